@@ -1,0 +1,130 @@
+//! The JSON that a coordinator serves. Readers ignore fields that they do not know.
+
+use bitcoin::{Network, Txid};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::fallback::{Rules, Window};
+use crate::{CommitteeId, Height, MemberName, Package, Policy, PublicKey, Refusal, RequestId};
+
+/// Where a request stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum BondState {
+    /// Not signed yet.
+    Pending,
+    /// Signed; the package will never change.
+    Signed,
+    /// It can no longer be signed.
+    Refused,
+}
+
+/// A request and what became of it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct BondStatus {
+    /// The bond's id.
+    pub id: RequestId,
+    /// Where it stands.
+    pub state: BondState,
+    /// How many off-chain attempts were made.
+    pub attempts: u32,
+    /// While pending, the members that it waits for.
+    #[serde(default)]
+    pub waiting_for: Vec<MemberName>,
+    /// What went wrong in the last failed attempt.
+    #[serde(default)]
+    pub faults: Vec<MemberFault>,
+    /// The challenge on Bitcoin that it waits for.
+    pub fallback: Option<FallbackStatus>,
+    /// Why it is refused, or why nothing is tried at present.
+    pub reason: Option<Refusal>,
+    /// Once signed, the package.
+    pub package: Option<Package>,
+}
+
+/// One member's part in a failed attempt.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct MemberFault {
+    /// The culprit.
+    pub member: MemberName,
+    /// Its refusal, or the rule that it broke. Null if it did not answer in time.
+    pub refusal: Option<Refusal>,
+}
+
+/// How far a challenge has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct FallbackStatus {
+    /// The challenge's txid, once it is in a block.
+    #[schema(value_type = Option<String>)]
+    pub challenge: Option<Txid>,
+    /// The window that is open.
+    pub window: Window,
+    /// That window's last block.
+    pub until_height: Height,
+    /// The chain's height.
+    pub height: Height,
+}
+
+impl std::fmt::Display for FallbackStatus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let what = match self.window {
+            Window::Posting => "the challenge waits for a block",
+            Window::Commit => "the commit window is open",
+            Window::Confirming => "the commitments are confirming",
+            Window::Sign => "the sign window is open",
+            Window::Verdict => "the verdict is confirming",
+        };
+        write!(f, "{what} until block {} (now {})", self.until_height, self.height)
+    }
+}
+
+/// One page of a validator's signed bonds, oldest first.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct BondPage {
+    /// The bonds.
+    pub bonds: Vec<BondStatus>,
+    /// Pass this as `after` for the next page. Null on the last.
+    pub next: Option<u64>,
+}
+
+/// A committee as its coordinator sees it. A staker trusts only its own committee file.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct CommitteeStatus {
+    /// The committee's id.
+    pub id: CommitteeId,
+    /// Its network.
+    #[schema(value_type = String)]
+    pub network: Network,
+    /// The first block whose records count.
+    pub start_height: Height,
+    /// Which requests it signs.
+    pub policy: Policy,
+    /// How it signs on Bitcoin.
+    pub fallback: Rules,
+    /// Its members.
+    pub members: Vec<MemberStatus>,
+    /// The height of the coordinator's node. Null while that is down or behind.
+    pub height: Option<Height>,
+    /// How many requests are pending.
+    pub pending: usize,
+}
+
+/// One member as the coordinator sees it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct MemberStatus {
+    /// Its name.
+    pub name: MemberName,
+    /// Its identity key.
+    pub identity: PublicKey,
+    /// Whether its signer is connected.
+    pub connected: bool,
+    /// Whether the chain has excluded it.
+    pub suspended: bool,
+}
+
+/// The body of every answer with a status of 400 or above.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct ErrorBody {
+    /// What was refused, and why.
+    pub error: Refusal,
+}

@@ -1,0 +1,281 @@
+//! Who the members are, what they agreed on, and the id that commits to both.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::str::FromStr;
+
+use bitcoin::Network;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::codec::Writer;
+use crate::fallback::{RECORD_VERSION, Rules};
+use crate::hash::Domain;
+use crate::refusal::require;
+use crate::{Height, Policy, PublicKey, Refusal, Request, TransportKey, printable};
+
+/// The size of the largest committee.
+pub const MAX_MEMBERS: usize = 1_000;
+
+const MAX_COORDINATORS: usize = 16;
+
+hex_bytes!(
+    /// The hash of all that a verdict depends on. Hosts and transport keys are left out, so they can change.
+    CommitteeId, 32
+);
+
+/// A member's name: 1 to 32 ASCII letters, digits, `.`, `_` and `-`, beginning with a letter or digit.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MemberName(String);
+
+impl MemberName {
+    /// The name as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Names as a list in a sentence, cut after the twelfth.
+    pub fn list<'a>(names: impl IntoIterator<Item = &'a Self>) -> String {
+        let mut names = names.into_iter();
+        let shown = names.by_ref().take(12).map(Self::as_str).collect::<Vec<_>>().join(", ");
+        match names.count() {
+            0 => shown,
+            more => format!("{shown} and {more} more"),
+        }
+    }
+}
+
+impl fmt::Display for MemberName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+impl FromStr for MemberName {
+    type Err = CommitteeError;
+
+    fn from_str(text: &str) -> Result<Self, CommitteeError> {
+        let valid = text.len() <= 32
+            && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+        if valid { Ok(Self(text.to_owned())) } else { Err(CommitteeError::Name(printable(text))) }
+    }
+}
+
+as_string!(MemberName, "^[A-Za-z0-9][A-Za-z0-9._-]{0,31}$");
+
+/// A member's position among the committee's members, which are sorted by name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MemberIndex(pub u16);
+
+/// One member, as its card describes it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Member {
+    /// What people call it.
+    pub name: MemberName,
+    /// The key of its attestations and of its fee wallet.
+    pub identity: PublicKey,
+    /// The key of its signer on QUIC.
+    pub transport_key: TransportKey,
+}
+
+/// Where signers find a coordinator.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CoordinatorEntry {
+    /// `host:port` of its QUIC listener.
+    pub address: String,
+    /// Its key on QUIC.
+    pub transport_key: TransportKey,
+}
+
+/// What the members agree on.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Terms {
+    /// The chain on which bonds and records live.
+    pub network: Network,
+    /// The first block whose records count.
+    pub start_height: Height,
+    /// Which requests are signed.
+    pub policy: Policy,
+    /// How signing on Bitcoin goes.
+    pub fallback: Rules,
+}
+
+/// Why members and terms do not make a committee.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CommitteeError {
+    /// A name outside the allowed characters.
+    #[error(
+        "`{0}` is not a name: use 1 to 32 ASCII letters, digits, `.`, `_` or `-`, and begin with a letter or digit"
+    )]
+    Name(String),
+    /// Too few or too many members.
+    #[error("a committee has 1 to {MAX_MEMBERS} members, not {0}")]
+    Members(usize),
+    /// Too few or too many coordinators.
+    #[error("a committee has 1 to {MAX_COORDINATORS} coordinators, not {0}")]
+    Coordinators(usize),
+    /// A name or key that another node has too.
+    #[error("{0} has the same {1} as another node; was a card given twice?")]
+    Duplicate(MemberName, &'static str),
+    /// An address that cannot be dialled.
+    #[error("`{0}` is not host:port (put an IPv6 address in brackets)")]
+    Address(String),
+    /// Terms that contradict each other.
+    #[error("{0}")]
+    Terms(&'static str),
+}
+
+/// A checked committee.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Committee {
+    id: CommitteeId,
+    terms: Terms,
+    members: Vec<Member>,
+    coordinators: Vec<CoordinatorEntry>,
+}
+
+impl Committee {
+    /// Checks the parts. The order of `members` does not matter.
+    pub fn new(
+        terms: Terms,
+        mut members: Vec<Member>,
+        coordinators: Vec<CoordinatorEntry>,
+    ) -> Result<Self, CommitteeError> {
+        if !(1..=MAX_MEMBERS).contains(&members.len()) {
+            return Err(CommitteeError::Members(members.len()));
+        }
+        if !(1..=MAX_COORDINATORS).contains(&coordinators.len()) {
+            return Err(CommitteeError::Coordinators(coordinators.len()));
+        }
+        coordinators.iter().try_for_each(CoordinatorEntry::check)?;
+        if let Some(flaw) = terms.policy.flaw().or_else(|| terms.fallback.flaw(members.len(), &terms.policy))
+        {
+            return Err(CommitteeError::Terms(flaw));
+        }
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        check_distinct(&members, &coordinators)?;
+        Ok(Self { id: id_of(&terms, &members), terms, members, coordinators })
+    }
+
+    /// The id that members compare, and that every signature binds.
+    pub fn id(&self) -> CommitteeId {
+        self.id
+    }
+
+    /// What the members agreed on.
+    pub fn terms(&self) -> &Terms {
+        &self.terms
+    }
+
+    /// The members, sorted by name.
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// The coordinators.
+    pub fn coordinators(&self) -> &[CoordinatorEntry] {
+        &self.coordinators
+    }
+
+    /// Every member's index, in order.
+    pub fn indices(&self) -> impl Iterator<Item = MemberIndex> + use<> {
+        (0..).map(MemberIndex).take(self.members.len())
+    }
+
+    /// The member at an index that came from this committee.
+    ///
+    /// # Panics
+    /// If there is no such member.
+    pub fn member(&self, index: MemberIndex) -> &Member {
+        &self.members[usize::from(index.0)]
+    }
+
+    /// The index of the first member that `matches`.
+    pub fn find(&self, matches: impl Fn(&Member) -> bool) -> Option<MemberIndex> {
+        self.indices().find(|&index| matches(self.member(index)))
+    }
+
+    /// The names at `indices`.
+    pub fn names(&self, indices: impl IntoIterator<Item = MemberIndex>) -> Vec<MemberName> {
+        indices.into_iter().map(|index| self.member(index).name.clone()).collect()
+    }
+
+    /// Checks the rules that do not depend on the chain's height.
+    pub fn check(&self, request: &Request) -> Result<(), Refusal> {
+        let (asked, ours) = (request.network, self.terms.network);
+        require!(asked == ours, WrongNetwork, "the request is for {asked}, and the committee is on {ours}");
+        let (asked, ours) = (request.committee, self.id);
+        require!(asked == ours, WrongCommittee, "the request is for committee {asked}, not {ours}");
+        self.terms.policy.check(request)?;
+        request.check_shape()
+    }
+
+    /// Checks every rule, for a request that is to be signed with the chain at `tip`.
+    pub fn admit(&self, request: &Request, tip: Option<Height>) -> Result<(), Refusal> {
+        self.check(request)?;
+        self.terms.policy.check_lock_from(request.lock, tip)
+    }
+
+    /// Refuses a roster of `count` members if it is below `min_members`.
+    pub fn check_quorum(&self, count: usize) -> Result<(), Refusal> {
+        let min = self.terms.fallback.min_members;
+        require!(
+            count >= min.into(),
+            TooFewMembers,
+            "the roster has {count} members, and min_members is {min}"
+        );
+        Ok(())
+    }
+}
+
+impl CoordinatorEntry {
+    /// Checks that the address is `host:port`.
+    pub fn check(&self) -> Result<(), CommitteeError> {
+        let is_name = |host: &str| {
+            (1..=253).contains(&host.len())
+                && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
+        };
+        let valid = self.address.rsplit_once(':').is_some_and(|(host, port)| {
+            port.parse::<std::num::NonZeroU16>().is_ok()
+                && (is_name(host) || self.address.parse::<std::net::SocketAddr>().is_ok())
+        });
+        if valid { Ok(()) } else { Err(CommitteeError::Address(printable(&self.address))) }
+    }
+}
+
+fn check_distinct(members: &[Member], coordinators: &[CoordinatorEntry]) -> Result<(), CommitteeError> {
+    let (mut names, mut identities) = (HashSet::new(), HashSet::new());
+    let mut transport_keys: HashSet<_> = coordinators.iter().map(|entry| entry.transport_key).collect();
+    for member in members {
+        let fresh = [
+            (names.insert(member.name.0.to_ascii_lowercase()), "name"),
+            (identities.insert(member.identity), "identity"),
+            (transport_keys.insert(member.transport_key), "transport key"),
+        ];
+        if let Some((_, what)) = fresh.into_iter().find(|(fresh, _)| !fresh) {
+            return Err(CommitteeError::Duplicate(member.name.clone(), what));
+        }
+    }
+    Ok(())
+}
+
+// Names are hashed too: a verdict is read by name, so two files that swap names must not look alike.
+fn id_of(terms: &Terms, members: &[Member]) -> CommitteeId {
+    let mut out = Writer::default();
+    out.bytes(terms.network.chain_hash().as_bytes()).u8(RECORD_VERSION).u32(terms.start_height.0);
+    terms.policy.write(&mut out);
+    terms.fallback.write(&mut out);
+    out.count(members.len());
+    for member in members {
+        out.text(member.name.as_str()).bytes(&member.identity.to_bytes());
+        out.bytes(member.identity.wallet_script().as_bytes());
+    }
+    CommitteeId(Domain::Committee.hash(&[&out.0]))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,81 @@
+//! Proving from the chain that the members missing from a package were excluded.
+
+use super::{ChallengeState, Ledger};
+use crate::refusal::require;
+use crate::{Attempt, Committee, Height, MemberIndex, MemberName, Package, Refusal, Tag};
+
+/// What the verifier's own node shows.
+#[derive(Debug, Clone, Copy)]
+pub struct Evidence<'a> {
+    /// The ledger at the node's tip.
+    pub ledger: &'a Ledger,
+    /// The block that holds the package's funding transaction, if one does.
+    pub funded: Option<Height>,
+}
+
+impl Ledger {
+    /// The height of the roster on which `package` rests, and the members that had to sign it.
+    pub fn roster_of(&self, package: &Package) -> Result<(Height, Vec<MemberIndex>), Refusal> {
+        match package.attempt {
+            Attempt::OffChain { as_of: None, .. } => {
+                Ok((self.height(), self.committee().indices().collect()))
+            }
+            Attempt::OffChain { as_of: Some(block), .. } => {
+                require!(
+                    self.block(block.height) == Some(block) && block.height <= self.confirmed_height(),
+                    RosterUnconfirmed,
+                    "block {} at height {} is not confirmed on this node's chain",
+                    block.hash,
+                    block.height
+                );
+                Ok((block.height, self.roster_at(block.height)))
+            }
+            Attempt::OnChain { challenge: txid } => {
+                let challenge = self.challenge(txid).filter(|challenge| {
+                    challenge.state == ChallengeState::Complete && challenge.request_id == package.id
+                });
+                let message =
+                    || format!("this node's chain has no complete challenge {txid} for this request");
+                let challenge = challenge.ok_or_else(|| Refusal::new(Tag::RosterUnconfirmed, message()))?;
+                Ok((challenge.record.height, challenge.commitments().map(|(member, _)| member).collect()))
+            }
+        }
+    }
+}
+
+impl Evidence<'_> {
+    /// Checks that the chain excused all of `missing`, and returns the last block for the funding.
+    pub(crate) fn check(
+        &self,
+        committee: &Committee,
+        package: &Package,
+        missing: &[MemberIndex],
+    ) -> Result<Height, Refusal> {
+        require!(
+            self.ledger.committee().id() == committee.id(),
+            WrongCommittee,
+            "the ledger is another committee's"
+        );
+        let (height, due) = self.ledger.roster_of(package)?;
+        let unexcused = committee.names(missing.iter().copied().filter(|member| due.contains(member)));
+        require!(
+            unexcused.is_empty(),
+            MemberMissing,
+            "{} did not sign, and the chain had not excluded them at block {height}",
+            MemberName::list(&unexcused)
+        );
+        let fund_by = height.plus(committee.terms().policy.max_roster_age);
+        // Funding before the roster's block would let keys made long ago claim a later suspension.
+        let in_time = match self.funded {
+            Some(funded) => height < funded && funded <= fund_by,
+            None => self.ledger.height() < fund_by,
+        };
+        require!(
+            in_time,
+            RosterTooOld,
+            "the package lacks members, so it counts only if funded in blocks {} to {fund_by}; request a new one",
+            height.next()
+        );
+        Ok(fund_by)
+    }
+}

@@ -1,0 +1,107 @@
+//! The four records and their bytes.
+
+use bitcoin::Txid;
+use bitcoin::hashes::Hash;
+
+use crate::codec::{Reader, Writer};
+use crate::hash::Domain;
+use crate::{
+    Commitment, CommitteeId, DecodeError, Height, IdentityKey, MemberIndex, Partials, Request, Signature,
+};
+
+pub(crate) const RECORD_VERSION: u8 = 1;
+
+/// The first bytes of a challenge's txid. Only a hint where to try a record: the signature decides.
+pub(crate) type Hint = [u8; 4];
+
+pub(crate) fn hint(challenge: Txid) -> Hint {
+    let [a, b, c, d, ..] = challenge.to_byte_array();
+    [a, b, c, d]
+}
+
+pub(crate) fn rejoin_digest(committee: CommitteeId, member: MemberIndex, offence: Txid) -> [u8; 32] {
+    Domain::Rejoin.hash(&[&committee.0, &member.0.to_be_bytes(), offence.as_byte_array()])
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Body {
+    Challenge { fee_height: Height, request: Box<Request> },
+    Commitment { hint: Hint, member: MemberIndex, commitment: Box<Commitment> },
+    Partials { hint: Hint, member: MemberIndex, partials: Partials },
+    Rejoin { member: MemberIndex, offence: Txid, signature: Signature },
+}
+
+/// Something to publish on Bitcoin.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Record(pub(crate) Body);
+
+impl Record {
+    /// A challenge whose stipends are reckoned from the blocks that end at `fee_height`.
+    pub fn challenge(request: Request, fee_height: Height) -> Self {
+        Self(Body::Challenge { fee_height, request: Box::new(request) })
+    }
+
+    /// A member's answer in the commit window.
+    pub fn commitment(challenge: Txid, member: MemberIndex, commitment: Commitment) -> Self {
+        Self(Body::Commitment { hint: hint(challenge), member, commitment: Box::new(commitment) })
+    }
+
+    /// A member's answer in the sign window.
+    pub fn partials(challenge: Txid, member: MemberIndex, partials: Partials) -> Self {
+        Self(Body::Partials { hint: hint(challenge), member, partials })
+    }
+
+    /// Ends the suspension that the challenge `offence` caused.
+    pub fn rejoin(
+        committee: CommitteeId,
+        member: MemberIndex,
+        identity: &IdentityKey,
+        offence: Txid,
+    ) -> Self {
+        let signature = identity.sign(rejoin_digest(committee, member, offence), &[0; 32]);
+        Self(Body::Rejoin { member, offence, signature })
+    }
+
+    /// The record's bytes, without a carrier's frame.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        match &self.0 {
+            Body::Challenge { fee_height, request } => request.write(out.u8(1).u32(fee_height.0)),
+            Body::Commitment { hint, member, commitment } => {
+                commitment.write(out.u8(2).bytes(hint).u16(member.0))
+            }
+            Body::Partials { hint, member, partials } => partials.write(out.u8(3).bytes(hint).u16(member.0)),
+            Body::Rejoin { member, offence, signature } => {
+                out.u8(4).u16(member.0).bytes(offence.as_byte_array()).bytes(&signature.0);
+            }
+        }
+        out.0
+    }
+
+    /// Reads what [`Self::encode`] wrote. Whether the record counts is for the ledger to say.
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let body = Reader::whole(bytes, |input| match input.u8()? {
+            1 => Ok(Body::Challenge {
+                fee_height: Height(input.u32()?),
+                request: Box::new(Request::read(input)?),
+            }),
+            2 => Ok(Body::Commitment {
+                hint: input.array()?,
+                member: MemberIndex(input.u16()?),
+                commitment: Box::new(Commitment::read(input)?),
+            }),
+            3 => Ok(Body::Partials {
+                hint: input.array()?,
+                member: MemberIndex(input.u16()?),
+                partials: Partials::read(input)?,
+            }),
+            4 => Ok(Body::Rejoin {
+                member: MemberIndex(input.u16()?),
+                offence: Txid::from_byte_array(input.array()?),
+                signature: Signature(input.array()?),
+            }),
+            _ => Err(DecodeError::Invalid("record type")),
+        });
+        body.map(Self)
+    }
+}

@@ -1,0 +1,54 @@
+//! Every rule of the covenant committee, with no I/O, clock or randomness of its own.
+//!
+//! # How misuse loses money
+//!
+//! - Funding a bond whose package did not pass [`Package::verify`]: only a [`VerifiedPackage`] shows that the
+//!   address has no hidden spending path and that every member holds a share of its key.
+//! - Giving a signer entropy that is not fresh, or releasing an answer before its log entry is durable.
+//! - Copying the bytes of a seed. A seed that signs twice reveals its key.
+
+#[macro_use]
+mod bytes;
+
+pub mod api;
+mod attempt;
+mod codec;
+mod committee;
+mod contract;
+pub mod fallback;
+mod hash;
+mod height;
+mod keys;
+mod musig;
+mod package;
+mod policy;
+mod refusal;
+mod request;
+pub mod rounds;
+mod session;
+mod share;
+pub mod taproot;
+mod text;
+pub mod wire;
+
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod vectors;
+
+pub use attempt::{Attempt, AttemptId, Commitment, Partials};
+pub use bytes::HexError;
+pub use codec::DecodeError;
+pub use committee::{
+    Committee, CommitteeError, CommitteeId, CoordinatorEntry, MAX_MEMBERS, Member, MemberIndex, MemberName,
+    Terms,
+};
+pub use contract::{ANCHOR_VALUE, Contract, Stage, TxKind};
+pub use height::{BlockRef, Height};
+pub use keys::{IdentityKey, KeyError, NodeSeed, PublicKey, Signature, TransportKey};
+pub use musig::{MemberKey, PartialSignature, PublicNonce};
+pub use package::{Bond, Package, PackageMember, PackageOutput, PresignedPsbts, VerifiedPackage};
+pub use policy::{BondKind, Policy};
+pub use refusal::{Refusal, Tag};
+pub use request::{Lock, Request, RequestId};
+pub use text::printable;

@@ -1,0 +1,222 @@
+//! Checking a package: derive everything from the request and the keys, and compare.
+
+use std::collections::BTreeSet;
+
+use bitcoin::Psbt;
+
+use super::{Package, PackageOutput, signed_psbt};
+use crate::attempt::Context;
+use crate::fallback::Evidence;
+use crate::refusal::require;
+use crate::session::contract_for;
+use crate::{
+    Commitment, Committee, Contract, Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, Request,
+    Signature, Stage, Tag, TxKind,
+};
+
+/// A package that agrees with itself: enough to spend from the bond, not to fund it or count it as stake.
+#[derive(Debug, Clone)]
+pub struct Bond {
+    package: Package,
+    contract: Contract,
+    signatures: [Signature; 3],
+}
+
+impl Bond {
+    /// The package, in its canonical spelling.
+    pub fn package(&self) -> &Package {
+        &self.package
+    }
+
+    /// Its contract.
+    pub fn contract(&self) -> &Contract {
+        &self.contract
+    }
+
+    /// A pre-signed transaction that holds the committee's signature.
+    pub fn psbt(&self, kind: TxKind) -> Psbt {
+        signed_psbt(&self.contract, kind, &self.signatures[kind as usize])
+    }
+}
+
+/// A package whose covenant holds if any one member of the verifier's committee is honest.
+#[derive(Debug, Clone)]
+pub struct VerifiedPackage {
+    bond: Bond,
+    excluded: Vec<MemberName>,
+    fund_by: Option<Height>,
+}
+
+impl VerifiedPackage {
+    /// The bond.
+    pub fn bond(&self) -> &Bond {
+        &self.bond
+    }
+
+    /// The members who did not sign, all of whom the chain had excluded.
+    pub fn excluded(&self) -> &[MemberName] {
+        &self.excluded
+    }
+
+    /// With members excluded, the last block in which funding makes the bond count.
+    pub fn fund_by(&self) -> Option<Height> {
+        self.fund_by
+    }
+}
+
+impl Package {
+    /// Checks all that needs no committee file.
+    pub fn open(&self) -> Result<Bond, Refusal> {
+        require!(
+            self.format == Self::FORMAT,
+            FormatUnknown,
+            "the package has format {}; upgrade covenant",
+            self.format
+        );
+        let request = &self.request;
+        require!(self.id == request.id(), RequestMismatch, "the package's id is not the hash of its request");
+        require!(
+            self.network == request.network,
+            WrongNetwork,
+            "the package and its request name different networks"
+        );
+        require!(
+            self.members.len() <= MAX_MEMBERS,
+            MemberUnknown,
+            "the package has over {MAX_MEMBERS} members"
+        );
+
+        let context = Context { committee: request.committee, request: self.id, attempt: self.attempt };
+        for member in &self.members {
+            let commitment =
+                Commitment { key: member.key, nonces: member.nonces, attestation: member.attestation };
+            require!(
+                commitment.is_valid(member.identity, &context),
+                AttestationInvalid,
+                "{} did not attest to this key for this request and attempt",
+                member.name
+            );
+        }
+        let (_, contract) = contract_for(request, self.members.iter().map(|member| member.key))?;
+        require!(
+            self.committee_key == contract.committee_key(),
+            CommitteeKeyMismatch,
+            "the committee key is not the aggregate of the members' keys"
+        );
+
+        let mut package = self.clone();
+        package.bond = derived_output(&contract, Stage::Bond, &self.bond, "bond")?;
+        package.unbonding = derived_output(&contract, Stage::Unbonding, &self.unbonding, "unbonding")?;
+        let psbts = &mut package.transactions;
+        let signatures = [
+            committee_signature(&contract, TxKind::Slash, &mut psbts.slash)?,
+            committee_signature(&contract, TxKind::Unbond, &mut psbts.unbond)?,
+            committee_signature(&contract, TxKind::SlashUnbonding, &mut psbts.slash_unbonding)?,
+        ];
+        Ok(Bond { package, contract, signatures })
+    }
+
+    /// Checks everything against the verifier's own committee.
+    ///
+    /// A package that lacks members is refused with [`Tag::NeedsNode`] unless `evidence` is given, and that
+    /// only after every other check has passed.
+    pub fn verify(
+        &self,
+        committee: &Committee,
+        evidence: Option<&Evidence<'_>>,
+    ) -> Result<VerifiedPackage, Refusal> {
+        committee.check(&self.request)?;
+        let signers = self.signers(committee)?;
+        let missing: Vec<_> = committee.indices().filter(|index| !signers.contains(index)).collect();
+        let excluded = committee.names(missing.iter().copied());
+        let names = MemberName::list(&excluded);
+        let names_roster = !matches!(self.attempt, crate::Attempt::OffChain { as_of: None, .. });
+        require!(missing.is_empty() || names_roster, MemberMissing, "{names} did not sign");
+        let bond = self.open()?;
+        if missing.is_empty() {
+            return Ok(VerifiedPackage { bond, excluded, fund_by: None });
+        }
+        committee.check_quorum(signers.len())?;
+        let Some(evidence) = evidence else {
+            let message =
+                format!("{names} did not sign; it needs a Bitcoin node to prove that they were excluded");
+            return Err(Refusal::new(Tag::NeedsNode, message));
+        };
+        let fund_by = evidence.check(committee, self, &missing)?;
+        Ok(VerifiedPackage { bond, excluded, fund_by: Some(fund_by) })
+    }
+
+    /// Refuses a package for anything but `sent`. A valid package may still name another owner.
+    pub fn check_answers(&self, sent: &Request) -> Result<(), Refusal> {
+        require!(
+            self.request == *sent,
+            RequestMismatch,
+            "the package is for another request than the one sent"
+        );
+        Ok(())
+    }
+
+    fn signers(&self, committee: &Committee) -> Result<BTreeSet<MemberIndex>, Refusal> {
+        let mut signers = BTreeSet::new();
+        for listed in &self.members {
+            let index =
+                committee.find(|member| member.name == listed.name && member.identity == listed.identity);
+            require!(
+                index.is_some_and(|index| signers.insert(index)),
+                MemberUnknown,
+                "{} is listed twice, or is not in the committee file with this identity",
+                listed.name
+            );
+        }
+        Ok(signers)
+    }
+}
+
+fn derived_output(
+    contract: &Contract,
+    stage: Stage,
+    given: &PackageOutput,
+    field: &str,
+) -> Result<PackageOutput, Refusal> {
+    let derived = PackageOutput::of(contract, stage);
+    for (same, part) in [
+        (derived.descriptor.eq_ignore_ascii_case(&given.descriptor), "descriptor"),
+        (derived.address.eq_ignore_ascii_case(&given.address), "address"),
+        (derived.outpoint == given.outpoint, "outpoint"),
+        (derived.amount_sat == given.amount_sat, "amount_sat"),
+    ] {
+        require!(
+            same,
+            ContractMismatch,
+            "{field}.{part} does not follow from the request and the members' keys"
+        );
+    }
+    Ok(derived)
+}
+
+/// Checks one PSBT and leaves `text` unwrapped.
+fn committee_signature(contract: &Contract, kind: TxKind, text: &mut String) -> Result<Signature, Refusal> {
+    text.retain(|c| !c.is_whitespace());
+    let Ok(mut given) = text.parse::<Psbt>() else {
+        return Err(Refusal::new(
+            Tag::TransactionMismatch,
+            format!("transactions.{kind} is not a base64 PSBT"),
+        ));
+    };
+    let signer = (contract.committee_key().0, contract.covenant_leaf(kind));
+    let signature = given.inputs.first_mut().and_then(|input| input.tap_script_sigs.remove(&signer));
+    require!(
+        given == contract.psbt(kind),
+        TransactionMismatch,
+        "transactions.{kind} does not follow from the request"
+    );
+    signature
+        .and_then(|signature| signature.to_vec().try_into().ok().map(Signature))
+        .filter(|signature| contract.committee_key().verifies(contract.sighash(kind), signature))
+        .ok_or_else(|| {
+            Refusal::new(
+                Tag::SignatureInvalid,
+                format!("transactions.{kind} lacks a valid committee signature"),
+            )
+        })
+}
