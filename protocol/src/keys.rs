@@ -59,6 +59,11 @@ impl PublicKey {
     pub fn wallet_script(self) -> ScriptBuf {
         ScriptBuf::new_p2tr(&SECP, self.0, None)
     }
+
+    /// The address of [`Self::wallet_script`].
+    pub fn wallet_address(self, network: bitcoin::Network) -> bitcoin::Address {
+        bitcoin::Address::p2tr(&SECP, self.0, None, network)
+    }
 }
 
 impl fmt::Display for PublicKey {

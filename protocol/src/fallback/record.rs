@@ -62,6 +62,11 @@ impl Record {
         Self(Body::Rejoin { member, offence, signature })
     }
 
+    /// The request, if this is a challenge.
+    pub fn request(&self) -> Option<&Request> {
+        if let Body::Challenge { request, .. } = &self.0 { Some(request) } else { None }
+    }
+
     /// The record's bytes, without a carrier's frame.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();

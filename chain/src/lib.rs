@@ -1,0 +1,21 @@
+//! Bitcoin, through the JSON-RPC of Bitcoin Core 28 or later, with no node wallet and no `txindex`.
+
+mod error;
+mod follower;
+mod http;
+mod index;
+mod methods;
+mod node;
+mod poster;
+mod trouble;
+mod wallet;
+
+pub use error::ChainError;
+pub use follower::Follower;
+use follower::Scope;
+pub use http::{Endpoint, describe_http_error, read_body};
+pub use methods::{ChainInfo, Utxo};
+pub use node::Node;
+pub use poster::{Post, PostId, PostState, Poster, Report};
+pub use trouble::Trouble;
+pub use wallet::{Coin, Wallet, spend, vbytes};

@@ -1,0 +1,171 @@
+//! Gets records into blocks before their deadlines.
+//!
+//! Every signed transaction is stored before it is sent. Which of them are alive is never stored: the node
+//! and the wallet are asked each time, so a restart, an eviction or a reorganisation needs no special case.
+
+mod build;
+mod drive;
+mod post;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use bitcoin::{Amount, Txid};
+use covenant_config::{BitcoinConfig, CarrierChoice};
+use covenant_protocol::api::FallbackStatus;
+use covenant_protocol::fallback::{Ledger, Window};
+use covenant_protocol::{Committee, Height, IdentityKey, RequestId};
+use covenant_store::StoreError;
+
+use self::post::Job;
+pub use self::post::{Post, PostId};
+use crate::{ChainError, Follower, Node, Scope};
+
+/// How far a post has come.
+#[derive(Debug)]
+pub enum PostState {
+    /// It is in the mempool, or partly in blocks.
+    Pending,
+    /// It cannot go on at present. It is tried again, if anything was signed for it.
+    Stuck(ChainError),
+    /// It is whole in the chain.
+    Confirmed {
+        /// Its last transaction.
+        txid: Txid,
+        /// That one's block.
+        height: Height,
+    },
+    /// Its deadline has passed.
+    Expired,
+}
+
+/// A post and its state.
+#[derive(Debug)]
+pub struct Report {
+    /// The post's id.
+    pub id: PostId,
+    /// The request, if the post is a challenge.
+    pub request: Option<RequestId>,
+    /// The last block in which it counts.
+    pub deadline: Height,
+    /// How far it has come.
+    pub state: PostState,
+    /// The most that it can cost with what has been signed for it.
+    pub spent: Amount,
+}
+
+impl Report {
+    /// If this is a challenge that is being posted, is open, or has a verdict that is not deep yet: which.
+    pub fn challenge_status(&self, ledger: &Ledger) -> Option<FallbackStatus> {
+        let height = ledger.height();
+        match self.request.and(Some(&self.state))? {
+            PostState::Confirmed { txid, .. } => ledger.challenge(*txid)?.status(ledger.committee(), height),
+            PostState::Expired => None,
+            PostState::Stuck(_) if self.spent == Amount::ZERO => None,
+            _ => Some(FallbackStatus {
+                challenge: None,
+                window: Window::Posting,
+                until_height: self.deadline,
+                height,
+            }),
+        }
+    }
+}
+
+/// Posts with the coins of one key.
+pub struct Poster {
+    key: Arc<IdentityKey>,
+    max_sat_per_vbyte: u64,
+    carrier: CarrierChoice,
+    jobs: BTreeMap<PostId, Job>,
+}
+
+impl Poster {
+    async fn open(
+        follower: &Follower,
+        key: Arc<IdentityKey>,
+        config: &BitcoinConfig,
+    ) -> Result<Self, ChainError> {
+        let rows: Vec<String> =
+            sqlx::query_scalar("SELECT post FROM posts").fetch_all(follower.index.0.pool()).await?;
+        let parse = |row: &String| serde_json::from_str::<Job>(row).map(|job| (job.post.id(), job));
+        let jobs =
+            rows.iter().map(parse).collect::<Result<_, _>>().map_err(|_| StoreError::Damaged("post"))?;
+        Ok(Self { key, max_sat_per_vbyte: config.max_sat_per_vbyte.into(), carrier: config.carrier, jobs })
+    }
+
+    /// A follower of `key`'s wallet with its index at `path`, and the poster that goes with it.
+    pub async fn with_follower(
+        node: Node,
+        committee: Arc<Committee>,
+        path: &Path,
+        key: Arc<IdentityKey>,
+        config: &BitcoinConfig,
+    ) -> Result<(Follower, Self), ChainError> {
+        let scope = Scope { wallet: Some(key.public()), from_height: config.scan_from_height, costs: false };
+        let follower = Follower::open(node, committee, Some(path), scope).await?;
+        let poster = Self::open(&follower, key, config).await?;
+        Ok((follower, poster))
+    }
+
+    /// Takes on a post for the next [`Self::drive`]. Given the same record again, it updates the rest.
+    pub fn add(&mut self, post: Post) {
+        let job =
+            self.jobs.entry(post.id()).or_insert_with(|| Job { post: post.clone(), signed: Vec::new() });
+        job.post = post;
+    }
+
+    /// Forgets a post and what was signed for it.
+    pub async fn forget(&mut self, follower: &Follower, id: PostId) -> Result<(), ChainError> {
+        sqlx::query("DELETE FROM posts WHERE id = ?")
+            .bind(id.to_string())
+            .execute(follower.index.0.pool())
+            .await?;
+        self.jobs.remove(&id);
+        Ok(())
+    }
+
+    /// Sends, resends or raises every post, the most urgent first. Call it after each sync of `follower`.
+    ///
+    /// A post for which nothing could be signed is reported as stuck and dropped.
+    pub async fn drive(&mut self, follower: &Follower) -> Result<Vec<Report>, ChainError> {
+        let Some(tip) = follower.tip() else { return Ok(Vec::new()) };
+        let rules = follower.ledger().committee().terms().fallback;
+        // Long enough for a challenge that confirmed at its deadline to reach a deep verdict.
+        let keep_blocks = rules.length_blocks() + 2 * u32::from(rules.confirmations);
+        let mut order: Vec<_> = self.jobs.iter().map(|(&id, job)| (job.post.deadline, id)).collect();
+        order.sort_unstable();
+
+        let mut reports = Vec::new();
+        for (deadline, id) in order {
+            if tip.height > deadline.plus(keep_blocks) {
+                self.forget(follower, id).await?;
+                continue;
+            }
+            let mut job = self.jobs[&id].clone();
+            let state = self.advance(follower, &mut job, tip).await;
+            let (request, spent) = (job.post.record.request().map(|request| request.id()), job.exposure());
+            if job.signed.is_empty() {
+                self.jobs.remove(&id);
+            } else {
+                self.jobs.insert(id, job);
+            }
+            let state = match state {
+                Ok(state) => state,
+                Err(
+                    stuck @ (ChainError::Funds { .. } | ChainError::Budget(..) | ChainError::Rejected(_)),
+                ) => PostState::Stuck(stuck),
+                Err(error) => return Err(error),
+            };
+            reports.push(Report { id, request, deadline, state, spent });
+        }
+        Ok(reports)
+    }
+
+    async fn save(follower: &Follower, job: &Job) -> Result<(), ChainError> {
+        let save = sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)").bind(job.post.id().to_string());
+        save.bind(serde_json::json!(job).to_string()).execute(follower.index.0.pool()).await?;
+        Ok(())
+    }
+}

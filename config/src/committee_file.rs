@@ -1,0 +1,100 @@
+//! The committee file, of which every member, coordinator, staker and auditor holds a copy.
+
+use std::path::Path;
+
+use bitcoin::Network;
+use covenant_protocol::fallback::Rules;
+use covenant_protocol::{Committee, CoordinatorEntry, Height, Member, Policy, Terms};
+use serde::{Deserialize, Serialize};
+
+use crate::read::parse_toml;
+use crate::template::fields;
+use crate::{FileError, read_text};
+
+const MAX_BYTES: u64 = 2 * 1024 * 1024;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Layout {
+    format: u32,
+    network: Network,
+    start_height: Height,
+    policy: Policy,
+    fallback: Rules,
+    coordinator: Vec<CoordinatorEntry>,
+    member: Vec<Member>,
+}
+
+/// Reads and checks a committee file.
+pub fn read_committee(path: &Path) -> Result<Committee, FileError> {
+    let Layout { network, start_height, policy, fallback, coordinator, member, .. } =
+        parse_toml(path, &read_text(path, MAX_BYTES)?)?;
+    Committee::new(Terms { network, start_height, policy, fallback }, member, coordinator)
+        .map_err(|error| FileError::invalid(path, error))
+}
+
+const HEAD: &[(&str, &str)] = &[
+    (
+        "format",
+        "A covenant committee. Any change but of an address or a transport key makes another committee,\nwith another id: compare what `covenant committee show` prints.",
+    ),
+    ("network", "bitcoin, testnet, testnet4, signet or regtest."),
+    ("start_height", "The first block whose records count."),
+];
+
+const POLICY: &[(&str, &str)] = &[
+    ("bond_kinds", "The kinds of bond on offer."),
+    ("min_stake_sat", "The range of stakes."),
+    ("max_stake_sat", ""),
+    ("min_lock_blocks", "The range of locks."),
+    ("max_lock_blocks", ""),
+    ("min_unbonding_blocks", "The range of unbonding delays. Requests get the lowest by default."),
+    ("max_unbonding_blocks", ""),
+    ("min_fee_sat", "The range of each pre-signed transaction's fee. Requests get the lowest by default."),
+    ("max_fee_sat", ""),
+    ("max_funding_bytes", "The largest funding draft, unsigned. An input takes 41 bytes."),
+    ("max_roster_age", "A package that lacks members must be funded within this many blocks of its roster."),
+];
+
+const FALLBACK: &[(&str, &str)] = &[
+    ("min_members", "Fewer members than this sign nothing."),
+    ("confirmations", "The depth at which a block is taken to stay."),
+    ("commit_blocks", "The lengths of a challenge's two windows."),
+    ("sign_blocks", ""),
+    ("max_open_challenges", "A challenge is void while this many are open."),
+    (
+        "stipend_vbytes",
+        "A stipend pays for this size, at the floor rate or that of recent blocks if it is higher.",
+    ),
+    ("floor_sat_per_vbyte", ""),
+    ("fee_blocks", "How many blocks make that rate, and how far behind the challenge they may end."),
+    ("max_fee_age", ""),
+    (
+        "backoff_blocks",
+        "The wait before a suspended member can rejoin. It doubles with each offence, up to the cap.",
+    ),
+    ("max_backoff_blocks", ""),
+];
+
+/// The committee as commented TOML.
+pub fn render_committee(committee: &Committee) -> String {
+    let Terms { network, start_height, policy, fallback } = committee.terms().clone();
+    let layout =
+        Layout { format: 1, network, start_height, policy, fallback, coordinator: vec![], member: vec![] };
+    let mut text = format!(
+        "{}\n[policy]\n{}\n[fallback]\n{}",
+        fields(&layout, HEAD),
+        fields(&layout.policy, POLICY),
+        fields(&layout.fallback, FALLBACK)
+    );
+    for entry in committee.coordinators() {
+        text += &format!("\n[[coordinator]]\n{}", fields(entry, &[("address", ""), ("transport_key", "")]));
+    }
+    for member in committee.members() {
+        text += &format!(
+            "\n[[member]]\n{}",
+            fields(member, &[("name", ""), ("identity", ""), ("transport_key", "")])
+        );
+    }
+    text
+}

@@ -1,0 +1,219 @@
+//! A SQLite file that belongs to one role, one committee and, while it is open, one process.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use covenant_protocol::CommitteeId;
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use sqlx::{SqlSafeStr, Sqlite, SqlitePool, Transaction};
+
+/// Why a database cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// It is not there.
+    #[error("{0}: the database is missing; restore it, or make an empty one with `init --keep-key`")]
+    Missing(PathBuf),
+    /// Another process has it.
+    #[error("{0}: another process is using this database")]
+    InUse(PathBuf),
+    /// It belongs to another role or committee.
+    #[error("{0}: this database belongs to {1}")]
+    Foreign(PathBuf, String),
+    /// A later release has migrated it.
+    #[error("{0}: this database was written by a later release; upgrade covenant")]
+    Newer(PathBuf),
+    /// It cannot be opened.
+    #[error("{0}: {1}")]
+    Open(PathBuf, Box<dyn std::error::Error + Send + Sync>),
+    /// A read or write failed.
+    #[error("database: {0}")]
+    Query(sqlx::Error),
+    /// A row does not parse.
+    #[error("database: a stored {0} is damaged")]
+    Damaged(&'static str),
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Query(error)
+    }
+}
+
+/// A role's tables.
+#[derive(Debug, Clone, Copy)]
+pub struct Schema {
+    /// Who owns such a database.
+    pub role: &'static str,
+    /// Its migrations in order. A released one is never edited: its checksum is stored.
+    pub migrations: &'static [&'static str],
+}
+
+/// An open database. It has one connection, so its transactions cannot deadlock with each other.
+#[derive(Debug)]
+pub struct Database {
+    pool: SqlitePool,
+    _lock: Option<File>,
+}
+
+fn open_error<E: std::error::Error + Send + Sync + 'static>(path: &Path) -> impl Fn(E) -> StoreError {
+    move |error| StoreError::Open(path.to_owned(), error.into())
+}
+
+fn touch(path: &Path) -> Result<File, StoreError> {
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path).map_err(open_error(path))
+}
+
+/// The kernel drops this lock with its process, so a crash leaves none behind.
+fn lock(path: &Path) -> Result<File, StoreError> {
+    let file = touch(&path.with_added_extension("lock"))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.to_owned())),
+        Err(TryLockError::Error(error)) => Err(open_error(path)(error)),
+    }
+}
+
+/// Whether a process has the database at `path` open as its own.
+pub fn is_in_use(path: &Path) -> bool {
+    path.exists() && matches!(lock(path), Err(StoreError::InUse(_)))
+}
+
+/// Seconds since 1970, as the tables hold them.
+pub fn unix_time() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs().try_into().unwrap_or(i64::MAX))
+}
+
+impl Database {
+    /// Makes a private, empty database at `path`, unless there is one.
+    pub async fn create(path: &Path, schema: Schema) -> Result<(), StoreError> {
+        if !path.exists() {
+            touch(path)?;
+        }
+        let database = Self::connect(path, Some(lock(path)?)).await?;
+        let prepared = database.prepare(path, schema, None).await;
+        database.close().await;
+        prepared
+    }
+
+    /// Opens and migrates an existing database. The first committee to open it owns it from then on.
+    pub async fn open(path: &Path, schema: Schema, committee: CommitteeId) -> Result<Self, StoreError> {
+        if !path.exists() {
+            return Err(StoreError::Missing(path.to_owned()));
+        }
+        let database = Self::connect(path, Some(lock(path)?)).await?;
+        database.prepare(path, schema, Some(committee)).await?;
+        Ok(database)
+    }
+
+    /// Opens an existing database beside the process that may own it, and migrates nothing.
+    pub async fn visit(path: &Path) -> Result<Self, StoreError> {
+        if !path.exists() {
+            return Err(StoreError::Missing(path.to_owned()));
+        }
+        Self::connect(path, None).await
+    }
+
+    /// A database that ends with the process.
+    pub async fn in_memory(schema: Schema) -> Result<Self, StoreError> {
+        let path = Path::new(":memory:");
+        let database = Self::connect(path, None).await?;
+        database.prepare(path, schema, None).await?;
+        Ok(database)
+    }
+
+    async fn connect(path: &Path, lock: Option<File>) -> Result<Self, StoreError> {
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .busy_timeout(Duration::from_secs(5));
+        let pool = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+        let pool = pool.test_before_acquire(false).connect_with(options).await.map_err(open_error(path))?;
+        Ok(Self { pool, _lock: lock })
+    }
+
+    async fn prepare(
+        &self,
+        path: &Path,
+        schema: Schema,
+        committee: Option<CommitteeId>,
+    ) -> Result<(), StoreError> {
+        let committee = committee.map(|id| id.to_string());
+        let mut tx = self.write().await.map_err(open_error(path))?;
+        sqlx::query("CREATE TABLE IF NOT EXISTS owner (role TEXT NOT NULL, committee TEXT)")
+            .execute(&mut *tx)
+            .await?;
+        let claim = sqlx::query("INSERT INTO owner SELECT ?, NULL WHERE NOT EXISTS (SELECT 1 FROM owner)");
+        claim.bind(schema.role).execute(&mut *tx).await?;
+        let bind =
+            sqlx::query_as("UPDATE owner SET committee = coalesce(committee, ?) RETURNING role, committee");
+        let (role, owner): (String, Option<String>) = bind.bind(&committee).fetch_one(&mut *tx).await?;
+        if role != schema.role {
+            return Err(StoreError::Foreign(path.to_owned(), format!("a {role}")));
+        }
+        if committee.is_some() && owner != committee {
+            return Err(StoreError::Foreign(
+                path.to_owned(),
+                format!("committee {}", owner.unwrap_or_default()),
+            ));
+        }
+        tx.commit().await?;
+
+        let migrations = (1..).zip(schema.migrations).map(|(version, &sql)| {
+            Migration::new(version, schema.role.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        });
+        Migrator::with_migrations(migrations.collect()).run(&self.pool).await.map_err(|error| match error {
+            MigrateError::VersionMissing(_) => StoreError::Newer(path.to_owned()),
+            other => open_error(path)(other),
+        })
+    }
+
+    /// For single statements.
+    pub fn pool(&self) -> &SqlitePool {
+        &self.pool
+    }
+
+    /// Begins a transaction that holds the write lock from its start. Dropping it rolls it back.
+    pub async fn write(&self) -> Result<Transaction<'static, Sqlite>, sqlx::Error> {
+        self.pool.begin_with("BEGIN IMMEDIATE").await
+    }
+
+    /// Waits until the file is complete without its write-ahead log.
+    pub async fn close(&self) {
+        self.pool.close().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ONE: Schema = Schema { role: "signer", migrations: &["CREATE TABLE a (x INTEGER)"] };
+    const TWO: Schema = Schema { migrations: &[ONE.migrations[0], "ALTER TABLE a ADD y INTEGER"], ..ONE };
+    const OURS: CommitteeId = CommitteeId([1; 32]);
+
+    #[tokio::test]
+    async fn a_missing_busy_foreign_or_newer_database_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        assert!(matches!(Database::open(&path, ONE, OURS).await, Err(StoreError::Missing(_))));
+        Database::create(&path, ONE).await.unwrap();
+        let database = Database::open(&path, TWO, OURS).await.unwrap();
+        assert!(is_in_use(&path));
+        assert!(matches!(Database::open(&path, TWO, OURS).await, Err(StoreError::InUse(_))));
+        drop(database);
+        assert!(!is_in_use(&path));
+        assert!(matches!(
+            Database::open(&path, TWO, CommitteeId([2; 32])).await,
+            Err(StoreError::Foreign(..))
+        ));
+        let coordinator = Schema { role: "coordinator", ..TWO };
+        assert!(matches!(Database::open(&path, coordinator, OURS).await, Err(StoreError::Foreign(..))));
+        assert!(matches!(Database::open(&path, ONE, OURS).await, Err(StoreError::Newer(_))));
+        assert!(Database::open(&path, TWO, OURS).await.is_ok());
+    }
+}

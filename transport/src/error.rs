@@ -1,0 +1,46 @@
+//! Why a link failed.
+
+use covenant_protocol::{CommitteeId, DecodeError, printable};
+
+/// A failure of one connection or stream.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum LinkError {
+    /// A socket or a name lookup failed.
+    #[error("{0}: {1}")]
+    Socket(String, String),
+    /// Nothing came in time.
+    #[error("no answer in time")]
+    Timeout,
+    /// One end did not know the other's key.
+    #[error("the handshake failed: one end's transport key is not in the other's committee file")]
+    Stranger,
+    /// The peer holds another committee file.
+    #[error("the peer's committee is {0}, not ours; compare `covenant committee show`")]
+    OtherCommittee(CommitteeId),
+    /// The peer sent something unreadable.
+    #[error(transparent)]
+    Malformed(#[from] DecodeError),
+    /// The connection or stream ended. The text may hold the peer's words.
+    #[error("{}", printable(.0))]
+    Lost(String),
+}
+
+impl LinkError {
+    pub(crate) fn socket(address: impl ToString) -> impl Fn(std::io::Error) -> Self {
+        move |error| Self::Socket(address.to_string(), error.to_string())
+    }
+}
+
+impl From<quinn::ConnectionError> for LinkError {
+    fn from(error: quinn::ConnectionError) -> Self {
+        // RFC 9001 puts a TLS alert at 0x100; 49 is `access_denied`, which our verifier raises.
+        let denied = quinn::TransportErrorCode::crypto(49);
+        match error {
+            quinn::ConnectionError::TransportError(error) if error.code == denied => Self::Stranger,
+            quinn::ConnectionError::ConnectionClosed(close) if close.error_code == denied => Self::Stranger,
+            quinn::ConnectionError::TimedOut => Self::Timeout,
+            other => Self::Lost(other.to_string()),
+        }
+    }
+}
