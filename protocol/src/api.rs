@@ -51,6 +51,15 @@ pub struct MemberFault {
     pub refusal: Option<Refusal>,
 }
 
+impl std::fmt::Display for MemberFault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.refusal {
+            Some(refusal) => write!(f, "{}: {refusal}", self.member),
+            None => write!(f, "{} did not answer in time", self.member),
+        }
+    }
+}
+
 /// How far a challenge has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct FallbackStatus {

@@ -72,6 +72,7 @@ tags! {
     TooManyChallenges "too-many-challenges" "`max_open_challenges` were open.",
     FeeBlockInvalid "fee-block-invalid" "The challenge names no recent block for its fee rate.",
     StipendTooLow "stipend-too-low" "The challenge underpays a member.",
+    CannotPay "cannot-pay" "The fee budget or the fee wallet does not cover a challenge.",
     NotFound "not-found" "There is no such bond or route.",
     Unknown "unknown" "A tag from a later release.",
 }

@@ -1,0 +1,149 @@
+//! The coordinator's duty on Bitcoin: keep the roster current, challenge, and take packages from the chain.
+
+use bitcoin::Amount;
+use covenant_chain::{ChainError, Follower, Post, PostState, Poster, Trouble};
+use covenant_protocol::api::FallbackStatus;
+use covenant_protocol::fallback::{Evidence, Ledger};
+use covenant_protocol::{BlockRef, Height, Refusal, Tag};
+
+use crate::desk::{Desk, View};
+
+pub(crate) struct Duty<'a> {
+    pub(crate) desk: &'a Desk,
+    pub(crate) follower: Follower,
+    pub(crate) poster: Poster,
+}
+
+impl Duty<'_> {
+    pub(crate) async fn watch(&mut self) {
+        let mut trouble = Trouble::default();
+        loop {
+            let problem = match self.follower.sync(|_, _| ()).await {
+                Ok(tip) => self
+                    .act(tip)
+                    .await
+                    .unwrap_or_else(|error| Some(Refusal::new(Tag::ChainUnknown, error.to_string()))),
+                Err(error) => {
+                    self.publish(None);
+                    Some(Refusal::new(Tag::ChainUnknown, error.to_string()))
+                }
+            };
+            trouble.set("fallback", problem.as_ref().map(|problem| problem.message.clone()));
+            // Stakers learn which kind of problem, but not the node's address or the wallet's balance.
+            let obstacle = problem.map(|problem| match problem.tag {
+                Tag::ChainUnknown => Refusal::new(problem.tag, "the coordinator cannot use its Bitcoin node"),
+                Tag::CannotPay => Refusal::new(
+                    problem.tag,
+                    "the coordinator's fee budget or wallet does not cover a challenge",
+                ),
+                _ => problem,
+            });
+            self.change(|view| view.obstacle = obstacle);
+            tokio::time::sleep(self.desk.config.bitcoin.poll_interval).await;
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut View)) {
+        self.desk.view.send_if_modified(|view| {
+            let before = view.clone();
+            change(view);
+            *view != before
+        });
+    }
+
+    /// Makes the ledger's roster the one that attempts use.
+    pub(crate) fn publish(&self, tip: Option<Height>) {
+        let ledger = self.follower.ledger();
+        let roster = ledger.roster_at(ledger.confirmed_height());
+        if roster != self.desk.view.borrow().roster {
+            tracing::info!(
+                "the roster has {} of {} members",
+                roster.len(),
+                self.desk.committee.members().len()
+            );
+            // At once, or the old roster's failures would be challenged again in this very turn.
+            self.desk.pending().values_mut().for_each(|pending| pending.failing_since = None);
+        }
+        let as_of = ledger
+            .block(ledger.confirmed_height())
+            .filter(|_| roster.len() < self.desk.committee.members().len());
+        self.change(|view| (view.roster, view.as_of, view.tip) = (roster, as_of, tip));
+    }
+
+    /// Returns what keeps a due challenge from going on.
+    async fn act(&mut self, tip: BlockRef) -> Result<Option<Refusal>, ChainError> {
+        let taken = take_packages(self.desk, self.follower.ledger()).await;
+        self.publish(Some(tip.height));
+        taken?;
+        let (mut challenge, mut obstacle) = self.drive().await?;
+        // One at a time: its verdict serves every request that waits for the same members.
+        if challenge.is_none() {
+            match self.due_challenge().await? {
+                Some(Ok(post)) => {
+                    self.poster.add(post);
+                    (challenge, obstacle) = self.drive().await?;
+                    if challenge.is_some() {
+                        tracing::info!("posted a challenge");
+                    }
+                }
+                Some(Err(refusal)) => obstacle = Some(refusal),
+                None => {}
+            }
+        }
+        self.change(|view| view.challenge = challenge);
+        Ok(obstacle)
+    }
+
+    async fn drive(&mut self) -> Result<(Option<FallbackStatus>, Option<Refusal>), ChainError> {
+        let (mut challenge, mut obstacle) = (None, None);
+        for report in self.poster.drive(&self.follower).await? {
+            if report.spent > Amount::ZERO {
+                self.desk.store.record_spending(report.id, report.spent).await?;
+            }
+            challenge = challenge.or(report.challenge_status(self.follower.ledger()));
+            if let PostState::Stuck(error) = report.state {
+                obstacle = Some(Refusal::new(Tag::CannotPay, format!("the challenge is stuck: {error}")));
+            }
+        }
+        Ok((challenge, obstacle))
+    }
+
+    /// A challenge for the request that has failed longest, if that is `challenge_after`.
+    async fn due_challenge(&self) -> Result<Option<Result<Post, Refusal>>, ChainError> {
+        let (config, ledger) = (&self.desk.config, self.follower.ledger());
+        // A verdict that is not deep yet may be all that the requests need.
+        if ledger.roster_at(ledger.height()) != self.desk.view.borrow().roster {
+            return Ok(None);
+        }
+        let oldest = {
+            let pending = self.desk.pending();
+            let failing = pending
+                .iter()
+                .filter_map(|(id, pending)| Some((pending.failing_since?, id, &pending.request)));
+            let due = failing.filter(|(since, ..)| since.elapsed() >= config.challenge_after);
+            let unchallenged =
+                due.filter(|(_, id, _)| ledger.open_challenges().all(|open| open.request_id != **id));
+            unchallenged.min_by_key(|(since, ..)| *since).map(|(.., request)| request.clone())
+        };
+        let Some(request) = oldest else { return Ok(None) };
+        let left =
+            Amount::from_sat(config.daily_fee_budget_sat).checked_sub(self.desk.store.spent_today().await?);
+        Ok(Some(Post::challenge(ledger, &request, left.unwrap_or_default())))
+    }
+}
+
+/// Ends the pending requests that a challenge, anyone's, has signed for good.
+async fn take_packages(desk: &Desk, ledger: &Ledger) -> Result<(), ChainError> {
+    let oldest = ledger.height().minus(desk.committee.terms().policy.max_roster_age);
+    for challenge in ledger.challenges().rev().take_while(|challenge| challenge.record.height > oldest) {
+        let settled = challenge.ended.is_some_and(|ended| ended <= ledger.confirmed_height());
+        if settled
+            && desk.pending().contains_key(&challenge.request_id)
+            && let Some(package) = challenge.package(&desk.committee)
+            && package.verify(&desk.committee, Some(&Evidence { ledger, funded: None })).is_ok()
+        {
+            desk.finish(challenge.request_id, Ok(&package)).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! Drives the off-chain state machine, and lets no answer out before its log entry is durable.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use covenant_protocol::rounds::{Entry, EntryState, Moment, Signer};
+use covenant_protocol::wire::{Answer, Query};
+use covenant_protocol::{Refusal, Tag};
+use covenant_store::{Database, StoreError};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
+
+use crate::Health;
+use crate::log::{self, RowId};
+
+/// Queries that share one write to disk.
+const BATCH: usize = 32;
+
+pub(crate) type Call = (Query, oneshot::Sender<Answer>);
+
+pub(crate) fn fresh_entropy(seed: &mut [u8; 32]) -> std::io::Result<()> {
+    getrandom::fill(seed).map_err(|error| std::io::Error::other(error.to_string()))
+}
+
+pub(crate) struct Desk {
+    pub(crate) machine: Signer,
+    pub(crate) log: Arc<Database>,
+    pub(crate) health: watch::Receiver<Health>,
+    pub(crate) epoch: Instant,
+}
+
+impl Desk {
+    /// Serves until every sender of `calls` is gone, and then erases all secrets.
+    pub(crate) async fn serve(mut self, mut calls: mpsc::Receiver<Call>) {
+        let mut batch = Vec::new();
+        loop {
+            let due = self.machine.poll_timeout();
+            tokio::select! {
+                biased;
+                () = sleep_until(self.epoch + due.unwrap_or(Duration::ZERO)), if due.is_some() => {
+                    let erased = self.machine.handle_timeout(self.epoch.elapsed());
+                    self.record_erased(&erased).await;
+                }
+                count = calls.recv_many(&mut batch, BATCH) => match count {
+                    0 => break,
+                    _ => self.answer(batch.drain(..)).await,
+                },
+            }
+        }
+        let erased = self.machine.handle_shutdown();
+        self.record_erased(&erased).await;
+    }
+
+    async fn record_erased(&self, entries: &[Entry]) {
+        if let Err(error) = log::write_all(&self.log, entries).await {
+            tracing::error!("erased {} attempts, but could not log that: {error}", entries.len());
+        }
+    }
+
+    async fn answer(&mut self, calls: impl Iterator<Item = Call>) {
+        let (queries, replies): (Vec<_>, Vec<_>) = calls.unzip();
+        let attempts: Vec<_> = queries.iter().map(Query::attempt).collect();
+        let answers = self.handle(queries).await.unwrap_or_else(|error| {
+            tracing::error!("refusing {} queries, since the log cannot be written: {error}", attempts.len());
+            attempts.iter().for_each(|&attempt| self.machine.abandon(attempt));
+            vec![
+                Answer::Refused(Refusal::new(Tag::StoreUnwritable, "the signer cannot write its log"));
+                attempts.len()
+            ]
+        });
+        for (reply, answer) in replies.into_iter().zip(answers) {
+            // The stream may be gone; the coordinator will ask again.
+            _ = reply.send(answer);
+        }
+    }
+
+    async fn handle(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, StoreError> {
+        let mut tx = self.log.write().await?;
+        let (mut answers, mut signed) = (Vec::new(), Vec::new());
+        for query in queries {
+            let attempt = query.attempt();
+            let logged = log::read(&mut *tx, RowId::OffChain(attempt)).await?;
+            let tip = self.health.borrow().chain.as_ref().map(|chain| chain.height);
+            let moment = Moment { now: self.epoch.elapsed(), tip };
+            let step = self.machine.handle_query(query, logged.as_ref(), moment, fresh_entropy);
+            if let Some(entry) = &step.log {
+                log::write(&mut *tx, entry).await?;
+                signed.extend(
+                    matches!(entry.state, EntryState::Signed { .. }).then_some((entry.request, attempt)),
+                );
+            }
+            if let Answer::Refused(refusal) = &step.answer {
+                tracing::warn!(%attempt, "refused: {refusal}");
+            }
+            answers.push(step.answer);
+        }
+        tx.commit().await?;
+        for (request, attempt) in signed {
+            tracing::info!(%request, %attempt, "signed, and erased the key");
+        }
+        Ok(answers)
+    }
+}

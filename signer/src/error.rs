@@ -1,0 +1,45 @@
+//! Why a signer cannot do what it was asked.
+
+use covenant_chain::ChainError;
+use covenant_config::FileError;
+use covenant_protocol::{Height, PublicKey, Refusal};
+use covenant_secret::VaultError;
+use covenant_store::StoreError;
+
+/// A failure of the signer.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SignerError {
+    /// A file is missing or wrong.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// The log cannot be used.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// Bitcoin cannot be reached, or is the wrong one.
+    #[error(transparent)]
+    Chain(#[from] ChainError),
+    /// Secrets cannot be kept safely.
+    #[error(transparent)]
+    Vault(#[from] VaultError),
+    /// A rule forbids it.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The process cannot be closed to core dumps and debuggers.
+    #[error("cannot turn off core dumps: {0}")]
+    Harden(std::io::Error),
+    /// The committee file does not list this seed's keys.
+    #[error(
+        "the committee file has no member with this seed's identity {0} and transport key; was its card left out?"
+    )]
+    NotAMember(PublicKey),
+    /// The command needs `[bitcoin] rpc`.
+    #[error("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config")]
+    NoNode,
+    /// The back-off has not passed.
+    #[error("too early: a rejoin counts from block {0}, and the chain is at {1}")]
+    BackOff(Height, Height),
+    /// One of the signer's tasks ended.
+    #[error("the signer stopped on an internal fault: {0}")]
+    Fault(String),
+}

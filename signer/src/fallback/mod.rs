@@ -1,0 +1,176 @@
+//! The signer's duty on Bitcoin: follow its own node, answer challenges, and rejoin. No coordinator takes part.
+
+mod answers;
+mod seed_folder;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use covenant_chain::{Follower, Node, Post, PostState, Poster, Trouble};
+use covenant_config::SignerConfig;
+use covenant_protocol::fallback::{Ledger, Offence, Record};
+use covenant_protocol::{IdentityKey, MemberIndex};
+use covenant_store::Database;
+use tokio::sync::watch;
+
+use self::answers::Answers;
+use crate::run::Membership;
+use crate::{ChainHealth, Health, SignerError, Suspension, log};
+
+/// A rejoin has no deadline, so its fee is planned for one that is always a day away.
+const REJOIN_BLOCKS: u32 = 144;
+
+/// The advised reserve lasts through fees of this many times the stipend's rate.
+const RESERVE_FACTOR: u64 = 10;
+
+pub(crate) fn rejoin_post(
+    ledger: &Ledger,
+    member: MemberIndex,
+    identity: &IdentityKey,
+    offence: &Offence,
+) -> Result<Post, SignerError> {
+    if ledger.height().next() < offence.until_height {
+        return Err(SignerError::BackOff(offence.until_height, ledger.height()));
+    }
+    let record = Record::rejoin(ledger.committee().id(), member, identity, offence.challenge);
+    Ok(Post::new(record, ledger.height().plus(REJOIN_BLOCKS), Some(offence.challenge)))
+}
+
+pub(crate) struct Duty {
+    follower: Follower,
+    poster: Poster,
+    answers: Answers,
+    log: Arc<Database>,
+    member: MemberIndex,
+    identity: Arc<IdentityKey>,
+    auto_rejoin: bool,
+    poll_interval: Duration,
+    max_sat_per_vbyte: u64,
+}
+
+impl Duty {
+    pub(crate) async fn open(
+        config: &SignerConfig,
+        member: &Membership,
+        node: Node,
+        log: Arc<Database>,
+    ) -> Result<Self, SignerError> {
+        let (committee, identity) = (Arc::clone(&member.committee), Arc::clone(&member.identity));
+        let (follower, poster) = Poster::with_follower(
+            node,
+            committee,
+            &config.chain_index,
+            Arc::clone(&identity),
+            &config.bitcoin,
+        )
+        .await?;
+        Ok(Self {
+            follower,
+            poster,
+            answers: Answers::new(config, member, Arc::clone(&log))?,
+            log,
+            member: member.index,
+            identity,
+            auto_rejoin: config.auto_rejoin,
+            poll_interval: config.bitcoin.poll_interval,
+            max_sat_per_vbyte: config.bitcoin.max_sat_per_vbyte.into(),
+        })
+    }
+
+    /// Every step is safe to cut short, as a crash would.
+    pub(crate) async fn serve(mut self, health: watch::Sender<Health>, mut stop: watch::Receiver<()>) {
+        tokio::select! {
+            () = self.watch(&health) => {}
+            _ = stop.changed() => {}
+        }
+        self.follower.close().await;
+    }
+
+    async fn watch(&mut self, health: &watch::Sender<Health>) {
+        let (mut fallback, mut reserve, mut roster) = <(Trouble, Trouble, Trouble)>::default();
+        loop {
+            let (chain, problem) = match self.follower.sync(|_, _| ()).await {
+                Ok(tip) => (
+                    Some(self.chain_health(tip.height)),
+                    self.act().await.err().map(|error| error.to_string()),
+                ),
+                Err(error) => (None, Some(error.to_string())),
+            };
+            fallback.set("answering challenges", problem.clone());
+            if let Some(chain) = &chain {
+                let address = self.identity.public().wallet_address(self.follower.node().network());
+                let advice = format!("below the advised {} sat; pay to {address}", chain.advised_reserve_sat);
+                reserve.set("fee reserve", (chain.reserve_sat < chain.advised_reserve_sat).then_some(advice));
+                let describe = |s: Suspension| {
+                    format!(
+                        "suspended by challenge {}; can rejoin from block {}",
+                        s.challenge, s.until_height
+                    )
+                };
+                roster.set("roster", chain.suspension.map(describe));
+            }
+            health.send_if_modified(|health| {
+                let changed = (&health.chain, &health.fallback_problem) != (&chain, &problem);
+                (health.chain, health.fallback_problem) = (chain, problem);
+                changed
+            });
+            tokio::time::sleep(self.poll_interval).await;
+        }
+    }
+
+    fn chain_health(&self, height: covenant_protocol::Height) -> ChainHealth {
+        let ledger = self.follower.ledger();
+        let rules = ledger.committee().terms().fallback;
+        let vbytes = u64::from(rules.stipend_vbytes);
+        let stipend = ledger
+            .stipend(ledger.height())
+            .map_or(vbytes * u64::from(rules.floor_sat_per_vbyte), |s| s.to_sat());
+        let per_challenge = stipend.saturating_mul(RESERVE_FACTOR).min(vbytes * self.max_sat_per_vbyte);
+        let suspension = ledger.suspension(self.member);
+        ChainHealth {
+            height,
+            reserve_sat: self.follower.wallet().balance().to_sat(),
+            advised_reserve_sat: per_challenge * u64::from(rules.max_open_challenges),
+            suspension: suspension.map(|offence| Suspension {
+                challenge: offence.challenge,
+                until_height: offence.until_height,
+            }),
+        }
+    }
+
+    /// Does all that it can, and returns the first problem.
+    async fn act(&mut self) -> Result<(), SignerError> {
+        let answered = self.answers.update(&self.follower, &mut self.poster).await;
+        let rejoin = if answered.is_ok() { self.rejoin().await } else { Ok(None) };
+        let mut stuck = Ok(());
+        for report in self.poster.drive(&self.follower).await? {
+            match (report.state, &rejoin) {
+                (PostState::Stuck(error), _) => stuck = stuck.and(Err(error.into())),
+                // Confirmed, and yet still due: a reorganisation moved it into the back-off.
+                (PostState::Confirmed { .. }, Ok(Some(id))) if *id == report.id => {
+                    self.poster.forget(&self.follower, report.id).await?;
+                }
+                _ => {}
+            }
+        }
+        answered.and(rejoin.map(drop)).and(stuck)
+    }
+
+    /// Health here is a node in sync and a log that can be written. It is not a link to a coordinator,
+    /// which could otherwise keep a member out by ignoring it.
+    async fn rejoin(&mut self) -> Result<Option<covenant_chain::PostId>, SignerError> {
+        let ledger = self.follower.ledger();
+        let Some(offence) = ledger.suspension(self.member) else { return Ok(None) };
+        let Ok(post) = rejoin_post(ledger, self.member, &self.identity, offence) else { return Ok(None) };
+        if !log::is_rejoin_ordered(&self.log, offence.challenge).await? {
+            if !self.auto_rejoin {
+                return Ok(None);
+            }
+            log::order_rejoin(&self.log, offence.challenge).await?;
+            tracing::info!("the back-off has passed; rejoining");
+        }
+        let id = post.id();
+        self.poster.add(post);
+        Ok(Some(id))
+    }
+}

@@ -1,0 +1,40 @@
+//! What a running signer knows of its own state.
+
+use std::collections::BTreeMap;
+
+use bitcoin::Txid;
+use covenant_protocol::Height;
+use serde::{Deserialize, Serialize};
+
+/// The signer's view of its connections and of Bitcoin.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    /// By coordinator's address: why there is no connection, or `None` if there is one.
+    pub coordinators: BTreeMap<String, Option<String>>,
+    /// What the signer's node shows. `None` without a node, or while that is down or behind.
+    pub chain: Option<ChainHealth>,
+    /// What keeps the signer from answering challenges.
+    pub fallback_problem: Option<String>,
+}
+
+/// The signer's standing on Bitcoin.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChainHealth {
+    /// The node's height.
+    pub height: Height,
+    /// The fee wallet's confirmed coins.
+    pub reserve_sat: u64,
+    /// What answering `max_open_challenges` would cost at ten times today's stipend rate, within the fee cap.
+    pub advised_reserve_sat: u64,
+    /// The member's suspension, if it has one.
+    pub suspension: Option<Suspension>,
+}
+
+/// Why and for how long a member is off the roster.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Suspension {
+    /// The challenge that it failed.
+    pub challenge: Txid,
+    /// The first block in which a rejoin counts.
+    pub until_height: Height,
+}
