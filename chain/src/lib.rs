@@ -1,5 +1,6 @@
 //! Bitcoin, through the JSON-RPC of Bitcoin Core 28 or later, with no node wallet and no `txindex`.
 
+mod coins;
 mod error;
 mod follower;
 mod http;
@@ -10,11 +11,12 @@ mod poster;
 mod trouble;
 mod wallet;
 
+pub use coins::{Scanned, Utxo};
 pub use error::ChainError;
 pub use follower::Follower;
 use follower::Scope;
 pub use http::{Endpoint, describe_http_error, read_body};
-pub use methods::{ChainInfo, Utxo};
+pub use methods::ChainInfo;
 pub use node::Node;
 pub use poster::{Post, PostId, PostState, Poster, Report};
 pub use trouble::Trouble;

@@ -1,19 +1,17 @@
-//! The RPC methods that the product uses, with Bitcoin Core's quirks handled once.
+//! The RPC methods for blocks, fees and sending, with Bitcoin Core's quirks handled once.
 
 use std::collections::BTreeMap;
 
 use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
-use bitcoin::{Amount, Block, BlockHash, Network, OutPoint, ScriptBuf, Transaction, TxOut, Txid};
+use bitcoin::{Amount, Block, BlockHash, Network, Transaction, Txid};
 use covenant_protocol::{BlockRef, Height};
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use serde_json::json;
 
 use crate::{ChainError, Node};
 
 const MISC_ERROR: i64 = -1;
-const NOT_FOUND: i64 = -5;
 const VERIFY_ERROR: i64 = -25;
 const VERIFY_REJECTED: i64 = -26;
 const ALREADY_CONFIRMED: i64 = -27;
@@ -28,15 +26,6 @@ pub struct ChainInfo {
     pub tip: BlockRef,
     /// The lowest block that it still has.
     pub first_stored: Height,
-}
-
-/// An unspent output.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Utxo {
-    /// Its value and script.
-    pub output: TxOut,
-    /// The block that holds it; `None` in the mempool.
-    pub height: Option<Height>,
 }
 
 #[derive(Deserialize)]
@@ -127,55 +116,6 @@ impl Node {
         }
         let block: Decoded = self.call("getblock", json!([hash, 2])).await?;
         Ok(block.tx.into_iter().filter_map(|entry| Some((entry.txid, entry.fee?))).collect())
-    }
-
-    /// The output at `outpoint` if it is unspent: in the chain alone, or with the mempool on top.
-    pub async fn utxo(&self, outpoint: OutPoint, with_mempool: bool) -> Result<Option<Utxo>, ChainError> {
-        #[derive(Deserialize)]
-        struct Found {
-            bestblock: BlockHash,
-            confirmations: u32,
-            #[serde(with = "as_btc")]
-            value: Amount,
-            #[serde(rename = "scriptPubKey")]
-            script: Script,
-        }
-        #[derive(Deserialize)]
-        struct Script {
-            hex: ScriptBuf,
-        }
-        #[derive(Deserialize)]
-        struct Header {
-            height: Height,
-        }
-        let found: Option<Found> =
-            self.call("gettxout", json!([outpoint.txid, outpoint.vout, with_mempool])).await?;
-        let Some(found) = found else { return Ok(None) };
-        // Counted from the block that the answer names, since the tip may have moved on.
-        let height = match found.confirmations.checked_sub(1) {
-            Some(above) => Some(
-                self.call::<Header>("getblockheader", json!([found.bestblock])).await?.height.minus(above),
-            ),
-            None => None,
-        };
-        Ok(Some(Utxo { output: TxOut { value: found.value, script_pubkey: found.script.hex }, height }))
-    }
-
-    /// Whether `outpoint` exists, and neither a block nor the mempool spends it.
-    pub async fn is_unspent(&self, outpoint: OutPoint) -> Result<bool, ChainError> {
-        Ok(self
-            .call::<Option<IgnoredAny>>("gettxout", json!([outpoint.txid, outpoint.vout, true]))
-            .await?
-            .is_some())
-    }
-
-    /// Whether the mempool holds `txid`.
-    pub async fn in_mempool(&self, txid: Txid) -> Result<bool, ChainError> {
-        match self.call::<IgnoredAny>("getmempoolentry", json!([txid])).await {
-            Ok(_) => Ok(true),
-            Err(ChainError::Rpc { code: NOT_FOUND, .. }) => Ok(false),
-            Err(error) => Err(error),
-        }
     }
 
     /// The rate in sat/vB for confirmation within `blocks`: the node's estimate if it has one, and never

@@ -8,7 +8,7 @@ use bitcoin::{
 use covenant_protocol::fallback::BlockDigest;
 use covenant_protocol::{Height, IdentityKey, PublicKey};
 
-const COINBASE_MATURITY: u32 = 100;
+pub(crate) const COINBASE_MATURITY: u32 = 100;
 
 /// An output that the wallet's key can spend.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -43,14 +43,10 @@ fn status((_, id, attempts, package, refusal): &Row) -> Result<BondStatus, Store
         _ => BondState::Pending,
     };
     Ok(BondStatus {
-        id: id.parse().map_err(|_| StoreError::Damaged("bond"))?,
-        state,
         attempts: *attempts,
-        waiting_for: Vec::new(),
-        faults: Vec::new(),
-        fallback: None,
         reason: refusal.as_deref().map(parse).transpose()?,
         package: package.as_deref().map(parse).transpose()?,
+        ..BondStatus::new(id.parse().map_err(|_| StoreError::Damaged("bond"))?, state)
     })
 }
 

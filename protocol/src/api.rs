@@ -42,6 +42,35 @@ pub struct BondStatus {
     pub package: Option<Package>,
 }
 
+impl BondStatus {
+    /// A status with nothing more to tell.
+    pub fn new(id: RequestId, state: BondState) -> Self {
+        Self {
+            id,
+            state,
+            attempts: 0,
+            waiting_for: Vec::new(),
+            faults: Vec::new(),
+            fallback: None,
+            reason: None,
+            package: None,
+        }
+    }
+
+    /// What a pending request waits for, in one line.
+    pub fn describe(&self) -> String {
+        let parts = [
+            (!self.waiting_for.is_empty())
+                .then(|| format!("waiting for {}", MemberName::list(&self.waiting_for))),
+            self.faults.iter().find(|fault| fault.refusal.is_some()).map(ToString::to_string),
+            self.fallback.map(|fallback| format!("on Bitcoin, {fallback}")),
+            self.reason.as_ref().map(ToString::to_string),
+        ];
+        let parts: Vec<_> = parts.into_iter().flatten().collect();
+        if parts.is_empty() { "waiting for its turn".to_owned() } else { parts.join("; ") }
+    }
+}
+
 /// One member's part in a failed attempt.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct MemberFault {

@@ -171,6 +171,11 @@ impl Contract {
         &self.presigned[kind as usize]
     }
 
+    /// Which pre-signed transaction has this txid, if any.
+    pub fn kind_of(&self, txid: bitcoin::Txid) -> Option<TxKind> {
+        TxKind::ALL.into_iter().find(|&kind| self.transaction(kind).compute_txid() == txid)
+    }
+
     /// The output's descriptor, with its checksum.
     pub fn descriptor(&self, stage: Stage) -> String {
         self.outputs[stage as usize].descriptor.to_string()

@@ -1,0 +1,87 @@
+//! Verifying a package, with the staker's own node where members are missing.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use covenant_chain::{Follower, Node};
+use covenant_protocol::fallback::{Evidence, Ledger};
+use covenant_protocol::{Bond, Committee, Height, Package, Stage, Tag, VerifiedPackage};
+
+use crate::StakerError;
+
+/// Judges packages by one committee file and, if it has one, one node.
+#[derive(Debug, Clone)]
+pub struct Verifier {
+    committee: Arc<Committee>,
+    node: Option<Node>,
+    index: Option<PathBuf>,
+}
+
+impl Verifier {
+    /// Accepts only packages that every member signed.
+    pub fn offline(committee: Arc<Committee>) -> Self {
+        Self { committee, node: None, index: None }
+    }
+
+    /// Also accepts packages whose missing members `node` shows as excluded. `index` caches its blocks.
+    pub fn with_node(committee: Arc<Committee>, node: Node, index: Option<PathBuf>) -> Self {
+        Self { committee, node: Some(node), index }
+    }
+
+    /// The committee.
+    pub fn committee(&self) -> &Arc<Committee> {
+        &self.committee
+    }
+
+    /// The node.
+    pub fn node(&self) -> Option<&Node> {
+        self.node.as_ref()
+    }
+
+    /// Verifies `package`. If blocks must be read, `progress` gets each height and the one aimed for.
+    pub async fn verify(
+        &self,
+        package: &Package,
+        progress: impl FnMut(Height, Height),
+    ) -> Result<VerifiedPackage, StakerError> {
+        let node = match (package.verify(&self.committee, None), &self.node) {
+            (Err(refusal), Some(node)) if refusal.tag == Tag::NeedsNode => node,
+            (verdict, _) => return Ok(verdict?),
+        };
+        let mut follower =
+            Follower::open_cache(node.clone(), Arc::clone(&self.committee), self.index.as_deref()).await?;
+        let synced = follower.sync(progress).await;
+        let ledger = Arc::clone(follower.ledger());
+        follower.close().await;
+        synced?;
+        with_ledger(package, node, &ledger).await
+    }
+}
+
+pub(crate) async fn with_ledger(
+    package: &Package,
+    node: &Node,
+    ledger: &Ledger,
+) -> Result<VerifiedPackage, StakerError> {
+    let funded = funding_height(&package.open()?, node, ledger).await?;
+    Ok(package.verify(ledger.committee(), Some(&Evidence { ledger, funded }))?)
+}
+
+/// A spent bond is looked for only in the blocks in which its funding would count.
+async fn funding_height(bond: &Bond, node: &Node, ledger: &Ledger) -> Result<Option<Height>, StakerError> {
+    let (outpoint, (roster_height, _)) =
+        (bond.contract().outpoint(Stage::Bond), ledger.roster_of(bond.package())?);
+    if let Some(utxo) = node.utxo(outpoint, false).await? {
+        return Ok(utxo.height);
+    }
+    if node.utxo(bond.contract().funding().input[0].previous_output, false).await?.is_some() {
+        return Ok(None);
+    }
+    let last = roster_height.plus(ledger.committee().terms().policy.max_roster_age).min(ledger.height());
+    for height in (roster_height.next().0..=last.0).map(Height) {
+        if node.block(height).await?.txdata.iter().any(|tx| tx.compute_txid() == outpoint.txid) {
+            return Ok(Some(height));
+        }
+    }
+    Ok(None)
+}
