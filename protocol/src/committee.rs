@@ -210,8 +210,9 @@ impl Committee {
         require!(asked == ours, WrongNetwork, "the request is for {asked}, and the committee is on {ours}");
         let (asked, ours) = (request.committee, self.id);
         require!(asked == ours, WrongCommittee, "the request is for committee {asked}, not {ours}");
-        self.terms.policy.check(request)?;
-        request.check_shape()
+        // First, since the policy would call a stake that its fees eat merely too small.
+        request.check_shape()?;
+        self.terms.policy.check(request)
     }
 
     /// Checks every rule, for a request that is to be signed with the chain at `tip`.

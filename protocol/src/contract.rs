@@ -142,10 +142,10 @@ impl Contract {
         // `check_shape` has shown that the stake covers this twice.
         let cost = Amount::from_sat(request.fee_sat.into()) + ANCHOR_VALUE;
         let left = Amount::from_sat(request.amount_sat) - cost;
-        let burn = ScriptBuf::builder().push_opcode(bitcoin::opcodes::all::OP_RETURN).into_script();
-        let slash = presigned(bond_coin, left, burn.clone());
+
+        let slash = presigned(bond_coin, left, burn_script());
         let unbond = presigned(bond_coin, left, unbonding.script.clone());
-        let slash_unbonding = presigned(OutPoint::new(unbond.compute_txid(), 0), left - cost, burn);
+        let slash_unbonding = presigned(OutPoint::new(unbond.compute_txid(), 0), left - cost, burn_script());
 
         let presigned = [slash, unbond, slash_unbonding];
         Ok(Self { request: request.clone(), committee_key, outputs: [bond, unbonding], funding, presigned })
@@ -241,8 +241,12 @@ impl Contract {
     }
 }
 
+pub(crate) fn burn_script() -> ScriptBuf {
+    ScriptBuf::builder().push_opcode(bitcoin::opcodes::all::OP_RETURN).into_script()
+}
+
 // Version 3 (BIP-431) keeps a stranger who spends the anchor from pinning the transaction.
-fn presigned(spends: OutPoint, value: Amount, script_pubkey: ScriptBuf) -> Transaction {
+pub(crate) fn presigned(spends: OutPoint, value: Amount, script_pubkey: ScriptBuf) -> Transaction {
     Transaction {
         version: Version(3),
         lock_time: absolute::LockTime::ZERO,

@@ -15,6 +15,7 @@ mod attempt;
 mod codec;
 mod committee;
 mod contract;
+pub mod ctv;
 pub mod fallback;
 mod hash;
 mod height;

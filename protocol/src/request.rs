@@ -76,33 +76,13 @@ impl Request {
 
     /// The rules without which no contract can be built, whatever the policy.
     pub(crate) fn check_shape(&self) -> Result<(), Refusal> {
-        require!(
-            self.validator != *NUMS && self.owner != *NUMS,
-            KeyUnspendable,
-            "nobody has a private key for {}",
-            *NUMS
-        );
-        match self.lock {
-            Lock::Blocks(blocks) => require!(blocks > 0, LockInvalid, "a lock of 0 blocks locks nothing"),
-            Lock::Until(Height(end)) => require!(
-                (1..bitcoin::absolute::LOCK_TIME_THRESHOLD).contains(&end),
-                LockInvalid,
-                "a lock's height is from 1 to 499999999; Bitcoin reads larger numbers as a time"
-            ),
-        }
-        require!(
-            self.unbonding_blocks > 0,
-            UnbondingTooShort,
-            "an unbonding delay of 0 blocks delays nothing"
-        );
-        let least = 2 * (u64::from(self.fee_sat) + ANCHOR_VALUE.to_sat()) + DUST_SAT;
-        let stake = self.amount_sat;
-        require!(
-            stake >= least,
-            StakeBelowFees,
-            "the stake is {stake} sat; its fees and anchors need {least} sat"
-        );
-        require!(stake <= Amount::MAX_MONEY.to_sat(), StakeTooLarge, "the stake exceeds all bitcoin");
+        check_terms(
+            [self.validator, self.owner],
+            self.lock,
+            self.unbonding_blocks,
+            self.amount_sat,
+            self.fee_sat,
+        )?;
         self.check_funding()
     }
 
@@ -193,6 +173,33 @@ impl Request {
             stake_output,
         })
     }
+}
+
+pub(crate) fn check_terms(
+    keys: [PublicKey; 2],
+    lock: Lock,
+    unbonding_blocks: u16,
+    stake: u64,
+    fee_sat: u32,
+) -> Result<(), Refusal> {
+    require!(!keys.contains(&NUMS), KeyUnspendable, "nobody has a private key for {}", *NUMS);
+    match lock {
+        Lock::Blocks(blocks) => require!(blocks > 0, LockInvalid, "a lock of 0 blocks locks nothing"),
+        Lock::Until(Height(end)) => require!(
+            (1..bitcoin::absolute::LOCK_TIME_THRESHOLD).contains(&end),
+            LockInvalid,
+            "a lock's height is from 1 to 499999999; Bitcoin reads larger numbers as a time"
+        ),
+    }
+    require!(unbonding_blocks > 0, UnbondingTooShort, "an unbonding delay of 0 blocks delays nothing");
+    let least = 2 * (u64::from(fee_sat) + ANCHOR_VALUE.to_sat()) + DUST_SAT;
+    require!(
+        stake >= least,
+        StakeBelowFees,
+        "the stake is {stake} sat; its fees and anchors need {least} sat"
+    );
+    require!(stake <= Amount::MAX_MONEY.to_sat(), StakeTooLarge, "the stake exceeds all bitcoin");
+    Ok(())
 }
 
 mod transaction_hex {

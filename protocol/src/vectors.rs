@@ -259,3 +259,16 @@ fn every_step_agrees_with_libsecp256k1s_musig() {
         prop_assert_eq!(signature.to_string(), native_signature.to_string());
     });
 }
+
+#[test]
+fn bip119_template_hashes() {
+    let Some(v) = json("bip-0119/ctvhash.json") else { return };
+    let cases: Vec<_> = list(&v).iter().filter(|case| case.is_object()).collect();
+    assert_eq!(cases.len(), 100);
+    for case in cases {
+        let tx: Transaction = consensus::deserialize(&bytes(&case["hex_tx"])).unwrap();
+        for (input, expected) in list(&case["spend_index"]).iter().zip(list(&case["result"])) {
+            assert_eq!(ctv::template_hash(&tx, index(input).try_into().unwrap()).to_vec(), bytes(expected));
+        }
+    }
+}

@@ -52,6 +52,14 @@ impl Draft {
         self.psbt.transaction()
     }
 
+    /// What its inputs leave for the miner. `None` if they do not cover its outputs.
+    pub fn fee(&self) -> Option<Amount> {
+        let tx = self.transaction();
+        let spent = (0..tx.input.len())
+            .try_fold(Amount::ZERO, |sum, index| sum.checked_add(self.psbt.spent(index).ok()??.value));
+        tx.output.iter().try_fold(spent?, |left, output| left.checked_sub(output.value))
+    }
+
     pub(crate) fn stake_output(&self, amount: Amount, chosen: Option<u16>) -> Result<u16, StakerError> {
         let outputs = || (0..=u16::MAX).zip(&self.transaction().output);
         let paying: Vec<_> =

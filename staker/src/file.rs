@@ -4,7 +4,7 @@ use std::path::Path;
 
 use bitcoin::Transaction;
 use covenant_config::{Access, FileError, create_file, read_json, replace_file};
-use covenant_protocol::{Package, RequestId, VerifiedPackage};
+use covenant_protocol::{Bond, Package, RequestId};
 use serde::{Deserialize, Serialize};
 
 use crate::{KeyOrigins, Signed};
@@ -45,9 +45,9 @@ impl PackageFile {
         }
     }
 
-    /// Writes a verified package, whole or not at all. If it is there already, only new origins are written.
-    pub fn save(path: &Path, package: &VerifiedPackage, key_origins: KeyOrigins) -> Result<(), FileError> {
-        let file = Self { package: package.bond().package().clone(), key_origins };
+    /// Writes a package, whole or not at all. If it is there already, only new origins are written.
+    pub fn save(path: &Path, bond: &Bond, key_origins: KeyOrigins) -> Result<(), FileError> {
+        let file = Self { package: bond.package().clone(), key_origins };
         let text = serde_json::to_string_pretty(&file).expect("a package is JSON") + "\n";
         match Self::existing(path, file.package.id)? {
             None => create_file(path, text.as_bytes(), Access::Private),

@@ -53,9 +53,7 @@ impl Spend {
     }
 
     /// Finishes what an outside signer returned, if it spends this bond and nothing else.
-    ///
-    /// The kind is `None` for a withdrawal.
-    pub fn complete(bond: &Bond, mut signed: Signed) -> Result<(Option<TxKind>, Transaction), StakerError> {
+    pub fn complete(bond: &Bond, mut signed: Signed) -> Result<Transaction, StakerError> {
         let contract = bond.contract();
         let kind = contract.kind_of(signed.transaction().compute_txid());
         // A signer may strip the fields that it did not need, the committee's signature among them.
@@ -71,7 +69,7 @@ impl Spend {
         }
         let tx = signed.finish()?;
         if kind.is_some() {
-            return Ok((kind, tx));
+            return Ok(tx);
         }
         let owner_leaves = [Stage::Bond, Stage::Unbonding]
             .map(|stage| contract.withdrawal_input(stage, bitcoin::Amount::ZERO).tap_scripts);
@@ -89,7 +87,7 @@ impl Spend {
                 ));
             }
         }
-        Ok((None, tx))
+        Ok(tx)
     }
 }
 

@@ -36,9 +36,16 @@ pub(crate) fn free_at(contract: &Contract, stage: Stage, height: Height) -> Heig
     }
 }
 
-/// Every confirmed coin at the two addresses, however it came there. On mainnet this takes minutes.
-pub async fn find_coins(bond: &Bond, node: &Node) -> Result<Vec<BondCoin>, StakerError> {
+/// Every confirmed coin at the two addresses, however it came there, which takes minutes on mainnet; or at
+/// once the stake alone, if it is in the output `only`.
+pub async fn find_coins(bond: &Bond, node: &Node, only: Option<Stage>) -> Result<Vec<BondCoin>, StakerError> {
     let contract = bond.contract();
+    if let Some(stage) = only {
+        let (outpoint, value) = (contract.outpoint(stage), contract.amount(stage));
+        let height = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
+        let coin = |height| BondCoin { stage, outpoint, value, free_at: free_at(contract, stage, height) };
+        return Ok(height.map(coin).into_iter().collect());
+    }
     let scripts = [Stage::Bond, Stage::Unbonding].map(|stage| contract.address(stage).script_pubkey());
     let coin = |found: covenant_chain::Scanned| {
         let stage = if found.output.script_pubkey == scripts[0] { Stage::Bond } else { Stage::Unbonding };

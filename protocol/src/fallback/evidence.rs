@@ -73,7 +73,7 @@ impl Evidence<'_> {
         require!(
             in_time,
             RosterTooOld,
-            "the package lacks members, so it counts only if funded in blocks {} to {fund_by}; request a new one",
+            "the package lacks members, so it counts only if funded in blocks {} to {fund_by}; make a new draft, and request again",
             height.next()
         );
         Ok(fund_by)

@@ -1,0 +1,97 @@
+//! One challenge: its windows, its records in order, and its cost.
+
+use covenant_protocol::Height;
+use covenant_protocol::fallback::Verdict;
+use maud::{Markup, html};
+
+use super::{badge, member_link, transactions};
+use crate::{ChallengeReport, Report};
+
+pub(crate) fn challenge(report: &Report, txid: &str) -> Option<(String, Markup)> {
+    let txid = txid.parse::<bitcoin::Txid>().ok()?;
+    let challenge = report.challenges.iter().find(|challenge| challenge.txid == txid)?;
+    let stipends_sat = challenge.stipend_sat.saturating_mul(challenge.members.len() as u64);
+    let body = html! {
+        h1 { "Challenge at block " (challenge.height) " " (badge(challenge.state)) }
+        p.quiet { "For bond " code { (challenge.request) } }
+        (windows(challenge, report.height))
+        p { (summary(challenge)) }
+        h2 { "Time line" }
+        ol.timeline {
+            @for (height, text) in events(challenge) {
+                li.ahead[height > report.height] { b { (height) } div { (text) } }
+            }
+        }
+        @if challenge.reason.is_none() {
+            h2 { "Verdicts" }
+            table #verdicts { tbody {
+                @for member in &challenge.members { tr { td { (member_link(&member.name)) } td { (badge(member.word())) } } }
+            } }
+        }
+        h2 { "Cost" }
+        table #cost { tbody {
+            tr { td { "Challenge" } td { (challenge.cost) } }
+            tr { td { "Stipends" } td { (challenge.members.len()) " × " (challenge.stipend_sat) " = " (stipends_sat) " sat" } }
+            tr { td { "Answers, paid by the members" } td { (challenge.answers_cost) } }
+        } }
+    };
+    Some((format!("Challenge at block {}", challenge.height), body))
+}
+
+pub(super) fn summary(challenge: &ChallengeReport) -> Markup {
+    let members = &challenge.members;
+    let committed = members.iter().filter(|member| member.commitment.is_some()).count();
+    let signed = members.iter().filter(|member| member.partials.is_some()).count();
+    html! {
+        @if let Some(reason) = &challenge.reason {
+            "Void: " (reason)
+        } @else {
+            (committed) " of " (members.len()) " committed, " (signed) " signed."
+            @for member in members.iter().filter(|member| member.verdict.is_some_and(Verdict::is_offence)) {
+                " " (member_link(&member.name)) " " (badge(member.word()))
+            }
+            @if challenge.verdict_height.is_some() && !challenge.confirmed { " " small { "The verdict is still confirming." } }
+        }
+    }
+}
+
+/// The two windows side by side, each filled as far as the chain has come.
+pub(super) fn windows(challenge: &ChallengeReport, tip: Height) -> Markup {
+    let reached = challenge.verdict_height.unwrap_or(tip);
+    let window = |name: &str, after: Height, last: Height| {
+        html! { label { (name) " " small { (after.next()) "–" (last) } progress max=(last.since(after)) value=(reached.min(last).since(after)) {} } }
+    };
+    html! {
+        @if challenge.reason.is_none() {
+            div.windows { (window("Commit", challenge.height, challenge.commit_end)) (window("Sign", challenge.sign_start, challenge.sign_end)) }
+        }
+    }
+}
+
+fn events(challenge: &ChallengeReport) -> Vec<(Height, Markup)> {
+    let mut events =
+        vec![(challenge.height, html! { strong { "Challenge" } (transactions(&[challenge.txid])) })];
+    if challenge.reason.is_some() {
+        return events;
+    }
+    for member in &challenge.members {
+        for (event, verb) in [(&member.commitment, "committed"), (&member.partials, "signed")] {
+            let line = |event: &crate::Event| {
+                (event.height, html! { (member_link(&member.name)) " " (verb) (transactions(&event.txids)) })
+            };
+            events.extend(event.as_ref().map(line));
+        }
+    }
+    let mut mark = |height, text: &str| events.push((height, html! { strong { (text) } }));
+    mark(challenge.commit_end, "The commit window closes");
+    if challenge.verdict_height != Some(challenge.sign_start) {
+        mark(challenge.sign_start, "The sign window opens");
+    }
+    match challenge.verdict_height {
+        Some(height) => mark(height, "Verdict"),
+        None => mark(challenge.sign_end, "The sign window closes"),
+    }
+    // Stable, so that a window's edge stays behind the records of its block.
+    events.sort_by_key(|(height, _)| *height);
+    events
+}

@@ -1,0 +1,84 @@
+//! The HTML pages, and the parts that they share. `maud` escapes all text.
+
+mod challenge;
+mod member;
+mod overview;
+
+use bitcoin::Txid;
+use covenant_protocol::MemberName;
+use maud::{DOCTYPE, Markup, html};
+
+pub(crate) use self::challenge::challenge;
+pub(crate) use self::member::member;
+pub(crate) use self::overview::overview;
+use crate::serve::Snapshot;
+
+pub(crate) const STYLE: &str = include_str!("style.css");
+
+const PAGE_LENGTH: usize = 20;
+
+pub(crate) fn frame(now: &Snapshot, title: &str, body: &Markup) -> Markup {
+    let report = &now.report;
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="refresh" content="30";
+                title { (title) " · covenant audit" }
+                link rel="stylesheet" href="/style.css";
+                link rel="icon" href="data:,";
+            }
+            body {
+                header {
+                    a.home href="/" { "covenant audit" }
+                    span { (report.network) " · block " span #height { (report.height) } }
+                }
+                main {
+                    @if now.stale {
+                        p.notice role="alert" { "The Bitcoin node does not answer. This page may be out of date." }
+                    }
+                    (body)
+                }
+                footer { "Committee " code { (report.committee) } " · " a href="/audit.json" { "JSON" } }
+            }
+        }
+    }
+}
+
+pub(crate) fn not_found() -> (String, Markup) {
+    (
+        "Not found".into(),
+        html! { h1 { "Not found" } p { "The chain has no such page, member or challenge." } },
+    )
+}
+
+/// A state or verdict, coloured by its class and spelled out for those who see no colour.
+fn badge(word: &str) -> Markup {
+    html! { span class={ "badge " (word) } { (word.replace('_', " ")) } }
+}
+
+fn member_link(name: &MemberName) -> Markup {
+    html! { a href={ "/members/" (name) } { (name) } }
+}
+
+fn challenge_link(txid: Txid) -> Markup {
+    html! { a href={ "/challenges/" (txid) } { code { (txid.to_string()[..12]) "…" } } }
+}
+
+fn transactions(txids: &[Txid]) -> Markup {
+    html! { @for txid in txids { code.txid { (txid) } } }
+}
+
+/// One page of `items`, which are newest first, and the links to its neighbours. `None` past the end.
+fn paged<T>(items: &[T], page: usize) -> Option<(&[T], Markup)> {
+    let shown = items.chunks(PAGE_LENGTH).nth(page).or((page == 0).then_some(&[]))?;
+    let links = html! {
+        nav {
+            @if page > 0 { a href={ "?page=" (page - 1) } { "Newer" } }
+            @if (page + 1) * PAGE_LENGTH < items.len() { a href={ "?page=" (page + 1) } { "Older" } }
+        }
+    };
+    Some((shown, links))
+}

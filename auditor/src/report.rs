@@ -1,0 +1,240 @@
+//! The ledger in the shape of `covenant audit --json`.
+
+use bitcoin::{Network, Txid};
+use covenant_chain::Follower;
+use covenant_protocol::fallback::{Challenge, ChallengeState, Offence, Part, Posted, Verdict};
+use covenant_protocol::{CommitteeId, Height, MemberIndex, MemberName, PublicKey, Refusal, RequestId};
+use serde::Serialize;
+
+/// A committee at one block.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The committee's id.
+    pub committee: CommitteeId,
+    /// Its network.
+    pub network: Network,
+    /// The last block read.
+    pub height: Height,
+    /// Fewer members than this sign nothing.
+    pub min_members: u16,
+    /// The members that are not suspended.
+    pub roster: Vec<MemberName>,
+    /// The others.
+    pub suspended: Vec<Suspended>,
+    /// Every challenge, in chain order.
+    pub challenges: Vec<ChallengeReport>,
+    /// Every member's offences.
+    pub members: Vec<History>,
+}
+
+/// A member that is off the roster.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Suspended {
+    /// Its name.
+    pub name: MemberName,
+    /// The first block in which its rejoin counts. It stays suspended until it posts one.
+    pub until_height: Height,
+    /// The challenge that it failed.
+    pub challenge: Txid,
+}
+
+/// One challenge.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ChallengeReport {
+    /// The transaction that completed it.
+    pub txid: Txid,
+    /// Its block.
+    pub height: Height,
+    /// `void`, `commit`, `confirming`, `sign`, `complete`, `failed` or `too_few`.
+    pub state: &'static str,
+    /// The rule that a void one broke.
+    pub reason: Option<Refusal>,
+    /// The bond that it asks for.
+    pub request: RequestId,
+    /// The last block of its commit window.
+    pub commit_end: Height,
+    /// The block after which members sign.
+    pub sign_start: Height,
+    /// The last block of its sign window.
+    pub sign_end: Height,
+    /// The block of its verdict.
+    pub verdict_height: Option<Height>,
+    /// Whether that block is `confirmations` deep.
+    pub confirmed: bool,
+    /// What it had to pay each member.
+    pub stipend_sat: u64,
+    /// What carrying the challenge took, with its stipend outputs.
+    pub cost: Cost,
+    /// What carrying the members' answers took.
+    pub answers_cost: Cost,
+    /// The members that were on the roster.
+    pub members: Vec<MemberVerdict>,
+}
+
+/// The size and fees of some transactions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Cost {
+    /// Their size.
+    pub vbytes: u64,
+    /// Their fees. `None` if the node could not tell.
+    pub fee_sat: Option<u64>,
+}
+
+/// One member in one challenge.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct MemberVerdict {
+    /// Its name.
+    pub name: MemberName,
+    /// `None` while the challenge is open.
+    pub verdict: Option<Verdict>,
+    /// The transactions that carried its records, in order.
+    pub records: Vec<Txid>,
+    /// Its commitment.
+    pub commitment: Option<Event>,
+    /// Its partial signatures.
+    pub partials: Option<Event>,
+}
+
+/// Where a record is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Event {
+    /// The block that completed it.
+    pub height: Height,
+    /// The transactions that carried it.
+    pub txids: Vec<Txid>,
+}
+
+/// One member over time.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct History {
+    /// Its name.
+    pub name: MemberName,
+    /// Its identity key.
+    pub identity: PublicKey,
+    /// Its suspensions, oldest first.
+    pub offences: Vec<OffenceReport>,
+}
+
+/// One suspension.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct OffenceReport {
+    /// The challenge that the member failed.
+    pub challenge: Txid,
+    /// How.
+    pub verdict: Verdict,
+    /// The block of the verdict.
+    pub height: Height,
+    /// The end of its back-off.
+    pub until_height: Height,
+    /// The record that ended it.
+    pub rejoin: Option<Event>,
+}
+
+fn event<T>(posted: &Option<Posted<T>>) -> Option<Event> {
+    posted.as_ref().map(|posted| Event { height: posted.height, txids: posted.txids.clone() })
+}
+
+fn cost<'a>(follower: &Follower, txids: impl Iterator<Item = &'a Txid>) -> Cost {
+    let costs: Vec<_> = txids.map(|&txid| follower.cost(txid).unwrap_or_default()).collect();
+    Cost {
+        vbytes: costs.iter().map(|(vbytes, _)| vbytes).sum(),
+        fee_sat: costs.iter().map(|(_, fee)| fee.map(bitcoin::Amount::to_sat)).sum(),
+    }
+}
+
+impl Report {
+    /// The report as of the last block that `follower` has read.
+    pub fn new(follower: &Follower) -> Self {
+        let ledger = follower.ledger();
+        let committee = ledger.committee();
+        let members = || committee.indices().zip(committee.members());
+        let suspended = members().filter_map(|(index, member)| {
+            let Offence { until_height, challenge, .. } = *ledger.suspension(index)?;
+            Some(Suspended { name: member.name.clone(), until_height, challenge })
+        });
+        let offence = |offence: &Offence| OffenceReport {
+            challenge: offence.challenge,
+            verdict: offence.verdict,
+            height: offence.height,
+            until_height: offence.until_height,
+            rejoin: event(&offence.rejoin),
+        };
+        let histories = members().map(|(index, member)| History {
+            name: member.name.clone(),
+            identity: member.identity,
+            offences: ledger.offences(index).iter().map(offence).collect(),
+        });
+        Self {
+            committee: committee.id(),
+            network: committee.terms().network,
+            height: ledger.height(),
+            min_members: committee.terms().fallback.min_members,
+            roster: committee.names(ledger.roster_at(ledger.height())),
+            suspended: suspended.collect(),
+            challenges: ledger
+                .challenges()
+                .map(|challenge| ChallengeReport::new(follower, challenge))
+                .collect(),
+            members: histories.collect(),
+        }
+    }
+}
+
+impl ChallengeReport {
+    fn new(follower: &Follower, challenge: &Challenge) -> Self {
+        let ledger = follower.ledger();
+        let member = |(&index, part): (&MemberIndex, &Part)| {
+            let (commitment, partials) = (event(&part.commitment), event(&part.partials));
+            MemberVerdict {
+                name: ledger.committee().member(index).name.clone(),
+                verdict: challenge.verdict(index),
+                records: commitment.iter().chain(&partials).flat_map(|event| event.txids.clone()).collect(),
+                commitment,
+                partials,
+            }
+        };
+        let members: Vec<_> = challenge.parts.iter().map(member).collect();
+        Self {
+            txid: challenge.txid,
+            height: challenge.record.height,
+            state: challenge.state.as_str(),
+            reason: if let ChallengeState::Void(reason) = &challenge.state {
+                Some(reason.clone())
+            } else {
+                None
+            },
+            request: challenge.request_id,
+            commit_end: challenge.commit_end,
+            sign_start: challenge.sign_start,
+            sign_end: challenge.sign_end,
+            verdict_height: challenge.ended,
+            confirmed: challenge.ended.is_some_and(|ended| ended <= ledger.confirmed_height()),
+            stipend_sat: challenge.stipend.to_sat(),
+            cost: cost(follower, challenge.record.txids.iter()),
+            answers_cost: cost(follower, members.iter().flat_map(|member| &member.records)),
+            members,
+        }
+    }
+}
+
+impl MemberVerdict {
+    /// The verdict in a word; `pending` while the challenge is open.
+    pub fn word(&self) -> &'static str {
+        self.verdict.map_or("pending", Verdict::as_str)
+    }
+}
+
+impl std::fmt::Display for Cost {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} vB", self.vbytes)?;
+        self.fee_sat.map_or(Ok(()), |fee| write!(f, ", {fee} sat in fees"))
+    }
+}

@@ -1,0 +1,228 @@
+//! Starting and stopping a devnet's processes.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bitcoin::{Amount, Network, TxOut};
+use covenant_chain::Node;
+use covenant_config::{Access, FileError, create_private_dir, replace_file};
+use covenant_protocol::Committee;
+use covenant_staker::Coordinator;
+use rustix::process::Signal;
+use serde::Serialize;
+use tempfile::TempDir;
+use tokio::time::{Instant, sleep};
+
+use crate::process::Process;
+use crate::{ChainOptions, DevnetError, EmbeddedChain, Faucet, Options, ProcessInfo, Role, layout};
+
+const SIGNER_RESERVE: Amount = Amount::from_sat(1_000_000);
+const COORDINATOR_RESERVE: Amount = Amount::from_sat(100_000_000);
+
+/// How to reach a Bitcoin node.
+#[derive(Debug, Clone, Serialize)]
+pub struct RpcAccess {
+    /// Its URL.
+    pub url: String,
+    /// Its cookie, unless the environment holds user and password.
+    pub cookie: Option<PathBuf>,
+}
+
+/// The content of `devnet.json`.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Manifest {
+    /// The version of this layout.
+    pub format: u32,
+    /// The coordinator's HTTP API.
+    pub coordinator_url: String,
+    /// The committee file.
+    pub committee_file: PathBuf,
+    /// The Bitcoin node.
+    pub bitcoin_rpc: RpcAccess,
+    /// The coordinator and the signers.
+    pub processes: Vec<ProcessInfo>,
+}
+
+/// A running committee. Dropping it kills its processes; [`Self::shut_down`] also waits for them.
+pub struct Devnet {
+    dir: PathBuf,
+    program: PathBuf,
+    manifest: Manifest,
+    committee: Arc<Committee>,
+    node: Node,
+    faucet: Faucet,
+    processes: Vec<Process>,
+    _embedded: Option<EmbeddedChain>,
+    _runtime_dir: TempDir,
+}
+
+impl Devnet {
+    /// Writes the nodes' files into `dir` and fills their fee wallets. Nothing runs before [`Self::start`].
+    pub async fn prepare(dir: &Path, options: &Options) -> Result<Self, DevnetError> {
+        create_private_dir(dir)?;
+        let dir = dir.canonicalize().map_err(FileError::io(dir))?;
+        if ["coordinator", "committee.toml"].iter().any(|name| dir.join(name).exists()) {
+            return Err(DevnetError::Occupied(dir));
+        }
+        let (embedded, mut rpc) = match &options.node {
+            Some(rpc) => (None, rpc.clone()),
+            None => {
+                let chain =
+                    EmbeddedChain::start(&dir.join("bitcoin.cookie"), ChainOptions::default()).await?;
+                let rpc = chain.access().clone();
+                (Some(chain), rpc)
+            }
+        };
+        rpc.cookie =
+            rpc.cookie.map(|path| std::path::absolute(&path).map_err(FileError::io(&path))).transpose()?;
+        let node = Node::connect(&rpc.url, rpc.cookie.as_deref(), Network::Regtest).await?;
+        let mut faucet = Faucet::new(node.clone()).await?;
+
+        let temporary = || tempfile::Builder::new().prefix("covenant-devnet-").tempdir_in("/dev/shm");
+        let runtime_dir = temporary().or_else(|_| TempDir::new_in(&dir)).map_err(FileError::io(&dir))?;
+        let layout =
+            layout::write(&dir, runtime_dir.path(), options, &rpc, node.info().await?.tip.height).await?;
+
+        // On an old regtest chain the reward is small, and the reserves shrink with it.
+        let (half, share) = (faucet.balance() / 2, u64::from(options.members));
+        let reserve = |role| match role {
+            Role::Signer => SIGNER_RESERVE.min(half / 2 / share),
+            Role::Coordinator => COORDINATOR_RESERVE.min(half / 2),
+        };
+        if reserve(Role::Signer) < Amount::from_sat(10_000) {
+            return Err(DevnetError::RewardSpent);
+        }
+        let outputs = layout
+            .nodes
+            .iter()
+            .map(|(_, role, _, key)| TxOut { value: reserve(*role), script_pubkey: key.wallet_script() });
+        faucet.pay(outputs.collect()).await?;
+        // Enough blocks that this payment's fee does not set the first stipends.
+        faucet.mine(u32::from(options.fallback.fee_blocks + options.fallback.confirmations)).await?;
+
+        let info = |(name, role, config, _): (String, Role, PathBuf, _)| ProcessInfo {
+            name,
+            role,
+            pid: 0,
+            log: config.with_extension("log"),
+            config,
+        };
+        let processes = layout.nodes.into_iter().map(info).collect();
+        let manifest = Manifest {
+            format: 1,
+            coordinator_url: layout.coordinator_url,
+            committee_file: layout.committee_file,
+            bitcoin_rpc: rpc,
+            processes,
+        };
+        let (program, committee) = (options.program.clone(), Arc::new(layout.committee));
+        Ok(Self {
+            dir,
+            program,
+            manifest,
+            committee,
+            node,
+            faucet,
+            processes: Vec::new(),
+            _embedded: embedded,
+            _runtime_dir: runtime_dir,
+        })
+    }
+
+    /// Starts every process, waits until all signers are connected, and writes `devnet.json`.
+    pub async fn start(&mut self) -> Result<(), DevnetError> {
+        let names: Vec<_> = self.manifest.processes.iter().map(|info| info.name.clone()).collect();
+        self.spawn(&names[0])?;
+        self.wait_for_signers(0).await?;
+        names[1..].iter().try_for_each(|name| self.spawn(name))?;
+        self.wait_for_signers(names.len() - 1).await?;
+        let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
+        Ok(replace_file(&self.dir.join("devnet.json"), json.as_bytes(), Access::Public)?)
+    }
+
+    /// Waits until the coordinator is up and has read the chain, and `count` signers are connected.
+    pub async fn wait_for_signers(&mut self, count: usize) -> Result<(), DevnetError> {
+        let coordinator = Coordinator::new(&self.manifest.coordinator_url)?;
+        let deadline = Instant::now() + Duration::from_secs(60 + count as u64);
+        while Instant::now() < deadline {
+            self.processes.iter_mut().try_for_each(Process::check)?;
+            if let Ok(status) = coordinator.committee().await
+                && status.height.is_some()
+                && status.members.iter().filter(|member| member.connected).count() >= count
+            {
+                return Ok(());
+            }
+            sleep(Duration::from_millis(20)).await;
+        }
+        Err(DevnetError::NotConnected(self.dir.clone()))
+    }
+
+    /// Starts the process `name`, which must not be running.
+    pub fn spawn(&mut self, name: &str) -> Result<(), DevnetError> {
+        let info = self.manifest.processes.iter_mut().find(|info| info.name == name);
+        let info = info.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?;
+        let process = Process::spawn(&self.program, name, info.role, &info.config)?;
+        *info = process.info.clone();
+        self.processes.push(process);
+        Ok(())
+    }
+
+    /// Stops the process `name` as an operator would.
+    pub async fn stop(&mut self, name: &str) -> Result<(), DevnetError> {
+        self.end(name, Signal::TERM).await
+    }
+
+    /// Stops the process `name` as a crash would.
+    pub async fn kill(&mut self, name: &str) -> Result<(), DevnetError> {
+        self.end(name, Signal::KILL).await
+    }
+
+    async fn end(&mut self, name: &str, signal: Signal) -> Result<(), DevnetError> {
+        let position = self.processes.iter().position(|process| process.info.name == name);
+        let mut process =
+            self.processes.remove(position.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?);
+        process.signal(signal);
+        process.reap().await;
+        Ok(())
+    }
+
+    /// Reaps the processes that have ended, and says how each did.
+    pub fn collect_stopped(&mut self) -> Vec<DevnetError> {
+        let mut stopped = Vec::new();
+        self.processes.retain_mut(|process| process.check().map_err(|error| stopped.push(error)).is_ok());
+        stopped
+    }
+
+    /// Stops every process, and withdraws `devnet.json`.
+    pub async fn shut_down(mut self) {
+        _ = std::fs::remove_file(self.dir.join("devnet.json"));
+        for signal in [Signal::TERM, Signal::CONT] {
+            self.processes.iter().for_each(|process| process.signal(signal));
+        }
+        for process in &mut self.processes {
+            process.reap().await;
+        }
+    }
+
+    /// Where everything is.
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    /// The committee.
+    pub fn committee(&self) -> &Arc<Committee> {
+        &self.committee
+    }
+
+    /// The Bitcoin node.
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    /// The coins and the miner.
+    pub fn faucet(&mut self) -> &mut Faucet {
+        &mut self.faucet
+    }
+}

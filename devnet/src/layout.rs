@@ -1,0 +1,143 @@
+//! A devnet's terms, and the files of its nodes.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bitcoin::Network;
+use covenant_config::{
+    Access, Card, CoordinatorConfig, SignerConfig, create_file, read_seed, render_committee,
+};
+use covenant_protocol::fallback::Rules;
+use covenant_protocol::{Committee, Height, Policy, PublicKey, Terms};
+
+use crate::{DevnetError, Role, RpcAccess};
+
+/// What kind of devnet to start.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// The `covenant` binary.
+    pub program: PathBuf,
+    /// How many signers.
+    pub members: u16,
+    /// A regtest node to use in place of the embedded chain.
+    pub node: Option<RpcAccess>,
+    /// The committee's policy.
+    pub policy: Policy,
+    /// Its fallback's rules.
+    pub fallback: Rules,
+    /// Every signer's config, but for its files and its node.
+    pub signer: SignerConfig,
+    /// The coordinator's config, but for its files, its ports and its node.
+    pub coordinator: CoordinatorConfig,
+}
+
+impl Options {
+    /// Short locks and windows, on the embedded chain.
+    pub fn new(program: PathBuf, members: u16) -> Self {
+        let policy = Policy {
+            min_stake_sat: 100_000,
+            min_lock_blocks: 20,
+            min_unbonding_blocks: 10,
+            max_roster_age: 100,
+            ..Policy::default()
+        };
+        let fallback = Rules {
+            min_members: members.min(2),
+            confirmations: 2,
+            commit_blocks: 7,
+            sign_blocks: 6,
+            max_open_challenges: 4,
+            max_fee_age: 20,
+            backoff_blocks: 10,
+            max_backoff_blocks: 80,
+            ..Rules::for_members(members.into())
+        };
+        let (mut signer, mut coordinator) = (SignerConfig::default(), CoordinatorConfig::default());
+        // All signers poll one node, so each does so less often in a large committee.
+        signer.bitcoin.poll_interval = Duration::from_millis((10 * u64::from(members)).max(50));
+        coordinator.bitcoin.poll_interval = Duration::from_millis(50);
+        coordinator.attempt_timeout = Duration::from_secs((u64::from(members) / 10).max(4));
+        coordinator.challenge_after = Duration::from_secs(4);
+        coordinator.daily_fee_budget_sat = 100_000_000;
+        Self { program, members, node: None, policy, fallback, signer, coordinator }
+    }
+}
+
+/// A loopback address whose TCP and UDP ports are both free. It lies below the ports that the system hands
+/// out by itself, so that a stopped process finds it free again.
+pub fn free_port() -> Result<SocketAddr, DevnetError> {
+    let random = || 10_000 + u16::try_from(getrandom::u32().unwrap_or(0) % 22_000).unwrap_or(0);
+    let mut candidates =
+        std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, random()))).take(100);
+    let free =
+        candidates.find(|address| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok());
+    free.ok_or_else(|| DevnetError::System("find a free port", std::io::ErrorKind::AddrInUse.into()))
+}
+
+/// What has been written.
+pub(crate) struct Layout {
+    pub(crate) committee: Committee,
+    pub(crate) committee_file: PathBuf,
+    pub(crate) coordinator_url: String,
+    /// Name, role, config and identity. The coordinator is first.
+    pub(crate) nodes: Vec<(String, Role, PathBuf, PublicKey)>,
+}
+
+/// Does what the members would: `init` for each node, and `committee create` on their cards.
+pub(crate) async fn write(
+    dir: &Path,
+    runtime_dir: &Path,
+    options: &Options,
+    rpc: &RpcAccess,
+    start_height: Height,
+) -> Result<Layout, DevnetError> {
+    let committee_file = dir.join("committee.toml");
+    let (mut signer, mut coordinator) = (options.signer.clone(), options.coordinator.clone());
+    for (committee, bitcoin) in
+        [(&mut signer.committee, &mut signer.bitcoin), (&mut coordinator.committee, &mut coordinator.bitcoin)]
+    {
+        (*committee, bitcoin.rpc, bitcoin.cookie) =
+            ("../committee.toml".into(), Some(rpc.url.clone()), rpc.cookie.clone());
+    }
+    signer.runtime_dir.get_or_insert_with(|| runtime_dir.to_owned());
+    (coordinator.quic_listen, coordinator.http_listen) = (free_port()?, free_port()?);
+
+    let address = coordinator.quic_listen.to_string();
+    let mut made =
+        vec![covenant_coordinator::init(&dir.join("coordinator"), &address, &coordinator, false).await?];
+    for number in 1..=options.members {
+        // Padded, so that names sort as their numbers do.
+        let name = format!("signer-{number:0width$}", width = options.members.to_string().len());
+        made.push(covenant_signer::init(&dir.join(&name), name.parse()?, &signer, false).await?);
+    }
+    let (mut members, mut coordinators, mut nodes) = (Vec::new(), Vec::new(), Vec::new());
+    for (card, config) in made {
+        match card {
+            Card::Member(member) => {
+                nodes.push((member.name.to_string(), Role::Signer, config, member.identity));
+                members.push(member);
+            }
+            Card::Coordinator(entry) => {
+                let identity = read_seed(&config.with_file_name("seed"))?.identity().public();
+                nodes.push(("coordinator".to_owned(), Role::Coordinator, config, identity));
+                coordinators.push(entry);
+            }
+        }
+    }
+    let terms = Terms {
+        network: Network::Regtest,
+        start_height,
+        policy: options.policy.clone(),
+        fallback: options.fallback,
+    };
+    let committee = Committee::new(terms, members, coordinators)?;
+    create_file(&committee_file, render_committee(&committee).as_bytes(), Access::Public)?;
+    Ok(Layout {
+        committee,
+        committee_file,
+        coordinator_url: format!("http://{}", coordinator.http_listen),
+        nodes,
+    })
+}

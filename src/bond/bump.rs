@@ -1,0 +1,84 @@
+//! `bond bump`.
+
+use std::path::PathBuf;
+
+use bitcoin::FeeRate;
+use covenant_chain::Node;
+use covenant_config::read_spending_key;
+use covenant_protocol::TxKind;
+use covenant_staker::{CoreWallet, FeeSource, Signed, Spend, waiting_transaction};
+
+use super::PackageArg;
+use crate::bitcoin_args::BitcoinArgs;
+use crate::output::Reply;
+use crate::values;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("payer").required(true))]
+pub(crate) struct Args {
+    #[command(flatten)]
+    package: PackageArg,
+    /// The rate for parent and child together, in sat/vB [default: the node's estimate for the next blocks]
+    #[arg(long, value_name = "RATE", value_parser = values::fee_rate)]
+    fee_rate: Option<FeeRate>,
+    /// Pay from this wallet of your Bitcoin Core
+    #[arg(long, value_name = "NAME", group = "payer")]
+    wallet: Option<String>,
+    /// Pay from the Taproot address of the private key in this file
+    #[arg(long, value_name = "FILE", group = "payer", value_parser = values::KEY_FILE)]
+    fee_key_file: Option<PathBuf>,
+    /// For a transaction that is not in the mempool: slash, unbond or slash_unbonding
+    #[arg(long, value_name = "NAME", requires = "key_file", value_parser = kind)]
+    tx: Option<TxKind>,
+    /// The validator's private key, to sign that transaction
+    #[arg(long, value_name = "FILE", requires = "tx", value_parser = values::KEY_FILE)]
+    key_file: Option<PathBuf>,
+    /// Or that transaction as an outside signer returned it
+    #[arg(long, value_name = "FILE", conflicts_with = "tx")]
+    signed: Option<PathBuf>,
+    #[command(flatten)]
+    bitcoin: BitcoinArgs,
+}
+
+fn kind(text: &str) -> Result<TxKind, &'static str> {
+    TxKind::ALL
+        .into_iter()
+        .find(|kind| kind.to_string() == text.replace('-', "_"))
+        .ok_or("expected slash, unbond or slash_unbonding")
+}
+
+pub(super) async fn estimate(node: &Node, blocks: u32) -> anyhow::Result<FeeRate> {
+    Ok(FeeRate::from_sat_per_vb(node.fee_rate(blocks).await?).unwrap_or(FeeRate::MAX))
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
+    let (bond, _) = args.package.open()?;
+    let network = bond.package().network;
+    let node = args.bitcoin.required(network).await?;
+    let parent = match (args.tx.zip(args.key_file), args.signed) {
+        (Some((kind, key_file)), _) => Spend::presigned(&bond, kind).sign(&read_spending_key(&key_file, network)?)?,
+        (_, Some(path)) => Spend::complete(&bond, Signed::read(&path)?)?,
+        _ => waiting_transaction(&bond, &node).await?.ok_or_else(|| {
+            anyhow::anyhow!("none of this bond's pre-signed transactions is in the mempool; to send one with its child, give --tx and --key-file, or --signed")
+        })?,
+    };
+    let source = match args.fee_key_file {
+        Some(path) => FeeSource::Key(read_spending_key(&path, network)?),
+        None => FeeSource::Wallet(CoreWallet::new(&node, &args.wallet.unwrap_or_default())),
+    };
+    let rate = match args.fee_rate {
+        Some(rate) => rate,
+        None => estimate(&node, 2).await?,
+    };
+    let bumped = covenant_staker::bump(&bond, &parent, &source, rate, &node).await?;
+    let child = bumped.child.map(|child| format!(" with its child {child}")).unwrap_or_default();
+    let (verb, rate) =
+        (if bumped.sent { "now pays" } else { "already pays" }, bumped.fee_sat as f64 / bumped.vbytes as f64);
+    Ok(Reply::new(
+        bumped,
+        format!(
+            "{} {}{child} {verb} {rate:.1} sat/vB ({} sat).",
+            bumped.transaction, bumped.txid, bumped.fee_sat
+        ),
+    ))
+}

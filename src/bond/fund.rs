@@ -1,0 +1,46 @@
+//! `bond fund`.
+
+use std::path::PathBuf;
+
+use covenant_chain::Node;
+use covenant_protocol::{Stage, VerifiedPackage};
+use covenant_staker::{Funding, PackageFile, Signed};
+use serde_json::json;
+
+use super::{PackageArg, VerifierArgs};
+use crate::output::Reply;
+use crate::progress::Progress;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    package: PackageArg,
+    /// The funding as your wallet signed it: a PSBT or a transaction; - for standard input
+    signed: PathBuf,
+    #[command(flatten)]
+    verifier: VerifierArgs,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
+    let (package, signed) = (PackageFile::read(&args.package.package)?.package, Signed::read(&args.signed)?);
+    let verifier = args.verifier.open().await?;
+    let node = args.verifier.bitcoin.required(verifier.committee().terms().network).await?;
+    send(&verifier.verify(&package, Progress::scan()).await?, signed, &node).await
+}
+
+pub(super) async fn send(package: &VerifiedPackage, signed: Signed, node: &Node) -> anyhow::Result<Reply> {
+    let (funding, txid) = (
+        covenant_staker::fund(package, signed, node).await?,
+        package.bond().contract().outpoint(Stage::Bond).txid,
+    );
+    let deadline =
+        package.fund_by().map(|height| format!("\nIt counts as stake only if it is in a block by {height}."));
+    let text = match funding {
+        Funding::Sent => format!(
+            "Sent the funding transaction {txid}.{}\nNever replace it: that voids the package.",
+            deadline.unwrap_or_default()
+        ),
+        Funding::AlreadySent => format!("The funding transaction {txid} was sent already."),
+    };
+    Ok(Reply::new(json!({"txid": txid, "funding": funding, "fund_by_height": package.fund_by()}), text))
+}

@@ -1,0 +1,140 @@
+//! `covenant bond`: the staker's commands.
+
+mod bump;
+mod fetch;
+mod fund;
+mod inspect;
+mod order;
+mod request;
+mod spend;
+mod template;
+mod wallet;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use covenant_config::read_committee;
+use covenant_protocol::Bond;
+use covenant_staker::{KeyOrigins, PackageFile, Verifier};
+
+use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
+use crate::output::{Reply, shown};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Get a bond pre-signed, verify it, and make its funding PSBT
+    #[command(after_help = "Examples:
+  covenant bond request --coordinator http://127.0.0.1:7480 --committee committee.toml --validator $KEY \\
+      --amount 0.5btc --lock-blocks 10000 --funding draft.psbt --out package.json --funding-out funding.psbt
+  covenant bond request --coordinator http://127.0.0.1:7480 --committee committee.toml --validator $KEY \\
+      --amount 0.5btc --lock-blocks 10000 --wallet savings --out package.json")]
+    Request(request::RequestArgs),
+    /// Get a bond pre-signed on Bitcoin itself, without a coordinator
+    #[command(after_help = "Example:
+  covenant bond challenge --committee committee.toml --validator $KEY --amount 0.5btc --lock-blocks 10000 \\
+      --funding draft.psbt --out package.json --funding-out funding.psbt --fee-key-file fee.key")]
+    Challenge(request::ChallengeArgs),
+    /// Check a package against your own committee file
+    #[command(after_help = "Example:\n  covenant bond verify package.json --committee committee.toml")]
+    Verify(inspect::VerifyArgs),
+    /// Send the funding transaction that your wallet signed, if it is the package's
+    #[command(
+        after_help = "Example:\n  covenant bond fund package.json signed.psbt --committee committee.toml"
+    )]
+    Fund(fund::Args),
+    /// Show a bond's terms, and with a node where its coins are
+    #[command(
+        after_help = "Examples:\n  covenant bond show package.json\n  covenant bond show package.json --descriptors"
+    )]
+    Show(inspect::ShowArgs),
+    /// Say where a bond's coins are, and what can happen next
+    #[command(after_help = "Example:\n  covenant bond status package.json")]
+    Status(inspect::StatusArgs),
+    /// Leave the bond early, through the unbonding delay
+    #[command(
+        after_help = "Examples:\n  covenant bond unbond package.json --key-file validator.key\n  covenant bond unbond package.json --psbt-out unbond.psbt"
+    )]
+    Unbond(spend::SpendArgs),
+    /// Burn the stake with the validator's key
+    #[command(after_help = "Example:\n  covenant bond slash package.json --key-file validator.key")]
+    Slash(spend::SlashArgs),
+    /// Take back every coin at the bond's addresses whose lock has passed
+    #[command(
+        after_help = "Example:\n  covenant bond withdraw package.json --to $ADDRESS --key-file owner.key"
+    )]
+    Withdraw(spend::WithdrawArgs),
+    /// Send an unbond, slash or withdrawal that an outside signer has signed
+    #[command(after_help = "Example:\n  covenant bond broadcast package.json signed.psbt")]
+    Broadcast(spend::BroadcastArgs),
+    /// Raise a pre-signed transaction's fee through its anchor
+    #[command(after_help = "Examples:
+  covenant bond bump package.json --fee-rate 40 --wallet savings
+  covenant bond bump package.json --tx unbond --key-file validator.key --fee-key-file fee.key")]
+    Bump(bump::Args),
+    /// Get a lost package back from the coordinator
+    #[command(after_help = "Examples:
+  covenant bond fetch --coordinator http://127.0.0.1:7480 --committee committee.toml --id $ID --out package.json
+  covenant bond fetch --coordinator http://127.0.0.1:7480 --committee committee.toml --validator $KEY --out-dir bonds")]
+    Fetch(fetch::Args),
+    /// Build the bond with OP_CHECKTEMPLATEVERIFY and no committee
+    #[command(
+        after_help = "Example:\n  covenant bond template --ctv --network signet --validator $KEY --amount 0.5btc --lock-blocks 10000 --print-only"
+    )]
+    Template(template::Args),
+}
+
+pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
+    match command {
+        Command::Request(args) => request::request(args).await,
+        Command::Challenge(args) => request::challenge(args).await,
+        Command::Verify(args) => inspect::verify(args).await,
+        Command::Fund(args) => fund::run(args).await,
+        Command::Show(args) => inspect::show(args).await,
+        Command::Status(args) => inspect::status(args).await,
+        Command::Unbond(args) => spend::unbond(args).await,
+        Command::Slash(args) => spend::slash(args).await,
+        Command::Withdraw(args) => spend::withdraw(args).await,
+        Command::Broadcast(args) => spend::broadcast(args).await,
+        Command::Bump(args) => bump::run(args).await,
+        Command::Fetch(args) => fetch::run(args).await,
+        Command::Template(args) => template::run(args).await,
+    }
+}
+
+#[derive(clap::Args)]
+struct PackageArg {
+    /// The package file
+    package: PathBuf,
+}
+
+impl PackageArg {
+    fn open(&self) -> anyhow::Result<(Bond, KeyOrigins)> {
+        let file = PackageFile::read(&self.package)?;
+        Ok((file.package.open().with_context(|| shown(&self.package))?, file.key_origins))
+    }
+}
+
+/// What judging a package takes.
+#[derive(clap::Args)]
+struct VerifierArgs {
+    /// Your own copy of the committee file
+    #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE")]
+    committee: PathBuf,
+    #[command(flatten)]
+    cache: CacheArgs,
+    #[command(flatten)]
+    bitcoin: BitcoinArgs,
+}
+
+impl VerifierArgs {
+    async fn open(&self) -> anyhow::Result<Verifier> {
+        let committee = Arc::new(read_committee(&self.committee)?);
+        Ok(match self.bitcoin.optional(committee.terms().network).await? {
+            Some(node) => {
+                Verifier::with_node(Arc::clone(&committee), node, self.cache.index(committee.id())?)
+            }
+            None => Verifier::offline(committee),
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! The top of the command line. Each command's flags stand with its code.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use crate::{audit, bond, committee, coordinator, demo, devnet, signer};
+
+/// A covenant committee signing service for Bitcoin staking.
+#[derive(Parser)]
+#[command(name = "covenant", version, after_help = AFTER_HELP)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    /// Print one JSON value on standard output
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+    /// Log more
+    #[arg(long, short, global = true, display_order = 101)]
+    pub(crate) verbose: bool,
+}
+
+const AFTER_HELP: &str = "Examples:
+  covenant demo
+  covenant bond verify package.json --committee committee.toml
+
+Exit status: 0 success, 1 a refusal or failed check, 2 a wrong call.";
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Show a committee at work from start to end, in a few seconds
+    #[command(after_help = "Example:\n  covenant demo --members 5")]
+    Demo(demo::Args),
+    /// Run a committee on this machine until Ctrl-C
+    #[command(after_help = "Example:\n  covenant devnet --dir devnet --block-time 1s")]
+    Devnet(devnet::Args),
+    /// Set up and run a member's signer
+    #[command(subcommand)]
+    Signer(signer::Command),
+    /// Set up and run a coordinator
+    #[command(subcommand)]
+    Coordinator(coordinator::Command),
+    /// Form a committee, or look at one
+    #[command(subcommand)]
+    Committee(committee::Command),
+    /// Request, check, fund and spend a bond
+    #[command(subcommand)]
+    Bond(Box<bond::Command>),
+    /// Read a committee's roster and verdicts from Bitcoin
+    #[command(
+        after_help = "Example:\n  covenant audit --committee committee.toml --bitcoin-rpc 127.0.0.1:8332 --bitcoin-cookie ~/.bitcoin/.cookie"
+    )]
+    Audit(audit::Args),
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  source <(covenant completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    #[command(after_help = "Example:\n  covenant manual --dir ~/.local/share/man/man1")]
+    Manual {
+        /// The folder to write them to
+        #[arg(long)]
+        dir: PathBuf,
+    },
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        fn check(command: &clap::Command) {
+            let help =
+                command.get_after_help().map(ToString::to_string).unwrap_or_default().replace("\\\n", " ");
+            let examples: Vec<_> =
+                help.lines().filter_map(|line| line.find("covenant ").map(|at| &line[at..])).collect();
+            assert!(
+                command.has_subcommands() || !examples.is_empty(),
+                "{} has no example",
+                command.get_name()
+            );
+            for example in examples {
+                let key = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
+                let example = example.trim_end_matches(')').replace("$KEY", key).replace("$ID", key);
+                let example = example.replace("$ADDRESS", "bcrt1qw508d6qejxtdg4y5r3zarvary0c5xw7kygt080");
+                let words = example.split_whitespace().take_while(|word| *word != ">");
+                assert_eq!(
+                    Cli::try_parse_from(words).err().map(|error| error.to_string()),
+                    None,
+                    "{example}"
+                );
+            }
+            command.get_subcommands().for_each(check);
+        }
+        check(&Cli::command());
+    }
+}

@@ -1,0 +1,168 @@
+//! `covenant committee`, and the part of `init` that both daemons share.
+
+use std::path::{Path, PathBuf};
+
+use bitcoin::Network;
+use covenant_config::{Access, BitcoinConfig, Card, create_file, read_committee, render_committee};
+use covenant_protocol::fallback::Rules;
+use covenant_protocol::{Committee, Height, Policy, Terms};
+use serde_json::json;
+
+use crate::bitcoin_args::BitcoinArgs;
+use crate::output::{Reply, Usage, facts, note, shown, table};
+use crate::values;
+
+#[derive(clap::Args)]
+pub(crate) struct InitArgs {
+    /// The node's private folder
+    #[arg(long, value_name = "DIR")]
+    pub(crate) dir: PathBuf,
+    /// Where the committee file will be [default: committee.toml in that folder]
+    #[arg(long, value_name = "FILE")]
+    committee: Option<PathBuf>,
+    /// Use the key that the folder has, and make only the files that are missing
+    #[arg(long)]
+    pub(crate) keep_key: bool,
+    #[command(flatten)]
+    bitcoin: BitcoinArgs,
+}
+
+impl InitArgs {
+    pub(crate) fn apply(&self, committee: &mut PathBuf, bitcoin: &mut BitcoinConfig) -> anyhow::Result<()> {
+        if let Some(path) = &self.committee {
+            *committee = std::path::absolute(path)?;
+        }
+        self.bitcoin.apply(bitcoin)?;
+        let is_text = [&*committee].into_iter().chain(&bitcoin.cookie).all(|path| path.to_str().is_some());
+        anyhow::ensure!(is_text, Usage("a config can hold only paths that are UTF-8".into()));
+        Ok(())
+    }
+
+    /// Only the card goes to standard output, so that it can be redirected.
+    pub(crate) fn reply(&self, card: &Card, config: &Path, role: &str) -> Reply {
+        let committee = self.committee.clone().unwrap_or_else(|| self.dir.join("committee.toml"));
+        note(format_args!(
+            "Back up {}. Once the committee file is at {}, start with:\n  covenant {role} run --config {}",
+            shown(&self.dir.join("seed")),
+            shown(&committee),
+            shown(config)
+        ));
+        Reply::new(card, card.render())
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Write a committee file from the members' and the coordinator's cards
+    #[command(
+        after_help = "Example:\n  covenant committee create --network regtest --out committee.toml hub.card alpha.card beta.card gamma.card"
+    )]
+    Create(CreateArgs),
+    /// Print a committee's id, members and terms
+    #[command(after_help = "Example:\n  covenant committee show committee.toml")]
+    Show {
+        /// The committee file
+        file: Option<PathBuf>,
+        /// The same, as a flag
+        #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE", required_unless_present = "file")]
+        committee: Option<PathBuf>,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct CreateArgs {
+    /// The cards that `init` printed
+    #[arg(required = true, value_name = "CARD")]
+    cards: Vec<PathBuf>,
+    /// bitcoin, testnet, testnet4, signet or regtest
+    #[arg(long, value_parser = values::network)]
+    network: Network,
+    /// The committee file to write. Edit its terms before anyone uses it
+    #[arg(long, value_name = "FILE", default_value = "committee.toml")]
+    out: PathBuf,
+    /// The first block whose records count [default: the node's tip; without a node on regtest, 0]
+    #[arg(long, value_name = "HEIGHT", value_parser = values::height)]
+    start_height: Option<Height>,
+    /// Fewer members than this sign nothing [default: a majority]
+    #[arg(long, value_name = "N")]
+    min_members: Option<u16>,
+    #[command(flatten)]
+    bitcoin: BitcoinArgs,
+}
+
+pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
+    match command {
+        Command::Create(args) => create(args).await,
+        Command::Show { file, committee } => {
+            Ok(show(&read_committee(&file.or(committee).unwrap_or_default())?))
+        }
+    }
+}
+
+async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
+    let (mut members, mut coordinators) = (Vec::new(), Vec::new());
+    for path in &args.cards {
+        match Card::read(path)? {
+            Card::Member(member) => members.push(member),
+            Card::Coordinator(entry) => coordinators.push(entry),
+        }
+    }
+    anyhow::ensure!(
+        !coordinators.is_empty(),
+        "none of the cards is a coordinator's; `covenant coordinator init` prints one"
+    );
+    let start_height = match (args.start_height, args.bitcoin.optional(args.network).await?) {
+        (Some(height), _) => height,
+        (None, Some(node)) => node.info().await?.tip.height,
+        (None, None) if args.network == Network::Regtest => Height(0),
+        (None, None) => {
+            anyhow::bail!(Usage("give --start-height, or a node (--bitcoin-rpc) to take it from".into()))
+        }
+    };
+    let mut fallback = Rules::for_members(members.len());
+    fallback.min_members = args.min_members.unwrap_or(fallback.min_members);
+    let terms = Terms { network: args.network, start_height, policy: Policy::default(), fallback };
+    let committee = Committee::new(terms, members, coordinators)?;
+    if read_committee(&args.out).ok().as_ref() != Some(&committee) {
+        create_file(&args.out, render_committee(&committee).as_bytes(), Access::Public)?;
+    }
+    note(format_args!(
+        "Wrote {}. Send it to every member, and compare the id over a channel that you trust.",
+        shown(&args.out)
+    ));
+    Ok(show(&committee))
+}
+
+fn show(committee: &Committee) -> Reply {
+    let Terms { network, start_height, policy, fallback } = committee.terms();
+    let mut rows = vec![
+        ("Committee id", committee.id().to_string()),
+        ("Network", format!("{network}, from block {start_height}")),
+        ("Stake", format!("{} to {} sat", policy.min_stake_sat, policy.max_stake_sat)),
+        ("Lock", format!("{} to {} blocks", policy.min_lock_blocks, policy.max_lock_blocks)),
+        ("Unbonding", format!("{} to {} blocks", policy.min_unbonding_blocks, policy.max_unbonding_blocks)),
+        ("Fee", format!("{} to {} sat", policy.min_fee_sat, policy.max_fee_sat)),
+        ("Signers", format!("at least {} of {}", fallback.min_members, committee.members().len())),
+        (
+            "Windows",
+            format!(
+                "{} blocks to commit, {} to sign, {} confirmations",
+                fallback.commit_blocks, fallback.sign_blocks, fallback.confirmations
+            ),
+        ),
+    ];
+    rows.extend(
+        committee
+            .coordinators()
+            .iter()
+            .map(|entry| ("Coordinator", format!("{} {}", entry.address, entry.transport_key))),
+    );
+    let members = table(
+        committee.members().iter().map(|member| [member.name.to_string(), member.identity.to_string()]),
+    );
+    let json = json!({
+        "id": committee.id(), "network": network, "start_height": start_height, "policy": policy, "fallback": fallback,
+        "members": committee.members(), "coordinators": committee.coordinators(),
+    });
+    Reply::new(json, format!("{}\n{members}", facts(rows)))
+}

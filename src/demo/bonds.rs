@@ -1,0 +1,174 @@
+//! The demo's first acts: a bond that is slashed, and one that comes back.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use bitcoin::{Amount, FeeRate, Transaction, Witness};
+use covenant_chain::ChainError;
+use covenant_config::SignerConfig;
+use covenant_devnet::{Role, new_key};
+use covenant_protocol::{Bond, Height, IdentityKey, Lock, Request, Stage, TxKind, VerifiedPackage};
+use covenant_staker::{Draft, Order, Place, Spend, Status, find_coins};
+
+use super::{Show, short};
+use crate::values::btc;
+
+pub(super) const WAIT: Duration = Duration::from_secs(300);
+const LOCK_BLOCKS: u16 = 1_000;
+const RATE: FeeRate = FeeRate::from_sat_per_kwu(1_250);
+
+impl Show<'_> {
+    /// A draft from confirmed coins, and the request for it.
+    pub(super) async fn order(&mut self, validator: &IdentityKey) -> anyhow::Result<(Draft, Request)> {
+        let faucet = self.devnet.faucet();
+        let stake = Amount::from_sat(50_000_000).min(faucet.balance() / 4);
+        let draft = faucet.draft(stake).await?;
+        faucet.mine(1).await?;
+        let request = Order::new(validator.public(), stake, Lock::Blocks(LOCK_BLOCKS))
+            .request(self.devnet.committee(), &draft)?;
+        Ok((draft, request))
+    }
+
+    /// Mines a block, and reads back where the coins are.
+    async fn mine_and_expect(&mut self, bond: &Bond, place: Place) -> anyhow::Result<Status> {
+        self.devnet.faucet().mine(1).await?;
+        let status = covenant_staker::status(bond, self.devnet.node(), Height(0), |_| ()).await?;
+        anyhow::ensure!(status.state == place, "the bond should be {place:?}, and is {:?}", status.state);
+        Ok(status)
+    }
+
+    pub(super) async fn fund(&mut self, draft: &Draft, package: &VerifiedPackage) -> anyhow::Result<()> {
+        let signed = self
+            .devnet
+            .faucet()
+            .sign(&draft.funding(package)?)
+            .context("the faucet cannot sign its draft")?;
+        covenant_staker::fund(package, signed, self.devnet.node()).await?;
+        let (status, contract) =
+            (self.mine_and_expect(package.bond(), Place::Bonded).await?, package.bond().contract());
+        let address = contract.address(Stage::Bond).to_string();
+        self.say(format!(
+            "Funded: {} at {}… in block {}",
+            btc(contract.amount(Stage::Bond)),
+            &address[..18],
+            status.height
+        ));
+        Ok(())
+    }
+
+    async fn bond(&mut self, validator: &IdentityKey) -> anyhow::Result<Bond> {
+        let (draft, request) = self.order(validator).await?;
+        let began = Instant::now();
+        let package = self.coordinator.request(&request, WAIT, |_| ()).await?;
+        let (members, elapsed_ms) = (package.members.len(), began.elapsed().as_millis());
+        self.say(format!(
+            "{members} members pre-signed slash, unbond and slash_unbonding for bond {} in {elapsed_ms} ms",
+            short(package.id)
+        ));
+        let package = self.verifier.verify(&package, |_, _| ()).await?;
+        self.say(format!(
+            "Verified: the joint key {} holds a fresh key of each",
+            short(package.bond().contract().committee_key())
+        ));
+        self.fund(&draft, &package).await?;
+        Ok(package.bond().clone())
+    }
+
+    async fn expect_rejection(&mut self, attempt: &str, tx: &Transaction) -> anyhow::Result<()> {
+        match self.devnet.node().broadcast(tx).await {
+            Err(ChainError::Rejected(cause)) => {
+                let rule = cause.split([' ', ',']).next().unwrap_or_default();
+                self.say(format!("{attempt}: rejected ({})", covenant_protocol::printable(rule)));
+                Ok(())
+            }
+            other => anyhow::bail!("{attempt}: the chain should have rejected this, and answered {other:?}"),
+        }
+    }
+
+    pub(super) async fn burn(&mut self, bond: &Bond, validator: &IdentityKey) -> anyhow::Result<()> {
+        let tx = Spend::presigned(bond, TxKind::Slash).sign(validator)?;
+        let txid = self.devnet.node().broadcast(&tx).await?;
+        let height = self.mine_and_expect(bond, Place::Slashed).await?.height;
+        self.say(format!(
+            "Slashed with the validator's key: {} burned by {} in block {height}",
+            btc(tx.output[0].value),
+            short(txid)
+        ));
+        Ok(())
+    }
+
+    /// A withdrawal of the stake, built as if its lock had passed.
+    async fn withdrawal(
+        &self,
+        bond: &Bond,
+        stage: Stage,
+        owner: &IdentityKey,
+    ) -> anyhow::Result<Transaction> {
+        let (coins, to) = (
+            find_coins(bond, self.devnet.node(), Some(stage)).await?,
+            owner.public().wallet_address(bond.package().network),
+        );
+        Ok(Spend::withdrawal(bond, &coins, Height(u32::MAX), &to, RATE)?.sign(owner)?)
+    }
+}
+
+pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
+    show.act("A validator bonds, tries to steal, and is slashed");
+    let (validator, _) = new_key();
+    let bond = show.bond(&validator).await?;
+
+    let (mut erased, mut open) = (0, 0);
+    for process in show.devnet.manifest().processes.iter().filter(|process| process.role == Role::Signer) {
+        let attempts = covenant_signer::status(&SignerConfig::read(&process.config)?).await?.attempts;
+        (erased, open) = (erased + attempts.signed, open + attempts.open);
+    }
+    show.say(format!("The signers' logs show {erased} keys erased after signing, and {open} still held"));
+
+    let early = show.withdrawal(&bond, Stage::Bond, &validator).await?;
+    show.expect_rejection(&format!("It withdraws before its {LOCK_BLOCKS} blocks are over"), &early).await?;
+    show.expect_rejection("It reuses the committee's signature to pay itself", &theft(&bond, &validator)?)
+        .await?;
+    show.burn(&bond, &validator).await
+}
+
+/// `slash` with the validator's address in the burn's place, and the validator's own valid signature.
+fn theft(bond: &Bond, validator: &IdentityKey) -> anyhow::Result<Transaction> {
+    let (input, mut tx) =
+        (bond.psbt(TxKind::Slash).inputs.remove(0), Spend::presigned(bond, TxKind::Slash).sign(validator)?);
+    tx.output[0].script_pubkey = validator.public().wallet_script();
+    let leaf = input.tap_script_sigs.keys().next().context("the committee's signature")?.1;
+    let signature =
+        validator.sign_leaf(&tx, 0, input.witness_utxo.as_slice(), leaf).context("the spent coin")?;
+    let mut stack = tx.input[0].witness.to_vec();
+    stack[0] = signature.to_vec();
+    tx.input[0].witness = Witness::from_slice(&stack);
+    Ok(tx)
+}
+
+pub(super) async fn unbond(show: &mut Show<'_>) -> anyhow::Result<()> {
+    show.act("Another bonds, unbonds, and withdraws");
+    let (validator, _) = new_key();
+    let bond = show.bond(&validator).await?;
+    let txid =
+        show.devnet.node().broadcast(&Spend::presigned(&bond, TxKind::Unbond).sign(&validator)?).await?;
+    let status = show.mine_and_expect(&bond, Place::Unbonding).await?;
+    let free = status.withdraw_height.context("an unbonding coin has a lock")?;
+    show.say(format!(
+        "Unbonded by {} in block {}; it can withdraw at block {free}",
+        short(txid),
+        status.height
+    ));
+
+    let tx = show.withdrawal(&bond, Stage::Unbonding, &validator).await?;
+    show.devnet.faucet().mine(free.since(status.height) - 1).await?;
+    show.expect_rejection("It withdraws one block early", &tx).await?;
+    show.mine_and_expect(&bond, Place::Withdrawable).await?;
+    show.devnet.node().broadcast(&tx).await?;
+    let height = show.mine_and_expect(&bond, Place::Withdrawn).await?.height;
+    show.say(format!(
+        "Withdrawn: {} by {} in block {height}",
+        btc(tx.output[0].value),
+        short(tx.compute_txid())
+    ));
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! `covenant devnet`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use covenant_devnet::{Devnet, Options};
+use tokio::time::{MissedTickBehavior, interval};
+
+use crate::bitcoin_args::BitcoinArgs;
+use crate::output::{Output, Reply, facts, note, shown};
+use crate::{shutdown, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A folder for keys, databases, logs and devnet.json
+    #[arg(long, value_name = "DIR")]
+    dir: PathBuf,
+    /// How many signers
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    members: u16,
+    /// Mine a block this often. Without it, blocks come only from `generatetoaddress`
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    block_time: Option<Duration>,
+    #[command(flatten)]
+    bitcoin: BitcoinArgs,
+}
+
+pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
+    let stop = shutdown::watch(false)?;
+    let mut options = Options::new(std::env::current_exe()?, args.members);
+    options.node = args.bitcoin.access();
+    let mut devnet = Devnet::prepare(&args.dir, &options).await?;
+    let outcome = tokio::select! {
+        outcome = serve(&mut devnet, args.block_time, output) => outcome,
+        () = stop => Ok(()),
+    };
+    devnet.shut_down().await;
+    outcome.map(|()| Reply::default())
+}
+
+async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output) -> anyhow::Result<()> {
+    devnet.start().await?;
+    let manifest = devnet.manifest();
+    let mut rows = vec![
+        ("Coordinator", manifest.coordinator_url.clone()),
+        ("Committee", shown(&manifest.committee_file)),
+        ("Bitcoin RPC", manifest.bitcoin_rpc.url.clone()),
+    ];
+    rows.extend(manifest.bitcoin_rpc.cookie.as_deref().map(|cookie| ("Cookie", shown(cookie))));
+    _ = output.print(&Reply::new(manifest, facts(rows)));
+    note(format_args!("{} signers are connected. Ctrl-C stops everything.", manifest.processes.len() - 1));
+
+    let mut reaper = interval(Duration::from_millis(100));
+    let mut miner = interval(block_time.unwrap_or_default().max(Duration::from_millis(10)));
+    miner.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    miner.reset();
+    loop {
+        tokio::select! {
+            _ = reaper.tick() => devnet.collect_stopped().into_iter().for_each(note),
+            _ = miner.tick(), if block_time.is_some() => {
+                if let Err(error) = devnet.faucet().mine(1).await {
+                    note(format_args!("cannot mine: {error}"));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The `covenant` command: parse, call one crate, print.
+
+mod audit;
+mod bitcoin_args;
+mod bond;
+mod cli;
+mod committee;
+mod coordinator;
+mod demo;
+mod devnet;
+mod manual;
+mod output;
+mod progress;
+mod shutdown;
+mod signer;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::cli::{Cli, Command};
+use crate::output::{Output, Reply, Usage};
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let output = Output { json: arguments.iter().any(|argument| argument == "--json") };
+    // Before the parser, whose errors quote what they did not understand.
+    if arguments.iter().any(|argument| values::holds_private_key(&argument.to_string_lossy())) {
+        let message = "an argument is a private key. Give the public key where one is asked for, and a private key only in a file";
+        return output.fail(&Usage(message.into()).into());
+    }
+    let cli = match Cli::try_parse_from(arguments) {
+        Ok(cli) => cli,
+        Err(error) => return output.fail_to_parse(&error),
+    };
+    output::start_logging(cli.verbose);
+    let mut runtime = match cli.command {
+        Command::Coordinator(_) | Command::Devnet(_) | Command::Demo(_) | Command::Audit(_) => {
+            tokio::runtime::Builder::new_multi_thread()
+        }
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let outcome = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
+        let outcome = runtime.block_on(dispatch(cli.command, output));
+        // A name lookup that hangs must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(reply) => output.succeed(&reply),
+        Err(error) => output.fail(&error),
+    }
+}
+
+async fn dispatch(command: Command, output: Output) -> anyhow::Result<Reply> {
+    match command {
+        Command::Demo(args) => demo::run(args, output).await,
+        Command::Devnet(args) => devnet::run(args, output).await,
+        Command::Signer(command) => signer::run(command).await,
+        Command::Coordinator(command) => coordinator::run(command).await,
+        Command::Committee(command) => committee::run(command).await,
+        Command::Bond(command) => Box::pin(bond::run(*command)).await,
+        Command::Audit(args) => audit::run(args, output).await,
+        Command::Completions { shell } => Ok(manual::completions(shell)),
+        Command::Manual { dir } => manual::pages(&dir),
+    }
+}
