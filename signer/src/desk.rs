@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_protocol::rounds::{Entry, EntryState, Moment, Signer};
+use covenant_protocol::rounds::{EntryState, Erasure, Moment, Signer};
 use covenant_protocol::wire::{Answer, Query};
-use covenant_protocol::{Refusal, Tag};
+use covenant_protocol::{AttemptId, Refusal, Tag};
 use covenant_store::{Database, StoreError};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
@@ -15,6 +15,7 @@ use crate::log::{self, RowId};
 
 /// Queries that share one write to disk.
 const BATCH: usize = 32;
+const MAX_UNLOGGED: usize = 4_096;
 
 pub(crate) type Call = (Query, oneshot::Sender<Answer>);
 
@@ -27,6 +28,8 @@ pub(crate) struct Desk {
     pub(crate) log: Arc<Database>,
     pub(crate) health: watch::Receiver<Health>,
     pub(crate) epoch: Instant,
+    /// Erased attempts that the log still shows as open, since it could not be written.
+    pub(crate) unlogged: Vec<(AttemptId, Erasure)>,
 }
 
 impl Desk {
@@ -39,7 +42,7 @@ impl Desk {
                 biased;
                 () = sleep_until(self.epoch + due.unwrap_or(Duration::ZERO)), if due.is_some() => {
                     let erased = self.machine.handle_timeout(self.epoch.elapsed());
-                    self.record_erased(&erased).await;
+                    self.record_erased(erased, Erasure::Timeout).await;
                 }
                 count = calls.recv_many(&mut batch, BATCH) => match count {
                     0 => break,
@@ -48,21 +51,31 @@ impl Desk {
             }
         }
         let erased = self.machine.handle_shutdown();
-        self.record_erased(&erased).await;
+        self.record_erased(erased, Erasure::Shutdown).await;
     }
 
-    async fn record_erased(&self, entries: &[Entry]) {
-        if let Err(error) = log::write_all(&self.log, entries).await {
-            tracing::error!("erased {} attempts, but could not log that: {error}", entries.len());
+    async fn record_erased(&mut self, attempts: Vec<AttemptId>, reason: Erasure) {
+        self.unlogged.extend(attempts.into_iter().map(|attempt| (attempt, reason)));
+        match log::close_all(&self.log, &self.unlogged).await {
+            Ok(()) => self.unlogged.clear(),
+            Err(error) => {
+                tracing::error!("erased {} attempts, but could not log that: {error}", self.unlogged.len())
+            }
         }
+        // The next start closes whatever is dropped here.
+        self.unlogged.truncate(MAX_UNLOGGED);
     }
 
     async fn answer(&mut self, calls: impl Iterator<Item = Call>) {
         let (queries, replies): (Vec<_>, Vec<_>) = calls.unzip();
         let attempts: Vec<_> = queries.iter().map(Query::attempt).collect();
+        if !self.unlogged.is_empty() {
+            self.record_erased(Vec::new(), Erasure::LogFailure).await;
+        }
         let answers = self.handle(queries).await.unwrap_or_else(|error| {
             tracing::error!("refusing {} queries, since the log cannot be written: {error}", attempts.len());
             attempts.iter().for_each(|&attempt| self.machine.abandon(attempt));
+            self.unlogged.extend(attempts.iter().map(|&attempt| (attempt, Erasure::LogFailure)));
             vec![
                 Answer::Refused(Refusal::new(Tag::StoreUnwritable, "the signer cannot write its log"));
                 attempts.len()

@@ -83,10 +83,23 @@ pub(crate) async fn write(db: impl SqliteExecutor<'_>, entry: &Entry) -> Result<
     }
 }
 
-pub(crate) async fn write_all(db: &Database, entries: &[Entry]) -> Result<(), StoreError> {
+/// Records that an attempt's secrets are gone unsigned, if the log has it as open.
+pub(crate) async fn close(db: impl SqliteExecutor<'_>, id: RowId, reason: Erasure) -> Result<(), StoreError> {
+    let close =
+        sqlx::query("UPDATE attempts SET state = ?, erased_at = ? WHERE id = ? AND erased_at IS NULL");
+    close
+        .bind(json!(EntryState::Erased { reason }).to_string())
+        .bind(unix_time())
+        .bind(id.text())
+        .execute(db)
+        .await?;
+    Ok(())
+}
+
+pub(crate) async fn close_all(db: &Database, attempts: &[(AttemptId, Erasure)]) -> Result<(), StoreError> {
     let mut tx = db.write().await?;
-    for entry in entries {
-        write(&mut *tx, entry).await?;
+    for &(id, reason) in attempts {
+        close(&mut *tx, RowId::OffChain(id), reason).await?;
     }
     Ok(tx.commit().await?)
 }

@@ -81,7 +81,10 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
     let (stop, mut tasks) = (watch::Sender::new(()), JoinSet::new());
     let (desk, calls) = mpsc::channel(QUEUE);
     let epoch = tokio::time::Instant::now();
-    tasks.spawn(Desk { machine, log: Arc::clone(&log), health: health.subscribe(), epoch }.serve(calls));
+    tasks.spawn(
+        Desk { machine, log: Arc::clone(&log), health: health.subscribe(), epoch, unlogged: Vec::new() }
+            .serve(calls),
+    );
     for coordinator in committee.coordinators().iter().cloned() {
         let (key, desk, health) = (Arc::clone(&member.transport), desk.clone(), health.clone());
         tasks.spawn(

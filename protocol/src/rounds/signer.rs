@@ -28,6 +28,8 @@ pub enum Erasure {
     Refused,
     /// Round 2 did not come in time.
     Timeout,
+    /// The log could not be written.
+    LogFailure,
     /// The signer was stopped.
     Shutdown,
     /// The signer found the attempt open when it started.
@@ -214,19 +216,14 @@ impl Signer {
         self.open.values().map(|open| open.deadline).min()
     }
 
-    /// Erases the attempts whose time is up, and returns their entries for the log.
-    pub fn handle_timeout(&mut self, now: Duration) -> Vec<Entry> {
-        self.erase(Erasure::Timeout, |open| open.deadline <= now)
+    /// Erases the attempts whose time is up, and returns them for the log.
+    pub fn handle_timeout(&mut self, now: Duration) -> Vec<AttemptId> {
+        self.open.extract_if(.., |_, open| open.deadline <= now).map(|(id, _)| id).collect()
     }
 
-    /// Erases every attempt, and returns their entries for the log.
-    pub fn handle_shutdown(&mut self) -> Vec<Entry> {
-        self.erase(Erasure::Shutdown, |_| true)
-    }
-
-    fn erase(&mut self, reason: Erasure, due: impl Fn(&Open) -> bool) -> Vec<Entry> {
-        let ended = self.open.extract_if(.., |_, open| due(open));
-        ended.map(|(_, open)| Entry { state: EntryState::Erased { reason }, ..open.entry }).collect()
+    /// Erases every attempt, and returns them for the log.
+    pub fn handle_shutdown(&mut self) -> Vec<AttemptId> {
+        std::mem::take(&mut self.open).into_keys().collect()
     }
 }
 

@@ -169,7 +169,7 @@ fn timeout_shutdown_and_abandon_erase_the_secret() {
     assert_eq!(machine.handle_timeout(LIFETIME).len(), 2);
     let late = scene.committed(4).1;
     let stopped = scene.signers[0].machine.handle_shutdown();
-    assert_eq!(stopped[0].state, EntryState::Erased { reason: Erasure::Shutdown });
+    assert_eq!(stopped, [late.attempt]);
     for sign in rounds.iter().chain([&late]) {
         assert_eq!(tag(scene.sign(sign)), Tag::AttemptErased);
     }

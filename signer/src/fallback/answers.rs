@@ -177,14 +177,8 @@ impl Answers {
         self.unlogged.retain(|&txid, _| is_wanted(txid));
         self.folder.erase_unless(is_wanted)?;
         for txid in log::open_challenges(&self.log).await?.into_iter().filter(|&txid| !is_wanted(txid)) {
-            if let Some(entry) = log::read(self.log.pool(), RowId::OnChain(txid)).await? {
-                log::write(
-                    self.log.pool(),
-                    &Entry { state: EntryState::Erased { reason: Erasure::Timeout }, ..entry },
-                )
-                .await?;
-                tracing::info!(challenge = %txid, "erased the key unsigned");
-            }
+            log::close(self.log.pool(), RowId::OnChain(txid), Erasure::Timeout).await?;
+            tracing::info!(challenge = %txid, "erased the key unsigned");
         }
         Ok(())
     }
