@@ -95,6 +95,10 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
         return Err(FileError::invalid(path, "not a JSON object"));
     }
     let invalid = |error| FileError::invalid(path, error);
+    // Mail and editors wrap long strings. JSON needs no line breaks, so they can all go.
+    let unwrapped = text.replace('\n', "");
+    let parses = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
+    let text = if !parses(text) && parses(&unwrapped) { &unwrapped } else { text };
     serde_json::from_str::<Versioned>(text).map_err(invalid)?.check(path)?;
     serde_json::from_str(text).map_err(invalid)
 }

@@ -48,10 +48,16 @@ pub async fn run(
     desk.resume().await?;
     tracing::info!(committee = %committee.id(), "signers connect to {}, stakers to http://{}", config.quic_listen, config.http_listen);
 
+    let follow = async {
+        match &mut duty {
+            Some(duty) => duty.watch().await,
+            None => std::future::pending().await,
+        }
+    };
     let outcome = tokio::select! {
         () = shutdown => Ok(()),
         () = desk.links.serve(&signers, &committee) => Ok(()),
-        Some(()) = async { Some(duty.as_mut()?.watch().await) } => Ok(()),
+        () = follow => Ok(()),
         served = axum::serve(stakers, http::router(Arc::clone(&desk))).into_future() => served.map_err(http_error),
     };
     desk.pending().clear();

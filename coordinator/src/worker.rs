@@ -55,7 +55,10 @@ async fn retry(desk: &Desk, id: RequestId, request: &Request, roster: &[MemberIn
             }
             None => match try_once(desk, id, request).await {
                 Outcome::Signed(package) => desk.finish(id, Ok(&package)).await,
-                Outcome::Failed(faults) => Ok(note_faults(desk, id, faults)),
+                Outcome::Failed(faults) => {
+                    note_faults(desk, id, faults);
+                    Ok(())
+                }
             },
         };
         if let Err(error) = stored {

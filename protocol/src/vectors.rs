@@ -19,7 +19,9 @@ use crate::*;
 fn read(path: &str) -> Option<String> {
     let Some(folder) = std::env::var_os("COVENANT_VECTORS") else {
         // Straight to the stream, since the harness hides `eprintln!` in a test that passes.
-        writeln!(std::io::stderr(), "skipped {path}: COVENANT_VECTORS is not set").unwrap();
+        std::io::stderr()
+            .write_all(format!("skipped {path}: COVENANT_VECTORS is not set\n").as_bytes())
+            .unwrap();
         return None;
     };
     Some(std::fs::read_to_string(std::path::Path::new(&folder).join(path)).unwrap())

@@ -54,7 +54,11 @@ pub(super) async fn request(
     let obtain = async |request: &_| ask(coordinator, verifier, request, args.wait).await;
     let package = match common.package(verifier, &draft, obtain).await {
         Ok(package) => package,
-        Err(error) if matches!(error.downcast_ref(), Some(StakerError::Pending(_))) => return Err(error),
+        Err(error)
+            if matches!(error.downcast_ref(), Some(StakerError::Pending(_) | StakerError::Lost(..))) =>
+        {
+            return Err(error);
+        }
         Err(error) => {
             _ = std::fs::remove_file(&draft_path);
             wallet.reserve(&draft, false).await?;

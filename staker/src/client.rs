@@ -35,9 +35,13 @@ impl Coordinator {
 
     async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, StakerError> {
         let failed = |cause| StakerError::Coordinator(self.0.url.to_string(), cause);
-        let response = request.send().await.map_err(|error| failed(describe_http_error(&error)))?;
+        let lost = |cause| StakerError::Lost(self.0.url.to_string(), cause);
+        let response = request.send().await.map_err(|error| {
+            let cause = describe_http_error(&error);
+            if error.is_connect() { failed(cause) } else { lost(cause) }
+        })?;
         let status = response.status();
-        let body = read_body(response, MAX_ANSWER_BYTES).await.map_err(failed)?;
+        let body = read_body(response, MAX_ANSWER_BYTES).await.map_err(lost)?;
         if status.is_success() {
             return serde_json::from_slice(&body)
                 .map_err(|error| failed(format!("its answer cannot be read: {error}")));
@@ -70,7 +74,7 @@ impl Coordinator {
         wait: Duration,
         mut progress: impl FnMut(&BondStatus),
     ) -> Result<Package, StakerError> {
-        let (began, mut accepted) = (Instant::now(), false);
+        let (began, mut reached) = (Instant::now(), false);
         loop {
             let (asked, hold) = (Instant::now(), POLL.min(wait.saturating_sub(began.elapsed())));
             let post = self.0.client.post(format!("{}v1/bonds?wait_ms={}", self.0.url, hold.as_millis()));
@@ -85,13 +89,17 @@ impl Coordinator {
                         .into());
                 }
                 Ok(status) => {
-                    accepted = true;
+                    reached = true;
                     progress(&status);
                     StakerError::Pending(Box::new(status))
                 }
                 Err(StakerError::Refused(busy)) if busy.tag == Tag::Busy => busy.into(),
                 // At first contact this is more likely a wrong URL, which waiting would only hide.
-                Err(error @ StakerError::Coordinator(..)) if accepted => error,
+                Err(StakerError::Coordinator(url, cause)) if reached => StakerError::Lost(url, cause),
+                Err(lost @ StakerError::Lost(..)) => {
+                    reached = true;
+                    lost
+                }
                 Err(error) => return Err(error),
             };
             if began.elapsed() >= wait {

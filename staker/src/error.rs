@@ -21,6 +21,9 @@ pub enum StakerError {
     /// The coordinator cannot be reached, or does not answer as one.
     #[error("the coordinator at {}: {}", .0, printable(.1))]
     Coordinator(String, String),
+    /// The coordinator was reached, and the connection broke. It may have taken the request.
+    #[error("lost the coordinator at {0}: {1}. Run the same command again")]
+    Lost(String, String),
     /// The time to wait is over.
     #[error("bond {} is still pending: {}. Run the same command again to go on waiting", .0.id, .0.describe())]
     Pending(Box<BondStatus>),
@@ -35,9 +38,9 @@ pub enum StakerError {
         /// "validator" or "owner".
         role: &'static str,
         /// The key in the bond.
-        expected: PublicKey,
+        expected: Box<PublicKey>,
         /// The file's public key.
-        found: PublicKey,
+        found: Box<PublicKey>,
     },
     /// A signed transaction is incomplete, or not this bond's.
     #[error("{0}")]

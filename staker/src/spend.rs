@@ -40,7 +40,11 @@ impl Spend {
     /// Signs, and checks the result against the scripts.
     pub fn sign(mut self, key: &IdentityKey) -> Result<Transaction, StakerError> {
         if key.public() != self.key {
-            return Err(StakerError::WrongKey { role: self.role, expected: self.key, found: key.public() });
+            return Err(StakerError::WrongKey {
+                role: self.role,
+                expected: self.key.into(),
+                found: key.public().into(),
+            });
         }
         let spent: Vec<_> = self.psbt.inputs.iter().filter_map(|input| input.witness_utxo.clone()).collect();
         for (index, input) in self.psbt.inputs.iter_mut().enumerate() {

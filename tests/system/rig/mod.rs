@@ -22,7 +22,10 @@ pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_covenant");
 macro_rules! until {
     ($holds:expr) => {{
         let deadline = std::time::Instant::now() + std::time::Duration::from_secs(90);
-        while !$holds {
+        loop {
+            if $holds {
+                break;
+            }
             assert!(std::time::Instant::now() < deadline, "never held: {}", stringify!($holds));
             tokio::time::sleep(std::time::Duration::from_millis(20)).await;
         }
@@ -33,7 +36,7 @@ pub(crate) use until;
 
 /// Straight to the stream, since the harness hides `eprintln!` in a test that passes.
 pub(crate) fn tell(line: &str) {
-    writeln!(std::io::stderr(), "{line}").unwrap();
+    std::io::stderr().write_all(format!("{line}\n").as_bytes()).unwrap();
 }
 
 pub(crate) fn on_path(program: &str) -> Option<PathBuf> {
