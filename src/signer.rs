@@ -111,15 +111,12 @@ fn describe(status: &Status) -> String {
         ));
     }
     if let Some(chain) = &health.chain {
-        let low = if chain.reserve_sat < chain.advised_reserve_sat { "LOW; " } else { "" };
+        let advice = chain.reserve_advice().unwrap_or("enough".to_owned());
         let suspended = |s: covenant_signer::Suspension| {
             format!("suspended by challenge {}; can rejoin from block {}", s.challenge, s.until_height)
         };
         rows.extend([
-            (
-                "Reserve",
-                format!("{} sat ({low}{} sat advised)", chain.reserve_sat, chain.advised_reserve_sat),
-            ),
+            ("Reserve", format!("{} sat ({advice})", chain.reserve_sat)),
             ("Bitcoin", format!("at block {}", chain.height)),
             ("Roster", chain.suspension.map_or("active".to_owned(), suspended)),
         ]);

@@ -123,7 +123,10 @@ impl Duty<'_> {
             let due = failing.filter(|(since, ..)| since.elapsed() >= config.challenge_after);
             let unchallenged =
                 due.filter(|(_, id, _)| ledger.open_challenges().all(|open| open.request_id != **id));
-            unchallenged.min_by_key(|(since, ..)| *since).map(|(.., request)| request.clone())
+            // Small drafts first, or one that is too dear to post would hold up all others.
+            unchallenged
+                .min_by_key(|(since, _, request)| (request.funding.total_size() / 500, *since))
+                .map(|(.., request)| request.clone())
         };
         let Some(request) = oldest else { return Ok(None) };
         let left =

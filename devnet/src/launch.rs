@@ -94,13 +94,20 @@ impl Devnet {
         if reserve(Role::Signer) < Amount::from_sat(10_000) {
             return Err(DevnetError::RewardSpent);
         }
-        let outputs = layout
-            .nodes
-            .iter()
-            .map(|(_, role, _, key)| TxOut { value: reserve(*role), script_pubkey: key.wallet_script() });
-        faucet.pay(outputs.collect()).await?;
+        // A coin for each challenge that can be open, and no more outputs than a standard transaction takes.
+        let coins = options.fallback.max_open_challenges;
+        let outputs = layout.nodes.iter().flat_map(|(_, role, _, key)| {
+            vec![
+                TxOut { value: reserve(*role) / u64::from(coins), script_pubkey: key.wallet_script() };
+                coins.into()
+            ]
+        });
+        for outputs in outputs.collect::<Vec<_>>().chunks(2_000) {
+            faucet.pay(outputs.to_vec()).await?;
+            faucet.mine(1).await?;
+        }
         // Enough blocks that this payment's fee does not set the first stipends.
-        faucet.mine(u32::from(options.fallback.fee_blocks + options.fallback.confirmations)).await?;
+        faucet.mine(u32::from(options.fallback.fee_blocks + options.fallback.confirmations - 1)).await?;
 
         let info = |(name, role, config, _): (String, Role, PathBuf, _)| ProcessInfo {
             name,

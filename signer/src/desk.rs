@@ -28,6 +28,8 @@ pub(crate) struct Desk {
     pub(crate) log: Arc<Database>,
     pub(crate) health: watch::Receiver<Health>,
     pub(crate) epoch: Instant,
+    /// The log's file, and the room that must stay free beside it.
+    pub(crate) disk: (std::path::PathBuf, u64),
     /// Erased attempts that the log still shows as open, since it could not be written.
     pub(crate) unlogged: Vec<(AttemptId, Erasure)>,
 }
@@ -87,12 +89,23 @@ impl Desk {
         }
     }
 
+    /// A coordinator can make the log grow at will. With the disk full, a challenge could not be answered.
+    fn is_cramped(&self) -> bool {
+        let (path, min_free_mb) = &self.disk;
+        rustix::fs::statvfs(path)
+            .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) >> 20 < *min_free_mb)
+    }
+
     async fn handle(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, StoreError> {
-        let mut tx = self.log.write().await?;
+        let (mut tx, cramped) = (self.log.write().await?, self.is_cramped());
         let (mut answers, mut signed) = (Vec::new(), Vec::new());
         for query in queries {
             let attempt = query.attempt();
             let logged = log::read(&mut *tx, RowId::OffChain(attempt)).await?;
+            if cramped && logged.is_none() && matches!(query, Query::Commit(_)) {
+                answers.push(Answer::Refused(Refusal::new(Tag::Busy, "the signer's disk is nearly full")));
+                continue;
+            }
             let tip = self.health.borrow().chain.as_ref().map(|chain| chain.height);
             let moment = Moment { now: self.epoch.elapsed(), tip };
             let step = self.machine.handle_query(query, logged.as_ref(), moment, fresh_entropy);

@@ -24,8 +24,11 @@ pub struct ChainHealth {
     pub height: Height,
     /// The fee wallet's confirmed coins.
     pub reserve_sat: u64,
-    /// What answering `max_open_challenges` would cost at ten times today's stipend rate, within the fee cap.
-    pub advised_reserve_sat: u64,
+    /// What answering one challenge would cost at ten times today's stipend rate, within the fee cap.
+    pub advised_coin_sat: u64,
+    /// How many more coins of that size it takes to answer `max_open_challenges` at once. A coin pays for
+    /// one record at a time, so one large coin is no substitute.
+    pub coins_lacking: usize,
     /// The member's suspension, if it has one.
     pub suspension: Option<Suspension>,
 }
@@ -37,4 +40,14 @@ pub struct Suspension {
     pub challenge: Txid,
     /// The first block in which a rejoin counts.
     pub until_height: Height,
+}
+
+impl ChainHealth {
+    /// What the operator should do about the reserve, if anything.
+    pub fn reserve_advice(&self) -> Option<String> {
+        let Self { coins_lacking, advised_coin_sat, .. } = self;
+        (*coins_lacking > 0).then(|| {
+            format!("low; make {coins_lacking} more payments of at least {advised_coin_sat} sat each")
+        })
+    }
 }

@@ -82,8 +82,15 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
     let (desk, calls) = mpsc::channel(QUEUE);
     let epoch = tokio::time::Instant::now();
     tasks.spawn(
-        Desk { machine, log: Arc::clone(&log), health: health.subscribe(), epoch, unlogged: Vec::new() }
-            .serve(calls),
+        Desk {
+            machine,
+            log: Arc::clone(&log),
+            health: health.subscribe(),
+            epoch,
+            disk: (config.database.clone(), config.min_free_disk_mb),
+            unlogged: Vec::new(),
+        }
+        .serve(calls),
     );
     for coordinator in committee.coordinators().iter().cloned() {
         let (key, desk, health) = (Arc::clone(&member.transport), desk.clone(), health.clone());

@@ -73,7 +73,7 @@ pub(crate) struct ChallengeArgs {
     /// A private key whose Taproot address pays the stipends and fees. If it is empty, the error names it
     #[arg(long, value_name = "FILE", value_parser = values::KEY_FILE)]
     fee_key_file: PathBuf,
-    /// The most to spend on challenges for this bond
+    /// The most to spend on challenges for this bond in any two weeks
     #[arg(long, value_name = "AMOUNT", default_value = "0.01btc", value_parser = values::amount)]
     budget: Amount,
     /// Where to look for that key's coins, if it was paid before the committee's start

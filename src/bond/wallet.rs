@@ -4,7 +4,7 @@ use std::path::Path;
 
 use covenant_chain::Node;
 use covenant_config::FileError;
-use covenant_protocol::Height;
+use covenant_protocol::{Height, Tag};
 use covenant_staker::{Coordinator, CoreWallet, Draft, PackageFile, Place, StakerError, Verifier};
 use serde_json::json;
 
@@ -27,6 +27,7 @@ pub(super) async fn request(
     // The draft waits here until the package holds it, so that a second run asks for the same bond.
     let draft_path = common.out.with_added_extension("draft.psbt");
 
+    let resumed = draft_path.exists();
     let draft = if common.out.exists() {
         let saved =
             PackageFile::read(&common.out).map_err(|_| FileError::Exists(common.out.clone()))?.package;
@@ -54,11 +55,7 @@ pub(super) async fn request(
     let obtain = async |request: &_| ask(coordinator, verifier, request, args.wait).await;
     let package = match common.package(verifier, &draft, obtain).await {
         Ok(package) => package,
-        Err(error)
-            if matches!(error.downcast_ref(), Some(StakerError::Pending(_) | StakerError::Lost(..))) =>
-        {
-            return Err(error);
-        }
+        Err(error) if may_be_signed(&error, resumed) => return Err(error),
         Err(error) => {
             _ = std::fs::remove_file(&draft_path);
             wallet.reserve(&draft, false).await?;
@@ -87,6 +84,19 @@ pub(super) async fn request(
         text: sent.text.clone(),
         ..reply.and(sent).and(Reply::new(json!({"funding_fee_sat": fee}), ""))
     })
+}
+
+/// Whether the committee may sign this draft in spite of `error`, so that it must be kept for the next run.
+fn may_be_signed(error: &anyhow::Error, resumed: bool) -> bool {
+    match error.downcast_ref() {
+        Some(StakerError::Refused(refusal)) => {
+            matches!(refusal.tag, Tag::RosterUnconfirmed | Tag::StoreUnwritable)
+                || (resumed && refusal.tag == Tag::Busy)
+        }
+        Some(StakerError::Coordinator(..)) => resumed,
+        Some(StakerError::Pending(_) | StakerError::Lost(..) | StakerError::Chain(_)) => true,
+        _ => false,
+    }
 }
 
 async fn first_draft(

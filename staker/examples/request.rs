@@ -22,7 +22,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let order = Order::new(validator.parse()?, Amount::from_sat(20_000_000), Lock::Blocks(4_320));
     let request = order.request(&committee, &draft)?;
     let wait = Duration::from_secs(600);
-    let package = Coordinator::new(url)?.request(&request, wait, |status| eprintln!("{}", status.describe())).await?;
+    let package =
+        Coordinator::new(url)?.request(&request, wait, |status| eprintln!("{}", status.describe())).await?;
     let verified = Verifier::offline(committee).verify(&package, |_, _| ()).await?;
 
     // The package first: without it, the coins cannot be found again.

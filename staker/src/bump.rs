@@ -13,6 +13,9 @@ use crate::{CoreWallet, StakerError};
 /// BIP-431 limits a child to 1,000 vB.
 const MAX_COINS: usize = 10;
 
+/// Marks the children in a wallet.
+const LABEL: &str = "covenant bump";
+
 /// Whose coins pay.
 pub enum FeeSource {
     /// Those at `tr(key)`.
@@ -25,7 +28,10 @@ impl FeeSource {
     async fn coins(&self, node: &Node) -> Result<Vec<(OutPoint, TxOut)>, ChainError> {
         let key = match self {
             Self::Key(key) => key,
-            Self::Wallet(wallet) => return wallet.coins().await,
+            Self::Wallet(wallet) => {
+                wallet.abandon(LABEL).await?;
+                return wallet.coins().await;
+            }
         };
         let mut coins = Vec::new();
         let mut found = node.scan(&[key.public().wallet_script()]).await?;
@@ -50,11 +56,11 @@ impl FeeSource {
             Self::Key(key) => Ok(key.public().wallet_address(node.network())),
             Self::Wallet(wallet) => {
                 let address = wallet
-                    .new_address()
+                    .new_address(LABEL)
                     .await?
                     .parse::<Address<_>>()
                     .and_then(|a| a.require_network(node.network()));
-                address.map_err(|error| ChainError::Garbled("getrawchangeaddress", error.to_string()))
+                address.map_err(|error| ChainError::Garbled("getnewaddress", error.to_string()))
             }
         }
     }

@@ -61,11 +61,24 @@ impl CoreWallet {
     }
 
     /// Taproot if the wallet has it, since an output of the bond's size keeps the draft's fee rate true.
-    pub(crate) async fn new_address(&self) -> Result<String, ChainError> {
-        match self.0.call("getrawchangeaddress", json!(["bech32m"])).await {
-            Err(ChainError::Rpc { .. }) => self.0.call("getrawchangeaddress", json!(["bech32"])).await,
+    pub(crate) async fn new_address(&self, label: &str) -> Result<String, ChainError> {
+        match self.0.call("getnewaddress", json!([label, "bech32m"])).await {
+            Err(ChainError::Rpc { .. }) => self.0.call("getnewaddress", json!([label, "bech32"])).await,
             other => other,
         }
+    }
+
+    /// Gives up the payments to `label` that have dropped out of the mempool, whose coins the wallet still
+    /// counts as spent.
+    pub(crate) async fn abandon(&self, label: &str) -> Result<(), ChainError> {
+        for payment in self.0.call::<Vec<Value>>("listtransactions", json!([label, 1_000])).await? {
+            match self.0.call::<IgnoredAny>("abandontransaction", json!([payment["txid"]])).await {
+                // It refuses for one that is in the mempool or a block.
+                Ok(_) | Err(ChainError::Rpc { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     pub(crate) async fn owns(&self, script: &ScriptBuf) -> Result<bool, ChainError> {
@@ -80,8 +93,7 @@ impl CoreWallet {
             let sat_per_kvb = rate.to_sat_per_kwu() * 4;
             options["fee_rate"] = format!("{}.{:03}", sat_per_kvb / 1_000, sat_per_kvb % 1_000).into();
         }
-        let params =
-            json!([[], [{self.new_address().await?: btc(amount)}], self.0.info().await?.tip.height, options]);
+        let params = json!([[], [{self.new_address("covenant draft").await?: btc(amount)}], self.0.info().await?.tip.height, options]);
         // The wallet has no option to avoid older coins, so they are locked while it chooses.
         let old =
             self.coins().await?.into_iter().filter(|(_, coin)| !coin.script_pubkey.is_witness_program());

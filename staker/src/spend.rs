@@ -72,23 +72,28 @@ impl Spend {
             ));
         }
         let tx = signed.finish()?;
+        // `slash` and `unbond` differ only in their outputs, so a signature that skips those signs both.
+        let covers_all = |input: &bitcoin::TxIn| {
+            let signature = input.witness.nth(0).and_then(|bytes| taproot::Signature::from_slice(bytes).ok());
+            signature.is_none_or(|signature| {
+                matches!(signature.sighash_type, TapSighashType::Default | TapSighashType::All)
+            })
+        };
+        if !tx.input.iter().all(covers_all) {
+            return Err(StakerError::Signed(
+                "a signature does not cover the whole transaction, so anyone could redirect the coins".into(),
+            ));
+        }
         if kind.is_some() {
             return Ok(tx);
         }
         let owner_leaves = [Stage::Bond, Stage::Unbonding]
             .map(|stage| contract.withdrawal_input(stage, bitcoin::Amount::ZERO).tap_scripts);
         for input in &tx.input {
-            let [signature, _, control] = &input.witness.to_vec()[..] else { return Err(foreign()) };
+            let [_, _, control] = &input.witness.to_vec()[..] else { return Err(foreign()) };
             if !owner_leaves.iter().flat_map(|leaves| leaves.keys()).any(|ours| ours.serialize() == *control)
             {
                 return Err(foreign());
-            }
-            let covers = taproot::Signature::from_slice(signature).map(|signature| signature.sighash_type);
-            if !matches!(covers, Ok(TapSighashType::Default | TapSighashType::All)) {
-                return Err(StakerError::Signed(
-                    "a signature does not cover the whole transaction, so anyone could redirect the coins"
-                        .into(),
-                ));
             }
         }
         Ok(tx)

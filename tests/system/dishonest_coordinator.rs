@@ -89,3 +89,15 @@ async fn a_staker_saves_no_package_but_a_valid_one_for_its_own_request() {
         assert!(!net.path("a.json").exists() && !net.path("a.funding").exists());
     }
 }
+
+#[tokio::test]
+async fn with_its_disk_nearly_full_a_signer_takes_no_new_attempt_and_still_answers_a_challenge() {
+    let mut net =
+        Net::prepare(Bitcoin::any(&[]).await, 1, |options| options.signer.min_free_disk_mb = 1 << 40).await;
+    let (request, puppet) = (net.request("a").await, PuppetCoordinator::start(&mut net, 1).await);
+    let commit = Commit { attempt: AttemptId([1; 16]), as_of: None, request: request.clone() };
+    assert_eq!(tag(puppet.ask(0, &Query::Commit(Box::new(commit))).await), Some(Tag::Busy));
+    let txid = net.challenge(&request).await;
+    net.director.mine_verdict(txid, &members([1])).await.unwrap();
+    assert_eq!(net.verdicts(txid).await, ["signed"]);
+}

@@ -62,10 +62,15 @@ async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_
     }));
     net.stop("signer-2").await.unwrap();
     net.coordinator().request(&request, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
-    for _ in 0..2 {
-        until!(mempool(&net).await.1 == 20);
-        net.mine(1).await;
-    }
+    until!(mempool(&net).await.1 == 20);
+    net.mine(1).await;
+    until!(mempool(&net).await.1 == 20);
+    // All forty are unconfirmed at once, and stay so until their fee is raised.
+    let height = net.ledger().await.height();
+    net.undo_from(height).await;
+    net.mine_empty(10).await;
+    until!(mempool(&net).await.0 > 2.0);
+    net.mine(1).await;
     let txid = net.director.mine_challenge().await.unwrap();
     assert_eq!(net.ledger().await.challenge(txid).unwrap().record.value, request);
 }
@@ -77,14 +82,14 @@ async fn a_signer_warns_of_a_low_reserve_while_it_can_still_answer() {
     until!(
         std::fs::read_to_string(&net.process("signer-1").log)
             .unwrap()
-            .contains("fee reserve: below the advised 1792000 sat; pay to bcrt1p")
+            .contains("fee reserve: low; make 64 more payments of at least 28000 sat each to bcrt1p")
     );
     until!(
         net.run("signer status --config net/signer-1/signer.toml")
             .await
             .ok()
             .out
-            .contains("1000000 sat (LOW")
+            .contains("1000000 sat (low")
     );
 }
 
@@ -115,4 +120,47 @@ async fn a_bump_lifts_a_parent_below_the_mempools_minimum_and_goes_again_with_on
         net.mine(1).await;
         assert_eq!(net.state("a").await, place);
     }
+}
+
+#[tokio::test]
+async fn crumbs_beside_the_stipend_are_not_spent_with_it() {
+    let mut net = Net::running(1).await;
+    let request = net.request("a").await;
+    let (record, mut outputs, _) = net.ledger().await.draft_challenge(&request).unwrap();
+    outputs.extend(vec![bitcoin::TxOut { value: Amount::from_sat(330), ..outputs[0].clone() }; 250]);
+    net.post(&record, outputs).await;
+    let txid = net.director.mine_challenge().await.unwrap();
+    net.director.mine_verdict(txid, &members([1])).await.unwrap();
+    assert_eq!(net.json("audit").await["challenges"][0]["answers_cost"]["vbytes"], 662);
+}
+
+#[tokio::test]
+async fn a_request_too_dear_to_post_holds_up_no_other_and_a_stakers_budget_spans_its_challenges() {
+    let tune = |options: &mut covenant_devnet::Options| {
+        Net::eager(options);
+        options.coordinator.daily_fee_budget_sat = 12_000;
+    };
+    let mut net = Net::on(Bitcoin::any(&[]).await, 3, tune).await;
+    let small = net.request("a").await;
+    let mut large = small.clone();
+    large.funding.output[1].script_pubkey = vec![0; 9_000].into();
+    net.faucet().pay_to(key(3).public().wallet_script(), Amount::ONE_BTC).await.unwrap();
+    net.mine(8).await;
+    net.stop("signer-3").await.unwrap();
+    let coordinator = net.coordinator();
+    coordinator.request(&large, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
+    until!(coordinator.bond(large.id()).await.unwrap().reason.is_some());
+    coordinator.request(&small, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
+    let txid = net.director.mine_challenge().await.unwrap();
+    assert_eq!(net.ledger().await.challenge(txid).unwrap().request_id, small.id());
+    net.director.mine_verdict(txid, &members([1, 2])).await.unwrap();
+
+    // The staker's first challenge is signed, and then ages beyond use.
+    let flags = Net::flags("a", "--lock-blocks 31");
+    let line = format!("bond challenge {flags} --fee-key-file fee.key --budget 9000sat --wait 0s");
+    net.run(&line).await.fails(1, "pending");
+    let txid = net.director.mine_challenge().await.unwrap();
+    net.director.mine_verdict(txid, &members([1, 2])).await.unwrap();
+    net.mine(110).await;
+    net.run(&line).await.fails(1, "the budget leaves");
 }

@@ -89,6 +89,22 @@ async fn a_slash_follows_an_unbond_that_waits_in_the_mempool() {
     net.run("bond slash a.json --key-file validator.key").await.ok();
 }
 
+/// Signs as `signed.psbt`, finding the key by its origin.
+fn sign_outside(net: &Net, name: &str, kind: TapSighashType) {
+    let mut psbt: Psbt = std::fs::read_to_string(net.path(name)).unwrap().parse().unwrap();
+    let input = &mut psbt.inputs[0];
+    let (leaves, (fingerprint, path)) = input.tap_key_origins[&key(1).public().0].clone();
+    assert_eq!(format!("{fingerprint}/{path}"), "d34db33f/86'/1'/0'/0/5");
+    let digest = sighash(&psbt.unsigned_tx, 0, input.witness_utxo.as_slice(), Some(leaves[0]), kind).unwrap();
+    let pair = bitcoin::key::Keypair::from_seckey_slice(&SECP, &[1; 32]).unwrap();
+    let signature = SECP.sign_schnorr_no_aux_rand(&bitcoin::secp256k1::Message::from_digest(digest), &pair);
+    input.tap_script_sigs.insert(
+        (key(1).public().0, leaves[0]),
+        bitcoin::taproot::Signature { signature, sighash_type: kind },
+    );
+    std::fs::write(net.path("signed.psbt"), psbt.serialize()).unwrap();
+}
+
 #[tokio::test]
 async fn an_outside_signer_spends_a_bond_locked_to_a_height_with_a_65_byte_signature() {
     let mut net = Net::running(2).await;
@@ -105,6 +121,9 @@ async fn an_outside_signer_spends_a_bond_locked_to_a_height_with_a_65_byte_signa
             .contains(&format!("pk([d34db33f/86h/1h/0h/0/5]{VALIDATOR}),after({end})"))
     );
     net.fund("a").await;
+    net.run("bond unbond a.json --psbt-out u.psbt").await.ok();
+    sign_outside(&net, "u.psbt", TapSighashType::None);
+    net.run("bond broadcast a.json signed.psbt").await.fails(1, "anyone could redirect");
     let withdraw = format!("bond withdraw a.json --to {} --psbt-out w.psbt", home());
     net.run(&withdraw).await.fails(1, &format!("reaches block {end}"));
     let tip = net.ledger().await.height();
@@ -115,20 +134,7 @@ async fn an_outside_signer_spends_a_bond_locked_to_a_height_with_a_65_byte_signa
     for (kind, code, cause) in
         [(TapSighashType::None, 1, "anyone could redirect"), (TapSighashType::All, 0, "")]
     {
-        let mut psbt: Psbt = std::fs::read_to_string(net.path("w.psbt")).unwrap().parse().unwrap();
-        let input = &mut psbt.inputs[0];
-        let (leaves, (fingerprint, path)) = input.tap_key_origins[&key(1).public().0].clone();
-        assert_eq!(format!("{fingerprint}/{path}"), "d34db33f/86'/1'/0'/0/5");
-        let digest =
-            sighash(&psbt.unsigned_tx, 0, input.witness_utxo.as_slice(), Some(leaves[0]), kind).unwrap();
-        let pair = bitcoin::key::Keypair::from_seckey_slice(&SECP, &[1; 32]).unwrap();
-        let signature =
-            SECP.sign_schnorr_no_aux_rand(&bitcoin::secp256k1::Message::from_digest(digest), &pair);
-        input.tap_script_sigs.insert(
-            (key(1).public().0, leaves[0]),
-            bitcoin::taproot::Signature { signature, sighash_type: kind },
-        );
-        std::fs::write(net.path("signed.psbt"), psbt.serialize()).unwrap();
+        sign_outside(&net, "w.psbt", kind);
         let stdin = std::fs::File::open(net.path("signed.psbt")).unwrap();
         Ran::of(net.command("bond broadcast a.json -").stdin(stdin)).await.fails(code, cause);
     }

@@ -135,6 +135,9 @@ async fn cores_wallet_bonds_in_one_command_and_signs_unbond_bump_and_withdrawal_
     net.stop("signer-3").await.unwrap();
     net.run(&format!("{line} --yes --wait 0s")).await.fails(1, "still pending");
     assert_eq!(call(&wallet, "listlockunspent", json!([])).await.as_array().unwrap().len(), 1);
+    net.run(&format!("{line} --yes --coordinator {}", covenant_devnet::free_port().unwrap()))
+        .await
+        .fails(1, "refused");
     net.spawn("signer-3").unwrap();
     assert!(net.run(&line).await.fails(1, "not funded").err.contains("Lock these coins in the bond? [y/N]"));
     assert_eq!(
@@ -235,4 +238,23 @@ async fn electrum_drafts_and_signs_the_funding() {
     net.run("bond fund a.json a.signed").await.ok();
     net.mine(1).await;
     assert_eq!(net.state("a").await, "bonded");
+}
+
+#[tokio::test]
+async fn a_wallet_with_one_coin_bumps_again_after_the_mempool_has_dropped_its_child() {
+    let Some((mut net, _)) = with_wallet(&["bech32"]).await else { return };
+    net.presign("a", "--lock-blocks 30").await;
+    net.fund("a").await;
+    let bump = |rate| {
+        format!("bond bump a.json --tx unbond --key-file validator.key --wallet savings --fee-rate {rate}")
+    };
+    net.run(&bump(10)).await.ok();
+    net.run(&bump(20)).await.ok();
+    // The mempool expires what is two weeks old whenever it takes a transaction.
+    net.rpc("setmocktime", json!([covenant_store::unix_time() + 15 * 86_400])).await;
+    let other = net.faucet().pay_to(key(7).public().wallet_script(), Amount::ONE_BTC).await.unwrap();
+    assert_eq!(net.rpc("getrawmempool", json!([])).await, json!([other.outpoint.txid]));
+    net.run(&bump(30)).await.ok();
+    net.mine(1).await;
+    assert_eq!(net.state("a").await, "unbonding");
 }

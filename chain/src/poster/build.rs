@@ -90,10 +90,10 @@ impl Plan<'_> {
             return Err(ChainError::Budget(cost, budget));
         }
         let fees = std::iter::once(first_fee(coins.len())).chain(later_fees);
+        // A reorganisation can return more pieces to the mempool than were ever sent at once.
+        let room = MAX_UNCONFIRMED.saturating_sub(waiting.len()).max(1);
         let mut signed = Vec::new();
-        for (position, (mut outputs, fee)) in
-            (start..).zip(outputs.into_iter().zip(fees)).take(MAX_UNCONFIRMED - waiting.len())
-        {
+        for (position, (mut outputs, fee)) in (start..).zip(outputs.into_iter().zip(fees)).take(room) {
             let paid: Amount = outputs.iter().map(|output| output.value).sum();
             outputs[1].value = total(&coins) - paid - fee;
             let (tx, last) = (spend(self.key, &coins, outputs), position + 1 == scripts.len());
@@ -112,9 +112,10 @@ impl Plan<'_> {
         let mut free: Vec<_> =
             self.free.iter().copied().filter(|coin| coin.value.to_sat() > rate * INPUT_VBYTES).collect();
         free.sort_by_key(|coin| coin.value);
+        let stipend = self.post.preferred(&[&self.forced[..], &self.free].concat());
         while total(&coins) < needed(coins.len()) {
             let missing = needed(coins.len() + 1) - total(&coins);
-            let preferred = free.iter().position(|coin| Some(coin.outpoint.txid) == self.post.prefer);
+            let preferred = free.iter().position(|coin| Some(*coin) == stipend);
             let Some(next) = preferred
                 .or(free.iter().position(|coin| coin.value >= missing))
                 .or(free.len().checked_sub(1))

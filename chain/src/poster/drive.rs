@@ -142,9 +142,8 @@ impl Poster {
 
         let mut coins: Vec<_> =
             follower.wallet().coins().filter(|coin| !links.contains(&coin.outpoint)).collect();
-        coins.sort_by_key(|coin| {
-            std::cmp::Reverse((spent(coin), Some(coin.outpoint.txid) == job.post.prefer, coin.value))
-        });
+        let preferred = job.post.preferred(&coins);
+        coins.sort_by_key(|coin| std::cmp::Reverse((spent(coin), Some(*coin) == preferred, coin.value)));
         let (mut forced, mut free) = (Vec::new(), Vec::new());
         for coin in coins.into_iter().take(MAX_COINS) {
             if (in_mempool && spent(&coin)) || follower.node().is_unspent(coin.outpoint).await? {

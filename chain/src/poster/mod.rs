@@ -22,6 +22,9 @@ use self::post::Job;
 pub use self::post::{Post, PostId};
 use crate::{ChainError, Follower, Node, Scope};
 
+/// A challenge is reported for two more weeks, so that it counts against the budget of those that follow it.
+const BUDGET_BLOCKS: u32 = 2_016;
+
 /// How far a post has come.
 #[derive(Debug)]
 pub enum PostState {
@@ -139,7 +142,8 @@ impl Poster {
 
         let mut reports = Vec::new();
         for (deadline, id) in order {
-            if tip.height > deadline.plus(keep_blocks) {
+            let counts_for_budget = self.jobs[&id].post.budget.map_or(0, |_| BUDGET_BLOCKS);
+            if tip.height > deadline.plus(keep_blocks + counts_for_budget) {
                 self.forget(follower, id).await?;
                 continue;
             }

@@ -50,6 +50,15 @@ impl Post {
         PostId(sha256::Hash::hash(&self.record.encode()))
     }
 
+    /// Only the largest coin from `prefer`: a challenger can add crumbs that cost more to spend than they hold.
+    pub(super) fn preferred(&self, coins: &[Coin]) -> Option<Coin> {
+        coins
+            .iter()
+            .copied()
+            .filter(|coin| Some(coin.outpoint.txid) == self.prefer)
+            .max_by_key(|coin| (coin.value, coin.outpoint))
+    }
+
     /// Saturating, since a miner can make the stipend any size.
     pub(super) fn payments(&self) -> Amount {
         let sum = self.outputs.iter().fold(0u64, |sum, output| sum.saturating_add(output.value.to_sat()));

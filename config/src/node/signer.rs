@@ -30,6 +30,8 @@ pub struct SignerConfig {
     /// How long each may.
     #[serde(with = "humantime_serde")]
     pub secret_lifetime: Duration,
+    /// Below this much free disk, no off-chain attempt begins.
+    pub min_free_disk_mb: u64,
     /// Whether to rejoin without being told.
     pub auto_rejoin: bool,
     /// Whether other processes of the same user may read this one's memory.
@@ -49,6 +51,7 @@ impl Default for SignerConfig {
             runtime_dir: None,
             max_attempts: 512,
             secret_lifetime: Duration::from_secs(30),
+            min_free_disk_mb: 128,
             auto_rejoin: true,
             allow_inspection: false,
             bitcoin: BitcoinConfig::default(),
@@ -63,6 +66,10 @@ const COMMENTS: &[(&str, &str)] = &[
     ),
     ("max_attempts", "How many off-chain attempts may hold secrets at once. More are refused as `busy`."),
     ("secret_lifetime", "When an attempt's secrets are erased if round 2 has not come."),
+    (
+        "min_free_disk_mb",
+        "Below this much free disk, new off-chain attempts are refused, so that challenges can still be logged.",
+    ),
     (
         "auto_rejoin",
         "After a suspension, rejoin as soon as the back-off has passed. Otherwise run `covenant signer rejoin`.",

@@ -99,8 +99,11 @@ impl Duty {
             fallback.set("answering challenges", problem.clone());
             if let Some(chain) = &chain {
                 let address = self.identity.public().wallet_address(self.follower.node().network());
-                let advice = format!("below the advised {} sat; pay to {address}", chain.advised_reserve_sat);
-                reserve.set("fee reserve", (chain.reserve_sat < chain.advised_reserve_sat).then_some(advice));
+
+                reserve.set(
+                    "fee reserve",
+                    chain.reserve_advice().map(|advice| format!("{advice} to {address}")),
+                );
                 let describe = |s: Suspension| {
                     format!(
                         "suspended by challenge {}; can rejoin from block {}",
@@ -126,11 +129,13 @@ impl Duty {
             .stipend(ledger.height())
             .map_or(vbytes * u64::from(rules.floor_sat_per_vbyte), |s| s.to_sat());
         let per_challenge = stipend.saturating_mul(RESERVE_FACTOR).min(vbytes * self.max_sat_per_vbyte);
+        let adequate = self.follower.wallet().coins().filter(|coin| coin.value.to_sat() >= per_challenge);
         let suspension = ledger.suspension(self.member);
         ChainHealth {
             height,
             reserve_sat: self.follower.wallet().balance().to_sat(),
-            advised_reserve_sat: per_challenge * u64::from(rules.max_open_challenges),
+            advised_coin_sat: per_challenge,
+            coins_lacking: usize::from(rules.max_open_challenges).saturating_sub(adequate.count()),
             suspension: suspension.map(|offence| Suspension {
                 challenge: offence.challenge,
                 until_height: offence.until_height,
