@@ -50,6 +50,10 @@ async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output
     _ = output.print(&Reply::new(manifest, facts(rows)));
     note(format_args!("{} signers are connected. Ctrl-C stops everything.", manifest.processes.len() - 1));
 
+    if block_time.is_none() {
+        note("No blocks are mined without --block-time; make them with `generatetoaddress`.");
+    }
+
     let mut reaper = interval(Duration::from_millis(100));
     let mut miner = interval(block_time.unwrap_or_default().max(Duration::from_millis(10)));
     miner.set_missed_tick_behavior(MissedTickBehavior::Delay);

@@ -28,6 +28,7 @@ fn as_saved(text: &str) -> Vec<Vec<u8>> {
         windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         text.replace('\n', "\r").into(),
+        format!("```toml\n{text}```\n").into(),
         format!("\n\n{}\n \n", text.replace(' ', "\u{a0}")).into(),
         upper.fold(text.to_owned(), |text, word| text.replace(word, &word.to_uppercase())).into(),
     ]

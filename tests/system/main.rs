@@ -12,6 +12,7 @@ mod dishonest_coordinator;
 mod erasure;
 mod fallback;
 mod fees;
+mod formats;
 mod life_cycle;
 mod mistakes;
 mod reorganisations;

@@ -1,0 +1,78 @@
+//! What version 1 left on disk still opens whole. `stored-1` holds a regtest devnet's files, its databases as
+//! SQL, after one bond off chain and one through a challenge. They are never made again.
+
+use std::sync::Arc;
+
+use covenant_chain::{Node, Poster};
+use covenant_config::{Access, SignerConfig, create_file, read_committee, read_seed};
+use covenant_devnet::free_port;
+use covenant_protocol::wire::{Answer, Commit, Query};
+use covenant_protocol::{Attempt, Stage};
+use covenant_staker::{Coordinator, PackageFile};
+use covenant_store::Database;
+use covenant_transport::{Listener, NodeKey};
+use tempfile::TempDir;
+
+use crate::rig::*;
+
+#[tokio::test]
+async fn the_files_and_databases_of_version_1_open_whole() {
+    let (dir, quic, http) = (TempDir::new().unwrap(), free_port().unwrap(), free_port().unwrap());
+    let path = |name: &str| dir.path().join(name);
+    for entry in
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/stored-1")).unwrap().flatten()
+    {
+        let (text, name) =
+            (std::fs::read_to_string(entry.path()).unwrap(), entry.file_name().into_string().unwrap());
+        if name.ends_with(".sql") {
+            let file = path(&name).with_extension("sqlite");
+            create_file(&file, b"", Access::Private).unwrap();
+            let database = Database::visit(&file).await.unwrap();
+            sqlx::raw_sql(sqlx::AssertSqlSafe(text)).execute(database.pool()).await.unwrap();
+            database.close().await;
+        } else {
+            let text = text
+                .replace("127.0.0.1:7400", &quic.to_string())
+                .replace("127.0.0.1:7480", &http.to_string());
+            create_file(&path(&name), text.as_bytes(), Access::Private).unwrap();
+        }
+    }
+    let committee = Arc::new(read_committee(&path("committee.toml")).unwrap());
+    let PackageFile { package, key_origins, .. } = PackageFile::read(&path("package.json")).unwrap();
+    let verified = package.verify(&committee, None).unwrap();
+    assert!(
+        key_origins.descriptor(verified.bond().contract(), Stage::Bond).contains("[d34db33f/84h/1h/0h/0/2]")
+    );
+
+    // The node is never called: all comes from the index.
+    let (config, node) = (
+        SignerConfig::read(&path("signer.toml")).unwrap(),
+        Node::new(&http.to_string(), None, package.network).unwrap(),
+    );
+    let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
+    let (follower, _) =
+        Poster::with_follower(node, Arc::clone(&committee), &config.chain_index, identity, &config.bitcoin)
+            .await
+            .unwrap();
+    let on_chain = follower.ledger().challenges().next().unwrap().package(&committee).unwrap();
+    assert_eq!(follower.wallet().balance().to_sat(), 1_000_000 + 2_800 - 662);
+
+    let key = NodeKey::new(&read_seed(&path("coordinator.seed")).unwrap());
+    let listener = Listener::bind(quic, &key, Arc::clone(&committee)).unwrap();
+    let _signer = covenant(dir.path(), "signer run --config signer.toml").spawn().unwrap();
+    let Attempt::OffChain { id: attempt, as_of } = package.attempt else { panic!() };
+    let query = Query::Commit(Box::new(Commit { attempt, as_of, request: package.request.clone() }));
+    let answer = listener.accept().await.unwrap().admit().await.unwrap().ask(&query.encode()).await.unwrap();
+    assert!(
+        matches!(answer, Answer::Committed(commitment) if commitment.attestation == package.members[0].attestation)
+    );
+
+    let moved =
+        std::fs::read_to_string(path("coordinator.toml")).unwrap().replace(&quic.to_string(), "127.0.0.1:0");
+    std::fs::write(path("coordinator.toml"), moved).unwrap();
+    let _coordinator = covenant(dir.path(), "coordinator run --config coordinator.toml").spawn().unwrap();
+    let coordinator = Coordinator::new(&http.to_string()).unwrap();
+    until!(coordinator.committee().await.is_ok());
+    let bonds = coordinator.bonds(package.request.validator, None).await.unwrap().bonds;
+    assert_eq!(bonds.into_iter().map(|bond| bond.package.unwrap()).collect::<Vec<_>>(), [package, on_chain]);
+}
