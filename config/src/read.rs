@@ -104,7 +104,11 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
     let unwrapped = text.replace('\n', "");
     let parses = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
     let text = if !parses(text) && parses(&unwrapped) { &unwrapped } else { text };
-    serde_json::from_str::<Versioned>(text).map_err(invalid)?.check(path)?;
+    let foreign = |error: serde_json::Error| match error.is_data() {
+        true => FileError::invalid(path, format!("not the kind of file that belongs here: {error}")),
+        false => invalid(error),
+    };
+    serde_json::from_str::<Versioned>(text).map_err(foreign)?.check(path)?;
     serde_json::from_str(text).map_err(invalid)
 }
 

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use covenant_chain::Node;
-use covenant_protocol::{Stage, VerifiedPackage};
-use covenant_staker::{Funding, PackageFile, Signed};
+use covenant_protocol::{Height, Stage, VerifiedPackage};
+use covenant_staker::{Funding, PackageFile, Place, Signed, StakerError};
 use serde_json::json;
 
-use super::{PackageArg, VerifierArgs};
+use super::{PackageArg, VerifierArgs, inspect};
 use crate::output::Reply;
 use crate::progress::Progress;
 
@@ -29,10 +29,20 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
 }
 
 pub(super) async fn send(package: &VerifiedPackage, signed: Signed, node: &Node) -> anyhow::Result<Reply> {
-    let (funding, txid) = (
-        covenant_staker::fund(package, signed, node).await?,
-        package.bond().contract().outpoint(Stage::Bond).txid,
-    );
+    let (bond, txid) = (package.bond(), package.bond().contract().outpoint(Stage::Bond).txid);
+    let funding = match covenant_staker::fund(package, signed, node).await {
+        Err(StakerError::Coins(_)) => {
+            let status = inspect::locate(bond, node, Height(0)).await?;
+            let was_funded = !matches!(status.state, Place::Unfunded | Place::Voided);
+            anyhow::ensure!(
+                was_funded,
+                "a coin of the funding is spent or unknown.\n{}",
+                inspect::describe_status(bond, &status).text
+            );
+            Funding::AlreadySent
+        }
+        funding => funding?,
+    };
     let deadline =
         package.fund_by().map(|height| format!("\nIt counts as stake only if it is in a block by {height}."));
     let text = match funding {

@@ -133,6 +133,7 @@ pub(super) fn describe_status(bond: &Bond, status: &Status) -> Reply {
         format!("The owner can withdraw at block {free}, in {}.", roughly(free.since(status.height)));
     let delay = bond.contract().request().unbonding_blocks;
     let mut text = match status.state {
+Place::Unfunded if status.waiting.is_some() => "Unfunded: another transaction spends a coin that the funding needs.".to_owned(),
         Place::Unfunded => "Unfunded: the funding transaction has not been sent.\nSign it in your wallet, and send it with `covenant bond fund`.".to_owned(),
         Place::InMempool => format!("In the mempool: the funding transaction {txid} waits for a block.\nThe bond begins when it confirms. Never replace it: that voids the package."),
         Place::Bonded => format!(

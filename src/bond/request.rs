@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use bitcoin::{Amount, FeeRate, Network};
+use covenant_chain::ChainError;
 use covenant_config::{BitcoinConfig, FileError, read_spending_key};
 use covenant_protocol::{Height, Request, Tag, VerifiedPackage};
 use covenant_staker::{Challenger, Coordinator, Draft, PackageFile, StakerError, Verifier};
@@ -115,7 +116,13 @@ pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
         let mut challenger = Challenger::open(node, Arc::clone(committee), &index, key, &config).await?;
         challenger.sync(Progress::scan()).await?;
         let mut progress = Progress::new();
-        Ok(challenger.run(request, args.budget, args.wait, |status| progress.say(status.describe())).await?)
+        match challenger.run(request, args.budget, args.wait, |status| progress.say(status.describe())).await
+        {
+            Err(error @ StakerError::Chain(ChainError::Budget(..))) => {
+                Err(error).context("--budget does not cover a challenge")
+            }
+            outcome => Ok(outcome?),
+        }
     };
     let package = args.common.package(&verifier, &draft, obtain).await?;
     args.common.hand_over(&package, &draft)

@@ -123,6 +123,13 @@ impl SpendArgs {
         let name = name_of(bond.contract().kind_of(txid));
         let Some(key_file) = &self.key_file else {
             let path = self.psbt_out.clone().unwrap_or_default();
+            if let Some(node) = &opened.node
+                && node.utxo(spend.psbt().unsigned_tx.input[0].previous_output, false).await?.is_none()
+            {
+                note(format_args!(
+                    "Warning: the coin that {name} spends is unconfirmed or gone; see `covenant bond status`."
+                ));
+            }
             spend.save(&path, &opened.origins)?;
             let text = format!(
                 "Wrote {name} to {}. Sign it, and send it with `covenant bond broadcast`.",
@@ -156,20 +163,22 @@ async fn send(bond: &Bond, node: &Node, tx: &Transaction) -> anyhow::Result<Repl
     let kind = bond.contract().kind_of(txid);
     let name = name_of(kind);
     let text = match node.broadcast(tx).await {
-        Ok(_) => format!("Sent {name}: {txid}"),
-        Err(ChainError::Rejected(cause)) if kind.is_some() && cause.contains("fee") => {
-            let advice =
-                "its fixed fee is not enough now; `covenant bond bump` sends it with a child that pays";
-            return Err(anyhow::Error::new(ChainError::Rejected(cause))
-                .context(format!("{name} was not sent: {advice}")));
-        }
-        Err(rejection @ ChainError::Rejected(_)) => {
+        Ok(_) if node.in_mempool(txid).await? => format!("Sent {name}: {txid}"),
+        Ok(_) => format!("{name} is in a block already: {txid}"),
+        Err(ChainError::Rejected(cause)) => {
             let status = inspect::locate(bond, node, Height(0)).await?;
             if status.txid != Some(txid) {
-                anyhow::bail!(
-                    "{name} was not sent: {rejection}\n{}",
+                let follows_unbond =
+                    kind == Some(TxKind::SlashUnbonding) && status.waiting == Some(Step::Unbond);
+                let advice = if follows_unbond || status.state == Place::InMempool {
+                    "The coin that it spends is not in a block yet. Run this again once it is.".to_owned()
+                } else if kind.is_some() && cause.contains("fee") {
+                    "Its fixed fee is not enough now; `covenant bond bump` sends it with a child that pays."
+                        .to_owned()
+                } else {
                     inspect::describe_status(bond, &status).text
-                );
+                };
+                anyhow::bail!("{name} was not sent: {}\n{advice}", ChainError::Rejected(cause));
             }
             format!("{name} is in a block already: {txid}")
         }

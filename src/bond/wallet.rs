@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use bitcoin::{Amount, FeeRate};
 use covenant_chain::Node;
 use covenant_config::FileError;
 use covenant_protocol::{Height, Tag};
@@ -46,7 +47,12 @@ pub(super) async fn request(
             );
             return Ok(common.save(&package)?.and(inspect::describe_status(package.bond(), &status)));
         }
-        wallet.redraft(&saved.request.funding).await?
+        let draft = wallet.redraft(&saved.request.funding).await?;
+        anyhow::ensure!(
+            pays(&draft, args.fee_rate),
+            "the saved package fixes its funding at another fee rate; choose another --out for a new bond, or leave out --fee-rate"
+        );
+        draft
     } else {
         first_draft(args, verifier, node, &wallet, &draft_path).await?
     };
@@ -66,7 +72,7 @@ pub(super) async fn request(
     _ = std::fs::remove_file(&draft_path);
 
     let funding = draft.funding(&package)?;
-    let fee = funding.fee().map_or(0, bitcoin::Amount::to_sat);
+    let fee = funding.fee().map_or(0, Amount::to_sat);
     note(format_args!(
         "{}\nThe funding transaction pays a fee of {fee} sat.",
         std::mem::take(&mut reply.text)
@@ -84,6 +90,16 @@ pub(super) async fn request(
         text: sent.text.clone(),
         ..reply.and(sent).and(Reply::new(json!({"funding_fee_sat": fee}), ""))
     })
+}
+
+/// Whether an earlier draft's fee fits `rate`. Its signed size is not known, so this takes any from a Taproot
+/// witness per input to a multisig one, and a little more for change that was too small to keep.
+fn pays(draft: &Draft, rate: Option<FeeRate>) -> bool {
+    let (Some(rate), Some(fee), tx) = (rate, draft.fee(), draft.transaction()) else { return true };
+    let due = |per_input: usize| {
+        rate.fee_vb((tx.base_size() + per_input * tx.input.len()) as u64).unwrap_or(Amount::MAX_MONEY)
+    };
+    (due(16)..=due(140) + Amount::from_sat(1_000)).contains(&fee)
 }
 
 /// Whether the committee may sign this draft in spite of `error`, so that it must be kept for the next run.
@@ -113,10 +129,10 @@ async fn first_draft(
         for input in &draft.transaction().input {
             usable &= node.is_unspent(input.previous_output).await?;
         }
-        if usable && order.request(verifier.committee(), &draft).is_ok() {
+        if usable && pays(&draft, args.fee_rate) && order.request(verifier.committee(), &draft).is_ok() {
             return Ok(draft);
         }
-        // Left by a run with another amount, or its coins have gone since.
+        // Left by a run with another amount or fee rate, or its coins have gone since.
         wallet.reserve(&draft, false).await?;
         std::fs::remove_file(path).map_err(FileError::io(path))?;
     }

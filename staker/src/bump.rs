@@ -165,7 +165,17 @@ pub async fn bump(
     };
     let child =
         pay((anchor, parent.output[1].clone()), &coins, source, source.change(node).await?, fee_for).await?;
-    node.broadcast_package(parent, &child.0).await?;
+    if let Err(error) = node.broadcast_package(parent, &child.0).await {
+        let mined = node.utxo(anchor, false).await?.is_some()
+            || node.utxo(contract.outpoint(kind.spends()), false).await?.is_none();
+        return Err(if mined {
+            StakerError::Coins(format!(
+                "a block has just spent the coin of {kind}; see `covenant bond status`"
+            ))
+        } else {
+            error.into()
+        });
+    }
     Ok(outcome(Some(&child), true))
 }
 

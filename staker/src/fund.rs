@@ -27,7 +27,7 @@ pub async fn fund(package: &VerifiedPackage, signed: Signed, node: &Node) -> Res
         let hint = if txid == contract.request().funding.compute_txid() {
             "it is the draft"
         } else {
-            "the wallet has changed it"
+            "it is another bond's, or the wallet has changed it"
         };
         return Err(StakerError::Signed(format!(
             "this transaction is {txid}, and the package is for {expected}: {hint}. Sign the funding PSBT exactly as it is"

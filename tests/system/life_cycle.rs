@@ -77,7 +77,10 @@ async fn a_bond_is_funded_unbonded_and_withdrawn_and_every_command_can_run_twice
 async fn a_slash_follows_an_unbond_that_waits_in_the_mempool() {
     let mut net = Net::running(2).await;
     net.presign("a", "--lock-blocks 30").await;
-    net.fund("a").await;
+    net.sign_funding("a");
+    net.run("bond fund a.json a.signed").await.ok();
+    net.run("bond unbond a.json --key-file validator.key").await.fails(1, "not in a block yet");
+    net.mine(1).await;
     net.run("bond unbond a.json --key-file validator.key").await.ok();
     net.run("bond slash a.json --from bond --key-file validator.key").await.fails(1, "insufficient fee");
     assert_eq!(
@@ -86,7 +89,11 @@ async fn a_slash_follows_an_unbond_that_waits_in_the_mempool() {
     );
     net.mine(1).await;
     assert_eq!(net.state("a").await, "slashed");
-    net.run("bond slash a.json --key-file validator.key").await.ok();
+    assert!(
+        net.run("bond slash a.json --key-file validator.key").await.ok().out.contains("in a block already")
+    );
+    assert_eq!(net.json("bond fund a.json a.signed").await["funding"], "already_sent");
+    assert!(net.run("bond unbond a.json --psbt-out u.psbt").await.ok().err.contains("unconfirmed or gone"));
 }
 
 /// Signs as `signed.psbt`, finding the key by its origin.

@@ -144,6 +144,7 @@ async fn cores_wallet_bonds_in_one_command_and_signs_unbond_bump_and_withdrawal_
         (net.state("a").await, call(&wallet, "listlockunspent", json!([])).await),
         (json!("unfunded"), json!([]))
     );
+    net.run(&format!("{} --yes", line.replace("rate 3", "rate 25"))).await.fails(1, "another fee rate");
     let txid = net.json(&format!("{line} --yes")).await["txid"].clone();
     assert_eq!(net.json(&format!("{line} --yes")).await["txid"], txid);
     assert_eq!(

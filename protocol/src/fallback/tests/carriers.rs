@@ -74,9 +74,8 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
             transactions.splice(at..at, carriers);
         }
         // Every answer again, a block after the original.
-        for i in 5..blocks.len() {
-            let again = chain.blocks[i - 1].transactions.clone();
-            blocks[i].transactions.extend(again);
+        for (block, before) in blocks[5..].iter_mut().zip(&chain.blocks[4..]) {
+            block.transactions.extend(before.transactions.clone());
         }
         noisy.ledger = Ledger::new(noisy.committee.clone());
         blocks.iter().for_each(|block| noisy.ledger.apply(block));
@@ -90,13 +89,42 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
 fn record_version_1_is_pinned() {
     let mut chain = Chain::new(4);
     let failed = chain.challenge();
-    chain.answer(failed, &[0, 1, 2], &[0, 1]);
-    chain.mine(3);
+    // Neither a forged commitment, nor wrong partials, nor an early or forged rejoin counts.
+    let forged = chain.share(failed, 0).entry().commitment;
+    chain.post(&Record::commitment(failed, MemberIndex(3), forged));
+    let [first, second, third] = [0, 1, 2].map(|member| chain.commit(failed, member));
+    chain.mine_to(chain.get(failed).sign_start);
+    chain.sign(failed, 0, first);
+    chain.sign(failed, 1, second);
+    let mut wrong = chain.partials(failed, 2, third);
+    wrong.0.swap(0, 1);
+    chain.post(&Record::partials(failed, MemberIndex(2), wrong));
+    chain.mine_to(chain.get(failed).sign_end);
+    chain.rejoin(2, failed);
+    chain.mine_with_fees(9_001);
+    chain.mine(1);
+    chain.post(&Record::rejoin(chain.committee.id(), MemberIndex(2), &identity(0), failed));
     chain.carrier = Carrier::Pieces;
     chain.rejoin(3, failed);
     let (record, stipends, _) = chain.ledger.draft_challenge(&request(&chain.committee)).unwrap();
     chain.post_paying(&record, stipends[1..].to_vec());
     chain.round(&[0, 1, 3]);
+
+    // A lock to a height, once too near and once not; then too few come, and one offends again.
+    for blocks in [5u32, 50] {
+        let lock = Lock::Until(chain.ledger.height().plus(blocks));
+        let (_, stipends, _) = chain.ledger.draft_challenge(&request(&chain.committee)).unwrap();
+        chain.post_paying(
+            &Record::challenge(
+                Request { lock, ..request(&chain.committee) },
+                chain.ledger.confirmed_height(),
+            ),
+            stipends,
+        );
+    }
+    let last = chain.mempool.last().unwrap().compute_txid();
+    chain.mine(1);
+    chain.answer(last, &[0], &[]);
 
     let (committee, terms) = (&chain.committee, chain.committee.terms());
     let blocks = chain.blocks.iter().map(|block| {
@@ -108,7 +136,8 @@ fn record_version_1_is_pinned() {
     let challenges = chain.ledger.challenges().map(|challenge| {
         serde_json::json!({
             "txid": challenge.txid, "request_id": challenge.request_id, "state": challenge.state.as_str(),
-            "verdicts": chain.verdicts(challenge.txid),
+            "verdicts": chain.verdicts(challenge.txid), "stipend_sat": challenge.stipend,
+            "reason": if let ChallengeState::Void(refusal) = &challenge.state { Some(refusal.tag) } else { None },
         })
     });
     let vectors = serde_json::json!({
@@ -118,6 +147,7 @@ fn record_version_1_is_pinned() {
         },
         "blocks": blocks.collect::<Vec<_>>(),
         "challenges": challenges.collect::<Vec<_>>(),
+        "until_heights": committee.indices().map(|member| Some(chain.ledger.suspension(member)?.until_height)).collect::<Vec<_>>(),
         "roster": committee.names(chain.ledger.roster_at(chain.ledger.height())),
     });
     assert_eq!(vectors, serde_json::from_str::<serde_json::Value>(include_str!("records-1.json")).unwrap());
