@@ -51,12 +51,12 @@ async fn a_record_that_miners_pass_over_is_raised_to_the_cap_from_the_reserve_ac
     }
 }
 
-#[tokio::test]
-async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_blocks() {
+/// Has the coordinator challenge with a draft of so many more inputs, and mines the first twenty pieces.
+async fn begin_long_challenge(inputs: u32) -> (Net, Request) {
     let mut net = Net::on(Bitcoin::any(&["-datacarriersize=83"]).await, 2, Net::eager).await;
-    let mut request: Request = net.request("a").await;
+    let mut request = net.request("a").await;
     let input = request.funding.input[0].clone();
-    request.funding.input.extend((10..90).map(|vout| bitcoin::TxIn {
+    request.funding.input.extend((10..10 + inputs).map(|vout| bitcoin::TxIn {
         previous_output: bitcoin::OutPoint { vout, ..input.previous_output },
         ..input.clone()
     }));
@@ -64,13 +64,27 @@ async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_
     net.coordinator().request(&request, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
     until!(mempool(&net).await.1 == 20);
     net.mine(1).await;
+    (net, request)
+}
+
+#[tokio::test]
+async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_blocks() {
+    let (mut net, request) = begin_long_challenge(80).await;
     until!(mempool(&net).await.1 == 20);
-    // All forty are unconfirmed at once, and stay so until their fee is raised.
+    net.mine(1).await;
+    let txid = net.director.mine_challenge().await.unwrap();
+    assert_eq!(net.ledger().await.challenge(txid).unwrap().record.value, request);
+}
+
+/// Twenty-four pieces: more than the poster sends at once, and within the 25 that every node chains.
+#[tokio::test]
+async fn pieces_that_a_reorganisation_returns_to_the_mempool_are_raised_together() {
+    let (mut net, request) = begin_long_challenge(38).await;
+    until!(mempool(&net).await.1 == 4);
     let height = net.ledger().await.height();
     net.undo_from(height).await;
     net.mine_empty(10).await;
-    until!(mempool(&net).await.0 > 2.0);
-    net.mine(1).await;
+    until!(matches!(mempool(&net).await, (2.0.., 24)));
     let txid = net.director.mine_challenge().await.unwrap();
     assert_eq!(net.ledger().await.challenge(txid).unwrap().record.value, request);
 }
