@@ -211,8 +211,9 @@ impl Committee {
         let (asked, ours) = (request.committee, self.id);
         require!(asked == ours, WrongCommittee, "the request is for committee {asked}, not {ours}");
         // First, since the policy would call a stake that its fees eat merely too small.
-        request.check_shape()?;
-        self.terms.policy.check(request)
+        request.check_own_terms()?;
+        self.terms.policy.check(request)?;
+        request.check_funding()
     }
 
     /// Checks every rule, for a request that is to be signed with the chain at `tip`.

@@ -76,17 +76,21 @@ impl Request {
 
     /// The rules without which no contract can be built, whatever the policy.
     pub(crate) fn check_shape(&self) -> Result<(), Refusal> {
+        self.check_own_terms()?;
+        self.check_funding()
+    }
+
+    pub(crate) fn check_own_terms(&self) -> Result<(), Refusal> {
         check_terms(
             [self.validator, self.owner],
             self.lock,
             self.unbonding_blocks,
             self.amount_sat,
             self.fee_sat,
-        )?;
-        self.check_funding()
+        )
     }
 
-    fn check_funding(&self) -> Result<(), Refusal> {
+    pub(crate) fn check_funding(&self) -> Result<(), Refusal> {
         let (inputs, index) = (&self.funding.input, self.stake_output);
         require!(
             self.funding.total_size() <= MAX_FUNDING_BYTES,
