@@ -35,7 +35,30 @@ pub struct Scanned {
     pub mature: bool,
 }
 
+/// A coin as `scantxoutset` and `listunspent` list it.
+#[derive(Deserialize)]
+struct Listed {
+    txid: Txid,
+    vout: u32,
+    #[serde(rename = "scriptPubKey")]
+    script: ScriptBuf,
+    #[serde(with = "as_btc")]
+    amount: Amount,
+}
+
+impl Listed {
+    fn into_parts(self) -> (OutPoint, TxOut) {
+        (OutPoint::new(self.txid, self.vout), TxOut { value: self.amount, script_pubkey: self.script })
+    }
+}
+
 impl Node {
+    /// For a node from [`Self::wallet`]: that wallet's confirmed coins that are not locked.
+    pub async fn wallet_coins(&self) -> Result<Vec<(OutPoint, TxOut)>, ChainError> {
+        let coins: Vec<Listed> = self.call("listunspent", json!([1])).await?;
+        Ok(coins.into_iter().map(Listed::into_parts).collect())
+    }
+
     /// The output at `outpoint` if it is unspent: in the chain alone, or with the mempool on top.
     pub async fn utxo(&self, outpoint: OutPoint, with_mempool: bool) -> Result<Option<Utxo>, ChainError> {
         #[derive(Deserialize)]
@@ -86,12 +109,8 @@ impl Node {
         }
         #[derive(Deserialize)]
         struct Found {
-            txid: Txid,
-            vout: u32,
-            #[serde(rename = "scriptPubKey")]
-            script: ScriptBuf,
-            #[serde(with = "as_btc")]
-            amount: Amount,
+            #[serde(flatten)]
+            coin: Listed,
             coinbase: bool,
             height: Height,
         }
@@ -100,11 +119,14 @@ impl Node {
         if !scan.success {
             return Err(ChainError::Garbled("scantxoutset", "the scan was cut short".into()));
         }
-        let coin = |found: Found| Scanned {
-            outpoint: OutPoint::new(found.txid, found.vout),
-            output: TxOut { value: found.amount, script_pubkey: found.script },
-            height: found.height,
-            mature: !found.coinbase || scan.height.next().since(found.height) >= COINBASE_MATURITY,
+        let coin = |Found { coin, coinbase, height }| {
+            let (outpoint, output) = coin.into_parts();
+            Scanned {
+                outpoint,
+                output,
+                height,
+                mature: !coinbase || scan.height.next().since(height) >= COINBASE_MATURITY,
+            }
         };
         Ok(scan.unspents.into_iter().map(coin).collect())
     }

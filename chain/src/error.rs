@@ -76,7 +76,7 @@ pub enum ChainError {
 
 impl ChainError {
     /// Whether waiting cannot help, so that a daemon should not start.
-    pub fn is_misconfiguration(&self) -> bool {
+    pub(crate) fn is_misconfiguration(&self) -> bool {
         matches!(self, Self::Url(_) | Self::WrongNetwork { .. } | Self::TooOld(_))
     }
 }

@@ -58,6 +58,10 @@ impl Desk {
 
     async fn record_erased(&mut self, attempts: Vec<AttemptId>, reason: Erasure) {
         self.unlogged.extend(attempts.into_iter().map(|attempt| (attempt, reason)));
+        self.log_unlogged().await;
+    }
+
+    async fn log_unlogged(&mut self) {
         match log::close_all(&self.log, &self.unlogged).await {
             Ok(()) => self.unlogged.clear(),
             Err(error) => {
@@ -72,7 +76,7 @@ impl Desk {
         let (queries, replies): (Vec<_>, Vec<_>) = calls.unzip();
         let attempts: Vec<_> = queries.iter().map(Query::attempt).collect();
         if !self.unlogged.is_empty() {
-            self.record_erased(Vec::new(), Erasure::LogFailure).await;
+            self.log_unlogged().await;
         }
         let answers = self.handle(queries).await.unwrap_or_else(|error| {
             tracing::error!("refusing {} queries, since the log cannot be written: {error}", attempts.len());

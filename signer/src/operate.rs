@@ -11,7 +11,7 @@ use covenant_store::{Database, is_in_use};
 use covenant_transport::NodeKey;
 use serde::Serialize;
 
-use crate::fallback::rejoin_post;
+use crate::fallback::{check_back_off, rejoin_post};
 use crate::run::Membership;
 use crate::{Counts, Health, SignerError, log};
 
@@ -93,9 +93,7 @@ pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
             tip,
         );
         let Some(suspension) = known.ok_or(behind)?.suspension else { return Ok(Rejoin::NotSuspended) };
-        if tip.next() < suspension.until_height {
-            return Err(SignerError::BackOff(suspension.until_height, tip));
-        }
+        check_back_off(suspension.until_height, tip)?;
         log::order_rejoin(&log, suspension.challenge).await?;
         log.close().await;
         return Ok(Rejoin::Ordered);

@@ -1,8 +1,7 @@
 //! A wallet in the staker's own Bitcoin Core, for those who ask to use one.
 
-use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::serialize_hex;
-use bitcoin::{Amount, Denomination, FeeRate, OutPoint, Psbt, ScriptBuf, Transaction, TxOut, Txid};
+use bitcoin::{Amount, Denomination, FeeRate, OutPoint, Psbt, ScriptBuf, Transaction, TxOut};
 use covenant_chain::{ChainError, Node};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -22,16 +21,6 @@ struct Processed {
     psbt: String,
 }
 
-#[derive(Deserialize)]
-struct Unspent {
-    txid: Txid,
-    vout: u32,
-    #[serde(rename = "scriptPubKey")]
-    script: ScriptBuf,
-    #[serde(with = "as_btc")]
-    amount: Amount,
-}
-
 fn btc(amount: Amount) -> String {
     amount.to_string_in(Denomination::Bitcoin)
 }
@@ -48,16 +37,7 @@ impl CoreWallet {
 
     /// The confirmed coins that are not locked.
     pub(crate) async fn coins(&self) -> Result<Vec<(OutPoint, TxOut)>, ChainError> {
-        let coins: Vec<Unspent> = self.0.call("listunspent", json!([1])).await?;
-        Ok(coins
-            .into_iter()
-            .map(|coin| {
-                (
-                    OutPoint::new(coin.txid, coin.vout),
-                    TxOut { value: coin.amount, script_pubkey: coin.script },
-                )
-            })
-            .collect())
+        self.0.wallet_coins().await
     }
 
     /// Taproot if the wallet has it, since an output of the bond's size keeps the draft's fee rate true.

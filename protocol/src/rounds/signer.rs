@@ -151,7 +151,9 @@ impl Signer {
             let same = entry.request == context.request && entry.attempt == attempt;
             require!(same, AttemptReused, "attempt {id} was begun with another request or roster");
             let usable = self.open.contains_key(&id) || matches!(entry.state, EntryState::Signed { .. });
-            require!(usable, AttemptErased, "the secrets of attempt {id} are erased; begin a new attempt");
+            if !usable {
+                return Err(erased(id));
+            }
             return Ok(Step { log: None, answer: Answer::Committed(Box::new(entry.commitment)) });
         }
         self.committee.admit(&request, moment.tip)?;

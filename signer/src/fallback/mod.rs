@@ -9,7 +9,7 @@ use std::time::Duration;
 use covenant_chain::{Follower, Node, Post, PostState, Poster, Trouble};
 use covenant_config::SignerConfig;
 use covenant_protocol::fallback::{Ledger, Offence, Record};
-use covenant_protocol::{IdentityKey, MemberIndex};
+use covenant_protocol::{Height, IdentityKey, MemberIndex};
 use covenant_store::Database;
 use tokio::sync::watch;
 
@@ -23,15 +23,18 @@ const REJOIN_BLOCKS: u32 = 144;
 /// The advised reserve lasts through fees of this many times the stipend's rate.
 const RESERVE_FACTOR: u64 = 10;
 
+/// Refuses while a rejoin in the block after `tip` would not count.
+pub(crate) fn check_back_off(until_height: Height, tip: Height) -> Result<(), SignerError> {
+    if tip.next() < until_height { Err(SignerError::BackOff(until_height, tip)) } else { Ok(()) }
+}
+
 pub(crate) fn rejoin_post(
     ledger: &Ledger,
     member: MemberIndex,
     identity: &IdentityKey,
     offence: &Offence,
 ) -> Result<Post, SignerError> {
-    if ledger.height().next() < offence.until_height {
-        return Err(SignerError::BackOff(offence.until_height, ledger.height()));
-    }
+    check_back_off(offence.until_height, ledger.height())?;
     let record = Record::rejoin(ledger.committee().id(), member, identity, offence.challenge);
     Ok(Post::new(record, ledger.height().plus(REJOIN_BLOCKS), Some(offence.challenge)))
 }
@@ -121,7 +124,7 @@ impl Duty {
         }
     }
 
-    fn chain_health(&self, height: covenant_protocol::Height) -> ChainHealth {
+    fn chain_health(&self, height: Height) -> ChainHealth {
         let ledger = self.follower.ledger();
         let rules = ledger.committee().terms().fallback;
         let vbytes = u64::from(rules.stipend_vbytes);
