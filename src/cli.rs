@@ -86,7 +86,11 @@ mod tests {
             );
             for example in examples {
                 let key = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
-                let example = example.trim_end_matches(')').replace("$KEY", key).replace("$ID", key);
+                let example = example
+                    .trim_end_matches(')')
+                    .replace("$KEY", key)
+                    .replace("$ID", key)
+                    .replace("$OWNER", key);
                 let example = example.replace("$ADDRESS", "bcrt1qw508d6qejxtdg4y5r3zarvary0c5xw7kygt080");
                 let words = example.split_whitespace().take_while(|word| *word != ">");
                 assert_eq!(

@@ -43,7 +43,11 @@ const HEAD: &[(&str, &str)] = &[
 ];
 
 const POLICY: &[(&str, &str)] = &[
-    ("bond_kinds", "The kinds of bond on offer."),
+    ("bond_kinds", "The kinds of bond on offer: \"validator\" and \"delegated\"."),
+    (
+        "slash_rate",
+        "The share of a delegation that its slash burns. A validator's own bond burns whole. | 0.1",
+    ),
     ("min_stake_sat", "The range of stakes."),
     ("max_stake_sat", ""),
     ("min_lock_blocks", "The range of locks."),

@@ -10,13 +10,16 @@ pub struct HexError {
     found: usize,
 }
 
-pub(crate) fn from_hex<const N: usize>(text: &str) -> Result<[u8; N], HexError> {
+/// Exactly `N` bytes from hex of either case.
+pub fn from_hex<const N: usize>(text: &str) -> Result<[u8; N], HexError> {
     let text = text.trim();
     let bytes = Vec::from_hex(text).ok().and_then(|bytes| bytes.try_into().ok());
     bytes.ok_or_else(|| HexError { expected: 2 * N, found: text.chars().count() })
 }
 
 /// Gives a type with `Display` and `FromStr` the same form in JSON, TOML and OpenAPI.
+#[doc(hidden)]
+#[macro_export]
 macro_rules! as_string {
     ($name:ident, $pattern:expr) => {
         impl serde::Serialize for $name {
@@ -43,6 +46,8 @@ macro_rules! as_string {
 }
 
 /// Declares a newtype over `[u8; N]`.
+#[doc(hidden)]
+#[macro_export]
 macro_rules! hex_bytes {
     ($(#[$doc:meta])* $name:ident, $len:literal) => {
         $(#[$doc])*
@@ -65,10 +70,10 @@ macro_rules! hex_bytes {
             type Err = $crate::HexError;
 
             fn from_str(text: &str) -> Result<Self, Self::Err> {
-                $crate::bytes::from_hex(text).map(Self)
+                $crate::from_hex(text).map(Self)
             }
         }
 
-        as_string!($name, format!("^[0-9a-fA-F]{{{}}}$", 2 * $len));
+        $crate::as_string!($name, format!("^[0-9a-fA-F]{{{}}}$", 2 * $len));
     };
 }

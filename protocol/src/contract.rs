@@ -1,28 +1,23 @@
-//! The bond's two outputs and the three transactions that the committee signs.
+//! The bond's outputs and the three transactions that the committee signs.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
-use bitcoin::taproot::{ControlBlock, LeafVersion};
 use bitcoin::transaction::Version;
 use bitcoin::{
     Address, Amount, OutPoint, Psbt, ScriptBuf, Sequence, TapLeafHash, TapSighashType, Transaction, TxIn,
-    TxOut, XOnlyPublicKey, absolute, psbt,
+    TxOut, absolute, psbt,
 };
-use miniscript::descriptor::Tr;
 use serde::Serialize;
 
+use crate::output::Output;
+use crate::request::DUST_SAT;
 use crate::taproot::sighash;
-use crate::{Lock, PublicKey, Refusal, Request, Tag};
-
-/// BIP-341's point H. Nobody knows its logarithm, so an output with it has no key path.
-pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
-    "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0".parse().expect("H is on the curve")
-});
+use crate::{BondKind, Lock, PublicKey, Refusal, Request, Tag};
 
 /// The value of each pre-signed transaction's pay-to-anchor output: the least that is not dust.
 pub const ANCHOR_VALUE: Amount = Amount::from_sat(240);
 
-/// One of the two outputs in which the stake can rest.
+/// An output in which the coins can rest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
@@ -30,6 +25,8 @@ pub enum Stage {
     Bond,
     /// The output of `unbond`.
     Unbonding,
+    /// What a delegation's slash leaves to the owner.
+    Refund,
 }
 
 /// One of the three pre-signed transactions.
@@ -63,64 +60,14 @@ impl std::fmt::Display for TxKind {
     }
 }
 
-/// A Taproot output with its leaves in the descriptor's order.
-#[derive(Debug, Clone)]
-pub(crate) struct Output {
-    descriptor: Tr<XOnlyPublicKey>,
-    pub(crate) script: ScriptBuf,
-    pub(crate) leaves: Vec<(ScriptBuf, ControlBlock)>,
-}
-
-const OWNER_LEAF: usize = 0;
-const COVENANT_LEAF: usize = 1;
-
-impl Output {
-    pub(crate) fn parse(descriptor: &str) -> Option<Self> {
-        let descriptor: Tr<XOnlyPublicKey> = descriptor.parse().ok()?;
-        let tree = descriptor.spend_info();
-        let leaves = descriptor.iter_scripts().map(|(_, leaf)| {
-            let leaf = (leaf.encode(), LeafVersion::TapScript);
-            tree.control_block(&leaf).map(|control| (leaf.0, control))
-        });
-        Some(Self { leaves: leaves.collect::<Option<_>>()?, script: descriptor.script_pubkey(), descriptor })
-    }
-
-    fn new(request: &Request, committee: PublicKey, lock: Lock) -> Option<Self> {
-        let Request { owner, validator, .. } = request;
-        let lock = match lock {
-            Lock::Blocks(blocks) => format!("older({blocks})"),
-            Lock::Until(height) => format!("after({height})"),
-        };
-        let nums = *NUMS;
-        Self::parse(&format!(
-            "tr({nums},{{and_v(v:pk({owner}),{lock}),and_v(v:pk({committee}),pk({validator}))}})"
-        ))
-    }
-
-    fn leaf_hash(&self, leaf: usize) -> TapLeafHash {
-        TapLeafHash::from_script(&self.leaves[leaf].0, LeafVersion::TapScript)
-    }
-
-    /// The BIP-371 fields with which `key` signs a coin of `value` through `leaf`.
-    fn psbt_input(&self, leaf: usize, key: PublicKey, value: Amount) -> psbt::Input {
-        let (script, control) = self.leaves[leaf].clone();
-        psbt::Input {
-            witness_utxo: Some(TxOut { value, script_pubkey: self.script.clone() }),
-            tap_internal_key: Some(NUMS.0),
-            tap_merkle_root: self.descriptor.spend_info().merkle_root(),
-            tap_scripts: [(control, (script, LeafVersion::TapScript))].into(),
-            tap_key_origins: [(key.0, (vec![self.leaf_hash(leaf)], Default::default()))].into(),
-            ..Default::default()
-        }
-    }
-}
-
 /// All that follows from a request and a committee key.
 #[derive(Debug, Clone)]
 pub struct Contract {
     request: Request,
     committee_key: PublicKey,
     outputs: [Output; 2],
+    /// Built when it is asked for, since most bonds have no refund.
+    refund: OnceLock<Output>,
     funding: Transaction,
     presigned: [Transaction; 3],
 }
@@ -128,13 +75,16 @@ pub struct Contract {
 impl Contract {
     pub(crate) fn new(request: &Request, committee_key: PublicKey) -> Result<Self, Refusal> {
         request.check_shape()?;
-        let output = |lock| {
-            Output::new(request, committee_key, lock).ok_or_else(|| {
+        let output = |stage| {
+            Output::new(request, committee_key, stage).ok_or_else(|| {
                 Refusal::new(Tag::ContractMismatch, "these keys and locks make no valid descriptor")
             })
         };
-        let (bond, unbonding) = (output(request.lock)?, output(Lock::Blocks(request.unbonding_blocks))?);
-
+        let (bond, unbonding) = (output(Stage::Bond)?, output(Stage::Unbonding)?);
+        let refund = OnceLock::new();
+        if request.kind == BondKind::Delegated {
+            _ = refund.set(output(Stage::Refund)?);
+        }
         let mut funding = request.funding.clone();
         funding.output[usize::from(request.stake_output)].script_pubkey = bond.script.clone();
         let bond_coin = OutPoint::new(funding.compute_txid(), request.stake_output.into());
@@ -143,12 +93,69 @@ impl Contract {
         let cost = Amount::from_sat(request.fee_sat.into()) + ANCHOR_VALUE;
         let left = Amount::from_sat(request.amount_sat) - cost;
 
-        let slash = presigned(bond_coin, left, burn_script());
+        let burning = |coin, left: Amount| {
+            let due = request.slash_rate.map_or(left, |rate| rate.of(Amount::from_sat(request.amount_sat)));
+            let back = left.checked_sub(due).filter(|back| back.to_sat() >= DUST_SAT).zip(refund.get());
+            let mut tx = presigned(coin, if back.is_some() { due } else { left }, burn_script());
+            tx.output.extend(
+                back.map(|(value, refund): (_, &Output)| TxOut {
+                    value,
+                    script_pubkey: refund.script.clone(),
+                }),
+            );
+            tx
+        };
         let unbond = presigned(bond_coin, left, unbonding.script.clone());
-        let slash_unbonding = presigned(OutPoint::new(unbond.compute_txid(), 0), left - cost, burn_script());
+        let slash_unbonding = burning(OutPoint::new(unbond.compute_txid(), 0), left - cost);
+        let presigned = [burning(bond_coin, left), unbond, slash_unbonding];
+        Ok(Self {
+            request: request.clone(),
+            committee_key,
+            outputs: [bond, unbonding],
+            refund,
+            funding,
+            presigned,
+        })
+    }
 
-        let presigned = [slash, unbond, slash_unbonding];
-        Ok(Self { request: request.clone(), committee_key, outputs: [bond, unbonding], funding, presigned })
+    fn output(&self, stage: Stage) -> &Output {
+        let refund = || Output::new(&self.request, self.committee_key, stage).expect("a leaf of `unbonding`");
+        self.outputs.get(stage as usize).unwrap_or_else(|| self.refund.get_or_init(refund))
+    }
+
+    /// The outputs that this kind of bond has.
+    pub fn stages(&self) -> &'static [Stage] {
+        match self.request.kind {
+            BondKind::Validator => &[Stage::Bond, Stage::Unbonding],
+            BondKind::Delegated => &[Stage::Bond, Stage::Unbonding, Stage::Refund],
+        }
+    }
+
+    /// What `slash` burns, which is the bond's weight as stake.
+    pub fn burn(&self) -> Amount {
+        self.transaction(TxKind::Slash).output[0].value
+    }
+
+    /// The coin that a transaction returns to a delegating owner, if it makes one.
+    pub fn refund(&self, kind: TxKind) -> Option<(OutPoint, Amount)> {
+        let tx = self.transaction(kind);
+        tx.output.get(2).map(|output| (OutPoint::new(tx.compute_txid(), 2), output.value))
+    }
+
+    /// The key whose holder completes a pre-signed transaction.
+    pub fn finisher(&self, kind: TxKind) -> PublicKey {
+        match (self.request.kind, kind) {
+            (BondKind::Delegated, TxKind::Unbond) => self.request.owner,
+            _ => self.request.validator,
+        }
+    }
+
+    /// The key to which the committee's signature on a transaction is encrypted, if it is.
+    ///
+    /// `musig2` does not hash this point into the nonce coefficient. So it comes from the request alone,
+    /// which every signer has fixed before it makes a nonce.
+    pub fn adaptor(&self, kind: TxKind) -> Option<PublicKey> {
+        (self.request.kind == BondKind::Delegated && kind != TxKind::Unbond).then_some(self.request.validator)
     }
 
     /// The request.
@@ -178,19 +185,21 @@ impl Contract {
 
     /// The output's descriptor, with its checksum.
     pub fn descriptor(&self, stage: Stage) -> String {
-        self.outputs[stage as usize].descriptor.to_string()
+        self.output(stage).descriptor.to_string()
     }
 
     /// The output's address.
     pub fn address(&self, stage: Stage) -> Address {
-        self.outputs[stage as usize].descriptor.address(self.request.network)
+        self.output(stage).descriptor.address(self.request.network)
     }
 
-    /// The one coin at that address which the pre-signed transactions can spend.
+    /// The one coin at that address which the pre-signed transactions can spend. For the refund, that
+    /// of `slash`: see [`Self::refund`].
     pub fn outpoint(&self, stage: Stage) -> OutPoint {
         let spender = match stage {
             Stage::Bond => TxKind::Slash,
             Stage::Unbonding => TxKind::SlashUnbonding,
+            Stage::Refund => return OutPoint::new(self.transaction(TxKind::Slash).compute_txid(), 2),
         };
         self.transaction(spender).input[0].previous_output
     }
@@ -200,30 +209,32 @@ impl Contract {
         match stage {
             Stage::Bond => Amount::from_sat(self.request.amount_sat),
             Stage::Unbonding => self.transaction(TxKind::Unbond).output[0].value,
+            Stage::Refund => self.refund(TxKind::Slash).map_or(Amount::ZERO, |(_, value)| value),
         }
     }
 
     /// When the owner can take a coin from that address.
     pub fn lock(&self, stage: Stage) -> Lock {
-        match stage {
-            Stage::Bond => self.request.lock,
-            Stage::Unbonding => Lock::Blocks(self.request.unbonding_blocks),
-        }
+        self.request.lock_of(stage)
     }
 
     /// The PSBT input with which the owner spends any coin of `value` at that address after its lock.
     pub fn withdrawal_input(&self, stage: Stage, value: Amount) -> psbt::Input {
-        self.outputs[stage as usize].psbt_input(OWNER_LEAF, self.request.owner, value)
+        self.output(stage).psbt_input(0, &[self.request.owner], value)
     }
 
-    pub(crate) fn covenant_leaf(&self, kind: TxKind) -> TapLeafHash {
-        self.outputs[kind.spends() as usize].leaf_hash(COVENANT_LEAF)
+    fn leaf(&self, kind: TxKind) -> usize {
+        if kind == TxKind::Unbond { 1 } else { self.output(kind.spends()).leaves.len() - 1 }
+    }
+
+    /// The leaf through which a pre-signed transaction spends.
+    pub fn covenant_leaf(&self, kind: TxKind) -> TapLeafHash {
+        self.output(kind.spends()).leaf_hash(self.leaf(kind))
     }
 
     pub(crate) fn sighash(&self, kind: TxKind) -> [u8; 32] {
         let stage = kind.spends();
-        let spent =
-            TxOut { value: self.amount(stage), script_pubkey: self.outputs[stage as usize].script.clone() };
+        let spent = TxOut { value: self.amount(stage), script_pubkey: self.output(stage).script.clone() };
         sighash(self.transaction(kind), 0, &[spent], Some(self.covenant_leaf(kind)), TapSighashType::Default)
             .expect("one input, one spent output")
     }
@@ -232,11 +243,9 @@ impl Contract {
     pub(crate) fn psbt(&self, kind: TxKind) -> Psbt {
         let stage = kind.spends();
         let mut psbt = Psbt::from_unsigned_tx(self.transaction(kind).clone()).expect("built unsigned");
-        psbt.inputs[0] = self.outputs[stage as usize].psbt_input(
-            COVENANT_LEAF,
-            self.request.validator,
-            self.amount(stage),
-        );
+        let mut keys = vec![self.finisher(kind)];
+        keys.extend(self.adaptor(kind).map(|_| self.request.owner));
+        psbt.inputs[0] = self.output(stage).psbt_input(self.leaf(kind), &keys, self.amount(stage));
         psbt
     }
 }

@@ -9,7 +9,8 @@ use bitcoin::taproot::{LeafVersion, TaprootBuilder};
 use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Transaction, hex::DisplayHex};
 use serde::Serialize;
 
-use crate::contract::{NUMS, burn_script, presigned};
+use crate::contract::{burn_script, presigned};
+use crate::output::NUMS;
 use crate::taproot::SECP;
 use crate::{ANCHOR_VALUE, Lock, PublicKey, Refusal};
 

@@ -41,15 +41,18 @@ pub enum KeyError {
 pub struct PublicKey(pub XOnlyPublicKey);
 
 impl PublicKey {
-    pub(crate) fn from_bytes(bytes: [u8; 32]) -> Result<Self, KeyError> {
+    /// Reads an x-only key.
+    pub fn from_bytes(bytes: [u8; 32]) -> Result<Self, KeyError> {
         XOnlyPublicKey::from_slice(&bytes).map(Self).map_err(|_| KeyError::NotOnCurve)
     }
 
-    pub(crate) fn to_bytes(self) -> [u8; 32] {
+    /// The x-only key.
+    pub fn to_bytes(self) -> [u8; 32] {
         self.0.serialize()
     }
 
-    pub(crate) fn verifies(self, digest: [u8; 32], signature: &Signature) -> bool {
+    /// Whether `signature` is this key's BIP-340 signature on `digest`.
+    pub fn verifies(self, digest: [u8; 32], signature: &Signature) -> bool {
         schnorr::Signature::from_slice(&signature.0)
             .and_then(|signature| SECP.verify_schnorr(&signature, &Message::from_digest(digest), &self.0))
             .is_ok()
@@ -131,7 +134,13 @@ impl IdentityKey {
         &self.0
     }
 
-    pub(crate) fn sign(&self, digest: [u8; 32], aux: &[u8; 32]) -> Signature {
+    /// The secret itself.
+    pub fn secret_bytes(&self) -> Zeroizing<[u8; 32]> {
+        Zeroizing::new(self.0.secret_bytes())
+    }
+
+    /// Signs `digest` by BIP-340, with `aux` as its auxiliary randomness.
+    pub fn sign(&self, digest: [u8; 32], aux: &[u8; 32]) -> Signature {
         Signature(SECP.sign_schnorr_with_aux_rand(&Message::from_digest(digest), &self.0, aux).serialize())
     }
 }

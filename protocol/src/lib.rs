@@ -21,6 +21,7 @@ mod hash;
 mod height;
 mod keys;
 mod musig;
+mod output;
 mod package;
 mod policy;
 mod refusal;
@@ -28,6 +29,7 @@ mod request;
 pub mod rounds;
 mod session;
 mod share;
+mod slash_rate;
 pub mod taproot;
 mod text;
 pub mod wire;
@@ -39,6 +41,8 @@ mod vectors;
 
 pub use attempt::{Attempt, AttemptId, Commitment, Partials};
 pub use bytes::HexError;
+#[doc(hidden)]
+pub use bytes::from_hex;
 pub use codec::DecodeError;
 pub use committee::{
     Committee, CommitteeError, CommitteeId, CoordinatorEntry, MAX_MEMBERS, Member, MemberIndex, MemberName,
@@ -47,9 +51,12 @@ pub use committee::{
 pub use contract::{ANCHOR_VALUE, Contract, Stage, TxKind};
 pub use height::{BlockRef, Height};
 pub use keys::{IdentityKey, KeyError, NodeSeed, PublicKey, Signature, TransportKey};
-pub use musig::{MemberKey, PartialSignature, PublicNonce};
-pub use package::{Bond, Package, PackageMember, PackageOutput, PresignedPsbts, VerifiedPackage};
+pub use musig::{EncryptedSignature, MemberKey, PartialSignature, PublicNonce};
+pub use package::{
+    Bond, Delegation, Package, PackageMember, PackageOutput, PresignedPsbts, SlashSignatures, VerifiedPackage,
+};
 pub use policy::{BondKind, Policy};
 pub use refusal::{Refusal, Tag};
 pub use request::{Lock, Request, RequestId};
+pub use slash_rate::SlashRate;
 pub use text::printable;

@@ -1,9 +1,12 @@
 //! BIP-327 on byte strings. The only module that calls `musig2`.
 
-use musig2::secp::{MaybeScalar, Point, Scalar};
-use musig2::{AggNonce, CompactSignature, KeyAggContext, PubNonce, SecNonce, SecNonceBuilder};
+use musig2::secp::{MaybePoint, MaybeScalar, Point, Scalar};
+use musig2::{
+    AdaptorSignature, AggNonce, CompactSignature, KeyAggContext, LiftedSignature, PubNonce, SecNonce,
+    SecNonceBuilder, adaptor,
+};
 
-use crate::{PublicKey, Signature};
+use crate::{IdentityKey, PublicKey, Signature};
 
 hex_bytes!(
     /// A member's one-time key for one attempt, compressed.
@@ -19,6 +22,67 @@ hex_bytes!(
     /// One member's share of one signature.
     PartialSignature, 32
 );
+
+hex_bytes!(
+    /// An adaptor signature: the nonce point without the adaptor (33), and the scalar (32).
+    EncryptedSignature,
+    65
+);
+
+/// The committee's signature on one transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CommitteeSignature {
+    Plain(Signature),
+    Encrypted(EncryptedSignature),
+}
+
+/// What is signed, and the key to which the signature is encrypted, if it is.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Target<'a> {
+    pub(crate) message: &'a [u8],
+    pub(crate) adaptor: Option<PublicKey>,
+}
+
+fn lift(key: PublicKey) -> Point {
+    Point::lift_x(key.to_bytes()).expect("a public key is on the curve")
+}
+
+impl Target<'_> {
+    /// With the point at infinity, `musig2`'s adaptor functions are plain BIP-327.
+    fn point(&self) -> MaybePoint {
+        self.adaptor.map_or(MaybePoint::Infinity, |key| lift(key).into())
+    }
+}
+
+impl EncryptedSignature {
+    fn parse(&self) -> Option<AdaptorSignature> {
+        AdaptorSignature::from_bytes(&self.0).ok()
+    }
+
+    /// Whether the private key of `adaptor` turns this into `signer`'s signature on `message`.
+    pub(crate) fn verifies(&self, signer: PublicKey, message: &[u8], adaptor: PublicKey) -> bool {
+        self.parse().is_some_and(|signature| {
+            // `musig2` would accept a nonce that cancels the adaptor, though nobody could decrypt that.
+            let (nonce, _): (MaybePoint, MaybeScalar) = signature.unzip();
+            !(nonce + lift(adaptor)).is_infinity()
+                && adaptor::verify_single(lift(signer), &signature, message, lift(adaptor)).is_ok()
+        })
+    }
+
+    pub(crate) fn decrypt(&self, key: &IdentityKey) -> Option<Signature> {
+        let secret = Scalar::from_slice(&*key.secret_bytes()).ok()?;
+        let signature: CompactSignature =
+            self.parse()?.adapt(secret.negate_if(secret.base_point_mul().parity()))?;
+        Some(Signature(signature.serialize()))
+    }
+
+    /// The key that decrypted this into `decrypted`.
+    pub(crate) fn recover(&self, decrypted: &Signature) -> Option<IdentityKey> {
+        let secret: MaybeScalar =
+            self.parse()?.reveal_secret(&LiftedSignature::from_bytes(&decrypted.0).ok()?)?;
+        IdentityKey::from_bytes(&secret.serialize())
+    }
+}
 
 impl MemberKey {
     pub(crate) fn point(&self) -> Option<Point> {
@@ -81,9 +145,10 @@ impl KeySet {
         key: Scalar,
         nonce: SecNonce,
         sum: &AggNonce,
-        message: &[u8],
+        target: Target<'_>,
     ) -> Option<PartialSignature> {
-        let partial: MaybeScalar = musig2::sign_partial(&self.0, key, nonce, sum, message).ok()?;
+        let partial: MaybeScalar =
+            adaptor::sign_partial(&self.0, key, nonce, sum, target.point(), target.message).ok()?;
         Some(PartialSignature(partial.serialize()))
     }
 
@@ -94,14 +159,14 @@ impl KeySet {
         key: MemberKey,
         nonce: PublicNonce,
         sum: &AggNonce,
-        message: &[u8],
+        target: Target<'_>,
     ) -> bool {
         let (Ok(partial), Some(key), Some(nonce)) =
             (MaybeScalar::from_slice(&partial.0), key.point(), nonce.individual())
         else {
             return false;
         };
-        musig2::verify_partial(&self.0, partial, sum, key, &nonce, message).is_ok()
+        adaptor::verify_partial(&self.0, partial, sum, target.point(), key, &nonce, target.message).is_ok()
     }
 
     /// PartialSigAgg. `None` unless the result is a valid signature.
@@ -109,14 +174,20 @@ impl KeySet {
         &self,
         partials: impl IntoIterator<Item = PartialSignature>,
         sum: &AggNonce,
-        message: &[u8],
-    ) -> Option<Signature> {
+        target: Target<'_>,
+    ) -> Option<CommitteeSignature> {
         let partials: Vec<_> = partials
             .into_iter()
             .map(|partial| MaybeScalar::from_slice(&partial.0).ok())
             .collect::<Option<_>>()?;
-        let signature: CompactSignature =
-            musig2::aggregate_partial_signatures(&self.0, sum, partials, message).ok()?;
-        Some(Signature(signature.serialize()))
+        let signature =
+            adaptor::aggregate_partial_signatures(&self.0, sum, target.point(), partials, target.message)
+                .ok()?;
+        Some(match target.adaptor {
+            Some(_) => CommitteeSignature::Encrypted(EncryptedSignature(signature.serialize())),
+            None => CommitteeSignature::Plain(Signature(
+                signature.adapt::<CompactSignature>(MaybeScalar::Zero)?.serialize(),
+            )),
+        })
     }
 }

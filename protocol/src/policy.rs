@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use crate::codec::Writer;
 use crate::refusal::require;
 use crate::request::MAX_FUNDING_BYTES;
-use crate::{Height, Lock, Refusal, Request, Tag};
+use crate::{Height, Lock, Refusal, Request, SlashRate, Tag};
 
 /// The shape of a bond's contract.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -18,6 +18,8 @@ pub enum BondKind {
     /// A validator's own coins, which its key alone can burn.
     #[default]
     Validator = 1,
+    /// An owner's coins, of which another's validator key can burn the policy's `slash_rate`.
+    Delegated = 2,
 }
 
 /// The ranges, ends included, that a request must keep.
@@ -26,6 +28,10 @@ pub enum BondKind {
 pub struct Policy {
     /// The kinds of bond on offer.
     pub bond_kinds: Vec<BondKind>,
+    /// The share of a delegation that its slash burns. It is needed if delegations are on offer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<f64>)]
+    pub slash_rate: Option<SlashRate>,
     /// The smallest stake.
     pub min_stake_sat: u64,
     /// The largest stake.
@@ -51,7 +57,8 @@ pub struct Policy {
 impl Default for Policy {
     fn default() -> Self {
         Self {
-            bond_kinds: vec![BondKind::Validator],
+            bond_kinds: vec![BondKind::Validator, BondKind::Delegated],
+            slash_rate: SlashRate::from_basis_points(1_000),
             min_stake_sat: 1_000_000,
             max_stake_sat: 100_000_000_000,
             min_lock_blocks: 4_320,
@@ -74,6 +81,13 @@ impl Policy {
             KindNotOffered,
             "this kind of bond is not on offer"
         );
+        if let Some((asked, ours)) = request.slash_rate.zip(self.slash_rate) {
+            require!(
+                asked == ours,
+                SlashRateMismatch,
+                "the slash rate is {asked}, and the committee's is {ours}"
+            );
+        }
         let stakes = self.min_stake_sat..=self.max_stake_sat;
         within("stake", request.amount_sat, "sat", stakes, [Tag::StakeTooSmall, Tag::StakeTooLarge])?;
         if let Lock::Blocks(blocks) = request.lock {
@@ -116,7 +130,11 @@ impl Policy {
         let (locks, delays) = (self.min_lock_blocks, self.min_unbonding_blocks);
         let conditions = [
             (!self.bond_kinds.is_empty(), "bond_kinds must name a kind"),
-            (self.bond_kinds.is_sorted_by(|a, b| a < b), "bond_kinds must name each kind once"),
+            (
+                self.bond_kinds.is_sorted_by(|a, b| a < b),
+                "bond_kinds must name each kind once, in the order \"validator\", \"delegated\"",
+            ),
+            (self.slash_rate.is_some() || !self.offers_delegation(), "delegated bonds need a slash_rate"),
             (self.min_stake_sat <= self.max_stake_sat, "min_stake_sat must not exceed max_stake_sat"),
             (
                 self.max_stake_sat <= bitcoin::Amount::MAX_MONEY.to_sat(),
@@ -139,11 +157,19 @@ impl Policy {
         conditions.into_iter().find_map(|(holds, flaw)| (!holds).then_some(flaw))
     }
 
+    fn offers_delegation(&self) -> bool {
+        self.bond_kinds.contains(&BondKind::Delegated)
+    }
+
     pub(crate) fn write(&self, out: &mut Writer) {
         out.count(self.bond_kinds.len());
         for kind in &self.bond_kinds {
             out.u8(*kind as u8);
         }
+        self.slash_rate
+            .iter()
+            .filter(|_| self.offers_delegation())
+            .for_each(|rate| _ = out.u16(rate.basis_points()));
         out.u64(self.min_stake_sat).u64(self.max_stake_sat);
         out.u32(self.min_lock_blocks).u32(self.max_lock_blocks);
         out.u16(self.min_unbonding_blocks).u16(self.max_unbonding_blocks);

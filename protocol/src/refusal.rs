@@ -31,6 +31,8 @@ tags! {
     WrongNetwork "wrong-network" "The request is for another Bitcoin network.",
     KindNotOffered "kind-not-offered" "The policy does not offer this kind of bond.",
     KeyUnspendable "key-unspendable" "The validator or owner is the point that nobody can sign for.",
+    OwnerIsValidator "owner-is-validator" "A delegation has one key as both owner and validator.",
+    SlashRateMismatch "slash-rate-mismatch" "The request's slash rate is not the policy's for its kind.",
     StakeTooSmall "stake-too-small" "The stake is below the policy's range.",
     StakeTooLarge "stake-too-large" "The stake is above the policy's range.",
     StakeBelowFees "stake-below-fees" "The stake cannot pay for its own transactions.",
@@ -64,7 +66,8 @@ tags! {
     CommitteeKeyMismatch "committee-key-mismatch" "The committee key is not the aggregate of the members' keys.",
     ContractMismatch "contract-mismatch" "An address, descriptor or outpoint does not follow from the request.",
     TransactionMismatch "transaction-mismatch" "A pre-signed transaction does not follow from the request.",
-    SignatureInvalid "signature-invalid" "The committee's signature is absent or wrong.",
+    SignatureInvalid "signature-invalid" "A signature is absent or wrong.",
+    OwnerUnsigned "owner-unsigned" "A delegation lacks its owner's signatures on the slashes.",
     NeedsNode "needs-node" "Only a Bitcoin node can show that the missing members were excluded.",
     RosterUnconfirmed "roster-unconfirmed" "The block or challenge that the package names is not confirmed.",
     RosterTooOld "roster-too-old" "The bond was not funded within `max_roster_age` of its roster.",
@@ -73,6 +76,18 @@ tags! {
     FeeBlockInvalid "fee-block-invalid" "The challenge names no recent block for its fee rate.",
     StipendTooLow "stipend-too-low" "The challenge underpays a member.",
     CannotPay "cannot-pay" "The fee budget or the fee wallet does not cover a challenge.",
+    BondUnfunded "bond-unfunded" "No block holds the bond's coins unspent.",
+    ValidatorUnknown "validator-unknown" "The validator has no bond here, or the consumer file does not list it.",
+    WrongChain "wrong-chain" "The vote or proof is for another consumer chain.",
+    HeightOutOfRange "height-out-of-range" "The vote is below the first height, or far above the chain.",
+    RootUnconfirmed "root-unconfirmed" "Bitcoin has no confirmed root of this validator for the height.",
+    ContextInvalid "context-invalid" "The vote's nonce is not the one under the validator's root.",
+    NoQuorum "no-quorum" "Two thirds of the stake or less have signed.",
+    SetMismatch "set-mismatch" "The proof rests on another validator set than the verifier's.",
+    HeaderMismatch "header-mismatch" "The header does not hash to the block that was signed.",
+    NoDoubleVote "no-double-vote" "The two votes reveal no key.",
+    Unauthorized "unauthorized" "The API token is missing or wrong.",
+    NotReady "not-ready" "The daemon cannot do its job at present.",
     NotFound "not-found" "There is no such bond or route.",
     Unknown "unknown" "A tag from a later release.",
 }
@@ -117,6 +132,8 @@ impl Refusal {
 }
 
 /// Returns a refusal unless the condition holds.
+#[doc(hidden)]
+#[macro_export]
 macro_rules! require {
     ($holds:expr, $tag:ident, $($message:tt)+) => {
         if !$holds {
@@ -125,4 +142,4 @@ macro_rules! require {
     };
 }
 
-pub(crate) use require;
+pub(crate) use crate::require;

@@ -8,16 +8,17 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::codec::{Reader, Writer};
-use crate::contract::{ANCHOR_VALUE, NUMS};
+use crate::contract::ANCHOR_VALUE;
 use crate::hash::Domain;
+use crate::output::NUMS;
 use crate::refusal::require;
-use crate::{BondKind, CommitteeId, DecodeError, Height, PublicKey, Refusal};
+use crate::{BondKind, CommitteeId, DecodeError, Height, PublicKey, Refusal, SlashRate, Stage};
 
 /// No policy may admit a larger draft, so that any request fits one message and one standard transaction.
 pub(crate) const MAX_FUNDING_BYTES: usize = 40_000;
 
 /// The smallest Taproot output that nodes relay.
-const DUST_SAT: u64 = 330;
+pub(crate) const DUST_SAT: u64 = 330;
 
 hex_bytes!(
     /// The hash of a request, which is also its bond's id.
@@ -46,9 +47,13 @@ pub struct Request {
     /// The shape of the contract.
     #[serde(default)]
     pub kind: BondKind,
-    /// The key that can unbond and slash.
+    /// For a delegation, the policy's `slash_rate`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<f64>, minimum = 0.0001, maximum = 1)]
+    pub slash_rate: Option<SlashRate>,
+    /// The key that can slash, and unbond its own coins.
     pub validator: PublicKey,
-    /// The key that withdraws.
+    /// The key that withdraws, and unbonds a delegation.
     pub owner: PublicKey,
     /// The stake.
     pub amount_sat: u64,
@@ -80,7 +85,22 @@ impl Request {
         self.check_funding()
     }
 
+    pub(crate) fn lock_of(&self, stage: Stage) -> Lock {
+        if stage == Stage::Bond { self.lock } else { Lock::Blocks(self.unbonding_blocks) }
+    }
+
     pub(crate) fn check_own_terms(&self) -> Result<(), Refusal> {
+        let delegated = self.kind == BondKind::Delegated;
+        require!(
+            delegated == self.slash_rate.is_some(),
+            SlashRateMismatch,
+            "a delegation has a slash_rate, and no other bond has"
+        );
+        require!(
+            !delegated || self.owner != self.validator,
+            OwnerIsValidator,
+            "a delegation needs an owner key other than the validator's, since a slash makes that one public"
+        );
         check_terms(
             [self.validator, self.owner],
             self.lock,
@@ -124,6 +144,7 @@ impl Request {
     /// The draft comes last and runs to the end of the bytes.
     pub(crate) fn write(&self, out: &mut Writer) {
         out.bytes(&self.committee.0).bytes(&self.network.magic().to_bytes()).u8(self.kind as u8);
+        self.slash_rate.iter().for_each(|rate| _ = out.u16(rate.basis_points()));
         out.bytes(&self.validator.to_bytes());
         // The usual case costs one byte, since a challenge pays for each.
         if self.owner == self.validator {
@@ -144,11 +165,14 @@ impl Request {
         let key = |input: &mut Reader<'_>| PublicKey::from_bytes(input.array()?).map_err(|_| Invalid("key"));
         let committee = CommitteeId(input.array()?);
         let network = Network::from_magic(Magic::from_bytes(input.array()?)).ok_or(Invalid("network"))?;
-        let kind = if input.u8()? == BondKind::Validator as u8 {
-            Ok(BondKind::Validator)
-        } else {
-            Err(Invalid("kind"))
-        }?;
+        let (kind, slash_rate) = match input.u8()? {
+            1 => (BondKind::Validator, None),
+            2 => (
+                BondKind::Delegated,
+                Some(SlashRate::from_basis_points(input.u16()?).ok_or(Invalid("slash rate"))?),
+            ),
+            _ => return Err(Invalid("kind")),
+        };
         let validator = key(input)?;
         let owner = match input.u8()? {
             0 => validator,
@@ -167,6 +191,7 @@ impl Request {
             committee,
             network,
             kind,
+            slash_rate,
             validator,
             owner,
             amount_sat,

@@ -2,17 +2,15 @@
 
 use musig2::AggNonce;
 
-use crate::musig::{self, KeySet};
-use crate::{
-    Commitment, Contract, MemberKey, Partials, PublicNonce, Refusal, Request, Signature, Tag, TxKind,
-};
+use crate::musig::{self, CommitteeSignature, KeySet, Target};
+use crate::{Commitment, Contract, MemberKey, Partials, PublicNonce, Refusal, Request, Tag, TxKind};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Session {
     pub(crate) keys: KeySet,
     pub(crate) contract: Contract,
     pub(crate) nonces: [AggNonce; 3],
-    pub(crate) sighashes: [[u8; 32]; 3],
+    sighashes: [[u8; 32]; 3],
 }
 
 /// The keys in KeySort order, and the contract that they make.
@@ -53,6 +51,10 @@ impl Session {
         Self::new(request, &keys, &sums.ok_or_else(invalid_nonce)?)
     }
 
+    pub(crate) fn target(&self, i: usize) -> Target<'_> {
+        Target { message: &self.sighashes[i], adaptor: self.contract.adaptor(TxKind::ALL[i]) }
+    }
+
     pub(crate) fn aggregate_nonces(&self) -> [PublicNonce; 3] {
         self.nonces.each_ref().map(|nonce| PublicNonce(nonce.serialize()))
     }
@@ -65,19 +67,15 @@ impl Session {
                 commitment.key,
                 commitment.nonces[i],
                 &self.nonces[i],
-                &self.sighashes[i],
+                self.target(i),
             )
         })
     }
 
     /// The committee's three signatures, if they are valid.
-    pub(crate) fn combine(&self, partials: &[Partials]) -> Option<[Signature; 3]> {
+    pub(crate) fn combine(&self, partials: &[Partials]) -> Option<[CommitteeSignature; 3]> {
         each(|i| {
-            self.keys.combine(
-                partials.iter().map(|partials| partials.0[i]),
-                &self.nonces[i],
-                &self.sighashes[i],
-            )
+            self.keys.combine(partials.iter().map(|partials| partials.0[i]), &self.nonces[i], self.target(i))
         })
     }
 }

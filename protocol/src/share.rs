@@ -47,8 +47,7 @@ impl Share {
     pub(crate) fn sign(self, session: &Session) -> Result<Partials, Refusal> {
         let partials = self.seed.expose(|seed| {
             let (key, [first, second, third]) = self.derive(seed);
-            let sign =
-                |i: usize, nonce| session.keys.sign(key, nonce, &session.nonces[i], &session.sighashes[i]);
+            let sign = |i: usize, nonce| session.keys.sign(key, nonce, &session.nonces[i], session.target(i));
             Some(Partials([sign(0, first)?, sign(1, second)?, sign(2, third)?]))
         });
         partials

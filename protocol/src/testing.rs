@@ -29,8 +29,14 @@ pub(crate) fn identity(member: u16) -> IdentityKey {
 }
 
 pub(crate) fn terms() -> Terms {
-    let policy =
-        Policy { min_lock_blocks: 20, min_unbonding_blocks: 10, max_roster_age: 30, ..Policy::default() };
+    let policy = Policy {
+        bond_kinds: vec![BondKind::Validator],
+        slash_rate: None,
+        min_lock_blocks: 20,
+        min_unbonding_blocks: 10,
+        max_roster_age: 30,
+        ..Policy::default()
+    };
     let fallback = Rules {
         min_members: 2,
         confirmations: 2,
@@ -74,6 +80,7 @@ pub(crate) fn request(committee: &Committee) -> Request {
         committee: committee.id(),
         network: Network::Regtest,
         kind: BondKind::Validator,
+        slash_rate: None,
         validator: key(100).public(),
         owner: key(101).public(),
         amount_sat: 50_000_000,

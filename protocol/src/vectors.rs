@@ -60,6 +60,10 @@ fn untweaked(cases: &Value, expected: usize) -> Vec<&Value> {
     cases
 }
 
+fn plain(message: &[u8]) -> musig::Target<'_> {
+    musig::Target { message, adaptor: None }
+}
+
 #[test]
 fn bip327_key_sort() {
     let Some(v) = json("bip-0327/key_sort_vectors.json") else { return };
@@ -121,13 +125,19 @@ fn bip327_sign_and_verify() {
         let nonce =
             SecNonce::from_bytes(&bytes(&v["secnonces"][case.get("secnonce_index").map_or(0, index)]))
                 .ok()?;
-        keys.sign(parse(&v["sk"]), nonce, &sum, &message(case))
+        keys.sign(parse(&v["sk"]), nonce, &sum, plain(&message(case)))
     };
     let verify = |case: &Value, partial: &Value| {
         let (keys, nonces) =
             (pick(&v["pubkeys"], &case["key_indices"]), pick(&v["pnonces"], &case["nonce_indices"]));
         let (sum, signer) = (musig::sum_nonces(nonces.clone())?.aggregate()?, index(&case["signer_index"]));
-        Some(KeySet::new(&keys)?.verifies(parse(partial), keys[signer], nonces[signer], &sum, &message(case)))
+        Some(KeySet::new(&keys)?.verifies(
+            parse(partial),
+            keys[signer],
+            nonces[signer],
+            &sum,
+            plain(&message(case)),
+        ))
     };
     for case in untweaked(&v["valid_test_cases"], 6) {
         assert_eq!(sign(case), Some(parse(&case["expected"])));
@@ -149,9 +159,16 @@ fn bip327_sig_agg() {
         let keys = KeySet::new(&pick(&v["pubkeys"], &case["key_indices"])).unwrap();
         let sum = parse::<PublicNonce>(&case["aggnonce"]).aggregate().unwrap();
         let mut partials = pick(&v["psigs"], &case["psig_indices"]);
-        assert_eq!(keys.combine(partials.clone(), &sum, &bytes(&v["msg"])), Some(parse(&case["expected"])));
+        assert_eq!(
+            keys.combine(partials.clone(), &sum, plain(&bytes(&v["msg"]))),
+            Some(musig::CommitteeSignature::Plain(parse(&case["expected"])))
+        );
         partials[1] = parse(&v["psigs"][8]);
-        assert_eq!(keys.combine(partials, &sum, &bytes(&v["msg"])), None, "a partial above the group order");
+        assert_eq!(
+            keys.combine(partials, &sum, plain(&bytes(&v["msg"]))),
+            None,
+            "a partial above the group order"
+        );
     }
 }
 
@@ -191,7 +208,7 @@ fn bip341_outputs_and_control_blocks() {
             key.wallet_script()
         } else {
             let Some(tree) = descriptor_tree(tree) else { continue };
-            let output = contract::Output::parse(&format!("tr({key},{tree})")).unwrap();
+            let output = output::Output::parse(&format!("tr({key},{tree})")).unwrap();
             let controls: Vec<_> = output.leaves.iter().map(|(_, control)| control.serialize()).collect();
             assert_eq!(
                 controls,
@@ -235,9 +252,9 @@ fn every_step_agrees_with_libsecp256k1s_musig() {
         let keys = musig::sorted(ours.iter().map(|(key, _)| MemberKey(key.base_point_mul().serialize())));
         let keys = KeySet::new(&keys).unwrap();
         let sum = musig::sum_nonces(ours.iter().map(|(_, nonce)| PublicNonce(nonce.public_nonce().serialize()))).unwrap();
-        let sign = |(key, nonce)| keys.sign(key, nonce, &sum.aggregate().unwrap(), &message).unwrap();
+        let sign = |(key, nonce)| keys.sign(key, nonce, &sum.aggregate().unwrap(), plain(&message)).unwrap();
         let partials: Vec<_> = ours.into_iter().map(sign).collect();
-        let signature = keys.combine(partials.clone(), &sum.aggregate().unwrap(), &message).unwrap();
+        let signature = keys.combine(partials.clone(), &sum.aggregate().unwrap(), plain(&message)).unwrap();
 
         let pairs = secrets.iter().map(|[key, _]| secp256k1::SecretKey::from_secret_bytes(*key).unwrap().keypair());
         let pairs: Vec<_> = pairs.collect();
@@ -258,7 +275,7 @@ fn every_step_agrees_with_libsecp256k1s_musig() {
         prop_assert_eq!(sum.0, native_sum.serialize());
         prop_assert_eq!(partials, theirs.iter().map(|partial| PartialSignature(partial.serialize())).collect::<Vec<_>>());
         let native_signature = session.partial_sig_agg(&theirs.iter().collect::<Vec<_>>()).assume_valid();
-        prop_assert_eq!(signature.to_string(), native_signature.to_string());
+        prop_assert_eq!(signature, musig::CommitteeSignature::Plain(native_signature.to_string().parse().unwrap()));
     });
 }
 

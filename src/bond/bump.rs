@@ -30,7 +30,7 @@ pub(crate) struct Args {
     /// For a transaction that is not in the mempool: slash, unbond or slash_unbonding
     #[arg(long, value_name = "NAME", requires = "key_file", value_parser = kind)]
     tx: Option<TxKind>,
-    /// The validator's private key, to sign that transaction
+    /// The private key that signs it: the validator's, or the owner's for a delegation's unbond
     #[arg(long, value_name = "FILE", requires = "tx", value_parser = values::KEY_FILE)]
     key_file: Option<PathBuf>,
     /// Or that transaction as an outside signer returned it

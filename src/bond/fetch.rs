@@ -101,8 +101,15 @@ async fn save(args: &Args, verifier: &Verifier, package: &Package) -> anyhow::Re
         PackageFile::existing(&path, package.id)?.map(|saved| saved.key_origins).unwrap_or_default();
     args.validator.iter().for_each(|key| origins.add(key));
     PackageFile::save(&path, &bond, origins)?;
-    let (owner, verdict) =
-        (package.request.owner, if counts { "verified" } else { "NOT stake, as it was not funded in time" });
+    let (owner, presigned) =
+        (package.request.owner, PackageFile::read(&path)?.package.open()?.check_slashable().is_ok());
+    let verdict = match (counts, presigned) {
+        (true, true) => "verified",
+        (true, false) => {
+            "verified; this copy lacks the owner's signatures, which `covenant bond presign` adds"
+        }
+        (false, _) => "NOT stake, as it was not funded in time",
+    };
     let line =
         format!("{}: {}, owner {owner}, {verdict}\n", shown(&path), btc(bond.contract().amount(Stage::Bond)));
     Ok((

@@ -21,7 +21,7 @@ pub(crate) struct VerifyArgs {
 
 #[derive(clap::Args)]
 pub(crate) struct ShowArgs {
-    /// Print only the two descriptors, with which a wallet watches the bond
+    /// Print only the descriptors, with which a wallet watches the bond
     #[arg(long)]
     descriptors: bool,
     /// A key of the bond with its place in your wallet, [fingerprint/path]hex, if the package lacks that
@@ -44,18 +44,24 @@ pub(crate) struct StatusArgs {
 
 pub(super) async fn verify(args: VerifyArgs) -> anyhow::Result<Reply> {
     let package = PackageFile::read(&args.package.package)?.package;
-    Ok(verified(&args.verifier.open().await?.verify(&package, Progress::scan()).await?))
+    let package = args.verifier.open().await?.verify(&package, Progress::scan()).await?;
+    package.bond().check_slashable()?;
+    Ok(verified(&package))
 }
 
 pub(super) async fn show(args: ShowArgs) -> anyhow::Result<Reply> {
     let (bond, mut origins) = args.status.package.open()?;
     if args.descriptors {
         super::spend::add_origins(&bond, &mut origins, &args.origin)?;
-        let descriptors =
-            [Stage::Bond, Stage::Unbonding].map(|stage| origins.descriptor(bond.contract(), stage));
+        let descriptors: Vec<_> = bond
+            .contract()
+            .stages()
+            .iter()
+            .map(|&stage| origins.descriptor(bond.contract(), stage))
+            .collect();
         // The JSON is the argument of Core's `importdescriptors`.
         return Ok(Reply::new(
-            descriptors.each_ref().map(|desc| json!({"desc": desc, "timestamp": 0})),
+            descriptors.iter().map(|desc| json!({"desc": desc, "timestamp": 0})).collect::<Vec<_>>(),
             descriptors.join("\n"),
         ));
     }
@@ -89,13 +95,19 @@ fn terms(bond: &Bond) -> Reply {
         Lock::Blocks(blocks) => format!("{blocks} blocks from the funding ({})", roughly(blocks.into())),
         Lock::Until(height) => format!("until block {height}"),
     };
-    let text = facts([
+    let (validator_can, owner_can) = match request.slash_rate {
+        None => ("can unbond, and burn the stake".to_owned(), "can withdraw"),
+        Some(rate) => {
+            (format!("can burn {rate} of the stake: {}", btc(contract.burn())), "can unbond and withdraw")
+        }
+    };
+    let mut text = facts([
         ("Bond", package.id.to_string()),
         ("Stake", format!("{} on {}", btc(contract.amount(Stage::Bond)), package.network)),
         ("Address", package.bond.address.clone()),
         ("Outpoint", package.bond.outpoint.to_string()),
-        ("Validator", format!("{} (can unbond, and burn the stake)", request.validator)),
-        ("Owner", format!("{} (can withdraw)", request.owner)),
+        ("Validator", format!("{} ({validator_can})", request.validator)),
+        ("Owner", format!("{} ({owner_can})", request.owner)),
         ("Lock", lock),
         (
             "Unbonding",
@@ -104,7 +116,12 @@ fn terms(bond: &Bond) -> Reply {
         ("Fees", format!("{} sat and an anchor of 240 sat to unbond or slash", request.fee_sat)),
         ("Signed by", MemberName::list(package.members.iter().map(|member| &member.name))),
     ]);
+    if bond.check_slashable().is_err() {
+        text += "\nThis delegation is no stake until you sign its slashes with `covenant bond presign`.";
+    }
     let json = json!({
+        "kind": request.kind, "slash_rate": request.slash_rate, "burn_sat": contract.burn().to_sat(),
+        "slashable": bond.check_slashable().is_ok(),
         "id": package.id, "network": package.network, "committee": request.committee, "validator": request.validator,
         "owner": request.owner, "lock": request.lock, "unbonding_blocks": request.unbonding_blocks, "fee_sat": request.fee_sat,
         "bond": package.bond, "unbonding": package.unbonding,
@@ -126,7 +143,9 @@ pub(super) fn verified(package: &VerifiedPackage) -> Reply {
 }
 
 pub(super) fn describe_status(bond: &Bond, status: &Status) -> Reply {
-    let amount = btc(bond.contract().amount(status.stage.unwrap_or(Stage::Bond)));
+    let amount = btc(bitcoin::Amount::from_sat(status.amount_sat.unwrap_or(0)));
+    let rate = bond.contract().request().slash_rate;
+    let share = rate.map_or("it".to_owned(), |rate| format!("{rate} of it"));
     let (since, free) = (status.since_height.unwrap_or_default(), status.withdraw_height.unwrap_or_default());
     let txid = status.txid.map(|txid| txid.to_string()).unwrap_or_default();
     let withdraw =
@@ -137,18 +156,21 @@ Place::Unfunded if status.waiting.is_some() => "Unfunded: another transaction sp
         Place::Unfunded => "Unfunded: the funding transaction has not been sent.\nSign it in your wallet, and send it with `covenant bond fund`.".to_owned(),
         Place::InMempool => format!("In the mempool: the funding transaction {txid} waits for a block.\nThe bond begins when it confirms. Never replace it: that voids the package."),
         Place::Bonded => format!(
-            "Bonded: {amount}, since block {since}.\n{withdraw}\nThe validator key can burn it, or unbond it, which takes {delay} blocks ({}).",
+            "Bonded: {amount}, since block {since}.\n{withdraw}\nThe validator key can burn {share}. The {} key can unbond it, which takes {delay} blocks ({}).",
+            if rate.is_some() { "owner" } else { "validator" },
             roughly(delay.into())
         ),
-        Place::Unbonding => format!("Unbonding: {amount}, since block {since}.\n{withdraw}\nUntil it is withdrawn, the validator key can still burn it."),
+        Place::Unbonding => format!("Unbonding: {amount}, since block {since}.\n{withdraw}\nUntil it is withdrawn, the validator key can still burn {share}."),
         Place::Withdrawable => format!(
-            "Withdrawable: {amount}, since block {free}.\nTake it with `covenant bond withdraw`. Until then, the validator key can still burn it."
+            "Withdrawable: {amount}, since block {free}.\nTake it with `covenant bond withdraw`. Until then, the validator key can still burn {share}."
         ),
         Place::Withdrawn => format!("Withdrawn in block {since}, by {txid}. The bond has ended."),
+        Place::Slashed if status.stage.is_some() => format!("Slashed in block {since}, by {txid}. {amount} is left.\n{withdraw}"),
+        Place::Slashed if rate.is_some() => format!("Slashed in block {since}, by {txid}. No refund is left to withdraw."),
         Place::Slashed => format!("Slashed in block {since}, by {txid}. The stake is burned."),
         Place::Voided => format!(
             "Voided: the funding was replaced by {txid} in block {since}, so the pre-signed transactions are useless.\n\
-             If that transaction paid the bond's address, `covenant bond withdraw` takes the coins back after the lock."
+             Its coins went where that transaction sent them. Any that reached the bond's address come back with `covenant bond withdraw`, after the lock."
         ),
     };
     if let (Some(step), Some(txid)) = (status.waiting, status.waiting_txid) {

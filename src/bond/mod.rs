@@ -5,6 +5,7 @@ mod fetch;
 mod fund;
 mod inspect;
 mod order;
+mod presign;
 mod request;
 mod spend;
 mod template;
@@ -28,13 +29,21 @@ pub(crate) enum Command {
   covenant bond request --coordinator http://127.0.0.1:7480 --committee committee.toml --validator $KEY \\
       --amount 0.5btc --lock-blocks 10000 --funding draft.psbt --out package.json --funding-out funding.psbt
   covenant bond request --coordinator http://127.0.0.1:7480 --committee committee.toml --validator $KEY \\
-      --amount 0.5btc --lock-blocks 10000 --wallet savings --out package.json")]
+      --amount 0.5btc --lock-blocks 10000 --wallet savings --out package.json
+  covenant bond request --coordinator http://127.0.0.1:7480 --committee committee.toml --delegate --validator $KEY \\
+    --owner $OWNER --amount 0.5btc --lock-blocks 10000 --wallet savings --out package.json")]
     Request(request::RequestArgs),
     /// Get a bond pre-signed on Bitcoin itself, without a coordinator
     #[command(after_help = "Example:
   covenant bond challenge --committee committee.toml --validator $KEY --amount 0.5btc --lock-blocks 10000 \\
       --funding draft.psbt --out package.json --funding-out funding.psbt --fee-key-file fee.key")]
     Challenge(request::ChallengeArgs),
+    /// Sign a delegation's two slashes as its owner, which makes it stake
+    #[command(after_help = "Examples:
+  covenant bond presign package.json --key-file owner.key
+  covenant bond presign package.json --psbt-out unsigned
+  covenant bond presign package.json --signed slash.psbt slash_unbonding.psbt")]
+    Presign(presign::Args),
     /// Check a package against your own committee file
     #[command(after_help = "Example:\n  covenant bond verify package.json --committee committee.toml")]
     Verify(inspect::VerifyArgs),
@@ -88,6 +97,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Request(args) => request::request(args).await,
         Command::Challenge(args) => request::challenge(args).await,
+        Command::Presign(args) => presign::run(args).await,
         Command::Verify(args) => inspect::verify(args).await,
         Command::Fund(args) => fund::run(args).await,
         Command::Show(args) => inspect::show(args).await,

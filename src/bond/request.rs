@@ -8,12 +8,12 @@ use anyhow::Context;
 use bitcoin::{Amount, FeeRate, Network};
 use covenant_chain::ChainError;
 use covenant_config::{BitcoinConfig, FileError, read_spending_key};
-use covenant_protocol::{Height, Request, Tag, VerifiedPackage};
-use covenant_staker::{Challenger, Coordinator, Draft, PackageFile, StakerError, Verifier};
+use covenant_protocol::{BondKind, Height, Request, Tag, VerifiedPackage};
+use covenant_staker::{Challenger, Coordinator, Draft, Order, PackageFile, StakerError, Verifier};
 use serde_json::json;
 
 use super::order::OrderArgs;
-use super::{VerifierArgs, inspect, wallet};
+use super::{VerifierArgs, inspect, presign, wallet};
 use crate::output::{Reply, Usage, note, shown};
 use crate::progress::Progress;
 use crate::values;
@@ -25,7 +25,13 @@ const NODE_LAG: Duration = Duration::from_secs(30);
 #[derive(clap::Args)]
 pub(super) struct Common {
     #[command(flatten)]
-    pub(super) order: OrderArgs,
+    terms: OrderArgs,
+    /// Stake your coins, as --owner, with someone else's validator
+    #[arg(long, requires = "owner")]
+    delegate: bool,
+    /// With --delegate: pre-sign the two slashes with the owner's private key in this file [default: with --wallet, or later with `bond presign`]
+    #[arg(long, value_name = "FILE", requires = "delegate", value_parser = values::KEY_FILE)]
+    key_file: Option<PathBuf>,
     /// Which of the draft's outputs is the stake, if two pay that amount
     #[arg(long, value_name = "I")]
     stake_output: Option<u16>,
@@ -156,6 +162,15 @@ pub(super) async fn ask(
 }
 
 impl Common {
+    pub(super) fn order(&self) -> Order {
+        let mut order = self.terms.order();
+        order.stake_output = self.stake_output;
+        if self.delegate {
+            order.kind = BondKind::Delegated;
+        }
+        order
+    }
+
     /// The verified package for this order and `draft`: the one saved earlier, or else one from `obtain`.
     pub(super) async fn package(
         &self,
@@ -163,23 +178,41 @@ impl Common {
         draft: &Draft,
         obtain: impl AsyncFnOnce(&Request) -> anyhow::Result<VerifiedPackage>,
     ) -> anyhow::Result<VerifiedPackage> {
-        let mut order = self.order.order();
-        order.stake_output = self.stake_output;
+        let order = self.order();
+        if let Some(path) = &self.key_file {
+            let found = read_spending_key(path, verifier.committee().terms().network)?.public();
+            let wrong =
+                StakerError::WrongKey { role: "owner", expected: order.owner.into(), found: found.into() };
+            anyhow::ensure!(found == order.owner, wrong);
+        }
         let request = order.request(verifier.committee(), draft)?;
         self.check_paths()?;
         if let Some(saved) = PackageFile::existing(&self.out, request.id())? {
             saved.package.check_answers(&request)?;
-            return verifier.verify(&saved.package, Progress::scan()).await.with_context(|| shown(&self.out));
+            return self.presigned(
+                verifier.verify(&saved.package, Progress::scan()).await.with_context(|| shown(&self.out))?,
+            );
         }
         if let Some(node) = verifier.node() {
             order.check(verifier.committee(), Some(node.info().await?.tip.height))?;
         }
-        if order.owner != order.validator {
+        if order.owner != order.validator && !self.delegate {
             note(
-                "Note: the validator key alone can burn this bond. Use a separate owner only if both keys are yours.",
+                "Note: the validator key alone can burn this bond. Use a separate owner only if both keys are yours; otherwise give --delegate.",
             );
         }
-        obtain(&request).await
+        self.presigned(obtain(&request).await?)
+    }
+
+    fn presigned(&self, mut package: VerifiedPackage) -> anyhow::Result<VerifiedPackage> {
+        if let Some(path) = &self.key_file {
+            let mut bond = package.bond().clone();
+            presign::with_key_file(&mut bond, path)?;
+            bond.owner_signatures()
+                .map(|signatures| package.add_owner_signatures(*signatures))
+                .transpose()?;
+        }
+        Ok(package)
     }
 
     /// Before anything is asked of anyone, since a challenge takes hours and costs money.
@@ -200,7 +233,7 @@ impl Common {
     pub(super) fn save(&self, package: &VerifiedPackage) -> anyhow::Result<Reply> {
         let known =
             PackageFile::existing(&self.out, package.bond().package().id)?.map(|saved| saved.key_origins);
-        PackageFile::save(&self.out, package.bond(), self.order.origins(known.unwrap_or_default()))?;
+        PackageFile::save(&self.out, package.bond(), self.terms.origins(known.unwrap_or_default()))?;
         let saved = format!(
             "Saved the package as {}. Back it up: you need it to get the coins back.",
             shown(&self.out)

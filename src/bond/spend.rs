@@ -21,6 +21,8 @@ use crate::values::{self, btc};
 enum Source {
     Bond,
     Unbonding,
+    /// What the slash of a delegation left
+    Refund,
 }
 
 impl From<Source> for Stage {
@@ -28,6 +30,7 @@ impl From<Source> for Stage {
         match source {
             Source::Bond => Self::Bond,
             Source::Unbonding => Self::Unbonding,
+            Source::Refund => Self::Refund,
         }
     }
 }
@@ -196,6 +199,7 @@ pub(super) async fn slash(args: SlashArgs) -> anyhow::Result<Reply> {
     let opened = args.spend.open().await?;
     let contract = opened.bond.contract();
     let stage = match (args.from, &opened.node) {
+        (Some(Source::Refund), _) => anyhow::bail!(Usage("a refund cannot be slashed".into())),
         (Some(source), _) => source.into(),
         (None, None) => Stage::Bond,
         // `slash` cannot replace an unbond that waits at the same fee, but `slash_unbonding` can follow it.
@@ -208,8 +212,14 @@ pub(super) async fn slash(args: SlashArgs) -> anyhow::Result<Reply> {
         },
     };
     let kind = if stage == Stage::Bond { TxKind::Slash } else { TxKind::SlashUnbonding };
+    let reveals = contract.adaptor(kind).is_some();
+    if reveals {
+        note(
+            "Warning: slashing a delegation makes the validator's key public, so that all its bonds get slashed.",
+        );
+    }
     let question = (!args.yes && std::io::stdin().is_terminal())
-        .then(|| format!("Burn {} for ever?", btc(contract.amount(stage))));
+        .then(|| format!("Burn {} for ever?", btc(contract.transaction(kind).output[0].value)));
     args.spend.finish(&opened, Spend::presigned(&opened.bond, kind), question).await
 }
 
@@ -228,6 +238,11 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
             };
             (find_coins(bond, node, only).await?, node.info().await?.tip.height, rate)
         }
+        (None, Some(Stage::Refund), _) => {
+            anyhow::bail!(Usage(
+                "a refund can come from either slash, so finding it needs a node (--bitcoin-rpc)".into()
+            ))
+        }
         (None, Some(stage), Some(rate)) => {
             let (outpoint, value) = (bond.contract().outpoint(stage), bond.contract().amount(stage));
             (vec![BondCoin { stage, outpoint, value, free_at: Height(0) }], Height(0), rate)
@@ -240,7 +255,10 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
         let status = inspect::locate(bond, node, Height(0)).await?;
         let reply = inspect::describe_status(bond, &status);
         anyhow::ensure!(
-            status.state == Place::Withdrawn,
+            status.state == Place::Withdrawn
+                || (status.state == Place::Slashed
+                    && status.stage.is_none()
+                    && bond.contract().refund(TxKind::Slash).is_some()),
             "there is no confirmed coin to withdraw.\n{}",
             reply.text
         );

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use anyhow::Context;
 use bitcoin::{Amount, FeeRate};
 use covenant_chain::Node;
 use covenant_config::FileError;
@@ -10,7 +11,7 @@ use covenant_staker::{Coordinator, CoreWallet, Draft, PackageFile, Place, Staker
 use serde_json::json;
 
 use super::request::{RequestArgs, ask};
-use super::{fund, inspect};
+use super::{fund, inspect, presign};
 use crate::output::{Reply, Usage, confirm, note};
 use crate::progress::Progress;
 
@@ -32,7 +33,7 @@ pub(super) async fn request(
     let draft = if common.out.exists() {
         let saved =
             PackageFile::read(&common.out).map_err(|_| FileError::Exists(common.out.clone()))?.package;
-        if !common.order.order().matches(verifier.committee(), &saved.request) {
+        if !common.order().matches(verifier.committee(), &saved.request) {
             anyhow::bail!(FileError::invalid(
                 &common.out,
                 format!("holds another package (bond {}); choose another file", saved.id)
@@ -59,7 +60,7 @@ pub(super) async fn request(
 
     wallet.reserve(&draft, true).await?;
     let obtain = async |request: &_| ask(coordinator, verifier, request, args.wait).await;
-    let package = match common.package(verifier, &draft, obtain).await {
+    let mut package = match common.package(verifier, &draft, obtain).await {
         Ok(package) => package,
         Err(error) if may_be_signed(&error, resumed) => return Err(error),
         Err(error) => {
@@ -70,7 +71,14 @@ pub(super) async fn request(
     };
     let mut reply = common.save(&package)?;
     _ = std::fs::remove_file(&draft_path);
-
+    if package.bond().check_slashable().is_err() {
+        let mut bond = package.bond().clone();
+        let signed = presign::with_wallet(&mut bond, &wallet).await;
+        signed
+            .context("not funded. Run `covenant bond presign` on the saved package, and then this again")?;
+        bond.owner_signatures().map(|signatures| package.add_owner_signatures(*signatures)).transpose()?;
+        reply = common.save(&package)?;
+    }
     let funding = draft.funding(&package)?;
     let fee = funding.fee().map_or(0, Amount::to_sat);
     note(format_args!(
@@ -122,7 +130,7 @@ async fn first_draft(
     wallet: &CoreWallet,
     path: &Path,
 ) -> anyhow::Result<Draft> {
-    let order = args.common.order.order();
+    let order = args.common.order();
     order.check(verifier.committee(), Some(node.info().await?.tip.height))?;
     if path.exists() {
         let (draft, mut usable) = (Draft::read(path)?, true);

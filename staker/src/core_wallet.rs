@@ -125,7 +125,16 @@ impl CoreWallet {
 
     /// Has the wallet sign the funding PSBT.
     pub async fn sign(&self, funding: &Draft) -> Result<Signed, StakerError> {
-        let signed: Processed = self.0.call("walletprocesspsbt", json!([funding.to_base64()])).await?;
+        self.process(funding.to_base64()).await
+    }
+
+    /// Has the wallet add what signatures it can.
+    pub async fn sign_psbt(&self, psbt: &Psbt) -> Result<Signed, StakerError> {
+        self.process(psbt.to_string()).await
+    }
+
+    async fn process(&self, base64: String) -> Result<Signed, StakerError> {
+        let signed: Processed = self.0.call("walletprocesspsbt", json!([base64])).await?;
         Ok(Signed::from_text(&signed.psbt)
             .map_err(|flaw| ChainError::Garbled("walletprocesspsbt", flaw.into()))?)
     }

@@ -45,11 +45,18 @@ impl PackageFile {
         }
     }
 
-    /// Writes a package, whole or not at all. If it is there already, only new origins are written.
+    /// Writes a package, whole or not at all. If it is there already, only new origins and the
+    /// owner's signatures are written.
     pub fn save(path: &Path, bond: &Bond, key_origins: KeyOrigins) -> Result<(), FileError> {
+        let (old, mut bond) = (Self::existing(path, bond.package().id)?, bond.clone());
+        // A coordinator's copy lacks the owner's signatures, and must not cost the staker's own copy them.
+        let kept = old.as_ref().and_then(|old| old.package.delegation.as_ref()?.owner_signatures);
+        if let (None, Some(signatures)) = (bond.owner_signatures(), kept) {
+            _ = bond.add_owner_signatures(signatures);
+        }
         let file = Self { package: bond.package().clone(), key_origins };
         let text = serde_json::to_string_pretty(&file).expect("a package is JSON") + "\n";
-        match Self::existing(path, file.package.id)? {
+        match old {
             None => create_file(path, text.as_bytes(), Access::Private),
             // One request can have several packages, each with its own address.
             Some(old) if old.package.committee_key != file.package.committee_key => Err(FileError::invalid(

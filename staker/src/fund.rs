@@ -20,6 +20,7 @@ pub enum Funding {
 ///
 /// Verify `package` just before: one that lacks members stops counting as its roster ages.
 pub async fn fund(package: &VerifiedPackage, signed: Signed, node: &Node) -> Result<Funding, StakerError> {
+    package.bond().check_slashable()?;
     let contract = package.bond().contract();
     let (expected, tx) = (contract.outpoint(Stage::Bond).txid, signed.finish()?);
     let txid = tx.compute_txid();

@@ -34,7 +34,7 @@ pub use fund::{Funding, fund};
 pub use order::Order;
 pub use origin::{Key, KeyOrigins};
 pub use psbt::Signed;
-pub use spend::Spend;
+pub use spend::{Spend, owner_signatures};
 pub use status::{Place, Status, Step, status};
 pub use verify::Verifier;
 pub use withdraw::{BondCoin, find_coins};

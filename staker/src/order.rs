@@ -9,7 +9,9 @@ use crate::{Draft, StakerError};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Order {
-    /// The key that can unbond and slash.
+    /// The shape of the contract. A delegation needs an `owner`.
+    pub kind: BondKind,
+    /// The key that can slash.
     pub validator: PublicKey,
     /// The key that withdraws.
     pub owner: PublicKey,
@@ -29,6 +31,7 @@ impl Order {
     /// An order whose owner is its validator.
     pub fn new(validator: PublicKey, amount: Amount, lock: Lock) -> Self {
         Self {
+            kind: BondKind::Validator,
             validator,
             owner: validator,
             amount,
@@ -76,11 +79,15 @@ impl Order {
         stake_output: u16,
     ) -> Result<Request, Refusal> {
         let terms = committee.terms();
+        if !terms.policy.bond_kinds.contains(&self.kind) {
+            return Err(Refusal::new(Tag::KindNotOffered, "this kind of bond is not on offer"));
+        }
         let fee_sat = self.fee.map_or(Ok(terms.policy.min_fee_sat), |fee| fee.to_sat().try_into());
         Ok(Request {
             committee: committee.id(),
             network: terms.network,
-            kind: BondKind::Validator,
+            kind: self.kind,
+            slash_rate: terms.policy.slash_rate.filter(|_| self.kind == BondKind::Delegated),
             validator: self.validator,
             owner: self.owner,
             amount_sat: self.amount.to_sat(),

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use bitcoin::{Psbt, TapSighashType, Transaction, taproot};
 use covenant_config::{Access, FileError, create_file};
-use covenant_protocol::{Bond, IdentityKey, PublicKey, Stage, TxKind};
+use covenant_protocol::{Bond, IdentityKey, PublicKey, Signature, SlashSignatures, Stage, TxKind};
 
 use crate::file::holds_transaction;
 use crate::{KeyOrigins, Signed, StakerError};
@@ -15,12 +15,32 @@ pub struct Spend {
     pub(crate) psbt: Psbt,
     pub(crate) role: &'static str,
     pub(crate) key: PublicKey,
+    /// For a delegation's slash, whose committee signature only the validator's key itself can decrypt.
+    pub(crate) encrypted: Option<(Box<Bond>, TxKind)>,
 }
 
 impl Spend {
-    /// One of the committee's transactions, for the validator to sign.
+    /// One of the committee's transactions, for the validator to sign; or a delegation's `unbond`, for its owner.
     pub fn presigned(bond: &Bond, kind: TxKind) -> Self {
-        Self { psbt: bond.psbt(kind), role: "validator", key: bond.contract().request().validator }
+        let (contract, key) = (bond.contract(), bond.contract().finisher(kind));
+        let role = if key == contract.request().validator { "validator" } else { "owner" };
+        let encrypted = contract.adaptor(kind).map(|_| (Box::new(bond.clone()), kind));
+        Self { psbt: bond.psbt(kind), role, key, encrypted }
+    }
+
+    /// A delegation's slash, for its owner to sign ahead. See [`owner_signatures`].
+    pub fn for_owner(bond: &Bond, kind: TxKind) -> Self {
+        let (mut psbt, key) = (bond.psbt(kind), bond.contract().request().owner);
+        psbt.inputs[0].tap_key_origins.retain(|listed, _| *listed == key.0);
+        Self { psbt, role: "owner", key, encrypted: None }
+    }
+
+    /// Refuses any key but the one that this needs.
+    pub fn check_key(&self, key: &IdentityKey) -> Result<(), StakerError> {
+        if key.public() == self.key {
+            return Ok(());
+        }
+        Err(StakerError::WrongKey { role: self.role, expected: self.key.into(), found: key.public().into() })
     }
 
     /// The PSBT.
@@ -30,6 +50,12 @@ impl Spend {
 
     /// Writes the PSBT in base64 for an outside signer, unless `path` holds this transaction already.
     pub fn save(mut self, path: &Path, origins: &KeyOrigins) -> Result<(), FileError> {
+        if self.encrypted.is_some() {
+            return Err(FileError::invalid(
+                path,
+                "not written: no wallet can decrypt the committee's signature on a delegation's slash; give --key-file",
+            ));
+        }
         if holds_transaction(path, &self.psbt.unsigned_tx)? {
             return Ok(());
         }
@@ -39,16 +65,13 @@ impl Spend {
 
     /// Signs, and checks the result against the scripts.
     pub fn sign(mut self, key: &IdentityKey) -> Result<Transaction, StakerError> {
-        if key.public() != self.key {
-            return Err(StakerError::WrongKey {
-                role: self.role,
-                expected: self.key.into(),
-                found: key.public().into(),
-            });
+        self.check_key(key)?;
+        if let Some((bond, kind)) = &self.encrypted {
+            self.psbt = bond.decrypted_psbt(*kind, key)?;
         }
         let spent: Vec<_> = self.psbt.inputs.iter().filter_map(|input| input.witness_utxo.clone()).collect();
         for (index, input) in self.psbt.inputs.iter_mut().enumerate() {
-            for &leaf in input.tap_key_origins.values().flat_map(|(leaves, _)| leaves) {
+            for &leaf in input.tap_key_origins.get(&self.key.0).into_iter().flat_map(|(leaves, _)| leaves) {
                 let signature = key.sign_leaf(&self.psbt.unsigned_tx, index, &spent, leaf);
                 input.tap_script_sigs.extend(signature.map(|signature| ((self.key.0, leaf), signature)));
             }
@@ -87,17 +110,41 @@ impl Spend {
         if kind.is_some() {
             return Ok(tx);
         }
-        let owner_leaves = [Stage::Bond, Stage::Unbonding]
-            .map(|stage| contract.withdrawal_input(stage, bitcoin::Amount::ZERO).tap_scripts);
+        let owner_leaves = contract
+            .stages()
+            .iter()
+            .map(|&stage| contract.withdrawal_input(stage, bitcoin::Amount::ZERO).tap_scripts)
+            .collect::<Vec<_>>();
         for input in &tx.input {
-            let [_, _, control] = &input.witness.to_vec()[..] else { return Err(foreign()) };
-            if !owner_leaves.iter().flat_map(|leaves| leaves.keys()).any(|ours| ours.serialize() == *control)
+            let [_, script, control] = &input.witness.to_vec()[..] else { return Err(foreign()) };
+            if !owner_leaves
+                .iter()
+                .flatten()
+                .any(|(ours, leaf)| ours.serialize() == *control && leaf.0.as_bytes() == script)
             {
                 return Err(foreign());
             }
         }
         Ok(tx)
     }
+}
+
+/// The owner's signatures in the two PSBTs from [`Spend::for_owner`], once a wallet has signed them.
+pub fn owner_signatures(bond: &Bond, signed: &[Signed]) -> Result<SlashSignatures<Signature>, StakerError> {
+    let contract = bond.contract();
+    let find = |kind: TxKind| {
+        let fail = |flaw: &str| StakerError::Signed(format!("{kind} {flaw}"));
+        let psbt = signed
+            .iter()
+            .filter_map(Signed::psbt)
+            .find(|psbt| psbt.unsigned_tx == *contract.transaction(kind));
+        let input = &psbt.ok_or_else(|| fail("of this bond is not among the PSBTs"))?.inputs[0];
+        let signature =
+            input.tap_script_sigs.get(&(contract.request().owner.0, contract.covenant_leaf(kind)));
+        let bytes = signature.ok_or_else(|| fail("is not signed by the owner"))?.to_vec();
+        bytes.try_into().map(Signature).map_err(|_| fail("must be signed with SIGHASH_DEFAULT"))
+    };
+    Ok(SlashSignatures { slash: find(TxKind::Slash)?, slash_unbonding: find(TxKind::SlashUnbonding)? })
 }
 
 fn foreign() -> StakerError {

@@ -5,7 +5,7 @@ use covenant_chain::Node;
 use covenant_protocol::{Bond, Contract, Height, Stage, TxKind};
 use serde::Serialize;
 
-use crate::withdraw::free_at;
+use crate::withdraw::{expected_coins, free_at};
 use crate::{StakerError, history};
 
 /// Where the stake is.
@@ -24,7 +24,7 @@ pub enum Place {
     Withdrawable,
     /// The owner has taken it.
     Withdrawn,
-    /// Burned.
+    /// Burned; of a delegation, the `slash_rate`.
     Slashed,
     /// Another transaction spent a coin of the funding, which can therefore never confirm.
     Voided,
@@ -65,6 +65,8 @@ pub struct Status {
     pub height: Height,
     /// The output that holds it, while one does.
     pub stage: Option<Stage>,
+    /// What that output holds.
+    pub amount_sat: Option<u64>,
     /// The transaction that put it there.
     pub txid: Option<Txid>,
     /// That transaction's block.
@@ -92,6 +94,7 @@ pub async fn status(
             state: Place::Unfunded,
             height: tip.height,
             stage: None,
+            amount_sat: None,
             txid: None,
             since_height: None,
             withdraw_height: None,
@@ -117,12 +120,18 @@ pub async fn status(
 
 /// The status, if unspent coins and the mempool tell it.
 async fn unspent(contract: &Contract, node: &Node, unfunded: Status) -> Result<Option<Status>, StakerError> {
-    for (stage, locked) in [(Stage::Bond, Place::Bonded), (Stage::Unbonding, Place::Unbonding)] {
-        let outpoint = contract.outpoint(stage);
+    let coins = |&stage: &Stage| expected_coins(contract, stage).into_iter().map(move |coin| (stage, coin));
+    for (stage, (outpoint, value)) in contract.stages().iter().flat_map(coins).collect::<Vec<_>>() {
         let Some(since) = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height) else { continue };
         let (free_at, waiting_txid) = (free_at(contract, stage, since), node.spender(outpoint).await?);
         return Ok(Some(Status {
-            state: if unfunded.height >= free_at { Place::Withdrawable } else { locked },
+            state: match stage {
+                Stage::Refund => Place::Slashed,
+                _ if unfunded.height >= free_at => Place::Withdrawable,
+                Stage::Bond => Place::Bonded,
+                Stage::Unbonding => Place::Unbonding,
+            },
+            amount_sat: Some(value.to_sat()),
             stage: Some(stage),
             txid: Some(outpoint.txid),
             since_height: Some(since),

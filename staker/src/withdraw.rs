@@ -1,11 +1,11 @@
-//! Taking coins back from the bond's two addresses once their lock has passed.
+//! Taking coins back from the bond's addresses once their lock has passed.
 
 use bitcoin::{
     Address, Amount, FeeRate, OutPoint, Psbt, Sequence, Transaction, TxIn, TxOut, Witness, absolute,
     transaction,
 };
 use covenant_chain::Node;
-use covenant_protocol::{Bond, Contract, Height, Lock, Stage};
+use covenant_protocol::{Bond, Contract, Height, Lock, Stage, TxKind};
 
 use crate::{Spend, StakerError};
 
@@ -36,19 +36,36 @@ pub(crate) fn free_at(contract: &Contract, stage: Stage, height: Height) -> Heig
     }
 }
 
-/// Every confirmed coin at the two addresses, however it came there, which takes minutes on mainnet; or at
+/// The coins that the contract's own transactions can put into `stage`.
+pub(crate) fn expected_coins(contract: &Contract, stage: Stage) -> Vec<(OutPoint, Amount)> {
+    match stage {
+        Stage::Refund => TxKind::ALL.into_iter().filter_map(|kind| contract.refund(kind)).collect(),
+        _ => vec![(contract.outpoint(stage), contract.amount(stage))],
+    }
+}
+
+/// Every confirmed coin at the bond's addresses, however it came there, which takes minutes on mainnet; or at
 /// once the stake alone, if it is in the output `only`.
 pub async fn find_coins(bond: &Bond, node: &Node, only: Option<Stage>) -> Result<Vec<BondCoin>, StakerError> {
     let contract = bond.contract();
     if let Some(stage) = only {
-        let (outpoint, value) = (contract.outpoint(stage), contract.amount(stage));
-        let height = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
-        let coin = |height| BondCoin { stage, outpoint, value, free_at: free_at(contract, stage, height) };
-        return Ok(height.map(coin).into_iter().collect());
+        let mut coins = Vec::new();
+        for (outpoint, value) in expected_coins(contract, stage) {
+            let height = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
+            coins.extend(height.map(|height| BondCoin {
+                stage,
+                outpoint,
+                value,
+                free_at: free_at(contract, stage, height),
+            }));
+        }
+        return Ok(coins);
     }
-    let scripts = [Stage::Bond, Stage::Unbonding].map(|stage| contract.address(stage).script_pubkey());
+    let scripts: Vec<_> =
+        contract.stages().iter().map(|&stage| contract.address(stage).script_pubkey()).collect();
     let coin = |found: covenant_chain::Scanned| {
-        let stage = if found.output.script_pubkey == scripts[0] { Stage::Bond } else { Stage::Unbonding };
+        let stage = contract.stages()
+            [scripts.iter().position(|script| *script == found.output.script_pubkey).unwrap_or(0)];
         BondCoin {
             stage,
             outpoint: found.outpoint,
@@ -69,7 +86,7 @@ impl Spend {
         rate: FeeRate,
     ) -> Result<Self, StakerError> {
         let contract = bond.contract();
-        if [Stage::Bond, Stage::Unbonding].iter().any(|&stage| contract.address(stage) == *to) {
+        if contract.stages().iter().any(|&stage| contract.address(stage) == *to) {
             return Err(StakerError::Coins(
                 "that is the bond's own address; withdraw to an address of your wallet".into(),
             ));
@@ -120,6 +137,6 @@ impl Spend {
         tx.input.iter_mut().for_each(|input| input.witness.clear());
 
         let psbt = Psbt { inputs, ..Psbt::from_unsigned_tx(tx).expect("the witnesses are cleared") };
-        Ok(Self { psbt, role: "owner", key: contract.request().owner })
+        Ok(Self { psbt, role: "owner", key: contract.request().owner, encrypted: None })
     }
 }

@@ -80,8 +80,8 @@ fn each_rule_of_the_policy_has_its_own_tag() {
     let cases: &[(&str, Change)] = &[
         ("wrong-committee", |r| r.committee.0[0] ^= 1),
         ("wrong-network", |r| r.network = Network::Bitcoin),
-        ("key-unspendable", |r| r.owner = *contract::NUMS),
-        ("key-unspendable", |r| r.validator = *contract::NUMS),
+        ("key-unspendable", |r| r.owner = *output::NUMS),
+        ("key-unspendable", |r| r.validator = *output::NUMS),
         ("stake-too-small", |r| r.amount_sat = 999_999),
         ("stake-too-large", |r| r.amount_sat = 100_000_000_001),
         ("lock-too-short", |r| r.lock = Lock::Blocks(19)),

@@ -77,18 +77,19 @@ struct Unfinished {
 ///
 /// A piece is tied to the one before by spending it, so nobody but the poster can add to a chain.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Assembler {
+pub struct Assembler {
     /// By the txid of the latest piece.
     unfinished: BTreeMap<Txid, Unfinished>,
 }
 
 impl Assembler {
-    pub(crate) fn begin_block(&mut self, height: Height) {
+    /// Call this before the transactions of each block.
+    pub fn begin_block(&mut self, height: Height) {
         self.unfinished.retain(|_, chain| height.since(chain.began) <= MAX_SPAN_BLOCKS);
     }
 
     /// The record that `tx` completes, and the transactions that carried it.
-    pub(crate) fn read(&mut self, tx: &Transaction, height: Height) -> Option<(Record, Vec<Txid>)> {
+    pub fn read(&mut self, tx: &Transaction, height: Height) -> Option<(Record, Vec<Txid>)> {
         let (&frame, data) = frame_of(tx)?.split_first()?;
         let begin = |len| Unfinished { began: height, len, bytes: Vec::new(), txids: Vec::new() };
         let (mut chain, data) = match frame {

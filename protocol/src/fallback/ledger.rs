@@ -179,7 +179,7 @@ impl Ledger {
             Body::Challenge { fee_height, request } if request.committee == committee.id() => {
                 self.take_challenge(Posted { value: *request, height, txids }, fee_height, tx);
             }
-            Body::Challenge { .. } => {}
+            Body::Challenge { .. } | Body::Consumer(_) => {}
             Body::Commitment { hint, member, commitment } => self.each_hinted(hint, |challenge| {
                 challenge.take_commitment(
                     &committee,

@@ -11,7 +11,7 @@ mod roster;
 mod rules;
 
 pub use block::BlockDigest;
-pub use carrier::Carrier;
+pub use carrier::{Assembler, Carrier};
 pub use challenge::{Challenge, ChallengeState, Part, Posted, Verdict, Window};
 pub use evidence::Evidence;
 pub use ledger::Ledger;

@@ -1,4 +1,4 @@
-//! The four records and their bytes.
+//! The records and their bytes.
 
 use bitcoin::Txid;
 use bitcoin::hashes::Hash;
@@ -29,6 +29,7 @@ pub(crate) enum Body {
     Commitment { hint: Hint, member: MemberIndex, commitment: Box<Commitment> },
     Partials { hint: Hint, member: MemberIndex, partials: Partials },
     Rejoin { member: MemberIndex, offence: Txid, signature: Signature },
+    Consumer(Vec<u8>),
 }
 
 /// Something to publish on Bitcoin.
@@ -62,6 +63,16 @@ impl Record {
         Self(Body::Rejoin { member, offence, signature })
     }
 
+    /// A consumer chain's record, which means nothing to a committee.
+    pub fn consumer(payload: Vec<u8>) -> Self {
+        Self(Body::Consumer(payload))
+    }
+
+    /// The payload, if this is a consumer chain's record.
+    pub fn consumer_payload(&self) -> Option<&[u8]> {
+        if let Body::Consumer(payload) = &self.0 { Some(payload) } else { None }
+    }
+
     /// The request, if this is a challenge.
     pub fn request(&self) -> Option<&Request> {
         if let Body::Challenge { request, .. } = &self.0 { Some(request) } else { None }
@@ -76,6 +87,7 @@ impl Record {
                 commitment.write(out.u8(2).bytes(hint).u16(member.0))
             }
             Body::Partials { hint, member, partials } => partials.write(out.u8(3).bytes(hint).u16(member.0)),
+            Body::Consumer(payload) => _ = out.u8(5).bytes(payload),
             Body::Rejoin { member, offence, signature } => {
                 out.u8(4).u16(member.0).bytes(offence.as_byte_array()).bytes(&signature.0);
             }
@@ -105,6 +117,7 @@ impl Record {
                 offence: Txid::from_byte_array(input.array()?),
                 signature: Signature(input.array()?),
             }),
+            5 => Ok(Body::Consumer(input.rest().to_vec())),
             _ => Err(DecodeError::Invalid("record type")),
         });
         body.map(Self)

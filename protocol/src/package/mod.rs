@@ -1,16 +1,19 @@
 //! The package: a bond's pre-signed transactions, and the evidence of who signed them.
 
+mod bond;
 mod verify;
 
-use bitcoin::{Network, OutPoint, Psbt};
+use bitcoin::{Network, OutPoint};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::verify::{Bond, VerifiedPackage};
-use crate::taproot::with_default_sighash;
+pub use self::bond::Bond;
+use self::bond::committee_psbt;
+pub use self::verify::VerifiedPackage;
+use crate::musig::CommitteeSignature;
 use crate::{
-    Attempt, Commitment, Contract, Member, MemberKey, MemberName, PublicKey, PublicNonce, Request, RequestId,
-    Signature, Stage, TxKind,
+    Attempt, Commitment, Contract, EncryptedSignature, Member, MemberKey, MemberName, PublicKey, PublicNonce,
+    Request, RequestId, Signature, Stage, TxKind,
 };
 
 /// A package as it travels. Nothing in it is trusted before [`Package::verify`].
@@ -35,8 +38,59 @@ pub struct Package {
     pub bond: PackageOutput,
     /// The output of `unbond`.
     pub unbonding: PackageOutput,
-    /// The transactions, each lacking only the validator's signature.
+    /// The transactions, with those of the committee's signatures that are not encrypted.
     pub transactions: PresignedPsbts,
+    /// What only a delegation has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Delegation>,
+}
+
+/// A delegation's part of a package.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Delegation {
+    /// Where a slash sends what it does not burn.
+    pub refund_address: String,
+    /// That address's descriptor, with checksum.
+    pub refund_descriptor: String,
+    /// The committee's signatures, encrypted to the validator's key.
+    pub committee_signatures: SlashSignatures<EncryptedSignature>,
+    /// The owner's signatures. A coordinator's copy lacks them, and is no stake without them.
+    pub owner_signatures: Option<SlashSignatures<Signature>>,
+}
+
+/// A signature on each of the two slashes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct SlashSignatures<T> {
+    /// On `slash`.
+    pub slash: T,
+    /// On `slash_unbonding`.
+    pub slash_unbonding: T,
+}
+
+impl<T> SlashSignatures<T> {
+    fn iter(&self) -> impl Iterator<Item = (TxKind, &T)> {
+        [(TxKind::Slash, &self.slash), (TxKind::SlashUnbonding, &self.slash_unbonding)].into_iter()
+    }
+
+    fn get(&self, wanted: TxKind) -> Option<&T> {
+        self.iter().find_map(|(kind, signature)| (kind == wanted).then_some(signature))
+    }
+}
+
+impl Delegation {
+    fn of(contract: &Contract, signatures: &[CommitteeSignature; 3]) -> Option<Self> {
+        let &[CommitteeSignature::Encrypted(slash), _, CommitteeSignature::Encrypted(slash_unbonding)] =
+            signatures
+        else {
+            return None;
+        };
+        Some(Self {
+            refund_address: contract.address(Stage::Refund).to_string(),
+            refund_descriptor: contract.descriptor(Stage::Refund),
+            committee_signatures: SlashSignatures { slash, slash_unbonding },
+            owner_signatures: None,
+        })
+    }
 }
 
 /// One member's part in a package.
@@ -91,13 +145,6 @@ impl PackageOutput {
     }
 }
 
-fn signed_psbt(contract: &Contract, kind: TxKind, signature: &Signature) -> Psbt {
-    let mut psbt = contract.psbt(kind);
-    let signer = (contract.committee_key().0, contract.covenant_leaf(kind));
-    psbt.inputs[0].tap_script_sigs.insert(signer, with_default_sighash(signature));
-    psbt
-}
-
 impl Package {
     /// The version that this release writes.
     pub const FORMAT: u32 = 1;
@@ -106,13 +153,13 @@ impl Package {
         contract: &Contract,
         attempt: Attempt,
         members: impl Iterator<Item = (&'a Member, &'a Commitment)>,
-        signatures: &[Signature; 3],
+        signatures: &[CommitteeSignature; 3],
     ) -> Self {
         let member = |(member, &Commitment { key, nonces, attestation }): (&Member, &Commitment)| {
             PackageMember { name: member.name.clone(), identity: member.identity, key, nonces, attestation }
         };
         let [slash, unbond, slash_unbonding] =
-            TxKind::ALL.map(|kind| signed_psbt(contract, kind, &signatures[kind as usize]).to_string());
+            TxKind::ALL.map(|kind| committee_psbt(contract, kind, &signatures[kind as usize]).to_string());
         let request = contract.request().clone();
         Self {
             format: Self::FORMAT,
@@ -125,9 +172,12 @@ impl Package {
             bond: PackageOutput::of(contract, Stage::Bond),
             unbonding: PackageOutput::of(contract, Stage::Unbonding),
             transactions: PresignedPsbts { slash, unbond, slash_unbonding },
+            delegation: Delegation::of(contract, signatures),
         }
     }
 }
 
+#[cfg(test)]
+mod delegation_tests;
 #[cfg(test)]
 mod tests;

@@ -103,7 +103,7 @@ fn a_package_with_an_output_or_amount_changed_is_refused() {
 fn a_package_with_a_spendable_internal_key_is_refused() {
     let tag = refusal(|package| {
         let (text, _checksum) = package.bond.descriptor.split_once('#').unwrap();
-        let text = text.replace(&contract::NUMS.to_string(), &key(9).public().to_string());
+        let text = text.replace(&output::NUMS.to_string(), &key(9).public().to_string());
         let descriptor: miniscript::Descriptor<bitcoin::XOnlyPublicKey> = text.parse().unwrap();
         package.bond.address = descriptor.address(package.network).unwrap().to_string();
         package.bond.descriptor = descriptor.to_string();

@@ -4,40 +4,17 @@ use std::collections::BTreeSet;
 
 use bitcoin::Psbt;
 
-use super::{Package, PackageOutput, signed_psbt};
+use super::bond::check_owner;
+use super::{Bond, Delegation, Package, PackageOutput};
 use crate::attempt::Context;
 use crate::fallback::Evidence;
+use crate::musig::CommitteeSignature;
 use crate::refusal::require;
 use crate::session::contract_for;
 use crate::{
     Commitment, Committee, Contract, Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, Request,
     Signature, Stage, Tag, TxKind,
 };
-
-/// A package that agrees with itself: enough to spend from the bond, not to fund it or count it as stake.
-#[derive(Debug, Clone)]
-pub struct Bond {
-    package: Package,
-    contract: Contract,
-    signatures: [Signature; 3],
-}
-
-impl Bond {
-    /// The package, in its canonical spelling.
-    pub fn package(&self) -> &Package {
-        &self.package
-    }
-
-    /// Its contract.
-    pub fn contract(&self) -> &Contract {
-        &self.contract
-    }
-
-    /// A pre-signed transaction that holds the committee's signature.
-    pub fn psbt(&self, kind: TxKind) -> Psbt {
-        signed_psbt(&self.contract, kind, &self.signatures[kind as usize])
-    }
-}
 
 /// A package whose covenant holds if any one member of the verifier's committee is honest.
 #[derive(Debug, Clone)]
@@ -51,6 +28,14 @@ impl VerifiedPackage {
     /// The bond.
     pub fn bond(&self) -> &Bond {
         &self.bond
+    }
+
+    /// Adds a delegating owner's signatures, if they are valid.
+    pub fn add_owner_signatures(
+        &mut self,
+        signatures: super::SlashSignatures<Signature>,
+    ) -> Result<(), Refusal> {
+        self.bond.add_owner_signatures(signatures)
     }
 
     /// The members who did not sign, all of whom the chain had excluded.
@@ -107,12 +92,28 @@ impl Package {
         let mut package = self.clone();
         package.bond = derived_output(&contract, Stage::Bond, &self.bond, "bond")?;
         package.unbonding = derived_output(&contract, Stage::Unbonding, &self.unbonding, "unbonding")?;
+        let delegated = request.kind == crate::BondKind::Delegated;
+        require!(
+            delegated == self.delegation.is_some(),
+            ContractMismatch,
+            "a delegation has the field `delegation`, and no other bond has"
+        );
         let psbts = &mut package.transactions;
         let signatures = [
-            committee_signature(&contract, TxKind::Slash, &mut psbts.slash)?,
-            committee_signature(&contract, TxKind::Unbond, &mut psbts.unbond)?,
-            committee_signature(&contract, TxKind::SlashUnbonding, &mut psbts.slash_unbonding)?,
+            committee_signature(self, &contract, TxKind::Slash, &mut psbts.slash)?,
+            committee_signature(self, &contract, TxKind::Unbond, &mut psbts.unbond)?,
+            committee_signature(self, &contract, TxKind::SlashUnbonding, &mut psbts.slash_unbonding)?,
         ];
+        if let Some((given, derived)) = self.delegation.as_ref().zip(Delegation::of(&contract, &signatures)) {
+            require!(
+                derived.refund_address.eq_ignore_ascii_case(&given.refund_address)
+                    && derived.refund_descriptor.eq_ignore_ascii_case(&given.refund_descriptor),
+                ContractMismatch,
+                "the refund's address or descriptor does not follow from the request"
+            );
+            given.owner_signatures.iter().try_for_each(|signatures| check_owner(&contract, signatures))?;
+            package.delegation = Some(Delegation { owner_signatures: given.owner_signatures, ..derived });
+        }
         Ok(Bond { package, contract, signatures })
     }
 
@@ -195,7 +196,12 @@ fn derived_output(
 }
 
 /// Checks one PSBT and leaves `text` unwrapped.
-fn committee_signature(contract: &Contract, kind: TxKind, text: &mut String) -> Result<Signature, Refusal> {
+fn committee_signature(
+    package: &Package,
+    contract: &Contract,
+    kind: TxKind,
+    text: &mut String,
+) -> Result<CommitteeSignature, Refusal> {
     text.retain(|c| !c.is_whitespace());
     let Ok(mut given) = text.parse::<Psbt>() else {
         return Err(Refusal::new(
@@ -204,19 +210,28 @@ fn committee_signature(contract: &Contract, kind: TxKind, text: &mut String) -> 
         ));
     };
     let signer = (contract.committee_key().0, contract.covenant_leaf(kind));
-    let signature = given.inputs.first_mut().and_then(|input| input.tap_script_sigs.remove(&signer));
+    let plain = given
+        .inputs
+        .first_mut()
+        .filter(|_| contract.adaptor(kind).is_none())
+        .and_then(|input| input.tap_script_sigs.remove(&signer));
     require!(
         given == contract.psbt(kind),
         TransactionMismatch,
         "transactions.{kind} does not follow from the request"
     );
-    signature
-        .and_then(|signature| signature.to_vec().try_into().ok().map(Signature))
-        .filter(|signature| contract.committee_key().verifies(contract.sighash(kind), signature))
-        .ok_or_else(|| {
-            Refusal::new(
-                Tag::SignatureInvalid,
-                format!("transactions.{kind} lacks a valid committee signature"),
-            )
-        })
+    let (key, digest) = (contract.committee_key(), contract.sighash(kind));
+    let signature = match contract.adaptor(kind) {
+        None => plain
+            .and_then(|signature| signature.to_vec().try_into().ok().map(Signature))
+            .filter(|signature| key.verifies(digest, signature))
+            .map(CommitteeSignature::Plain),
+        Some(adaptor) => (package.delegation.as_ref())
+            .and_then(|delegation| delegation.committee_signatures.get(kind).copied())
+            .filter(|signature| signature.verifies(key, &digest, adaptor))
+            .map(CommitteeSignature::Encrypted),
+    };
+    signature.ok_or_else(|| {
+        Refusal::new(Tag::SignatureInvalid, format!("transactions.{kind} lacks a valid committee signature"))
+    })
 }

@@ -60,6 +60,10 @@ impl Signed {
         }
     }
 
+    pub(crate) fn psbt(&self) -> Option<&Psbt> {
+        if let Form::Psbt(psbt) = &self.0 { Some(psbt) } else { None }
+    }
+
     pub(crate) fn psbt_mut(&mut self) -> Option<&mut Psbt> {
         if let Form::Psbt(psbt) = &mut self.0 { Some(psbt) } else { None }
     }

@@ -1,0 +1,73 @@
+//! The Taproot outputs of a contract, and their leaves.
+
+use std::sync::LazyLock;
+
+use bitcoin::taproot::{ControlBlock, LeafVersion};
+use bitcoin::{Amount, ScriptBuf, TapLeafHash, TxOut, XOnlyPublicKey, psbt};
+use miniscript::descriptor::Tr;
+
+use crate::{BondKind, Lock, PublicKey, Request, Stage};
+
+/// BIP-341's point H. Nobody knows its logarithm, so an output with it has no key path.
+pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
+    "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0".parse().expect("H is on the curve")
+});
+
+/// An output with its leaves in the descriptor's order: the owner's first, and the slash's last.
+#[derive(Debug, Clone)]
+pub(crate) struct Output {
+    pub(crate) descriptor: Tr<XOnlyPublicKey>,
+    pub(crate) script: ScriptBuf,
+    pub(crate) leaves: Vec<(ScriptBuf, ControlBlock)>,
+}
+
+impl Output {
+    pub(crate) fn parse(descriptor: &str) -> Option<Self> {
+        let descriptor: Tr<XOnlyPublicKey> = descriptor.parse().ok()?;
+        let tree = descriptor.spend_info();
+        let leaves = descriptor.iter_scripts().map(|(_, leaf)| {
+            let leaf = (leaf.encode(), LeafVersion::TapScript);
+            tree.control_block(&leaf).map(|control| (leaf.0, control))
+        });
+        Some(Self { leaves: leaves.collect::<Option<_>>()?, script: descriptor.script_pubkey(), descriptor })
+    }
+
+    pub(crate) fn new(request: &Request, committee: PublicKey, stage: Stage) -> Option<Self> {
+        let Request { owner, validator, .. } = request;
+        let withdraw = match request.lock_of(stage) {
+            Lock::Blocks(blocks) => format!("and_v(v:pk({owner}),older({blocks}))"),
+            Lock::Until(height) => format!("and_v(v:pk({owner}),after({height}))"),
+        };
+        let with_committee = |keys: String| format!("and_v(v:pk({committee}),{keys})");
+        let both = || with_committee(format!("and_v(v:pk({owner}),pk({validator}))"));
+        let tree = match (request.kind, stage) {
+            (_, Stage::Refund) => withdraw,
+            (BondKind::Validator, _) => {
+                format!("{{{withdraw},{}}}", with_committee(format!("pk({validator})")))
+            }
+            (BondKind::Delegated, Stage::Bond) => {
+                format!("{{{withdraw},{{{},{}}}}}", with_committee(format!("pk({owner})")), both())
+            }
+            (BondKind::Delegated, Stage::Unbonding) => format!("{{{withdraw},{}}}", both()),
+        };
+        Self::parse(&format!("tr({},{tree})", *NUMS))
+    }
+
+    pub(crate) fn leaf_hash(&self, leaf: usize) -> TapLeafHash {
+        TapLeafHash::from_script(&self.leaves[leaf].0, LeafVersion::TapScript)
+    }
+
+    /// The BIP-371 fields with which `keys` sign a coin of `value` through `leaf`.
+    pub(crate) fn psbt_input(&self, leaf: usize, keys: &[PublicKey], value: Amount) -> psbt::Input {
+        let (script, control) = self.leaves[leaf].clone();
+        let origin = |key: &PublicKey| (key.0, (vec![self.leaf_hash(leaf)], Default::default()));
+        psbt::Input {
+            witness_utxo: Some(TxOut { value, script_pubkey: self.script.clone() }),
+            tap_internal_key: Some(NUMS.0),
+            tap_merkle_root: self.descriptor.spend_info().merkle_root(),
+            tap_scripts: [(control, (script, LeafVersion::TapScript))].into(),
+            tap_key_origins: keys.iter().map(origin).collect(),
+            ..Default::default()
+        }
+    }
+}
