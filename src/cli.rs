@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::{audit, bond, committee, coordinator, demo, devnet, signer};
+use crate::{audit, bond, committee, consumer, coordinator, demo, devnet, node, signer, validator};
 
 /// A covenant committee signing service for Bitcoin staking.
 #[derive(Parser)]
@@ -51,7 +51,22 @@ pub(crate) enum Command {
         after_help = "Example:\n  covenant audit --committee committee.toml --bitcoin-rpc 127.0.0.1:8332 --bitcoin-cookie ~/.bitcoin/.cookie"
     )]
     Audit(audit::Args),
-    /// Print completions for a shell
+    /// Describe a chain that bonds are to secure
+#[command(subcommand)]
+Consumer(consumer::Command),
+/// Set up and run a validator beside a CometBFT node
+#[command(subcommand)]
+Validator(validator::Command),
+/// Set up and run a finality node, or check a proof
+#[command(subcommand)]
+Finality(node::FinalityCommand),
+/// Set up and run a watchtower, which slashes cheats
+#[command(subcommand)]
+Watchtower(node::WatchtowerCommand),
+/// Work with finality votes by hand
+#[command(subcommand)]
+Eots(consumer::EotsCommand),
+/// Print completions for a shell
     #[command(after_help = "Example:\n  source <(covenant completions bash)")]
     Completions {
         /// The shell

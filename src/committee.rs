@@ -9,6 +9,7 @@ use covenant_protocol::{Committee, Height, Policy, Terms};
 use serde_json::json;
 
 use crate::bitcoin_args::BitcoinArgs;
+use crate::node::config_path;
 use crate::output::{Reply, Usage, facts, note, shown, table};
 use crate::values;
 
@@ -30,15 +31,13 @@ pub(crate) struct InitArgs {
 impl InitArgs {
     pub(crate) fn apply(&self, committee: &mut PathBuf, bitcoin: &mut BitcoinConfig) -> anyhow::Result<()> {
         if let Some(path) = &self.committee {
-            *committee = std::path::absolute(path)?;
+            *committee = config_path(path)?;
         }
         self.bitcoin.apply(bitcoin)?;
-        let is_text = [&*committee].into_iter().chain(&bitcoin.cookie).all(|path| path.to_str().is_some());
-        anyhow::ensure!(is_text, Usage("a config can hold only paths that are UTF-8".into()));
-        Ok(())
-    }
+        bitcoin.cookie.as_deref().map(config_path).transpose().map(drop)
+}
 
-    /// Only the card goes to standard output, so that it can be redirected.
+/// Only the card goes to standard output, so that it can be redirected.
     pub(crate) fn reply(&self, card: &Card, config: &Path, role: &str) -> Reply {
         let committee = self.committee.clone().unwrap_or_else(|| self.dir.join("committee.toml"));
         note(format_args!(

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use covenant_devnet::{Devnet, Options};
+use covenant_devnet::{Devnet, Options, Role};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::bitcoin_args::BitcoinArgs;
-use crate::output::{Output, Reply, facts, note, shown};
+use crate::output::{Output, Reply, Usage, facts, note, shown};
 use crate::{shutdown, values};
 
 #[derive(clap::Args)]
@@ -21,7 +21,16 @@ pub(crate) struct Args {
     /// Mine a block this often. Without it, blocks come only from `generatetoaddress`
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     block_time: Option<Duration>,
-    #[command(flatten)]
+    /// Also run a consumer chain with this many bonded validators, a finality node and a watchtower
+#[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u16).range(0..=200))]
+validators: u16,
+/// How many of them also vote on the other side, once the chain is told to fork
+#[arg(long, value_name = "N", default_value_t = 0)]
+cheats: u16,
+/// How often the consumer chain decides a block
+#[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
+consumer_block_time: Duration,
+#[command(flatten)]
     bitcoin: BitcoinArgs,
 }
 
@@ -29,7 +38,9 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let stop = shutdown::watch(false)?;
     let mut options = Options::new(std::env::current_exe()?, args.members);
     options.node = args.bitcoin.access();
-    let mut devnet = Devnet::prepare(&args.dir, &options).await?;
+    anyhow::ensure!(args.cheats <= args.validators, Usage("--cheats cannot exceed --validators".into()));
+(options.validators, options.cheats, options.consumer_block_time) = (args.validators, args.cheats, Some(args.consumer_block_time));
+let mut devnet = Devnet::prepare(&args.dir, &options).await?;
     let outcome = tokio::select! {
         outcome = serve(&mut devnet, args.block_time, output) => outcome,
         () = stop => Ok(()),
@@ -47,8 +58,14 @@ async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output
         ("Bitcoin RPC", manifest.bitcoin_rpc.url.clone()),
     ];
     rows.extend(manifest.bitcoin_rpc.cookie.as_deref().map(|cookie| ("Cookie", shown(cookie))));
-    _ = output.print(&Reply::new(manifest, facts(rows)));
-    note(format_args!("{} signers are connected. Ctrl-C stops everything.", manifest.processes.len() - 1));
+    if let Some(consumer) = &manifest.consumer {
+    rows.extend([("Consumer", shown(&consumer.consumer_file)), ("CometBFT RPC", consumer.comet_rpc.clone())]);
+    rows.extend(consumer.finality_url.clone().map(|url| ("Finality node", url)));
+    rows.extend(consumer.watchtower_url.clone().map(|url| ("Watchtower", url)));
+    note(format_args!("To fork the consumer chain: curl {}/fork", consumer.comet_rpc));
+}
+_ = output.print(&Reply::new(manifest, facts(rows)));
+    note(format_args!("{} signers are connected. Ctrl-C stops everything.", manifest.processes.iter().filter(|process| process.role == Role::Signer).count()));
 
     if block_time.is_none() {
         note("No blocks are mined without --block-time; make them with `generatetoaddress`.");

@@ -5,14 +5,17 @@ mod bitcoin_args;
 mod bond;
 mod cli;
 mod committee;
+mod consumer;
 mod coordinator;
 mod demo;
 mod devnet;
 mod manual;
+mod node;
 mod output;
 mod progress;
 mod shutdown;
 mod signer;
+mod validator;
 mod values;
 
 use std::process::ExitCode;
@@ -36,7 +39,7 @@ fn main() -> ExitCode {
     };
     output::start_logging(cli.verbose);
     let mut runtime = match cli.command {
-        Command::Coordinator(_) | Command::Devnet(_) | Command::Demo(_) | Command::Audit(_) => {
+        Command::Coordinator(_) | Command::Devnet(_) | Command::Demo(_) | Command::Audit(_) | Command::Finality(_) | Command::Watchtower(_) => {
             tokio::runtime::Builder::new_multi_thread()
         }
         _ => tokio::runtime::Builder::new_current_thread(),
@@ -62,7 +65,12 @@ async fn dispatch(command: Command, output: Output) -> anyhow::Result<Reply> {
         Command::Committee(command) => committee::run(command).await,
         Command::Bond(command) => Box::pin(bond::run(*command)).await,
         Command::Audit(args) => audit::run(args, output).await,
-        Command::Completions { shell } => Ok(manual::completions(shell)),
+        Command::Consumer(command) => consumer::run(command),
+Command::Validator(command) => validator::run(command).await,
+Command::Finality(command) => node::finality(command).await,
+Command::Watchtower(command) => node::watchtower(command).await,
+Command::Eots(command) => consumer::eots(command),
+Command::Completions { shell } => Ok(manual::completions(shell)),
         Command::Manual { dir } => manual::pages(&dir),
     }
 }

@@ -44,6 +44,12 @@ impl<T: Clone + Send + Sync + 'static> TypedValueParser for Discreet<T> {
 
 pub(crate) const KEY: Discreet<Key> = Discreet(str::parse);
 
+pub(crate) const LISTED: Discreet<covenant_finality::Listed> = Discreet(|text| {
+    let (name, key) = text.split_once('=').ok_or("expected NAME=KEY")?;
+    let key = key.parse::<Key>()?.public;
+    Ok(covenant_finality::Listed { name: name.trim().parse().map_err(|error| format!("{error}"))?, key })
+});
+
 pub(crate) const KEY_FILE: Discreet<PathBuf> = Discreet(|text| {
     let path = PathBuf::from(text);
     if text.len() >= 60 && text.chars().all(|c| c.is_ascii_hexdigit()) && !path.exists() {

@@ -1,11 +1,11 @@
-//! Keeps a committee's ledger, and a fee wallet, at the node's tip.
+//! Keeps a committee's ledger or another fold, and a fee wallet, at the node's tip.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
 use bitcoin::{Amount, Transaction, Txid};
-use covenant_protocol::fallback::{BlockDigest, Ledger};
+use covenant_protocol::fallback::{BlockDigest, Fold, Ledger};
 use covenant_protocol::{BlockRef, Committee, Height, PublicKey};
 use covenant_store::StoreError;
 
@@ -25,16 +25,16 @@ pub(crate) struct Scope {
 
 /// All that follows from the blocks read so far.
 #[derive(Debug)]
-struct State {
-    ledger: Arc<Ledger>,
+struct State<F> {
+    ledger: Arc<F>,
     wallet: Wallet,
     costs: HashMap<Txid, (u64, Option<Amount>)>,
     tip: Option<BlockRef>,
 }
 
-impl State {
+impl<F: Fold> State<F> {
     fn apply(&mut self, digest: &BlockDigest, costs: Option<&Costs>) {
-        Arc::make_mut(&mut self.ledger).apply(digest);
+        Arc::make_mut(&mut self.ledger).take_block(digest);
         self.wallet.apply(digest);
         if let Some(costs) = costs {
             for tx in &digest.transactions {
@@ -48,32 +48,16 @@ impl State {
 
 /// Reads each block once, resumes where it stopped, and follows reorganisations of any depth.
 #[derive(Debug)]
-pub struct Follower {
+pub struct Follower<F = Ledger> {
     node: Node,
     pub(crate) index: Index,
     scope: Scope,
     first: Height,
-    state: State,
+    state: State<F>,
     checked: bool,
 }
 
 impl Follower {
-    /// Loads the index at `path`, or begins one in memory. It does not call the node.
-    pub(crate) async fn open(
-        node: Node,
-        committee: Arc<Committee>,
-        path: Option<&Path>,
-        scope: Scope,
-    ) -> Result<Self, ChainError> {
-        let start = committee.terms().start_height;
-        let first = scope.from_height.map_or(start, |from| from.min(start));
-        let wallet = scope.wallet.map_or("none".to_owned(), |key| key.to_string());
-        let description = format!("from {first}, wallet {wallet}, costs {}", scope.costs);
-        let index = Index::open(path, committee.id(), &description).await?;
-        let state = replay(&index, committee, scope, first, Height(u32::MAX)).await?;
-        Ok(Self { node, index, scope, first, state, checked: false })
-    }
-
     /// A follower for a reader's cache at `path`. If another process has that, it reads into memory.
     pub async fn open_cache(
         node: Node,
@@ -81,19 +65,41 @@ impl Follower {
         path: Option<&Path>,
     ) -> Result<Self, ChainError> {
         let scope = Scope { costs: true, ..Scope::default() };
-        match Self::open(node.clone(), Arc::clone(&committee), path, scope).await {
-            Err(ChainError::Store(StoreError::InUse(_))) => Self::open(node, committee, None, scope).await,
+        match Self::open(node.clone(), Ledger::new(Arc::clone(&committee)), path, scope).await {
+            Err(ChainError::Store(StoreError::InUse(_))) => Self::open(node, Ledger::new(committee), None, scope).await,
             other => other,
         }
     }
 
-    /// The node.
+}
+
+impl<F: Fold> Follower<F> {
+    /// Loads the index at `path`, or begins one in memory. It does not call the node.
+    pub(crate) async fn open(
+        node: Node,
+        fold: F, path: Option<&Path>, scope: Scope,
+    ) -> Result<Self, ChainError> {
+        let start = fold.start_height();
+        let first = scope.from_height.map_or(start, |from| from.min(start));
+        let wallet = scope.wallet.map_or("none".to_owned(), |key| key.to_string());
+        let description = format!("from {first}, wallet {wallet}, costs {}", scope.costs);
+        let index = Index::open(path, fold.owner(), &description).await?;
+        let state = replay(&index, fold, scope, first, Height(u32::MAX)).await?;
+        Ok(Self { node, index, scope, first, state, checked: false })
+    }
+
+    /// What was kept of the block at `height`, if that has been read.
+pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainError> {
+    Ok(self.index.page(height, height.next()).await?.pop().map(|(digest, _)| digest))
+}
+
+/// The node.
     pub fn node(&self) -> &Node {
         &self.node
     }
 
     /// The ledger as of the last block read.
-    pub fn ledger(&self) -> &Arc<Ledger> {
+    pub fn ledger(&self) -> &Arc<F> {
         &self.state.ledger
     }
 
@@ -153,8 +159,8 @@ impl Follower {
         }
         if end < self.next() {
             tracing::info!(from = %end, blocks = self.next().since(end), "the chain has reorganised");
-            let committee = Arc::clone(self.ledger().committee());
-            let state = replay(&self.index, committee, self.scope, self.first, end).await?;
+            
+            let state = replay(&self.index, self.ledger().restarted(), self.scope, self.first, end).await?;
             self.index.truncate(end).await?;
             self.state = state;
         }
@@ -169,7 +175,7 @@ impl Follower {
             return Ok(false);
         }
         let mut paid_us = HashSet::new();
-        let keep = |tx: &Transaction| self.state.wallet.concerns(tx, &mut paid_us);
+        let keep = |tx: &Transaction| self.state.wallet.concerns(tx, &mut paid_us) || self.state.ledger.wants(tx);
         let digest = BlockDigest::new(block, height, self.node.network, keep);
         let mut costs = Costs::new();
         if self.scope.costs && !digest.transactions.is_empty() {
@@ -189,14 +195,12 @@ impl Follower {
 }
 
 /// Folds the stored blocks from `first` up to but not including `end`.
-async fn replay(
-    index: &Index,
-    committee: Arc<Committee>,
+async fn replay<F: Fold>(index: &Index, fold: F,
     scope: Scope,
     first: Height,
     end: Height,
-) -> Result<State, ChainError> {
-    let (ledger, wallet) = (Arc::new(Ledger::new(committee)), Wallet::new(scope.wallet));
+) -> Result<State<F>, ChainError> {
+    let (ledger, wallet) = (Arc::new(fold), Wallet::new(scope.wallet));
     let mut state = State { ledger, wallet, costs: HashMap::new(), tip: None };
     loop {
         let page = index.page(state.tip.map_or(first, |tip| tip.height.next()), end).await?;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bitcoin::{Amount, BlockHash, Txid, consensus};
 use covenant_protocol::fallback::BlockDigest;
-use covenant_protocol::{BlockRef, CommitteeId, Height};
+use covenant_protocol::{BlockRef, Height};
 use covenant_store::{Database, Schema, StoreError};
 
 const SCHEMA: Schema =
@@ -33,7 +33,7 @@ impl Index {
     /// Opens or makes the index, in memory without a path, and empties it if it was made for another scope.
     pub(crate) async fn open(
         path: Option<&Path>,
-        committee: CommitteeId,
+        owner: String,
         scope: &str,
     ) -> Result<Self, StoreError> {
         let database = match path {
@@ -41,7 +41,7 @@ impl Index {
                 if !path.exists() {
                     Database::create(path, SCHEMA).await?;
                 }
-                Database::open(path, SCHEMA, committee).await?
+                Database::open(path, SCHEMA, owner).await?
             }
             None => Database::in_memory(SCHEMA).await?,
         };

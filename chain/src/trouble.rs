@@ -1,5 +1,9 @@
 //! Logging a lasting problem once, from a loop that meets it at every turn.
 
+use std::collections::BTreeMap;
+
+use tokio::sync::watch;
+
 /// The present problem of one duty.
 #[derive(Debug, Default)]
 pub struct Trouble(Option<String>);
@@ -13,5 +17,28 @@ impl Trouble {
             None => tracing::info!("{duty}: in order again"),
         }
         self.0 = problem;
+    }
+}
+
+/// The present problems of a daemon, by duty. Its clones share them.
+#[derive(Debug, Clone, Default)]
+pub struct Troubles(watch::Sender<BTreeMap<String, String>>);
+
+impl Troubles {
+    /// As [`Trouble::set`].
+    pub fn set(&self, duty: &str, problem: Option<impl ToString>) {
+        let problem = problem.map(|problem| problem.to_string());
+        self.0.send_if_modified(|all| {
+            let before = all.remove(duty);
+            all.extend(problem.clone().map(|problem| (duty.to_owned(), problem)));
+            let changed = before != problem;
+            Trouble(before).set(duty, problem);
+            changed
+        });
+    }
+
+    /// The problems, and word of each change.
+    pub fn watch(&self) -> watch::Receiver<BTreeMap<String, String>> {
+        self.0.subscribe()
     }
 }

@@ -7,15 +7,25 @@ mod key_file;
 mod node;
 mod read;
 mod template;
+mod token;
 mod write;
 
 pub use card::Card;
 pub use committee_file::{read_committee, render_committee};
 pub use error::FileError;
-pub use key_file::{read_seed, read_spending_key};
-pub use node::{BitcoinConfig, CarrierChoice, CoordinatorConfig, NodeFolder, SignerConfig};
+pub use key_file::{create_key, read_seed, read_spending_key, read_validator_key};
+pub use node::{BitcoinConfig, CarrierChoice, CoordinatorConfig, HttpConfig, NodeFolder, SignerConfig};
 pub use read::{decode_text, read_bytes, read_json, read_text};
+pub use token::Token;
 pub use write::{Access, create_file, create_private_dir, replace_file};
+
+/// What the crates with configs of their own build them from. It is no part of the interface.
+#[doc(hidden)]
+pub mod kit {
+    pub use crate::node::{check_duration, check_range, read_config, resolve};
+    pub use crate::read::parse_toml;
+    pub use crate::template::fields;
+}
 
 #[cfg(test)]
 mod tests;

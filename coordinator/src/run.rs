@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use covenant_chain::{Node, Poster};
 use covenant_config::{CoordinatorConfig, read_committee, read_seed};
+use covenant_protocol::fallback::Ledger;
 use covenant_store::Database;
 use covenant_transport::{Listener, NodeKey};
 
@@ -28,9 +29,7 @@ pub async fn run(
     let mut duty = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
         let identity = Arc::new(seed.identity());
-        let (follower, poster) = Poster::with_follower(
-            node,
-            Arc::clone(&committee),
+        let (follower, poster) = Poster::with_follower(node, Ledger::new(Arc::clone(&committee)),
             &config.chain_index,
             identity,
             &config.bitcoin,

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
 
 use crate::process::Process;
-use crate::{ChainOptions, DevnetError, EmbeddedChain, Faucet, Options, ProcessInfo, Role, layout};
+use crate::{BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options, ProcessInfo, Role, layout};
 
 const SIGNER_RESERVE: Amount = Amount::from_sat(1_000_000);
 const COORDINATOR_RESERVE: Amount = Amount::from_sat(100_000_000);
@@ -41,15 +41,19 @@ pub struct Manifest {
     pub committee_file: PathBuf,
     /// The Bitcoin node.
     pub bitcoin_rpc: RpcAccess,
-    /// The coordinator and the signers.
+    /// The coordinator, the signers, and then the consumer chain's.
     pub processes: Vec<ProcessInfo>,
+/// The consumer chain, if there is one.
+#[serde(skip_serializing_if = "Option::is_none")]
+pub consumer: Option<ConsumerInfo>,
 }
 
 /// A running committee. Dropping it kills its processes; [`Self::shut_down`] also waits for them.
 pub struct Devnet {
-    dir: PathBuf,
-    program: PathBuf,
-    manifest: Manifest,
+pub(crate) dir: PathBuf,
+options: Options,
+pub(crate) manifest: Manifest,
+pub(crate) source: Option<Arc<BlockSource>>,
     committee: Arc<Committee>,
     node: Node,
     faucet: Faucet,
@@ -89,7 +93,7 @@ impl Devnet {
         let (half, share) = (faucet.balance() / 2, u64::from(options.members));
         let reserve = |role| match role {
             Role::Signer => SIGNER_RESERVE.min(half / 2 / share),
-            Role::Coordinator => COORDINATOR_RESERVE.min(half / 2),
+            _ => COORDINATOR_RESERVE.min(half / 2),
         };
         if reserve(Role::Signer) < Amount::from_sat(10_000) {
             return Err(DevnetError::RewardSpent);
@@ -109,34 +113,33 @@ impl Devnet {
         // Enough blocks that this payment's fee does not set the first stipends.
         faucet.mine(u32::from(options.fallback.fee_blocks + options.fallback.confirmations - 1)).await?;
 
-        let info = |(name, role, config, _): (String, Role, PathBuf, _)| ProcessInfo {
-            name,
-            role,
-            pid: 0,
-            log: config.with_extension("log"),
-            config,
-        };
-        let processes = layout.nodes.into_iter().map(info).collect();
         let manifest = Manifest {
             format: 1,
             coordinator_url: layout.coordinator_url,
             committee_file: layout.committee_file,
-            bitcoin_rpc: rpc,
-            processes,
+            bitcoin_rpc: rpc, processes: Vec::new(), consumer: None,
         };
-        let (program, committee) = (options.program.clone(), Arc::new(layout.committee));
-        Ok(Self {
-            dir,
-            program,
+        let committee = Arc::new(layout.committee);
+let mut devnet = Self { dir, options: options.clone(), source: None,
             manifest,
             committee,
             node,
             faucet,
             processes: Vec::new(),
             _embedded: embedded,
-            _runtime_dir: runtime_dir,
-        })
-    }
+            _runtime_dir: runtime_dir, };
+layout.nodes.into_iter().for_each(|(name, role, config, _)| devnet.list(&name, role, config));
+Ok(devnet)
+}
+
+/// Makes a process known, without starting it.
+pub(crate) fn list(&mut self, name: &str, role: Role, config: PathBuf) {
+    self.manifest.processes.push(ProcessInfo { name: name.to_owned(), role, pid: 0, log: config.with_extension("log"), config });
+}
+
+pub(crate) fn check_processes(&mut self) -> Result<(), DevnetError> {
+    self.processes.iter_mut().try_for_each(Process::check)
+}
 
     /// Starts every process, waits until all signers are connected, and writes `devnet.json`.
     pub async fn start(&mut self) -> Result<(), DevnetError> {
@@ -145,7 +148,10 @@ impl Devnet {
         self.wait_for_signers(0).await?;
         names[1..].iter().try_for_each(|name| self.spawn(name))?;
         self.wait_for_signers(names.len() - 1).await?;
-        let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
+        if self.options.validators > 0 {
+    self.start_consumer(self.options.validators, self.options.cheats, self.options.consumer_block_time).await?;
+}
+let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
         Ok(replace_file(&self.dir.join("devnet.json"), json.as_bytes(), Access::Public)?)
     }
 
@@ -154,7 +160,7 @@ impl Devnet {
         let coordinator = Coordinator::new(&self.manifest.coordinator_url)?;
         let deadline = Instant::now() + Duration::from_secs(60 + count as u64);
         while Instant::now() < deadline {
-            self.processes.iter_mut().try_for_each(Process::check)?;
+            self.check_processes()?;
             if let Ok(status) = coordinator.committee().await
                 && status.height.is_some()
                 && status.members.iter().filter(|member| member.connected).count() >= count
@@ -170,7 +176,7 @@ impl Devnet {
     pub fn spawn(&mut self, name: &str) -> Result<(), DevnetError> {
         let info = self.manifest.processes.iter_mut().find(|info| info.name == name);
         let info = info.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?;
-        let process = Process::spawn(&self.program, name, info.role, &info.config)?;
+        let process = Process::spawn(&self.options.program, name, info.role, &info.config)?;
         *info = process.info.clone();
         self.processes.push(process);
         Ok(())
@@ -228,7 +234,10 @@ impl Devnet {
         &self.node
     }
 
-    /// The coins and the miner.
+    /// The consumer chain's block source, if there is one.
+pub fn source(&self) -> Option<&Arc<BlockSource>> { self.source.as_ref() }
+
+/// The coins and the miner.
     pub fn faucet(&mut self) -> &mut Faucet {
         &mut self.faucet
     }

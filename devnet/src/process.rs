@@ -1,4 +1,4 @@
-//! One signer or coordinator as a child process.
+//! One daemon as a child process.
 
 use std::fs::OpenOptions;
 use std::path::{Path, PathBuf};
@@ -17,18 +17,25 @@ const GRACE: Duration = Duration::from_secs(5);
 /// Which daemon a process is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Role {
     /// `covenant signer run`.
     Signer,
     /// `covenant coordinator run`.
     Coordinator,
+/// `covenant validator run`.
+Validator,
+/// `covenant finality run`.
+Finality,
+/// `covenant watchtower run`.
+Watchtower,
 }
 
 /// A process as `devnet.json` lists it.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct ProcessInfo {
-    /// The member's name, or `coordinator`.
+    /// The member's name, or that of the process's folder.
     pub name: String,
     /// Which daemon.
     pub role: Role,
@@ -53,7 +60,7 @@ impl Process {
         let file = OpenOptions::new().append(true).create(true).open(&log).map_err(FileError::io(&log))?;
         let mut command = Command::new(program);
         command.args([
-            if role == Role::Signer { "signer" } else { "coordinator" },
+            ["signer", "coordinator", "validator", "finality", "watchtower"][role as usize],
             "run",
             "--until-stdin-closes",
             "--config",

@@ -36,11 +36,16 @@ impl Domain {
 
     /// Hashes the concatenation of `parts`, using the stack only, so that secrets may pass through.
     pub(crate) fn hash(self, parts: &[&[u8]]) -> [u8; 32] {
-        let tag = sha256::Hash::hash(self.tag().as_bytes());
-        let mut engine = sha256::Hash::engine();
-        engine.input(tag.as_byte_array());
-        engine.input(tag.as_byte_array());
-        parts.iter().for_each(|part| engine.input(part));
-        sha256::Hash::from_engine(engine).to_byte_array()
+        tagged_hash(self.tag(), parts.iter().copied())
     }
+}
+
+/// BIP-340's tagged hash of the concatenation of `parts`.
+pub fn tagged_hash<'a>(tag: &str, parts: impl IntoIterator<Item = &'a [u8]>) -> [u8; 32] {
+    let tag = sha256::Hash::hash(tag.as_bytes());
+    let mut engine = sha256::Hash::engine();
+    engine.input(tag.as_byte_array());
+    engine.input(tag.as_byte_array());
+    parts.into_iter().for_each(|part| engine.input(part));
+    sha256::Hash::from_engine(engine).to_byte_array()
 }

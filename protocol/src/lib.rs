@@ -49,9 +49,12 @@ pub use committee::{
     Terms,
 };
 pub use contract::{ANCHOR_VALUE, Contract, Stage, TxKind};
+#[doc(hidden)]
+pub use hash::tagged_hash;
 pub use height::{BlockRef, Height};
 pub use keys::{IdentityKey, KeyError, NodeSeed, PublicKey, Signature, TransportKey};
 pub use musig::{EncryptedSignature, MemberKey, PartialSignature, PublicNonce};
+pub use output::may_spend_bond;
 pub use package::{
     Bond, Delegation, Package, PackageMember, PackageOutput, PresignedPsbts, SlashSignatures, VerifiedPackage,
 };

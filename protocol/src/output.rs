@@ -2,8 +2,9 @@
 
 use std::sync::LazyLock;
 
+use bitcoin::opcodes::all::OP_CHECKSIGVERIFY;
 use bitcoin::taproot::{ControlBlock, LeafVersion};
-use bitcoin::{Amount, ScriptBuf, TapLeafHash, TxOut, XOnlyPublicKey, psbt};
+use bitcoin::{Amount, ScriptBuf, TapLeafHash, TxIn, TxOut, XOnlyPublicKey, psbt};
 use miniscript::descriptor::Tr;
 
 use crate::{BondKind, Lock, PublicKey, Request, Stage};
@@ -12,6 +13,14 @@ use crate::{BondKind, Lock, PublicKey, Request, Stage};
 pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
     "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0".parse().expect("H is on the curve")
 });
+
+/// True of every spend of a bond or an unbonding output, and of few other inputs: there is no key path, and
+/// each leaf begins with a key and `CHECKSIGVERIFY`.
+pub fn may_spend_bond(input: &TxIn) -> bool {
+    let internal_key = input.witness.taproot_control_block().and_then(|control| control.get(1..33));
+    internal_key.is_some_and(|key| key == NUMS.to_bytes())
+        && input.witness.taproot_leaf_script().is_some_and(|leaf| leaf.script.as_bytes().get(33) == Some(&OP_CHECKSIGVERIFY.to_u8()))
+}
 
 /// An output with its leaves in the descriptor's order: the owner's first, and the slash's last.
 #[derive(Debug, Clone)]

@@ -35,6 +35,16 @@ pub enum Lock {
     Until(Height),
 }
 
+impl Lock {
+    /// The first tip at which a withdrawal of a coin that confirmed at `height` can enter the next block.
+    pub fn free_at(self, height: Height) -> Height {
+        match self {
+            Self::Blocks(blocks) => height.plus(blocks).minus(1u32),
+            Self::Until(end) => end,
+        }
+    }
+}
+
 /// The terms of one bond. With the members' keys, they determine every transaction.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

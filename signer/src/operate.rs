@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bitcoin::Address;
 use covenant_chain::{Node, PostState, Poster};
 use covenant_config::{Card, NodeFolder, SignerConfig};
+use covenant_protocol::fallback::Ledger;
 use covenant_protocol::{CommitteeId, Member, MemberName};
 use covenant_store::{Database, is_in_use};
 use covenant_transport::NodeKey;
@@ -100,7 +101,7 @@ pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
     }
 
     let (mut follower, mut poster) =
-        Poster::with_follower(node, committee, &config.chain_index, identity, &config.bitcoin).await?;
+        Poster::with_follower(node, Ledger::new(committee), &config.chain_index, identity, &config.bitcoin).await?;
     follower.sync(|_, _| ()).await?;
     let Some(offence) = follower.ledger().suspension(member.index) else { return Ok(Rejoin::NotSuspended) };
     let post = rejoin_post(follower.ledger(), member.index, &member.identity, offence)?;

@@ -30,7 +30,7 @@ impl Show<'_> {
     }
 
     /// Mines a block, and reads back where the coins are.
-    async fn mine_and_expect(&mut self, bond: &Bond, place: Place) -> anyhow::Result<Status> {
+    pub(super) async fn mine_and_expect(&mut self, bond: &Bond, place: Place) -> anyhow::Result<Status> {
         self.devnet.faucet().mine(1).await?;
         let status = covenant_staker::status(bond, self.devnet.node(), Height(0), |_| ()).await?;
         anyhow::ensure!(status.state == place, "the bond should be {place:?}, and is {:?}", status.state);
@@ -113,7 +113,7 @@ impl Show<'_> {
 }
 
 pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
-    show.act("A validator bonds, tries to steal, and is slashed");
+    show.act("A validator bonds, tries to steal, votes twice, and is slashed");
     let (validator, _) = new_key();
     let bond = show.bond(&validator).await?;
 
@@ -128,7 +128,7 @@ pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
     show.expect_rejection(&format!("It withdraws before its {LOCK_BLOCKS} blocks are over"), &early).await?;
     show.expect_rejection("It reuses the committee's signature to pay itself", &theft(&bond, &validator)?)
         .await?;
-    show.burn(&bond, &validator).await
+    super::cheat::vote_twice(show, &bond, &validator).await
 }
 
 /// `slash` with the validator's address in the burn's place, and the validator's own valid signature.

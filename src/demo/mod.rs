@@ -1,6 +1,7 @@
 //! `covenant demo`: a real committee, from its start to its last verdict. Every line is read back from it.
 
 mod bonds;
+mod cheat;
 mod fallback;
 
 use std::sync::Arc;

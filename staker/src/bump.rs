@@ -1,75 +1,37 @@
 //! Raising a pre-signed transaction's fee with a child that spends its anchor.
 
+
 use bitcoin::transaction::Version;
 use bitcoin::{
-    Address, Amount, FeeRate, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, absolute,
+    Address, Amount, FeeRate, OutPoint, Sequence, Transaction, TxIn, TxOut, Txid, absolute,
 };
 use covenant_chain::{ChainError, Node};
-use covenant_protocol::{Bond, IdentityKey, TxKind};
+use covenant_protocol::{Bond, TxKind};
 use serde::Serialize;
 
-use crate::{CoreWallet, StakerError};
+use crate::{FeeSource, StakerError};
 
 /// BIP-431 limits a child to 1,000 vB.
-const MAX_COINS: usize = 10;
+pub(crate) const MAX_COINS: usize = 10;
 
-/// Marks the children in a wallet.
-const LABEL: &str = "covenant bump";
+/// So do its outputs.
+const MAX_CHANGE_OUTPUTS: u64 = 8;
 
-/// Whose coins pay.
-pub enum FeeSource {
-    /// Those at `tr(key)`.
-    Key(IdentityKey),
-    /// A wallet's.
-    Wallet(CoreWallet),
+/// What to offer for a parent and its child.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Bid {
+    /// The rate for both. To replace a rival, more is paid as needed.
+    pub rate: FeeRate,
+    /// The most that the child may cost.
+    pub max_fee: Amount,
+    /// Into how many coins of at least `max_fee` the change is split, if it allows, for later children.
+    pub change_outputs: u64,
 }
 
-impl FeeSource {
-    async fn coins(&self, node: &Node) -> Result<Vec<(OutPoint, TxOut)>, ChainError> {
-        let key = match self {
-            Self::Key(key) => key,
-            Self::Wallet(wallet) => {
-                wallet.abandon(LABEL).await?;
-                return wallet.coins().await;
-            }
-        };
-        let mut coins = Vec::new();
-        let mut found = node.scan(&[key.public().wallet_script()]).await?;
-        found.sort_by_key(|found| std::cmp::Reverse(found.output.value));
-        for found in found.into_iter().filter(|found| found.mature).take(10 * MAX_COINS) {
-            if node.is_unspent(found.outpoint).await? {
-                coins.push((found.outpoint, found.output));
-            }
-        }
-        Ok(coins)
-    }
-
-    async fn owns(&self, script: &ScriptBuf) -> Result<bool, ChainError> {
-        match self {
-            Self::Key(key) => Ok(key.public().wallet_script() == *script),
-            Self::Wallet(wallet) => wallet.owns(script).await,
-        }
-    }
-
-    async fn change(&self, node: &Node) -> Result<Address, ChainError> {
-        match self {
-            Self::Key(key) => Ok(key.public().wallet_address(node.network())),
-            Self::Wallet(wallet) => {
-                let address = wallet
-                    .new_address(LABEL)
-                    .await?
-                    .parse::<Address<_>>()
-                    .and_then(|a| a.require_network(node.network()));
-                address.map_err(|error| ChainError::Garbled("getnewaddress", error.to_string()))
-            }
-        }
-    }
-
-    async fn sign(&self, tx: Transaction, spent: &[TxOut]) -> Result<Transaction, StakerError> {
-        match self {
-            Self::Key(key) => Ok(key.sign_wallet_inputs(tx, spent).expect("one spent output per input")),
-            Self::Wallet(wallet) => wallet.sign_raw(&tx, spent).await,
-        }
+impl From<FeeRate> for Bid {
+    fn from(rate: FeeRate) -> Self {
+        Self { rate, max_fee: Amount::MAX_MONEY, change_outputs: 1 }
     }
 }
 
@@ -103,15 +65,16 @@ pub async fn waiting_transaction(bond: &Bond, node: &Node) -> Result<Option<Tran
     Ok(None)
 }
 
-/// Brings the signed `parent`, in the mempool or not, to `rate`, replacing any child that it has.
+/// Brings the signed `parent`, in the mempool or not, to the rate of `bid`. It replaces any child that
+/// it has, and any other spend of its coin that waits in the mempool.
 pub async fn bump(
     bond: &Bond,
     parent: &Transaction,
     source: &FeeSource,
-    rate: FeeRate,
-    node: &Node,
+    bid: impl Into<Bid>, node: &Node,
 ) -> Result<Bumped, StakerError> {
-    let (contract, txid) = (bond.contract(), parent.compute_txid());
+    let bid = bid.into();
+let (contract, txid) = (bond.contract(), parent.compute_txid());
     let kind = contract.kind_of(txid).ok_or_else(|| {
         StakerError::Signed(
             "only a pre-signed transaction has an anchor; raise a withdrawal's fee by making it again".into(),
@@ -136,7 +99,7 @@ pub async fn bump(
         fee_sat: (parent_fee + child.map_or(Amount::ZERO, |(_, fee)| *fee)).to_sat(),
         vbytes: (parent.vsize() + child.map_or(0, |(child, _)| child.vsize())) as u64,
     };
-    let due = |vbytes: u64| rate.fee_vb(vbytes).unwrap_or(Amount::MAX_MONEY);
+    let due = |vbytes: u64| bid.rate.fee_vb(vbytes).unwrap_or(Amount::MAX_MONEY);
     let present = outcome(earlier.as_ref(), false);
     if node.in_mempool(txid).await? && due(present.vbytes).to_sat() <= present.fee_sat {
         return Ok(present);
@@ -158,14 +121,17 @@ pub async fn bump(
     fresh.sort_by_key(|(_, coin)| std::cmp::Reverse(coin.value));
     coins.extend(fresh);
 
-    let fee_for = |child_vbytes: u64| {
-        let for_rate = due(parent.vsize() as u64 + child_vbytes).checked_sub(parent_fee).unwrap_or_default();
-        let outbid = earlier.as_ref().map_or(Amount::ZERO, |(_, fee)| *fee) + Amount::from_sat(child_vbytes);
-        for_rate.max(due(child_vbytes)).max(outbid)
-    };
-    let child =
-        pay((anchor, parent.output[1].clone()), &coins, source, source.change(node).await?, fee_for).await?;
-    if let Err(error) = node.broadcast_package(parent, &child.0).await {
+    let rival = rival(node, parent).await?;
+let fee_for = |child_vbytes: u64| {
+    let (vbytes, paid) = (parent.vsize() as u64 + child_vbytes, parent_fee.to_sat());
+    // Core replaces by a package only if that pays more in all, and a better rate than rival and parent.
+    let for_rival = rival.map_or(0, |(fee, rate)| (fee.to_sat() + vbytes).max(vbytes * (rate.max(paid / parent.vsize() as u64) + 1)));
+    let for_both = due(vbytes).max(Amount::from_sat(for_rival)).checked_sub(parent_fee).unwrap_or_default();
+    let outbid = earlier.as_ref().map_or(Amount::ZERO, |(_, fee)| *fee) + Amount::from_sat(child_vbytes);
+    for_both.max(due(child_vbytes)).max(outbid)
+};
+let child = pay((anchor, parent.output[1].clone()), &coins, source, source.change(node).await?, bid, fee_for).await?;
+if let Err(error) = node.broadcast_package(parent, &child.0).await {
         let mined = node.utxo(anchor, false).await?.is_some()
             || node.utxo(contract.outpoint(kind.spends()), false).await?.is_none();
         return Err(if mined {
@@ -179,12 +145,31 @@ pub async fn bump(
     Ok(outcome(Some(&child), true))
 }
 
+/// Another spend of the parent's coin in the mempool: its fee with its children's, and the best of their rates.
+async fn rival(node: &Node, parent: &Transaction) -> Result<Option<(Amount, u64)>, ChainError> {
+    let Some(txid) = node.spender(parent.input[0].previous_output).await?.filter(|&txid| txid != parent.compute_txid()) else { return Ok(None) };
+    let Some((tx, mut fee)) = node.mempool_transaction(txid).await? else { return Ok(None) };
+    let (alone, mut vbytes) = (fee.to_sat() / tx.vsize() as u64, tx.vsize() as u64);
+    let mut children = std::collections::BTreeSet::new();
+    // No pre-signed transaction has more outputs.
+    for vout in (0..3).take(tx.output.len()) {
+        children.extend(node.spender(OutPoint::new(txid, vout)).await?);
+    }
+    for child in children {
+        if let Some((child, paid)) = node.mempool_transaction(child).await? {
+            (fee, vbytes) = (fee + paid, vbytes + child.vsize() as u64);
+        }
+    }
+    Ok(Some((fee, alone.max(fee.to_sat() / vbytes))))
+}
+
 /// The child with the fewest of `coins` that pays its fee, and that fee.
 async fn pay(
     anchor: (OutPoint, TxOut),
     coins: &[(OutPoint, TxOut)],
     source: &FeeSource,
     change: Address,
+bid: Bid,
     fee_for: impl Fn(u64) -> Amount,
 ) -> Result<(Transaction, Amount), StakerError> {
     for count in 1..=coins.len().min(MAX_COINS) {
@@ -196,16 +181,20 @@ async fn pay(
             ..TxIn::default()
         };
         let total: Amount = spent.iter().map(|coin| coin.value).sum();
-        let paying = |value| Transaction {
+        let parts = (total.to_sat() / bid.max_fee.to_sat().max(1)).saturating_sub(1).min(bid.change_outputs).clamp(1, MAX_CHANGE_OUTPUTS);
+let paying = |value: Amount| Transaction {
             version: Version(3),
             lock_time: absolute::LockTime::ZERO,
             input: outpoints.iter().map(input).collect(),
-            output: vec![TxOut { value, script_pubkey: change.script_pubkey() }],
+            output: (0..parts).map(|part| TxOut { value: (value + Amount::from_sat(part)) / parts, script_pubkey: change.script_pubkey() }).collect(),
         };
         // Signed once to learn its size, with no fee, so that this version is of no use to anyone. An ECDSA
         // signature may come out a byte longer the second time.
         let fee = fee_for((source.sign(paying(total), &spent).await?.vsize() + count) as u64);
-        if let Some(left) =
+        if fee > bid.max_fee {
+return Err(ChainError::Budget(fee, bid.max_fee).into());
+}
+if let Some(left) =
             total.checked_sub(fee).filter(|&left| left >= change.script_pubkey().minimal_non_dust())
         {
             return Ok((source.sign(paying(left), &spent).await?, fee));

@@ -8,6 +8,7 @@ use bitcoin::Amount;
 use covenant_chain::{ChainError, Follower, Node, Post, PostState, Poster};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::api::{BondState, BondStatus, FallbackStatus};
+use covenant_protocol::fallback::Ledger;
 use covenant_protocol::{Committee, Height, IdentityKey, Request, Tag, VerifiedPackage};
 use tokio::time::{Instant, sleep};
 
@@ -30,7 +31,7 @@ impl Challenger {
         key: IdentityKey,
         config: &BitcoinConfig,
     ) -> Result<Self, StakerError> {
-        let (follower, poster) = Poster::with_follower(node, committee, index, Arc::new(key), config).await?;
+        let (follower, poster) = Poster::with_follower(node, Ledger::new(committee), index, Arc::new(key), config).await?;
         Ok(Self { follower, poster, poll_interval: config.poll_interval })
     }
 

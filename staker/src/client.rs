@@ -2,67 +2,59 @@
 
 use std::time::Duration;
 
-use covenant_chain::{Endpoint, describe_http_error, read_body};
-use covenant_protocol::api::{BondPage, BondState, BondStatus, CommitteeStatus, ErrorBody};
+use covenant_chain::{Api, CallError};
+use covenant_config::Token;
+use covenant_protocol::api::{BondPage, BondState, BondStatus, CommitteeStatus};
 use covenant_protocol::{Package, PublicKey, Refusal, Request, RequestId, Tag};
-use reqwest::RequestBuilder;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep};
 
 use crate::StakerError;
-
-const MAX_ANSWER_BYTES: usize = 32 * 1024 * 1024;
-const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long the coordinator holds each answer, and so how often progress is reported.
 const POLL: Duration = Duration::from_millis(500);
 
 /// A client for one coordinator.
 #[derive(Debug, Clone)]
-pub struct Coordinator(Endpoint);
+pub struct Coordinator(Api);
 
 impl Coordinator {
     /// Does not call the coordinator yet.
     pub fn new(url: &str) -> Result<Self, StakerError> {
-        Endpoint::new(url, TIMEOUT)
-            .map(Self)
-            .map_err(|flaw| StakerError::Coordinator("this URL".into(), flaw.into()))
+        Self::with_token(url, None)
     }
 
-    fn get(&self, path: &str) -> RequestBuilder {
-        self.0.client.get(format!("{}{path}", self.0.url))
+    /// A client for a coordinator that may ask for a token.
+    pub fn with_token(url: &str, token: Option<Token>) -> Result<Self, StakerError> {
+        Api::new(url, token).map(Self).map_err(|flaw| StakerError::Coordinator("this URL".into(), flaw.into()))
     }
 
-    async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, StakerError> {
-        let failed = |cause| StakerError::Coordinator(self.0.url.to_string(), cause);
-        let lost = |cause| StakerError::Lost(self.0.url.to_string(), cause);
-        let response = request.send().await.map_err(|error| {
-            let cause = describe_http_error(&error);
-            if error.is_connect() { failed(cause) } else { lost(cause) }
-        })?;
-        let status = response.status();
-        let body = read_body(response, MAX_ANSWER_BYTES).await.map_err(lost)?;
-        if status.is_success() {
-            return serde_json::from_slice(&body)
-                .map_err(|error| failed(format!("its answer cannot be read: {error}")));
+    fn explain(&self, error: CallError) -> StakerError {
+        let url = self.0.url().to_owned();
+        match error {
+            CallError::Unreachable(cause) | CallError::Garbled(cause) => StakerError::Coordinator(url, cause),
+            CallError::Lost(cause) => StakerError::Lost(url, cause),
+            CallError::Refused(refusal) => refusal.into(),
         }
-        Err(serde_json::from_slice::<ErrorBody>(&body)
-            .map_or_else(|_| failed(format!("HTTP status {status}")), |body| body.error.into()))
     }
 
-    /// The committee as the coordinator sees it.
+    async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, StakerError> {
+        self.0.get(path).await.map_err(|error| self.explain(error))
+    }
+
+/// The committee as the coordinator sees it.
     pub async fn committee(&self) -> Result<CommitteeStatus, StakerError> {
-        self.send(self.get("v1/committee")).await
+        self.get("v1/committee").await
     }
 
     /// One bond's status.
     pub async fn bond(&self, id: RequestId) -> Result<BondStatus, StakerError> {
-        self.send(self.get(&format!("v1/bonds/{id}"))).await
+        self.get(&format!("v1/bonds/{id}")).await
     }
 
     /// One page of a validator's bonds. `after` is the `next` of the page before.
     pub async fn bonds(&self, validator: PublicKey, after: Option<u64>) -> Result<BondPage, StakerError> {
-        self.send(self.get(&format!("v1/bonds?validator={validator}&after={}", after.unwrap_or(0)))).await
+        self.get(&format!("v1/bonds?validator={validator}&after={}", after.unwrap_or(0))).await
     }
 
     /// Sends `request` and waits up to `wait` for its package, through any restart of the coordinator.
@@ -77,9 +69,9 @@ impl Coordinator {
         let (began, mut reached) = (Instant::now(), false);
         loop {
             let (asked, hold) = (Instant::now(), POLL.min(wait.saturating_sub(began.elapsed())));
-            let post = self.0.client.post(format!("{}v1/bonds?wait_ms={}", self.0.url, hold.as_millis()));
-            let unfinished = match self.send::<BondStatus>(post.json(request)).await {
-                Ok(BondStatus { package: Some(package), .. }) => {
+            let answer = self.0.post(&format!("v1/bonds?wait_ms={}", hold.as_millis()), request).await;
+let unfinished = match answer.map_err(|error| self.explain(error)) {
+Ok(BondStatus { package: Some(package), .. }) => {
                     package.check_answers(request)?;
                     return Ok(package);
                 }

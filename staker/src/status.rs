@@ -5,7 +5,7 @@ use covenant_chain::Node;
 use covenant_protocol::{Bond, Contract, Height, Stage, TxKind};
 use serde::Serialize;
 
-use crate::withdraw::{expected_coins, free_at};
+use crate::withdraw::expected_coins;
 use crate::{StakerError, history};
 
 /// Where the stake is.
@@ -123,7 +123,7 @@ async fn unspent(contract: &Contract, node: &Node, unfunded: Status) -> Result<O
     let coins = |&stage: &Stage| expected_coins(contract, stage).into_iter().map(move |coin| (stage, coin));
     for (stage, (outpoint, value)) in contract.stages().iter().flat_map(coins).collect::<Vec<_>>() {
         let Some(since) = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height) else { continue };
-        let (free_at, waiting_txid) = (free_at(contract, stage, since), node.spender(outpoint).await?);
+        let (free_at, waiting_txid) = (contract.lock(stage).free_at(since), node.spender(outpoint).await?);
         return Ok(Some(Status {
             state: match stage {
                 Stage::Refund => Place::Slashed,

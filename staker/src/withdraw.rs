@@ -28,14 +28,6 @@ pub struct BondCoin {
     pub free_at: Height,
 }
 
-/// The first tip at which a withdrawal of a coin confirmed at `height` can enter the next block.
-pub(crate) fn free_at(contract: &Contract, stage: Stage, height: Height) -> Height {
-    match contract.lock(stage) {
-        Lock::Blocks(blocks) => height.plus(blocks).minus(1u32),
-        Lock::Until(end) => end,
-    }
-}
-
 /// The coins that the contract's own transactions can put into `stage`.
 pub(crate) fn expected_coins(contract: &Contract, stage: Stage) -> Vec<(OutPoint, Amount)> {
     match stage {
@@ -56,7 +48,7 @@ pub async fn find_coins(bond: &Bond, node: &Node, only: Option<Stage>) -> Result
                 stage,
                 outpoint,
                 value,
-                free_at: free_at(contract, stage, height),
+                free_at: contract.lock(stage).free_at(height),
             }));
         }
         return Ok(coins);
@@ -70,7 +62,7 @@ pub async fn find_coins(bond: &Bond, node: &Node, only: Option<Stage>) -> Result
             stage,
             outpoint: found.outpoint,
             value: found.output.value,
-            free_at: free_at(contract, stage, found.height),
+            free_at: contract.lock(stage).free_at(found.height),
         }
     };
     Ok(node.scan(&scripts).await?.into_iter().map(coin).collect())

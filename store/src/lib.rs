@@ -1,11 +1,10 @@
-//! A SQLite file that belongs to one role, one committee and, while it is open, one process.
+//! A SQLite file that belongs to one role, one committee or consumer chain and, while it is open, one process.
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use covenant_protocol::CommitteeId;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{SqlSafeStr, Sqlite, SqlitePool, Transaction};
@@ -99,13 +98,13 @@ impl Database {
         prepared
     }
 
-    /// Opens and migrates an existing database. The first committee to open it owns it from then on.
-    pub async fn open(path: &Path, schema: Schema, committee: CommitteeId) -> Result<Self, StoreError> {
+    /// Opens and migrates an existing database. The first `owner` to open it has it from then on.
+    pub async fn open(path: &Path, schema: Schema, owner: impl ToString) -> Result<Self, StoreError> {
         if !path.exists() {
             return Err(StoreError::Missing(path.to_owned()));
         }
         let database = Self::connect(path, Some(lock(path)?)).await?;
-        database.prepare(path, schema, Some(committee)).await?;
+        database.prepare(path, schema, Some(owner.to_string())).await?;
         Ok(database)
     }
 
@@ -140,9 +139,9 @@ impl Database {
         &self,
         path: &Path,
         schema: Schema,
-        committee: Option<CommitteeId>,
+        committee: Option<String>,
     ) -> Result<(), StoreError> {
-        let committee = committee.map(|id| id.to_string());
+        
         let mut tx = self.write().await.map_err(open_error(path))?;
         sqlx::query("CREATE TABLE IF NOT EXISTS owner (role TEXT NOT NULL, committee TEXT)")
             .execute(&mut *tx)
@@ -158,7 +157,7 @@ impl Database {
         if committee.is_some() && owner != committee {
             return Err(StoreError::Foreign(
                 path.to_owned(),
-                format!("committee {}", owner.unwrap_or_default()),
+                format!("another committee, chain or key: {}", owner.unwrap_or_default()),
             ));
         }
         tx.commit().await?;
@@ -190,6 +189,8 @@ impl Database {
 
 #[cfg(test)]
 mod tests {
+    use covenant_protocol::CommitteeId;
+
     use super::*;
 
     const ONE: Schema = Schema { role: "signer", migrations: &["CREATE TABLE a (x INTEGER)"] };

@@ -9,6 +9,7 @@ use covenant_devnet::free_port;
 use covenant_protocol::wire::{Answer, Commit, Query};
 use covenant_protocol::{Attempt, Stage};
 use covenant_staker::{Coordinator, PackageFile};
+use covenant_protocol::fallback::Ledger;
 use covenant_store::Database;
 use covenant_transport::{Listener, NodeKey};
 use tempfile::TempDir;
@@ -51,7 +52,7 @@ async fn the_files_and_databases_of_version_1_open_whole() {
     );
     let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
     let (follower, _) =
-        Poster::with_follower(node, Arc::clone(&committee), &config.chain_index, identity, &config.bitcoin)
+        Poster::with_follower(node, Ledger::new(Arc::clone(&committee)), &config.chain_index, identity, &config.bitcoin)
             .await
             .unwrap();
     let on_chain = follower.ledger().challenges().next().unwrap().package(&committee).unwrap();

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use covenant_config::CarrierChoice;
-use covenant_protocol::fallback::Carrier;
+use covenant_protocol::fallback::{Carrier, Fold};
 use covenant_protocol::{BlockRef, Height};
 
 use super::build::{MAX_UNCONFIRMED, Plan};
@@ -25,7 +25,7 @@ struct Alive {
 
 /// The rate that a post should pay at `tip`: from `first`, when it was first sent, slowly at the start and
 /// steeply at the end, to `cap` for the last block that counts.
-fn escalated(first: (Height, u64), tip: Height, deadline: Height, cap: u64) -> u64 {
+pub fn escalated(first: (Height, u64), tip: Height, deadline: Height, cap: u64) -> u64 {
     let (began, rate) = (first.0, first.1.clamp(1, cap));
     let progress =
         (f64::from(tip.since(began)) / f64::from(deadline.since(began).saturating_sub(1).max(1))).min(1.0);
@@ -37,7 +37,7 @@ fn escalated(first: (Height, u64), tip: Height, deadline: Height, cap: u64) -> u
 impl Poster {
     pub(super) async fn advance(
         &self,
-        follower: &Follower,
+        follower: &Follower<impl Fold>,
         job: &mut Job,
         tip: BlockRef,
     ) -> Result<PostState, ChainError> {
@@ -106,7 +106,7 @@ impl Poster {
     /// With no carrier chosen yet, the node is asked whether it would take the record whole.
     async fn sign(
         &self,
-        follower: &Follower,
+        follower: &Follower<impl Fold>,
         plan: &Plan<'_>,
         carrier: Option<Carrier>,
         rates: std::ops::RangeInclusive<u64>,
@@ -127,12 +127,12 @@ impl Poster {
     /// and the other coins that nothing in the mempool spends and no other post needs.
     async fn coins(
         &self,
-        follower: &Follower,
+        follower: &Follower<impl Fold>,
         job: &Job,
         earlier: Option<&Signed>,
         in_mempool: bool,
     ) -> Result<(Vec<Coin>, Vec<Coin>), ChainError> {
-        let tip = follower.ledger().height();
+        let tip = follower.tip().map(|tip| tip.height).unwrap_or_default();
         let unexpired = self.jobs.values().chain([job]).filter(|job| job.post.deadline > tip);
         let links = unexpired.flat_map(|job| &job.signed).filter(|signed| !signed.last);
         let links: HashSet<_> = links.map(|signed| signed.change().outpoint).collect();
@@ -154,7 +154,7 @@ impl Poster {
     }
 }
 
-fn confirmed(follower: &Follower, job: &Job) -> Alive {
+fn confirmed(follower: &Follower<impl Fold>, job: &Job) -> Alive {
     let mut alive = Alive::default();
     let is_confirmed = |signed: &Signed| follower.wallet().confirmation(signed.txid()).is_some();
     while let Some(next) =
@@ -167,7 +167,7 @@ fn confirmed(follower: &Follower, job: &Job) -> Alive {
 }
 
 /// Follows the chain into the mempool, sending again what has dropped out of it.
-async fn add_unconfirmed(follower: &Follower, job: &Job, alive: &mut Alive) -> Result<(), ChainError> {
+async fn add_unconfirmed(follower: &Follower<impl Fold>, job: &Job, alive: &mut Alive) -> Result<(), ChainError> {
     let node = follower.node();
     'position: loop {
         let versions: Vec<_> =

@@ -14,10 +14,11 @@ use std::sync::Arc;
 use bitcoin::{Amount, Txid};
 use covenant_config::{BitcoinConfig, CarrierChoice};
 use covenant_protocol::api::FallbackStatus;
-use covenant_protocol::fallback::{Ledger, Window};
-use covenant_protocol::{Committee, Height, IdentityKey, RequestId};
+use covenant_protocol::fallback::{Fold, Ledger, Window};
+use covenant_protocol::{Height, IdentityKey, RequestId};
 use covenant_store::StoreError;
 
+pub use self::drive::escalated;
 use self::post::Job;
 pub use self::post::{Post, PostId};
 use crate::{ChainError, Follower, Node, Scope};
@@ -86,7 +87,7 @@ pub struct Poster {
 
 impl Poster {
     async fn open(
-        follower: &Follower,
+        follower: &Follower<impl Fold>,
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
     ) -> Result<Self, ChainError> {
@@ -99,15 +100,13 @@ impl Poster {
     }
 
     /// A follower of `key`'s wallet with its index at `path`, and the poster that goes with it.
-    pub async fn with_follower(
-        node: Node,
-        committee: Arc<Committee>,
+    pub async fn with_follower<F: Fold>(node: Node, fold: F,
         path: &Path,
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
-    ) -> Result<(Follower, Self), ChainError> {
+    ) -> Result<(Follower<F>, Self), ChainError> {
         let scope = Scope { wallet: Some(key.public()), from_height: config.scan_from_height, costs: false };
-        let follower = Follower::open(node, committee, Some(path), scope).await?;
+        let follower = Follower::open(node, fold, Some(path), scope).await?;
         let poster = Self::open(&follower, key, config).await?;
         Ok((follower, poster))
     }
@@ -120,7 +119,7 @@ impl Poster {
     }
 
     /// Forgets a post and what was signed for it.
-    pub async fn forget(&mut self, follower: &Follower, id: PostId) -> Result<(), ChainError> {
+    pub async fn forget(&mut self, follower: &Follower<impl Fold>, id: PostId) -> Result<(), ChainError> {
         sqlx::query("DELETE FROM posts WHERE id = ?")
             .bind(id.to_string())
             .execute(follower.index.0.pool())
@@ -132,12 +131,10 @@ impl Poster {
     /// Sends, resends or raises every post, the most urgent first. Call it after each sync of `follower`.
     ///
     /// A post for which nothing could be signed is reported as stuck and dropped.
-    pub async fn drive(&mut self, follower: &Follower) -> Result<Vec<Report>, ChainError> {
+    pub async fn drive(&mut self, follower: &Follower<impl Fold>) -> Result<Vec<Report>, ChainError> {
         let Some(tip) = follower.tip() else { return Ok(Vec::new()) };
-        let rules = follower.ledger().committee().terms().fallback;
-        // Long enough for a challenge that confirmed at its deadline to reach a deep verdict.
-        let keep_blocks = rules.length_blocks() + 2 * u32::from(rules.confirmations);
-        let mut order: Vec<_> = self.jobs.iter().map(|(&id, job)| (job.post.deadline, id)).collect();
+        let keep_blocks = follower.ledger().interest_blocks();
+let mut order: Vec<_> = self.jobs.iter().map(|(&id, job)| (job.post.deadline, id)).collect();
         order.sort_unstable();
 
         let mut reports = Vec::new();
@@ -167,7 +164,7 @@ impl Poster {
         Ok(reports)
     }
 
-    async fn save(follower: &Follower, job: &Job) -> Result<(), ChainError> {
+    async fn save(follower: &Follower<impl Fold>, job: &Job) -> Result<(), ChainError> {
         let save = sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)").bind(job.post.id().to_string());
         save.bind(serde_json::json!(job).to_string()).execute(follower.index.0.pool()).await?;
         Ok(())

@@ -1,4 +1,4 @@
-//! The `[bitcoin]` section that both daemons share.
+//! The `[bitcoin]` section that all daemons share.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -57,7 +57,7 @@ impl Default for BitcoinConfig {
 const COMMENTS: &[(&str, &str)] = &[
     (
         "rpc",
-        "Your own Bitcoin Core, version 28 or later. Without it, this node takes no part in the fallback. | \"http://127.0.0.1:8332\"",
+        "Your own Bitcoin Core, version 28 or later. Without it, this node reads and posts nothing there. | \"http://127.0.0.1:8332\"",
     ),
     ("cookie", "Its cookie, or any file with user:password. | \"/var/lib/bitcoind/.cookie\""),
     ("poll_interval", "How often to ask for new blocks."),
@@ -70,11 +70,15 @@ const COMMENTS: &[(&str, &str)] = &[
 ];
 
 impl BitcoinConfig {
-    pub(super) fn render(&self) -> String {
+    /// The section as commented TOML.
+#[doc(hidden)]
+pub fn render(&self) -> String {
         format!("\n[bitcoin]\n{}", fields(self, COMMENTS))
     }
 
-    pub(super) fn finish(&mut self, path: &Path) -> Result<(), FileError> {
+    /// Checks the section of the config at `path`, and resolves its paths.
+#[doc(hidden)]
+pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
         resolve(path, &mut self.cookie);
         check_duration(path, "poll_interval", self.poll_interval, 300)?;
         check_range(path, "max_sat_per_vbyte", self.max_sat_per_vbyte, 1, 5_000)

@@ -2,6 +2,7 @@
 
 mod bitcoin;
 mod coordinator;
+mod http;
 mod signer;
 
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ use covenant_protocol::NodeSeed;
 
 pub use self::bitcoin::{BitcoinConfig, CarrierChoice};
 pub use self::coordinator::CoordinatorConfig;
+pub use self::http::HttpConfig;
 pub use self::signer::SignerConfig;
 use crate::key_file::create_seed;
 use crate::read::parse_toml;
@@ -27,17 +29,20 @@ const FILES: &[(&str, &str)] = &[
     ("chain_index", "Blocks read and records being posted. It is made again if it is lost."),
 ];
 
-fn read_config<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, FileError> {
+/// Reads a config that states `format = 1`.
+pub fn read_config<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     parse_toml(path, &read_text(path, MAX_BYTES)?)
 }
 
-fn resolve<'a>(config: &Path, paths: impl IntoIterator<Item = &'a mut PathBuf>) {
+/// Makes `paths`, which are relative to the file `config`, independent of it.
+pub fn resolve<'a>(config: &Path, paths: impl IntoIterator<Item = &'a mut PathBuf>) {
     for path in paths {
         *path = config.parent().unwrap_or(Path::new("")).join(&*path);
     }
 }
 
-fn check_range<T: PartialOrd + std::fmt::Debug>(
+/// Refuses a field outside its range.
+pub fn check_range<T: PartialOrd + std::fmt::Debug>(
     path: &Path,
     field: &str,
     value: T,
@@ -50,7 +55,8 @@ fn check_range<T: PartialOrd + std::fmt::Debug>(
     Ok(())
 }
 
-fn check_duration(path: &Path, field: &str, value: Duration, max_secs: u64) -> Result<(), FileError> {
+/// Refuses a time below 10 ms or above `max_secs`.
+pub fn check_duration(path: &Path, field: &str, value: Duration, max_secs: u64) -> Result<(), FileError> {
     check_range(path, field, value, Duration::from_millis(10), Duration::from_secs(max_secs))
 }
 
@@ -80,8 +86,13 @@ impl NodeFolder {
     /// Writes `card.toml`, and the config `name` unless it is there. Returns the config's path.
     pub fn write(&self, card: &Card, name: &str, config: &str) -> Result<PathBuf, FileError> {
         replace_file(&self.path.join("card.toml"), card.render().as_bytes(), Access::Public)?;
+        self.write_config(name, config)
+    }
+
+    /// Writes the config `name` unless it is there, and returns its path.
+    pub fn write_config(&self, name: &str, config: &str) -> Result<PathBuf, FileError> {
         let path = self.path.join(name);
-        match create_file(&path, config.as_bytes(), Access::Private) {
+match create_file(&path, config.as_bytes(), Access::Private) {
             Ok(()) | Err(FileError::Exists(_)) => Ok(path),
             Err(error) => Err(error),
         }

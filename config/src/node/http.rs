@@ -1,0 +1,63 @@
+//! The `[http]` section of every daemon that serves an API.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{check_range, resolve};
+use crate::FileError;
+use crate::template::fields;
+
+/// Who may call an API, how, and how much.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct HttpConfig {
+    /// A file of bearer tokens. Without one, the API asks for none.
+    pub token_file: Option<PathBuf>,
+    /// A certificate chain in PEM. Without one, the API speaks plain HTTP.
+    pub tls_certificate: Option<PathBuf>,
+    /// Its private key in PEM.
+    pub tls_key: Option<PathBuf>,
+    /// How many connections may be open.
+    pub max_connections: usize,
+    /// How many of them one client may have.
+    pub max_client_connections: usize,
+    /// How many requests one client may make in a second.
+    pub max_client_requests_per_second: u32,
+}
+
+impl Default for HttpConfig {
+    fn default() -> Self {
+        Self { token_file: None, tls_certificate: None, tls_key: None, max_connections: 2_048, max_client_connections: 128, max_client_requests_per_second: 500 }
+    }
+}
+
+const COMMENTS: &[(&str, &str)] = &[
+    ("token_file", "Bearer tokens, one to a line. With this, every route but /healthz and /readyz needs one. | \"tokens\""),
+    ("tls_certificate", "Serve HTTPS with this certificate chain and key, both in PEM. | \"fullchain.pem\""),
+    ("tls_key", " | \"privkey.pem\""),
+    ("max_connections", "Past these limits the answer is 429. A client is an IPv4 address or an IPv6 /64, so raise the last\ntwo behind a proxy."),
+    ("max_client_connections", ""),
+    ("max_client_requests_per_second", ""),
+];
+
+impl HttpConfig {
+    /// The section as commented TOML.
+    #[doc(hidden)]
+    pub fn render(&self) -> String {
+        format!("\n[http]\n{}", fields(self, COMMENTS))
+    }
+
+    /// Checks the section of the config at `path`, and resolves its paths.
+    #[doc(hidden)]
+    pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
+        resolve(path, [&mut self.token_file, &mut self.tls_certificate, &mut self.tls_key].into_iter().flatten());
+        if self.tls_certificate.is_some() != self.tls_key.is_some() {
+            return Err(FileError::invalid(path, "tls_certificate and tls_key go together"));
+        }
+        check_range(path, "max_connections", self.max_connections, 1, 100_000)?;
+        check_range(path, "max_client_connections", self.max_client_connections, 1, 100_000)?;
+        check_range(path, "max_client_requests_per_second", self.max_client_requests_per_second, 1, 1_000_000)
+    }
+}

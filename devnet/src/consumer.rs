@@ -1,0 +1,205 @@
+//! A devnet's consumer chain: its bonds, validators, finality nodes and watchtowers.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bitcoin::{Amount, Network, TxOut, Txid};
+use covenant_config::{Access, BitcoinConfig, create_file, create_private_dir, read_seed};
+use covenant_finality::Consumer;
+use covenant_gadget::{FinalitySection, NodeClient, NodeConfig, ValidatorConfig, WatchtowerSection, render_consumer};
+use covenant_protocol::{Bond, IdentityKey, Lock};
+use covenant_staker::{Coordinator, KeyOrigins, Order, PackageFile};
+use serde::Serialize;
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use crate::{BlockSource, Devnet, DevnetError, Role, Side, free_port, new_key};
+
+const PATIENCE: Duration = Duration::from_secs(120);
+const STAKE: Amount = Amount::from_sat(10_000_000);
+const LOCK: Lock = Lock::Blocks(60_000);
+/// Each node's fee wallet gets four coins of this.
+const FEE_COIN: Amount = Amount::from_sat(1_000_000);
+
+/// A devnet's consumer chain as `devnet.json` lists it.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct ConsumerInfo {
+    /// The consumer file.
+    pub consumer_file: PathBuf,
+    /// The block source's first node.
+    pub comet_rpc: String,
+    /// Its second, which differs once `/fork` has been called.
+    pub side_comet_rpc: String,
+    /// The folder from which all nodes take packages.
+    pub packages: PathBuf,
+    /// The first finality node's API.
+    pub finality_url: Option<String>,
+    /// The first watchtower's.
+    pub watchtower_url: Option<String>,
+}
+
+impl Devnet {
+    /// Terms with short windows, for a chain that begins now.
+    pub fn consumer_terms(&self) -> Consumer {
+        let terms = self.committee().terms();
+        let mut consumer = Consumer::new("devnet-1".parse().expect("a chain id"), Network::Regtest, terms.start_height);
+        (consumer.confirmations, consumer.tree_depth) = (terms.fallback.confirmations, 10);
+        consumer
+    }
+
+    /// Writes the consumer file and starts a block source. The other methods here need this first.
+    pub async fn open_consumer(&mut self, consumer: &Consumer, block_time: Option<Duration>) -> Result<Arc<BlockSource>, DevnetError> {
+        let (consumer_file, packages) = (self.dir.join("consumer.toml"), self.dir.join("packages"));
+        create_file(&consumer_file, render_consumer(consumer).as_bytes(), Access::Public)?;
+        create_private_dir(&packages)?;
+        let source = Arc::new(BlockSource::start(&consumer.chain_id, block_time).await?);
+        let (comet_rpc, side_comet_rpc) = (source.url(Side::Main), source.url(Side::Other));
+        self.manifest.consumer = Some(ConsumerInfo { consumer_file, comet_rpc, side_comet_rpc, packages, finality_url: None, watchtower_url: None });
+        Ok(Arc::clone(self.source.insert(source)))
+    }
+
+    fn comet_rpc(&self, side: Side) -> String {
+        self.source.as_ref().map(|source| source.url(side)).unwrap_or_default()
+    }
+
+    fn bitcoin_config(&self) -> BitcoinConfig {
+        let (mut bitcoin, access) = (BitcoinConfig::default(), self.manifest.bitcoin_rpc.clone());
+        (bitcoin.rpc, bitcoin.cookie, bitcoin.poll_interval) = (Some(access.url), access.cookie, Duration::from_millis(50));
+        bitcoin
+    }
+
+    /// Has `order` signed, funds it and mines a block. A delegation needs its `owner`.
+    pub async fn bond(&mut self, order: &Order, owner: Option<&IdentityKey>) -> Result<Bond, DevnetError> {
+        let draft = self.faucet().draft(order.amount).await?;
+        let (request, coordinator) = (order.request(self.committee(), &draft)?, Coordinator::new(&self.manifest.coordinator_url)?);
+        let mut package = coordinator.request(&request, PATIENCE, |_| ()).await?.verify(self.committee(), None)?;
+        let mut bond = package.bond().clone();
+        owner.map(|owner| bond.presign(owner)).transpose()?;
+        bond.owner_signatures().map(|signatures| package.add_owner_signatures(*signatures)).transpose()?;
+        let signed = self.faucet().sign(&draft.funding(&package)?).expect("the faucet made the draft");
+        covenant_staker::fund(&package, signed, self.node()).await?;
+        self.faucet().mine(1).await?;
+        Ok(bond)
+    }
+
+    /// Puts a package where the devnet's nodes find it.
+    pub fn publish(&self, bond: &Bond) -> Result<(), DevnetError> {
+        Ok(PackageFile::save(&self.dir.join(format!("packages/{}.json", bond.package().id)), bond, KeyOrigins::default())?)
+    }
+
+    /// The config of a finality node that follows `side`, or without one of a watchtower.
+    pub fn node_config(&self, side: Option<Side>) -> Result<NodeConfig, DevnetError> {
+        let mut config = NodeConfig::default();
+        (config.consumer, config.committees, config.packages) = ("../consumer.toml".into(), vec!["../committee.toml".into()], "../packages".into());
+        (config.http_listen, config.bitcoin) = (free_port()?, self.bitcoin_config());
+        // Every validator is the same client here.
+        (config.http.max_client_connections, config.http.max_client_requests_per_second) = (2_048, 100_000);
+        match side {
+            Some(side) => config.finality.insert(FinalitySection::default()).comet_rpc = self.comet_rpc(side),
+            None => config.watchtower.insert(WatchtowerSection::default()).coordinators = vec![self.manifest.coordinator_url.clone().into()],
+        }
+        Ok(config)
+    }
+
+    /// The config of a validator that follows `side`, and sends its votes to `node`.
+    pub fn validator_config(&self, side: Side, node: &NodeClient) -> ValidatorConfig {
+        let mut config = ValidatorConfig::default();
+        (config.consumer, config.comet_rpc, config.bitcoin) = ("../consumer.toml".into(), self.comet_rpc(side), self.bitcoin_config());
+        config.finality_nodes = vec![node.url().to_owned().into()];
+        config
+    }
+
+    async fn adopt(&mut self, name: &str, role: Role, config: PathBuf) -> Result<(), DevnetError> {
+        let script_pubkey = read_seed(&config.with_file_name("seed"))?.identity().public().wallet_script();
+        let value = FEE_COIN.min(self.faucet().balance() / 1_000);
+        self.faucet().pay(vec![TxOut { value, script_pubkey }; 4]).await?;
+        self.faucet().mine(1).await?;
+        self.list(name, role, config);
+        self.spawn(name)
+    }
+
+    /// Sets up, funds and starts a finality node or a watchtower, and waits until it answers.
+    pub async fn add_node(&mut self, name: &str, config: &NodeConfig) -> Result<NodeClient, DevnetError> {
+        let (path, url) = (covenant_gadget::node::init(&self.dir.join(name), config, false).await?, format!("http://{}", config.http_listen));
+        let role = if config.finality.is_some() { Role::Finality } else { Role::Watchtower };
+        self.adopt(name, role, path).await?;
+        if let Some(info) = &mut self.manifest.consumer {
+            if role == Role::Finality { &mut info.finality_url } else { &mut info.watchtower_url }.get_or_insert(url.clone());
+        }
+        let (client, deadline) = (NodeClient::new(&url.into())?, Instant::now() + PATIENCE);
+        while client.status().await.is_err() {
+            self.pause_before(deadline, "a node's API").await?;
+        }
+        Ok(client)
+    }
+
+    /// Sets up, funds and starts a validator.
+    pub async fn add_validator(&mut self, name: &str, key: &IdentityKey, config: &ValidatorConfig) -> Result<(), DevnetError> {
+        let path = covenant_gadget::validator::init(&self.dir.join(name), config, Some(key), false).await?;
+        self.adopt(name, Role::Validator, path).await
+    }
+
+    /// Starts a second validator on `key` that follows the other side, and so votes twice after a fork.
+    pub async fn add_twin(&mut self, name: &str, key: &IdentityKey, node: &NodeClient) -> Result<(), DevnetError> {
+        let mut config = self.validator_config(Side::Other, node);
+        // The roots are the first copy's to post.
+        config.bitcoin.rpc = None;
+        self.add_validator(name, key, &config).await
+    }
+
+    async fn pause_before(&mut self, deadline: Instant, what: &'static str) -> Result<(), DevnetError> {
+        self.check_processes()?;
+        sleep(Duration::from_millis(30)).await;
+        if Instant::now() < deadline { Ok(()) } else { Err(DevnetError::NeverPosted(what)) }
+    }
+
+    /// Mines until every validator that has a Bitcoin node has confirmed roots for two windows.
+    pub async fn confirm_roots(&mut self) -> Result<(), DevnetError> {
+        let validators = self.manifest.processes.iter().filter(|process| process.role == Role::Validator);
+        let configs: Vec<_> = validators.map(|process| ValidatorConfig::read(&process.config)).collect::<Result<_, _>>()?;
+        let (deadline, mut mined) = (Instant::now() + PATIENCE, false);
+        for config in configs.iter().filter(|config| config.bitcoin.rpc.is_some()) {
+            loop {
+                let status = covenant_gadget::validator::status(config).await?;
+                if !status.running && !status.roots.is_empty() || status.roots.iter().filter(|root| root.posted_in.is_some()).count() >= 2 {
+                    break;
+                }
+                if !self.node().call::<Vec<Txid>>("getrawmempool", json!([])).await?.is_empty() {
+                    self.faucet().mine(1).await?;
+                    mined = true;
+                }
+                self.pause_before(deadline, "the validators' roots").await?;
+            }
+        }
+        let settling = self.committee().terms().fallback.settling_blocks();
+        Ok(self.faucet().mine(settling + u32::from(!mined)).await?)
+    }
+
+    /// A whole consumer chain: `count` validators with equal bonds, of which the first `cheats` also run a twin,
+    /// a finality node and a watchtower.
+    pub(crate) async fn start_consumer(&mut self, count: u16, cheats: u16, block_time: Option<Duration>) -> Result<(), DevnetError> {
+        self.open_consumer(&self.consumer_terms(), block_time).await?;
+        let keys: Vec<_> = (0..count).map(|_| new_key().0).collect();
+        let stake = STAKE.min(self.faucet().balance() / 2 / count.into());
+        for key in &keys {
+            let bond = self.bond(&Order::new(key.public(), stake, LOCK), None).await?;
+            self.publish(&bond)?;
+        }
+        let finality = self.add_node("finality", &self.node_config(Some(Side::Main))?).await?;
+        let mut watchtower = self.node_config(None)?;
+        watchtower.peers = vec![finality.url().to_owned().into()];
+        self.add_node("watchtower", &watchtower).await?;
+        let mut config = self.validator_config(Side::Main, &finality);
+        config.bitcoin.poll_interval = Duration::from_millis((30 * u64::from(count)).max(50));
+        for (number, key) in (1..).zip(&keys) {
+            let name = format!("validator-{number:0width$}", width = count.to_string().len());
+            self.add_validator(&name, key, &config).await?;
+            if number <= cheats {
+                self.add_twin(&format!("{name}-twin"), key, &finality).await?;
+            }
+        }
+        self.confirm_roots().await
+    }
+}

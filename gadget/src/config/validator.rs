@@ -1,0 +1,77 @@
+//! `validator.toml`.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use covenant_config::kit::{fields, read_config, resolve};
+use covenant_config::{BitcoinConfig, FileError};
+use serde::{Deserialize, Serialize};
+
+use super::{Peer, finish_peers};
+
+/// A validator's settings.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ValidatorConfig {
+    format: u32,
+    /// The consumer file.
+    pub consumer: PathBuf,
+    /// The validator's private key.
+    pub key: PathBuf,
+    /// The seed of its fee wallet.
+    pub seed: PathBuf,
+    /// Its votes.
+    pub database: PathBuf,
+    /// The chain index.
+    pub chain_index: PathBuf,
+    /// Its CometBFT node.
+    pub comet_rpc: String,
+    /// Where its votes go.
+    pub finality_nodes: Vec<Peer>,
+    /// Where to serve metrics and probes.
+    pub metrics_listen: Option<SocketAddr>,
+    /// Its Bitcoin node.
+    pub bitcoin: BitcoinConfig,
+}
+
+impl Default for ValidatorConfig {
+    fn default() -> Self {
+        Self {
+            format: 1, consumer: "consumer.toml".into(), key: "validator.key".into(), seed: "seed".into(),
+            database: "validator.sqlite".into(), chain_index: "chain.sqlite".into(), comet_rpc: "http://127.0.0.1:26657".into(),
+            finality_nodes: Vec::new(), metrics_listen: None, bitcoin: BitcoinConfig::default(),
+        }
+    }
+}
+
+const COMMENTS: &[(&str, &str)] = &[
+    ("format", "A covenant validator. Paths are relative to this file."),
+    ("consumer", "The consumer file."),
+    ("key", "The validator's private key. It can burn every bond. Back it up, and run it in one place only."),
+    ("seed", "The seed of the wallet that pays for roots. It is apart, since a slash makes the key public."),
+    ("database", "Every vote. The validator does not start without this."),
+    ("chain_index", "Blocks read and roots being posted. It is made again if it is lost."),
+    ("comet_rpc", "Your own CometBFT node, version 0.37 or 0.38. The validator signs what this one decides."),
+    ("finality_nodes", "Where votes go, and where they are looked up at each start. Each is a URL, or\n{ url = \"…\", token_file = \"…\" }."),
+    ("metrics_listen", "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7483\""),
+];
+
+impl ValidatorConfig {
+    /// Reads and checks the file. The result's paths no longer depend on where the file is.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let mut config: Self = read_config(path)?;
+        resolve(path, [&mut config.consumer, &mut config.key, &mut config.seed, &mut config.database, &mut config.chain_index]);
+        if config.finality_nodes.is_empty() {
+            return Err(FileError::invalid(path, "finality_nodes must name a node"));
+        }
+        finish_peers(path, "finality_nodes", &mut config.finality_nodes)?;
+        config.bitcoin.finish(path)?;
+        Ok(config)
+    }
+
+    /// The config as commented TOML.
+    pub fn render(&self) -> String {
+        fields(self, COMMENTS) + &self.bitcoin.render()
+    }
+}

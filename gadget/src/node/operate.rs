@@ -1,0 +1,78 @@
+//! What an operator does beside running the node: `init` and `status`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use bitcoin::{Address, OutPoint, Txid};
+use covenant_config::{NodeFolder, create_private_dir, read_committee, read_seed};
+use covenant_finality::{ChainId, Ending};
+use covenant_protocol::PublicKey;
+use covenant_store::{Database, is_in_use};
+use serde::Serialize;
+
+use super::feed::{Feed, schema};
+use super::finals;
+use crate::api::Final;
+use crate::comet::Comet;
+use crate::{GadgetError, NodeClient, NodeConfig, notes, read_consumer};
+
+/// Lays out a finality node or a watchtower in `dir`, and returns the config's path.
+///
+/// An existing seed is an error, unless `keep_key` asks to use it and make only what is missing.
+pub async fn init(dir: &Path, config: &NodeConfig, keep_key: bool) -> Result<PathBuf, GadgetError> {
+    let chain = read_consumer(&dir.join(&config.consumer))?.chain_id;
+    config.committees.iter().try_for_each(|path| read_committee(&dir.join(path)).map(drop))?;
+    config.finality.iter().try_for_each(|section| Comet::new(&section.comet_rpc, &chain).map(drop))?;
+    let coordinators = config.watchtower.iter().flat_map(|section| &section.coordinators);
+    config.peers.iter().chain(coordinators).try_for_each(|peer| NodeClient::new(peer).map(drop))?;
+    let path = NodeFolder::create(dir, keep_key)?.write_config(&format!("{}.toml", config.role()), &config.render())?;
+    let config = NodeConfig::read(&path)?;
+    create_private_dir(&config.packages)?;
+    Database::create(&config.database, schema(&config)).await?;
+    Ok(path)
+}
+
+/// A finality node or watchtower as its files show it.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its chain.
+    pub chain_id: ChainId,
+    /// Whether it runs.
+    pub running: bool,
+    /// Where this machine reaches its API.
+    pub url: String,
+    /// Its fee wallet.
+    pub fee_address: Address,
+    /// Its latest final block.
+    pub latest: Option<Final>,
+    /// How many packages it has verified.
+    pub bonds: usize,
+    /// How many of those bonds are slashed.
+    pub slashed: usize,
+    /// The bonds that were spent outside their covenant, and by what.
+    pub unexpected_spends: BTreeMap<OutPoint, Txid>,
+    /// The validators whose keys are public, and why.
+    pub exposed: BTreeMap<PublicKey, String>,
+    /// What is wrong, by duty.
+    pub problems: BTreeMap<String, String>,
+}
+
+/// Reads a node's state, whether or not it runs.
+pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
+    let (consumer, running) = (read_consumer(&config.consumer)?, is_in_use(&config.database));
+    let feed = Feed { db: Database::visit(&config.database).await?, chain: consumer.chain_id.clone(), id: String::new() };
+    let bonds = feed.bonds().await?;
+    let ended = |wanted| bonds.iter().filter_map(move |bond| Some((bond.holding.outpoint, bond.ended.filter(|&(_, ending)| ending == wanted)?.0)));
+    let status = Status {
+        url: covenant_service::local_url(config.http_listen, &config.http),
+        fee_address: read_seed(&config.seed)?.identity().public().wallet_address(consumer.network),
+        latest: finals::latest(&feed.db).await?,
+        bonds: bonds.len(), slashed: ended(Ending::Slashed).count(), unexpected_spends: ended(Ending::Unexpected).collect(),
+        exposed: feed.all_evidence().await?.iter().map(|evidence| (evidence.validator(), evidence.to_string())).collect(),
+        problems: notes::problems(&feed.db, running).await?,
+        chain_id: consumer.chain_id, running,
+    };
+    feed.db.close().await;
+    Ok(status)
+}

@@ -1,0 +1,69 @@
+//! The one shape of an API's errors.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use covenant_protocol::api::ErrorBody;
+use covenant_protocol::{Refusal, Tag, printable};
+
+const MAX_WAIT_MS: u16 = 30_000;
+
+/// A refusal with its status.
+#[derive(Debug)]
+pub struct Failure(pub(crate) StatusCode, pub(crate) Refusal);
+
+impl Failure {
+    /// A body, path or query that cannot be read.
+    pub fn malformed(message: &str) -> Self {
+        Self(StatusCode::BAD_REQUEST, Refusal::new(Tag::Malformed, printable(message)))
+    }
+}
+
+/// How long the parameter `wait_ms` asks to hold an answer.
+pub fn wait_time(wait_ms: Option<u16>) -> Result<Duration, Failure> {
+    match wait_ms.unwrap_or(0) {
+        wait_ms @ ..=MAX_WAIT_MS => Ok(Duration::from_millis(wait_ms.into())),
+        _ => Err(Failure::malformed(&format!("wait_ms must be at most {MAX_WAIT_MS}"))),
+    }
+}
+
+macro_rules! malformed_from {
+    ($($rejection:ty),*) => {$(
+        impl From<$rejection> for Failure {
+            fn from(rejection: $rejection) -> Self {
+                let Self(unreadable, refusal) = Self::malformed(&rejection.body_text());
+                // 422 is kept for what can be read, and breaks a rule.
+                Self(Some(rejection.status()).filter(|&status| status != StatusCode::UNPROCESSABLE_ENTITY).unwrap_or(unreadable), refusal)
+            }
+        }
+    )*};
+}
+malformed_from!(JsonRejection, PathRejection, QueryRejection);
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let status = match refusal.tag {
+            Tag::Unauthorized => StatusCode::UNAUTHORIZED,
+            Tag::NotFound => StatusCode::NOT_FOUND,
+            Tag::Busy => StatusCode::TOO_MANY_REQUESTS,
+            Tag::StoreUnwritable | Tag::ChainUnknown | Tag::TooFewMembers | Tag::NotReady => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::UNPROCESSABLE_ENTITY,
+        };
+        Self(status, refusal)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let hint = match self.0 {
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::PAYLOAD_TOO_LARGE => Some([(header::RETRY_AFTER, "1")]),
+            StatusCode::SERVICE_UNAVAILABLE => Some([(header::RETRY_AFTER, "5")]),
+            StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+            _ => None,
+        };
+        (self.0, hint, Json(ErrorBody { error: self.1 })).into_response()
+    }
+}

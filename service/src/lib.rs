@@ -1,0 +1,14 @@
+//! What every daemon's HTTP side shares: limits, tokens, TLS, the shape of errors, probes and metrics.
+
+mod clients;
+mod failure;
+mod gate;
+mod metrics;
+mod probes;
+mod server;
+
+pub use failure::{Failure, wait_time};
+pub use metrics::{Metrics, counters, timings};
+pub use probes::{Probe, probes};
+pub use prometheus::{HistogramVec, IntCounterVec};
+pub use server::{ServeError, Server, local_url};

@@ -1,0 +1,59 @@
+//! Metrics in Prometheus's text format. Every name begins with `covenant_`.
+
+use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
+use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+
+const NAMES: &str = "metric names and labels are constants";
+const BUCKETS_SECONDS: [f64; 9] = [0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 3.0, 10.0];
+
+fn options(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("covenant")
+}
+
+/// Counters that a daemon keeps, one for each value of `label`.
+pub fn counters(name: &str, help: &str, label: &str) -> IntCounterVec {
+    IntCounterVec::new(options(name, help), &[label]).expect(NAMES)
+}
+
+/// Histograms of seconds that a daemon keeps.
+pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
+    HistogramVec::new(HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()), labels).expect(NAMES)
+}
+
+/// The answer to one scrape.
+#[derive(Default)]
+pub struct Metrics(Registry);
+
+impl Metrics {
+    /// Adds metrics that the daemon keeps.
+    pub fn add(&mut self, kept: &(impl Collector + Clone + 'static)) {
+        self.0.register(Box::new(kept.clone())).expect(NAMES);
+    }
+
+    /// Adds a value, unless it is unknown at present.
+    pub fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) {
+        let gauge = GaugeVec::new(options(name, help), &[]).expect(NAMES);
+        value.into().into_iter().for_each(|value| gauge.with_label_values::<&str>(&[]).set(value as f64));
+        self.add(&gauge);
+    }
+
+    /// Adds a value for each value of `label`.
+    pub fn gauges(&mut self, name: &str, help: &str, label: &str, values: impl IntoIterator<Item = (impl ToString, u64)>) {
+        let gauges = GaugeVec::new(options(name, help), &[label]).expect(NAMES);
+        values.into_iter().for_each(|(which, value)| gauges.with_label_values(&[which.to_string()]).set(value as f64));
+        self.add(&gauges);
+    }
+
+    /// Adds a count that only rises.
+    pub fn counter(&mut self, name: &str, help: &str, value: u64) {
+        let counter = IntCounter::with_opts(options(name, help)).expect(NAMES);
+        counter.inc_by(value);
+        self.add(&counter);
+    }
+
+    pub(crate) fn render(&self) -> String {
+        let families: Vec<MetricFamily> = self.0.gather();
+        TextEncoder::new().encode_to_string(&families).expect(NAMES)
+    }
+}
