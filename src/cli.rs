@@ -52,21 +52,21 @@ pub(crate) enum Command {
     )]
     Audit(audit::Args),
     /// Describe a chain that bonds are to secure
-#[command(subcommand)]
-Consumer(consumer::Command),
-/// Set up and run a validator beside a CometBFT node
-#[command(subcommand)]
-Validator(validator::Command),
-/// Set up and run a finality node, or check a proof
-#[command(subcommand)]
-Finality(node::FinalityCommand),
-/// Set up and run a watchtower, which slashes cheats
-#[command(subcommand)]
-Watchtower(node::WatchtowerCommand),
-/// Work with finality votes by hand
-#[command(subcommand)]
-Eots(consumer::EotsCommand),
-/// Print completions for a shell
+    #[command(subcommand)]
+    Consumer(consumer::Command),
+    /// Set up and run a validator beside a CometBFT node
+    #[command(subcommand)]
+    Validator(validator::Command),
+    /// Set up and run a finality node, or check a proof
+    #[command(subcommand)]
+    Finality(node::FinalityCommand),
+    /// Set up and run a watchtower, which slashes cheats
+    #[command(subcommand)]
+    Watchtower(node::WatchtowerCommand),
+    /// Work with finality votes by hand
+    #[command(subcommand)]
+    Eots(consumer::EotsCommand),
+    /// Print completions for a shell
     #[command(after_help = "Example:\n  source <(covenant completions bash)")]
     Completions {
         /// The shell

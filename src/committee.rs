@@ -35,9 +35,9 @@ impl InitArgs {
         }
         self.bitcoin.apply(bitcoin)?;
         bitcoin.cookie.as_deref().map(config_path).transpose().map(drop)
-}
+    }
 
-/// Only the card goes to standard output, so that it can be redirected.
+    /// Only the card goes to standard output, so that it can be redirected.
     pub(crate) fn reply(&self, card: &Card, config: &Path, role: &str) -> Reply {
         let committee = self.committee.clone().unwrap_or_else(|| self.dir.join("committee.toml"));
         note(format_args!(

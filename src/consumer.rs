@@ -16,7 +16,9 @@ const MAX_VOTE_BYTES: u64 = 64 * 1024;
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Write the file that a chain's validators, finality nodes and watchtowers share
-    #[command(after_help = "Example:\n  covenant consumer create --chain-id mychain-1 --committee committee.toml")]
+    #[command(
+        after_help = "Example:\n  covenant consumer create --chain-id mychain-1 --committee committee.toml"
+    )]
     Create(CreateArgs),
     /// Print a consumer chain's terms
     #[command(after_help = "Example:\n  covenant consumer show consumer.toml")]
@@ -52,13 +54,18 @@ pub(crate) fn run(command: Command) -> anyhow::Result<Reply> {
             let committee = read_committee(&args.committee)?;
             let terms = committee.terms();
             let mut consumer = Consumer::new(args.chain_id, terms.network, terms.start_height);
-            (consumer.first_height, consumer.validators) = (ConsumerHeight(args.first_height), args.validator);
-            (consumer.confirmations, consumer.min_stake_sat) = (terms.fallback.confirmations, terms.policy.min_stake_sat);
+            (consumer.first_height, consumer.validators) =
+                (ConsumerHeight(args.first_height), args.validator);
+            (consumer.confirmations, consumer.min_stake_sat) =
+                (terms.fallback.confirmations, terms.policy.min_stake_sat);
             consumer.check()?;
             if read_consumer(&args.out).ok().as_ref() != Some(&consumer) {
                 create_file(&args.out, render_consumer(&consumer).as_bytes(), Access::Public)?;
             }
-            note(format_args!("Wrote {}. Every validator, finality node and watchtower needs this copy.", shown(&args.out)));
+            note(format_args!(
+                "Wrote {}. Every validator, finality node and watchtower needs this copy.",
+                shown(&args.out)
+            ));
             Ok(show(&consumer))
         }
     }
@@ -67,12 +74,20 @@ pub(crate) fn run(command: Command) -> anyhow::Result<Reply> {
 fn show(consumer: &Consumer) -> Reply {
     let mut rows = vec![
         ("Chain", format!("{}, from height {}", consumer.chain_id, consumer.first_height)),
-        ("Bitcoin", format!("{}, from block {}, {} confirmations", consumer.network, consumer.start_height, consumer.confirmations)),
+        (
+            "Bitcoin",
+            format!(
+                "{}, from block {}, {} confirmations",
+                consumer.network, consumer.start_height, consumer.confirmations
+            ),
+        ),
         ("Window", format!("{} heights", consumer.window_heights())),
         ("Least stake", format!("{} sat", consumer.min_stake_sat)),
     ];
     let keys: std::collections::BTreeSet<_> = consumer.validators.iter().map(|listed| listed.key).collect();
-    rows.extend(keys.iter().map(|&key| ("Validator", format!("{key} {}", covenant_protocol::MemberName::list(&consumer.names(key))))));
+    rows.extend(keys.iter().map(|&key| {
+        ("Validator", format!("{key} {}", covenant_protocol::MemberName::list(&consumer.names(key))))
+    }));
     rows.extend(keys.is_empty().then(|| ("Validators", "every key that has a bond".to_owned())));
     Reply::new(consumer, facts(rows))
 }
@@ -100,14 +115,24 @@ pub(crate) fn eots(EotsCommand::Extract { first, second, out }: EotsCommand) -> 
     let vote = read(&first)?;
     let key = vote.extract(&read(&second)?)?;
     let whose = json!({"validator": vote.validator, "chain_id": vote.chain_id, "height": vote.height});
-    let found = Reply::new(whose, format!("{} signed two blocks of {} at height {}.", vote.validator, vote.chain_id, vote.height));
+    let found = Reply::new(
+        whose,
+        format!("{} signed two blocks of {} at height {}.", vote.validator, vote.chain_id, vote.height),
+    );
     let Some(path) = out else {
         let secret = key.secret_bytes().to_lower_hex_string();
         note(&found.text);
-        return Ok(Reply { text: secret.clone(), ..found.and(Reply::new(json!({"private_key": secret}), "")) });
+        return Ok(Reply {
+            text: secret.clone(),
+            ..found.and(Reply::new(json!({"private_key": secret}), ""))
+        });
     };
-    if !read_spending_key(&path, bitcoin::Network::Bitcoin).is_ok_and(|saved| saved.public() == key.public()) {
+    if !read_spending_key(&path, bitcoin::Network::Bitcoin).is_ok_and(|saved| saved.public() == key.public())
+    {
         create_key(&path, Some(&key))?;
     }
-    Ok(found.and(Reply::new(json!({"key_file": path.to_string_lossy()}), format!("Wrote its private key to {}.", shown(&path)))))
+    Ok(found.and(Reply::new(
+        json!({"key_file": path.to_string_lossy()}),
+        format!("Wrote its private key to {}.", shown(&path)),
+    )))
 }

@@ -22,15 +22,15 @@ pub(crate) struct Args {
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     block_time: Option<Duration>,
     /// Also run a consumer chain with this many bonded validators, a finality node and a watchtower
-#[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u16).range(0..=200))]
-validators: u16,
-/// How many of them also vote on the other side, once the chain is told to fork
-#[arg(long, value_name = "N", default_value_t = 0)]
-cheats: u16,
-/// How often the consumer chain decides a block
-#[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
-consumer_block_time: Duration,
-#[command(flatten)]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u16).range(0..=200))]
+    validators: u16,
+    /// How many of them also vote on the other side, once the chain is told to fork
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    cheats: u16,
+    /// How often the consumer chain decides a block
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
+    consumer_block_time: Duration,
+    #[command(flatten)]
     bitcoin: BitcoinArgs,
 }
 
@@ -39,8 +39,9 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let mut options = Options::new(std::env::current_exe()?, args.members);
     options.node = args.bitcoin.access();
     anyhow::ensure!(args.cheats <= args.validators, Usage("--cheats cannot exceed --validators".into()));
-(options.validators, options.cheats, options.consumer_block_time) = (args.validators, args.cheats, Some(args.consumer_block_time));
-let mut devnet = Devnet::prepare(&args.dir, &options).await?;
+    (options.validators, options.cheats, options.consumer_block_time) =
+        (args.validators, args.cheats, Some(args.consumer_block_time));
+    let mut devnet = Devnet::prepare(&args.dir, &options).await?;
     let outcome = tokio::select! {
         outcome = serve(&mut devnet, args.block_time, output) => outcome,
         () = stop => Ok(()),
@@ -59,13 +60,19 @@ async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output
     ];
     rows.extend(manifest.bitcoin_rpc.cookie.as_deref().map(|cookie| ("Cookie", shown(cookie))));
     if let Some(consumer) = &manifest.consumer {
-    rows.extend([("Consumer", shown(&consumer.consumer_file)), ("CometBFT RPC", consumer.comet_rpc.clone())]);
-    rows.extend(consumer.finality_url.clone().map(|url| ("Finality node", url)));
-    rows.extend(consumer.watchtower_url.clone().map(|url| ("Watchtower", url)));
-    note(format_args!("To fork the consumer chain: curl {}/fork", consumer.comet_rpc));
-}
-_ = output.print(&Reply::new(manifest, facts(rows)));
-    note(format_args!("{} signers are connected. Ctrl-C stops everything.", manifest.processes.iter().filter(|process| process.role == Role::Signer).count()));
+        rows.extend([
+            ("Consumer", shown(&consumer.consumer_file)),
+            ("CometBFT RPC", consumer.comet_rpc.clone()),
+        ]);
+        rows.extend(consumer.finality_url.clone().map(|url| ("Finality node", url)));
+        rows.extend(consumer.watchtower_url.clone().map(|url| ("Watchtower", url)));
+        note(format_args!("To fork the consumer chain: curl {}/fork", consumer.comet_rpc));
+    }
+    _ = output.print(&Reply::new(manifest, facts(rows)));
+    note(format_args!(
+        "{} signers are connected. Ctrl-C stops everything.",
+        manifest.processes.iter().filter(|process| process.role == Role::Signer).count()
+    ));
 
     if block_time.is_none() {
         note("No blocks are mined without --block-time; make them with `generatetoaddress`.");

@@ -39,9 +39,12 @@ fn main() -> ExitCode {
     };
     output::start_logging(cli.verbose);
     let mut runtime = match cli.command {
-        Command::Coordinator(_) | Command::Devnet(_) | Command::Demo(_) | Command::Audit(_) | Command::Finality(_) | Command::Watchtower(_) => {
-            tokio::runtime::Builder::new_multi_thread()
-        }
+        Command::Coordinator(_)
+        | Command::Devnet(_)
+        | Command::Demo(_)
+        | Command::Audit(_)
+        | Command::Finality(_)
+        | Command::Watchtower(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     let outcome = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
@@ -66,11 +69,11 @@ async fn dispatch(command: Command, output: Output) -> anyhow::Result<Reply> {
         Command::Bond(command) => Box::pin(bond::run(*command)).await,
         Command::Audit(args) => audit::run(args, output).await,
         Command::Consumer(command) => consumer::run(command),
-Command::Validator(command) => validator::run(command).await,
-Command::Finality(command) => node::finality(command).await,
-Command::Watchtower(command) => node::watchtower(command).await,
-Command::Eots(command) => consumer::eots(command),
-Command::Completions { shell } => Ok(manual::completions(shell)),
+        Command::Validator(command) => validator::run(command).await,
+        Command::Finality(command) => node::finality(command).await,
+        Command::Watchtower(command) => node::watchtower(command).await,
+        Command::Eots(command) => consumer::eots(command),
+        Command::Completions { shell } => Ok(manual::completions(shell)),
         Command::Manual { dir } => manual::pages(&dir),
     }
 }

@@ -76,7 +76,9 @@ pub(crate) struct ConfigArgs {
 #[derive(clap::Subcommand)]
 pub(crate) enum FinalityCommand {
     /// Make a finality node's config and database
-    #[command(after_help = "Example:\n  covenant finality init --dir fin --consumer consumer.toml --committee committee.toml --comet-rpc 127.0.0.1:26657")]
+    #[command(
+        after_help = "Example:\n  covenant finality init --dir fin --consumer consumer.toml --committee committee.toml --comet-rpc 127.0.0.1:26657"
+    )]
     Init {
         /// Your own CometBFT node's RPC address
         #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:26657")]
@@ -91,7 +93,9 @@ pub(crate) enum FinalityCommand {
     #[command(after_help = "Example:\n  covenant finality status --config fin/finality.toml")]
     Status(ConfigArgs),
     /// Check a proof of finality, without any node
-    #[command(after_help = "Example:\n  covenant finality verify proof.json --consumer consumer.toml --set-id $ID")]
+    #[command(
+        after_help = "Example:\n  covenant finality verify proof.json --consumer consumer.toml --set-id $ID"
+    )]
     Verify {
         /// What GET /v1/finality/HEIGHT returned; - for standard input
         proof: PathBuf,
@@ -107,7 +111,9 @@ pub(crate) enum FinalityCommand {
 #[derive(clap::Subcommand)]
 pub(crate) enum WatchtowerCommand {
     /// Make a watchtower's config, fee wallet and database
-    #[command(after_help = "Example:\n  covenant watchtower init --dir tower --consumer consumer.toml --committee committee.toml --peer 127.0.0.1:7490")]
+    #[command(
+        after_help = "Example:\n  covenant watchtower init --dir tower --consumer consumer.toml --committee committee.toml --peer 127.0.0.1:7490"
+    )]
     Init {
         /// A coordinator to ask for more bonds of a validator that is caught. Give it once for each
         #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR")]
@@ -134,10 +140,16 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
         FinalityCommand::Status(args) => args.status("finality").await,
         FinalityCommand::Verify { proof, consumer, set_id } => {
             let proof: Proof = read_json(&proof, MAX_PROOF_BYTES)?;
-            let (signed_sat, stake_sat) = (proof.verify(&read_consumer(&consumer)?, set_id)?, proof.set.total_sat());
+            let (signed_sat, stake_sat) =
+                (proof.verify(&read_consumer(&consumer)?, set_id)?, proof.set.total_sat());
             let Proof { chain_id, height, block_hash, .. } = proof;
-            let text = format!("Final: block {block_hash} of {chain_id} at height {height}, signed by {signed_sat} of {stake_sat} sat.");
-            Ok(Reply::new(json!({"final": true, "chain_id": chain_id, "height": height, "block_hash": block_hash, "signed_sat": signed_sat, "stake_sat": stake_sat}), text))
+            let text = format!(
+                "Final: block {block_hash} of {chain_id} at height {height}, signed by {signed_sat} of {stake_sat} sat."
+            );
+            Ok(Reply::new(
+                json!({"final": true, "chain_id": chain_id, "height": height, "block_hash": block_hash, "signed_sat": signed_sat, "stake_sat": stake_sat}),
+                text,
+            ))
         }
     }
 }
@@ -147,7 +159,8 @@ pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Rep
         WatchtowerCommand::Init { coordinator, init } => {
             let mut config = NodeConfig::default();
             config.http_listen.set_port(7491);
-            config.watchtower.insert(WatchtowerSection::default()).coordinators = coordinator.into_iter().map(Into::into).collect();
+            config.watchtower.insert(WatchtowerSection::default()).coordinators =
+                coordinator.into_iter().map(Into::into).collect();
             init.run(config).await
         }
         WatchtowerCommand::Run(args) => args.run("watchtower").await,
@@ -159,7 +172,8 @@ impl InitArgs {
     async fn run(self, mut config: NodeConfig) -> anyhow::Result<Reply> {
         self.init.apply(&mut config.consumer, &mut config.bitcoin)?;
         config.committees = self.committee.iter().map(|path| config_path(path)).collect::<Result<_, _>>()?;
-        (config.peers, config.http_listen) = (self.peer.into_iter().map(Into::into).collect(), self.http_listen.unwrap_or(config.http_listen));
+        (config.peers, config.http_listen) =
+            (self.peer.into_iter().map(Into::into).collect(), self.http_listen.unwrap_or(config.http_listen));
         let path = node::init(&self.init.dir, &config, self.init.keep_key).await?;
         note(format_args!("Start with:\n  covenant {} run --config {}", config.role(), shown(&path)));
         describe(&NodeConfig::read(&path)?).await
@@ -169,7 +183,10 @@ impl InitArgs {
 impl ConfigArgs {
     fn read(&self, role: &str) -> anyhow::Result<NodeConfig> {
         let mut config = NodeConfig::read(&self.config)?;
-        anyhow::ensure!(config.role() == role, Usage(format!("{} is the config of `covenant {}`", shown(&self.config), config.role())));
+        anyhow::ensure!(
+            config.role() == role,
+            Usage(format!("{} is the config of `covenant {}`", shown(&self.config), config.role()))
+        );
         self.bitcoin.apply(&mut config.bitcoin)?;
         Ok(config)
     }
@@ -184,7 +201,9 @@ impl ConfigArgs {
     }
 }
 
-pub(crate) fn problem_rows(problems: &BTreeMap<String, String>) -> impl Iterator<Item = (&'static str, String)> {
+pub(crate) fn problem_rows(
+    problems: &BTreeMap<String, String>,
+) -> impl Iterator<Item = (&'static str, String)> {
     problems.iter().map(|(duty, problem)| ("Problem", printable(&format!("{duty}: {problem}"))))
 }
 
@@ -192,15 +211,28 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
     let status = node::status(config).await?;
     let mut rows = vec![
         ("Chain", status.chain_id.to_string()),
-        ("State", if status.running { format!("running at {}", status.url) } else { "not running".to_owned() }),
+        (
+            "State",
+            if status.running { format!("running at {}", status.url) } else { "not running".to_owned() },
+        ),
         ("Bonds", format!("{} verified, {} of them slashed", status.bonds, status.slashed)),
         ("Fee wallet", status.fee_address.to_string()),
     ];
     if config.finality.is_some() {
-        rows.push(("Final", status.latest.map_or("nothing yet".to_owned(), |block| format!("height {}, block {}", block.height, block.block_hash))));
+        rows.push((
+            "Final",
+            status.latest.map_or("nothing yet".to_owned(), |block| {
+                format!("height {}, block {}", block.height, block.block_hash)
+            }),
+        ));
         rows.extend(status.latest.map(|block| ("Set id", block.set_id.to_string())));
     }
     rows.extend(status.exposed.iter().map(|(key, evidence)| ("Caught", format!("{key}, by {evidence}"))));
-    rows.extend(status.unexpected_spends.iter().map(|(bond, txid)| ("Unexpected", format!("{txid} spent bond {bond} outside its covenant"))));
+    rows.extend(
+        status
+            .unexpected_spends
+            .iter()
+            .map(|(bond, txid)| ("Unexpected", format!("{txid} spent bond {bond} outside its covenant"))),
+    );
     Ok(Reply::new(&status, facts(rows.into_iter().chain(problem_rows(&status.problems)))))
 }

@@ -131,10 +131,10 @@ impl Output {
 /// A refusal's own tag, or else the kind of failure.
 fn tag(error: &anyhow::Error) -> &'static str {
     let from_gadget = match error.downcast_ref() {
-    Some(covenant_gadget::GadgetError::Refused(refusal)) => Some(refusal),
-    _ => None,
-};
-match (error.downcast_ref::<Refusal>().or(from_gadget), error.downcast_ref()) {
+        Some(covenant_gadget::GadgetError::Refused(refusal)) => Some(refusal),
+        _ => None,
+    };
+    match (error.downcast_ref::<Refusal>().or(from_gadget), error.downcast_ref()) {
         (Some(refusal), _) | (_, Some(StakerError::Refused(refusal))) => refusal.tag.as_str(),
         (_, Some(StakerError::Pending(_))) => "pending",
         (_, Some(StakerError::TooEarly { .. })) => "too-early",

@@ -15,7 +15,9 @@ use crate::{shutdown, values};
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Make a validator's key and config, and print its public key
-    #[command(after_help = "Example:\n  covenant validator init --dir val --consumer consumer.toml --comet-rpc 127.0.0.1:26657 --finality 127.0.0.1:7490")]
+    #[command(
+        after_help = "Example:\n  covenant validator init --dir val --consumer consumer.toml --comet-rpc 127.0.0.1:26657 --finality 127.0.0.1:7490"
+    )]
     Init {
         /// Your own CometBFT node's RPC address
         #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:26657")]
@@ -64,17 +66,26 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
         Command::Init { comet_rpc, finality, key_file, init } => {
             let mut config = ValidatorConfig::default();
             init.apply(&mut config.consumer, &mut config.bitcoin)?;
-            (config.comet_rpc, config.finality_nodes) = (comet_rpc, finality.into_iter().map(Into::into).collect());
+            (config.comet_rpc, config.finality_nodes) =
+                (comet_rpc, finality.into_iter().map(Into::into).collect());
             let network = read_consumer(&config.consumer)?.network;
             let key = key_file.map(|path| read_spending_key(&path, network)).transpose()?;
             let path = validator::init(&init.dir, &config, key.as_ref(), init.keep_key).await?;
             let config = ValidatorConfig::read(&path)?;
-            let (key, fee_address) = (read_validator_key(&config.key, network)?.public(), validator::status(&config).await?.fee_address);
+            let (key, fee_address) = (
+                read_validator_key(&config.key, network)?.public(),
+                validator::status(&config).await?.fee_address,
+            );
             note(format_args!(
                 "Back up {} and {}. Pay two small coins for its roots to {fee_address}, and start with:\n  covenant validator run --config {}",
-                shown(&config.key), shown(&config.seed), shown(&path)
+                shown(&config.key),
+                shown(&config.seed),
+                shown(&path)
             ));
-            Ok(Reply::new(json!({"validator": key, "fee_address": fee_address, "config": shown(&path)}), key.to_string()))
+            Ok(Reply::new(
+                json!({"validator": key, "fee_address": fee_address, "config": shown(&path)}),
+                key.to_string(),
+            ))
         }
         Command::Run { config, until_stdin_closes } => {
             validator::run(&config.read()?, shutdown::watch(until_stdin_closes)?).await?;
@@ -93,16 +104,21 @@ fn describe(status: &Status) -> String {
         ("Validator", status.validator.to_string()),
         ("Chain", status.chain_id.to_string()),
         ("State", if status.running { "running" } else { "not running" }.to_owned()),
-        ("Last vote", voted.map_or("none".to_owned(), |(height, block)| format!("height {height}, block {block}"))),
+        (
+            "Last vote",
+            voted.map_or("none".to_owned(), |(height, block)| format!("height {height}, block {block}")),
+        ),
         ("Fee wallet", format!("{} ({} sat)", status.fee_address, status.reserve_sat)),
     ];
-    rows.extend(status.roots.iter().map(|&RootStatus { first_height, last_height, posted_in, confirmed, .. }| {
-        let state = match posted_in {
-            Some(height) if confirmed => format!("confirmed in block {height}"),
-            Some(height) => format!("in block {height}, not confirmed yet"),
-            None => "not in a block yet".to_owned(),
-        };
-        ("Root", format!("heights {first_height} to {last_height}: {state}"))
-    }));
+    rows.extend(status.roots.iter().map(
+        |&RootStatus { first_height, last_height, posted_in, confirmed, .. }| {
+            let state = match posted_in {
+                Some(height) if confirmed => format!("confirmed in block {height}"),
+                Some(height) => format!("in block {height}, not confirmed yet"),
+                None => "not in a block yet".to_owned(),
+            };
+            ("Root", format!("heights {first_height} to {last_height}: {state}"))
+        },
+    ));
     facts(rows.into_iter().chain(problem_rows(&status.problems)))
 }

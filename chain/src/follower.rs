@@ -66,18 +66,21 @@ impl Follower {
     ) -> Result<Self, ChainError> {
         let scope = Scope { costs: true, ..Scope::default() };
         match Self::open(node.clone(), Ledger::new(Arc::clone(&committee)), path, scope).await {
-            Err(ChainError::Store(StoreError::InUse(_))) => Self::open(node, Ledger::new(committee), None, scope).await,
+            Err(ChainError::Store(StoreError::InUse(_))) => {
+                Self::open(node, Ledger::new(committee), None, scope).await
+            }
             other => other,
         }
     }
-
 }
 
 impl<F: Fold> Follower<F> {
     /// Loads the index at `path`, or begins one in memory. It does not call the node.
     pub(crate) async fn open(
         node: Node,
-        fold: F, path: Option<&Path>, scope: Scope,
+        fold: F,
+        path: Option<&Path>,
+        scope: Scope,
     ) -> Result<Self, ChainError> {
         let start = fold.start_height();
         let first = scope.from_height.map_or(start, |from| from.min(start));
@@ -89,11 +92,11 @@ impl<F: Fold> Follower<F> {
     }
 
     /// What was kept of the block at `height`, if that has been read.
-pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainError> {
-    Ok(self.index.page(height, height.next()).await?.pop().map(|(digest, _)| digest))
-}
+    pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainError> {
+        Ok(self.index.page(height, height.next()).await?.pop().map(|(digest, _)| digest))
+    }
 
-/// The node.
+    /// The node.
     pub fn node(&self) -> &Node {
         &self.node
     }
@@ -159,7 +162,7 @@ pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainE
         }
         if end < self.next() {
             tracing::info!(from = %end, blocks = self.next().since(end), "the chain has reorganised");
-            
+
             let state = replay(&self.index, self.ledger().restarted(), self.scope, self.first, end).await?;
             self.index.truncate(end).await?;
             self.state = state;
@@ -175,7 +178,8 @@ pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainE
             return Ok(false);
         }
         let mut paid_us = HashSet::new();
-        let keep = |tx: &Transaction| self.state.wallet.concerns(tx, &mut paid_us) || self.state.ledger.wants(tx);
+        let keep =
+            |tx: &Transaction| self.state.wallet.concerns(tx, &mut paid_us) || self.state.ledger.wants(tx);
         let digest = BlockDigest::new(block, height, self.node.network, keep);
         let mut costs = Costs::new();
         if self.scope.costs && !digest.transactions.is_empty() {
@@ -195,7 +199,9 @@ pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainE
 }
 
 /// Folds the stored blocks from `first` up to but not including `end`.
-async fn replay<F: Fold>(index: &Index, fold: F,
+async fn replay<F: Fold>(
+    index: &Index,
+    fold: F,
     scope: Scope,
     first: Height,
     end: Height,

@@ -108,7 +108,11 @@ impl Api {
     }
 
     /// Posts `body` to `path`.
-    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: &(impl Serialize + Sync)) -> Result<T, CallError> {
+    pub async fn post<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &(impl Serialize + Sync),
+    ) -> Result<T, CallError> {
         self.send(self.endpoint.client.post(format!("{}{path}", self.url())).json(body)).await
     }
 
@@ -121,8 +125,10 @@ impl Api {
         let status = response.status();
         let body = read_body(response, Self::MAX_ANSWER_BYTES).await.map_err(CallError::Lost)?;
         if status.is_success() {
-            return serde_json::from_slice(&body).map_err(|error| CallError::Garbled(format!("its answer cannot be read: {error}")));
+            return serde_json::from_slice(&body)
+                .map_err(|error| CallError::Garbled(format!("its answer cannot be read: {error}")));
         }
-        Err(serde_json::from_slice::<ErrorBody>(&body).map_or_else(|_| CallError::Garbled(format!("HTTP status {status}")), |body| body.error.into()))
+        Err(serde_json::from_slice::<ErrorBody>(&body)
+            .map_or_else(|_| CallError::Garbled(format!("HTTP status {status}")), |body| body.error.into()))
     }
 }

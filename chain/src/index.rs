@@ -31,11 +31,7 @@ fn parse((height, hash, time, fees_sat, vbytes, transactions, costs): Row) -> Op
 
 impl Index {
     /// Opens or makes the index, in memory without a path, and empties it if it was made for another scope.
-    pub(crate) async fn open(
-        path: Option<&Path>,
-        owner: String,
-        scope: &str,
-    ) -> Result<Self, StoreError> {
+    pub(crate) async fn open(path: Option<&Path>, owner: String, scope: &str) -> Result<Self, StoreError> {
         let database = match path {
             Some(path) => {
                 if !path.exists() {

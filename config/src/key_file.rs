@@ -18,11 +18,11 @@ fn random(path: &Path) -> Result<Zeroizing<[u8; 32]>, FileError> {
     let mut bytes = Zeroizing::new([0; 32]);
     getrandom::fill(&mut *bytes)
         .map_err(|error| FileError::invalid(path, format!("no randomness: {error}")))?;
-Ok(bytes)
+    Ok(bytes)
 }
 
 pub(crate) fn create_seed(path: &Path) -> Result<NodeSeed, FileError> {
-let bytes = random(path)?;
+    let bytes = random(path)?;
     let mut text = Zeroizing::new(String::with_capacity(128));
     writeln!(text, "{SEED_LABEL} {}", bytes.as_hex()).expect("a string takes any text");
     create_file(path, text.as_bytes(), Access::Private)?;
@@ -31,7 +31,10 @@ let bytes = random(path)?;
 
 fn check_private(path: &Path, what: &str) -> Result<(), FileError> {
     if std::fs::metadata(path).map_err(FileError::io(path))?.permissions().mode() & 0o007 != 0 {
-        return Err(FileError::invalid(path, format!("every user of this machine has access to this {what}; run `chmod 600` on it")));
+        return Err(FileError::invalid(
+            path,
+            format!("every user of this machine has access to this {what}; run `chmod 600` on it"),
+        ));
     }
     Ok(())
 }
@@ -54,7 +57,7 @@ pub fn read_validator_key(path: &Path, network: Network) -> Result<IdentityKey, 
 pub fn read_seed(path: &Path) -> Result<NodeSeed, FileError> {
     let text = read_text(path, MAX_BYTES)?;
     check_private(path, "seed")?;
-let bytes = match text.split_whitespace().collect::<Vec<_>>()[..] {
+    let bytes = match text.split_whitespace().collect::<Vec<_>>()[..] {
         [label, hex] if label.eq_ignore_ascii_case(SEED_LABEL) => <[u8; 32]>::from_hex(hex).ok(),
         _ => None,
     };

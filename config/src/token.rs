@@ -27,9 +27,13 @@ impl Token {
             if (16..=512).contains(&line.len()) && line.bytes().all(|byte| byte.is_ascii_graphic()) {
                 return Ok(Self(Zeroizing::new(line.to_owned())));
             }
-            Err(FileError::invalid(path, format!("line {number}: a token is 16 to 512 ASCII characters without spaces")))
+            Err(FileError::invalid(
+                path,
+                format!("line {number}: a token is 16 to 512 ASCII characters without spaces"),
+            ))
         };
-        let tokens: Vec<_> = lines.filter(|(_, line)| !line.is_empty()).map(parse).collect::<Result<_, _>>()?;
+        let tokens: Vec<_> =
+            lines.filter(|(_, line)| !line.is_empty()).map(parse).collect::<Result<_, _>>()?;
         if tokens.is_empty() { Err(FileError::invalid(path, "the file holds no token")) } else { Ok(tokens) }
     }
 

@@ -29,7 +29,9 @@ pub async fn run(
     let mut duty = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
         let identity = Arc::new(seed.identity());
-        let (follower, poster) = Poster::with_follower(node, Ledger::new(Arc::clone(&committee)),
+        let (follower, poster) = Poster::with_follower(
+            node,
+            Ledger::new(Arc::clone(&committee)),
             &config.chain_index,
             identity,
             &config.bitcoin,

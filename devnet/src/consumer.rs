@@ -7,7 +7,9 @@ use std::time::Duration;
 use bitcoin::{Amount, Network, TxOut, Txid};
 use covenant_config::{Access, BitcoinConfig, create_file, create_private_dir, read_seed};
 use covenant_finality::Consumer;
-use covenant_gadget::{FinalitySection, NodeClient, NodeConfig, ValidatorConfig, WatchtowerSection, render_consumer};
+use covenant_gadget::{
+    FinalitySection, NodeClient, NodeConfig, ValidatorConfig, WatchtowerSection, render_consumer,
+};
 use covenant_protocol::{Bond, IdentityKey, Lock};
 use covenant_staker::{Coordinator, KeyOrigins, Order, PackageFile};
 use serde::Serialize;
@@ -44,19 +46,31 @@ impl Devnet {
     /// Terms with short windows, for a chain that begins now.
     pub fn consumer_terms(&self) -> Consumer {
         let terms = self.committee().terms();
-        let mut consumer = Consumer::new("devnet-1".parse().expect("a chain id"), Network::Regtest, terms.start_height);
+        let mut consumer =
+            Consumer::new("devnet-1".parse().expect("a chain id"), Network::Regtest, terms.start_height);
         (consumer.confirmations, consumer.tree_depth) = (terms.fallback.confirmations, 10);
         consumer
     }
 
     /// Writes the consumer file and starts a block source. The other methods here need this first.
-    pub async fn open_consumer(&mut self, consumer: &Consumer, block_time: Option<Duration>) -> Result<Arc<BlockSource>, DevnetError> {
+    pub async fn open_consumer(
+        &mut self,
+        consumer: &Consumer,
+        block_time: Option<Duration>,
+    ) -> Result<Arc<BlockSource>, DevnetError> {
         let (consumer_file, packages) = (self.dir.join("consumer.toml"), self.dir.join("packages"));
         create_file(&consumer_file, render_consumer(consumer).as_bytes(), Access::Public)?;
         create_private_dir(&packages)?;
         let source = Arc::new(BlockSource::start(&consumer.chain_id, block_time).await?);
         let (comet_rpc, side_comet_rpc) = (source.url(Side::Main), source.url(Side::Other));
-        self.manifest.consumer = Some(ConsumerInfo { consumer_file, comet_rpc, side_comet_rpc, packages, finality_url: None, watchtower_url: None });
+        self.manifest.consumer = Some(ConsumerInfo {
+            consumer_file,
+            comet_rpc,
+            side_comet_rpc,
+            packages,
+            finality_url: None,
+            watchtower_url: None,
+        });
         Ok(Arc::clone(self.source.insert(source)))
     }
 
@@ -66,15 +80,18 @@ impl Devnet {
 
     fn bitcoin_config(&self) -> BitcoinConfig {
         let (mut bitcoin, access) = (BitcoinConfig::default(), self.manifest.bitcoin_rpc.clone());
-        (bitcoin.rpc, bitcoin.cookie, bitcoin.poll_interval) = (Some(access.url), access.cookie, Duration::from_millis(50));
+        (bitcoin.rpc, bitcoin.cookie, bitcoin.poll_interval) =
+            (Some(access.url), access.cookie, Duration::from_millis(50));
         bitcoin
     }
 
     /// Has `order` signed, funds it and mines a block. A delegation needs its `owner`.
     pub async fn bond(&mut self, order: &Order, owner: Option<&IdentityKey>) -> Result<Bond, DevnetError> {
         let draft = self.faucet().draft(order.amount).await?;
-        let (request, coordinator) = (order.request(self.committee(), &draft)?, Coordinator::new(&self.manifest.coordinator_url)?);
-        let mut package = coordinator.request(&request, PATIENCE, |_| ()).await?.verify(self.committee(), None)?;
+        let (request, coordinator) =
+            (order.request(self.committee(), &draft)?, Coordinator::new(&self.manifest.coordinator_url)?);
+        let mut package =
+            coordinator.request(&request, PATIENCE, |_| ()).await?.verify(self.committee(), None)?;
         let mut bond = package.bond().clone();
         owner.map(|owner| bond.presign(owner)).transpose()?;
         bond.owner_signatures().map(|signatures| package.add_owner_signatures(*signatures)).transpose()?;
@@ -86,19 +103,27 @@ impl Devnet {
 
     /// Puts a package where the devnet's nodes find it.
     pub fn publish(&self, bond: &Bond) -> Result<(), DevnetError> {
-        Ok(PackageFile::save(&self.dir.join(format!("packages/{}.json", bond.package().id)), bond, KeyOrigins::default())?)
+        Ok(PackageFile::save(
+            &self.dir.join(format!("packages/{}.json", bond.package().id)),
+            bond,
+            KeyOrigins::default(),
+        )?)
     }
 
     /// The config of a finality node that follows `side`, or without one of a watchtower.
     pub fn node_config(&self, side: Option<Side>) -> Result<NodeConfig, DevnetError> {
         let mut config = NodeConfig::default();
-        (config.consumer, config.committees, config.packages) = ("../consumer.toml".into(), vec!["../committee.toml".into()], "../packages".into());
+        (config.consumer, config.committees, config.packages) =
+            ("../consumer.toml".into(), vec!["../committee.toml".into()], "../packages".into());
         (config.http_listen, config.bitcoin) = (free_port()?, self.bitcoin_config());
         // Every validator is the same client here.
         (config.http.max_client_connections, config.http.max_client_requests_per_second) = (2_048, 100_000);
         match side {
             Some(side) => config.finality.insert(FinalitySection::default()).comet_rpc = self.comet_rpc(side),
-            None => config.watchtower.insert(WatchtowerSection::default()).coordinators = vec![self.manifest.coordinator_url.clone().into()],
+            None => {
+                config.watchtower.insert(WatchtowerSection::default()).coordinators =
+                    vec![self.manifest.coordinator_url.clone().into()]
+            }
         }
         Ok(config)
     }
@@ -106,7 +131,8 @@ impl Devnet {
     /// The config of a validator that follows `side`, and sends its votes to `node`.
     pub fn validator_config(&self, side: Side, node: &NodeClient) -> ValidatorConfig {
         let mut config = ValidatorConfig::default();
-        (config.consumer, config.comet_rpc, config.bitcoin) = ("../consumer.toml".into(), self.comet_rpc(side), self.bitcoin_config());
+        (config.consumer, config.comet_rpc, config.bitcoin) =
+            ("../consumer.toml".into(), self.comet_rpc(side), self.bitcoin_config());
         config.finality_nodes = vec![node.url().to_owned().into()];
         config
     }
@@ -122,11 +148,15 @@ impl Devnet {
 
     /// Sets up, funds and starts a finality node or a watchtower, and waits until it answers.
     pub async fn add_node(&mut self, name: &str, config: &NodeConfig) -> Result<NodeClient, DevnetError> {
-        let (path, url) = (covenant_gadget::node::init(&self.dir.join(name), config, false).await?, format!("http://{}", config.http_listen));
+        let (path, url) = (
+            covenant_gadget::node::init(&self.dir.join(name), config, false).await?,
+            format!("http://{}", config.http_listen),
+        );
         let role = if config.finality.is_some() { Role::Finality } else { Role::Watchtower };
         self.adopt(name, role, path).await?;
         if let Some(info) = &mut self.manifest.consumer {
-            if role == Role::Finality { &mut info.finality_url } else { &mut info.watchtower_url }.get_or_insert(url.clone());
+            if role == Role::Finality { &mut info.finality_url } else { &mut info.watchtower_url }
+                .get_or_insert(url.clone());
         }
         let (client, deadline) = (NodeClient::new(&url.into())?, Instant::now() + PATIENCE);
         while client.status().await.is_err() {
@@ -136,13 +166,23 @@ impl Devnet {
     }
 
     /// Sets up, funds and starts a validator.
-    pub async fn add_validator(&mut self, name: &str, key: &IdentityKey, config: &ValidatorConfig) -> Result<(), DevnetError> {
+    pub async fn add_validator(
+        &mut self,
+        name: &str,
+        key: &IdentityKey,
+        config: &ValidatorConfig,
+    ) -> Result<(), DevnetError> {
         let path = covenant_gadget::validator::init(&self.dir.join(name), config, Some(key), false).await?;
         self.adopt(name, Role::Validator, path).await
     }
 
     /// Starts a second validator on `key` that follows the other side, and so votes twice after a fork.
-    pub async fn add_twin(&mut self, name: &str, key: &IdentityKey, node: &NodeClient) -> Result<(), DevnetError> {
+    pub async fn add_twin(
+        &mut self,
+        name: &str,
+        key: &IdentityKey,
+        node: &NodeClient,
+    ) -> Result<(), DevnetError> {
         let mut config = self.validator_config(Side::Other, node);
         // The roots are the first copy's to post.
         config.bitcoin.rpc = None;
@@ -158,12 +198,15 @@ impl Devnet {
     /// Mines until every validator that has a Bitcoin node has confirmed roots for two windows.
     pub async fn confirm_roots(&mut self) -> Result<(), DevnetError> {
         let validators = self.manifest.processes.iter().filter(|process| process.role == Role::Validator);
-        let configs: Vec<_> = validators.map(|process| ValidatorConfig::read(&process.config)).collect::<Result<_, _>>()?;
+        let configs: Vec<_> =
+            validators.map(|process| ValidatorConfig::read(&process.config)).collect::<Result<_, _>>()?;
         let (deadline, mut mined) = (Instant::now() + PATIENCE, false);
         for config in configs.iter().filter(|config| config.bitcoin.rpc.is_some()) {
             loop {
                 let status = covenant_gadget::validator::status(config).await?;
-                if !status.running && !status.roots.is_empty() || status.roots.iter().filter(|root| root.posted_in.is_some()).count() >= 2 {
+                if !status.running && !status.roots.is_empty()
+                    || status.roots.iter().filter(|root| root.posted_in.is_some()).count() >= 2
+                {
                     break;
                 }
                 if !self.node().call::<Vec<Txid>>("getrawmempool", json!([])).await?.is_empty() {
@@ -179,10 +222,15 @@ impl Devnet {
 
     /// A whole consumer chain: `count` validators with equal bonds, of which the first `cheats` also run a twin,
     /// a finality node and a watchtower.
-    pub(crate) async fn start_consumer(&mut self, count: u16, cheats: u16, block_time: Option<Duration>) -> Result<(), DevnetError> {
+    pub(crate) async fn start_consumer(
+        &mut self,
+        count: u16,
+        cheats: u16,
+        block_time: Option<Duration>,
+    ) -> Result<(), DevnetError> {
         self.open_consumer(&self.consumer_terms(), block_time).await?;
         let keys: Vec<_> = (0..count).map(|_| new_key().0).collect();
-        let stake = STAKE.min(self.faucet().balance() / 2 / count.into());
+        let stake = STAKE.min(self.faucet().balance() / 2 / u64::from(count));
         for key in &keys {
             let bond = self.bond(&Order::new(key.public(), stake, LOCK), None).await?;
             self.publish(&bond)?;

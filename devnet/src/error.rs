@@ -24,12 +24,12 @@ pub enum DevnetError {
     #[error(transparent)]
     Coordinator(#[from] covenant_coordinator::CoordinatorError),
     /// A validator, finality node or watchtower cannot be set up.
-#[error(transparent)]
-Gadget(#[from] covenant_gadget::GadgetError),
-/// A package or a request breaks a rule.
-#[error(transparent)]
-Refused(#[from] covenant_protocol::Refusal),
-/// A staker's step failed.
+    #[error(transparent)]
+    Gadget(#[from] covenant_gadget::GadgetError),
+    /// A package or a request breaks a rule.
+    #[error(transparent)]
+    Refused(#[from] covenant_protocol::Refusal),
+    /// A staker's step failed.
     #[error(transparent)]
     Staker(#[from] covenant_staker::StakerError),
     /// A socket or process cannot be made.

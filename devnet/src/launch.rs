@@ -15,7 +15,10 @@ use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
 
 use crate::process::Process;
-use crate::{BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options, ProcessInfo, Role, layout};
+use crate::{
+    BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options, ProcessInfo, Role,
+    layout,
+};
 
 const SIGNER_RESERVE: Amount = Amount::from_sat(1_000_000);
 const COORDINATOR_RESERVE: Amount = Amount::from_sat(100_000_000);
@@ -43,17 +46,17 @@ pub struct Manifest {
     pub bitcoin_rpc: RpcAccess,
     /// The coordinator, the signers, and then the consumer chain's.
     pub processes: Vec<ProcessInfo>,
-/// The consumer chain, if there is one.
-#[serde(skip_serializing_if = "Option::is_none")]
-pub consumer: Option<ConsumerInfo>,
+    /// The consumer chain, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consumer: Option<ConsumerInfo>,
 }
 
 /// A running committee. Dropping it kills its processes; [`Self::shut_down`] also waits for them.
 pub struct Devnet {
-pub(crate) dir: PathBuf,
-options: Options,
-pub(crate) manifest: Manifest,
-pub(crate) source: Option<Arc<BlockSource>>,
+    pub(crate) dir: PathBuf,
+    options: Options,
+    pub(crate) manifest: Manifest,
+    pub(crate) source: Option<Arc<BlockSource>>,
     committee: Arc<Committee>,
     node: Node,
     faucet: Faucet,
@@ -117,29 +120,41 @@ impl Devnet {
             format: 1,
             coordinator_url: layout.coordinator_url,
             committee_file: layout.committee_file,
-            bitcoin_rpc: rpc, processes: Vec::new(), consumer: None,
+            bitcoin_rpc: rpc,
+            processes: Vec::new(),
+            consumer: None,
         };
         let committee = Arc::new(layout.committee);
-let mut devnet = Self { dir, options: options.clone(), source: None,
+        let mut devnet = Self {
+            dir,
+            options: options.clone(),
+            source: None,
             manifest,
             committee,
             node,
             faucet,
             processes: Vec::new(),
             _embedded: embedded,
-            _runtime_dir: runtime_dir, };
-layout.nodes.into_iter().for_each(|(name, role, config, _)| devnet.list(&name, role, config));
-Ok(devnet)
-}
+            _runtime_dir: runtime_dir,
+        };
+        layout.nodes.into_iter().for_each(|(name, role, config, _)| devnet.list(&name, role, config));
+        Ok(devnet)
+    }
 
-/// Makes a process known, without starting it.
-pub(crate) fn list(&mut self, name: &str, role: Role, config: PathBuf) {
-    self.manifest.processes.push(ProcessInfo { name: name.to_owned(), role, pid: 0, log: config.with_extension("log"), config });
-}
+    /// Makes a process known, without starting it.
+    pub(crate) fn list(&mut self, name: &str, role: Role, config: PathBuf) {
+        self.manifest.processes.push(ProcessInfo {
+            name: name.to_owned(),
+            role,
+            pid: 0,
+            log: config.with_extension("log"),
+            config,
+        });
+    }
 
-pub(crate) fn check_processes(&mut self) -> Result<(), DevnetError> {
-    self.processes.iter_mut().try_for_each(Process::check)
-}
+    pub(crate) fn check_processes(&mut self) -> Result<(), DevnetError> {
+        self.processes.iter_mut().try_for_each(Process::check)
+    }
 
     /// Starts every process, waits until all signers are connected, and writes `devnet.json`.
     pub async fn start(&mut self) -> Result<(), DevnetError> {
@@ -149,9 +164,14 @@ pub(crate) fn check_processes(&mut self) -> Result<(), DevnetError> {
         names[1..].iter().try_for_each(|name| self.spawn(name))?;
         self.wait_for_signers(names.len() - 1).await?;
         if self.options.validators > 0 {
-    self.start_consumer(self.options.validators, self.options.cheats, self.options.consumer_block_time).await?;
-}
-let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
+            self.start_consumer(
+                self.options.validators,
+                self.options.cheats,
+                self.options.consumer_block_time,
+            )
+            .await?;
+        }
+        let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
         Ok(replace_file(&self.dir.join("devnet.json"), json.as_bytes(), Access::Public)?)
     }
 
@@ -235,9 +255,11 @@ let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JS
     }
 
     /// The consumer chain's block source, if there is one.
-pub fn source(&self) -> Option<&Arc<BlockSource>> { self.source.as_ref() }
+    pub fn source(&self) -> Option<&Arc<BlockSource>> {
+        self.source.as_ref()
+    }
 
-/// The coins and the miner.
+    /// The coins and the miner.
     pub fn faucet(&mut self) -> &mut Faucet {
         &mut self.faucet
     }

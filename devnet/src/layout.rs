@@ -22,12 +22,12 @@ pub struct Options {
     /// How many signers.
     pub members: u16,
     /// How many validators. With any, there is also a block source, a finality node and a watchtower.
-pub validators: u16,
-/// How many of them vote on both sides once the block source forks.
-pub cheats: u16,
-/// How often the block source decides a block by itself.
-pub consumer_block_time: Option<Duration>,
-/// A regtest node to use in place of the embedded chain.
+    pub validators: u16,
+    /// How many of them vote on both sides once the block source forks.
+    pub cheats: u16,
+    /// How often the block source decides a block by itself.
+    pub consumer_block_time: Option<Duration>,
+    /// A regtest node to use in place of the embedded chain.
     pub node: Option<RpcAccess>,
     /// The committee's policy.
     pub policy: Policy,
@@ -67,7 +67,18 @@ impl Options {
         coordinator.attempt_timeout = Duration::from_secs((u64::from(members) / 10).max(4));
         coordinator.challenge_after = Duration::from_secs(4);
         coordinator.daily_fee_budget_sat = 100_000_000;
-        Self { program, members, validators: 0, cheats: 0, consumer_block_time: Some(Duration::from_secs(1)), node: None, policy, fallback, signer, coordinator }
+        Self {
+            program,
+            members,
+            validators: 0,
+            cheats: 0,
+            consumer_block_time: Some(Duration::from_secs(1)),
+            node: None,
+            policy,
+            fallback,
+            signer,
+            coordinator,
+        }
     }
 }
 

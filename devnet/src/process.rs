@@ -23,12 +23,12 @@ pub enum Role {
     Signer,
     /// `covenant coordinator run`.
     Coordinator,
-/// `covenant validator run`.
-Validator,
-/// `covenant finality run`.
-Finality,
-/// `covenant watchtower run`.
-Watchtower,
+    /// `covenant validator run`.
+    Validator,
+    /// `covenant finality run`.
+    Finality,
+    /// `covenant watchtower run`.
+    Watchtower,
 }
 
 /// A process as `devnet.json` lists it.

@@ -34,7 +34,10 @@ impl std::str::FromStr for ChainId {
     fn from_str(text: &str) -> Result<Self, Refusal> {
         match text.parse::<tendermint::chain::Id>() {
             Ok(_) => Ok(Self(text.to_owned())),
-            Err(_) => Err(Refusal::new(Tag::Malformed, "a chain id is 1 to 50 ASCII letters, digits, `.`, `_` or `-`")),
+            Err(_) => Err(Refusal::new(
+                Tag::Malformed,
+                "a chain id is 1 to 50 ASCII letters, digits, `.`, `_` or `-`",
+            )),
         }
     }
 }

@@ -50,17 +50,42 @@ impl Consumer {
     /// A chain that anyone may stake for, from its first block on.
     pub fn new(chain_id: ChainId, network: Network, start_height: Height) -> Self {
         Self {
-            format: 1, chain_id, network, start_height, first_height: ConsumerHeight(1), confirmations: 6, tree_depth: 16,
-            min_stake_sat: 1, validators: Vec::new(),
+            format: 1,
+            chain_id,
+            network,
+            start_height,
+            first_height: ConsumerHeight(1),
+            confirmations: 6,
+            tree_depth: 16,
+            min_stake_sat: 1,
+            validators: Vec::new(),
         }
     }
 
     /// Refuses terms that cannot work.
     pub fn check(&self) -> Result<(), Refusal> {
-        require!(DEPTHS.contains(&self.tree_depth), Malformed, "tree_depth must be from {} to {}", DEPTHS.start(), DEPTHS.end());
-        require!((1..=1_000).contains(&self.confirmations), Malformed, "confirmations must be from 1 to 1000");
-        require!((1..1 << 62).contains(&self.first_height.0), Malformed, "first_height must be from 1 to 2^62");
-        require!(self.validators.len() <= MAX_VALIDATORS, Malformed, "at most {MAX_VALIDATORS} validators can be listed");
+        require!(
+            DEPTHS.contains(&self.tree_depth),
+            Malformed,
+            "tree_depth must be from {} to {}",
+            DEPTHS.start(),
+            DEPTHS.end()
+        );
+        require!(
+            (1..=1_000).contains(&self.confirmations),
+            Malformed,
+            "confirmations must be from 1 to 1000"
+        );
+        require!(
+            (1..1 << 62).contains(&self.first_height.0),
+            Malformed,
+            "first_height must be from 1 to 2^62"
+        );
+        require!(
+            self.validators.len() <= MAX_VALIDATORS,
+            Malformed,
+            "at most {MAX_VALIDATORS} validators can be listed"
+        );
         let mut keys = BTreeMap::new();
         for Listed { name, key } in &self.validators {
             require!(*keys.entry(name).or_insert(key) == key, Malformed, "{name} is listed with two keys");

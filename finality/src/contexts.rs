@@ -58,14 +58,16 @@ impl Levels {
     fn new(chain: &ChainId, leaves: Vec<TreeNode>) -> Self {
         let above = |level: &Vec<TreeNode>| {
             let pairs = level.as_chunks().0;
-            (!pairs.is_empty()).then(|| pairs.iter().map(|&[left, right]| branch(chain, left, right)).collect())
+            (!pairs.is_empty())
+                .then(|| pairs.iter().map(|&[left, right]| branch(chain, left, right)).collect())
         };
         Self(std::iter::successors(Some(leaves), above).collect())
     }
 
     /// The subtree that holds `height`.
     fn lowest(signer: &Signer<'_>, chain: &ChainId, height: ConsumerHeight) -> Self {
-        let heights = (0..1 << KEPT_FROM).map(|offset| ConsumerHeight(height.0 >> KEPT_FROM << KEPT_FROM | offset));
+        let heights =
+            (0..1 << KEPT_FROM).map(|offset| ConsumerHeight(height.0 >> KEPT_FROM << KEPT_FROM | offset));
         Self::new(chain, heights.map(|height| leaf(chain, height, &signer.nonce(height))).collect())
     }
 
@@ -94,8 +96,10 @@ impl ContextTree {
     pub fn new(consumer: &Consumer, key: &IdentityKey, window: Window) -> Self {
         let (chain, depth) = (&consumer.chain_id, consumer.tree_depth);
         let signer = Signer::new(key, chain);
-        let firsts = (0..1 << (depth - KEPT_FROM)).map(|index: u64| ConsumerHeight(window.0 << depth | index << KEPT_FROM));
-        let upper = Levels::new(chain, firsts.map(|first| Levels::lowest(&signer, chain, first).root()).collect());
+        let firsts = (0..1 << (depth - KEPT_FROM))
+            .map(|index: u64| ConsumerHeight(window.0 << depth | index << KEPT_FROM));
+        let upper =
+            Levels::new(chain, firsts.map(|first| Levels::lowest(&signer, chain, first).root()).collect());
         Self { chain: chain.clone(), depth, window, validator: key.public(), upper }
     }
 
@@ -116,13 +120,20 @@ impl ContextTree {
         if key.public() != self.validator || height.0 >> self.depth != self.window.0 {
             return None;
         }
-        let (signer, message) = (Signer::new(key, &self.chain), vote::message(&self.chain, height, block_hash));
+        let (signer, message) =
+            (Signer::new(key, &self.chain), vote::message(&self.chain, height, block_hash));
         let signature = signer.sign(height, message);
         let lowest = Levels::lowest(&signer, &self.chain, height);
         let path = lowest.path(height.0).chain(self.upper.path(height.0 >> KEPT_FROM)).collect();
         // BIP-340 asks for this check: a faulty signature beside a right one would reveal the key.
         self.validator.verifies(message, &signature).then(|| Vote {
-            format: 1, chain_id: self.chain.clone(), height, block_hash, validator: self.validator, signature, path,
+            format: 1,
+            chain_id: self.chain.clone(),
+            height,
+            block_hash,
+            validator: self.validator,
+            signature,
+            path,
         })
     }
 }

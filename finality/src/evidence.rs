@@ -39,9 +39,14 @@ impl Evidence {
     pub fn key(&self) -> Result<IdentityKey, Refusal> {
         match self {
             Self::DoubleVote { votes } => votes[0].extract(&votes[1]),
-            Self::DecryptedSignature { package, transaction } => package.open()?.revealed_key(transaction).ok_or_else(|| {
-                Refusal::new(Tag::SignatureInvalid, "the transaction holds no decrypted signature of this bond")
-            }),
+            Self::DecryptedSignature { package, transaction } => {
+                package.open()?.revealed_key(transaction).ok_or_else(|| {
+                    Refusal::new(
+                        Tag::SignatureInvalid,
+                        "the transaction holds no decrypted signature of this bond",
+                    )
+                })
+            }
         }
     }
 }
@@ -50,7 +55,9 @@ impl std::fmt::Display for Evidence {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::DoubleVote { votes } => write!(f, "two votes at height {}", votes[0].height),
-            Self::DecryptedSignature { transaction, .. } => write!(f, "the slash {} of a delegation", transaction.compute_txid()),
+            Self::DecryptedSignature { transaction, .. } => {
+                write!(f, "the slash {} of a delegation", transaction.compute_txid())
+            }
         }
     }
 }
@@ -73,13 +80,23 @@ impl Ending {
         let contract = bond.contract();
         match contract.kind_of(tx.compute_txid()) {
             Some(TxKind::Unbond) => None,
-            Some(kind) if contract.adaptor(kind).is_some() && bond.revealed_key(tx).is_none() => Some(Self::Unexpected),
+            Some(kind) if contract.adaptor(kind).is_some() && bond.revealed_key(tx).is_none() => {
+                Some(Self::Unexpected)
+            }
             Some(_) => Some(Self::Slashed),
             None => {
-                let stage = if input.previous_output == contract.outpoint(Stage::Bond) { Stage::Bond } else { Stage::Unbonding };
+                let stage = if input.previous_output == contract.outpoint(Stage::Bond) {
+                    Stage::Bond
+                } else {
+                    Stage::Unbonding
+                };
                 let owners = contract.withdrawal_input(stage, Amount::ZERO).tap_scripts;
                 let leaf = input.witness.taproot_leaf_script();
-                let by_owner = leaf.is_some_and(|leaf| owners.values().any(|(script, version)| (script.as_script(), *version) == (leaf.script, leaf.version)));
+                let by_owner = leaf.is_some_and(|leaf| {
+                    owners.values().any(|(script, version)| {
+                        (script.as_script(), *version) == (leaf.script, leaf.version)
+                    })
+                });
                 Some(if by_owner { Self::Withdrawn } else { Self::Unexpected })
             }
         }

@@ -32,28 +32,54 @@ impl Proof {
     pub fn verify(&self, consumer: &Consumer, trusted: SetId) -> Result<u64, Refusal> {
         let (chain, set) = (&consumer.chain_id, &self.set);
         require!(self.format == 1, FormatUnknown, "the proof has format {}; upgrade covenant", self.format);
-        require!(self.chain_id == *chain, WrongChain, "the proof is for chain {}, not {chain}", self.chain_id);
         require!(
-            set.id(chain) == trusted && self.set_id == trusted && set.validators.is_sorted_by(|a, b| a.key < b.key),
+            self.chain_id == *chain,
+            WrongChain,
+            "the proof is for chain {}, not {chain}",
+            self.chain_id
+        );
+        require!(
+            set.id(chain) == trusted
+                && self.set_id == trusted
+                && set.validators.is_sorted_by(|a, b| a.key < b.key),
             SetMismatch,
             "the proof's validator set is not {trusted}"
         );
-        require!(set.window == consumer.window(self.height), SetMismatch, "the validator set is for another window");
+        require!(
+            set.window == consumer.window(self.height),
+            SetMismatch,
+            "the validator set is for another window"
+        );
         require!(
             self.header.hash() == self.block_hash && self.header.is_at(chain, self.height),
             HeaderMismatch,
-            "the header is not that of block {} at height {}", self.block_hash, self.height
+            "the header is not that of block {} at height {}",
+            self.block_hash,
+            self.height
         );
-        require!(self.votes.len() <= set.validators.len(), Malformed, "the proof has more votes than validators");
+        require!(
+            self.votes.len() <= set.validators.len(),
+            Malformed,
+            "the proof has more votes than validators"
+        );
         for vote in &self.votes {
-            require!((vote.height, vote.block_hash) == (self.height, self.block_hash), HeaderMismatch, "{} voted for another block", vote.validator);
+            require!(
+                (vote.height, vote.block_hash) == (self.height, self.block_hash),
+                HeaderMismatch,
+                "{} voted for another block",
+                vote.validator
+            );
             let weight = set.get(vote.validator);
             require!(weight.is_some(), ValidatorUnknown, "{} is not in the validator set", vote.validator);
             vote.clone().verify(consumer, weight.and_then(|weight| weight.root))?;
         }
         let keys = || self.votes.iter().map(|vote| vote.validator);
         let (signed, total, least) = (set.stake_of(keys()), set.total_sat(), consumer.min_stake_sat);
-        require!(set.is_quorum(consumer, keys()), NoQuorum, "{signed} of {total} sat signed; finality needs more than two thirds of at least {least}");
+        require!(
+            set.is_quorum(consumer, keys()),
+            NoQuorum,
+            "{signed} of {total} sat signed; finality needs more than two thirds of at least {least}"
+        );
         Ok(signed)
     }
 }

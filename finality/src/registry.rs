@@ -22,9 +22,18 @@ fn digest(chain: &ChainId, depth: u8, window: Window, root: TreeNode) -> [u8; 32
     Domain::Root.hash(chain, &[&[depth], &window.0.to_be_bytes(), &root.0])
 }
 
-pub(crate) fn record(chain: &ChainId, depth: u8, key: &IdentityKey, window: Window, root: TreeNode) -> Record {
+pub(crate) fn record(
+    chain: &ChainId,
+    depth: u8,
+    key: &IdentityKey,
+    window: Window,
+    root: TreeNode,
+) -> Record {
     let signature = key.sign(digest(chain, depth, window, root), &[0; 32]);
-    Record::consumer([&prefix(ROOT, chain)[..], &key.public().to_bytes(), &window.0.to_be_bytes(), &root.0, &signature.0].concat())
+    Record::consumer(
+        [&prefix(ROOT, chain)[..], &key.public().to_bytes(), &window.0.to_be_bytes(), &root.0, &signature.0]
+            .concat(),
+    )
 }
 
 /// What Bitcoin says about a consumer chain.
@@ -34,16 +43,23 @@ pub struct Registry {
     assembler: Assembler,
     height: Height,
     roots: BTreeMap<(PublicKey, Window), (TreeNode, Height)>,
-/// From the start height on.
-blocks: Vec<bitcoin::BlockHash>,
-/// Whatever looks like a bond's spend is kept, since its package may come later.
-spends: Option<BTreeMap<OutPoint, (Txid, Height)>>,
+    /// From the start height on.
+    blocks: Vec<bitcoin::BlockHash>,
+    /// Whatever looks like a bond's spend is kept, since its package may come later.
+    spends: Option<BTreeMap<OutPoint, (Txid, Height)>>,
 }
 
 impl Registry {
     /// The registry before the chain's first Bitcoin block.
     pub fn new(consumer: Arc<Consumer>) -> Self {
-        Self { consumer, assembler: Assembler::default(), height: Height(0), roots: BTreeMap::new(), blocks: Vec::new(), spends: None }
+        Self {
+            consumer,
+            assembler: Assembler::default(),
+            height: Height(0),
+            roots: BTreeMap::new(),
+            blocks: Vec::new(),
+            spends: None,
+        }
     }
 
     /// The same, following bonds too.
@@ -84,7 +100,9 @@ impl Registry {
 
     /// That root, if it is confirmed.
     pub fn root(&self, validator: PublicKey, window: Window) -> Option<TreeNode> {
-        self.posted(validator, window).filter(|&(_, height)| height <= self.confirmed_height()).map(|(root, _)| root)
+        self.posted(validator, window)
+            .filter(|&(_, height)| height <= self.confirmed_height())
+            .map(|(root, _)| root)
     }
 
     /// Checks a vote against its validator's confirmed root.
@@ -98,14 +116,22 @@ impl Registry {
         let (&key, rest) = payload.strip_prefix(&prefix(ROOT, chain))?.split_first_chunk()?;
         let (&window, rest) = rest.split_first_chunk()?;
         let (&root, signature) = rest.split_first_chunk()?;
-        let (key, window, root) = (PublicKey::from_bytes(key).ok()?, Window(u64::from_be_bytes(window)), TreeNode(root));
-        key.verifies(digest(chain, self.consumer.tree_depth, window, root), &Signature(signature.try_into().ok()?)).then_some(((key, window), root))
+        let (key, window, root) =
+            (PublicKey::from_bytes(key).ok()?, Window(u64::from_be_bytes(window)), TreeNode(root));
+        key.verifies(
+            digest(chain, self.consumer.tree_depth, window, root),
+            &Signature(signature.try_into().ok()?),
+        )
+        .then_some(((key, window), root))
     }
 }
 
 impl Fold for Registry {
     fn restarted(&self) -> Self {
-        Self { spends: self.spends.as_ref().map(|_| BTreeMap::new()), ..Self::new(Arc::clone(&self.consumer)) }
+        Self {
+            spends: self.spends.as_ref().map(|_| BTreeMap::new()),
+            ..Self::new(Arc::clone(&self.consumer))
+        }
     }
 
     fn wants(&self, tx: &Transaction) -> bool {
@@ -118,17 +144,19 @@ impl Fold for Registry {
             return;
         }
         self.blocks.push(block.block.hash);
-if let Some(spends) = &mut self.spends {
-    for tx in &block.transactions {
-        let coins = tx.input.iter().filter(|input| may_spend_bond(input)).map(|input| input.previous_output);
-        let txid = std::cell::LazyCell::new(|| tx.compute_txid());
-        spends.extend(coins.map(|coin| (coin, (*txid, block.block.height))));
-    }
-}
-self.assembler.begin_block(self.height);
+        if let Some(spends) = &mut self.spends {
+            for tx in &block.transactions {
+                let coins =
+                    tx.input.iter().filter(|input| may_spend_bond(input)).map(|input| input.previous_output);
+                let txid = std::cell::LazyCell::new(|| tx.compute_txid());
+                spends.extend(coins.map(|coin| (coin, (*txid, block.block.height))));
+            }
+        }
+        self.assembler.begin_block(self.height);
         for tx in block.transactions.iter().filter(|tx| BlockDigest::may_carry_record(tx)) {
             let Some((record, _)) = self.assembler.read(tx, self.height) else { continue };
-            if let Some((slot, root)) = record.consumer_payload().and_then(|payload| self.read_root(payload)) {
+            if let Some((slot, root)) = record.consumer_payload().and_then(|payload| self.read_root(payload))
+            {
                 self.roots.entry(slot).or_insert((root, self.height));
             }
         }
@@ -140,7 +168,7 @@ self.assembler.begin_block(self.height);
 
     fn owner(&self) -> String {
         let bonds = if self.spends.is_some() { ", with bonds" } else { "" };
-format!("{} on {}{bonds}", self.consumer.chain_id, self.consumer.network)
+        format!("{} on {}{bonds}", self.consumer.chain_id, self.consumer.network)
     }
 
     fn interest_blocks(&self) -> u32 {

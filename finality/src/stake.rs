@@ -31,7 +31,7 @@ pub enum Place {
     },
     /// Spent.
     Ended {
-                /// By which transaction.
+        /// By which transaction.
         txid: Txid,
         /// Its block.
         height: Height,
@@ -69,9 +69,14 @@ impl Holding {
         let contract = package.bond().contract();
         let request = contract.request();
         Ok(Self {
-            outpoint: contract.outpoint(Stage::Bond), unbonding: contract.outpoint(Stage::Unbonding), validator: request.validator,
-            burn_sat: contract.burn().to_sat(), lock: request.lock, unbonding_blocks: request.unbonding_blocks,
-            fund_by: package.fund_by(), funded,
+            outpoint: contract.outpoint(Stage::Bond),
+            unbonding: contract.outpoint(Stage::Unbonding),
+            validator: request.validator,
+            burn_sat: contract.burn().to_sat(),
+            lock: request.lock,
+            unbonding_blocks: request.unbonding_blocks,
+            fund_by: package.fund_by(),
+            funded,
         })
     }
 
@@ -81,20 +86,24 @@ impl Holding {
             (_, Some((txid, height))) => Place::Ended { txid, height },
             (Some((txid, height)), _) if txid != self.unbonding.txid => Place::Ended { txid, height },
             (Some((_, height)), _) => Place::Unbonding { height },
-            (None, None) => self.funding_height(registry).map_or(Place::Missing, |height| Place::Bonded { height }),
+            (None, None) => {
+                self.funding_height(registry).map_or(Place::Missing, |height| Place::Bonded { height })
+            }
         }
     }
 
     /// A block from before the registry's first is taken to stay.
     fn funding_height(&self, registry: &Registry) -> Option<Height> {
-        let stands = |block: &BlockRef| block.height < registry.consumer().start_height || registry.block(block.height) == Some(*block);
+        let stands = |block: &BlockRef| {
+            block.height < registry.consumer().start_height || registry.block(block.height) == Some(*block)
+        };
         self.funded.filter(stands).map(|block| block.height)
     }
 
     /// The first tip at which the owner can withdraw from `place`.
     pub fn free_at(&self, place: Place) -> Option<Height> {
         match place {
-Place::Bonded { height } => Some(self.lock.free_at(height)),
+            Place::Bonded { height } => Some(self.lock.free_at(height)),
             Place::Unbonding { height } => Some(Lock::Blocks(self.unbonding_blocks).free_at(height)),
             Place::Ended { .. } | Place::Missing => None,
         }
@@ -161,14 +170,22 @@ impl ValidatorSet {
     pub fn id(&self, chain: &ChainId) -> SetId {
         let mut bytes = self.window.0.to_be_bytes().to_vec();
         for Weight { key, stake_sat, root } in &self.validators {
-            bytes.extend(key.to_bytes().into_iter().chain(stake_sat.to_be_bytes()).chain(root.map_or([0; 32], |root| root.0)));
+            bytes.extend(
+                key.to_bytes()
+                    .into_iter()
+                    .chain(stake_sat.to_be_bytes())
+                    .chain(root.map_or([0; 32], |root| root.0)),
+            );
         }
         SetId(Domain::Set.hash(chain, &[&bytes]))
     }
 
     /// The validator with this key.
     pub fn get(&self, key: PublicKey) -> Option<&Weight> {
-        self.validators.binary_search_by_key(&key, |weight| weight.key).ok().map(|position| &self.validators[position])
+        self.validators
+            .binary_search_by_key(&key, |weight| weight.key)
+            .ok()
+            .map(|position| &self.validators[position])
     }
 
     /// All stake.
@@ -179,7 +196,9 @@ impl ValidatorSet {
     /// The stake of `keys`, each counted once.
     pub fn stake_of(&self, keys: impl IntoIterator<Item = PublicKey>) -> u64 {
         let keys: BTreeSet<_> = keys.into_iter().collect();
-        keys.into_iter().filter_map(|key| self.get(key)).fold(0, |sum, weight| sum.saturating_add(weight.stake_sat))
+        keys.into_iter()
+            .filter_map(|key| self.get(key))
+            .fold(0, |sum, weight| sum.saturating_add(weight.stake_sat))
     }
 
     /// Whether `keys` hold more than two thirds of the stake, and there is enough of it.

@@ -49,26 +49,40 @@ impl Vote {
     /// Checks that the validator signed this, with whatever nonce.
     pub fn check_signature(&self) -> Result<(), Refusal> {
         require!(self.format == 1, FormatUnknown, "the vote has format {}; upgrade covenant", self.format);
-        require!(self.validator.verifies(self.message(), &self.signature), SignatureInvalid, "{} did not sign this block at this height", self.validator);
+        require!(
+            self.validator.verifies(self.message(), &self.signature),
+            SignatureInvalid,
+            "{} did not sign this block at this height",
+            self.validator
+        );
         Ok(())
     }
 
     /// The root that its nonce and path lead to.
-pub fn root(&self) -> TreeNode {
-    contexts::root_of(&self.chain_id, self.height, &eots::nonce_of(&self.signature), &self.path)
-}
+    pub fn root(&self) -> TreeNode {
+        contexts::root_of(&self.chain_id, self.height, &eots::nonce_of(&self.signature), &self.path)
+    }
 
-/// Checks the vote against `root`, which is its validator's first confirmed one for its window.
+    /// Checks the vote against `root`, which is its validator's first confirmed one for its window.
     pub fn verify(self, consumer: &Consumer, root: Option<TreeNode>) -> Result<VerifiedVote, Refusal> {
         let (height, chain) = (self.height, &consumer.chain_id);
         require!(self.chain_id == *chain, WrongChain, "the vote is for chain {}, not {chain}", self.chain_id);
-        require!(height >= consumer.first_height, HeightOutOfRange, "votes begin at height {}", consumer.first_height);
+        require!(
+            height >= consumer.first_height,
+            HeightOutOfRange,
+            "votes begin at height {}",
+            consumer.first_height
+        );
         self.check_signature()?;
         let window = consumer.window(height);
-        require!(root.is_some(), RootUnconfirmed, "Bitcoin has no confirmed root of {} for window {window}", self.validator);
         require!(
-            self.path.len() == usize::from(consumer.tree_depth)
-                && root == Some(self.root()),
+            root.is_some(),
+            RootUnconfirmed,
+            "Bitcoin has no confirmed root of {} for window {window}",
+            self.validator
+        );
+        require!(
+            self.path.len() == usize::from(consumer.tree_depth) && root == Some(self.root()),
             ContextInvalid,
             "the vote's nonce is not the one that its validator's root holds for height {height}"
         );
@@ -81,11 +95,22 @@ pub fn root(&self) -> TreeNode {
         other.check_signature()?;
         require!(self.validator == other.validator, NoDoubleVote, "the votes are of two validators");
         require!(self.chain_id == other.chain_id, NoDoubleVote, "the votes are for two chains");
-        require!(self.height == other.height, NoDoubleVote, "the votes are at heights {} and {}", self.height, other.height);
+        require!(
+            self.height == other.height,
+            NoDoubleVote,
+            "the votes are at heights {} and {}",
+            self.height,
+            other.height
+        );
         require!(self.block_hash != other.block_hash, NoDoubleVote, "both votes are for the same block");
-        eots::extract(self.validator, [self, other].map(|vote| (vote.message(), &vote.signature))).ok_or_else(|| {
-            Refusal::new(Tag::NoDoubleVote, "the votes have different nonces, so one of them counts nowhere")
-        })
+        eots::extract(self.validator, [self, other].map(|vote| (vote.message(), &vote.signature))).ok_or_else(
+            || {
+                Refusal::new(
+                    Tag::NoDoubleVote,
+                    "the votes have different nonces, so one of them counts nowhere",
+                )
+            },
+        )
     }
 
     /// All but the chain id and the height, in as few bytes as can be.
@@ -102,8 +127,12 @@ pub fn root(&self) -> TreeNode {
         let (&signature, bytes) = bytes.split_first_chunk()?;
         let (path, []) = bytes.as_chunks() else { return None };
         Some(Self {
-            format: 1, chain_id: chain_id.clone(), height, block_hash: BlockHash(block_hash),
-            validator: PublicKey::from_bytes(validator).ok()?, signature: Signature(signature),
+            format: 1,
+            chain_id: chain_id.clone(),
+            height,
+            block_hash: BlockHash(block_hash),
+            validator: PublicKey::from_bytes(validator).ok()?,
+            signature: Signature(signature),
             path: path.iter().copied().map(TreeNode).collect(),
         })
     }

@@ -42,11 +42,14 @@ pub(crate) struct Comet {
 }
 
 fn result<T: DeserializeOwned>(body: &[u8]) -> Result<T, GadgetError> {
-    let reply: Wrapper<T> = serde_json::from_slice(body).map_err(|error| GadgetError::Comet(format!("its answer cannot be read: {error}")))?;
-    reply.into_result().map_err(|error| GadgetError::Comet(match error.detail() {
-        tendermint_rpc::error::ErrorDetail::Response(refused) => refused.source.to_string(),
-        other => other.to_string(),
-    }))
+    let reply: Wrapper<T> = serde_json::from_slice(body)
+        .map_err(|error| GadgetError::Comet(format!("its answer cannot be read: {error}")))?;
+    reply.into_result().map_err(|error| {
+        GadgetError::Comet(match error.detail() {
+            tendermint_rpc::error::ErrorDetail::Response(refused) => refused.source.to_string(),
+            other => other.to_string(),
+        })
+    })
 }
 
 impl Comet {
@@ -54,13 +57,22 @@ impl Comet {
     pub(crate) fn new(url: &str, chain: &ChainId) -> Result<Self, GadgetError> {
         let url = url.trim();
         let endpoint = Endpoint::new(url.strip_prefix("tcp://").unwrap_or(url), TIMEOUT);
-        Ok(Self { endpoint: endpoint.map_err(|flaw| GadgetError::Comet(format!("the URL is not usable: {flaw}")))?, chain: chain.clone() })
+        Ok(Self {
+            endpoint: endpoint
+                .map_err(|flaw| GadgetError::Comet(format!("the URL is not usable: {flaw}")))?,
+            chain: chain.clone(),
+        })
     }
 
     async fn call(&self, request: impl RequestMessage) -> Result<Vec<u8>, GadgetError> {
         let failed = |cause| GadgetError::Comet(format!("cannot reach {}: {cause}", self.endpoint.url));
-        let post = self.endpoint.client.post(self.endpoint.url.clone()).header("content-type", "application/json");
-        let response = post.body(request.into_json()).send().await.map_err(|error| failed(describe_http_error(&error)))?;
+        let post =
+            self.endpoint.client.post(self.endpoint.url.clone()).header("content-type", "application/json");
+        let response = post
+            .body(request.into_json())
+            .send()
+            .await
+            .map_err(|error| failed(describe_http_error(&error)))?;
         read_body(response, MAX_ANSWER_BYTES).await.map_err(failed)
     }
 
@@ -71,15 +83,20 @@ impl Comet {
     fn read_span(&self, body: &[u8]) -> Result<Span, GadgetError> {
         let Status { node_info, sync_info } = result(body)?;
         if node_info.network != self.chain.as_str() {
-            return Err(GadgetError::Comet(format!("it is on chain {}, not {}", node_info.network, self.chain)));
+            return Err(GadgetError::Comet(format!(
+                "it is on chain {}, not {}",
+                node_info.network, self.chain
+            )));
         }
-        let [earliest, latest] = [sync_info.earliest_block_height, sync_info.latest_block_height].map(|height| ConsumerHeight(height.value()));
+        let [earliest, latest] = [sync_info.earliest_block_height, sync_info.latest_block_height]
+            .map(|height| ConsumerHeight(height.value()));
         Ok(Span { earliest, latest })
     }
 
     /// The header of the block that the node has decided at `height`.
     pub(crate) async fn header(&self, height: ConsumerHeight) -> Result<Header, GadgetError> {
-        let asked = height.0.try_into().map_err(|_| GadgetError::Comet(format!("there is no height {height}")))?;
+        let asked =
+            height.0.try_into().map_err(|_| GadgetError::Comet(format!("there is no height {height}")))?;
         self.read_header(&self.call(commit::Request::new(asked)).await?, height)
     }
 
@@ -87,7 +104,10 @@ impl Comet {
         let signed = result::<commit::Response>(body)?.signed_header;
         let header = Header(signed.header);
         if !header.is_at(&self.chain, height) || header.hash().0 != signed.commit.block_id.hash.as_bytes() {
-            return Err(GadgetError::Comet(format!("its commit is not for block {height} of {}, or not for its own header", self.chain)));
+            return Err(GadgetError::Comet(format!(
+                "its commit is not for block {height} of {}, or not for its own header",
+                self.chain
+            )));
         }
         Ok(header)
     }
@@ -103,10 +123,14 @@ mod tests {
 
     fn reply(version: &str, name: &str) -> Option<Vec<u8>> {
         let Some(folder) = std::env::var_os("COVENANT_VECTORS") else {
-            writeln!(std::io::stderr(), "skipped CometBFT's real replies: COVENANT_VECTORS is not set").unwrap();
+            writeln!(std::io::stderr(), "skipped CometBFT's real replies: COVENANT_VECTORS is not set")
+                .unwrap();
             return None;
         };
-        Some(std::fs::read(std::path::Path::new(&folder).join(format!("cometbft/{version}/{name}.json"))).unwrap())
+        Some(
+            std::fs::read(std::path::Path::new(&folder).join(format!("cometbft/{version}/{name}.json")))
+                .unwrap(),
+        )
     }
 
     fn comet(chain: &str) -> Comet {
@@ -117,10 +141,21 @@ mod tests {
     fn real_replies_of_both_versions_give_the_hashes_that_the_node_itself_states() {
         for version in ["v0_37", "v0_38"] {
             let Some(status) = reply(version, "status") else { return };
-            let json = |name| serde_json::from_slice::<Value>(&reply(version, name).unwrap()).unwrap()["result"].take();
+            let json = |name| {
+                serde_json::from_slice::<Value>(&reply(version, name).unwrap()).unwrap()["result"].take()
+            };
             let span = comet("dockerchain").read_span(&status).unwrap();
-            assert_eq!((span.earliest.0, span.latest.to_string().into()), (1, json("status")["sync_info"]["latest_block_height"].take()));
-            assert!(comet("other").read_span(&status).unwrap_err().to_string().contains("on chain dockerchain, not other"));
+            assert_eq!(
+                (span.earliest.0, span.latest.to_string().into()),
+                (1, json("status")["sync_info"]["latest_block_height"].take())
+            );
+            assert!(
+                comet("other")
+                    .read_span(&status)
+                    .unwrap_err()
+                    .to_string()
+                    .contains("on chain dockerchain, not other")
+            );
 
             let commit = reply(version, "commit_at_height_10").unwrap();
             let header = comet("dockerchain").read_header(&commit, ConsumerHeight(10)).unwrap();
@@ -130,13 +165,18 @@ mod tests {
             for meta in metas.as_array().unwrap() {
                 let header = Header::deserialize(&meta["header"]).unwrap();
                 let stored: Header = serde_json::from_str(&serde_json::to_string(&header).unwrap()).unwrap();
-                assert_eq!((stored.hash(), stored.parent().is_none()), (stated(meta), header.height().0 == 1));
+                assert_eq!(
+                    (stored.hash(), stored.parent().is_none()),
+                    (stated(meta), header.height().0 == 1)
+                );
             }
 
-            let edited = String::from_utf8(commit.clone()).unwrap().replace("\"app\": \"1\"", "\"app\": \"2\"");
+            let edited =
+                String::from_utf8(commit.clone()).unwrap().replace("\"app\": \"1\"", "\"app\": \"2\"");
             assert!(comet("dockerchain").read_header(edited.as_bytes(), ConsumerHeight(10)).is_err());
             assert!(comet("dockerchain").read_header(&commit, ConsumerHeight(11)).is_err());
-            let refused = comet("dockerchain").read_header(&reply(version, "block_at_height_0").unwrap(), ConsumerHeight(0));
+            let refused = comet("dockerchain")
+                .read_header(&reply(version, "block_at_height_0").unwrap(), ConsumerHeight(0));
             assert!(refused.unwrap_err().to_string().contains("height must be greater than 0"));
         }
     }

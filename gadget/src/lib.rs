@@ -16,5 +16,7 @@ mod notes;
 pub mod validator;
 
 pub use client::NodeClient;
-pub use config::{FinalitySection, NodeConfig, Peer, ValidatorConfig, WatchtowerSection, read_consumer, render_consumer};
+pub use config::{
+    FinalitySection, NodeConfig, Peer, ValidatorConfig, WatchtowerSection, read_consumer, render_consumer,
+};
 pub use error::GadgetError;

@@ -17,17 +17,31 @@ pub(crate) fn text(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("our own types are JSON")
 }
 
-pub(crate) fn parse<T: DeserializeOwned>(json: impl AsRef<[u8]>, what: &'static str) -> Result<T, StoreError> {
+pub(crate) fn parse<T: DeserializeOwned>(
+    json: impl AsRef<[u8]>,
+    what: &'static str,
+) -> Result<T, StoreError> {
     serde_json::from_slice(json.as_ref()).map_err(|_| StoreError::Damaged(what))
 }
 
 pub(crate) async fn read<T: DeserializeOwned>(db: &Database, name: &str) -> Result<Option<T>, StoreError> {
-    let value: Option<String> = sqlx::query_scalar("SELECT value FROM notes WHERE name = ?").bind(name).fetch_optional(db.pool()).await?;
+    let value: Option<String> = sqlx::query_scalar("SELECT value FROM notes WHERE name = ?")
+        .bind(name)
+        .fetch_optional(db.pool())
+        .await?;
     value.map(|value| parse(value, "note")).transpose()
 }
 
-pub(crate) async fn write(db: impl SqliteExecutor<'_>, name: &str, value: &(impl Serialize + Sync)) -> Result<(), StoreError> {
-    sqlx::query("INSERT OR REPLACE INTO notes VALUES (?, ?)").bind(name).bind(text(value)).execute(db).await?;
+pub(crate) async fn write(
+    db: impl SqliteExecutor<'_>,
+    name: &str,
+    value: &(impl Serialize + Sync),
+) -> Result<(), StoreError> {
+    sqlx::query("INSERT OR REPLACE INTO notes VALUES (?, ?)")
+        .bind(name)
+        .bind(text(value))
+        .execute(db)
+        .await?;
     Ok(())
 }
 

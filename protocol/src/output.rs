@@ -19,7 +19,10 @@ pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
 pub fn may_spend_bond(input: &TxIn) -> bool {
     let internal_key = input.witness.taproot_control_block().and_then(|control| control.get(1..33));
     internal_key.is_some_and(|key| key == NUMS.to_bytes())
-        && input.witness.taproot_leaf_script().is_some_and(|leaf| leaf.script.as_bytes().get(33) == Some(&OP_CHECKSIGVERIFY.to_u8()))
+        && input
+            .witness
+            .taproot_leaf_script()
+            .is_some_and(|leaf| leaf.script.as_bytes().get(33) == Some(&OP_CHECKSIGVERIFY.to_u8()))
 }
 
 /// An output with its leaves in the descriptor's order: the owner's first, and the slash's last.

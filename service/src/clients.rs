@@ -46,7 +46,9 @@ fn client_of(address: IpAddr) -> IpAddr {
 impl Clients {
     pub(crate) fn new(config: &HttpConfig) -> Arc<Self> {
         Arc::new(Self {
-            table: Mutex::default(), max_connections: config.max_connections, max_each: config.max_client_connections,
+            table: Mutex::default(),
+            max_connections: config.max_connections,
+            max_each: config.max_client_connections,
             request_cost: BURST / config.max_client_requests_per_second.max(1),
         })
     }
@@ -98,7 +100,8 @@ mod tests {
     #[test]
     fn a_client_is_held_to_its_share_across_connections_and_addresses() {
         let mut config = HttpConfig::default();
-        (config.max_connections, config.max_client_connections, config.max_client_requests_per_second) = (3, 2, 4);
+        (config.max_connections, config.max_client_connections, config.max_client_requests_per_second) =
+            (3, 2, 4);
         let (clients, now) = (Clients::new(&config), Instant::now());
         let seat = |address: &str| clients.seat(address.parse().unwrap(), now);
         let (first, second) = (seat("2001:db8::1").unwrap(), seat("2001:db8::2").unwrap());

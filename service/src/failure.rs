@@ -49,7 +49,9 @@ impl From<Refusal> for Failure {
             Tag::Unauthorized => StatusCode::UNAUTHORIZED,
             Tag::NotFound => StatusCode::NOT_FOUND,
             Tag::Busy => StatusCode::TOO_MANY_REQUESTS,
-            Tag::StoreUnwritable | Tag::ChainUnknown | Tag::TooFewMembers | Tag::NotReady => StatusCode::SERVICE_UNAVAILABLE,
+            Tag::StoreUnwritable | Tag::ChainUnknown | Tag::TooFewMembers | Tag::NotReady => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             _ => StatusCode::UNPROCESSABLE_ENTITY,
         };
         Self(status, refusal)
@@ -59,7 +61,9 @@ impl From<Refusal> for Failure {
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let hint = match self.0 {
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::PAYLOAD_TOO_LARGE => Some([(header::RETRY_AFTER, "1")]),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::PAYLOAD_TOO_LARGE => {
+                Some([(header::RETRY_AFTER, "1")])
+            }
             StatusCode::SERVICE_UNAVAILABLE => Some([(header::RETRY_AFTER, "5")]),
             StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
             _ => None,

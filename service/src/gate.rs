@@ -20,7 +20,10 @@ fn digest(token: &[u8]) -> [u8; 32] {
 
 impl Gate {
     pub(crate) fn new(tokens: &[Token], max_body_bytes: usize) -> Self {
-        Self { tokens: tokens.iter().map(|token| digest(token.expose().as_bytes())).collect(), max_body_bytes }
+        Self {
+            tokens: tokens.iter().map(|token| digest(token.expose().as_bytes())).collect(),
+            max_body_bytes,
+        }
     }
 
     fn is_authorized(&self, headers: &HeaderMap) -> bool {
@@ -32,10 +35,16 @@ impl Gate {
     }
 
     pub(crate) fn check(&self, path: &str, headers: &HeaderMap) -> Result<(), Failure> {
-        if !self.tokens.is_empty() && !matches!(path, "/healthz" | "/readyz") && !self.is_authorized(headers) {
-            return Err(Refusal::new(Tag::Unauthorized, "this needs a valid token, as `Authorization: Bearer …`").into());
+        if !self.tokens.is_empty() && !matches!(path, "/healthz" | "/readyz") && !self.is_authorized(headers)
+        {
+            return Err(Refusal::new(
+                Tag::Unauthorized,
+                "this needs a valid token, as `Authorization: Bearer …`",
+            )
+            .into());
         }
-        let length = headers.get(header::CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
+        let length =
+            headers.get(header::CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
         if length.is_some_and(|length| length > self.max_body_bytes as u64) {
             let message = format!("the body is over the limit of {} bytes", self.max_body_bytes);
             return Err(Failure(StatusCode::PAYLOAD_TOO_LARGE, Refusal::new(Tag::Malformed, message)));

@@ -2,7 +2,9 @@
 
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
-use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::{
+    GaugeVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, TextEncoder,
+};
 
 const NAMES: &str = "metric names and labels are constants";
 const BUCKETS_SECONDS: [f64; 9] = [0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 3.0, 10.0];
@@ -18,7 +20,8 @@ pub fn counters(name: &str, help: &str, label: &str) -> IntCounterVec {
 
 /// Histograms of seconds that a daemon keeps.
 pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
-    HistogramVec::new(HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()), labels).expect(NAMES)
+    HistogramVec::new(HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()), labels)
+        .expect(NAMES)
 }
 
 /// The answer to one scrape.
@@ -39,9 +42,17 @@ impl Metrics {
     }
 
     /// Adds a value for each value of `label`.
-    pub fn gauges(&mut self, name: &str, help: &str, label: &str, values: impl IntoIterator<Item = (impl ToString, u64)>) {
+    pub fn gauges(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (impl ToString, u64)>,
+    ) {
         let gauges = GaugeVec::new(options(name, help), &[label]).expect(NAMES);
-        values.into_iter().for_each(|(which, value)| gauges.with_label_values(&[which.to_string()]).set(value as f64));
+        values
+            .into_iter()
+            .for_each(|(which, value)| gauges.with_label_values(&[which.to_string()]).set(value as f64));
         self.add(&gauges);
     }
 

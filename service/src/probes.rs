@@ -29,7 +29,10 @@ pub fn probes<P: Probe>(daemon: Arc<P>) -> Router {
 }
 
 async fn readyz<P: Probe>(State(daemon): State<Arc<P>>) -> Result<&'static str, Failure> {
-    daemon.readiness().map(|()| "ready\n").map_err(|refusal| Failure(StatusCode::SERVICE_UNAVAILABLE, refusal))
+    daemon
+        .readiness()
+        .map(|()| "ready\n")
+        .map_err(|refusal| Failure(StatusCode::SERVICE_UNAVAILABLE, refusal))
 }
 
 async fn metrics<P: Probe>(State(daemon): State<Arc<P>>) -> impl IntoResponse {

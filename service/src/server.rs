@@ -58,21 +58,34 @@ pub enum ServeError {
 /// Where this machine reaches a server that listens on `address`.
 pub fn local_url(mut address: SocketAddr, config: &HttpConfig) -> String {
     if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
     }
     format!("{}://{address}", if config.tls_key.is_some() { "https" } else { "http" })
 }
 
 #[allow(deprecated, reason = "one TLS back end serves both QUIC and HTTPS")]
 fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, FileError> {
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(certificate, MAX_PEM_BYTES)?.as_bytes()).collect();
-    let chain = chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| FileError::invalid(certificate, "not a certificate in PEM"))?;
+    let chain: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(read_text(certificate, MAX_PEM_BYTES)?.as_bytes()).collect();
+    let chain = chain
+        .ok()
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| FileError::invalid(certificate, "not a certificate in PEM"))?;
     let secret = PrivateKeyDer::from_pem_slice(read_text(key, MAX_PEM_BYTES)?.as_bytes())
         .map_err(|_| FileError::invalid(key, "not an unencrypted private key in PEM"))?;
-    let config = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret));
-    Ok(Arc::new(config.map_err(|error| FileError::invalid(key, format!("not usable with the certificate: {error}")))?).into())
+    let config =
+        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret));
+    Ok(Arc::new(
+        config
+            .map_err(|error| FileError::invalid(key, format!("not usable with the certificate: {error}")))?,
+    )
+    .into())
 }
 
 /// An open socket, and the rules for its callers.
@@ -87,26 +100,42 @@ impl Server {
     /// Reads the files that `config` names, and listens.
     pub async fn bind(address: SocketAddr, config: &HttpConfig) -> Result<Self, ServeError> {
         let tokens = config.token_file.as_deref().map(Token::read_all).transpose()?.unwrap_or_default();
-        let tls = config.tls_certificate.as_ref().zip(config.tls_key.as_ref()).map(|(chain, key)| acceptor(chain, key)).transpose()?;
+        let tls = config
+            .tls_certificate
+            .as_ref()
+            .zip(config.tls_key.as_ref())
+            .map(|(chain, key)| acceptor(chain, key))
+            .transpose()?;
         if tls.is_none() && !tokens.is_empty() && !address.ip().is_loopback() {
-            tracing::warn!("tokens cross the network in the clear; set tls_certificate, or put a proxy in front");
+            tracing::warn!(
+                "tokens cross the network in the clear; set tls_certificate, or put a proxy in front"
+            );
         }
         // The usual soft limit of 1,024 files would let connections starve the database.
         let mut files = getrlimit(Resource::Nofile);
         files.current = files.maximum;
         _ = setrlimit(Resource::Nofile, files);
-        let listener = TcpListener::bind(address).await.map_err(|error| ServeError::Listen(address, error))?;
+        let listener =
+            TcpListener::bind(address).await.map_err(|error| ServeError::Listen(address, error))?;
         Ok(Self { listener, tls, tokens, clients: Clients::new(config) })
     }
 
     /// Serves `routes` until this is dropped, which also ends every connection.
     pub async fn serve(self, routes: Router, max_body_bytes: usize) {
-        let wrong = |status, message: &'static str| async move { Failure(status, Refusal::new(Tag::NotFound, message)) };
+        let wrong = |status, message: &'static str| async move {
+            Failure(status, Refusal::new(Tag::NotFound, message))
+        };
         let routes = routes
             .fallback(move || wrong(StatusCode::NOT_FOUND, "there is no such route"))
-            .method_not_allowed_fallback(move || wrong(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method"))
+            .method_not_allowed_fallback(move || {
+                wrong(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method")
+            })
             .layer(DefaultBodyLimit::max(max_body_bytes));
-        let host = Arc::new(Host { routes: TowerToHyperService::new(routes), gate: Gate::new(&self.tokens, max_body_bytes), tls: self.tls });
+        let host = Arc::new(Host {
+            routes: TowerToHyperService::new(routes),
+            gate: Gate::new(&self.tokens, max_body_bytes),
+            tls: self.tls,
+        });
         let (mut connections, porch) = (JoinSet::new(), Arc::new(Semaphore::new(MAX_TURNED_AWAY)));
         loop {
             while connections.try_join_next().is_some() {}
@@ -138,16 +167,26 @@ impl Host {
     async fn attend(&self, stream: TcpStream, seat: Option<Seat>) -> std::io::Result<()> {
         stream.set_nodelay(true)?;
         match &self.tls {
-            Some(tls) => self.converse(timeout(SHORT_TIMEOUT, tls.accept(stream)).await??, seat.as_ref()).await,
+            Some(tls) => {
+                self.converse(timeout(SHORT_TIMEOUT, tls.accept(stream)).await??, seat.as_ref()).await
+            }
             None => self.converse(stream, seat.as_ref()).await,
         }
     }
 
-    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin + Send, seat: Option<&Seat>) -> std::io::Result<()> {
+    async fn converse(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
+        seat: Option<&Seat>,
+    ) -> std::io::Result<()> {
         let mut http = hyper::server::conn::http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES).keep_alive(seat.is_some());
+        http.timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIMEOUT)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .keep_alive(seat.is_some());
         {
-            let service = service_fn(|request| async move { Ok::<_, Infallible>(self.answer(request, seat).await) });
+            let service =
+                service_fn(|request| async move { Ok::<_, Infallible>(self.answer(request, seat).await) });
             let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
             if timeout(LIFETIME, connection.as_mut()).await.is_err() {
                 connection.as_mut().graceful_shutdown();
@@ -167,7 +206,9 @@ impl Host {
         let busy = |message| Failure::from(Refusal::new(Tag::Busy, message));
         let admitted = match seat {
             None => Err(busy("too many connections; try again shortly")),
-            Some(seat) if !seat.may_ask(Instant::now()) => Err(busy("too many requests from this address; slow down")),
+            Some(seat) if !seat.may_ask(Instant::now()) => {
+                Err(busy("too many requests from this address; slow down"))
+            }
             Some(_) => self.gate.check(request.uri().path(), request.headers()),
         };
         if let Err(failure) = admitted {
@@ -175,7 +216,10 @@ impl Host {
         }
         match timeout(REQUEST_TIMEOUT, self.routes.call(request)).await {
             Ok(Ok(response)) => response,
-            Err(_) => Failure(StatusCode::REQUEST_TIMEOUT, Refusal::new(Tag::Busy, "the request took too long")).into_response(),
+            Err(_) => {
+                Failure(StatusCode::REQUEST_TIMEOUT, Refusal::new(Tag::Busy, "the request took too long"))
+                    .into_response()
+            }
         }
     }
 }

@@ -101,7 +101,8 @@ pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
     }
 
     let (mut follower, mut poster) =
-        Poster::with_follower(node, Ledger::new(committee), &config.chain_index, identity, &config.bitcoin).await?;
+        Poster::with_follower(node, Ledger::new(committee), &config.chain_index, identity, &config.bitcoin)
+            .await?;
     follower.sync(|_, _| ()).await?;
     let Some(offence) = follower.ledger().suspension(member.index) else { return Ok(Rejoin::NotSuspended) };
     let post = rejoin_post(follower.ledger(), member.index, &member.identity, offence)?;

@@ -54,9 +54,9 @@ pub(crate) enum Command {
     )]
     Fund(fund::Args),
     /// Hand a funded bond's package to a finality node, so that it counts as stake
-#[command(after_help = "Example:\n  covenant bond register package.json --node 127.0.0.1:7490 --wait 2h")]
-Register(register::Args),
-/// Show a bond's terms, and with a node where its coins are
+    #[command(after_help = "Example:\n  covenant bond register package.json --node 127.0.0.1:7490 --wait 2h")]
+    Register(register::Args),
+    /// Show a bond's terms, and with a node where its coins are
     #[command(
         after_help = "Examples:\n  covenant bond show package.json\n  covenant bond show package.json --descriptors"
     )]
@@ -105,7 +105,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
         Command::Verify(args) => inspect::verify(args).await,
         Command::Fund(args) => fund::run(args).await,
         Command::Register(args) => register::run(args).await,
-Command::Show(args) => inspect::show(args).await,
+        Command::Show(args) => inspect::show(args).await,
         Command::Status(args) => inspect::status(args).await,
         Command::Unbond(args) => spend::unbond(args).await,
         Command::Slash(args) => spend::slash(args).await,

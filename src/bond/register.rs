@@ -34,14 +34,25 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     let (node, began, mut progress) = (NodeClient::new(&peer)?, Instant::now(), Progress::new());
     let report = loop {
         match node.register(bond.package()).await {
-            Err(GadgetError::Refused(refusal)) if matches!(refusal.tag, Tag::BondUnfunded | Tag::ChainUnknown | Tag::Busy) && began.elapsed() < args.wait => {
+            Err(GadgetError::Refused(refusal))
+                if matches!(refusal.tag, Tag::BondUnfunded | Tag::ChainUnknown | Tag::Busy)
+                    && began.elapsed() < args.wait =>
+            {
                 progress.say(refusal.to_string());
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
             outcome => break outcome?,
         }
     };
-    let standing = if report.counts { "It counts now." } else { "It counts only while it is confirmed, unspent and far enough from its lock's end." };
-    let text = format!("The node has verified the bond, which weighs {} for {}.\n{standing}", btc(bond.contract().burn()), report.validator);
+    let standing = if report.counts {
+        "It counts now."
+    } else {
+        "It counts only while it is confirmed, unspent and far enough from its lock's end."
+    };
+    let text = format!(
+        "The node has verified the bond, which weighs {} for {}.\n{standing}",
+        btc(bond.contract().burn()),
+        report.validator
+    );
     Ok(Reply::new(report, text))
 }

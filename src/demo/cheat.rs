@@ -25,7 +25,11 @@ async fn eventually<T>(what: &str, look: impl AsyncFn() -> Option<T>) -> anyhow:
 }
 
 /// The demo only gives the order to fork. The watchtower is a process that has never seen `validator`.
-pub(super) async fn vote_twice(show: &mut Show<'_>, bond: &Bond, validator: &IdentityKey) -> anyhow::Result<()> {
+pub(super) async fn vote_twice(
+    show: &mut Show<'_>,
+    bond: &Bond,
+    validator: &IdentityKey,
+) -> anyhow::Result<()> {
     let devnet = &mut *show.devnet;
     let source = devnet.open_consumer(&devnet.consumer_terms(), None).await?;
     devnet.publish(bond)?;
@@ -38,19 +42,38 @@ pub(super) async fn vote_twice(show: &mut Show<'_>, bond: &Bond, validator: &Ide
     devnet.confirm_roots().await?;
 
     let proof = finality.proof(source.produce(), Duration::from_secs(30)).await?;
-    show.say(format!("It posts its nonces' root on Bitcoin, and its vote makes consumer block {} final at height {}", short(proof.block_hash), proof.height));
+    show.say(format!(
+        "It posts its nonces' root on Bitcoin, and its vote makes consumer block {} final at height {}",
+        short(proof.block_hash),
+        proof.height
+    ));
     source.fork();
     source.produce();
-    let evidence = eventually("the double vote", async || watchtower.evidence(validator.public()).await.ok()).await?;
+    let evidence =
+        eventually("the double vote", async || watchtower.evidence(validator.public()).await.ok()).await?;
     let Evidence::DoubleVote { votes } = &evidence else { anyhow::bail!("the evidence is {evidence}") };
-    show.say(format!("The chain forks, and it votes for both {} and {} at height {}", short(votes[0].block_hash), short(votes[1].block_hash), votes[0].height));
-    show.say(format!("The watchtower extracts the private key of {} from the two votes", short(evidence.key()?.public())));
+    show.say(format!(
+        "The chain forks, and it votes for both {} and {} at height {}",
+        short(votes[0].block_hash),
+        short(votes[1].block_hash),
+        votes[0].height
+    ));
+    show.say(format!(
+        "The watchtower extracts the private key of {} from the two votes",
+        short(evidence.key()?.public())
+    ));
 
     let txid = bond.contract().transaction(TxKind::Slash).compute_txid();
-    eventually("the slash", async || show.devnet.node().in_mempool(txid).await.ok().filter(|&sent| sent)).await?;
+    eventually("the slash", async || show.devnet.node().in_mempool(txid).await.ok().filter(|&sent| sent))
+        .await?;
     let status = show.mine_and_expect(bond, Place::Slashed).await?;
     let txid = status.txid.context("a slash has a txid")?;
-    show.say(format!("Slashed with the extracted key: {} burned by {} in block {}", btc(bond.contract().burn()), short(txid), status.height));
+    show.say(format!(
+        "Slashed with the extracted key: {} burned by {} in block {}",
+        btc(bond.contract().burn()),
+        short(txid),
+        status.height
+    ));
     for name in ["twin", "validator", "watchtower", "finality"] {
         show.devnet.stop(name).await?;
     }

@@ -1,10 +1,7 @@
 //! Raising a pre-signed transaction's fee with a child that spends its anchor.
 
-
 use bitcoin::transaction::Version;
-use bitcoin::{
-    Address, Amount, FeeRate, OutPoint, Sequence, Transaction, TxIn, TxOut, Txid, absolute,
-};
+use bitcoin::{Address, Amount, FeeRate, OutPoint, Sequence, Transaction, TxIn, TxOut, Txid, absolute};
 use covenant_chain::{ChainError, Node};
 use covenant_protocol::{Bond, TxKind};
 use serde::Serialize;
@@ -71,10 +68,11 @@ pub async fn bump(
     bond: &Bond,
     parent: &Transaction,
     source: &FeeSource,
-    bid: impl Into<Bid>, node: &Node,
+    bid: impl Into<Bid>,
+    node: &Node,
 ) -> Result<Bumped, StakerError> {
     let bid = bid.into();
-let (contract, txid) = (bond.contract(), parent.compute_txid());
+    let (contract, txid) = (bond.contract(), parent.compute_txid());
     let kind = contract.kind_of(txid).ok_or_else(|| {
         StakerError::Signed(
             "only a pre-signed transaction has an anchor; raise a withdrawal's fee by making it again".into(),
@@ -122,16 +120,21 @@ let (contract, txid) = (bond.contract(), parent.compute_txid());
     coins.extend(fresh);
 
     let rival = rival(node, parent).await?;
-let fee_for = |child_vbytes: u64| {
-    let (vbytes, paid) = (parent.vsize() as u64 + child_vbytes, parent_fee.to_sat());
-    // Core replaces by a package only if that pays more in all, and a better rate than rival and parent.
-    let for_rival = rival.map_or(0, |(fee, rate)| (fee.to_sat() + vbytes).max(vbytes * (rate.max(paid / parent.vsize() as u64) + 1)));
-    let for_both = due(vbytes).max(Amount::from_sat(for_rival)).checked_sub(parent_fee).unwrap_or_default();
-    let outbid = earlier.as_ref().map_or(Amount::ZERO, |(_, fee)| *fee) + Amount::from_sat(child_vbytes);
-    for_both.max(due(child_vbytes)).max(outbid)
-};
-let child = pay((anchor, parent.output[1].clone()), &coins, source, source.change(node).await?, bid, fee_for).await?;
-if let Err(error) = node.broadcast_package(parent, &child.0).await {
+    let fee_for = |child_vbytes: u64| {
+        let (vbytes, paid) = (parent.vsize() as u64 + child_vbytes, parent_fee.to_sat());
+        // Core replaces by a package only if that pays more in all, and a better rate than rival and parent.
+        let for_rival = rival.map_or(0, |(fee, rate)| {
+            (fee.to_sat() + vbytes).max(vbytes * (rate.max(paid / parent.vsize() as u64) + 1))
+        });
+        let for_both =
+            due(vbytes).max(Amount::from_sat(for_rival)).checked_sub(parent_fee).unwrap_or_default();
+        let outbid = earlier.as_ref().map_or(Amount::ZERO, |(_, fee)| *fee) + Amount::from_sat(child_vbytes);
+        for_both.max(due(child_vbytes)).max(outbid)
+    };
+    let child =
+        pay((anchor, parent.output[1].clone()), &coins, source, source.change(node).await?, bid, fee_for)
+            .await?;
+    if let Err(error) = node.broadcast_package(parent, &child.0).await {
         let mined = node.utxo(anchor, false).await?.is_some()
             || node.utxo(contract.outpoint(kind.spends()), false).await?.is_none();
         return Err(if mined {
@@ -147,7 +150,11 @@ if let Err(error) = node.broadcast_package(parent, &child.0).await {
 
 /// Another spend of the parent's coin in the mempool: its fee with its children's, and the best of their rates.
 async fn rival(node: &Node, parent: &Transaction) -> Result<Option<(Amount, u64)>, ChainError> {
-    let Some(txid) = node.spender(parent.input[0].previous_output).await?.filter(|&txid| txid != parent.compute_txid()) else { return Ok(None) };
+    let Some(txid) =
+        node.spender(parent.input[0].previous_output).await?.filter(|&txid| txid != parent.compute_txid())
+    else {
+        return Ok(None);
+    };
     let Some((tx, mut fee)) = node.mempool_transaction(txid).await? else { return Ok(None) };
     let (alone, mut vbytes) = (fee.to_sat() / tx.vsize() as u64, tx.vsize() as u64);
     let mut children = std::collections::BTreeSet::new();
@@ -169,7 +176,7 @@ async fn pay(
     coins: &[(OutPoint, TxOut)],
     source: &FeeSource,
     change: Address,
-bid: Bid,
+    bid: Bid,
     fee_for: impl Fn(u64) -> Amount,
 ) -> Result<(Transaction, Amount), StakerError> {
     for count in 1..=coins.len().min(MAX_COINS) {
@@ -181,20 +188,28 @@ bid: Bid,
             ..TxIn::default()
         };
         let total: Amount = spent.iter().map(|coin| coin.value).sum();
-        let parts = (total.to_sat() / bid.max_fee.to_sat().max(1)).saturating_sub(1).min(bid.change_outputs).clamp(1, MAX_CHANGE_OUTPUTS);
-let paying = |value: Amount| Transaction {
+        let parts = (total.to_sat() / bid.max_fee.to_sat().max(1))
+            .saturating_sub(1)
+            .min(bid.change_outputs)
+            .clamp(1, MAX_CHANGE_OUTPUTS);
+        let paying = |value: Amount| Transaction {
             version: Version(3),
             lock_time: absolute::LockTime::ZERO,
             input: outpoints.iter().map(input).collect(),
-            output: (0..parts).map(|part| TxOut { value: (value + Amount::from_sat(part)) / parts, script_pubkey: change.script_pubkey() }).collect(),
+            output: (0..parts)
+                .map(|part| TxOut {
+                    value: (value + Amount::from_sat(part)) / parts,
+                    script_pubkey: change.script_pubkey(),
+                })
+                .collect(),
         };
         // Signed once to learn its size, with no fee, so that this version is of no use to anyone. An ECDSA
         // signature may come out a byte longer the second time.
         let fee = fee_for((source.sign(paying(total), &spent).await?.vsize() + count) as u64);
         if fee > bid.max_fee {
-return Err(ChainError::Budget(fee, bid.max_fee).into());
-}
-if let Some(left) =
+            return Err(ChainError::Budget(fee, bid.max_fee).into());
+        }
+        if let Some(left) =
             total.checked_sub(fee).filter(|&left| left >= change.script_pubkey().minimal_non_dust())
         {
             return Ok((source.sign(paying(left), &spent).await?, fee));

@@ -31,7 +31,8 @@ impl Challenger {
         key: IdentityKey,
         config: &BitcoinConfig,
     ) -> Result<Self, StakerError> {
-        let (follower, poster) = Poster::with_follower(node, Ledger::new(committee), index, Arc::new(key), config).await?;
+        let (follower, poster) =
+            Poster::with_follower(node, Ledger::new(committee), index, Arc::new(key), config).await?;
         Ok(Self { follower, poster, poll_interval: config.poll_interval })
     }
 

@@ -26,7 +26,9 @@ impl Coordinator {
 
     /// A client for a coordinator that may ask for a token.
     pub fn with_token(url: &str, token: Option<Token>) -> Result<Self, StakerError> {
-        Api::new(url, token).map(Self).map_err(|flaw| StakerError::Coordinator("this URL".into(), flaw.into()))
+        Api::new(url, token)
+            .map(Self)
+            .map_err(|flaw| StakerError::Coordinator("this URL".into(), flaw.into()))
     }
 
     fn explain(&self, error: CallError) -> StakerError {
@@ -42,7 +44,7 @@ impl Coordinator {
         self.0.get(path).await.map_err(|error| self.explain(error))
     }
 
-/// The committee as the coordinator sees it.
+    /// The committee as the coordinator sees it.
     pub async fn committee(&self) -> Result<CommitteeStatus, StakerError> {
         self.get("v1/committee").await
     }
@@ -70,8 +72,8 @@ impl Coordinator {
         loop {
             let (asked, hold) = (Instant::now(), POLL.min(wait.saturating_sub(began.elapsed())));
             let answer = self.0.post(&format!("v1/bonds?wait_ms={}", hold.as_millis()), request).await;
-let unfinished = match answer.map_err(|error| self.explain(error)) {
-Ok(BondStatus { package: Some(package), .. }) => {
+            let unfinished = match answer.map_err(|error| self.explain(error)) {
+                Ok(BondStatus { package: Some(package), .. }) => {
                     package.check_answers(request)?;
                     return Ok(package);
                 }

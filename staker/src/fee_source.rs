@@ -18,35 +18,42 @@ pub enum FeeSource {
     /// Those at `tr(key)`.
     Key(IdentityKey),
     /// These, which are confirmed and at `tr(key)`.
-Coins(Arc<IdentityKey>, Vec<Coin>),
-/// A wallet's.
+    Coins(Arc<IdentityKey>, Vec<Coin>),
+    /// A wallet's.
     Wallet(CoreWallet),
 }
 
 impl FeeSource {
     pub(crate) async fn coins(&self, node: &Node) -> Result<Vec<(OutPoint, TxOut)>, ChainError> {
         let (script_pubkey, mut found) = match self {
-    Self::Key(key) => {
-        let found = node.scan(&[key.public().wallet_script()]).await?.into_iter().filter(|found| found.mature);
-        (key.public().wallet_script(), found.map(|found| Coin { outpoint: found.outpoint, value: found.output.value }).collect())
+            Self::Key(key) => {
+                let found = node
+                    .scan(&[key.public().wallet_script()])
+                    .await?
+                    .into_iter()
+                    .filter(|found| found.mature);
+                (
+                    key.public().wallet_script(),
+                    found.map(|found| Coin { outpoint: found.outpoint, value: found.output.value }).collect(),
+                )
+            }
+            Self::Coins(key, coins) => (key.public().wallet_script(), coins.clone()),
+            Self::Wallet(wallet) => {
+                wallet.abandon(LABEL).await?;
+                return wallet.coins().await;
+            }
+        };
+        found.sort_by_key(|coin| std::cmp::Reverse(coin.value));
+        let mut coins = Vec::new();
+        for Coin { outpoint, value } in found.into_iter().take(100 * MAX_COINS) {
+            if coins.len() < MAX_COINS && node.is_unspent(outpoint).await? {
+                coins.push((outpoint, TxOut { value, script_pubkey: script_pubkey.clone() }));
+            }
+        }
+        Ok(coins)
     }
-    Self::Coins(key, coins) => (key.public().wallet_script(), coins.clone()),
-    Self::Wallet(wallet) => {
-        wallet.abandon(LABEL).await?;
-        return wallet.coins().await;
-    }
-};
-found.sort_by_key(|coin| std::cmp::Reverse(coin.value));
-let mut coins = Vec::new();
-for Coin { outpoint, value } in found.into_iter().take(100 * MAX_COINS) {
-    if coins.len() < MAX_COINS && node.is_unspent(outpoint).await? {
-        coins.push((outpoint, TxOut { value, script_pubkey: script_pubkey.clone() }));
-    }
-}
-Ok(coins)
-}
 
-pub(crate) async fn owns(&self, script: &ScriptBuf) -> Result<bool, ChainError> {
+    pub(crate) async fn owns(&self, script: &ScriptBuf) -> Result<bool, ChainError> {
         match self {
             Self::Key(key) => Ok(key.public().wallet_script() == *script),
             Self::Coins(key, _) => Ok(key.public().wallet_script() == *script),
@@ -77,4 +84,3 @@ pub(crate) async fn owns(&self, script: &ScriptBuf) -> Result<bool, ChainError> 
         }
     }
 }
-

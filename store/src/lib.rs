@@ -141,7 +141,6 @@ impl Database {
         schema: Schema,
         committee: Option<String>,
     ) -> Result<(), StoreError> {
-        
         let mut tx = self.write().await.map_err(open_error(path))?;
         sqlx::query("CREATE TABLE IF NOT EXISTS owner (role TEXT NOT NULL, committee TEXT)")
             .execute(&mut *tx)

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use covenant_chain::{Node, Poster};
 use covenant_config::{Access, SignerConfig, create_file, read_committee, read_seed};
 use covenant_devnet::free_port;
+use covenant_protocol::fallback::Ledger;
 use covenant_protocol::wire::{Answer, Commit, Query};
 use covenant_protocol::{Attempt, Stage};
 use covenant_staker::{Coordinator, PackageFile};
-use covenant_protocol::fallback::Ledger;
 use covenant_store::Database;
 use covenant_transport::{Listener, NodeKey};
 use tempfile::TempDir;
@@ -51,10 +51,15 @@ async fn the_files_and_databases_of_version_1_open_whole() {
         Node::new(&http.to_string(), None, package.network).unwrap(),
     );
     let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
-    let (follower, _) =
-        Poster::with_follower(node, Ledger::new(Arc::clone(&committee)), &config.chain_index, identity, &config.bitcoin)
-            .await
-            .unwrap();
+    let (follower, _) = Poster::with_follower(
+        node,
+        Ledger::new(Arc::clone(&committee)),
+        &config.chain_index,
+        identity,
+        &config.bitcoin,
+    )
+    .await
+    .unwrap();
     let on_chain = follower.ledger().challenges().next().unwrap().package(&committee).unwrap();
     assert_eq!(follower.wallet().balance().to_sat(), 1_000_000 + 2_800 - 662);
 

@@ -167,7 +167,11 @@ fn confirmed(follower: &Follower<impl Fold>, job: &Job) -> Alive {
 }
 
 /// Follows the chain into the mempool, sending again what has dropped out of it.
-async fn add_unconfirmed(follower: &Follower<impl Fold>, job: &Job, alive: &mut Alive) -> Result<(), ChainError> {
+async fn add_unconfirmed(
+    follower: &Follower<impl Fold>,
+    job: &Job,
+    alive: &mut Alive,
+) -> Result<(), ChainError> {
     let node = follower.node();
     'position: loop {
         let versions: Vec<_> =

@@ -100,7 +100,9 @@ impl Poster {
     }
 
     /// A follower of `key`'s wallet with its index at `path`, and the poster that goes with it.
-    pub async fn with_follower<F: Fold>(node: Node, fold: F,
+    pub async fn with_follower<F: Fold>(
+        node: Node,
+        fold: F,
         path: &Path,
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
@@ -134,7 +136,7 @@ impl Poster {
     pub async fn drive(&mut self, follower: &Follower<impl Fold>) -> Result<Vec<Report>, ChainError> {
         let Some(tip) = follower.tip() else { return Ok(Vec::new()) };
         let keep_blocks = follower.ledger().interest_blocks();
-let mut order: Vec<_> = self.jobs.iter().map(|(&id, job)| (job.post.deadline, id)).collect();
+        let mut order: Vec<_> = self.jobs.iter().map(|(&id, job)| (job.post.deadline, id)).collect();
         order.sort_unstable();
 
         let mut reports = Vec::new();

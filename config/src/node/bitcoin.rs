@@ -71,14 +71,14 @@ const COMMENTS: &[(&str, &str)] = &[
 
 impl BitcoinConfig {
     /// The section as commented TOML.
-#[doc(hidden)]
-pub fn render(&self) -> String {
+    #[doc(hidden)]
+    pub fn render(&self) -> String {
         format!("\n[bitcoin]\n{}", fields(self, COMMENTS))
     }
 
     /// Checks the section of the config at `path`, and resolves its paths.
-#[doc(hidden)]
-pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
+    #[doc(hidden)]
+    pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
         resolve(path, &mut self.cookie);
         check_duration(path, "poll_interval", self.poll_interval, 300)?;
         check_range(path, "max_sat_per_vbyte", self.max_sat_per_vbyte, 1, 5_000)

@@ -29,15 +29,28 @@ pub struct HttpConfig {
 
 impl Default for HttpConfig {
     fn default() -> Self {
-        Self { token_file: None, tls_certificate: None, tls_key: None, max_connections: 2_048, max_client_connections: 128, max_client_requests_per_second: 500 }
+        Self {
+            token_file: None,
+            tls_certificate: None,
+            tls_key: None,
+            max_connections: 2_048,
+            max_client_connections: 128,
+            max_client_requests_per_second: 500,
+        }
     }
 }
 
 const COMMENTS: &[(&str, &str)] = &[
-    ("token_file", "Bearer tokens, one to a line. With this, every route but /healthz and /readyz needs one. | \"tokens\""),
+    (
+        "token_file",
+        "Bearer tokens, one to a line. With this, every route but /healthz and /readyz needs one. | \"tokens\"",
+    ),
     ("tls_certificate", "Serve HTTPS with this certificate chain and key, both in PEM. | \"fullchain.pem\""),
     ("tls_key", " | \"privkey.pem\""),
-    ("max_connections", "Past these limits the answer is 429. A client is an IPv4 address or an IPv6 /64, so raise the last\ntwo behind a proxy."),
+    (
+        "max_connections",
+        "Past these limits the answer is 429. A client is an IPv4 address or an IPv6 /64, so raise the last\ntwo behind a proxy.",
+    ),
     ("max_client_connections", ""),
     ("max_client_requests_per_second", ""),
 ];
@@ -52,7 +65,10 @@ impl HttpConfig {
     /// Checks the section of the config at `path`, and resolves its paths.
     #[doc(hidden)]
     pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
-        resolve(path, [&mut self.token_file, &mut self.tls_certificate, &mut self.tls_key].into_iter().flatten());
+        resolve(
+            path,
+            [&mut self.token_file, &mut self.tls_certificate, &mut self.tls_key].into_iter().flatten(),
+        );
         if self.tls_certificate.is_some() != self.tls_key.is_some() {
             return Err(FileError::invalid(path, "tls_certificate and tls_key go together"));
         }

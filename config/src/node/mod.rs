@@ -92,7 +92,7 @@ impl NodeFolder {
     /// Writes the config `name` unless it is there, and returns its path.
     pub fn write_config(&self, name: &str, config: &str) -> Result<PathBuf, FileError> {
         let path = self.path.join(name);
-match create_file(&path, config.as_bytes(), Access::Private) {
+        match create_file(&path, config.as_bytes(), Access::Private) {
             Ok(()) | Err(FileError::Exists(_)) => Ok(path),
             Err(error) => Err(error),
         }

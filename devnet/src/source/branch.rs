@@ -40,11 +40,20 @@ impl Branch {
             last_block_id: self.blocks.last().map(|last| last.id),
             last_commit_hash: Some(nothing),
             data_hash: Some(Hash::Sha256(merkle::simple_hash_from_byte_vectors::<Sha256>(&leaves))),
-            validators_hash: nothing, next_validators_hash: nothing, consensus_hash: nothing, app_hash: Default::default(),
-            last_results_hash: Some(nothing), evidence_hash: Some(nothing), proposer_address: account::Id::new([proposer; 20]),
+            validators_hash: nothing,
+            next_validators_hash: nothing,
+            consensus_hash: nothing,
+            app_hash: Default::default(),
+            last_results_hash: Some(nothing),
+            evidence_hash: Some(nothing),
+            proposer_address: account::Id::new([proposer; 20]),
         };
         let part_set_header = block::parts::Header::new(1, nothing).expect("one part has a hash");
-        self.blocks.push(Arc::new(Block { id: block::Id { hash: header.hash(), part_set_header }, header, txs }));
+        self.blocks.push(Arc::new(Block {
+            id: block::Id { hash: header.hash(), part_set_header },
+            header,
+            txs,
+        }));
     }
 
     pub(super) fn status(&self, chain_id: &chain::Id) -> Value {
@@ -52,8 +61,10 @@ impl Branch {
         for (end, block) in [("earliest", self.blocks.first()), ("latest", self.blocks.last())] {
             sync_info[format!("{end}_block_hash")] = json!(block.map_or(Hash::None, |block| block.id.hash));
             sync_info[format!("{end}_app_hash")] = json!("");
-            sync_info[format!("{end}_block_height")] = json!(block.map_or(0, |block| block.header.height.value()).to_string());
-            sync_info[format!("{end}_block_time")] = json!(block.map_or(Time::unix_epoch(), |block| block.header.time));
+            sync_info[format!("{end}_block_height")] =
+                json!(block.map_or(0, |block| block.header.height.value()).to_string());
+            sync_info[format!("{end}_block_time")] =
+                json!(block.map_or(Time::unix_epoch(), |block| block.header.time));
         }
         json!({"node_info": {"network": chain_id, "version": "0.38.0", "moniker": "covenant-devnet"}, "sync_info": sync_info})
     }
@@ -63,7 +74,9 @@ impl Branch {
         let (latest, height) = (self.blocks.len(), height.unwrap_or(self.blocks.len()));
         let position = height.checked_sub(1).ok_or("height must be greater than 0, but got 0")?;
         let block = self.blocks.get(position).map(Arc::as_ref);
-        block.ok_or_else(|| format!("height {height} must be less than or equal to the current blockchain height {latest}"))
+        block.ok_or_else(|| {
+            format!("height {height} must be less than or equal to the current blockchain height {latest}")
+        })
     }
 }
 

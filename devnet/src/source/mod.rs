@@ -56,7 +56,9 @@ impl Chains {
     fn call(&mut self, side: Side, method: &str, params: &Value) -> Result<Value, String> {
         let height = match &params["height"] {
             Value::Null => None,
-            given => Some(given.to_string().trim_matches(['"', '\\']).parse().map_err(|_| "height is not a number")?),
+            given => Some(
+                given.to_string().trim_matches(['"', '\\']).parse().map_err(|_| "height is not a number")?,
+            ),
         };
         let id = self.id.clone();
         Ok(match method {
@@ -64,7 +66,13 @@ impl Chains {
             "commit" => self.branch(side).at(height)?.commit(),
             "block" => self.branch(side).at(height)?.whole(),
             "broadcast_tx_sync" => {
-                let (tx, branch) = (params["tx"].as_str().and_then(|tx| STANDARD.decode(tx).ok()).ok_or("tx is not base64")?, self.branch(side));
+                let (tx, branch) = (
+                    params["tx"]
+                        .as_str()
+                        .and_then(|tx| STANDARD.decode(tx).ok())
+                        .ok_or("tx is not base64")?,
+                    self.branch(side),
+                );
                 if branch.mempool.contains(&tx) {
                     return Err("tx already exists in cache".into());
                 } else if branch.mempool.len() >= MAX_MEMPOOL {
@@ -99,7 +107,8 @@ impl BlockSource {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
         let url = format!("http://{}", listener.local_addr().map_err(failed)?);
         let id = chain_id.as_str().parse().expect("a chain id is CometBFT's");
-        let (chains, mut tasks) = (Arc::new(Mutex::new(Chains { id, main: Branch::default(), other: None })), JoinSet::new());
+        let (chains, mut tasks) =
+            (Arc::new(Mutex::new(Chains { id, main: Branch::default(), other: None })), JoinSet::new());
         let router = Router::new().fallback(handle).with_state(Arc::clone(&chains));
         tasks.spawn(async move { _ = axum::serve(listener, router).await });
         if let Some(block_time) = block_time {
@@ -142,11 +151,20 @@ impl BlockSource {
 }
 
 /// JSON-RPC by POST, or a method in the path with its parameters in the query.
-async fn handle(State(chains): State<Arc<Mutex<Chains>>>, uri: Uri, Query(query): Query<BTreeMap<String, String>>, body: Bytes) -> Json<Value> {
-    let (side, path) = uri.path().strip_prefix("/side").map_or((Side::Main, uri.path()), |path| (Side::Other, path));
-    let call = serde_json::from_slice::<Value>(&body).unwrap_or_else(|_| json!({"id": -1, "method": path.trim_matches('/'), "params": query}));
+async fn handle(
+    State(chains): State<Arc<Mutex<Chains>>>,
+    uri: Uri,
+    Query(query): Query<BTreeMap<String, String>>,
+    body: Bytes,
+) -> Json<Value> {
+    let (side, path) =
+        uri.path().strip_prefix("/side").map_or((Side::Main, uri.path()), |path| (Side::Other, path));
+    let call = serde_json::from_slice::<Value>(&body)
+        .unwrap_or_else(|_| json!({"id": -1, "method": path.trim_matches('/'), "params": query}));
     Json(match lock(&chains).call(side, call["method"].as_str().unwrap_or_default(), &call["params"]) {
         Ok(result) => json!({"jsonrpc": "2.0", "id": call["id"], "result": result}),
-        Err(data) => json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": -32603, "message": "Internal error", "data": data}}),
+        Err(data) => {
+            json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": -32603, "message": "Internal error", "data": data}})
+        }
     })
 }

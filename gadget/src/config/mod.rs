@@ -17,14 +17,23 @@ const MAX_CONSUMER_BYTES: u64 = 2 * 1024 * 1024;
 const MAX_PEERS: usize = 64;
 
 const CONSUMER: &[(&str, &str)] = &[
-    ("format", "A chain that is secured by bonds. All its validators, finality nodes and watchtowers hold the same copy."),
+    (
+        "format",
+        "A chain that is secured by bonds. All its validators, finality nodes and watchtowers hold the same copy.",
+    ),
     ("chain_id", "Its CometBFT chain id. No other chain with the same validator keys may have it."),
     ("network", "The Bitcoin network of its bonds."),
     ("start_height", "The first Bitcoin block whose records count."),
     ("first_height", "The chain's first block that is voted on."),
     ("confirmations", "The depth at which bonds and roots count."),
-    ("tree_depth", "A root covers 2 to this power heights, from 4 to 20. That must take longer than a root takes to confirm."),
-    ("min_stake_sat", "With less stake than this, nothing is finalised. It guards a node that lacks most packages."),
+    (
+        "tree_depth",
+        "A root covers 2 to this power heights, from 4 to 20. That must take longer than a root takes to confirm.",
+    ),
+    (
+        "min_stake_sat",
+        "With less stake than this, nothing is finalised. It guards a node that lacks most packages.",
+    ),
 ];
 
 /// Reads and checks a consumer file.
@@ -36,7 +45,10 @@ pub fn read_consumer(path: &Path) -> Result<Consumer, FileError> {
 
 /// A consumer file as commented TOML.
 pub fn render_consumer(consumer: &Consumer) -> String {
-    let listed = consumer.validators.iter().map(|listed| format!("\n[[validator]]\n{}", fields(listed, &[("name", ""), ("key", "")])));
+    let listed = consumer
+        .validators
+        .iter()
+        .map(|listed| format!("\n[[validator]]\n{}", fields(listed, &[("name", ""), ("key", "")])));
     format!(
         "{}\n# Without any [[validator]], each with a name and a key, every key that has a bond is one.\n{}",
         fields(consumer, CONSUMER),
@@ -89,7 +101,8 @@ fn finish_peers(path: &Path, field: &str, peers: &mut [Peer]) -> Result<(), File
     }
     for peer in peers {
         resolve(path, &mut peer.token_file);
-        covenant_chain::Api::new(&peer.url, None).map_err(|flaw| FileError::invalid(path, format!("a URL in {field} is not usable: {flaw}")))?;
+        covenant_chain::Api::new(&peer.url, None)
+            .map_err(|flaw| FileError::invalid(path, format!("a URL in {field} is not usable: {flaw}")))?;
     }
     Ok(())
 }

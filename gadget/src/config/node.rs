@@ -83,10 +83,20 @@ impl Default for WatchtowerSection {
 impl Default for NodeConfig {
     fn default() -> Self {
         Self {
-            format: 1, consumer: "consumer.toml".into(), committees: vec!["committee.toml".into()], seed: "seed".into(),
-            database: "node.sqlite".into(), chain_index: "chain.sqlite".into(), packages: "packages".into(),
-            http_listen: (Ipv4Addr::LOCALHOST, 7490).into(), peers: Vec::new(), keep_votes_for: None, finality: None,
-            watchtower: None, http: HttpConfig::default(), bitcoin: BitcoinConfig::default(),
+            format: 1,
+            consumer: "consumer.toml".into(),
+            committees: vec!["committee.toml".into()],
+            seed: "seed".into(),
+            database: "node.sqlite".into(),
+            chain_index: "chain.sqlite".into(),
+            packages: "packages".into(),
+            http_listen: (Ipv4Addr::LOCALHOST, 7490).into(),
+            peers: Vec::new(),
+            keep_votes_for: None,
+            finality: None,
+            watchtower: None,
+            http: HttpConfig::default(),
+            bitcoin: BitcoinConfig::default(),
         }
     }
 }
@@ -101,26 +111,47 @@ const COMMENTS: &[(&str, &str)] = &[
     ("packages", "Every *.json in this folder is taken as a package, once its bond is funded."),
     ("http_listen", "The TCP address of the API."),
     ("peers", "Finality nodes and watchtowers. Each is a URL, or { url = \"…\", token_file = \"…\" }."),
-    ("keep_votes_for", "Delete votes, and with them proofs, after this long. A vote takes about 800 bytes. | \"60days\""),
+    (
+        "keep_votes_for",
+        "Delete votes, and with them proofs, after this long. A vote takes about 800 bytes. | \"60days\"",
+    ),
 ];
 const FINALITY: &[(&str, &str)] = &[
     ("comet_rpc", "Your own CometBFT node, version 0.37 or 0.38."),
-    ("from_height", "Where a new database begins, taking that block's parent on trust. The default is first_height. | 1000000"),
+    (
+        "from_height",
+        "Where a new database begins, taking that block's parent on trust. The default is first_height. | 1000000",
+    ),
 ];
 const WATCHTOWER: &[(&str, &str)] = &[
     ("coordinators", "Whom to ask for more bonds of a validator that is caught."),
-    ("slash_within_blocks", "A slash's fee rate rises to max_sat_per_vbyte over this many blocks, or sooner if its lock ends sooner."),
+    (
+        "slash_within_blocks",
+        "A slash's fee rate rises to max_sat_per_vbyte over this many blocks, or sooner if its lock ends sooner.",
+    ),
 ];
 
 impl NodeConfig {
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut config: Self = read_config(path)?;
-        resolve(path, [&mut config.consumer, &mut config.seed, &mut config.database, &mut config.chain_index, &mut config.packages]);
+        resolve(
+            path,
+            [
+                &mut config.consumer,
+                &mut config.seed,
+                &mut config.database,
+                &mut config.chain_index,
+                &mut config.packages,
+            ],
+        );
         resolve(path, &mut config.committees);
         check_range(path, "the number of committees", config.committees.len(), 1, 64)?;
         if config.finality.is_some() == config.watchtower.is_some() {
-            return Err(FileError::invalid(path, "the config must have either a [finality] or a [watchtower] section"));
+            return Err(FileError::invalid(
+                path,
+                "the config must have either a [finality] or a [watchtower] section",
+            ));
         }
         finish_peers(path, "peers", &mut config.peers)?;
         if let Some(section) = &mut config.watchtower {
@@ -139,8 +170,15 @@ impl NodeConfig {
 
     /// The config as commented TOML.
     pub fn render(&self) -> String {
-        let finality = self.finality.iter().map(|section| format!("\n[finality]\n{}", fields(section, FINALITY)));
-        let watchtower = self.watchtower.iter().map(|section| format!("\n[watchtower]\n{}", fields(section, WATCHTOWER)));
-        [fields(self, COMMENTS)].into_iter().chain(finality).chain(watchtower).chain([self.http.render(), self.bitcoin.render()]).collect()
+        let finality =
+            self.finality.iter().map(|section| format!("\n[finality]\n{}", fields(section, FINALITY)));
+        let watchtower =
+            self.watchtower.iter().map(|section| format!("\n[watchtower]\n{}", fields(section, WATCHTOWER)));
+        [fields(self, COMMENTS)]
+            .into_iter()
+            .chain(finality)
+            .chain(watchtower)
+            .chain([self.http.render(), self.bitcoin.render()])
+            .collect()
     }
 }

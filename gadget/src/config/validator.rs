@@ -38,9 +38,16 @@ pub struct ValidatorConfig {
 impl Default for ValidatorConfig {
     fn default() -> Self {
         Self {
-            format: 1, consumer: "consumer.toml".into(), key: "validator.key".into(), seed: "seed".into(),
-            database: "validator.sqlite".into(), chain_index: "chain.sqlite".into(), comet_rpc: "http://127.0.0.1:26657".into(),
-            finality_nodes: Vec::new(), metrics_listen: None, bitcoin: BitcoinConfig::default(),
+            format: 1,
+            consumer: "consumer.toml".into(),
+            key: "validator.key".into(),
+            seed: "seed".into(),
+            database: "validator.sqlite".into(),
+            chain_index: "chain.sqlite".into(),
+            comet_rpc: "http://127.0.0.1:26657".into(),
+            finality_nodes: Vec::new(),
+            metrics_listen: None,
+            bitcoin: BitcoinConfig::default(),
         }
     }
 }
@@ -53,7 +60,10 @@ const COMMENTS: &[(&str, &str)] = &[
     ("database", "Every vote. The validator does not start without this."),
     ("chain_index", "Blocks read and roots being posted. It is made again if it is lost."),
     ("comet_rpc", "Your own CometBFT node, version 0.37 or 0.38. The validator signs what this one decides."),
-    ("finality_nodes", "Where votes go, and where they are looked up at each start. Each is a URL, or\n{ url = \"…\", token_file = \"…\" }."),
+    (
+        "finality_nodes",
+        "Where votes go, and where they are looked up at each start. Each is a URL, or\n{ url = \"…\", token_file = \"…\" }.",
+    ),
     ("metrics_listen", "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7483\""),
 ];
 
@@ -61,7 +71,16 @@ impl ValidatorConfig {
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut config: Self = read_config(path)?;
-        resolve(path, [&mut config.consumer, &mut config.key, &mut config.seed, &mut config.database, &mut config.chain_index]);
+        resolve(
+            path,
+            [
+                &mut config.consumer,
+                &mut config.key,
+                &mut config.seed,
+                &mut config.database,
+                &mut config.chain_index,
+            ],
+        );
         if config.finality_nodes.is_empty() {
             return Err(FileError::invalid(path, "finality_nodes must name a node"));
         }

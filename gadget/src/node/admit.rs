@@ -43,7 +43,9 @@ impl Node {
             }
             tokio::task::consume_budget().await;
         }
-        self.write(checked).await.map_or_else(|refusal| Receipt { taken: written, refusal: Some(refusal) }, |()| end)
+        self.write(checked)
+            .await
+            .map_or_else(|refusal| Receipt { taken: written, refusal: Some(refusal) }, |()| end)
     }
 
     /// Takes one item.
@@ -53,14 +55,19 @@ impl Node {
 
     async fn write(&self, accepted: Vec<Accepted>) -> Result<(), Refusal> {
         let (reply, durable) = oneshot::channel();
-        let done = accepted.is_empty() || (self.writer.send((accepted, reply)).await.is_ok() && durable.await == Ok(true));
+        let done = accepted.is_empty()
+            || (self.writer.send((accepted, reply)).await.is_ok() && durable.await == Ok(true));
         require!(done, StoreUnwritable, "this node cannot write its database; try again later");
         Ok(())
     }
 
     /// `None` for what is here already.
     async fn check(&self, item: Item) -> Result<Option<Accepted>, GadgetError> {
-        require!(self.state.borrow().synced_at.is_some(), ChainUnknown, "this node has not read Bitcoin yet; try again later");
+        require!(
+            self.state.borrow().synced_at.is_some(),
+            ChainUnknown,
+            "this node has not read Bitcoin yet; try again later"
+        );
         match item {
             Item::Vote(vote) => Ok(Some(self.check_vote(vote)?)),
             Item::Package(package) => self.check_package(&package).await,
@@ -69,7 +76,11 @@ impl Node {
     }
 
     fn check_known(&self, key: PublicKey) -> Result<(), Refusal> {
-        require!(self.state.borrow().knows(key), ValidatorUnknown, "this node has no bond of {key}; hand it one with `covenant bond register`");
+        require!(
+            self.state.borrow().knows(key),
+            ValidatorUnknown,
+            "this node has no bond of {key}; hand it one with `covenant bond register`"
+        );
         Ok(())
     }
 
@@ -82,7 +93,11 @@ impl Node {
         require!(vote.chain_id == *chain, WrongChain, "the vote is for chain {}, not {chain}", vote.chain_id);
         self.check_known(vote.validator)?;
         let horizon = next.map_or(1 << 62, |next| next.plus(2 * self.consumer.window_heights()).0);
-        require!(vote.height.0 < horizon, HeightOutOfRange, "this node takes votes below height {horizon} at present");
+        require!(
+            vote.height.0 < horizon,
+            HeightOutOfRange,
+            "this node takes votes below height {horizon} at present"
+        );
         registry.verify(vote).map(Accepted::Vote)
     }
 
@@ -98,10 +113,17 @@ impl Node {
 
     /// The block that holds a bond's funding, while the bond is unspent.
     pub(super) async fn funding(&self, bond: OutPoint) -> Result<Option<BlockRef>, GadgetError> {
-        let Some(height) = self.bitcoin.utxo(bond, false).await?.and_then(|utxo| utxo.height) else { return Ok(None) };
+        let Some(height) = self.bitcoin.utxo(bond, false).await?.and_then(|utxo| utxo.height) else {
+            return Ok(None);
+        };
         let hash = self.bitcoin.block_hash(height).await?;
         // Asked again, in case the chain reorganised between the two.
-        Ok(self.bitcoin.utxo(bond, false).await?.filter(|utxo| utxo.height == Some(height)).map(|_| BlockRef { height, hash }))
+        Ok(self
+            .bitcoin
+            .utxo(bond, false)
+            .await?
+            .filter(|utxo| utxo.height == Some(height))
+            .map(|_| BlockRef { height, hash }))
     }
 
     /// Only a bond that has been on the chain is taken, so that filling the node costs what bonds cost.
@@ -111,9 +133,23 @@ impl Node {
             return Ok(None);
         }
         let verifier = self.verifiers.iter().find(|verifier| verifier.committee().id() == request.committee);
-        let verifier = verifier.ok_or_else(|| Refusal::new(Tag::WrongCommittee, format!("this node has no file of committee {}", request.committee)))?;
-        require!(self.consumer.admits(request.validator), ValidatorUnknown, "the consumer file does not list {}", request.validator);
-        require!(self.state.borrow().bonds().len() < MAX_BONDS, Busy, "this node holds {MAX_BONDS} bonds, and takes no more");
+        let verifier = verifier.ok_or_else(|| {
+            Refusal::new(
+                Tag::WrongCommittee,
+                format!("this node has no file of committee {}", request.committee),
+            )
+        })?;
+        require!(
+            self.consumer.admits(request.validator),
+            ValidatorUnknown,
+            "the consumer file does not list {}",
+            request.validator
+        );
+        require!(
+            self.state.borrow().bonds().len() < MAX_BONDS,
+            Busy,
+            "this node holds {MAX_BONDS} bonds, and takes no more"
+        );
         let funded = self.funding(outpoint).await?;
         let spent = self.state.borrow().registry().spend(outpoint).is_some();
         require!(funded.is_some() || spent, BondUnfunded, "no block holds the funding {outpoint} yet");
@@ -128,7 +164,9 @@ impl Node {
 fn may_pass_later(tag: Tag, ours: Progress, theirs: Progress, is_final_there: bool) -> bool {
     match tag {
         Tag::ChainUnknown | Tag::StoreUnwritable => true,
-        Tag::RootUnconfirmed | Tag::BondUnfunded | Tag::RosterUnconfirmed => ours.bitcoin_height < theirs.bitcoin_height,
+        Tag::RootUnconfirmed | Tag::BondUnfunded | Tag::RosterUnconfirmed => {
+            ours.bitcoin_height < theirs.bitcoin_height
+        }
         Tag::HeightOutOfRange => is_final_there,
         _ => false,
     }

@@ -44,14 +44,22 @@ type VoteRow = (u64, Vec<u8>);
 
 impl Feed {
     pub(super) async fn open(config: &NodeConfig, consumer: &Consumer) -> Result<Self, StoreError> {
-        let db = Database::open(&config.database, schema(config), format!("{} on {}", consumer.chain_id, consumer.network)).await?;
-        let id = notes::read(&db, "feed").await?.unwrap_or_else(|| format!("{:016x}", getrandom::u64().expect("the system has randomness")));
+        let db = Database::open(
+            &config.database,
+            schema(config),
+            format!("{} on {}", consumer.chain_id, consumer.network),
+        )
+        .await?;
+        let id = notes::read(&db, "feed")
+            .await?
+            .unwrap_or_else(|| format!("{:016x}", getrandom::u64().expect("the system has randomness")));
         notes::write(db.pool(), "feed", &id).await?;
         Ok(Self { db, chain: consumer.chain_id.clone(), id })
     }
 
     fn unpack(&self, rows: &[VoteRow]) -> Result<Vec<Vote>, StoreError> {
-        let votes = rows.iter().map(|(height, body)| Vote::unpack(&self.chain, ConsumerHeight(*height), body));
+        let votes =
+            rows.iter().map(|(height, body)| Vote::unpack(&self.chain, ConsumerHeight(*height), body));
         votes.collect::<Option<_>>().ok_or(StoreError::Damaged("vote"))
     }
 
@@ -60,8 +68,16 @@ impl Feed {
         self.unpack(&query.bind(column(height)).fetch_all(self.db.pool()).await?)
     }
 
-    pub(super) async fn votes_of(&self, db: impl SqliteExecutor<'_>, key: PublicKey, from: ConsumerHeight, limit: u16) -> Result<Vec<Vote>, StoreError> {
-        let query = sqlx::query_as("SELECT height, body FROM feed WHERE kind = 'vote' AND validator = ? AND height >= ? ORDER BY height LIMIT ?");
+    pub(super) async fn votes_of(
+        &self,
+        db: impl SqliteExecutor<'_>,
+        key: PublicKey,
+        from: ConsumerHeight,
+        limit: u16,
+    ) -> Result<Vec<Vote>, StoreError> {
+        let query = sqlx::query_as(
+            "SELECT height, body FROM feed WHERE kind = 'vote' AND validator = ? AND height >= ? ORDER BY height LIMIT ?",
+        );
         self.unpack(&query.bind(&key.to_bytes()[..]).bind(column(from)).bind(limit).fetch_all(db).await?)
     }
 
@@ -71,10 +87,15 @@ impl Feed {
 
     /// The next few items, with their numbers.
     pub(super) async fn page(&self, after: u64) -> Result<(Vec<u64>, Vec<Item>), StoreError> {
-        let query = sqlx::query_as("SELECT number, kind, coalesce(height, 0), body FROM feed WHERE number > ? ORDER BY number LIMIT ?");
-        let mut rows = query.bind(i64::try_from(after).unwrap_or(i64::MAX)).bind(PAGE_ITEMS).fetch(self.db.pool());
+        let query = sqlx::query_as(
+            "SELECT number, kind, coalesce(height, 0), body FROM feed WHERE number > ? ORDER BY number LIMIT ?",
+        );
+        let mut rows =
+            query.bind(i64::try_from(after).unwrap_or(i64::MAX)).bind(PAGE_ITEMS).fetch(self.db.pool());
         let (mut numbers, mut items, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while bytes < PAGE_BYTES && let Some(row) = futures_util::StreamExt::next(&mut rows).await {
+        while bytes < PAGE_BYTES
+            && let Some(row) = futures_util::StreamExt::next(&mut rows).await
+        {
             let (number, kind, height, body): (u64, String, u64, Vec<u8>) = row?;
             bytes += body.len();
             numbers.push(number);
@@ -88,7 +109,9 @@ impl Feed {
     }
 
     pub(super) async fn all_evidence(&self) -> Result<Vec<Evidence>, StoreError> {
-        let rows: Vec<Vec<u8>> = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence'").fetch_all(self.db.pool()).await?;
+        let rows: Vec<Vec<u8>> = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence'")
+            .fetch_all(self.db.pool())
+            .await?;
         rows.iter().map(|row| parse(row, "evidence")).collect()
     }
 
@@ -99,18 +122,26 @@ impl Feed {
     }
 
     pub(super) async fn bonds(&self) -> Result<Vec<Tracked>, StoreError> {
-        let rows: Vec<String> = sqlx::query_scalar("SELECT bond FROM bonds").fetch_all(self.db.pool()).await?;
+        let rows: Vec<String> =
+            sqlx::query_scalar("SELECT bond FROM bonds").fetch_all(self.db.pool()).await?;
         rows.iter().map(|row| parse(row, "bond")).collect()
     }
 
     pub(super) async fn update_bond(&self, bond: &Tracked) -> Result<(), StoreError> {
-        sqlx::query("UPDATE bonds SET bond = ? WHERE outpoint = ?").bind(text(bond)).bind(bond.holding.outpoint.to_string()).execute(self.db.pool()).await?;
+        sqlx::query("UPDATE bonds SET bond = ? WHERE outpoint = ?")
+            .bind(text(bond))
+            .bind(bond.holding.outpoint.to_string())
+            .execute(self.db.pool())
+            .await?;
         Ok(())
     }
 
     pub(super) async fn package(&self, outpoint: OutPoint) -> Result<Package, StoreError> {
         let query = sqlx::query_scalar("SELECT body FROM feed JOIN bonds USING (number) WHERE outpoint = ?");
-        parse::<Package>(query.bind(outpoint.to_string()).fetch_one(self.db.pool()).await.map(|body: Vec<u8>| body)?, "package")
+        parse::<Package>(
+            query.bind(outpoint.to_string()).fetch_one(self.db.pool()).await.map(|body: Vec<u8>| body)?,
+            "package",
+        )
     }
 }
 
@@ -123,23 +154,48 @@ struct Added {
 }
 
 impl Added {
-    async fn insert(&mut self, tx: &mut SqliteConnection, kind: &str, key: PublicKey, height: Option<ConsumerHeight>, body: &[u8]) -> Result<bool, StoreError> {
-        let insert = sqlx::query("INSERT OR IGNORE INTO feed (kind, validator, height, received_at, body) VALUES (?, ?, ?, ?, ?)");
-        let done = insert.bind(kind).bind(&key.to_bytes()[..]).bind(height.map(column)).bind(unix_time()).bind(body).execute(tx).await?;
+    async fn insert(
+        &mut self,
+        tx: &mut SqliteConnection,
+        kind: &str,
+        key: PublicKey,
+        height: Option<ConsumerHeight>,
+        body: &[u8],
+    ) -> Result<bool, StoreError> {
+        let insert = sqlx::query(
+            "INSERT OR IGNORE INTO feed (kind, validator, height, received_at, body) VALUES (?, ?, ?, ?, ?)",
+        );
+        let done = insert
+            .bind(kind)
+            .bind(&key.to_bytes()[..])
+            .bind(height.map(column))
+            .bind(unix_time())
+            .bind(body)
+            .execute(tx)
+            .await?;
         if done.rows_affected() == 1 {
             self.last_number = done.last_insert_rowid().cast_unsigned();
         }
         Ok(done.rows_affected() == 1)
     }
 
-    async fn add_evidence(&mut self, tx: &mut SqliteConnection, evidence: Evidence) -> Result<(), StoreError> {
+    async fn add_evidence(
+        &mut self,
+        tx: &mut SqliteConnection,
+        evidence: Evidence,
+    ) -> Result<(), StoreError> {
         if self.insert(tx, "evidence", evidence.validator(), None, text(&evidence).as_bytes()).await? {
             self.evidence.push(evidence);
         }
         Ok(())
     }
 
-    async fn add(&mut self, feed: &Feed, tx: &mut SqliteConnection, accepted: Accepted) -> Result<(), StoreError> {
+    async fn add(
+        &mut self,
+        feed: &Feed,
+        tx: &mut SqliteConnection,
+        accepted: Accepted,
+    ) -> Result<(), StoreError> {
         match accepted {
             Accepted::Evidence(evidence) => self.add_evidence(tx, evidence).await?,
             Accepted::Vote(vote) => {
@@ -148,7 +204,9 @@ impl Added {
                 // Two votes say all that there is to say. After them anyone can make a third.
                 if earlier.len() < 2 && earlier.iter().all(|earlier| earlier.block_hash != vote.block_hash) {
                     self.insert(tx, "vote", vote.validator, Some(vote.height), &vote.pack()).await?;
-                    let evidence = earlier.pop().map(|first| Evidence::DoubleVote { votes: Box::new([first, Vote::clone(&vote)]) });
+                    let evidence = earlier
+                        .pop()
+                        .map(|first| Evidence::DoubleVote { votes: Box::new([first, Vote::clone(&vote)]) });
                     if let Some(evidence) = evidence.filter(|evidence| evidence.key().is_ok()) {
                         self.add_evidence(tx, evidence).await?;
                     }
@@ -156,9 +214,20 @@ impl Added {
             }
             Accepted::Package(package, bond) => {
                 let outpoint = bond.holding.outpoint.to_string();
-                if sqlx::query("SELECT 1 FROM bonds WHERE outpoint = ?").bind(&outpoint).fetch_optional(&mut *tx).await?.is_none() {
-                    self.insert(tx, "package", bond.holding.validator, None, text(&package).as_bytes()).await?;
-                    sqlx::query("INSERT INTO bonds VALUES (?, ?, ?)").bind(outpoint).bind(self.last_number.cast_signed()).bind(text(&bond)).execute(tx).await?;
+                if sqlx::query("SELECT 1 FROM bonds WHERE outpoint = ?")
+                    .bind(&outpoint)
+                    .fetch_optional(&mut *tx)
+                    .await?
+                    .is_none()
+                {
+                    self.insert(tx, "package", bond.holding.validator, None, text(&package).as_bytes())
+                        .await?;
+                    sqlx::query("INSERT INTO bonds VALUES (?, ?, ?)")
+                        .bind(outpoint)
+                        .bind(self.last_number.cast_signed())
+                        .bind(text(&bond))
+                        .execute(tx)
+                        .await?;
                     self.bonds.push(*bond);
                 }
             }
@@ -209,7 +278,8 @@ pub(super) async fn prune(node: &Node, keep: Option<Duration>) {
             "DELETE FROM feed WHERE received_at < ? AND number < (SELECT max(number) FROM feed) AND number IN
              (SELECT number FROM feed WHERE kind = 'vote' AND height < ? ORDER BY height LIMIT 2000)",
         );
-        let deleted = delete.bind(unix_time().saturating_sub(keep)).bind(below).execute(node.feed.db.pool()).await;
+        let deleted =
+            delete.bind(unix_time().saturating_sub(keep)).bind(below).execute(node.feed.db.pool()).await;
         node.troubles.set("deleting old votes", deleted.err());
         tokio::time::sleep(Duration::from_secs(1)).await;
     }

@@ -48,19 +48,33 @@ struct Finaliser<'a> {
 
 impl Finaliser<'_> {
     /// The blocks that have a quorum, counting the validators for which `counts` is true.
-    fn quorums(&self, set: &ValidatorSet, votes: &[Vote], counts: impl Fn(PublicKey) -> bool) -> Vec<BlockHash> {
+    fn quorums(
+        &self,
+        set: &ValidatorSet,
+        votes: &[Vote],
+        counts: impl Fn(PublicKey) -> bool,
+    ) -> Vec<BlockHash> {
         let mut by_block = BTreeMap::<_, Vec<_>>::new();
-        votes.iter().filter(|vote| counts(vote.validator)).for_each(|vote| by_block.entry(vote.block_hash).or_default().push(vote));
+        votes
+            .iter()
+            .filter(|vote| counts(vote.validator))
+            .for_each(|vote| by_block.entry(vote.block_hash).or_default().push(vote));
         by_block.retain(|_, votes| {
             // The root again, since a deep reorganisation may have changed it since the vote was taken.
-            let rooted = votes.iter().filter(|vote| set.get(vote.validator).is_some_and(|weight| weight.root == Some(vote.root())));
+            let rooted = votes.iter().filter(|vote| {
+                set.get(vote.validator).is_some_and(|weight| weight.root == Some(vote.root()))
+            });
             set.is_quorum(&self.node.consumer, votes.iter().map(|vote| vote.validator))
                 && set.is_quorum(&self.node.consumer, rooted.map(|vote| vote.validator))
         });
         by_block.into_keys().collect()
     }
 
-    async fn halt_on_conflict(&self, height: ConsumerHeight, blocks: &[BlockHash]) -> Result<(), GadgetError> {
+    async fn halt_on_conflict(
+        &self,
+        height: ConsumerHeight,
+        blocks: &[BlockHash],
+    ) -> Result<(), GadgetError> {
         let [first, second, ..] = blocks else { return Ok(()) };
         let cause = format!("blocks {first} and {second} both have a quorum at height {height}");
         notes::write(self.node.feed.db.pool(), "halted", &cause).await?;
@@ -72,7 +86,9 @@ impl Finaliser<'_> {
         let state = self.node.state.borrow();
         match &state.halted {
             Some(cause) => Err(GadgetError::Stuck(format!("halted, since {cause}"))),
-            None if state.synced_at.is_some() && !state.sees_bitcoin() => Err(GadgetError::Stuck("not while Bitcoin cannot be read, since the stake may have left".into())),
+            None if state.synced_at.is_some() && !state.sees_bitcoin() => Err(GadgetError::Stuck(
+                "not while Bitcoin cannot be read, since the stake may have left".into(),
+            )),
             None => Ok(()),
         }
     }
@@ -98,31 +114,46 @@ impl Finaliser<'_> {
 
     async fn finalise_next(&self) -> Result<bool, GadgetError> {
         let (node, consumer) = (self.node, &self.node.consumer);
-        let Some(height) = Some(node.state.borrow()).filter(|state| state.untried == 0).and_then(|state| state.next_height) else { return Ok(false) };
+        let Some(height) =
+            Some(node.state.borrow()).filter(|state| state.untried == 0).and_then(|state| state.next_height)
+        else {
+            return Ok(false);
+        };
         let votes = node.feed.votes_at(height).await?;
         let (set, parent, all, sound) = {
             let state = node.state.borrow();
             let set = state.stakes().set(state.registry(), consumer.window(height));
             let all = self.quorums(&set, &votes, |_| true);
             // Anyone can vote with a public key. Its stake stays in the total until it is burned.
-            let sound = if state.exposed.is_empty() { all.clone() } else { self.quorums(&set, &votes, |key| !state.exposed.contains_key(&key)) };
+            let sound = if state.exposed.is_empty() {
+                all.clone()
+            } else {
+                self.quorums(&set, &votes, |key| !state.exposed.contains_key(&key))
+            };
             (set, state.latest.map(|latest| latest.block_hash), all, sound)
         };
         self.halt_on_conflict(height, &all).await?;
         let [block_hash] = sound[..] else { return Ok(false) };
         let header = self.comet.header(height).await?;
         if header.hash() != block_hash {
-            return Err(GadgetError::Stuck(format!("block {block_hash} has a quorum at height {height}, and the CometBFT node has {} there", header.hash())));
+            return Err(GadgetError::Stuck(format!(
+                "block {block_hash} has a quorum at height {height}, and the CometBFT node has {} there",
+                header.hash()
+            )));
         }
         if parent.is_some_and(|parent| header.parent() != Some(parent)) {
-            return Err(GadgetError::Stuck(format!("block {block_hash} has a quorum at height {height}, and its parent is not the final block")));
+            return Err(GadgetError::Stuck(format!(
+                "block {block_hash} has a quorum at height {height}, and its parent is not the final block"
+            )));
         }
-        let (block, mut tx) = (Final { height, block_hash, set_id: set.id(&consumer.chain_id) }, node.feed.db.write().await?);
+        let (block, mut tx) =
+            (Final { height, block_hash, set_id: set.id(&consumer.chain_id) }, node.feed.db.write().await?);
         finals::insert(&mut tx, block, &header, &set).await?;
         notes::write(&mut *tx, "checked", &self.checked).await?;
         tx.commit().await?;
         tracing::debug!(%height, block = %block_hash, "final");
-        node.state.send_modify(|state| (state.latest, state.next_height) = (Some(block), Some(height.next())));
+        node.state
+            .send_modify(|state| (state.latest, state.next_height) = (Some(block), Some(height.next())));
         Ok(true)
     }
 }

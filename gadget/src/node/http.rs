@@ -62,9 +62,17 @@ async fn latest(State(node): Shared) -> Answer<Final> {
     found(node.state.borrow().latest, "no block is final here")
 }
 
-async fn proof(State(node): Shared, height: Result<Path<ConsumerHeight>, PathRejection>, waiting: Params<Waiting>) -> Answer<Proof> {
+async fn proof(
+    State(node): Shared,
+    height: Result<Path<ConsumerHeight>, PathRejection>,
+    waiting: Params<Waiting>,
+) -> Answer<Proof> {
     let (height, wait) = (height?.0, wait_time(waiting?.wait_ms)?);
-    _ = timeout(wait, node.state.subscribe().wait_for(|state| state.next_height.is_none_or(|next| next > height))).await;
+    _ = timeout(
+        wait,
+        node.state.subscribe().wait_for(|state| state.next_height.is_none_or(|next| next > height)),
+    )
+    .await;
     let proof = finals::proof(&node.feed, height).await.map_err(GadgetError::from)?;
     let proof = found(proof, format!("height {height} is not final here"))?.0;
     let whole = proof.set.is_quorum(&node.consumer, proof.votes.iter().map(|vote| vote.validator));
@@ -73,23 +81,46 @@ async fn proof(State(node): Shared, height: Result<Path<ConsumerHeight>, PathRej
 
 async fn votes(State(node): Shared, whose: Params<Whose>) -> Answer<Vec<Vote>> {
     let Whose { validator, from } = whose?.0;
-    Ok(Json(node.feed.votes_of(node.feed.db.pool(), validator, from, VOTES_PER_ANSWER).await.map_err(GadgetError::from)?))
+    Ok(Json(
+        node.feed
+            .votes_of(node.feed.db.pool(), validator, from, VOTES_PER_ANSWER)
+            .await
+            .map_err(GadgetError::from)?,
+    ))
 }
 
 async fn bonds(State(node): Shared, whose: Params<Whose>) -> Answer<Vec<BondReport>> {
     let (validator, state) = (whose?.validator, node.state.borrow());
-    Ok(Json(state.bonds().values().filter(|bond| bond.holding.validator == validator).map(|bond| state.report(bond)).collect()))
+    Ok(Json(
+        state
+            .bonds()
+            .values()
+            .filter(|bond| bond.holding.validator == validator)
+            .map(|bond| state.report(bond))
+            .collect(),
+    ))
 }
 
-async fn evidence(State(node): Shared, validator: Result<Path<PublicKey>, PathRejection>) -> Answer<Evidence> {
-    found(node.feed.evidence(validator?.0).await.map_err(GadgetError::from)?, "there is no evidence against this validator")
+async fn evidence(
+    State(node): Shared,
+    validator: Result<Path<PublicKey>, PathRejection>,
+) -> Answer<Evidence> {
+    found(
+        node.feed.evidence(validator?.0).await.map_err(GadgetError::from)?,
+        "there is no evidence against this validator",
+    )
 }
 
 async fn page(State(node): Shared, waiting: Params<Waiting>) -> Answer<Page> {
     let Waiting { after, wait_ms } = waiting?.0;
-    _ = timeout(wait_time(wait_ms)?, node.state.subscribe().wait_for(|state| state.last_number > after)).await;
+    _ = timeout(wait_time(wait_ms)?, node.state.subscribe().wait_for(|state| state.last_number > after))
+        .await;
     let (numbers, items) = node.feed.page(after).await.map_err(GadgetError::from)?;
-    Ok(Json(Page { feed: node.feed.id.clone(), numbers, batch: Batch { items, sender: Some(node.state.borrow().progress()) } }))
+    Ok(Json(Page {
+        feed: node.feed.id.clone(),
+        numbers,
+        batch: Batch { items, sender: Some(node.state.borrow().progress()) },
+    }))
 }
 
 async fn take_vote(State(node): Shared, vote: Body<Vote>) -> Answer<Receipt> {
@@ -116,8 +147,11 @@ async fn take_batch(State(node): Shared, batch: Body<Batch>) -> Answer<Receipt> 
 impl Probe for Node {
     fn readiness(&self) -> Result<(), Refusal> {
         let problems = self.troubles.watch().borrow().clone();
-        let grave = [tracker::DUTY, "database", finaliser::DUTY, slasher::DUTY].into_iter().find_map(|duty| Some(format!("{duty}: {}", problems.get(duty)?)));
-        let starting = (self.state.borrow().untried > 0).then(|| "it is still reading Bitcoin, its packages and its peers".to_owned());
+        let grave = [tracker::DUTY, "database", finaliser::DUTY, slasher::DUTY]
+            .into_iter()
+            .find_map(|duty| Some(format!("{duty}: {}", problems.get(duty)?)));
+        let starting = (self.state.borrow().untried > 0)
+            .then(|| "it is still reading Bitcoin, its packages and its peers".to_owned());
         grave.or(starting).map_or(Ok(()), |problem| Err(Refusal::new(Tag::NotReady, problem)))
     }
 
@@ -127,16 +161,45 @@ impl Probe for Node {
         let state = self.state.borrow();
         let tip = state.registry().height();
         metrics.gauge("bitcoin_height", "The last Bitcoin block that was read.", u64::from(tip.0));
-        metrics.gauge("bitcoin_lag_seconds", "The time since the daemon was last at its node's tip.", state.synced_at.map(|at| at.elapsed().as_secs()));
-        metrics.gauge("fee_reserve_sat", "The fee wallet's confirmed coins.", state.coins.iter().map(|coin| coin.value.to_sat()).sum::<u64>());
-        metrics.gauge("final_height", "The latest final consumer height.", state.next_height.map(|next| next.minus(1).0));
-        metrics.gauge("halted", "Whether the node has stopped finalising for good.", u64::from(state.halted.is_some()));
+        metrics.gauge(
+            "bitcoin_lag_seconds",
+            "The time since the daemon was last at its node's tip.",
+            state.synced_at.map(|at| at.elapsed().as_secs()),
+        );
+        metrics.gauge(
+            "fee_reserve_sat",
+            "The fee wallet's confirmed coins.",
+            state.coins.iter().map(|coin| coin.value.to_sat()).sum::<u64>(),
+        );
+        metrics.gauge(
+            "final_height",
+            "The latest final consumer height.",
+            state.next_height.map(|next| next.minus(1).0),
+        );
+        metrics.gauge(
+            "halted",
+            "Whether the node has stopped finalising for good.",
+            u64::from(state.halted.is_some()),
+        );
         metrics.gauge("stake_sat", "All stake that counts.", state.stakes().0.values().sum::<u64>());
-        metrics.gauge("validators_exposed", "Validators whose private key is public.", state.exposed.len() as u64);
-        metrics.gauge("bonds_to_slash", "Their bonds that are not burned yet.", state.slashable().count() as u64);
+        metrics.gauge(
+            "validators_exposed",
+            "Validators whose private key is public.",
+            state.exposed.len() as u64,
+        );
+        metrics.gauge(
+            "bonds_to_slash",
+            "Their bonds that are not burned yet.",
+            state.slashable().count() as u64,
+        );
         let soonest = state.slashable().map(|(.., free_at)| free_at.since(tip).into()).min();
         metrics.gauge("deadline_blocks", "Bitcoin blocks left to the daemon's next deadline.", soonest);
-        let unexpected = state.bonds().values().filter(|bond| matches!(bond.ended, Some((_, Ending::Unexpected))));
-        metrics.gauge("unexpected_spends", "Bonds that were spent outside their covenant.", unexpected.count() as u64);
+        let unexpected =
+            state.bonds().values().filter(|bond| matches!(bond.ended, Some((_, Ending::Unexpected))));
+        metrics.gauge(
+            "unexpected_spends",
+            "Bonds that were spent outside their covenant.",
+            unexpected.count() as u64,
+        );
     }
 }

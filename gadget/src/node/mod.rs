@@ -51,34 +51,66 @@ struct Node {
 /// Runs a finality node or a watchtower, as `config` says, until `shutdown` resolves.
 pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), GadgetError> {
     let consumer = Arc::new(read_consumer(&config.consumer)?);
-    let no_node = || GadgetError::Stuck("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into());
-    let bitcoin = covenant_chain::Node::for_daemon(&config.bitcoin, consumer.network).await?.ok_or_else(no_node)?;
+    let no_node =
+        || GadgetError::Stuck("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into());
+    let bitcoin =
+        covenant_chain::Node::for_daemon(&config.bitcoin, consumer.network).await?.ok_or_else(no_node)?;
     let mut verifiers = Vec::new();
     for path in &config.committees {
         let committee = read_committee(path)?;
         if committee.terms().network != consumer.network {
-            return Err(FileError::invalid(path, format!("this committee is not on {}, as the consumer chain is", consumer.network)).into());
+            return Err(FileError::invalid(
+                path,
+                format!("this committee is not on {}, as the consumer chain is", consumer.network),
+            )
+            .into());
         }
         let index = config.chain_index.with_file_name(format!("{}.sqlite", committee.id()));
         verifiers.push(Verifier::with_node(Arc::new(committee), bitcoin.clone(), Some(index)));
     }
     let peers: Vec<_> = config.peers.iter().map(NodeClient::new).collect::<Result<_, _>>()?;
-    let comet = config.finality.as_ref().map(|section| Comet::new(&section.comet_rpc, &consumer.chain_id)).transpose()?;
+    let comet = config
+        .finality
+        .as_ref()
+        .map(|section| Comet::new(&section.comet_rpc, &consumer.chain_id))
+        .transpose()?;
     let wallet = Arc::new(read_seed(&config.seed)?.identity());
 
     let feed = Feed::open(config, &consumer).await?;
     let registry = Registry::with_bonds(Arc::clone(&consumer));
-    let (follower, _) = Poster::with_follower(bitcoin.clone(), registry, &config.chain_index, Arc::clone(&wallet), &config.bitcoin).await?;
+    let (follower, _) = Poster::with_follower(
+        bitcoin.clone(),
+        registry,
+        &config.chain_index,
+        Arc::clone(&wallet),
+        &config.bitcoin,
+    )
+    .await?;
     let state = State::load(&feed, config, Arc::clone(follower.ledger())).await?;
     let (writer, writes) = mpsc::channel(QUEUE);
     let node = Arc::new(Node {
-        consumer, bitcoin, verifiers, feed, state: watch::Sender::new(state), troubles: Troubles::default(), writer,
-        verifying: Semaphore::new(2), refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
+        consumer,
+        bitcoin,
+        verifiers,
+        feed,
+        state: watch::Sender::new(state),
+        troubles: Troubles::default(),
+        writer,
+        verifying: Semaphore::new(2),
+        refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
     });
     let mut tracker = Tracker::new(&node, follower);
-    let slasher = config.watchtower.as_ref().map(|section| Slasher::new(&node, section, wallet, &config.bitcoin)).transpose()?;
+    let slasher = config
+        .watchtower
+        .as_ref()
+        .map(|section| Slasher::new(&node, section, wallet, &config.bitcoin))
+        .transpose()?;
     let server = Server::bind(config.http_listen, &config.http).await?;
-    tracing::info!("following {}, and serving {}", node.consumer.chain_id, covenant_service::local_url(config.http_listen, &config.http));
+    tracing::info!(
+        "following {}, and serving {}",
+        node.consumer.chain_id,
+        covenant_service::local_url(config.http_listen, &config.http)
+    );
 
     let poll_interval = config.bitcoin.poll_interval;
     let duties = async {

@@ -25,7 +25,8 @@ pub async fn init(dir: &Path, config: &NodeConfig, keep_key: bool) -> Result<Pat
     config.finality.iter().try_for_each(|section| Comet::new(&section.comet_rpc, &chain).map(drop))?;
     let coordinators = config.watchtower.iter().flat_map(|section| &section.coordinators);
     config.peers.iter().chain(coordinators).try_for_each(|peer| NodeClient::new(peer).map(drop))?;
-    let path = NodeFolder::create(dir, keep_key)?.write_config(&format!("{}.toml", config.role()), &config.render())?;
+    let path = NodeFolder::create(dir, keep_key)?
+        .write_config(&format!("{}.toml", config.role()), &config.render())?;
     let config = NodeConfig::read(&path)?;
     create_private_dir(&config.packages)?;
     Database::create(&config.database, schema(&config)).await?;
@@ -61,17 +62,33 @@ pub struct Status {
 /// Reads a node's state, whether or not it runs.
 pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
     let (consumer, running) = (read_consumer(&config.consumer)?, is_in_use(&config.database));
-    let feed = Feed { db: Database::visit(&config.database).await?, chain: consumer.chain_id.clone(), id: String::new() };
+    let feed = Feed {
+        db: Database::visit(&config.database).await?,
+        chain: consumer.chain_id.clone(),
+        id: String::new(),
+    };
     let bonds = feed.bonds().await?;
-    let ended = |wanted| bonds.iter().filter_map(move |bond| Some((bond.holding.outpoint, bond.ended.filter(|&(_, ending)| ending == wanted)?.0)));
+    let ended = |wanted| {
+        bonds.iter().filter_map(move |bond| {
+            Some((bond.holding.outpoint, bond.ended.filter(|&(_, ending)| ending == wanted)?.0))
+        })
+    };
     let status = Status {
         url: covenant_service::local_url(config.http_listen, &config.http),
         fee_address: read_seed(&config.seed)?.identity().public().wallet_address(consumer.network),
         latest: finals::latest(&feed.db).await?,
-        bonds: bonds.len(), slashed: ended(Ending::Slashed).count(), unexpected_spends: ended(Ending::Unexpected).collect(),
-        exposed: feed.all_evidence().await?.iter().map(|evidence| (evidence.validator(), evidence.to_string())).collect(),
+        bonds: bonds.len(),
+        slashed: ended(Ending::Slashed).count(),
+        unexpected_spends: ended(Ending::Unexpected).collect(),
+        exposed: feed
+            .all_evidence()
+            .await?
+            .iter()
+            .map(|evidence| (evidence.validator(), evidence.to_string()))
+            .collect(),
         problems: notes::problems(&feed.db, running).await?,
-        chain_id: consumer.chain_id, running,
+        chain_id: consumer.chain_id,
+        running,
     };
     feed.db.close().await;
     Ok(status)

@@ -48,7 +48,10 @@ impl<'a> Cursor<'a> {
             self.saved_at = Instant::now();
         }
         if receipt.taken < numbers.len() {
-            return Err(receipt.refusal.unwrap_or_else(|| Refusal::new(Tag::Unknown, "it took nothing")).into());
+            return Err(receipt
+                .refusal
+                .unwrap_or_else(|| Refusal::new(Tag::Unknown, "it took nothing"))
+                .into());
         }
         self.node.troubles.set(&self.duty, None::<String>);
         self.pause = FIRST_PAUSE;
@@ -94,17 +97,21 @@ pub(super) async fn push(node: &Node, peer: &NodeClient) {
     }
 }
 
-async fn push_all(node: &Node, peer: &NodeClient, cursor: &mut Cursor<'_>) -> Result<Infallible, GadgetError> {
+async fn push_all(
+    node: &Node,
+    peer: &NodeClient,
+    cursor: &mut Cursor<'_>,
+) -> Result<Infallible, GadgetError> {
     cursor.holds_for(&peer.status().await?.feed);
     loop {
         let seen = node.state.borrow().last_number;
-let (numbers, items) = node.feed.page(cursor.place.1).await?;
-if items.is_empty() {
-    node.troubles.set(&cursor.duty, None::<String>);
-    _ = node.state.subscribe().wait_for(|state| state.last_number > seen).await;
-    continue;
-}
-let sender = Some(node.state.borrow().progress());
+        let (numbers, items) = node.feed.page(cursor.place.1).await?;
+        if items.is_empty() {
+            node.troubles.set(&cursor.duty, None::<String>);
+            _ = node.state.subscribe().wait_for(|state| state.last_number > seen).await;
+            continue;
+        }
+        let sender = Some(node.state.borrow().progress());
         cursor.advance(&numbers, peer.send(&Batch { items, sender }).await?).await?;
     }
 }

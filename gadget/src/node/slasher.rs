@@ -39,12 +39,24 @@ pub(super) struct Slasher<'a> {
 type Signed = BTreeMap<OutPoint, (Bond, Transaction)>;
 
 impl<'a> Slasher<'a> {
-    pub(super) fn new(node: &'a Node, section: &WatchtowerSection, wallet: Arc<IdentityKey>, bitcoin: &BitcoinConfig) -> Result<Self, GadgetError> {
+    pub(super) fn new(
+        node: &'a Node,
+        section: &WatchtowerSection,
+        wallet: Arc<IdentityKey>,
+        bitcoin: &BitcoinConfig,
+    ) -> Result<Self, GadgetError> {
         let mut coordinators = Vec::new();
         for peer in &section.coordinators {
             coordinators.push(Coordinator::with_token(&peer.url, Token::read(peer.token_file.as_deref())?)?);
         }
-        Ok(Self { node, wallet, coordinators, within_blocks: section.slash_within_blocks, max_sat_per_vbyte: bitcoin.max_sat_per_vbyte.into(), poll_interval: bitcoin.poll_interval })
+        Ok(Self {
+            node,
+            wallet,
+            coordinators,
+            within_blocks: section.slash_within_blocks,
+            max_sat_per_vbyte: bitcoin.max_sat_per_vbyte.into(),
+            poll_interval: bitcoin.poll_interval,
+        })
     }
 
     pub(super) async fn run(self) {
@@ -61,35 +73,62 @@ impl<'a> Slasher<'a> {
     }
 
     fn check_reserve(&self) {
-        let (reserve, advised) = (self.node.state.borrow().coins.iter().map(|coin| coin.value.to_sat()).sum::<u64>(), self.max_sat_per_vbyte * RIVAL_VBYTES);
+        let (reserve, advised) = (
+            self.node.state.borrow().coins.iter().map(|coin| coin.value.to_sat()).sum::<u64>(),
+            self.max_sat_per_vbyte * RIVAL_VBYTES,
+        );
         let address = self.wallet.public().wallet_address(self.node.consumer.network);
-        self.node.troubles.set("fee reserve", (reserve < advised).then(|| format!("low; one contested slash can cost {advised} sat, so pay to {address}")));
+        self.node.troubles.set(
+            "fee reserve",
+            (reserve < advised)
+                .then(|| format!("low; one contested slash can cost {advised} sat, so pay to {address}")),
+        );
     }
 
     async fn turn(&self, signed: &mut Signed) -> Result<(), GadgetError> {
         let (mut due, source, coins, tip) = {
             let state = self.node.state.borrow();
-            let due: Vec<_> = state.slashable().map(|(holding, place, free_at)| (holding.clone(), place, free_at)).collect();
-            (due, FeeSource::Coins(Arc::clone(&self.wallet), state.coins.clone()), state.coins.len(), state.registry().height())
+            let due: Vec<_> = state
+                .slashable()
+                .map(|(holding, place, free_at)| (holding.clone(), place, free_at))
+                .collect();
+            (
+                due,
+                FeeSource::Coins(Arc::clone(&self.wallet), state.coins.clone()),
+                state.coins.len(),
+                state.registry().height(),
+            )
         };
         if due.is_empty() {
             signed.clear();
             return Ok(());
         }
         // When coins are short, they go to what can escape soonest, and then to the largest.
-        due.sort_by_key(|(holding, _, free_at)| (free_at.since(tip).min(2 * u32::from(self.within_blocks)), std::cmp::Reverse(holding.burn_sat)));
+        due.sort_by_key(|(holding, _, free_at)| {
+            (free_at.since(tip).min(2 * u32::from(self.within_blocks)), std::cmp::Reverse(holding.burn_sat))
+        });
         let (market, mut outcome) = (self.node.bitcoin.fee_rate(2).await?, Ok(()));
         let change_outputs = due.len().div_ceil(coins.max(1)) as u64;
         for (holding, place, free_at) in &due {
             let slashed = async {
                 let began = self.began(holding.validator, (tip, market)).await?;
                 let deadline = began.0.plus(self.within_blocks).min(*free_at);
-                let rate = escalated(began, tip.plus(u32::from(deadline <= began.0)), deadline, self.max_sat_per_vbyte).max(market).min(self.max_sat_per_vbyte);
+                let rate = escalated(
+                    began,
+                    tip.plus(u32::from(deadline <= began.0)),
+                    deadline,
+                    self.max_sat_per_vbyte,
+                )
+                .max(market)
+                .min(self.max_sat_per_vbyte);
                 let mut bid = Bid::from(FeeRate::from_sat_per_vb(rate).unwrap_or(FeeRate::MAX));
-                (bid.max_fee, bid.change_outputs) = (Amount::from_sat(self.max_sat_per_vbyte * RIVAL_VBYTES), change_outputs);
+                (bid.max_fee, bid.change_outputs) =
+                    (Amount::from_sat(self.max_sat_per_vbyte * RIVAL_VBYTES), change_outputs);
                 self.slash(holding, *place, signed, &source, bid).await
             };
-            let slashed = slashed.await.map_err(|error| GadgetError::Stuck(format!("bond {}: {error}", holding.outpoint)));
+            let slashed = slashed
+                .await
+                .map_err(|error| GadgetError::Stuck(format!("bond {}: {error}", holding.outpoint)));
             outcome = outcome.and(slashed);
         }
         outcome
@@ -106,14 +145,22 @@ impl<'a> Slasher<'a> {
         Ok(now)
     }
 
-    async fn slash(&self, holding: &Holding, place: Place, signed: &mut Signed, source: &FeeSource, bid: Bid) -> Result<(), GadgetError> {
+    async fn slash(
+        &self,
+        holding: &Holding,
+        place: Place,
+        signed: &mut Signed,
+        source: &FeeSource,
+        bid: Bid,
+    ) -> Result<(), GadgetError> {
         let (feed, bitcoin) = (&self.node.feed, &self.node.bitcoin);
         let (kind, coin) = match place {
             Place::Bonded { .. } => (TxKind::Slash, holding.outpoint),
             _ => (TxKind::SlashUnbonding, holding.unbonding),
         };
         if !signed.contains_key(&coin) {
-            let key = feed.evidence(holding.validator).await?.ok_or(StoreError::Damaged("evidence"))?.key()?;
+            let key =
+                feed.evidence(holding.validator).await?.ok_or(StoreError::Damaged("evidence"))?.key()?;
             let bond = feed.package(holding.outpoint).await?.open()?;
             let tx = Spend::presigned(&bond, kind).sign(&key)?;
             signed.insert(coin, (bond, tx));
@@ -142,7 +189,10 @@ impl<'a> Slasher<'a> {
         loop {
             let exposed: Vec<_> = self.node.state.borrow().exposed.keys().copied().collect();
             let mut problem = None;
-            for (validator, index) in exposed.into_iter().flat_map(|key| (0..self.coordinators.len()).map(move |index| (key, index))) {
+            for (validator, index) in exposed
+                .into_iter()
+                .flat_map(|key| (0..self.coordinators.len()).map(move |index| (key, index)))
+            {
                 if !asked.contains(&(validator, index)) {
                     match self.ask(&self.coordinators[index], validator).await {
                         Ok(()) => _ = asked.insert((validator, index)),
@@ -159,7 +209,11 @@ impl<'a> Slasher<'a> {
         let mut after = None;
         for _ in 0..MAX_PAGES {
             let page = coordinator.bonds(validator, after).await?;
-            let items = page.bonds.into_iter().filter_map(|bond| Some(Item::Package(Box::new(bond.package?)))).collect();
+            let items = page
+                .bonds
+                .into_iter()
+                .filter_map(|bond| Some(Item::Package(Box::new(bond.package?))))
+                .collect();
             let sender = Some(self.node.state.borrow().progress());
             self.node.take(crate::api::Batch { items, sender }).await.refusal.map_or(Ok(()), Err)?;
             after = page.next;

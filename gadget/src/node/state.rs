@@ -50,13 +50,32 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) async fn load(feed: &Feed, config: &NodeConfig, registry: Arc<Registry>) -> Result<Self, StoreError> {
+    pub(super) async fn load(
+        feed: &Feed,
+        config: &NodeConfig,
+        registry: Arc<Registry>,
+    ) -> Result<Self, StoreError> {
         let (latest, first) = (finals::latest(&feed.db).await?, registry.consumer().first_height);
-        let next_height = config.finality.as_ref().map(|section| latest.map_or(section.from_height.unwrap_or(first).max(first), |latest| latest.height.next()));
+        let next_height = config.finality.as_ref().map(|section| {
+            latest.map_or(section.from_height.unwrap_or(first).max(first), |latest| latest.height.next())
+        });
         let mut state = Self {
-            registry, bonds: BTreeMap::new(), validators: BTreeSet::new(), stakes: OnceLock::new(), synced_at: None, coins: Vec::new(),
-            exposed: feed.all_evidence().await?.iter().map(|evidence| (evidence.validator(), evidence.to_string())).collect(),
-            last_number: feed.last_number().await?, untried: 1 + config.peers.len(), next_height, latest,
+            registry,
+            bonds: BTreeMap::new(),
+            validators: BTreeSet::new(),
+            stakes: OnceLock::new(),
+            synced_at: None,
+            coins: Vec::new(),
+            exposed: feed
+                .all_evidence()
+                .await?
+                .iter()
+                .map(|evidence| (evidence.validator(), evidence.to_string()))
+                .collect(),
+            last_number: feed.last_number().await?,
+            untried: 1 + config.peers.len(),
+            next_height,
+            latest,
             halted: notes::read(&feed.db, "halted").await?,
         };
         feed.bonds().await?.into_iter().for_each(|bond| state.set_bond(bond));
@@ -87,7 +106,9 @@ impl State {
     }
 
     pub(super) fn stakes(&self) -> &Stakes {
-        self.stakes.get_or_init(|| Stakes::of(self.bonds.values().map(|bond| &bond.holding), &self.registry, self.registry.height()))
+        self.stakes.get_or_init(|| {
+            Stakes::of(self.bonds.values().map(|bond| &bond.holding), &self.registry, self.registry.height())
+        })
     }
 
     pub(super) fn sees_bitcoin(&self) -> bool {
@@ -100,7 +121,11 @@ impl State {
 
     /// The bonds of exposed validators that are not burned yet, with the tip at which each can be withdrawn.
     pub(super) fn slashable(&self) -> impl Iterator<Item = (&Holding, Place, Height)> {
-        let holdings = self.bonds.values().map(|bond| &bond.holding).filter(|holding| self.exposed.contains_key(&holding.validator));
+        let holdings = self
+            .bonds
+            .values()
+            .map(|bond| &bond.holding)
+            .filter(|holding| self.exposed.contains_key(&holding.validator));
         holdings.filter_map(|holding| {
             let place = holding.place(&self.registry);
             Some((holding, place, holding.free_at(place)?))
@@ -109,20 +134,35 @@ impl State {
 
     pub(super) fn report(&self, Tracked { holding, ended }: &Tracked) -> BondReport {
         let place = holding.place(&self.registry);
-        let is_current = |(spend, _): &(Txid, Ending)| matches!(place, Place::Ended { txid, .. } if txid == *spend);
+        let is_current =
+            |(spend, _): &(Txid, Ending)| matches!(place, Place::Ended { txid, .. } if txid == *spend);
         BondReport {
-            outpoint: holding.outpoint, validator: holding.validator, burn_sat: holding.burn_sat, place,
-            counts: holding.counts(&self.registry, self.registry.height()), ending: ended.filter(is_current).map(|(_, ending)| ending),
+            outpoint: holding.outpoint,
+            validator: holding.validator,
+            burn_sat: holding.burn_sat,
+            place,
+            counts: holding.counts(&self.registry, self.registry.height()),
+            ending: ended.filter(is_current).map(|(_, ending)| ending),
         }
     }
 
     pub(super) fn status(&self, feed: &Feed) -> NodeStatus {
         let (consumer, stakes) = (self.registry.consumer(), &self.stakes().0);
         let keys: BTreeSet<_> = stakes.keys().chain(self.exposed.keys()).copied().collect();
-        let describe = |key| ValidatorStatus { key, names: consumer.names(key), stake_sat: stakes.get(&key).copied().unwrap_or(0), exposed_by: self.exposed.get(&key).cloned() };
+        let describe = |key| ValidatorStatus {
+            key,
+            names: consumer.names(key),
+            stake_sat: stakes.get(&key).copied().unwrap_or(0),
+            exposed_by: self.exposed.get(&key).cloned(),
+        };
         NodeStatus {
-            chain_id: consumer.chain_id.clone(), feed: feed.id.clone(), progress: self.progress(), latest: self.latest,
-            stake_sat: stakes.values().sum(), validators: keys.into_iter().map(describe).collect(), halted: self.halted.clone(),
+            chain_id: consumer.chain_id.clone(),
+            feed: feed.id.clone(),
+            progress: self.progress(),
+            latest: self.latest,
+            stake_sat: stakes.values().sum(),
+            validators: keys.into_iter().map(describe).collect(),
+            halted: self.halted.clone(),
         }
     }
 }

@@ -43,7 +43,8 @@ impl<'a> Tracker<'a> {
         let (node, tip) = (self.node, self.follower.sync(|_, _| ()).await?);
         let (now, registry) = (Some((tip, node.state.borrow().bonds().len())), self.follower.ledger());
         if self.seen == now {
-            node.state.send_if_modified(|state| (!state.sees_bitcoin(), state.synced_at = Some(Instant::now())).0);
+            node.state
+                .send_if_modified(|state| (!state.sees_bitcoin(), state.synced_at = Some(Instant::now())).0);
             return Ok(());
         }
         let needs_a_look = |bond: &&Tracked| match bond.holding.place(registry) {
@@ -75,16 +76,33 @@ impl<'a> Tracker<'a> {
         Ok(())
     }
 
-    async fn look_into(&self, Tracked { holding, .. }: &Tracked, txid: Txid, height: Height) -> Result<Ending, GadgetError> {
+    async fn look_into(
+        &self,
+        Tracked { holding, .. }: &Tracked,
+        txid: Txid,
+        height: Height,
+    ) -> Result<Ending, GadgetError> {
         let package = self.node.feed.package(holding.outpoint).await?;
-        let (bond, kept) = (package.open()?, self.follower.stored(height).await?.into_iter().flat_map(|block| block.transactions));
-        let transaction = kept.into_iter().find(|tx| tx.compute_txid() == txid).ok_or(StoreError::Damaged("block"))?;
-        let input = transaction.input.iter().find(|input| [holding.outpoint, holding.unbonding].contains(&input.previous_output));
-        let ending = input.and_then(|input| Ending::of(&bond, &transaction, input)).unwrap_or(Ending::Unexpected);
+        let (bond, kept) = (
+            package.open()?,
+            self.follower.stored(height).await?.into_iter().flat_map(|block| block.transactions),
+        );
+        let transaction =
+            kept.into_iter().find(|tx| tx.compute_txid() == txid).ok_or(StoreError::Damaged("block"))?;
+        let input = transaction
+            .input
+            .iter()
+            .find(|input| [holding.outpoint, holding.unbonding].contains(&input.previous_output));
+        let ending =
+            input.and_then(|input| Ending::of(&bond, &transaction, input)).unwrap_or(Ending::Unexpected);
         let (validator, outpoint) = (holding.validator, holding.outpoint);
         match ending {
-            Ending::Slashed => tracing::info!(%validator, bond = %outpoint, %txid, "slashed in block {height}"),
-            Ending::Withdrawn => tracing::info!(%validator, bond = %outpoint, %txid, "withdrawn in block {height}"),
+            Ending::Slashed => {
+                tracing::info!(%validator, bond = %outpoint, %txid, "slashed in block {height}")
+            }
+            Ending::Withdrawn => {
+                tracing::info!(%validator, bond = %outpoint, %txid, "withdrawn in block {height}")
+            }
             Ending::Unexpected => tracing::error!(
                 %validator, bond = %outpoint, %txid,
                 "spent in block {height} with an unexpected witness: every signer of this bond in committee {} has kept its key",
@@ -92,7 +110,12 @@ impl<'a> Tracker<'a> {
             ),
         }
         if bond.revealed_key(&transaction).is_some() {
-            self.node.take_one(Item::Evidence(Evidence::DecryptedSignature { package: Box::new(package), transaction })).await?;
+            self.node
+                .take_one(Item::Evidence(Evidence::DecryptedSignature {
+                    package: Box::new(package),
+                    transaction,
+                }))
+                .await?;
         }
         Ok(ending)
     }

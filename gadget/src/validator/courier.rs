@@ -30,9 +30,14 @@ pub(super) async fn deliver(validator: &Validator, index: usize) {
 }
 
 /// Begins at what the node says that it needs, so a vote that it refused is left once its height is final.
-async fn send_all(validator: &Validator, index: usize, mut sent: impl FnMut()) -> Result<std::convert::Infallible, GadgetError> {
+async fn send_all(
+    validator: &Validator,
+    index: usize,
+    mut sent: impl FnMut(),
+) -> Result<std::convert::Infallible, GadgetError> {
     let (node, mut standing) = (&validator.nodes[index], validator.standing.subscribe());
-    let own = standing.wait_for(|standing| standing.next.is_some()).await.ok().and_then(|standing| standing.next);
+    let own =
+        standing.wait_for(|standing| standing.next.is_some()).await.ok().and_then(|standing| standing.next);
     let mut from: ConsumerHeight = node.status().await?.progress.next_height.or(own).unwrap_or_default();
     loop {
         let votes = validator.log.votes(from, BATCH).await?;
@@ -42,12 +47,16 @@ async fn send_all(validator: &Validator, index: usize, mut sent: impl FnMut()) -
             _ = standing.changed().await;
             continue;
         }
-        let receipt = node.send(&Batch { items: votes.into_iter().map(Item::Vote).collect(), sender: None }).await?;
+        let receipt =
+            node.send(&Batch { items: votes.into_iter().map(Item::Vote).collect(), sender: None }).await?;
         let held = heights.get(receipt.taken).copied();
-        let rootless = held.filter(|_| receipt.refusal.as_ref().is_some_and(|refusal| refusal.tag == Tag::RootUnconfirmed));
-        validator.awaited.send_modify(|awaited| _ = match rootless {
-            Some(height) => awaited.insert(index, height),
-            None => awaited.remove(&index),
+        let rootless = held
+            .filter(|_| receipt.refusal.as_ref().is_some_and(|refusal| refusal.tag == Tag::RootUnconfirmed));
+        validator.awaited.send_modify(|awaited| {
+            _ = match rootless {
+                Some(height) => awaited.insert(index, height),
+                None => awaited.remove(&index),
+            }
         });
         if held.is_some() {
             return Err(receipt.refusal.map_or(GadgetError::Stuck("it took no vote".into()), Into::into));

@@ -83,15 +83,31 @@ impl Probe for Validator {
     fn readiness(&self) -> Result<(), Refusal> {
         let problems = self.troubles.watch().borrow().clone();
         let deaf = problems.keys().filter(|duty| duty.starts_with(courier::DUTY)).count();
-        let problem = problems.get(voter::DUTY).cloned().or_else(|| (deaf == self.nodes.len()).then(|| "no finality node takes its votes".to_owned()));
-        let starting = self.standing.borrow().next.is_none().then(|| "it has not checked its published votes yet".to_owned());
+        let problem = problems
+            .get(voter::DUTY)
+            .cloned()
+            .or_else(|| (deaf == self.nodes.len()).then(|| "no finality node takes its votes".to_owned()));
+        let starting = self
+            .standing
+            .borrow()
+            .next
+            .is_none()
+            .then(|| "it has not checked its published votes yet".to_owned());
         problem.or(starting).map_or(Ok(()), |problem| Err(Refusal::new(Tag::NotReady, problem)))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
         let Standing { next, decided, covered, reserve_sat } = *self.standing.borrow();
-        metrics.gauge("voted_height", "The last consumer height that the validator has dealt with.", next.map(|next| next.minus(1).0));
-        metrics.gauge("consumer_height", "The CometBFT node's latest height.", decided.map(|height| height.0));
+        metrics.gauge(
+            "voted_height",
+            "The last consumer height that the validator has dealt with.",
+            next.map(|next| next.minus(1).0),
+        );
+        metrics.gauge(
+            "consumer_height",
+            "The CometBFT node's latest height.",
+            decided.map(|height| height.0),
+        );
         metrics.gauge("root_heights_left", "Consumer heights ahead that a confirmed root covers.", covered);
         metrics.gauge("fee_reserve_sat", "The fee wallet's confirmed coins.", reserve_sat);
         metrics.gauge("problems", "Duties that have a problem.", self.troubles.watch().borrow().len() as u64);
@@ -100,19 +116,27 @@ impl Probe for Validator {
 
 /// Runs a validator until `shutdown` resolves. It turns off core dumps for the whole process.
 pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -> Result<(), GadgetError> {
-    covenant_secret::forbid_core_dumps().map_err(|error| GadgetError::Stuck(format!("cannot turn off core dumps: {error}")))?;
+    covenant_secret::forbid_core_dumps()
+        .map_err(|error| GadgetError::Stuck(format!("cannot turn off core dumps: {error}")))?;
     let consumer = Arc::new(read_consumer(&config.consumer)?);
     let key = Arc::new(read_validator_key(&config.key, consumer.network)?);
     let validator = Arc::new(Validator {
         log: Log::open(&config.database, &consumer, key.public()).await?,
         comet: Comet::new(&config.comet_rpc, &consumer.chain_id)?,
         nodes: config.finality_nodes.iter().map(NodeClient::new).collect::<Result<_, _>>()?,
-        consumer, key, troubles: Troubles::default(), standing: watch::Sender::default(), awaited: watch::Sender::default(), trees: Mutex::default(),
+        consumer,
+        key,
+        troubles: Troubles::default(),
+        standing: watch::Sender::default(),
+        awaited: watch::Sender::default(),
+        trees: Mutex::default(),
     });
     let mut poster = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, validator.consumer.network).await? {
-        let (registry, wallet) = (Registry::new(Arc::clone(&validator.consumer)), Arc::new(read_seed(&config.seed)?.identity()));
-        poster = Some(Poster::with_follower(node, registry, &config.chain_index, wallet, &config.bitcoin).await?);
+        let (registry, wallet) =
+            (Registry::new(Arc::clone(&validator.consumer)), Arc::new(read_seed(&config.seed)?.identity()));
+        poster =
+            Some(Poster::with_follower(node, registry, &config.chain_index, wallet, &config.bitcoin).await?);
     }
     let server = match config.metrics_listen {
         Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),

@@ -17,7 +17,12 @@ use crate::{GadgetError, NodeClient, ValidatorConfig, notes, read_consumer};
 /// Lays out a validator in `dir`, with `key` or a new one. Returns the config's path.
 ///
 /// Existing keys are an error, unless `keep_key` asks to use them and make only what is missing.
-pub async fn init(dir: &Path, config: &ValidatorConfig, key: Option<&IdentityKey>, keep_key: bool) -> Result<PathBuf, GadgetError> {
+pub async fn init(
+    dir: &Path,
+    config: &ValidatorConfig,
+    key: Option<&IdentityKey>,
+    keep_key: bool,
+) -> Result<PathBuf, GadgetError> {
     Comet::new(&config.comet_rpc, &read_consumer(&dir.join(&config.consumer))?.chain_id)?;
     config.finality_nodes.iter().try_for_each(|node| NodeClient::new(node).map(drop))?;
     let path = NodeFolder::create(dir, keep_key)?.write_config("validator.toml", &config.render())?;
@@ -84,9 +89,18 @@ pub async fn status(config: &ValidatorConfig) -> Result<Status, GadgetError> {
     let status = Status {
         validator: read_validator_key(&config.key, consumer.network)?.public(),
         fee_address: read_seed(&config.seed)?.identity().public().wallet_address(consumer.network),
-        voted_block: log.votes(voted_height.unwrap_or_default(), 1).await?.pop().filter(|_| voted_height.is_some()).map(|vote| vote.block_hash),
+        voted_block: log
+            .votes(voted_height.unwrap_or_default(), 1)
+            .await?
+            .pop()
+            .filter(|_| voted_height.is_some())
+            .map(|vote| vote.block_hash),
         problems: notes::problems(&log.db, running).await?,
-        chain_id: consumer.chain_id, running, voted_height, roots, reserve_sat,
+        chain_id: consumer.chain_id,
+        running,
+        voted_height,
+        roots,
+        reserve_sat,
     };
     log.db.close().await;
     Ok(status)

@@ -15,9 +15,15 @@ const DUTY: &str = "posting roots";
 const URGENT_BLOCKS: u32 = 12;
 const AHEAD_BLOCKS: u32 = 72;
 
-pub(super) async fn post(validator: &Validator, poster: Option<&mut (Follower<Registry>, Poster)>, poll_interval: Duration) {
+pub(super) async fn post(
+    validator: &Validator,
+    poster: Option<&mut (Follower<Registry>, Poster)>,
+    poll_interval: Duration,
+) {
     let Some((follower, poster)) = poster else {
-        return validator.troubles.set(DUTY, Some("no Bitcoin node is configured, so votes count only while earlier roots last"));
+        return validator
+            .troubles
+            .set(DUTY, Some("no Bitcoin node is configured, so votes count only while earlier roots last"));
     };
     let mut duty = Duty { validator, follower, poster, deadlines: BTreeMap::new(), shown: None };
     loop {
@@ -37,7 +43,8 @@ struct Duty<'a> {
 impl Duty<'_> {
     async fn step(&mut self) -> Result<(), GadgetError> {
         let (validator, tip) = (self.validator, self.follower.sync(|_, _| ()).await?.height);
-        let (consumer, key, standing) = (&validator.consumer, validator.key.public(), *validator.standing.borrow());
+        let (consumer, key, standing) =
+            (&validator.consumer, validator.key.public(), *validator.standing.borrow());
         let Some(next) = standing.next else { return Ok(()) };
         let present = consumer.window(standing.decided.unwrap_or(next).max(next));
         // A finality node that lags may need an old window's root, but cannot make us pay for one without a vote.
@@ -51,7 +58,9 @@ impl Duty<'_> {
             let posted = registry.posted(key, window);
             match posted {
                 Some((root, height)) if root != tree.root() => {
-                    outcome = Err(GadgetError::Stuck(format!("block {height} holds another root of this key for window {window}, so its votes there will not count; someone else has the key")));
+                    outcome = Err(GadgetError::Stuck(format!(
+                        "block {height} holds another root of this key for window {window}, so its votes there will not count; someone else has the key"
+                    )));
                 }
                 Some(_) => {}
                 None => {
@@ -62,7 +71,13 @@ impl Duty<'_> {
             }
             let first_height = ConsumerHeight(window.0 << consumer.tree_depth);
             let last_height = first_height.plus(consumer.window_heights() - 1);
-            roots.push(RootStatus { window, first_height, last_height, posted_in: posted.map(|(_, height)| height), confirmed: registry.root(key, window) == Some(tree.root()) });
+            roots.push(RootStatus {
+                window,
+                first_height,
+                last_height,
+                posted_in: posted.map(|(_, height)| height),
+                confirmed: registry.root(key, window) == Some(tree.root()),
+            });
         }
         for report in self.poster.drive(self.follower).await? {
             if let PostState::Stuck(error) = report.state {
@@ -70,9 +85,14 @@ impl Duty<'_> {
             }
         }
 
-        let ahead = roots.iter().skip_while(|root| root.window < present).take_while(|root| root.confirmed).last();
-        let (covered, reserve_sat) = (ahead.map_or(0, |root| root.last_height.next().minus(next.0).0), self.follower.wallet().balance().to_sat());
-        validator.update(|standing| (standing.covered, standing.reserve_sat) = (Some(covered), Some(reserve_sat)));
+        let ahead =
+            roots.iter().skip_while(|root| root.window < present).take_while(|root| root.confirmed).last();
+        let (covered, reserve_sat) = (
+            ahead.map_or(0, |root| root.last_height.next().minus(next.0).0),
+            self.follower.wallet().balance().to_sat(),
+        );
+        validator
+            .update(|standing| (standing.covered, standing.reserve_sat) = (Some(covered), Some(reserve_sat)));
         let now = (roots, reserve_sat);
         if self.shown.as_ref() != Some(&now) {
             notes::write(validator.log.db.pool(), "roots", &now).await?;

@@ -29,7 +29,13 @@ pub(super) async fn vote(validator: &Validator) {
     loop {
         validator.update(|standing| standing.next = Some(next));
         let (before, outcome) = (next, catch_up(validator, &mut next, &mut pace).await);
-        let pause = if outcome.is_err() { RETRY } else if next > before { Duration::ZERO } else { pace.pause(Instant::now()) };
+        let pause = if outcome.is_err() {
+            RETRY
+        } else if next > before {
+            Duration::ZERO
+        } else {
+            pace.pause(Instant::now())
+        };
         validator.troubles.set(DUTY, outcome.err());
         sleep(pause).await;
     }
@@ -40,7 +46,11 @@ async fn statuses(validator: &Validator) -> Vec<Result<NodeStatus, GadgetError>>
         let silent = |_| GadgetError::Stuck(format!("the node at {} does not answer", node.url()));
         let status = timeout(PATIENCE, node.status()).await.map_err(silent)??;
         if status.chain_id != validator.consumer.chain_id {
-            return Err(GadgetError::Stuck(format!("the node at {} is for chain {}", node.url(), status.chain_id)));
+            return Err(GadgetError::Stuck(format!(
+                "the node at {} is for chain {}",
+                node.url(),
+                status.chain_id
+            )));
         }
         Ok(status)
     };
@@ -52,7 +62,13 @@ async fn statuses(validator: &Validator) -> Vec<Result<NodeStatus, GadgetError>>
 async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
     let (log, statuses) = (&validator.log, statuses(validator).await);
     let wanted = statuses.iter().flatten().filter_map(|status| status.progress.next_height).min();
-    let next = log.last().await?.map(ConsumerHeight::next).or(wanted).unwrap_or_default().max(validator.consumer.first_height);
+    let next = log
+        .last()
+        .await?
+        .map(ConsumerHeight::next)
+        .or(wanted)
+        .unwrap_or_default()
+        .max(validator.consumer.first_height);
     let restored = notes::read(&log.db, "restored").await?.unwrap_or(false);
     let (mut checked, mut failure) = (false, None);
     for (node, status) in validator.nodes.iter().zip(statuses) {
@@ -64,7 +80,9 @@ async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
     }
     if let Some(error) = failure.filter(|_| restored || !checked) {
         let whom = if restored { "every" } else { "a" };
-        return Err(GadgetError::Stuck(format!("not before {whom} finality node has shown this key's published votes; {error}")));
+        return Err(GadgetError::Stuck(format!(
+            "not before {whom} finality node has shown this key's published votes; {error}"
+        )));
     }
     if restored {
         notes::write(log.db.pool(), "restored", &false).await?;
@@ -72,7 +90,11 @@ async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
     Ok(next)
 }
 
-async fn import(validator: &Validator, node: &NodeClient, mut from: ConsumerHeight) -> Result<(), GadgetError> {
+async fn import(
+    validator: &Validator,
+    node: &NodeClient,
+    mut from: ConsumerHeight,
+) -> Result<(), GadgetError> {
     let key = validator.key.public();
     loop {
         let votes = node.votes(key, from).await?;
@@ -80,28 +102,46 @@ async fn import(validator: &Validator, node: &NodeClient, mut from: ConsumerHeig
         for vote in &votes {
             vote.check_signature()?;
             if vote.validator != key || vote.chain_id != validator.consumer.chain_id || vote.height < from {
-                return Err(GadgetError::Stuck(format!("the node at {} sent other votes than were asked for", node.url())));
+                return Err(GadgetError::Stuck(format!(
+                    "the node at {} sent other votes than were asked for",
+                    node.url()
+                )));
             }
         }
         let added = validator.log.import(&votes).await?;
         if added > 0 {
-            tracing::warn!("the database lacked {added} published votes up to height {}; they are recorded now", last.height);
+            tracing::warn!(
+                "the database lacked {added} published votes up to height {}; they are recorded now",
+                last.height
+            );
         }
         from = last.height.next();
     }
 }
 
 /// Deals with the heights that the CometBFT node has decided.
-async fn catch_up(validator: &Validator, next: &mut ConsumerHeight, pace: &mut Pace) -> Result<(), GadgetError> {
+async fn catch_up(
+    validator: &Validator,
+    next: &mut ConsumerHeight,
+    pace: &mut Pace,
+) -> Result<(), GadgetError> {
     let span = validator.comet.span().await?;
     if validator.standing.borrow().decided.is_some_and(|decided| decided < span.latest) {
         pace.saw_block(Instant::now());
     }
     validator.update(|standing| standing.decided = Some(span.latest));
     if *next < span.earliest {
-        let wanted = statuses(validator).await.into_iter().flatten().filter_map(|status| status.progress.next_height).max();
+        let wanted = statuses(validator)
+            .await
+            .into_iter()
+            .flatten()
+            .filter_map(|status| status.progress.next_height)
+            .max();
         if wanted.is_none_or(|wanted| wanted < span.earliest) {
-            return Err(GadgetError::Comet(format!("its blocks begin at {}, and {next} needs a vote; use a node that has it", span.earliest)));
+            return Err(GadgetError::Comet(format!(
+                "its blocks begin at {}, and {next} needs a vote; use a node that has it",
+                span.earliest
+            )));
         }
         *next = span.earliest;
     }
@@ -116,7 +156,9 @@ async fn catch_up(validator: &Validator, next: &mut ConsumerHeight, pace: &mut P
 async fn sign(validator: &Validator, header: &Header) -> Result<(), GadgetError> {
     let (height, block, below) = (header.height(), header.hash(), header.height().minus(1));
     let before = validator.log.votes(below, 1).await?.pop().filter(|vote| vote.height == below);
-    if let Some((before, parent)) = before.zip(header.parent()) && before.block_hash != parent {
+    if let Some((before, parent)) = before.zip(header.parent())
+        && before.block_hash != parent
+    {
         expect_final(validator, below, parent, before.block_hash).await?;
     }
     let tree = validator.tree(validator.consumer.window(height)).await;
@@ -129,8 +171,15 @@ async fn sign(validator: &Validator, header: &Header) -> Result<(), GadgetError>
 
 /// The node has left the branch that was voted for. The validator follows it only once that is final, and
 /// then only at heights that have no vote. A finality node that lies here can make it sign nothing twice.
-async fn expect_final(validator: &Validator, height: ConsumerHeight, block: BlockHash, voted: BlockHash) -> Result<(), GadgetError> {
-    let proofs = join_all(validator.nodes.iter().map(|node| timeout(PATIENCE, node.proof(height, Duration::ZERO)))).await;
+async fn expect_final(
+    validator: &Validator,
+    height: ConsumerHeight,
+    block: BlockHash,
+    voted: BlockHash,
+) -> Result<(), GadgetError> {
+    let proofs =
+        join_all(validator.nodes.iter().map(|node| timeout(PATIENCE, node.proof(height, Duration::ZERO))))
+            .await;
     if proofs.into_iter().flatten().flatten().any(|proof| proof.block_hash == block) {
         return Ok(());
     }

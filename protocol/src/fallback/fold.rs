@@ -14,8 +14,10 @@ pub trait Fold: Clone + Send + Sync {
     /// Takes the next block. One below [`Self::start_height`] changes nothing.
     fn take_block(&mut self, block: &BlockDigest);
     /// Whether it needs `tx`, though that carries no record.
-fn wants(&self, _tx: &Transaction) -> bool { false }
-/// The first block that counts.
+    fn wants(&self, _tx: &Transaction) -> bool {
+        false
+    }
+    /// The first block that counts.
     fn start_height(&self) -> Height;
     /// Whose records these are, in words. A stored index is bound to this.
     fn owner(&self) -> String;

@@ -59,7 +59,9 @@ impl Duty {
         log: Arc<Database>,
     ) -> Result<Self, SignerError> {
         let (committee, identity) = (Arc::clone(&member.committee), Arc::clone(&member.identity));
-        let (follower, poster) = Poster::with_follower(node, Ledger::new(committee),
+        let (follower, poster) = Poster::with_follower(
+            node,
+            Ledger::new(committee),
             &config.chain_index,
             Arc::clone(&identity),
             &config.bitcoin,
