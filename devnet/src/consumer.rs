@@ -200,24 +200,21 @@ impl Devnet {
         let validators = self.manifest.processes.iter().filter(|process| process.role == Role::Validator);
         let configs: Vec<_> =
             validators.map(|process| ValidatorConfig::read(&process.config)).collect::<Result<_, _>>()?;
-        let (deadline, mut mined) = (Instant::now() + PATIENCE, false);
+        let deadline = Instant::now() + PATIENCE;
         for config in configs.iter().filter(|config| config.bitcoin.rpc.is_some()) {
             loop {
                 let status = covenant_gadget::validator::status(config).await?;
-                if !status.running && !status.roots.is_empty()
-                    || status.roots.iter().filter(|root| root.posted_in.is_some()).count() >= 2
-                {
+                if status.roots.iter().filter(|root| root.posted_in.is_some()).count() >= 2 {
                     break;
                 }
                 if !self.node().call::<Vec<Txid>>("getrawmempool", json!([])).await?.is_empty() {
                     self.faucet().mine(1).await?;
-                    mined = true;
                 }
                 self.pause_before(deadline, "the validators' roots").await?;
             }
         }
         let settling = self.committee().terms().fallback.settling_blocks();
-        Ok(self.faucet().mine(settling + u32::from(!mined)).await?)
+        Ok(self.faucet().mine(settling).await?)
     }
 
     /// A whole consumer chain: `count` validators with equal bonds, of which the first `cheats` also run a twin,

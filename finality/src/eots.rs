@@ -18,6 +18,11 @@ pub(crate) fn nonce_of(signature: &Signature) -> Nonce {
     *signature.0.first_chunk().expect("a signature has 64 bytes")
 }
 
+/// Not `Scalar::reduce_from`, which adds one.
+fn scalar(bytes: &[u8; 32]) -> Scalar {
+    Scalar::from_slice(bytes).expect("a key is a scalar, and so is a hash but for a chance of 2^-127")
+}
+
 /// The scalar whose point has the same x and an even y, and that point.
 fn even(scalar: Scalar) -> (Scalar, Point) {
     let point = scalar.base_point_mul();
@@ -34,14 +39,14 @@ pub(crate) struct Signer<'a> {
 
 impl<'a> Signer<'a> {
     pub(crate) fn new(key: &IdentityKey, chain: &'a ChainId) -> Self {
-        let (secret, point) = even(Scalar::reduce_from(&key.secret_bytes()));
+        let (secret, point) = even(scalar(&key.secret_bytes()));
         Self { chain, secret: Zeroizing::new(secret.serialize()), point }
     }
 
     /// Its tag sets it apart from BIP-340's and BIP-327's nonces, and no message goes into it.
     fn context(&self, height: ConsumerHeight) -> (Scalar, Point) {
         let bytes = Zeroizing::new(Domain::Nonce.hash(self.chain, &[&*self.secret, &height.0.to_be_bytes()]));
-        even(Scalar::reduce_from(&bytes))
+        even(scalar(&bytes))
     }
 
     pub(crate) fn nonce(&self, height: ConsumerHeight) -> Nonce {
@@ -53,7 +58,7 @@ impl<'a> Signer<'a> {
         let (k, nonce) = self.context(height);
         let nonce = nonce.serialize_xonly();
         let e: MaybeScalar = compute_challenge_hash_tweak(&nonce, &self.point, message);
-        let s = k + e * Scalar::reduce_from(&self.secret);
+        let s = k + e * scalar(&self.secret);
         Signature([nonce, s.serialize()].as_flattened().try_into().expect("two halves of 32 bytes"))
     }
 }

@@ -90,7 +90,7 @@ impl Show<'_> {
         let txid = self.devnet.node().broadcast(&tx).await?;
         let height = self.mine_and_expect(bond, Place::Slashed).await?.height;
         self.say(format!(
-            "Slashed with the validator's key: {} burned by {} in block {height}",
+            "It backs the cheat of act 1, so the extracted key slashes it too: {} burned by {} in block {height}",
             btc(tx.output[0].value),
             short(txid)
         ));

@@ -74,6 +74,7 @@ pub(super) async fn vote_twice(
         short(txid),
         status.height
     ));
+    show.extracted = Some(evidence.key()?);
     for name in ["twin", "validator", "watchtower", "finality"] {
         show.devnet.stop(name).await?;
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use covenant_auditor::Report;
-use covenant_devnet::{Director, new_key};
+use covenant_devnet::Director;
 use covenant_protocol::MemberName;
 
 use super::bonds::WAIT;
@@ -21,7 +21,7 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
     }
     let name = committee.member(absent).name.as_str();
     show.devnet.stop(name).await?;
-    let (validator, _) = new_key();
+    let validator = show.extracted.take().context("the first act extracts a key")?;
     let (draft, request) = show.order(&validator).await?;
     let (coordinator, mut director) = (show.coordinator.clone(), Director::new(show.devnet).await?);
 

@@ -37,6 +37,8 @@ struct Show<'a> {
     verifier: Verifier,
     output: Output,
     acts: Vec<Act>,
+    /// The key that the first act's double vote gave away.
+    extracted: Option<covenant_protocol::IdentityKey>,
 }
 
 impl Show<'_> {
@@ -83,7 +85,7 @@ async fn play(devnet: &mut Devnet, on_core: bool, output: Output) -> anyhow::Res
     devnet.start().await?;
     let coordinator = Coordinator::new(&devnet.manifest().coordinator_url)?;
     let verifier = Verifier::with_node(Arc::clone(devnet.committee()), devnet.node().clone(), None);
-    let mut show = Show { devnet, coordinator, verifier, output, acts: Vec::new() };
+    let mut show = Show { devnet, coordinator, verifier, output, acts: Vec::new(), extracted: None };
 
     show.act("A committee starts");
     let status = show.coordinator.committee().await?;

@@ -39,6 +39,7 @@ async fn the_demo_plays_every_act_and_leaves_nothing_behind() {
             "9 members pre-signed",
             "9 keys erased",
             "rejected (non-BIP68-final)",
+            "Slashed with the extracted key",
             "Withdrawn",
             "absent: signer-5",
             "9 of 9",

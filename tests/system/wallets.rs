@@ -259,3 +259,27 @@ async fn a_wallet_with_one_coin_bumps_again_after_the_mempool_has_dropped_its_ch
     net.mine(1).await;
     assert_eq!(net.state("a").await, "unbonding");
 }
+
+#[tokio::test]
+async fn cores_wallet_delegates_presigns_and_unbonds() {
+    let Some((mut net, wallet)) = with_wallet(&["bech32"]).await else { return };
+    let address = call(&wallet, "getnewaddress", json!([])).await;
+    let descriptor = call(&wallet, "getaddressinfo", json!([address])).await["desc"].clone();
+    let owner = descriptor.as_str().unwrap().split(['(', ')']).nth(1).unwrap();
+    let terms =
+        format!("--validator {VALIDATOR} --delegate --owner {owner} --amount 0.1btc --lock-blocks 30");
+    net.run(&format!("bond request --wallet savings --fee-rate 2 {terms} --out a.json --yes")).await.ok();
+    net.mine(1).await;
+    net.run("bond unbond a.json --psbt-out unbond.psbt").await.ok();
+    let psbt = std::fs::read_to_string(net.path("unbond.psbt")).unwrap();
+    std::fs::write(
+        net.path("signed"),
+        call(&wallet, "walletprocesspsbt", json!([psbt.trim()])).await.to_string(),
+    )
+    .unwrap();
+    net.run("bond broadcast a.json signed").await.ok();
+    net.mine(1).await;
+    net.run("bond slash a.json --key-file validator.key").await.ok();
+    net.mine(1).await;
+    assert_eq!(net.state("a").await, "slashed");
+}

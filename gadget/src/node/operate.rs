@@ -20,6 +20,7 @@ use crate::{GadgetError, NodeClient, NodeConfig, notes, read_consumer};
 ///
 /// An existing seed is an error, unless `keep_key` asks to use it and make only what is missing.
 pub async fn init(dir: &Path, config: &NodeConfig, keep_key: bool) -> Result<PathBuf, GadgetError> {
+    create_private_dir(dir)?;
     let chain = read_consumer(&dir.join(&config.consumer))?.chain_id;
     config.committees.iter().try_for_each(|path| read_committee(&dir.join(path)).map(drop))?;
     config.finality.iter().try_for_each(|section| Comet::new(&section.comet_rpc, &chain).map(drop))?;

@@ -3,6 +3,7 @@
 //! It stores nothing but when it began: each turn asks the chain where the coins are, and the mempool what is
 //! being paid. So a restart or a reorganisation is no special case.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -158,14 +159,16 @@ impl<'a> Slasher<'a> {
             Place::Bonded { .. } => (TxKind::Slash, holding.outpoint),
             _ => (TxKind::SlashUnbonding, holding.unbonding),
         };
-        if !signed.contains_key(&coin) {
-            let key =
-                feed.evidence(holding.validator).await?.ok_or(StoreError::Damaged("evidence"))?.key()?;
-            let bond = feed.package(holding.outpoint).await?.open()?;
-            let tx = Spend::presigned(&bond, kind).sign(&key)?;
-            signed.insert(coin, (bond, tx));
-        }
-        let (bond, tx) = &signed[&coin];
+        let (bond, tx) = &*match signed.entry(coin) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                let key =
+                    feed.evidence(holding.validator).await?.ok_or(StoreError::Damaged("evidence"))?.key()?;
+                let bond = feed.package(holding.outpoint).await?.open()?;
+                let tx = Spend::presigned(&bond, kind).sign(&key)?;
+                place.insert((bond, tx))
+            }
+        };
         match bump(bond, tx, source, bid, bitcoin).await {
             Ok(bumped) if bumped.sent => {
                 tracing::info!(validator = %holding.validator, bond = %holding.outpoint, txid = %bumped.txid, "sent {kind}, paying {} sat for {} vB", bumped.fee_sat, bumped.vbytes);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use bitcoin::Address;
-use covenant_config::{NodeFolder, create_key, read_seed, read_validator_key};
+use covenant_config::{NodeFolder, create_key, create_private_dir, read_seed, read_validator_key};
 use covenant_finality::{BlockHash, ChainId, ConsumerHeight, Window};
 use covenant_protocol::{Height, IdentityKey, PublicKey};
 use covenant_store::{Database, is_in_use};
@@ -23,6 +23,7 @@ pub async fn init(
     key: Option<&IdentityKey>,
     keep_key: bool,
 ) -> Result<PathBuf, GadgetError> {
+    create_private_dir(dir)?;
     Comet::new(&config.comet_rpc, &read_consumer(&dir.join(&config.consumer))?.chain_id)?;
     config.finality_nodes.iter().try_for_each(|node| NodeClient::new(node).map(drop))?;
     let path = NodeFolder::create(dir, keep_key)?.write_config("validator.toml", &config.render())?;

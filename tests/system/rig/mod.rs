@@ -1,6 +1,7 @@
 //! What the tests stand on.
 
 mod bitcoin;
+mod gadget;
 mod net;
 mod puppets;
 
@@ -13,6 +14,7 @@ use serde_json::Value;
 use tokio::process::Command;
 
 pub(crate) use self::bitcoin::Bitcoin;
+pub(crate) use self::gadget::{ending, final_block};
 pub(crate) use self::net::{Net, VALIDATOR, key, members};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, entropy};
 
