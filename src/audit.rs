@@ -1,13 +1,13 @@
 //! `covenant audit`.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
 use covenant_auditor::{ChallengeReport, Report};
 use covenant_chain::Follower;
-use covenant_config::read_committee;
+use covenant_config::{HttpConfig, read_committees};
+use covenant_service::Server;
 use serde_json::json;
 
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
@@ -17,9 +17,9 @@ use crate::shutdown;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The committee file
-    #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE")]
-    committee: PathBuf,
+    /// The committee file. Give it once for each committee
+    #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE", required = true)]
+    committee: Vec<PathBuf>,
     /// Serve a web page that follows the chain, such as 127.0.0.1:8080
     #[arg(long, value_name = "ADDRESS")]
     serve: Option<String>,
@@ -30,33 +30,39 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
-    let committee = Arc::new(read_committee(&args.committee)?);
-    let node = args.bitcoin.required(committee.terms().network).await?;
-    let listener = match &args.serve {
-        Some(address) => Some(
-            tokio::net::TcpListener::bind(address).await.context("cannot listen on the --serve address")?,
-        ),
-        None => None,
-    };
-    let (index, start) = (args.cache.index(committee.id())?, committee.terms().start_height);
-    let mut follower = Follower::open_cache(node, committee, index.as_deref()).await?;
-    let tip = follower.sync(Progress::scan()).await?;
-    let Some(listener) = listener else {
+    let committees = read_committees(&args.committee)?;
+    let mut server = None;
+    if let Some(name) = &args.serve {
+        let address = tokio::net::lookup_host(name).await.ok().and_then(|mut addresses| addresses.next());
+        let address = address.context("cannot listen on the --serve address: expected host:port")?;
+        server = Some(Server::bind(address, &HttpConfig::default()).await?);
+    }
+    let mut followers = Vec::new();
+    for committee in committees {
+        let (node, start) =
+            (args.bitcoin.required(committee.terms().network).await?, committee.terms().start_height);
+        let index = args.cache.index(committee.id())?;
+        let mut follower = Follower::open_cache(node, Arc::new(committee), index.as_deref()).await?;
+        let tip = follower.sync(Progress::scan()).await?.height;
         anyhow::ensure!(
-            tip.height.next() >= start,
-            "the committee starts at block {start}, and the node is only at {}",
-            tip.height
+            server.is_some() || tip.next() >= start,
+            "the committee starts at block {start}, and the node is only at {tip}"
         );
-        let report = Report::new(&follower);
-        follower.close().await;
-        return Ok(Reply::new(&report, describe(&report)));
+        followers.push(follower);
+    }
+    let Some(server) = server else {
+        let reports: Vec<_> = followers.iter().map(Report::new).collect();
+        for follower in followers {
+            follower.close().await;
+        }
+        let json = if args.committee.len() == 1 { json!(reports[0]) } else { json!({"committees": reports}) };
+        return Ok(Reply::new(json, reports.iter().map(describe).collect::<Vec<_>>().join("\n\n")));
     };
-    let (address, stop): (SocketAddr, _) = (listener.local_addr()?, shutdown::watch(false)?);
-    _ = output
-        .print(&Reply::new(json!({"url": format!("http://{address}")}), format!("Serving http://{address}")));
+    let (url, stop) = (format!("http://{}", server.address()?), shutdown::watch(false)?);
+    _ = output.print(&Reply::new(json!({"url": url}), format!("Serving {url}")));
     tokio::select! {
-        served = covenant_auditor::serve(follower, listener) => served?,
-        () = stop => {}
+    () = covenant_auditor::serve(followers, server) => {}
+    () = stop => {}
     }
     Ok(Reply::default())
 }
@@ -70,9 +76,10 @@ fn describe(report: &Report) -> String {
     });
     let roster = table([["MEMBER", "OFFENCES", "STANDING"].map(str::to_owned)].into_iter().chain(standing));
     let (active, all, min) = (report.roster.len(), report.members.len(), report.min_members);
+    let end = report.end_height.map(|end| format!(", retired after block {end}")).unwrap_or_default();
     let challenges: String = report.challenges.iter().map(describe_challenge).collect();
     format!(
-        "Committee {} at block {}\n{active} of {all} members are on the roster; {min} are needed to sign.\n\n{roster}{}",
+        "Committee {} at block {}{end}\n{active} of {all} members are on the roster; {min} are needed to sign.\n\n{roster}{}",
         report.committee,
         report.height,
         if challenges.is_empty() { "\nNo challenges." } else { &challenges }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::{audit, bond, committee, consumer, coordinator, demo, devnet, node, signer, validator};
+use crate::{audit, bond, committee, consumer, coordinator, demo, devnet, key, node, signer, validator};
 
 /// A covenant committee signing service for Bitcoin staking.
 #[derive(Parser)]
@@ -18,6 +18,19 @@ pub(crate) struct Cli {
     /// Log more
     #[arg(long, short, global = true, display_order = 101)]
     pub(crate) verbose: bool,
+    /// How to log to standard error
+    #[arg(
+        long,
+        global = true,
+        display_order = 102,
+        value_name = "FORMAT",
+        default_value = "text",
+        env = "COVENANT_LOG_FORMAT"
+    )]
+    pub(crate) log_format: crate::output::LogFormat,
+    /// The passphrase of encrypted keys [default: the systemd credential `passphrase`, or a prompt]
+    #[arg(long, global = true, display_order = 103, value_name = "FILE", env = "COVENANT_PASSPHRASE_FILE")]
+    pub(crate) passphrase_file: Option<PathBuf>,
 }
 
 const AFTER_HELP: &str = "Examples:
@@ -66,6 +79,9 @@ pub(crate) enum Command {
     /// Work with finality votes by hand
     #[command(subcommand)]
     Eots(consumer::EotsCommand),
+    /// Encrypt or decrypt a seed or key file
+    #[command(subcommand)]
+    Key(key::Command),
     /// Print completions for a shell
     #[command(after_help = "Example:\n  source <(covenant completions bash)")]
     Completions {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use bitcoin::Network;
 use covenant_config::{Access, BitcoinConfig, Card, create_file, read_committee, render_committee};
 use covenant_protocol::fallback::Rules;
-use covenant_protocol::{Committee, Height, Policy, Terms};
+use covenant_protocol::{Committee, Height, Policy, Terms, printable};
 use serde_json::json;
 
 use crate::bitcoin_args::BitcoinArgs;
@@ -23,7 +23,10 @@ pub(crate) struct InitArgs {
     committee: Option<PathBuf>,
     /// Use the key that the folder has, and make only the files that are missing
     #[arg(long)]
-    pub(crate) keep_key: bool,
+    keep_key: bool,
+    /// Keep the seed under a passphrase
+    #[arg(long, conflicts_with = "keep_key")]
+    encrypt: bool,
     #[command(flatten)]
     bitcoin: BitcoinArgs,
 }
@@ -35,6 +38,14 @@ impl InitArgs {
         }
         self.bitcoin.apply(bitcoin)?;
         bitcoin.cookie.as_deref().map(config_path).transpose().map(drop)
+    }
+
+    /// Whether the folder has the seed that `init` is to use.
+    pub(crate) fn prepare_seed(&self) -> anyhow::Result<bool> {
+        if self.encrypt {
+            covenant_config::create_encrypted_seed(&self.dir.join("seed"))?;
+        }
+        Ok(self.keep_key || self.encrypt)
     }
 
     /// Only the card goes to standard output, so that it can be redirected.
@@ -50,6 +61,13 @@ impl InitArgs {
     }
 }
 
+pub(crate) fn rotated(card: &Card) -> Reply {
+    note(
+        "Put this card into the committee file with `covenant committee update`, and restart with the new file. The id stays.",
+    );
+    Reply::new(card, card.render())
+}
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Write a committee file from the members' and the coordinator's cards
@@ -57,6 +75,37 @@ pub(crate) enum Command {
         after_help = "Example:\n  covenant committee create --network regtest --out committee.toml hub.card alpha.card beta.card gamma.card"
     )]
     Create(CreateArgs),
+    /// Write a copy of a committee file with new transport keys or coordinators, and the same id
+    #[command(
+        after_help = "Example:\n  covenant committee update committee.toml new.card --out updated.toml"
+    )]
+    Update {
+        /// The committee file
+        file: PathBuf,
+        /// A member's card replaces its own. A coordinator's replaces the one at its address, or is added
+        #[arg(value_name = "CARD", required_unless_present = "remove")]
+        cards: Vec<PathBuf>,
+        /// Leave out the coordinator at this address
+        #[arg(long, value_name = "HOST:PORT")]
+        remove: Vec<String>,
+        /// The file to write
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Write a copy of a committee file with an end, and the same id
+    #[command(
+        after_help = "Example:\n  covenant committee retire committee.toml --end-height 950000 --out retired.toml"
+    )]
+    Retire {
+        /// The committee file
+        file: PathBuf,
+        /// The last block in which a bond can be funded. Every verifier must have the file by then
+        #[arg(long, value_name = "HEIGHT", value_parser = values::height)]
+        end_height: Height,
+        /// The file to write
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
     /// Print a committee's id, members and terms
     #[command(after_help = "Example:\n  covenant committee show committee.toml")]
     Show {
@@ -92,6 +141,21 @@ pub(crate) struct CreateArgs {
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Create(args) => create(args).await,
+        Command::Update { file, cards, remove, out } => {
+            save(&update(&read_committee(&file)?, &cards, &remove)?, &out)
+        }
+        Command::Retire { file, end_height, out } => {
+            let committee = read_committee(&file)?.retired(Some(end_height));
+            anyhow::ensure!(
+                committee.end_height() == Some(end_height),
+                "the committee ends earlier already, and an end is never put off"
+            );
+            anyhow::ensure!(
+                end_height >= committee.terms().start_height,
+                "the committee would end before its start height"
+            );
+            save(&committee, &out)
+        }
         Command::Show { file, committee } => {
             Ok(show(&read_committee(&file.or(committee).unwrap_or_default())?))
         }
@@ -121,15 +185,50 @@ async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
     let mut fallback = Rules::for_members(members.len());
     fallback.min_members = args.min_members.unwrap_or(fallback.min_members);
     let terms = Terms { network: args.network, start_height, policy: Policy::default(), fallback };
-    let committee = Committee::new(terms, members, coordinators)?;
-    if read_committee(&args.out).ok().as_ref() != Some(&committee) {
-        create_file(&args.out, render_committee(&committee).as_bytes(), Access::Public)?;
+    save(&Committee::new(terms, members, coordinators)?, &args.out)
+}
+
+fn update(committee: &Committee, cards: &[PathBuf], remove: &[String]) -> anyhow::Result<Committee> {
+    let (mut members, mut coordinators) = (committee.members().to_vec(), committee.coordinators().to_vec());
+    for address in remove {
+        let position = coordinators.iter().position(|entry| entry.address == *address);
+        coordinators
+            .remove(position.ok_or_else(|| anyhow::anyhow!("no coordinator is at {}", printable(address)))?);
+    }
+    for path in cards {
+        match Card::read(path)? {
+            Card::Member(card) => {
+                let member = members
+                    .iter_mut()
+                    .find(|member| (&member.name, member.identity) == (&card.name, card.identity));
+                let other = || {
+                    anyhow::anyhow!(
+                        "{}: not a member's card; other members make another committee",
+                        shown(path)
+                    )
+                };
+                *member.ok_or_else(other)? = card;
+            }
+            Card::Coordinator(card) => {
+                match coordinators.iter_mut().find(|entry| entry.address == card.address) {
+                    Some(entry) => *entry = card,
+                    None => coordinators.push(card),
+                }
+            }
+        }
+    }
+    Ok(Committee::new(committee.terms().clone(), members, coordinators)?.retired(committee.end_height()))
+}
+
+fn save(committee: &Committee, out: &Path) -> anyhow::Result<Reply> {
+    if read_committee(out).ok().as_ref() != Some(committee) {
+        create_file(out, render_committee(committee).as_bytes(), Access::Public)?;
     }
     note(format_args!(
         "Wrote {}. Send it to every member, and compare the id over a channel that you trust.",
-        shown(&args.out)
+        shown(out)
     ));
-    Ok(show(&committee))
+    Ok(show(committee))
 }
 
 fn show(committee: &Committee) -> Reply {
@@ -152,6 +251,11 @@ fn show(committee: &Committee) -> Reply {
     ];
     rows.extend(
         committee
+            .end_height()
+            .map(|end| ("Retired", format!("a bond that is funded after block {end} never counts"))),
+    );
+    rows.extend(
+        committee
             .coordinators()
             .iter()
             .map(|entry| ("Coordinator", format!("{} {}", entry.address, entry.transport_key))),
@@ -160,7 +264,8 @@ fn show(committee: &Committee) -> Reply {
         committee.members().iter().map(|member| [member.name.to_string(), member.identity.to_string()]),
     );
     let json = json!({
-        "id": committee.id(), "network": network, "start_height": start_height, "policy": policy, "fallback": fallback,
+        "id": committee.id(), "network": network, "start_height": start_height, "end_height": committee.end_height(),
+        "policy": policy, "fallback": fallback,
         "members": committee.members(), "coordinators": committee.coordinators(),
     });
     Reply::new(json, format!("{}\n{members}", facts(rows)))

@@ -9,12 +9,14 @@ mod consumer;
 mod coordinator;
 mod demo;
 mod devnet;
+mod key;
 mod manual;
 mod node;
 mod output;
 mod progress;
 mod shutdown;
 mod signer;
+mod upkeep;
 mod validator;
 mod values;
 
@@ -37,7 +39,8 @@ fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return output.fail_to_parse(&error),
     };
-    output::start_logging(cli.verbose);
+    output::start_logging(cli.verbose, cli.log_format);
+    cli.passphrase_file.into_iter().for_each(covenant_config::use_passphrase_file);
     let mut runtime = match cli.command {
         Command::Coordinator(_)
         | Command::Devnet(_)
@@ -73,6 +76,7 @@ async fn dispatch(command: Command, output: Output) -> anyhow::Result<Reply> {
         Command::Finality(command) => node::finality(command).await,
         Command::Watchtower(command) => node::watchtower(command).await,
         Command::Eots(command) => consumer::eots(command),
+        Command::Key(command) => key::run(command),
         Command::Completions { shell } => Ok(manual::completions(shell)),
         Command::Manual { dir } => manual::pages(&dir),
     }

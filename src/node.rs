@@ -1,18 +1,17 @@
 //! `covenant finality` and `covenant watchtower`.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use covenant_config::{BitcoinConfig, read_json};
 use covenant_finality::{Proof, SetId};
 use covenant_gadget::{FinalitySection, NodeConfig, WatchtowerSection, node, read_consumer};
-use covenant_protocol::printable;
 use serde_json::json;
 
 use crate::bitcoin_args::BitcoinArgs;
-use crate::output::{Reply, Usage, facts, note, shown};
+use crate::output::{Reply, Usage, by_duty, facts, note, problem_rows, shown};
 use crate::shutdown;
+use crate::upkeep::{self, ConfigArgs, FINALITY, WATCHTOWER};
 
 /// A proof with 10,000 votes takes 16 MB.
 const MAX_PROOF_BYTES: u64 = 64 * 1024 * 1024;
@@ -63,14 +62,11 @@ pub(crate) struct InitArgs {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct ConfigArgs {
-    /// The node's config
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+pub(crate) struct RunArgs<const ROLE: usize> {
     #[arg(long, hide = true)]
     until_stdin_closes: bool,
     #[command(flatten)]
-    bitcoin: BitcoinArgs,
+    config: ConfigArgs<ROLE>,
 }
 
 #[derive(clap::Subcommand)]
@@ -88,10 +84,12 @@ pub(crate) enum FinalityCommand {
     },
     /// Count votes and finalise blocks until stopped
     #[command(after_help = "Example:\n  covenant finality run --config fin/finality.toml")]
-    Run(ConfigArgs),
+    Run(RunArgs<FINALITY>),
     /// Show the latest final block, and what is wrong
     #[command(after_help = "Example:\n  covenant finality status --config fin/finality.toml")]
-    Status(ConfigArgs),
+    Status(ConfigArgs<FINALITY>),
+    #[command(flatten)]
+    Upkeep(upkeep::Command<FINALITY>),
     /// Check a proof of finality, without any node
     #[command(
         after_help = "Example:\n  covenant finality verify proof.json --consumer consumer.toml --set-id $ID"
@@ -123,10 +121,12 @@ pub(crate) enum WatchtowerCommand {
     },
     /// Watch votes and bonds, and slash cheats, until stopped
     #[command(after_help = "Example:\n  covenant watchtower run --config tower/watchtower.toml")]
-    Run(ConfigArgs),
+    Run(RunArgs<WATCHTOWER>),
     /// Show who is caught, what is slashed, and what is wrong
     #[command(after_help = "Example:\n  covenant watchtower status --config tower/watchtower.toml")]
-    Status(ConfigArgs),
+    Status(ConfigArgs<WATCHTOWER>),
+    #[command(flatten)]
+    Upkeep(upkeep::Command<WATCHTOWER>),
 }
 
 pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> {
@@ -136,8 +136,9 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
             config.finality.insert(FinalitySection::default()).comet_rpc = comet_rpc;
             init.run(config).await
         }
-        FinalityCommand::Run(args) => args.run("finality").await,
-        FinalityCommand::Status(args) => args.status("finality").await,
+        FinalityCommand::Run(args) => args.run().await,
+        FinalityCommand::Upkeep(command) => upkeep::run(command).await,
+        FinalityCommand::Status(args) => describe(&args.node()?).await,
         FinalityCommand::Verify { proof, consumer, set_id } => {
             let proof: Proof = read_json(&proof, MAX_PROOF_BYTES)?;
             let (signed_sat, stake_sat) =
@@ -163,8 +164,9 @@ pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Rep
                 coordinator.into_iter().map(Into::into).collect();
             init.run(config).await
         }
-        WatchtowerCommand::Run(args) => args.run("watchtower").await,
-        WatchtowerCommand::Status(args) => args.status("watchtower").await,
+        WatchtowerCommand::Run(args) => args.run().await,
+        WatchtowerCommand::Upkeep(command) => upkeep::run(command).await,
+        WatchtowerCommand::Status(args) => describe(&args.node()?).await,
     }
 }
 
@@ -180,31 +182,11 @@ impl InitArgs {
     }
 }
 
-impl ConfigArgs {
-    fn read(&self, role: &str) -> anyhow::Result<NodeConfig> {
-        let mut config = NodeConfig::read(&self.config)?;
-        anyhow::ensure!(
-            config.role() == role,
-            Usage(format!("{} is the config of `covenant {}`", shown(&self.config), config.role()))
-        );
-        self.bitcoin.apply(&mut config.bitcoin)?;
-        Ok(config)
-    }
-
-    async fn run(self, role: &str) -> anyhow::Result<Reply> {
-        node::run(&self.read(role)?, shutdown::watch(self.until_stdin_closes)?).await?;
+impl<const ROLE: usize> RunArgs<ROLE> {
+    async fn run(self) -> anyhow::Result<Reply> {
+        node::run(&self.config.node()?, shutdown::watch(self.until_stdin_closes)?).await?;
         Ok(Reply::new(json!({"stopped": true}), ""))
     }
-
-    async fn status(self, role: &str) -> anyhow::Result<Reply> {
-        describe(&self.read(role)?).await
-    }
-}
-
-pub(crate) fn problem_rows(
-    problems: &BTreeMap<String, String>,
-) -> impl Iterator<Item = (&'static str, String)> {
-    problems.iter().map(|(duty, problem)| ("Problem", printable(&format!("{duty}: {problem}"))))
 }
 
 async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
@@ -234,5 +216,5 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
             .iter()
             .map(|(bond, txid)| ("Unexpected", format!("{txid} spent bond {bond} outside its covenant"))),
     );
-    Ok(Reply::new(&status, facts(rows.into_iter().chain(problem_rows(&status.problems)))))
+    Ok(Reply::new(&status, facts(rows.into_iter().chain(problem_rows(by_duty(&status.problems))))))
 }

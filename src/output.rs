@@ -67,15 +67,31 @@ pub(crate) fn confirm(question: &str) -> bool {
         && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
 }
 
-pub(crate) fn start_logging(verbose: bool) {
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    /// For people
+    Text,
+    /// One object to a line
+    Json,
+}
+
+pub(crate) fn start_logging(verbose: bool, format: LogFormat) {
     use tracing_subscriber::prelude::*;
     let colour =
         std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let level = if verbose { tracing::Level::DEBUG } else { tracing::Level::INFO };
     let ours = tracing_subscriber::filter::Targets::new().with_target("covenant", level);
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
-    tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(ours).init();
+    let lines = || {
+        tracing_subscriber::fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_target(false)
+            .log_internal_errors(false)
+    };
+    let lines = match format {
+        LogFormat::Text => lines().with_ansi(colour).boxed(),
+        LogFormat::Json => lines().json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(ours).init();
 }
 
 #[derive(Clone, Copy)]
@@ -141,4 +157,16 @@ fn tag(error: &anyhow::Error) -> &'static str {
         _ if error.is::<Usage>() => "usage",
         _ => "failed",
     }
+}
+
+/// A status's last lines.
+pub(crate) fn problem_rows(
+    problems: impl IntoIterator<Item = String>,
+) -> impl Iterator<Item = (&'static str, String)> {
+    problems.into_iter().map(|problem| ("Problem", printable(&problem)))
+}
+
+/// Problems by duty, as sentences.
+pub(crate) fn by_duty(problems: &std::collections::BTreeMap<String, String>) -> impl Iterator<Item = String> {
+    problems.iter().map(|(duty, problem)| format!("{duty}: {problem}"))
 }

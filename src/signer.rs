@@ -1,16 +1,13 @@
 //! `covenant signer`.
 
-use std::path::PathBuf;
-
 use covenant_config::SignerConfig;
-use covenant_protocol::{MemberName, printable};
+use covenant_protocol::MemberName;
 use covenant_signer::{Rejoin, Status};
 use serde_json::json;
 
-use crate::bitcoin_args::BitcoinArgs;
-use crate::committee::InitArgs;
-use crate::output::{Reply, facts};
-use crate::shutdown;
+use crate::committee::{InitArgs, rotated};
+use crate::output::{Reply, facts, problem_rows};
+use crate::{shutdown, upkeep};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -37,43 +34,35 @@ pub(crate) enum Command {
     /// End the member's suspension, once its back-off has passed
     #[command(after_help = "Example:\n  covenant signer rejoin --config alpha/signer.toml")]
     Rejoin(ConfigArgs),
-}
-
-#[derive(clap::Args)]
-pub(crate) struct ConfigArgs {
-    /// The signer's config
-    #[arg(long, value_name = "FILE", env = "COVENANT_SIGNER_CONFIG")]
-    config: PathBuf,
+    /// Print a card with a new transport key, which the signer uses once the committee file lists it
+    #[command(after_help = "Example:\n  covenant signer rotate-key --config alpha/signer.toml > new.card")]
+    RotateKey(ConfigArgs),
     #[command(flatten)]
-    bitcoin: BitcoinArgs,
+    Upkeep(upkeep::Command<{ upkeep::SIGNER }>),
 }
 
-impl ConfigArgs {
-    fn read(&self) -> anyhow::Result<SignerConfig> {
-        let mut config = SignerConfig::read(&self.config)?;
-        self.bitcoin.apply(&mut config.bitcoin)?;
-        Ok(config)
-    }
-}
+type ConfigArgs = upkeep::ConfigArgs<{ upkeep::SIGNER }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Init { name, init } => {
             let mut config = SignerConfig::default();
             init.apply(&mut config.committee, &mut config.bitcoin)?;
-            let (card, path) = covenant_signer::init(&init.dir, name, &config, init.keep_key).await?;
+            let (card, path) = covenant_signer::init(&init.dir, name, &config, init.prepare_seed()?).await?;
             Ok(init.reply(&card, &path, "signer"))
         }
         Command::Run { config, until_stdin_closes } => {
-            covenant_signer::run(&config.read()?, shutdown::watch(until_stdin_closes)?).await?;
+            covenant_signer::run(&config.signer()?, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
         Command::Status(config) => {
-            let status = covenant_signer::status(&config.read()?).await?;
+            let status = covenant_signer::status(&config.signer()?).await?;
             Ok(Reply::new(&status, describe(&status)))
         }
+        Command::RotateKey(config) => Ok(rotated(&covenant_signer::next_card(&config.signer()?)?)),
+        Command::Upkeep(command) => upkeep::run(command).await,
         Command::Rejoin(config) => {
-            let rejoin = covenant_signer::rejoin(&config.read()?).await?;
+            let rejoin = covenant_signer::rejoin(&config.signer()?).await?;
             let text = match rejoin {
                 Rejoin::NotSuspended => "The member is on the roster; nothing to do.",
                 Rejoin::Ordered => {
@@ -107,20 +96,22 @@ fn describe(status: &Status) -> String {
     for (address, problem) in &health.coordinators {
         rows.push((
             "Coordinator",
-            format!("{address}: {}", printable(problem.as_deref().unwrap_or("connected"))),
+            format!("{address}: {}connected", if problem.is_some() { "not " } else { "" }),
         ));
     }
     if let Some(chain) = &health.chain {
-        let advice = chain.reserve_advice().unwrap_or("enough".to_owned());
-        let suspended = |s: covenant_signer::Suspension| {
-            format!("suspended by challenge {}; can rejoin from block {}", s.challenge, s.until_height)
-        };
         rows.extend([
-            ("Reserve", format!("{} sat ({advice})", chain.reserve_sat)),
+            (
+                "Reserve",
+                format!(
+                    "{} sat ({})",
+                    chain.reserve_sat,
+                    if chain.coins_lacking > 0 { "low" } else { "enough" }
+                ),
+            ),
             ("Bitcoin", format!("at block {}", chain.height)),
-            ("Roster", chain.suspension.map_or("active".to_owned(), suspended)),
+            ("Roster", if chain.suspension.is_some() { "suspended" } else { "active" }.to_owned()),
         ]);
     }
-    rows.extend(health.fallback_problem.as_deref().map(|problem| ("Problem", printable(problem))));
-    facts(rows)
+    facts(rows.into_iter().chain(problem_rows(health.problems())))
 }

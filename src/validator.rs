@@ -7,10 +7,9 @@ use covenant_gadget::validator::{self, RootStatus, Status};
 use covenant_gadget::{ValidatorConfig, read_consumer};
 use serde_json::json;
 
-use crate::bitcoin_args::BitcoinArgs;
-use crate::node::{ChainInitArgs, problem_rows};
-use crate::output::{Reply, facts, note, shown};
-use crate::{shutdown, values};
+use crate::node::ChainInitArgs;
+use crate::output::{Reply, by_duty, facts, note, problem_rows, shown};
+use crate::{shutdown, upkeep, values};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -42,24 +41,11 @@ pub(crate) enum Command {
     /// Show a validator's last vote, its roots and what is wrong
     #[command(after_help = "Example:\n  covenant validator status --config val/validator.toml")]
     Status(ConfigArgs),
-}
-
-#[derive(clap::Args)]
-pub(crate) struct ConfigArgs {
-    /// The validator's config
-    #[arg(long, value_name = "FILE", env = "COVENANT_VALIDATOR_CONFIG")]
-    config: PathBuf,
     #[command(flatten)]
-    bitcoin: BitcoinArgs,
+    Upkeep(upkeep::Command<{ upkeep::VALIDATOR }>),
 }
 
-impl ConfigArgs {
-    fn read(&self) -> anyhow::Result<ValidatorConfig> {
-        let mut config = ValidatorConfig::read(&self.config)?;
-        self.bitcoin.apply(&mut config.bitcoin)?;
-        Ok(config)
-    }
-}
+type ConfigArgs = upkeep::ConfigArgs<{ upkeep::VALIDATOR }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
@@ -88,11 +74,12 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             ))
         }
         Command::Run { config, until_stdin_closes } => {
-            validator::run(&config.read()?, shutdown::watch(until_stdin_closes)?).await?;
+            validator::run(&config.validator()?, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
+        Command::Upkeep(command) => upkeep::run(command).await,
         Command::Status(config) => {
-            let status = validator::status(&config.read()?).await?;
+            let status = validator::status(&config.validator()?).await?;
             Ok(Reply::new(&status, describe(&status)))
         }
     }
@@ -120,5 +107,5 @@ fn describe(status: &Status) -> String {
             ("Root", format!("heights {first_height} to {last_height}: {state}"))
         },
     ));
-    facts(rows.into_iter().chain(problem_rows(&status.problems)))
+    facts(rows.into_iter().chain(problem_rows(by_duty(&status.problems))))
 }

@@ -18,6 +18,8 @@ pub struct Report {
     pub height: Height,
     /// Fewer members than this sign nothing.
     pub min_members: u16,
+    /// The last block in which a bond can be funded, if the committee is retired.
+    pub end_height: Option<Height>,
     /// The members that are not suspended.
     pub roster: Vec<MemberName>,
     /// The others.
@@ -176,6 +178,7 @@ impl Report {
             committee: committee.id(),
             network: committee.terms().network,
             height: ledger.height(),
+            end_height: committee.end_height(),
             min_members: committee.terms().fallback.min_members,
             roster: committee.names(ledger.roster_at(ledger.height())),
             suspended: suspended.collect(),

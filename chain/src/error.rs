@@ -16,7 +16,7 @@ pub enum ChainError {
     #[error("the Bitcoin node's cookie: {0}")]
     Cookie(FileError),
     /// Nothing answers.
-    #[error("cannot reach the Bitcoin node at {0}: {1}")]
+    #[error("cannot reach the Bitcoin node at {0}: {1}; start it, or correct its address")]
     Unreachable(String, String),
     /// The node wants other credentials.
     #[error(
@@ -51,7 +51,7 @@ pub enum ChainError {
     #[error("the Bitcoin node is version {0}; version 28 or later is needed")]
     TooOld(u32),
     /// The node has not caught up.
-    #[error("the Bitcoin node is still catching up (block {0} of {1})")]
+    #[error("the Bitcoin node is still catching up (block {0} of {1}); wait, or check its peers")]
     Behind(Height, Height),
     /// The node has discarded a block that is needed.
     #[error("the Bitcoin node has pruned block {0}, which is needed; use a node that has it")]

@@ -8,6 +8,12 @@ use tokio::sync::watch;
 #[derive(Debug, Default)]
 pub struct Trouble(Option<String>);
 
+impl From<Option<String>> for Trouble {
+    fn from(problem: Option<String>) -> Self {
+        Self(problem)
+    }
+}
+
 impl Trouble {
     /// Takes this turn's problem, and logs if it is new or has just ended.
     pub fn set(&mut self, duty: &str, problem: Option<String>) {
@@ -25,6 +31,16 @@ impl Trouble {
 pub struct Troubles(watch::Sender<BTreeMap<String, String>>);
 
 impl Troubles {
+    /// The present problem of one duty.
+    pub fn get(&self, duty: &str) -> Option<String> {
+        self.0.borrow().get(duty).cloned()
+    }
+
+    /// All present problems.
+    pub fn all(&self) -> BTreeMap<String, String> {
+        self.0.borrow().clone()
+    }
+
     /// As [`Trouble::set`].
     pub fn set(&self, duty: &str, problem: Option<impl ToString>) {
         let problem = problem.map(|problem| problem.to_string());

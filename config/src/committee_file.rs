@@ -12,6 +12,7 @@ use crate::template::fields;
 use crate::{FileError, read_text};
 
 const MAX_BYTES: u64 = 2 * 1024 * 1024;
+const MAX_FILES: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +20,8 @@ struct Layout {
     format: u32,
     network: Network,
     start_height: Height,
+    #[serde(default)]
+    end_height: Option<Height>,
     policy: Policy,
     fallback: Rules,
     coordinator: Vec<CoordinatorEntry>,
@@ -27,19 +30,40 @@ struct Layout {
 
 /// Reads and checks a committee file.
 pub fn read_committee(path: &Path) -> Result<Committee, FileError> {
-    let Layout { network, start_height, policy, fallback, coordinator, member, .. } =
+    let Layout { network, start_height, end_height, policy, fallback, coordinator, member, .. } =
         parse_toml(path, &read_text(path, MAX_BYTES)?)?;
     Committee::new(Terms { network, start_height, policy, fallback }, member, coordinator)
+        .map(|committee| committee.retired(end_height))
         .map_err(|error| FileError::invalid(path, error))
+}
+
+/// Reads several. Files with one id give one committee, with the earliest of their ends.
+pub fn read_committees(paths: &[impl AsRef<Path>]) -> Result<Vec<Committee>, FileError> {
+    if let Some(path) = paths.get(MAX_FILES) {
+        return Err(FileError::invalid(
+            path.as_ref(),
+            format!("at most {MAX_FILES} committee files can be given"),
+        ));
+    }
+    let mut committees = Vec::<Committee>::new();
+    for path in paths {
+        let committee = read_committee(path.as_ref())?;
+        match committees.iter_mut().find(|known| known.id() == committee.id()) {
+            Some(known) => *known = known.clone().retired(committee.end_height()),
+            None => committees.push(committee),
+        }
+    }
+    Ok(committees)
 }
 
 const HEAD: &[(&str, &str)] = &[
     (
         "format",
-        "A covenant committee. Any change but of an address or a transport key makes another committee,\nwith another id: compare what `covenant committee show` prints.",
+        "A covenant committee. Any change but of a coordinator, a transport key or end_height makes another\ncommittee, with another id: compare what `covenant committee show` prints.",
     ),
     ("network", "bitcoin, testnet, testnet4, signet or regtest."),
     ("start_height", "The first block whose records count."),
+    ("end_height", "Once it is retired: the last block in which a bond can be funded. | 1000000"),
 ];
 
 const POLICY: &[(&str, &str)] = &[
@@ -83,8 +107,16 @@ const FALLBACK: &[(&str, &str)] = &[
 /// The committee as commented TOML.
 pub fn render_committee(committee: &Committee) -> String {
     let Terms { network, start_height, policy, fallback } = committee.terms().clone();
-    let layout =
-        Layout { format: 1, network, start_height, policy, fallback, coordinator: vec![], member: vec![] };
+    let layout = Layout {
+        format: 1,
+        network,
+        start_height,
+        end_height: committee.end_height(),
+        policy,
+        fallback,
+        coordinator: vec![],
+        member: vec![],
+    };
     let mut text = format!(
         "{}\n[policy]\n{}\n[fallback]\n{}",
         fields(&layout, HEAD),
@@ -92,7 +124,10 @@ pub fn render_committee(committee: &Committee) -> String {
         fields(&layout.fallback, FALLBACK)
     );
     for entry in committee.coordinators() {
-        text += &format!("\n[[coordinator]]\n{}", fields(entry, &[("address", ""), ("transport_key", "")]));
+        text += &format!(
+            "\n[[coordinator]]\n{}",
+            fields(entry, &[("address", ""), ("transport_key", ""), ("url", " | \"https://hub.example\"")])
+        );
     }
     for member in committee.members() {
         text += &format!(

@@ -6,10 +6,12 @@ use std::path::Path;
 
 use bitcoin::hex::{DisplayHex, FromHex};
 use bitcoin::{Network, NetworkKind, PrivateKey};
-use covenant_protocol::{IdentityKey, NodeSeed};
+use covenant_protocol::{IdentityKey, NodeSeed, PublicKey};
 use zeroize::Zeroizing;
 
-use crate::{Access, FileError, create_file, read_text};
+use crate::encryption::{ciphertext, decrypt, encrypt};
+use crate::read::text_of;
+use crate::{Access, FileError, create_file, create_private_dir, read_bytes, read_text, replace_file};
 
 const MAX_BYTES: u64 = 4 * 1024;
 const SEED_LABEL: &str = "covenant-seed-1";
@@ -21,12 +23,81 @@ fn random(path: &Path) -> Result<Zeroizing<[u8; 32]>, FileError> {
     Ok(bytes)
 }
 
-pub(crate) fn create_seed(path: &Path) -> Result<NodeSeed, FileError> {
-    let bytes = random(path)?;
-    let mut text = Zeroizing::new(String::with_capacity(128));
+fn new_seed(path: &Path) -> Result<(NodeSeed, Zeroizing<String>), FileError> {
+    let (bytes, mut text) = (random(path)?, Zeroizing::new(String::with_capacity(128)));
     writeln!(text, "{SEED_LABEL} {}", bytes.as_hex()).expect("a string takes any text");
-    create_file(path, text.as_bytes(), Access::Private)?;
-    Ok(NodeSeed::new(bytes))
+    Ok((NodeSeed::new(bytes), text))
+}
+
+pub(crate) fn create_seed(path: &Path) -> Result<NodeSeed, FileError> {
+    let (seed, text) = new_seed(path)?;
+    create_file(path, text.as_bytes(), Access::Private).map(|()| seed)
+}
+
+/// Makes a seed in a private folder, without its ever being on a disk in the clear.
+pub fn create_encrypted_seed(path: &Path) -> Result<(), FileError> {
+    if path.exists() {
+        return Err(FileError::Exists(path.to_owned()));
+    }
+    let (seed, text) = new_seed(path)?;
+    let encrypted = encrypt(path, &text)?;
+    path.parent().map(create_private_dir).transpose()?;
+    create_file(path, encrypted.as_bytes(), Access::Private)?;
+    write_public_key(path, seed.identity().public())
+}
+
+fn write_public_key(path: &Path, key: PublicKey) -> Result<(), FileError> {
+    replace_file(&path.with_added_extension("pub"), format!("{key}\n").as_bytes(), Access::Private)
+}
+
+/// The text of a key file, and whether it was encrypted.
+fn read_secret(path: &Path) -> Result<(Zeroizing<String>, bool), FileError> {
+    let bytes = read_bytes(path, MAX_BYTES)?;
+    match ciphertext(&bytes) {
+        Some(ciphertext) => Ok((text_of(path, &decrypt(path, &ciphertext)?)?, true)),
+        None => Ok((text_of(path, &bytes)?, false)),
+    }
+}
+
+fn public_key(path: &Path, text: &str) -> Result<PublicKey, FileError> {
+    match parse_seed(text) {
+        Some(seed) => Ok(seed.identity().public()),
+        None => Ok(parse_key(path, text, None)?.public()),
+    }
+}
+
+/// The identity of a seed file, or the public key of a key file. For an encrypted one that is read from
+/// `FILE.pub`, if that is there, so that a status needs no passphrase.
+pub fn read_public_key(path: &Path) -> Result<PublicKey, FileError> {
+    let beside = path.with_added_extension("pub");
+    if beside.exists() && ciphertext(&read_bytes(path, MAX_BYTES)?).is_some() {
+        return read_text(&beside, MAX_BYTES)?
+            .trim()
+            .parse()
+            .map_err(|error| FileError::invalid(&beside, error));
+    }
+    public_key(path, &read_secret(path)?.0)
+}
+
+/// Encrypts or decrypts a seed or key file in place. False if it was so already.
+pub fn set_encrypted(path: &Path, wanted: bool) -> Result<bool, FileError> {
+    // Replacing a link would leave the file behind it as it is.
+    let path = &path.canonicalize().map_err(FileError::io(path))?;
+    let (text, encrypted) = read_secret(path)?;
+    let key = public_key(path, &text)?;
+    match (encrypted, wanted) {
+        (false, true) => {
+            let encrypted = encrypt(path, &text)?;
+            write_public_key(path, key)?;
+            replace_file(path, encrypted.as_bytes(), Access::Private)?;
+        }
+        (true, false) => {
+            replace_file(path, text.as_bytes(), Access::Private)?;
+            _ = std::fs::remove_file(path.with_added_extension("pub"));
+        }
+        _ => {}
+    }
+    Ok(encrypted != wanted)
 }
 
 fn check_private(path: &Path, what: &str) -> Result<(), FileError> {
@@ -55,27 +126,34 @@ pub fn read_validator_key(path: &Path, network: Network) -> Result<IdentityKey, 
 
 /// Reads a node's seed, which nobody but the owner and its group may be able to read.
 pub fn read_seed(path: &Path) -> Result<NodeSeed, FileError> {
-    let text = read_text(path, MAX_BYTES)?;
-    check_private(path, "seed")?;
-    let bytes = match text.split_whitespace().collect::<Vec<_>>()[..] {
-        [label, hex] if label.eq_ignore_ascii_case(SEED_LABEL) => <[u8; 32]>::from_hex(hex).ok(),
-        _ => None,
-    };
+    let (text, encrypted) = read_secret(path)?;
+    if !encrypted {
+        check_private(path, "seed")?;
+    }
     let invalid =
         || FileError::invalid(path, format!("not a seed file, which holds `{SEED_LABEL}` and 64 hex digits"));
-    bytes.map(|bytes| NodeSeed::new(Zeroizing::new(bytes))).ok_or_else(invalid)
+    parse_seed(&text).ok_or_else(invalid)
+}
+
+fn parse_seed(text: &str) -> Option<NodeSeed> {
+    let [label, hex] = text.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+    let bytes = Zeroizing::new(<[u8; 32]>::from_hex(hex).ok()?);
+    label.eq_ignore_ascii_case(SEED_LABEL).then(|| NodeSeed::new(bytes))
 }
 
 /// Reads a private key for `network`, as 64 hex digits or WIF.
 pub fn read_spending_key(path: &Path, network: Network) -> Result<IdentityKey, FileError> {
-    let text = read_text(path, MAX_BYTES)?;
+    parse_key(path, &read_secret(path)?.0, Some(network))
+}
+
+fn parse_key(path: &Path, text: &str, network: Option<Network>) -> Result<IdentityKey, FileError> {
     let text = text.trim();
     let bytes = if let Ok(bytes) = <[u8; 32]>::from_hex(text) {
         Zeroizing::new(bytes)
     } else if let Ok(mut key) = PrivateKey::from_wif(text) {
         let bytes = Zeroizing::new(key.inner.secret_bytes());
         key.inner.non_secure_erase();
-        if key.network != NetworkKind::from(network) {
+        if let Some(network) = network.filter(|&network| key.network != NetworkKind::from(network)) {
             return Err(FileError::invalid(
                 path,
                 format!("this WIF key is for another network than {network}"),

@@ -2,6 +2,7 @@
 
 mod card;
 mod committee_file;
+mod encryption;
 mod error;
 mod key_file;
 mod node;
@@ -11,10 +12,16 @@ mod token;
 mod write;
 
 pub use card::Card;
-pub use committee_file::{read_committee, render_committee};
+pub use committee_file::{read_committee, read_committees, render_committee};
+pub use encryption::use_passphrase_file;
 pub use error::FileError;
-pub use key_file::{create_key, read_seed, read_spending_key, read_validator_key};
-pub use node::{BitcoinConfig, CarrierChoice, CoordinatorConfig, HttpConfig, NodeFolder, SignerConfig};
+pub use key_file::{
+    create_encrypted_seed, create_key, read_public_key, read_seed, read_spending_key, read_validator_key,
+    set_encrypted,
+};
+pub use node::{
+    BitcoinConfig, CarrierChoice, CoordinatorConfig, HttpConfig, Location, NodeFolder, SignerConfig,
+};
 pub use read::{decode_text, read_bytes, read_json, read_text};
 pub use token::Token;
 pub use write::{Access, create_file, create_private_dir, replace_file};

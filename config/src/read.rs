@@ -57,9 +57,12 @@ pub fn decode_text(bytes: &[u8]) -> Option<Zeroizing<String>> {
 
 /// Reads a text file of at most `limit` bytes.
 pub fn read_text(path: &Path, limit: u64) -> Result<Zeroizing<String>, FileError> {
-    let text = decode_text(&read_bytes(path, limit)?);
-    let mut text =
-        text.ok_or_else(|| FileError::invalid(path, "not text in UTF-8 or UTF-16; save it as UTF-8"))?;
+    text_of(path, &read_bytes(path, limit)?)
+}
+
+pub(crate) fn text_of(path: &Path, bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
+    let mut text = decode_text(bytes)
+        .ok_or_else(|| FileError::invalid(path, "not text in UTF-8 or UTF-16; save it as UTF-8"))?;
     // A card pasted from a chat may come in a code fence. Its lines stay, empty, so that line numbers hold.
     if text.trim_start().starts_with("```") {
         let unfenced = text.lines().map(|line| if line.trim_start().starts_with("```") { "" } else { line });

@@ -1,39 +1,52 @@
 //! Carries one attempt's queries and answers until its outcome or its deadline.
 
-use std::time::Duration;
+use std::collections::BTreeSet;
 
-use covenant_protocol::MemberIndex;
+use covenant_protocol::RequestId;
 use covenant_protocol::rounds::{Coordination, Outcome};
+use covenant_protocol::wire::{Answer, Query};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
-use crate::links::Links;
+use crate::desk::Desk;
 
-/// `waiting` is told who has yet to answer, whenever that changes.
-pub(crate) async fn run(
-    mut coordination: Coordination,
-    links: &Links,
-    timeout: Duration,
-    mut waiting: impl FnMut(Vec<MemberIndex>),
-) -> Outcome {
-    let deadline = Instant::now() + timeout;
-    let mut asked = FuturesUnordered::new();
+pub(crate) async fn run(desk: &Desk, id: RequestId, mut coordination: Coordination) -> Outcome {
+    let deadline = Instant::now() + desk.config.attempt_timeout;
     loop {
         if let Some(outcome) = coordination.poll_outcome() {
             return outcome;
         }
-        if let Some(query) = coordination.poll_query() {
-            let bytes = std::sync::Arc::new(query.encode());
-            for member in coordination.waiting() {
-                let bytes = bytes.clone();
-                asked.push(async move { (member, links.ask(member, &bytes).await) });
+        // A round's answers are all in, or one has ended the attempt.
+        let Some(query) = coordination.poll_query() else {
+            coordination.handle_timeout();
+            return coordination.poll_outcome().unwrap_or(Outcome::Failed(Vec::new()));
+        };
+        let (round, began) =
+            (if matches!(query, Query::Commit(_)) { "commit" } else { "sign" }, Instant::now());
+        let (bytes, waiting) = (query.encode(), coordination.waiting().collect::<BTreeSet<_>>());
+        let ask = async |member| (member, desk.links.ask(member, &bytes).await);
+        let (mut asked, mut answers) =
+            (waiting.iter().copied().map(ask).collect::<FuturesUnordered<_>>(), Vec::new());
+        desk.update(id, |pending| pending.waiting = Some(waiting));
+        while let Ok(Some((member, answer))) = timeout_at(deadline, asked.next()).await {
+            let name = desk.committee.member(member).name.as_str();
+            desk.meters.rounds.with_label_values(&[round, name]).observe(began.elapsed().as_secs_f64());
+            desk.update(id, |pending| {
+                pending.waiting.iter_mut().for_each(|waiting| _ = waiting.remove(&member))
+            });
+            let refused = matches!(answer, Answer::Refused(_));
+            answers.push((member, answer));
+            if refused {
+                break;
             }
         }
-        waiting(coordination.waiting().collect());
-        match timeout_at(deadline, asked.next()).await {
-            Ok(Some((member, answer))) => coordination.handle_answer(member, answer),
-            Ok(None) | Err(_) => coordination.handle_timeout(),
-        }
+        // The round's cryptography, in one piece and off the async threads.
+        let checking = tokio::task::spawn_blocking(move || {
+            answers.into_iter().for_each(|(member, answer)| coordination.handle_answer(member, answer));
+            coordination
+        });
+        let Ok(checked) = checking.await else { return Outcome::Failed(Vec::new()) };
+        coordination = checked;
     }
 }

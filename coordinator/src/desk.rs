@@ -1,10 +1,11 @@
 //! The requests in progress, and the state that the coordinator's tasks share.
 
-use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use covenant_chain::Troubles;
 use covenant_config::CoordinatorConfig;
 use covenant_protocol::api::{
     BondState, BondStatus, CommitteeStatus, FallbackStatus, MemberFault, MemberStatus,
@@ -12,13 +13,18 @@ use covenant_protocol::api::{
 use covenant_protocol::{
     BlockRef, Committee, Height, MemberIndex, Package, Refusal, Request, RequestId, Tag,
 };
+use covenant_service::Client;
 use covenant_store::StoreError;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
+use crate::health::Meters;
 use crate::links::Links;
-use crate::store::Store;
+use crate::places::{Place, Places};
+use crate::store::{Lead, Store, Term};
 use crate::worker;
+
+pub(crate) const WRITING: &str = "storing requests";
 
 /// What the coordinator's node shows.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -33,25 +39,21 @@ pub(crate) struct View {
     pub(crate) challenge: Option<FallbackStatus>,
     /// Why there is none, though one is due.
     pub(crate) obstacle: Option<Refusal>,
+    /// `None` while another coordinator leads, or none does.
+    pub(crate) term: Option<Term>,
 }
 
 /// A pending request.
 pub(crate) struct Pending {
     pub(crate) request: Arc<Request>,
     /// Who has yet to answer in the running attempt.
-    pub(crate) waiting: Option<Vec<MemberIndex>>,
+    pub(crate) waiting: Option<BTreeSet<MemberIndex>>,
     pub(crate) faults: Vec<MemberFault>,
     /// Since when members of the present roster have kept it from being signed.
     pub(crate) failing_since: Option<Instant>,
     /// Dropped with this, which ends the worker and wakes whoever waits.
     ended: watch::Sender<()>,
-    _place: Option<OwnedSemaphorePermit>,
-}
-
-#[derive(Default)]
-pub(crate) struct Counters {
-    pub(crate) attempts_signed: AtomicU64,
-    pub(crate) attempts_failed: AtomicU64,
+    place: Place,
 }
 
 pub(crate) struct Desk {
@@ -61,14 +63,18 @@ pub(crate) struct Desk {
     pub(crate) links: Links,
     pub(crate) view: watch::Sender<View>,
     pub(crate) attempt_places: Semaphore,
-    pub(crate) counters: Counters,
-    pending_places: Arc<Semaphore>,
+    pub(crate) lead: Arc<Lead>,
+    pub(crate) meters: Meters,
+    pub(crate) troubles: Troubles,
+    places: Places,
     pending: Mutex<HashMap<RequestId, Pending>>,
 }
 
-/// The cause goes to the log: it may name files.
+/// The cause may name files or hosts, so it is for `status` and the log.
 pub(crate) fn unavailable(error: StoreError) -> Refusal {
-    tracing::error!("{error}");
+    if matches!(error, StoreError::Damaged(_)) {
+        tracing::error!("{error}");
+    }
     Refusal::new(Tag::StoreUnwritable, "the coordinator cannot use its database; try again later")
 }
 
@@ -80,16 +86,19 @@ impl Desk {
             tip: None,
             challenge: None,
             obstacle: None,
+            term: None,
         };
         Arc::new(Self {
             committee,
             config: config.clone(),
+            lead: Lead::new(Arc::clone(&store.backend)),
             store,
             links: Links::default(),
             view: watch::Sender::new(view),
             attempt_places: Semaphore::new(config.max_attempts),
-            counters: Counters::default(),
-            pending_places: Arc::new(Semaphore::new(config.max_pending)),
+            meters: Meters::default(),
+            troubles: Troubles::default(),
+            places: Places::default(),
             pending: Mutex::default(),
         })
     }
@@ -102,51 +111,52 @@ impl Desk {
         self.pending().get_mut(&id).map(change);
     }
 
-    /// Takes up the requests that an earlier run left pending, even past `max_pending`.
-    pub(crate) async fn resume(self: &Arc<Self>) -> Result<(), StoreError> {
-        for request in self.store.pending().await? {
-            self.begin(request.id(), request, Arc::clone(&self.pending_places).try_acquire_owned().ok());
-        }
-        Ok(())
-    }
-
     /// Stores a new request and begins to work on it. A known one is left as it is.
     ///
-    /// Not to be cancelled: that could leave a stored request idle until the next start.
-    pub(crate) async fn accept(self: Arc<Self>, request: Request) -> Result<RequestId, Refusal> {
+    /// Not to be cancelled: that would give up the client's place, and leave the request idle for a while.
+    pub(crate) async fn accept(
+        self: Arc<Self>,
+        request: Request,
+        client: Client,
+    ) -> Result<RequestId, Refusal> {
         // Before the id, which is defined only for a request within the limits.
         self.committee.check(&request)?;
         let id = request.id();
-        if self.store.get(id).await.map_err(unavailable)?.is_some() {
+        if self.pending().contains_key(&id) || self.store.get(id).await.map_err(unavailable)?.is_some() {
             return Ok(id);
         }
         let view = self.view.borrow().clone();
         self.committee.admit(&request, view.tip)?;
         self.committee.check_quorum(view.roster.len())?;
-        let Ok(place) = Arc::clone(&self.pending_places).try_acquire_owned() else {
-            return Err(Refusal::new(
-                Tag::Busy,
-                format!("{} requests are pending; try again later", self.config.max_pending),
-            ));
-        };
-        if self.store.insert(id, &request).await.map_err(unavailable)? {
+        let place = self.places.take(client, &self.config)?;
+        if self.written(self.store.insert(id, &request).await).map_err(unavailable)? {
             tracing::info!(request = %id, "accepted");
             self.begin(id, request, Some(place));
         }
         Ok(id)
     }
 
-    fn begin(self: &Arc<Self>, id: RequestId, request: Request, place: Option<OwnedSemaphorePermit>) {
+    fn written<T>(&self, outcome: Result<T, StoreError>) -> Result<T, StoreError> {
+        self.troubles.set(WRITING, outcome.as_ref().err());
+        outcome
+    }
+
+    /// Takes up a stored request, unless that is done.
+    pub(crate) fn begin(self: &Arc<Self>, id: RequestId, request: Request, place: Option<Place>) {
         let (request, (ended, mut end), desk) = (Arc::new(request), watch::channel(()), Arc::clone(self));
-        let pending = Pending {
-            request: Arc::clone(&request),
-            waiting: None,
-            faults: Vec::new(),
-            failing_since: None,
-            ended,
-            _place: place,
+        match self.pending().entry(id) {
+            Entry::Occupied(mut known) => {
+                return place.into_iter().for_each(|place| known.get_mut().place = place);
+            }
+            Entry::Vacant(free) => free.insert(Pending {
+                request: Arc::clone(&request),
+                waiting: None,
+                faults: Vec::new(),
+                failing_since: None,
+                ended,
+                place: place.unwrap_or_else(|| self.places.add()),
+            }),
         };
-        self.pending().insert(id, pending);
         tokio::spawn(async move {
             tokio::select! {
                 () = worker::work(&desk, id, &request) => {}
@@ -161,10 +171,10 @@ impl Desk {
         id: RequestId,
         end: Result<&Package, &Refusal>,
     ) -> Result<(), StoreError> {
-        self.store.finish(id, end).await?;
-        match end {
-            Ok(package) => tracing::info!(request = %id, members = package.members.len(), "signed"),
-            Err(refusal) => tracing::warn!(request = %id, "refused: {refusal}"),
+        match (self.written(self.store.finish(id, end).await)?, end) {
+            (true, Ok(package)) => tracing::info!(request = %id, members = package.members.len(), "signed"),
+            (true, Err(refusal)) => tracing::warn!(request = %id, "refused: {refusal}"),
+            (false, _) => {}
         }
         self.pending().remove(&id);
         Ok(())
@@ -181,14 +191,16 @@ impl Desk {
             status.ok_or_else(|| Refusal::new(Tag::NotFound, format!("there is no bond {id}")))?;
         let view = self.view.borrow().clone();
         if let (BondState::Pending, Some(pending)) = (status.state, self.pending().get(&id)) {
-            let mut waiting = pending.waiting.clone().unwrap_or_else(|| self.links.missing(&view.roster));
+            let mut waiting = pending
+                .waiting
+                .clone()
+                .unwrap_or_else(|| self.links.missing(&view.roster).into_iter().collect());
             let at_fault = pending
                 .faults
                 .iter()
                 .filter_map(|fault| self.committee.find(|member| member.name == fault.member));
             waiting.extend(at_fault);
-            waiting.sort_unstable();
-            waiting.dedup();
+
             status.waiting_for = self.committee.names(waiting);
             status.faults.clone_from(&pending.faults);
             status.fallback = view.challenge.filter(|_| pending.failing_since.is_some());
@@ -219,7 +231,7 @@ impl Desk {
                 name: member.name.clone(),
                 identity: member.identity,
                 connected: self.links.is_connected(index),
-                suspended: !view.roster.contains(&index),
+                suspended: view.roster.binary_search(&index).is_err(),
             });
         CommitteeStatus {
             id: self.committee.id(),

@@ -1,7 +1,5 @@
 //! Why a coordinator cannot do what it was asked.
 
-use std::net::SocketAddr;
-
 use covenant_chain::ChainError;
 use covenant_config::FileError;
 use covenant_protocol::{CommitteeError, TransportKey};
@@ -27,9 +25,12 @@ pub enum CoordinatorError {
     /// The QUIC socket cannot be opened.
     #[error("cannot listen for signers on {0}")]
     Quic(LinkError),
-    /// The HTTP socket cannot be opened.
-    #[error("cannot listen for stakers on {0}: {1}")]
-    Http(SocketAddr, std::io::Error),
+    /// The API cannot be served.
+    #[error(transparent)]
+    Http(#[from] covenant_service::ServeError),
+    /// The seed's last transport key is in use.
+    #[error("this seed has no more transport keys; make a new coordinator with `init`")]
+    NoMoreKeys,
     /// The committee file does not list this seed's key.
     #[error(
         "the committee file has no coordinator with this seed's transport key {0}; was its card left out?"

@@ -1,37 +1,56 @@
 //! The coordinator's duty on Bitcoin: keep the roster current, challenge, and take packages from the chain.
 
+use std::time::Instant;
+
 use bitcoin::Amount;
-use covenant_chain::{ChainError, Follower, Post, PostState, Poster, Trouble};
+use covenant_chain::{ChainError, Follower, Post, PostState, Poster};
 use covenant_protocol::api::FallbackStatus;
 use covenant_protocol::fallback::{Evidence, Ledger};
-use covenant_protocol::{BlockRef, Height, Refusal, Tag};
+use covenant_protocol::{BlockRef, Height, PublicKey, Refusal, Tag};
+use covenant_service::ChainGauges;
 
 use crate::desk::{Desk, View};
+use crate::store::Term;
+
+pub(crate) const FOLLOWING: &str = "following Bitcoin";
 
 pub(crate) struct Duty<'a> {
     pub(crate) desk: &'a Desk,
     pub(crate) follower: Follower,
     pub(crate) poster: Poster,
+    pub(crate) wallet: PublicKey,
+    /// The term for which the poster has taken over the stored posts.
+    pub(crate) term: Option<Term>,
 }
 
 impl Duty<'_> {
     pub(crate) async fn watch(&mut self) {
-        let mut trouble = Trouble::default();
+        let troubles = &self.desk.troubles;
         loop {
-            let problem = match self.follower.sync(|_, _| ()).await {
-                Ok(tip) => self
-                    .act(tip)
-                    .await
-                    .unwrap_or_else(|error| Some(Refusal::new(Tag::ChainUnknown, error.to_string()))),
+            let synced = self.follower.sync(|_, _| ()).await;
+            troubles.set(FOLLOWING, synced.as_ref().err());
+            let problem = match synced {
+                Ok(tip) => {
+                    let problem = self.act(tip).await.unwrap_or_else(|error| {
+                        let tag = if matches!(error, ChainError::Store(_)) {
+                            Tag::StoreUnwritable
+                        } else {
+                            Tag::ChainUnknown
+                        };
+                        Some(Refusal::new(tag, error.to_string()))
+                    });
+                    troubles.set("fallback", problem.as_ref().map(|problem| &problem.message));
+                    problem
+                }
                 Err(error) => {
                     self.publish(None);
                     Some(Refusal::new(Tag::ChainUnknown, error.to_string()))
                 }
             };
-            trouble.set("fallback", problem.as_ref().map(|problem| problem.message.clone()));
             // Stakers learn which kind of problem, but not the node's address or the wallet's balance.
             let obstacle = problem.map(|problem| match problem.tag {
                 Tag::ChainUnknown => Refusal::new(problem.tag, "the coordinator cannot use its Bitcoin node"),
+                Tag::StoreUnwritable => Refusal::new(problem.tag, "the coordinator cannot use its database"),
                 Tag::CannotPay => Refusal::new(
                     problem.tag,
                     "the coordinator's fee budget or wallet does not cover a challenge",
@@ -74,7 +93,21 @@ impl Duty<'_> {
     async fn act(&mut self, tip: BlockRef) -> Result<Option<Refusal>, ChainError> {
         let taken = take_packages(self.desk, self.follower.ledger()).await;
         self.publish(Some(tip.height));
+        self.measure(tip.height);
         taken?;
+        let term = self.desk.view.borrow().term;
+        let Some(term) = term else {
+            let ledger = self.follower.ledger();
+            let mut ours =
+                ledger.open_challenges().filter(|open| self.desk.pending().contains_key(&open.request_id));
+            let challenge = ours.find_map(|open| open.status(ledger.committee(), tip.height));
+            self.change(|view| view.challenge = challenge);
+            return Ok(None);
+        };
+        if self.term != Some(term) {
+            self.poster.take_over(self.desk.lead.shelf(term, self.wallet)).await?;
+            self.term = Some(term);
+        }
         let (mut challenge, mut obstacle) = self.drive().await?;
         // One at a time: its verdict serves every request that waits for the same members.
         if challenge.is_none() {
@@ -92,6 +125,25 @@ impl Duty<'_> {
         }
         self.change(|view| view.challenge = challenge);
         Ok(obstacle)
+    }
+
+    fn measure(&self, tip: Height) {
+        let (ledger, reserve_sat) = (self.follower.ledger(), self.follower.wallet().balance().to_sat());
+        let (roster, challenge) = {
+            let view = self.desk.view.borrow();
+            (view.roster.len() as u64, view.challenge)
+        };
+        let posting = challenge.filter(|challenge| challenge.challenge.is_none());
+        self.desk.meters.chain.send_replace(ChainGauges {
+            height: Some(tip),
+            synced_at: Some(Instant::now()),
+            reserve_sat: Some(reserve_sat),
+            deadline: posting.map(|posting| posting.until_height),
+        });
+        let needed = ledger.stipend(ledger.height()).unwrap_or_default().to_sat().saturating_mul(2 * roster);
+        let advice =
+            || format!("low; a challenge can cost {needed} sat, so run `covenant coordinator top-up`");
+        self.desk.troubles.set("fee reserve", (reserve_sat < needed).then(advice));
     }
 
     async fn drive(&mut self) -> Result<(Option<FallbackStatus>, Option<Refusal>), ChainError> {
@@ -129,6 +181,18 @@ impl Duty<'_> {
                 .map(|(.., request)| request.clone())
         };
         let Some(request) = oldest else { return Ok(None) };
+        // What another coordinator sent from a wallet of its own may still confirm. It is no longer valid in the block
+        // after its deadline, and until then only the verdict of a challenge since its time shows that it is done.
+        if let Some(deadline) =
+            self.desk.store.others_deadline(self.wallet).await?.filter(|&last| ledger.height() < last)
+        {
+            let drafted = deadline.minus(ledger.committee().terms().fallback.max_fee_age);
+            let mut since =
+                ledger.challenges().rev().take_while(|challenge| challenge.record.height > drafted);
+            if !since.any(|challenge| challenge.ended.is_some_and(|ended| ended > challenge.record.height)) {
+                return Ok(None);
+            }
+        }
         let left =
             Amount::from_sat(config.daily_fee_budget_sat).checked_sub(self.desk.store.spent_today().await?);
         Ok(Some(Post::challenge(ledger, &request, left.unwrap_or_default())))
@@ -143,7 +207,7 @@ async fn take_packages(desk: &Desk, ledger: &Ledger) -> Result<(), ChainError> {
         if settled
             && desk.pending().contains_key(&challenge.request_id)
             && let Some(package) = challenge.package(&desk.committee)
-            && package.verify(&desk.committee, Some(&Evidence { ledger, funded: None })).is_ok()
+            && package.verify(&desk.committee, Some(&Evidence { ledger, funded: None, spent: false })).is_ok()
         {
             desk.finish(challenge.request_id, Ok(&package)).await?;
         }

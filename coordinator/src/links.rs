@@ -4,36 +4,44 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use covenant_protocol::wire::Answer;
-use covenant_protocol::{Committee, MemberIndex, Refusal, Tag};
+use covenant_protocol::{MemberIndex, Refusal, Tag};
 use covenant_transport::{Arrival, LinkError, Listener, SignerLink};
 use tokio::sync::watch;
+
+use crate::desk::Desk;
+
+const TURNED_AWAY: &str = "turned away a signer";
 
 #[derive(Clone, Default)]
 pub(crate) struct Links(watch::Sender<BTreeMap<MemberIndex, SignerLink>>);
 
 impl Links {
-    pub(crate) async fn serve(&self, listener: &Listener, committee: &Arc<Committee>) {
+    pub(crate) async fn serve(&self, listener: &Listener, desk: &Arc<Desk>) {
         while let Some(arrival) = listener.accept().await {
-            tokio::spawn(self.clone().host(arrival, Arc::clone(committee)));
+            tokio::spawn(self.clone().host(arrival, Arc::clone(desk)));
         }
     }
 
     /// A member has one link. Its newest wins, since after a crash the old one looks alive for a while.
-    async fn host(self, arrival: Arrival, committee: Arc<Committee>) {
+    async fn host(self, arrival: Arrival, desk: Arc<Desk>) {
         let address = arrival.address();
         let link = match arrival.admit().await {
             Ok(link) => link,
             Err(error @ LinkError::OtherCommittee(_)) => {
-                return tracing::warn!("turned away {address}: {error}");
+                return desk.troubles.set(TURNED_AWAY, Some(format!("{}: {error}", address.ip())));
             }
             // Anyone can cause these, so they must not be able to fill the log.
             Err(error) => return tracing::debug!("turned away {address}: {error}"),
         };
-        let (member, name) = (link.member(), &committee.member(link.member()).name);
+        let (member, name) = (link.member(), &desk.committee.member(link.member()).name);
+
         tracing::info!("{name} connected from {address}");
         self.0.send_modify(|links| {
             links.insert(member, link.clone()).iter().for_each(|old| old.close("replaced by a newer link"))
         });
+        if self.0.borrow().len() == desk.committee.members().len() {
+            desk.troubles.set(TURNED_AWAY, None::<String>);
+        }
         let cause = link.closed().await;
         if self
             .0

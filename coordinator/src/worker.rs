@@ -1,7 +1,6 @@
 //! Tries one request off chain, attempt after attempt, until it ends.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use covenant_protocol::api::MemberFault;
@@ -36,10 +35,15 @@ async fn retry(desk: &Desk, id: RequestId, request: &Request, roster: &[MemberIn
     let mut pause = FIRST_PAUSE;
     loop {
         let mut views = desk.view.subscribe();
-        let hindrance = desk.hindrance(request, &views.borrow_and_update());
+        let (hindrance, leading) = {
+            let view = views.borrow_and_update();
+            (desk.hindrance(request, &view), view.term.is_some())
+        };
         let stored = match hindrance {
-            // A lock to a height that has come too near never recovers.
-            Some(refusal) if refusal.tag == Tag::LockTooShort => desk.finish(id, Err(&refusal)).await,
+            // A lock to a height that has come too near never recovers, nor does a committee that has ended.
+            Some(refusal) if leading && matches!(refusal.tag, Tag::LockTooShort | Tag::CommitteeRetired) => {
+                desk.finish(id, Err(&refusal)).await
+            }
             Some(_) => {
                 _ = views.changed().await;
                 continue;
@@ -51,6 +55,10 @@ async fn retry(desk: &Desk, id: RequestId, request: &Request, roster: &[MemberIn
                     () = desk.links.all_connected(roster) => {}
                     _ = views.changed() => {}
                 }
+                continue;
+            }
+            None if !leading => {
+                _ = views.changed().await;
                 continue;
             }
             None => match try_once(desk, id, request).await {
@@ -77,19 +85,11 @@ async fn try_once(desk: &Desk, id: RequestId, request: &Request) -> Outcome {
     let view = desk.view.borrow().clone();
     let coordination =
         Coordination::new(Arc::clone(&desk.committee), request.clone(), attempt, view.as_of, &view.roster);
-    let waiting = |members| desk.update(id, |pending| pending.waiting = Some(members));
-    let rounds = attempt::run(coordination, &desk.links, desk.config.attempt_timeout, waiting);
-    let (outcome, counted) = tokio::join!(rounds, desk.store.count_attempt(id));
-    if let Err(error) = counted {
-        tracing::error!(request = %id, "cannot count an attempt: {error}");
-    }
+    // A count that is lost is not worth failing for.
+    let (outcome, _) = tokio::join!(attempt::run(desk, id, coordination), desk.store.count_attempt(id));
     desk.update(id, |pending| pending.waiting = None);
-    let counter = if let Outcome::Signed(_) = outcome {
-        &desk.counters.attempts_signed
-    } else {
-        &desk.counters.attempts_failed
-    };
-    counter.fetch_add(1, Ordering::Relaxed);
+    let signed = matches!(outcome, Outcome::Signed(_));
+    desk.meters.attempts.with_label_values(&[if signed { "signed" } else { "failed" }]).inc();
     outcome
 }
 
@@ -101,6 +101,7 @@ fn note_faults(desk: &Desk, id: RequestId, faults: Vec<Fault>) {
     let faults: Vec<_> = faults.into_iter().map(name).collect();
     for fault in &faults {
         tracing::warn!(request = %id, "attempt failed: {fault}");
+        desk.meters.faults.with_label_values(&[fault.member.as_str()]).inc();
     }
     desk.update(id, |pending| {
         pending.faults = faults;

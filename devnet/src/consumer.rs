@@ -240,6 +240,7 @@ impl Devnet {
         config.bitcoin.poll_interval = Duration::from_millis((30 * u64::from(count)).max(50));
         for (number, key) in (1..).zip(&keys) {
             let name = format!("validator-{number:0width$}", width = count.to_string().len());
+            config.metrics_listen = Some(free_port()?);
             self.add_validator(&name, key, &config).await?;
             if number <= cheats {
                 self.add_twin(&format!("{name}-twin"), key, &finality).await?;

@@ -162,7 +162,7 @@ impl Devnet {
         self.spawn(&names[0])?;
         self.wait_for_signers(0).await?;
         names[1..].iter().try_for_each(|name| self.spawn(name))?;
-        self.wait_for_signers(names.len() - 1).await?;
+        self.wait_for_signers(self.options.members.into()).await?;
         if self.options.validators > 0 {
             self.start_consumer(
                 self.options.validators,

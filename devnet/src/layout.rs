@@ -1,12 +1,15 @@
 //! A devnet's terms, and the files of its nodes.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bitcoin::Network;
 use covenant_config::{
-    Access, Card, CoordinatorConfig, SignerConfig, create_file, read_seed, render_committee,
+    Access, Card, CoordinatorConfig, SignerConfig, create_file, create_private_dir, read_bytes, read_seed,
+    render_committee,
 };
 use covenant_protocol::fallback::Rules;
 use covenant_protocol::{Committee, Height, Policy, PublicKey, Terms};
@@ -21,6 +24,8 @@ pub struct Options {
     pub program: PathBuf,
     /// How many signers.
     pub members: u16,
+    /// How many coordinators. More than one need a PostgreSQL database in `coordinator`, and share a seed.
+    pub coordinators: u8,
     /// How many validators. With any, there is also a block source, a finality node and a watchtower.
     pub validators: u16,
     /// How many of them vote on both sides once the block source forks.
@@ -70,6 +75,7 @@ impl Options {
         Self {
             program,
             members,
+            coordinators: 1,
             validators: 0,
             cheats: 0,
             consumer_block_time: Some(Duration::from_secs(1)),
@@ -88,8 +94,13 @@ pub fn free_port() -> Result<SocketAddr, DevnetError> {
     let random = || 10_000 + u16::try_from(getrandom::u32().unwrap_or(0) % 22_000).unwrap_or(0);
     let mut candidates =
         std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, random()))).take(100);
-    let free =
-        candidates.find(|address| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok());
+    // A port that this process has handed out may not be bound yet.
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+    let is_new =
+        |address: &SocketAddr| GIVEN.lock().unwrap_or_else(PoisonError::into_inner).insert(address.port());
+    let free = candidates.find(|address| {
+        is_new(address) && TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
+    });
     free.ok_or_else(|| DevnetError::System("find a free port", std::io::ErrorKind::AddrInUse.into()))
 }
 
@@ -119,13 +130,26 @@ pub(crate) async fn write(
             ("../committee.toml".into(), Some(rpc.url.clone()), rpc.cookie.clone());
     }
     signer.runtime_dir.get_or_insert_with(|| runtime_dir.to_owned());
-    (coordinator.quic_listen, coordinator.http_listen) = (free_port()?, free_port()?);
-
-    let address = coordinator.quic_listen.to_string();
-    let mut made =
-        vec![covenant_coordinator::init(&dir.join("coordinator"), &address, &coordinator, false).await?];
+    let mut made = Vec::new();
+    for number in 1..=options.coordinators.max(1) {
+        (coordinator.quic_listen, coordinator.http_listen) = (free_port()?, free_port()?);
+        let (address, url) =
+            (coordinator.quic_listen.to_string(), format!("http://{}", coordinator.http_listen));
+        let folder =
+            dir.join(if number == 1 { "coordinator".to_owned() } else { format!("coordinator-{number}") });
+        if number > 1 {
+            create_private_dir(&folder)?;
+            create_file(
+                &folder.join("seed"),
+                &read_bytes(&dir.join("coordinator/seed"), 1_024)?,
+                Access::Private,
+            )?;
+        }
+        made.push(covenant_coordinator::init(&folder, &address, Some(url), &coordinator, number > 1).await?);
+    }
     for number in 1..=options.members {
         // Padded, so that names sort as their numbers do.
+        signer.metrics_listen = Some(free_port()?);
         let name = format!("signer-{number:0width$}", width = options.members.to_string().len());
         made.push(covenant_signer::init(&dir.join(&name), name.parse()?, &signer, false).await?);
     }
@@ -138,7 +162,8 @@ pub(crate) async fn write(
             }
             Card::Coordinator(entry) => {
                 let identity = read_seed(&config.with_file_name("seed"))?.identity().public();
-                nodes.push(("coordinator".to_owned(), Role::Coordinator, config, identity));
+                let name = config.iter().nth_back(1).unwrap_or_default().to_string_lossy().into_owned();
+                nodes.push((name, Role::Coordinator, config, identity));
                 coordinators.push(entry);
             }
         }
@@ -149,12 +174,8 @@ pub(crate) async fn write(
         policy: options.policy.clone(),
         fallback: options.fallback,
     };
+    let coordinator_url = coordinators[0].url.clone().unwrap_or_default();
     let committee = Committee::new(terms, members, coordinators)?;
     create_file(&committee_file, render_committee(&committee).as_bytes(), Access::Public)?;
-    Ok(Layout {
-        committee,
-        committee_file,
-        coordinator_url: format!("http://{}", coordinator.http_listen),
-        nodes,
-    })
+    Ok(Layout { committee, committee_file, coordinator_url, nodes })
 }

@@ -88,6 +88,9 @@ pub struct CoordinatorEntry {
     pub address: String,
     /// Its key on QUIC.
     pub transport_key: TransportKey,
+    /// Where stakers find its HTTP API.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
 }
 
 /// What the members agree on.
@@ -124,6 +127,9 @@ pub enum CommitteeError {
     /// An address that cannot be dialled.
     #[error("`{0}` is not host:port (put an IPv6 address in brackets)")]
     Address(String),
+    /// A URL that cannot be called.
+    #[error("`{0}` is not an http:// or https:// URL of at most 300 characters, without a password")]
+    Url(String),
     /// Terms that contradict each other.
     #[error("{0}")]
     Terms(&'static str),
@@ -136,6 +142,7 @@ pub struct Committee {
     terms: Terms,
     members: Vec<Member>,
     coordinators: Vec<CoordinatorEntry>,
+    end_height: Option<Height>,
 }
 
 impl Committee {
@@ -158,7 +165,26 @@ impl Committee {
         }
         members.sort_by(|a, b| a.name.cmp(&b.name));
         check_distinct(&members, &coordinators)?;
-        Ok(Self { id: id_of(&terms, &members), terms, members, coordinators })
+        Ok(Self { id: id_of(&terms, &members), terms, members, coordinators, end_height: None })
+    }
+
+    /// The same committee, with the same id, retired: a bond that is funded after `end_height` never counts.
+    /// Of two ends, the earlier holds.
+    pub fn retired(mut self, end_height: Option<Height>) -> Self {
+        self.end_height = self.end_height.into_iter().chain(end_height).min();
+        self
+    }
+
+    /// The last block in which a bond can be funded, if the committee is retired.
+    pub fn end_height(&self) -> Option<Height> {
+        self.end_height
+    }
+
+    /// Refuses once no bond could be funded in time, with the chain at `tip`.
+    pub fn check_serving(&self, tip: Option<Height>) -> Result<(), Refusal> {
+        let Some((end, tip)) = self.end_height.zip(tip) else { return Ok(()) };
+        require!(tip < end, CommitteeRetired, "this committee ended with block {end}; ask its successor");
+        Ok(())
     }
 
     /// The id that members compare, and that every signature binds.
@@ -219,6 +245,7 @@ impl Committee {
     /// Checks every rule, for a request that is to be signed with the chain at `tip`.
     pub fn admit(&self, request: &Request, tip: Option<Height>) -> Result<(), Refusal> {
         self.check(request)?;
+        self.check_serving(tip)?;
         self.terms.policy.check_lock_from(request.lock, tip)
     }
 
@@ -235,8 +262,16 @@ impl Committee {
 }
 
 impl CoordinatorEntry {
-    /// Checks that the address is `host:port`.
+    /// Checks that the address is `host:port`, and the URL one.
     pub fn check(&self) -> Result<(), CommitteeError> {
+        let is_url = |url: &str| {
+            let place = url.strip_prefix("http://").or(url.strip_prefix("https://")).unwrap_or_default();
+            (1..=292).contains(&place.len())
+                && place.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'@')
+        };
+        if let Some(url) = self.url.as_deref().filter(|url| !is_url(url)) {
+            return Err(CommitteeError::Url(printable(url.rsplit('@').next().unwrap_or_default())));
+        }
         let is_name = |host: &str| {
             (1..=253).contains(&host.len())
                 && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))

@@ -110,9 +110,10 @@ impl NodeSeed {
         IdentityKey::from_bytes(&secret).expect("a hash is a valid scalar, but for a chance of 2^-128")
     }
 
-    /// The Ed25519 seed of the node's transport key.
-    pub fn transport_secret(&self) -> Zeroizing<[u8; 32]> {
-        Zeroizing::new(Domain::TransportKey.hash(&[&*self.0]))
+    /// The Ed25519 seed of the node's transport key, after it has been replaced `generation` times.
+    pub fn transport_secret(&self, generation: u8) -> Zeroizing<[u8; 32]> {
+        let counter = if generation == 0 { &[][..] } else { &[generation] };
+        Zeroizing::new(Domain::TransportKey.hash(&[&*self.0, counter]))
     }
 }
 

@@ -62,7 +62,11 @@ pub(crate) fn members(count: u8) -> Vec<Member> {
 }
 
 pub(crate) fn coordinators() -> Vec<CoordinatorEntry> {
-    vec![CoordinatorEntry { address: "localhost:7000".into(), transport_key: TransportKey([255; 32]) }]
+    vec![CoordinatorEntry {
+        address: "localhost:7000".into(),
+        transport_key: TransportKey([255; 32]),
+        url: None,
+    }]
 }
 
 pub(crate) fn committee(count: u8) -> Arc<Committee> {

@@ -12,6 +12,9 @@ use crate::{
 /// The version of these messages.
 pub const VERSION: u8 = 1;
 
+/// The versions that this release speaks, best first. A later release keeps the earlier ones.
+pub const VERSIONS: &[u8] = &[VERSION];
+
 /// The longest [`Query`]. Both the largest request and the keys of the largest committee fit.
 pub const MAX_QUERY_BYTES: usize = 48 * 1024;
 

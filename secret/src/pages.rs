@@ -60,6 +60,19 @@ pub fn forbid_inspection() -> io::Result<()> {
     Ok(())
 }
 
+/// Whether the kernel would dump this process at all, and whether its limit allows a core file.
+pub(crate) fn dumping() -> (bool, bool) {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the pointer is to a live `rlimit`.
+    let has_room = unsafe { libc::getrlimit(libc::RLIMIT_CORE, &mut limit) } != 0 || limit.rlim_cur > 0;
+    #[cfg(target_os = "linux")]
+    // SAFETY: this option takes no argument and touches no memory.
+    let is_dumpable = unsafe { libc::prctl(libc::PR_GET_DUMPABLE) } != 0;
+    #[cfg(not(target_os = "linux"))]
+    let is_dumpable = true;
+    (is_dumpable, has_room)
+}
+
 fn check(status: libc::c_int) -> io::Result<()> {
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -29,6 +29,10 @@ pub(crate) struct Clients {
     request_cost: Duration,
 }
 
+/// Who makes a request: an IPv4 address or an IPv6 /64. Every request has it as an extension.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Client(IpAddr);
+
 /// One open connection.
 pub(crate) struct Seat {
     clients: Arc<Clients>,
@@ -76,6 +80,10 @@ impl Clients {
 }
 
 impl Seat {
+    pub(crate) fn client(&self) -> Client {
+        Client(self.client)
+    }
+
     /// Counts a request, unless the client has made too many.
     pub(crate) fn may_ask(&self, now: Instant) -> bool {
         self.clients.table().by_client.get_mut(&self.client).is_some_and(|used| {

@@ -7,8 +7,9 @@ mod metrics;
 mod probes;
 mod server;
 
+pub use clients::Client;
 pub use failure::{Failure, wait_time};
-pub use metrics::{Metrics, counters, timings};
-pub use probes::{Probe, probes};
+pub use metrics::{ChainGauges, Metrics, counters, timings};
+pub use probes::{Probe, not_ready, probes, serve_probes};
 pub use prometheus::{HistogramVec, IntCounterVec};
 pub use server::{ServeError, Server, local_url};

@@ -1,5 +1,8 @@
 //! Metrics in Prometheus's text format. Every name begins with `covenant_`.
 
+use std::time::Instant;
+
+use covenant_protocol::Height;
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
 use prometheus::{
@@ -22,6 +25,19 @@ pub fn counters(name: &str, help: &str, label: &str) -> IntCounterVec {
 pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
     HistogramVec::new(HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()), labels)
         .expect(NAMES)
+}
+
+/// What every daemon tells of its side on Bitcoin. `None` is not known, or does not apply.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ChainGauges {
+    /// The last block that was read.
+    pub height: Option<Height>,
+    /// When the daemon was last at its node's tip, or else started.
+    pub synced_at: Option<Instant>,
+    /// The fee wallet's confirmed coins.
+    pub reserve_sat: Option<u64>,
+    /// The last block for the most urgent thing that it must get mined.
+    pub deadline: Option<Height>,
 }
 
 /// The answer to one scrape.
@@ -54,6 +70,21 @@ impl Metrics {
             .into_iter()
             .for_each(|(which, value)| gauges.with_label_values(&[which.to_string()]).set(value as f64));
         self.add(&gauges);
+    }
+
+    /// Adds the gauges that all daemons share.
+    pub fn common(&mut self, chain: ChainGauges, problems: usize) {
+        let left = chain.deadline.zip(chain.height).map(|(deadline, tip)| deadline.since(tip).into());
+        let lag = chain.synced_at.map(|at| at.elapsed().as_secs());
+        self.gauge(
+            "bitcoin_height",
+            "The last Bitcoin block that was read.",
+            chain.height.map(|tip| tip.0.into()),
+        );
+        self.gauge("bitcoin_lag_seconds", "The time since the daemon was last at its node's tip.", lag);
+        self.gauge("fee_reserve_sat", "The fee wallet's confirmed coins.", chain.reserve_sat);
+        self.gauge("deadline_blocks", "Bitcoin blocks left to the daemon's next deadline.", left);
+        self.gauge("problems", "Duties that have a problem.", problems as u64);
     }
 
     /// Adds a count that only rises.

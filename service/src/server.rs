@@ -120,6 +120,11 @@ impl Server {
         Ok(Self { listener, tls, tokens, clients: Clients::new(config) })
     }
 
+    /// The address that it listens on.
+    pub fn address(&self) -> std::io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
     /// Serves `routes` until this is dropped, which also ends every connection.
     pub async fn serve(self, routes: Router, max_body_bytes: usize) {
         let wrong = |status, message: &'static str| async move {
@@ -202,7 +207,7 @@ impl Host {
         .await?
     }
 
-    async fn answer(&self, request: hyper::Request<Incoming>, seat: Option<&Seat>) -> Response {
+    async fn answer(&self, mut request: hyper::Request<Incoming>, seat: Option<&Seat>) -> Response {
         let busy = |message| Failure::from(Refusal::new(Tag::Busy, message));
         let admitted = match seat {
             None => Err(busy("too many connections; try again shortly")),
@@ -213,6 +218,9 @@ impl Host {
         };
         if let Err(failure) = admitted {
             return failure.into_response();
+        }
+        if let Some(seat) = seat {
+            request.extensions_mut().insert(seat.client());
         }
         match timeout(REQUEST_TIMEOUT, self.routes.call(request)).await {
             Ok(Ok(response)) => response,

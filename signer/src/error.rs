@@ -33,6 +33,15 @@ pub enum SignerError {
         "the committee file has no member with this seed's identity {0} and transport key; was its card left out?"
     )]
     NotAMember(PublicKey),
+    /// The metrics cannot be served.
+    #[error(transparent)]
+    Serve(#[from] covenant_service::ServeError),
+    /// A drained signer would never stop.
+    #[error("`drain` needs a committee file with an end_height; see `covenant committee retire`")]
+    NoEnd,
+    /// The seed's last transport key is in use.
+    #[error("this seed has no more transport keys")]
+    NoMoreKeys,
     /// The command needs `[bitcoin] rpc`.
     #[error("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config")]
     NoNode,

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// The signer's view of its connections and of Bitcoin.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Health {
     /// By coordinator's address: why there is no connection, or `None` if there is one.
     pub coordinators: BTreeMap<String, Option<String>>,
@@ -15,6 +17,10 @@ pub struct Health {
     pub chain: Option<ChainHealth>,
     /// What keeps the signer from answering challenges.
     pub fallback_problem: Option<String>,
+    /// What keeps it from logging new attempts.
+    pub log_problem: Option<String>,
+    /// How its memory could reach a disk.
+    pub host_problem: Option<String>,
 }
 
 /// The signer's standing on Bitcoin.
@@ -49,5 +55,34 @@ impl ChainHealth {
         (*coins_lacking > 0).then(|| {
             format!("low; make {coins_lacking} more payments of at least {advised_coin_sat} sat each")
         })
+    }
+}
+
+impl std::fmt::Display for Suspension {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "suspended by challenge {}; can rejoin from block {}", self.challenge, self.until_height)
+    }
+}
+
+impl Health {
+    /// All that is wrong, and what to do about it.
+    pub fn problems(&self) -> Vec<String> {
+        let links = self
+            .coordinators
+            .iter()
+            .map(|(address, problem)| Some(format!("coordinator at {address}: {}", problem.as_ref()?)));
+        let chain = self.chain.as_ref();
+        let reserve = chain
+            .and_then(ChainHealth::reserve_advice)
+            .map(|advice| format!("the fee reserve is {advice}, with `covenant signer top-up`"));
+        let suspension = chain.and_then(|chain| chain.suspension).map(|suspension| suspension.to_string());
+        let rest = [
+            self.fallback_problem.clone(),
+            self.log_problem.clone(),
+            suspension,
+            reserve,
+            self.host_problem.clone(),
+        ];
+        links.chain(rest).flatten().collect()
     }
 }

@@ -10,10 +10,11 @@ mod health;
 mod link;
 mod log;
 mod operate;
+mod probe;
 mod run;
 
 pub use error::SignerError;
 pub use health::{ChainHealth, Health, Suspension};
 pub use log::Counts;
-pub use operate::{Rejoin, Status, init, rejoin, status};
+pub use operate::{Rejoin, Status, init, next_card, rejoin, restore, status};
 pub use run::run;

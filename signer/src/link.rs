@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_chain::Trouble;
-use covenant_protocol::wire::Answer;
+use covenant_protocol::wire::{Answer, Query};
 use covenant_protocol::{CommitteeId, CoordinatorEntry, Refusal, Tag};
 use covenant_transport::{CoordinatorLink, Exchange, LinkError, NodeKey, dial};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use crate::Health;
 use crate::desk::Call;
+use crate::probe::Vitals;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -22,7 +22,7 @@ pub(crate) struct Link {
     pub(crate) key: Arc<NodeKey>,
     pub(crate) committee: CommitteeId,
     pub(crate) desk: mpsc::Sender<Call>,
-    pub(crate) health: watch::Sender<Health>,
+    pub(crate) vitals: Arc<Vitals>,
 }
 
 impl Link {
@@ -52,8 +52,12 @@ impl Link {
                 }
                 Err(error) => error,
             };
-            trouble.set(&format!("coordinator at {address}"), Some(error.to_string()));
-            self.report(Some(error.to_string()));
+            let problem = match error {
+                LinkError::Timeout => format!("{error}; check that it runs, and that UDP reaches it"),
+                _ => error.to_string(),
+            };
+            trouble.set(&format!("coordinator at {address}"), Some(problem.clone()));
+            self.report(Some(problem));
             // Jitter, so that a committee does not return all at once.
             let jitter = f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX);
             tokio::select! {
@@ -64,7 +68,7 @@ impl Link {
     }
 
     fn report(&self, problem: Option<String>) {
-        self.health.send_if_modified(|health| {
+        self.vitals.health.send_if_modified(|health| {
             health.coordinators.insert(self.coordinator.address.clone(), problem.clone()) != Some(problem)
         });
     }
@@ -74,7 +78,9 @@ impl Link {
         let mut exchanges = JoinSet::new();
         loop {
             match link.accept().await {
-                Ok(exchange) => _ = exchanges.spawn(relay(exchange, self.desk.clone())),
+                Ok(exchange) => {
+                    _ = exchanges.spawn(relay(exchange, self.desk.clone(), Arc::clone(&self.vitals)))
+                }
                 Err(error) => return error,
             }
             while exchanges.try_join_next().is_some() {}
@@ -82,15 +88,20 @@ impl Link {
     }
 }
 
-async fn relay(mut exchange: Exchange, desk: mpsc::Sender<Call>) -> Option<()> {
+async fn relay(mut exchange: Exchange, desk: mpsc::Sender<Call>, vitals: Arc<Vitals>) -> Option<()> {
     let answer = match exchange.query().await {
         Ok(query) => {
             let (reply, answer) = oneshot::channel();
+            let round = if matches!(query, Query::Commit(_)) { "commit" } else { "sign" };
+            let _timer = vitals.rounds.with_label_values(&[round]).start_timer();
             desk.send((query, reply)).await.ok()?;
             answer.await.ok()?
         }
         Err(LinkError::Malformed(error)) => Answer::Refused(Refusal::new(Tag::Malformed, error.to_string())),
         Err(_) => return None,
     };
+    if let Answer::Refused(refusal) = &answer {
+        vitals.refusals.with_label_values(&[refusal.tag.as_str()]).inc();
+    }
     exchange.answer(&answer).await.ok()
 }

@@ -83,6 +83,23 @@ pub(crate) async fn write(db: impl SqliteExecutor<'_>, entry: &Entry) -> Result<
     }
 }
 
+/// All or none of them.
+pub(crate) async fn write_all<'a>(
+    db: &Database,
+    mut entries: impl ExactSizeIterator<Item = &'a Entry>,
+) -> Result<(), StoreError> {
+    if entries.len() > 1 {
+        let mut tx = db.write().await?;
+        for entry in entries {
+            write(&mut *tx, entry).await?;
+        }
+        tx.commit().await?;
+    } else if let Some(entry) = entries.next() {
+        write(db.pool(), entry).await?;
+    }
+    Ok(())
+}
+
 /// Records that an attempt's secrets are gone unsigned, if the log has it as open.
 pub(crate) async fn close(db: impl SqliteExecutor<'_>, id: RowId, reason: Erasure) -> Result<(), StoreError> {
     let close =

@@ -1,14 +1,14 @@
-//! What an operator does beside running the signer: `init`, `status` and `rejoin`.
+//! What an operator does beside running the signer.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bitcoin::Address;
 use covenant_chain::{Node, PostState, Poster};
-use covenant_config::{Card, NodeFolder, SignerConfig};
+use covenant_config::{Card, NodeFolder, SignerConfig, read_committee, read_public_key};
 use covenant_protocol::fallback::Ledger;
 use covenant_protocol::{CommitteeId, Member, MemberName};
-use covenant_store::{Database, is_in_use};
+use covenant_store::{Database, Restored, is_in_use};
 use covenant_transport::NodeKey;
 use serde::Serialize;
 
@@ -33,6 +33,23 @@ pub async fn init(
     Ok((card, path))
 }
 
+/// The card with the transport key that follows the one in the committee file. Nothing is changed.
+pub fn next_card(config: &SignerConfig) -> Result<Card, SignerError> {
+    let Membership { committee, index, next_transport, .. } = Membership::load(config)?;
+    Ok(Card::Member(Member {
+        transport_key: next_transport.ok_or(SignerError::NoMoreKeys)?,
+        ..committee.member(index).clone()
+    }))
+}
+
+/// Puts a backup in the log's place. Returns where that went, if there was one.
+///
+/// No log holds a secret, so no older one can make a nonce sign again.
+pub async fn restore(config: &SignerConfig, backup: &Path) -> Result<Option<PathBuf>, SignerError> {
+    let id = read_committee(&config.committee)?.id();
+    Ok(Restored::read(backup, &config.database, log::SCHEMA, id).await?.install().await?)
+}
+
 /// A signer as its files show it.
 #[derive(Debug, Serialize)]
 pub struct Status {
@@ -52,12 +69,14 @@ pub struct Status {
 
 /// Reads a signer's state, whether or not it runs.
 pub async fn status(config: &SignerConfig) -> Result<Status, SignerError> {
-    let Membership { committee, index, identity, .. } = Membership::load(config)?;
+    let (committee, identity) = (read_committee(&config.committee)?, read_public_key(&config.seed)?);
+    let index =
+        committee.find(|member| member.identity == identity).ok_or(SignerError::NotAMember(identity))?;
     let (running, log) = (is_in_use(&config.database), Database::visit(&config.database).await?);
     let status = Status {
         name: committee.member(index).name.clone(),
         committee: committee.id(),
-        fee_address: identity.public().wallet_address(committee.terms().network),
+        fee_address: identity.wallet_address(committee.terms().network),
         running,
         attempts: log::counts(&log).await?,
         health: log::health(&log).await?.filter(|_| running),

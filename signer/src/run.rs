@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use covenant_chain::Node;
-use covenant_config::{SignerConfig, read_committee, read_seed};
+use covenant_config::{HttpConfig, SignerConfig, read_committee, read_seed};
 use covenant_protocol::rounds::Signer;
-use covenant_protocol::{Committee, IdentityKey, MemberIndex};
+use covenant_protocol::{Committee, IdentityKey, MemberIndex, TransportKey};
+use covenant_service::{Server, serve_probes};
 use covenant_store::Database;
 use covenant_transport::NodeKey;
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::desk::Desk;
 use crate::fallback::Duty;
 use crate::link::Link;
+use crate::probe::Vitals;
 use crate::{Health, SignerError, log};
 
 /// Queries that wait for the desk. Beyond this, streams wait unread.
@@ -25,24 +28,28 @@ pub(crate) struct Membership {
     pub(crate) index: MemberIndex,
     pub(crate) identity: Arc<IdentityKey>,
     transport: Arc<NodeKey>,
+    pub(crate) next_transport: Option<TransportKey>,
 }
 
 impl Membership {
     pub(crate) fn load(config: &SignerConfig) -> Result<Self, SignerError> {
         let (committee, seed) = (Arc::new(read_committee(&config.committee)?), read_seed(&config.seed)?);
-        let (identity, transport) = (Arc::new(seed.identity()), Arc::new(NodeKey::new(&seed)));
-        let index =
-            committee.find(|m| m.identity == identity.public() && m.transport_key == transport.public());
+        let identity = Arc::new(seed.identity());
+        let listed = committee.find(|member| member.identity == identity.public()).and_then(|index| {
+            Some((index, NodeKey::listed(&seed, |key| key == committee.member(index).transport_key)?))
+        });
+        let (index, transport) = listed.ok_or(SignerError::NotAMember(identity.public()))?;
         Ok(Self {
-            index: index.ok_or(SignerError::NotAMember(identity.public()))?,
             committee,
+            index,
             identity,
-            transport,
+            next_transport: transport.successor(&seed).map(|key| key.public()),
+            transport: Arc::new(transport),
         })
     }
 }
 
-/// Runs a signer until `shutdown` resolves. It turns off core dumps for the whole process.
+/// Runs a signer until `shutdown` resolves or its committee has ended. It turns off core dumps for the whole process.
 pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> Result<(), SignerError> {
     covenant_secret::forbid_core_dumps().map_err(SignerError::Harden)?;
     if config.allow_inspection {
@@ -52,6 +59,9 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
     }
     let member = Membership::load(config)?;
     let committee = &member.committee;
+    if config.drain && committee.end_height().is_none() {
+        return Err(SignerError::NoEnd);
+    }
     let log = Arc::new(Database::open(&config.database, log::SCHEMA, committee.id()).await?);
     let lost = log::close_crashed(&log).await?;
     if lost > 0 {
@@ -66,13 +76,20 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
 
     let connecting =
         committee.coordinators().iter().map(|entry| (entry.address.clone(), Some("connecting".to_owned())));
-    let health = watch::Sender::new(Health { coordinators: connecting.collect(), ..Health::default() });
+    let vitals = Arc::new(Vitals::new(Health { coordinators: connecting.collect(), ..Health::default() }));
+    let server = match config.metrics_listen {
+        Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
+        None => None,
+    };
     let duty = match Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
         Some(node) => Some(Duty::open(config, &member, node, Arc::clone(&log)).await?),
         None => {
-            let problem = "no Bitcoin node is configured, so the first challenge will suspend this member";
-            tracing::warn!("{problem}");
-            health.send_modify(|health| health.fallback_problem = Some(problem.to_owned()));
+            let problem = "no Bitcoin node is configured, so the first challenge will suspend this member; set `rpc` under [bitcoin]";
+            vitals.report(
+                "answering challenges",
+                |health| &mut health.fallback_problem,
+                Some(problem.to_owned()),
+            );
             None
         }
     };
@@ -80,34 +97,27 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
 
     let (stop, mut tasks) = (watch::Sender::new(()), JoinSet::new());
     let (desk, calls) = mpsc::channel(QUEUE);
-    let epoch = tokio::time::Instant::now();
-    tasks.spawn(
-        Desk {
-            machine,
-            log: Arc::clone(&log),
-            health: health.subscribe(),
-            epoch,
-            disk: (config.database.clone(), config.min_free_disk_mb),
-            unlogged: Vec::new(),
-        }
-        .serve(calls),
-    );
+    let (serving, runtime) =
+        (Desk::new(machine, Arc::clone(&log), Arc::clone(&vitals), config), Handle::current());
+    tasks.spawn_blocking(move || runtime.block_on(serving.serve(calls)));
     for coordinator in committee.coordinators().iter().cloned() {
-        let (key, desk, health) = (Arc::clone(&member.transport), desk.clone(), health.clone());
+        let (key, desk, vitals) = (Arc::clone(&member.transport), desk.clone(), Arc::clone(&vitals));
         tasks.spawn(
-            Link { coordinator, key, committee: committee.id(), desk, health }.maintain(stop.subscribe()),
+            Link { coordinator, key, committee: committee.id(), desk, vitals }.maintain(stop.subscribe()),
         );
     }
     drop(desk);
-    if let Some(duty) = duty {
-        tasks.spawn(duty.serve(health.clone(), stop.subscribe()));
-    }
+    let on_chain = duty.map(|duty| tasks.spawn(duty.serve(Arc::clone(&vitals), stop.subscribe())).id());
 
     // A signer that has lost a task must not look alive.
     let outcome = tokio::select! {
-        () = shutdown => Ok(()),
-        () = publish_health(&log, health.subscribe()) => Ok(()),
-        ended = tasks.join_next() => Err(SignerError::Fault(format!("{ended:?}"))),
+    () = shutdown => Ok(()),
+    () = publish_health(&log, &vitals) => Ok(()),
+    () = serve_probes(server, Arc::clone(&vitals)) => Ok(()),
+    ended = tasks.join_next_with_id() => match ended {
+    Some(Ok((id, ()))) if Some(id) == on_chain => Ok(()),
+    other => Err(SignerError::Fault(format!("{other:?}"))),
+    },
     };
     stop.send_replace(());
     while tasks.join_next().await.is_some() {}
@@ -116,14 +126,14 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
     outcome
 }
 
-async fn publish_health(log: &Database, mut health: watch::Receiver<Health>) {
+async fn publish_health(log: &Database, vitals: &Vitals) {
+    let mut health = vitals.health.subscribe();
     loop {
+        vitals.report("host", |health| &mut health.host_problem, covenant_secret::exposure());
         let now = health.borrow_and_update().clone();
         if let Err(error) = log::save_health(log, &now).await {
             tracing::error!("cannot record the signer's status: {error}");
         }
-        if health.changed().await.is_err() {
-            return;
-        }
+        _ = health.changed().await;
     }
 }

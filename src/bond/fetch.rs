@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use covenant_config::create_private_dir;
 use covenant_protocol::{Package, RequestId, Stage, Tag};
-use covenant_staker::{Coordinator, Key, PackageFile, StakerError, Verifier};
+use covenant_staker::{Key, PackageFile, StakerError, Verifier};
 use serde_json::{Value, json};
 
-use super::VerifierArgs;
+use super::{CoordinatorArgs, VerifierArgs};
 use crate::output::{Reply, note, shown};
 use crate::progress::Progress;
 use crate::values::{self, btc};
@@ -18,9 +18,8 @@ const MAX_PAGES: usize = 500;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("which").required(true), group = clap::ArgGroup::new("where").required(true))]
 pub(crate) struct Args {
-    /// The coordinator's HTTP address
-    #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR")]
-    coordinator: String,
+    #[command(flatten)]
+    coordinator: CoordinatorArgs,
     /// The bond's id
     #[arg(long, group = "which")]
     id: Option<RequestId>,
@@ -38,7 +37,8 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let (verifier, coordinator) = (args.verifier.open().await?, Coordinator::new(&args.coordinator)?);
+    let verifier = args.verifier.open(None).await?;
+    let coordinator = args.coordinator.open(verifier.committee())?;
     let (mut saved, mut lines, mut after, mut failure) = (Vec::new(), String::new(), None, None);
     for page in 1.. {
         anyhow::ensure!(
@@ -91,7 +91,11 @@ async fn save(args: &Args, verifier: &Verifier, package: &Package) -> anyhow::Re
     let (bond, counts) = match verifier.verify(package, Progress::scan()).await {
         Ok(verified) => (verified.bond().clone(), true),
         // It is no stake, but it may hold coins that were sent too late.
-        Err(StakerError::Refused(refusal)) if refusal.tag == Tag::RosterTooOld => (package.open()?, false),
+        Err(StakerError::Refused(refusal))
+            if matches!(refusal.tag, Tag::RosterTooOld | Tag::CommitteeRetired) =>
+        {
+            (package.open()?, false)
+        }
         Err(error) => return Err(error.into()),
     };
     let dir = args.out_dir.as_deref().map(|dir| create_private_dir(dir).map(|()| dir)).transpose()?;

@@ -23,7 +23,7 @@ pub(crate) struct Args {
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     let (package, signed) = (PackageFile::read(&args.package.package)?.package, Signed::read(&args.signed)?);
-    let verifier = args.verifier.open().await?;
+    let verifier = args.verifier.open(Some(package.request.committee)).await?;
     let node = args.verifier.bitcoin.required(verifier.committee().terms().network).await?;
     send(&verifier.verify(&package, Progress::scan()).await?, signed, &node).await
 }

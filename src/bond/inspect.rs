@@ -44,7 +44,8 @@ pub(crate) struct StatusArgs {
 
 pub(super) async fn verify(args: VerifyArgs) -> anyhow::Result<Reply> {
     let package = PackageFile::read(&args.package.package)?.package;
-    let package = args.verifier.open().await?.verify(&package, Progress::scan()).await?;
+    let package =
+        args.verifier.open(Some(package.request.committee)).await?.verify(&package, Progress::scan()).await?;
     package.bond().check_slashable()?;
     Ok(verified(&package))
 }
@@ -133,6 +134,9 @@ fn terms(bond: &Bond) -> Reply {
 pub(super) fn verified(package: &VerifiedPackage) -> Reply {
     let text = match package.fund_by() {
         None => "Verified: every member of the committee signed.".to_owned(),
+        Some(height) if package.excluded().is_empty() => format!(
+            "Verified: every member signed. The committee is retired, so it counts as stake only if funded by block {height}."
+        ),
         Some(height) => format!(
             "Verified: the chain had excluded {}, and all others signed. It counts as stake only if funded by block {height}.",
             MemberName::list(package.excluded())

@@ -16,8 +16,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
-use covenant_config::read_committee;
+use covenant_config::{Token, read_committees};
 use covenant_protocol::Bond;
+use covenant_protocol::{Committee, CommitteeId};
+use covenant_staker::Coordinator;
 use covenant_staker::{KeyOrigins, PackageFile, Verifier};
 
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
@@ -133,9 +135,9 @@ impl PackageArg {
 /// What judging a package takes.
 #[derive(clap::Args)]
 struct VerifierArgs {
-    /// Your own copy of the committee file
-    #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE")]
-    committee: PathBuf,
+    /// Your own copy of the committee file. Give it once for each committee, the present one first
+    #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE", required = true)]
+    committee: Vec<PathBuf>,
     #[command(flatten)]
     cache: CacheArgs,
     #[command(flatten)]
@@ -143,13 +145,41 @@ struct VerifierArgs {
 }
 
 impl VerifierArgs {
-    async fn open(&self) -> anyhow::Result<Verifier> {
-        let committee = Arc::new(read_committee(&self.committee)?);
+    /// For the committee `id` if that is given, and otherwise for the first.
+    async fn open(&self, id: Option<CommitteeId>) -> anyhow::Result<Verifier> {
+        let mut committees = read_committees(&self.committee)?;
+        let position = committees.iter().position(|committee| Some(committee.id()) == id);
+        let committee = Arc::new(committees.swap_remove(position.unwrap_or(0)));
         Ok(match self.bitcoin.optional(committee.terms().network).await? {
             Some(node) => {
                 Verifier::with_node(Arc::clone(&committee), node, self.cache.index(committee.id())?)
             }
             None => Verifier::offline(committee),
         })
+    }
+}
+
+/// Whom to ask.
+#[derive(clap::Args)]
+struct CoordinatorArgs {
+    /// A coordinator's HTTP address. Several are tried in turn [default: those in the committee file]
+    #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR", value_delimiter = ',')]
+    coordinator: Vec<String>,
+    /// A file with the token that they ask for
+    #[arg(long, value_name = "FILE", env = "COVENANT_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl CoordinatorArgs {
+    fn open(&self, committee: &Committee) -> anyhow::Result<Coordinator> {
+        let mut urls: Vec<_> = self.coordinator.iter().collect();
+        if urls.is_empty() {
+            urls.extend(committee.coordinators().iter().filter_map(|entry| entry.url.as_ref()));
+        }
+        anyhow::ensure!(
+            !urls.is_empty(),
+            crate::output::Usage("give --coordinator: the committee file names no URL".into())
+        );
+        Ok(Coordinator::any_of(&urls, Token::read(self.token_file.as_deref())?.as_ref())?)
     }
 }

@@ -13,7 +13,7 @@ use covenant_staker::{Challenger, Coordinator, Draft, Order, PackageFile, Staker
 use serde_json::json;
 
 use super::order::OrderArgs;
-use super::{VerifierArgs, inspect, presign, wallet};
+use super::{CoordinatorArgs, VerifierArgs, inspect, presign, wallet};
 use crate::output::{Reply, Usage, note, shown};
 use crate::progress::Progress;
 use crate::values;
@@ -46,9 +46,8 @@ pub(super) struct Common {
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true))]
 pub(crate) struct RequestArgs {
-    /// The coordinator's HTTP address
-    #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR")]
-    pub(super) coordinator: String,
+    #[command(flatten)]
+    coordinator: CoordinatorArgs,
     #[command(flatten)]
     pub(super) common: Common,
     /// Your wallet's unsigned PSBT that pays the stake to an address of its own; - for standard input
@@ -94,7 +93,8 @@ pub(crate) struct ChallengeArgs {
 }
 
 pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
-    let (verifier, coordinator) = (args.verifier.open().await?, Coordinator::new(&args.coordinator)?);
+    let verifier = args.verifier.open(None).await?;
+    let coordinator = args.coordinator.open(verifier.committee())?;
     let Some(path) = &args.funding else {
         return wallet::request(&args, args.wallet.as_deref().unwrap_or_default(), &verifier, &coordinator)
             .await;
@@ -106,7 +106,7 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
 }
 
 pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
-    let (verifier, draft) = (args.verifier.open().await?, Draft::read(&args.funding)?);
+    let (verifier, draft) = (args.verifier.open(None).await?, Draft::read(&args.funding)?);
     let (committee, network) = (verifier.committee(), verifier.committee().terms().network);
     let (node, key) =
         (args.verifier.bitcoin.required(network).await?, read_spending_key(&args.fee_key_file, network)?);

@@ -63,25 +63,26 @@ pub(crate) async fn with_ledger(
     node: &Node,
     ledger: &Ledger,
 ) -> Result<VerifiedPackage, StakerError> {
-    let funded = funding_height(&package.open()?, node, ledger).await?;
-    Ok(package.verify(ledger.committee(), Some(&Evidence { ledger, funded }))?)
+    let (funded, spent) = funding(&package.open()?, node, ledger).await?;
+    Ok(package.verify(ledger.committee(), Some(&Evidence { ledger, funded, spent }))?)
 }
 
-/// A spent bond is looked for only in the blocks in which its funding would count.
-async fn funding_height(bond: &Bond, node: &Node, ledger: &Ledger) -> Result<Option<Height>, StakerError> {
+/// The funding's block, and whether the bond is spent. Then it is looked for only where it would count.
+async fn funding(bond: &Bond, node: &Node, ledger: &Ledger) -> Result<(Option<Height>, bool), StakerError> {
     let (outpoint, (roster_height, _)) =
         (bond.contract().outpoint(Stage::Bond), ledger.roster_of(bond.package())?);
-    if let Some(utxo) = node.utxo(outpoint, false).await? {
-        return Ok(utxo.height);
-    }
+    // The draft's coin first: a block between the two questions must not make a live bond look spent.
     if node.utxo(bond.contract().funding().input[0].previous_output, false).await?.is_some() {
-        return Ok(None);
+        return Ok((None, false));
+    }
+    if let Some(utxo) = node.utxo(outpoint, false).await? {
+        return Ok((utxo.height, false));
     }
     let last = roster_height.plus(ledger.committee().terms().policy.max_roster_age).min(ledger.height());
     for height in (roster_height.next().0..=last.0).map(Height) {
         if node.block(height).await?.txdata.iter().any(|tx| tx.compute_txid() == outpoint.txid) {
-            return Ok(Some(height));
+            return Ok((Some(height), true));
         }
     }
-    Ok(None)
+    Ok((None, true))
 }

@@ -1,4 +1,13 @@
 //! A SQLite file that belongs to one role, one committee or consumer chain and, while it is open, one process.
+//! Coordinators can share a PostgreSQL database instead.
+
+mod backup;
+mod postgres;
+#[cfg(any(test, feature = "scratch"))]
+#[doc(hidden)]
+pub mod scratch;
+#[cfg(test)]
+mod tests;
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::os::unix::fs::OpenOptionsExt;
@@ -9,13 +18,19 @@ use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{SqlSafeStr, Sqlite, SqlitePool, Transaction};
 
+pub use self::backup::{Restored, Unfinished, backup};
+pub use self::postgres::open_postgres;
+
 /// Why a database cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
     /// It is not there.
-    #[error("{0}: the database is missing; restore it, or make an empty one with `init --keep-key`")]
+    #[error("{0}: the database is missing; `restore` a backup, or make an empty one with `init --keep-key`")]
     Missing(PathBuf),
+    /// Writing it would destroy what is there.
+    #[error("{0}: already exists, and is never overwritten")]
+    Exists(PathBuf),
     /// Another process has it.
     #[error("{0}: another process is using this database")]
     InUse(PathBuf),
@@ -31,6 +46,9 @@ pub enum StoreError {
     /// A read or write failed.
     #[error("database: {0}")]
     Query(sqlx::Error),
+    /// It cannot be used at present.
+    #[error("database: {0}")]
+    Unavailable(String),
     /// A row does not parse.
     #[error("database: a stored {0} is damaged")]
     Damaged(&'static str),
@@ -51,11 +69,43 @@ pub struct Schema {
     pub migrations: &'static [&'static str],
 }
 
+impl Schema {
+    fn migrator(self) -> Migrator {
+        let migrations = (1..).zip(self.migrations).map(|(version, &sql)| {
+            Migration::new(version, self.role.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        });
+        Migrator::with_migrations(migrations.collect())
+    }
+}
+
+fn migration_error(path: &Path) -> impl Fn(MigrateError) -> StoreError {
+    move |error| match error {
+        MigrateError::VersionMissing(_) => StoreError::Newer(path.to_owned()),
+        other => open_error(path)(other),
+    }
+}
+
+fn check_owner(
+    path: &Path,
+    schema: Schema,
+    wanted: Option<&str>,
+    (role, owner): (String, Option<String>),
+) -> Result<(), StoreError> {
+    if role != schema.role {
+        return Err(StoreError::Foreign(path.to_owned(), format!("a {}", role.escape_debug())));
+    }
+    if wanted.is_some() && owner.as_deref() != wanted {
+        let whose = format!("another committee, chain or key: {}", owner.unwrap_or_default().escape_debug());
+        return Err(StoreError::Foreign(path.to_owned(), whose));
+    }
+    Ok(())
+}
+
 /// An open database. It has one connection, so its transactions cannot deadlock with each other.
 #[derive(Debug)]
 pub struct Database {
     pool: SqlitePool,
-    _lock: Option<File>,
+    _lock: Option<Lock>,
 }
 
 fn open_error<E: std::error::Error + Send + Sync + 'static>(path: &Path) -> impl Fn(E) -> StoreError {
@@ -66,19 +116,30 @@ fn touch(path: &Path) -> Result<File, StoreError> {
     OpenOptions::new().append(true).create(true).mode(0o600).open(path).map_err(open_error(path))
 }
 
-/// The kernel drops this lock with its process, so a crash leaves none behind.
-fn lock(path: &Path) -> Result<File, StoreError> {
-    let file = touch(&path.with_added_extension("lock"))?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.to_owned())),
-        Err(TryLockError::Error(error)) => Err(open_error(path)(error)),
+/// One process's claim to a file. The kernel drops it with the process, so a crash leaves none behind.
+#[derive(Debug)]
+pub struct Lock(#[expect(dead_code, reason = "it is held, and never read")] File);
+
+impl Lock {
+    /// Claims `path`, which need not exist.
+    pub fn take(path: &Path) -> Result<Self, StoreError> {
+        let file = touch(&path.with_added_extension("lock"))?;
+        // A few times, since `is_in_use` holds the lock for an instant.
+        for _ in 0..10 {
+            match file.try_lock() {
+                Ok(()) => return Ok(Self(file)),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+                Err(TryLockError::Error(error)) => return Err(open_error(path)(error)),
+            }
+        }
+        Err(StoreError::InUse(path.to_owned()))
     }
 }
 
-/// Whether a process has the database at `path` open as its own.
+/// Whether a process has claimed `path`, or has the database there open as its own.
 pub fn is_in_use(path: &Path) -> bool {
-    path.exists() && matches!(lock(path), Err(StoreError::InUse(_)))
+    File::open(path.with_added_extension("lock"))
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 /// Seconds since 1970, as the tables hold them.
@@ -92,7 +153,7 @@ impl Database {
         if !path.exists() {
             touch(path)?;
         }
-        let database = Self::connect(path, Some(lock(path)?)).await?;
+        let database = Self::connect(path, Some(Lock::take(path)?)).await?;
         let prepared = database.prepare(path, schema, None).await;
         database.close().await;
         prepared
@@ -103,7 +164,7 @@ impl Database {
         if !path.exists() {
             return Err(StoreError::Missing(path.to_owned()));
         }
-        let database = Self::connect(path, Some(lock(path)?)).await?;
+        let database = Self::connect(path, Some(Lock::take(path)?)).await?;
         database.prepare(path, schema, Some(owner.to_string())).await?;
         Ok(database)
     }
@@ -124,7 +185,7 @@ impl Database {
         Ok(database)
     }
 
-    async fn connect(path: &Path, lock: Option<File>) -> Result<Self, StoreError> {
+    async fn connect(path: &Path, lock: Option<Lock>) -> Result<Self, StoreError> {
         let options = SqliteConnectOptions::new()
             .filename(path)
             .journal_mode(SqliteJournalMode::Wal)
@@ -149,25 +210,13 @@ impl Database {
         claim.bind(schema.role).execute(&mut *tx).await?;
         let bind =
             sqlx::query_as("UPDATE owner SET committee = coalesce(committee, ?) RETURNING role, committee");
-        let (role, owner): (String, Option<String>) = bind.bind(&committee).fetch_one(&mut *tx).await?;
-        if role != schema.role {
-            return Err(StoreError::Foreign(path.to_owned(), format!("a {role}")));
-        }
-        if committee.is_some() && owner != committee {
-            return Err(StoreError::Foreign(
-                path.to_owned(),
-                format!("another committee, chain or key: {}", owner.unwrap_or_default()),
-            ));
-        }
+        check_owner(path, schema, committee.as_deref(), bind.bind(&committee).fetch_one(&mut *tx).await?)?;
         tx.commit().await?;
-
-        let migrations = (1..).zip(schema.migrations).map(|(version, &sql)| {
-            Migration::new(version, schema.role.into(), MigrationType::Simple, sql.into_sql_str(), false)
-        });
-        Migrator::with_migrations(migrations.collect()).run(&self.pool).await.map_err(|error| match error {
-            MigrateError::VersionMissing(_) => StoreError::Newer(path.to_owned()),
-            other => open_error(path)(other),
-        })
+        schema
+            .migrator()
+            .run_direct(None, &mut *self.pool.acquire().await?, false)
+            .await
+            .map_err(migration_error(path))
     }
 
     /// For single statements.
@@ -183,37 +232,5 @@ impl Database {
     /// Waits until the file is complete without its write-ahead log.
     pub async fn close(&self) {
         self.pool.close().await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use covenant_protocol::CommitteeId;
-
-    use super::*;
-
-    const ONE: Schema = Schema { role: "signer", migrations: &["CREATE TABLE a (x INTEGER)"] };
-    const TWO: Schema = Schema { migrations: &[ONE.migrations[0], "ALTER TABLE a ADD y INTEGER"], ..ONE };
-    const OURS: CommitteeId = CommitteeId([1; 32]);
-
-    #[tokio::test]
-    async fn a_missing_busy_foreign_or_newer_database_is_refused() {
-        let dir = tempfile::tempdir().unwrap();
-        let path = dir.path().join("db");
-        assert!(matches!(Database::open(&path, ONE, OURS).await, Err(StoreError::Missing(_))));
-        Database::create(&path, ONE).await.unwrap();
-        let database = Database::open(&path, TWO, OURS).await.unwrap();
-        assert!(is_in_use(&path));
-        assert!(matches!(Database::open(&path, TWO, OURS).await, Err(StoreError::InUse(_))));
-        drop(database);
-        assert!(!is_in_use(&path));
-        assert!(matches!(
-            Database::open(&path, TWO, CommitteeId([2; 32])).await,
-            Err(StoreError::Foreign(..))
-        ));
-        let coordinator = Schema { role: "coordinator", ..TWO };
-        assert!(matches!(Database::open(&path, coordinator, OURS).await, Err(StoreError::Foreign(..))));
-        assert!(matches!(Database::open(&path, ONE, OURS).await, Err(StoreError::Newer(_))));
-        assert!(Database::open(&path, TWO, OURS).await.is_ok());
     }
 }

@@ -15,6 +15,12 @@ pub enum LinkError {
     /// One end did not know the other's key.
     #[error("the handshake failed: one end's transport key is not in the other's committee file")]
     Stranger,
+    /// The two releases share no wire version.
+    #[error(
+        "the peer speaks none of the wire versions {:?}; upgrade the older of the two",
+        covenant_protocol::wire::VERSIONS
+    )]
+    NoCommonVersion,
     /// The peer holds another committee file.
     #[error("the peer's committee is {0}, not ours; compare `covenant committee show`")]
     OtherCommittee(CommitteeId),
@@ -34,11 +40,17 @@ impl LinkError {
 
 impl From<quinn::ConnectionError> for LinkError {
     fn from(error: quinn::ConnectionError) -> Self {
-        // RFC 9001 puts a TLS alert at 0x100; 49 is `access_denied`, which our verifier raises.
-        let denied = quinn::TransportErrorCode::crypto(49);
+        // RFC 9001 puts a TLS alert at 0x100. 49 is `access_denied`, which our verifier raises, and 120 is
+        // `no_application_protocol`.
+        let code = match &error {
+            quinn::ConnectionError::TransportError(error) => Some(error.code),
+            quinn::ConnectionError::ConnectionClosed(close) => Some(close.error_code),
+            _ => None,
+        };
+        let is_alert = |alert| code == Some(quinn::TransportErrorCode::crypto(alert));
         match error {
-            quinn::ConnectionError::TransportError(error) if error.code == denied => Self::Stranger,
-            quinn::ConnectionError::ConnectionClosed(close) if close.error_code == denied => Self::Stranger,
+            _ if is_alert(49) => Self::Stranger,
+            _ if is_alert(120) => Self::NoCommonVersion,
             quinn::ConnectionError::TimedOut => Self::Timeout,
             other => Self::Lost(other.to_string()),
         }

@@ -20,7 +20,7 @@ fn key(number: u8) -> NodeKey {
 }
 
 fn entry(address: impl ToString) -> CoordinatorEntry {
-    CoordinatorEntry { address: address.to_string(), transport_key: key(COORDINATOR).public() }
+    CoordinatorEntry { address: address.to_string(), transport_key: key(COORDINATOR).public(), url: None }
 }
 
 fn committee() -> Arc<Committee> {
@@ -138,4 +138,18 @@ async fn an_oversized_query_is_cut_off() {
     let (asked, read) =
         tokio::join!(signer.ask(&flood), async { coordinator.accept().await.unwrap().query().await });
     assert!(asked.is_err() && matches!(read, Err(LinkError::Malformed(DecodeError::TooLarge))));
+}
+
+#[tokio::test]
+async fn a_later_release_at_either_end_falls_back_to_version_1_or_both_learn_that_it_cannot() {
+    for (coordinators, signers) in [(&[2, 1][..], &[1][..]), (&[1], &[2, 1]), (&[1], &[2])] {
+        let (mut coordinator, mut signer) = (key(COORDINATOR), key(0));
+        (coordinator.versions, signer.versions) = (coordinators, signers);
+        let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &coordinator, committee()).unwrap();
+        match meet(&listener, &entry(listener.address().unwrap()), &signer, committee().id()).await {
+            (Ok(_), Ok(_)) => assert!(signers.contains(&1)),
+            (Err(LinkError::NoCommonVersion), Err(LinkError::NoCommonVersion)) => assert_eq!(signers, [2]),
+            (admitted, dialled) => panic!("{admitted:?}, {:?}", dialled.err()),
+        }
+    }
 }

@@ -23,27 +23,52 @@ const FIXED: &str = "ring offers TLS 1.3, Ed25519 and QUIC's initial cipher";
 /// A node's transport key.
 pub struct NodeKey {
     public: TransportKey,
+    generation: u8,
+    /// The wire versions that it offers.
+    pub(crate) versions: &'static [u8],
     pub(crate) certified: Arc<CertifiedKey>,
     /// The same at every start, so that a restarted node can reset its earlier connections at once.
     pub(crate) reset_secret: ring::hmac::Tag,
 }
 
 impl NodeKey {
-    /// The key that follows from a node's seed.
+    /// The first key that follows from a node's seed.
     pub fn new(seed: &NodeSeed) -> Self {
-        let secret = seed.transport_secret();
+        Self::of_generation(seed, 0)
+    }
+
+    /// The seed's key that `is_listed`. So the committee file alone says which one is in use.
+    pub fn listed(seed: &NodeSeed, is_listed: impl Fn(TransportKey) -> bool) -> Option<Self> {
+        (0..=u8::MAX)
+            .map(|generation| Self::of_generation(seed, generation))
+            .find(|key| is_listed(key.public))
+    }
+
+    /// The key that replaces this one. A seed has 256.
+    pub fn successor(&self, seed: &NodeSeed) -> Option<Self> {
+        self.generation.checked_add(1).map(|generation| Self::of_generation(seed, generation))
+    }
+
+    fn of_generation(seed: &NodeSeed, generation: u8) -> Self {
+        let secret = seed.transport_secret(generation);
         let pair = Ed25519KeyPair::from_seed_unchecked(&*secret).expect(FIXED);
         let public = TransportKey(pair.public_key().as_ref().try_into().expect(FIXED));
         let der = Zeroizing::new([PRIVATE_PREFIX, &*secret].concat());
         let signer = provider::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&der[..])).expect(FIXED);
         let certified = Arc::new(CertifiedKey::new(vec![[PUBLIC_PREFIX, &public.0].concat().into()], signer));
         let mac = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &*secret);
-        Self { public, certified, reset_secret: ring::hmac::sign(&mac, b"covenant/v1/stateless-reset") }
+        let reset_secret = ring::hmac::sign(&mac, b"covenant/v1/stateless-reset");
+        Self { public, generation, versions: wire::VERSIONS, certified, reset_secret }
     }
 
     /// The half that goes into the committee file.
     pub fn public(&self) -> TransportKey {
         self.public
+    }
+
+    /// TLS picks the first of the coordinator's that the signer offers too, and signs that choice.
+    fn protocols(&self) -> Vec<Vec<u8>> {
+        self.versions.iter().map(|version| format!("covenant/{version}").into_bytes()).collect()
     }
 
     pub(crate) fn client(&self, server: TransportKey) -> Arc<QuicClientConfig> {
@@ -56,7 +81,7 @@ impl NodeKey {
             .with_client_cert_resolver(Arc::new(rustls::client::AlwaysResolvesClientRawPublicKeys::new(
                 Arc::clone(&self.certified),
             )));
-        config.alpn_protocols = protocols();
+        config.alpn_protocols = self.protocols();
         config.enable_sni = false;
         config.resumption = rustls::client::Resumption::disabled();
         Arc::new(config.try_into().expect(FIXED))
@@ -71,15 +96,10 @@ impl NodeKey {
             .with_cert_resolver(Arc::new(rustls::server::AlwaysResolvesServerRawPublicKeys::new(
                 Arc::clone(&self.certified),
             )));
-        config.alpn_protocols = protocols();
+        config.alpn_protocols = self.protocols();
         config.send_tls13_tickets = 0;
         Arc::new(config.try_into().expect(FIXED))
     }
-}
-
-/// The wire versions that this release speaks, best first.
-fn protocols() -> Vec<Vec<u8>> {
-    vec![format!("covenant/{}", wire::VERSION).into_bytes()]
 }
 
 pub(crate) fn key_in(der: &[u8]) -> Option<TransportKey> {

@@ -35,7 +35,7 @@ pub(crate) fn member(report: &Report, name: &str, page: usize) -> Option<(String
         events.push((challenge.height, text));
     }
     events.sort_by_key(|(height, _)| std::cmp::Reverse(*height));
-    let (shown, links) = paged(&events, page)?;
+    let (shown, links) = paged(&format!("members/{}", member.name), &events, page)?;
     let body = html! {
         h1 { (member.name) }
         p { (standing(report, &member.name)) }

@@ -27,21 +27,27 @@ pub(crate) fn frame(now: &Snapshot, title: &str, body: &Markup) -> Markup {
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="refresh" content="30";
                 title { (title) " · covenant audit" }
-                link rel="stylesheet" href="/style.css";
+                base href=(now.root);
+                link rel="stylesheet" href="style.css";
                 link rel="icon" href="data:,";
             }
             body {
                 header {
-                    a.home href="/" { "covenant audit" }
+                    a.home href="." { "covenant audit" }
                     span { (report.network) " · block " span #height { (report.height) } }
                 }
                 main {
                     @if now.stale {
                         p.notice role="alert" { "The Bitcoin node does not answer. This page may be out of date." }
                     }
+                    @if let Some(end) = report.end_height {
+                        p.notice { "This committee is retired. A bond that is funded after block " (end) " never counts." }
+                    }
                     (body)
                 }
-                footer { "Committee " code { (report.committee) } " · " a href="/audit.json" { "JSON" } }
+                footer { "Committee " code { (report.committee) } " · " a href="audit.json" { "JSON" }
+                    @for other in now.others.iter() { " · " a href={ "/" (other) "/" } { "Committee " code { (other.to_string()[..12]) "…" } } }
+                }
             }
         }
     }
@@ -60,11 +66,11 @@ fn badge(word: &str) -> Markup {
 }
 
 fn member_link(name: &MemberName) -> Markup {
-    html! { a href={ "/members/" (name) } { (name) } }
+    html! { a href={ "members/" (name) } { (name) } }
 }
 
 fn challenge_link(txid: Txid) -> Markup {
-    html! { a href={ "/challenges/" (txid) } { code { (txid.to_string()[..12]) "…" } } }
+    html! { a href={ "challenges/" (txid) } { code { (txid.to_string()[..12]) "…" } } }
 }
 
 fn transactions(txids: &[Txid]) -> Markup {
@@ -72,12 +78,12 @@ fn transactions(txids: &[Txid]) -> Markup {
 }
 
 /// One page of `items`, which are newest first, and the links to its neighbours. `None` past the end.
-fn paged<T>(items: &[T], page: usize) -> Option<(&[T], Markup)> {
+fn paged<'a, T>(path: &str, items: &'a [T], page: usize) -> Option<(&'a [T], Markup)> {
     let shown = items.chunks(PAGE_LENGTH).nth(page).or((page == 0).then_some(&[]))?;
     let links = html! {
         nav {
-            @if page > 0 { a href={ "?page=" (page - 1) } { "Newer" } }
-            @if (page + 1) * PAGE_LENGTH < items.len() { a href={ "?page=" (page + 1) } { "Older" } }
+            @if page > 0 { a href={ (path) "?page=" (page - 1) } { "Newer" } }
+            @if (page + 1) * PAGE_LENGTH < items.len() { a href={ (path) "?page=" (page + 1) } { "Older" } }
         }
     };
     Some((shown, links))

@@ -12,7 +12,7 @@ const RECENT: usize = 12;
 
 pub(crate) fn overview(report: &Report, page: usize) -> Option<(String, Markup)> {
     let challenges: Vec<_> = report.challenges.iter().rev().collect();
-    let (shown, links) = paged(&challenges, page)?;
+    let (shown, links) = paged("", &challenges, page)?;
     let body = html! {
         h1 { (report.roster.len()) " of " (report.members.len()) " members on the roster" }
         @if report.roster.len() < report.min_members.into() {
@@ -54,7 +54,7 @@ fn recent(report: &Report, name: &MemberName) -> Markup {
     html! {
         @for (challenge, part) in latest.into_iter().rev() {
             @let label = format!("{} at block {}", part.word(), challenge.height);
-            a class={ "mark " (part.word()) } href={ "/challenges/" (challenge.txid) } title=(label) aria-label=(label) {
+            a class={ "mark " (part.word()) } href={ "challenges/" (challenge.txid) } title=(label) aria-label=(label) {
                 (match part.word() { "signed" => "✓", "absent" | "refused" => "✕", _ => "·" })
             }
         }

@@ -92,7 +92,7 @@ impl Poster {
         let signed = self.sign(follower, &plan, carrier, least..=target).await?;
         let fresh = job.signed.len();
         job.signed.extend(signed);
-        if let Err(error) = Self::save(follower, job).await {
+        if let Err(error) = self.save(follower, job).await {
             job.signed.truncate(fresh);
             return Err(error);
         }

@@ -6,6 +6,7 @@
 mod build;
 mod drive;
 mod post;
+mod shelf;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -21,6 +22,7 @@ use covenant_store::StoreError;
 pub use self::drive::escalated;
 use self::post::Job;
 pub use self::post::{Post, PostId};
+pub use self::shelf::Shelf;
 use crate::{ChainError, Follower, Node, Scope};
 
 /// A challenge is reported for two more weeks, so that it counts against the budget of those that follow it.
@@ -83,6 +85,8 @@ pub struct Poster {
     max_sat_per_vbyte: u64,
     carrier: CarrierChoice,
     jobs: BTreeMap<PostId, Job>,
+    /// Without one, posts are in the follower's index.
+    shelf: Option<Arc<dyn Shelf>>,
 }
 
 impl Poster {
@@ -91,12 +95,19 @@ impl Poster {
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
     ) -> Result<Self, ChainError> {
-        let rows: Vec<String> =
-            sqlx::query_scalar("SELECT post FROM posts").fetch_all(follower.index.0.pool()).await?;
-        let parse = |row: &String| serde_json::from_str::<Job>(row).map(|job| (job.post.id(), job));
-        let jobs =
-            rows.iter().map(parse).collect::<Result<_, _>>().map_err(|_| StoreError::Damaged("post"))?;
-        Ok(Self { key, max_sat_per_vbyte: config.max_sat_per_vbyte.into(), carrier: config.carrier, jobs })
+        let (max_sat_per_vbyte, jobs) = (config.max_sat_per_vbyte.into(), load(&follower.index.0).await?);
+        Ok(Self { key, max_sat_per_vbyte, carrier: config.carrier, jobs, shelf: None })
+    }
+
+    /// Goes on with the posts on `shelf` and no others, and keeps new ones there.
+    #[doc(hidden)]
+    pub async fn take_over(&mut self, shelf: Arc<dyn Shelf>) -> Result<(), ChainError> {
+        (self.jobs, self.shelf) = (load(&*shelf).await?, Some(shelf));
+        Ok(())
+    }
+
+    fn shelf<'a>(&'a self, follower: &'a Follower<impl Fold>) -> &'a dyn Shelf {
+        self.shelf.as_deref().unwrap_or(&follower.index.0)
     }
 
     /// A follower of `key`'s wallet with its index at `path`, and the poster that goes with it.
@@ -122,10 +133,7 @@ impl Poster {
 
     /// Forgets a post and what was signed for it.
     pub async fn forget(&mut self, follower: &Follower<impl Fold>, id: PostId) -> Result<(), ChainError> {
-        sqlx::query("DELETE FROM posts WHERE id = ?")
-            .bind(id.to_string())
-            .execute(follower.index.0.pool())
-            .await?;
+        self.shelf(follower).remove(id).await?;
         self.jobs.remove(&id);
         Ok(())
     }
@@ -166,9 +174,15 @@ impl Poster {
         Ok(reports)
     }
 
-    async fn save(follower: &Follower<impl Fold>, job: &Job) -> Result<(), ChainError> {
-        let save = sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)").bind(job.post.id().to_string());
-        save.bind(serde_json::json!(job).to_string()).execute(follower.index.0.pool()).await?;
-        Ok(())
+    async fn save(&self, follower: &Follower<impl Fold>, job: &Job) -> Result<(), ChainError> {
+        Ok(self
+            .shelf(follower)
+            .put(job.post.id(), job.post.deadline, serde_json::json!(job).to_string())
+            .await?)
     }
+}
+
+async fn load(shelf: &dyn Shelf) -> Result<BTreeMap<PostId, Job>, StoreError> {
+    let parse = |row: &String| serde_json::from_str::<Job>(row).map(|job| (job.post.id(), job));
+    shelf.load().await?.iter().map(parse).collect::<Result<_, _>>().map_err(|_| StoreError::Damaged("post"))
 }

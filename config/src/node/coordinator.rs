@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BitcoinConfig, FILES, SEED, check_duration, check_range, read_config, resolve};
+use super::{
+    BitcoinConfig, FILES, HttpConfig, Location, SEED, check_duration, check_range, read_config, resolve,
+};
 use crate::FileError;
 use crate::template::fields;
 
@@ -21,7 +23,7 @@ pub struct CoordinatorConfig {
     /// The seed file.
     pub seed: PathBuf,
     /// Requests and packages.
-    pub database: PathBuf,
+    pub database: Location,
     /// The chain index.
     pub chain_index: PathBuf,
     /// Where signers connect.
@@ -38,8 +40,12 @@ pub struct CoordinatorConfig {
     pub daily_fee_budget_sat: u64,
     /// How many requests may be pending.
     pub max_pending: usize,
+    /// How many of them may be one client's.
+    pub max_client_pending: usize,
     /// How many attempts may run at once.
     pub max_attempts: usize,
+    /// The rules for its callers.
+    pub http: HttpConfig,
     /// The coordinator's Bitcoin node.
     pub bitcoin: BitcoinConfig,
 }
@@ -50,7 +56,7 @@ impl Default for CoordinatorConfig {
             format: 1,
             committee: "committee.toml".into(),
             seed: SEED.into(),
-            database: "coordinator.sqlite".into(),
+            database: Location::File("coordinator.sqlite".into()),
             chain_index: "chain.sqlite".into(),
             quic_listen: (Ipv4Addr::LOCALHOST, 7400).into(),
             http_listen: (Ipv4Addr::LOCALHOST, 7480).into(),
@@ -58,7 +64,9 @@ impl Default for CoordinatorConfig {
             challenge_after: Duration::from_secs(30 * 60),
             daily_fee_budget_sat: 1_000_000,
             max_pending: 10_000,
+            max_client_pending: 1_000,
             max_attempts: 64,
+            http: HttpConfig::default(),
             bitcoin: BitcoinConfig::default(),
         }
     }
@@ -66,11 +74,12 @@ impl Default for CoordinatorConfig {
 
 const COMMENTS: &[(&str, &str)] = &[
     ("quic_listen", "The UDP address for signers. \"[::]:7400\" takes IPv4 and IPv6 on every interface."),
-    ("http_listen", "The TCP address for stakers. It speaks plain HTTP and asks for no password."),
+    ("http_listen", "The TCP address for stakers. See [http] before you open it to others."),
     ("attempt_timeout", "The deadline of one off-chain attempt."),
     ("challenge_after", "How long a request may fail off chain before it goes to Bitcoin."),
     ("daily_fee_budget_sat", "The most that challenges may cost in any 24 hours, stipends included."),
     ("max_pending", "How many requests may wait. More are refused as `busy`."),
+    ("max_client_pending", "How many of them may come from one client."),
     ("max_attempts", "How many attempts run at once."),
 ];
 
@@ -78,10 +87,15 @@ impl CoordinatorConfig {
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut config: Self = read_config(path)?;
-        resolve(
-            path,
-            [&mut config.committee, &mut config.seed, &mut config.database, &mut config.chain_index],
-        );
+        resolve(path, [&mut config.committee, &mut config.seed, &mut config.chain_index]);
+        if let Location::File(file) = &mut config.database {
+            if file.to_string_lossy().contains("://") {
+                return Err(FileError::invalid(path, "database must be a file, or a postgres:// URL"));
+            }
+            resolve(path, [file]);
+        }
+        check_range(path, "max_client_pending", config.max_client_pending, 1, 1_000_000)?;
+        config.http.finish(path)?;
         check_duration(path, "attempt_timeout", config.attempt_timeout, 600)?;
         check_duration(path, "challenge_after", config.challenge_after, 365 * 86_400)?;
         check_range(path, "max_pending", config.max_pending, 1, 1_000_000)?;
@@ -93,9 +107,10 @@ impl CoordinatorConfig {
     /// The config as commented TOML.
     pub fn render(&self) -> String {
         format!(
-            "# A covenant coordinator.\n{}{}{}",
+            "# A covenant coordinator. Several can share a database such as \"postgres://user@host/name\".\n{}{}{}{}",
             fields(self, FILES),
             fields(self, COMMENTS),
+            self.http.render(),
             self.bitcoin.render()
         )
     }

@@ -3,6 +3,7 @@
 mod bitcoin;
 mod coordinator;
 mod http;
+mod location;
 mod signer;
 
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use covenant_protocol::NodeSeed;
 pub use self::bitcoin::{BitcoinConfig, CarrierChoice};
 pub use self::coordinator::CoordinatorConfig;
 pub use self::http::HttpConfig;
+pub use self::location::Location;
 pub use self::signer::SignerConfig;
 use crate::key_file::create_seed;
 use crate::read::parse_toml;

@@ -1,5 +1,6 @@
 //! `signer.toml`.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -36,6 +37,10 @@ pub struct SignerConfig {
     pub auto_rejoin: bool,
     /// Whether other processes of the same user may read this one's memory.
     pub allow_inspection: bool,
+    /// Whether to refuse new attempts, and only answer challenges until the committee ends.
+    pub drain: bool,
+    /// Where to serve metrics and probes.
+    pub metrics_listen: Option<SocketAddr>,
     /// The signer's Bitcoin node.
     pub bitcoin: BitcoinConfig,
 }
@@ -54,6 +59,8 @@ impl Default for SignerConfig {
             min_free_disk_mb: 128,
             auto_rejoin: true,
             allow_inspection: false,
+            drain: false,
+            metrics_listen: None,
             bitcoin: BitcoinConfig::default(),
         }
     }
@@ -75,6 +82,8 @@ const COMMENTS: &[(&str, &str)] = &[
         "After a suspension, rejoin as soon as the back-off has passed. Otherwise run `covenant signer rejoin`.",
     ),
     ("allow_inspection", "Let debuggers of the same user read this process's memory. For audits only."),
+    ("drain", "Refuse new off-chain attempts, and only answer challenges until the committee's end_height."),
+    ("metrics_listen", "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7481\""),
 ];
 
 impl SignerConfig {

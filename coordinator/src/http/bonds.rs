@@ -1,34 +1,20 @@
 //! `/v1/bonds`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::Json;
 use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use covenant_protocol::api::{BondPage, BondState, BondStatus, ErrorBody};
 use covenant_protocol::{PublicKey, Refusal, Request, RequestId, Tag};
+use covenant_service::{Client, Failure, wait_time};
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::Failure;
 use crate::desk::{Desk, unavailable};
 
-const MAX_WAIT_MS: u16 = 30_000;
 const MAX_PAGE: u8 = 50;
-
-macro_rules! malformed_from {
-    ($($rejection:ty),*) => {$(
-        impl From<$rejection> for Failure {
-            fn from(rejection: $rejection) -> Self {
-                Self::malformed(rejection.status(), &rejection.body_text())
-            }
-        }
-    )*};
-}
-
-malformed_from!(JsonRejection, PathRejection, QueryRejection);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -36,18 +22,6 @@ pub(super) struct Wait {
     /// Hold the answer this long while the request is pending.
     #[param(maximum = 30000)]
     wait_ms: Option<u16>,
-}
-
-impl Wait {
-    fn duration(&self) -> Result<Duration, Failure> {
-        match self.wait_ms.unwrap_or(0) {
-            wait_ms @ ..=MAX_WAIT_MS => Ok(Duration::from_millis(wait_ms.into())),
-            _ => Err(Failure::malformed(
-                StatusCode::BAD_REQUEST,
-                &format!("wait_ms must be at most {MAX_WAIT_MS}"),
-            )),
-        }
-    }
 }
 
 /// Request a bond. The same request always gives the same bond.
@@ -58,18 +32,20 @@ impl Wait {
     (status = 413, description = "The body is over 128 KiB.", body = ErrorBody),
     (status = 415, description = "The body is not application/json.", body = ErrorBody),
     (status = 422, description = "The request breaks the committee's policy.", body = ErrorBody),
-    (status = 429, description = "Too many requests are pending.", body = ErrorBody),
     (status = 503, description = "The committee cannot take requests at present.", body = ErrorBody),
 ))]
 pub(super) async fn create(
     State(desk): State<Arc<Desk>>,
+    Extension(client): Extension<Client>,
     wait: Result<Query<Wait>, QueryRejection>,
     request: Result<Json<Request>, JsonRejection>,
 ) -> Result<(StatusCode, Json<BondStatus>), Failure> {
-    let wait = wait?.duration()?;
+    let wait = wait_time(wait?.wait_ms)?;
     // In its own task, since a client that hangs up cancels this one.
-    let accepted = tokio::spawn(Arc::clone(&desk).accept(request?.0)).await;
-    let id = accepted.map_err(|_| Refusal::new(Tag::Busy, "the coordinator is stopping"))??;
+    let accepted = tokio::spawn(Arc::clone(&desk).accept(request?.0, client)).await;
+    let id = accepted.unwrap_or_else(|_| Err(Refusal::new(Tag::Busy, "the coordinator is stopping")));
+    let id =
+        id.inspect_err(|refusal| desk.meters.refusals.with_label_values(&[refusal.tag.as_str()]).inc())?;
     let status = desk.status(id, wait).await?;
     Ok((if status.state == BondState::Pending { StatusCode::ACCEPTED } else { StatusCode::OK }, Json(status)))
 }
@@ -86,7 +62,7 @@ pub(super) async fn get(
     id: Result<Path<RequestId>, PathRejection>,
     wait: Result<Query<Wait>, QueryRejection>,
 ) -> Result<Json<BondStatus>, Failure> {
-    Ok(Json(desk.status(id?.0, wait?.duration()?).await?))
+    Ok(Json(desk.status(id?.0, wait_time(wait?.wait_ms)?).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -114,10 +90,7 @@ pub(super) async fn list(
 ) -> Result<Json<BondPage>, Failure> {
     let Listing { validator, after, limit } = listing?.0;
     let limit @ 1..=MAX_PAGE = limit.unwrap_or(20) else {
-        return Err(Failure::malformed(
-            StatusCode::BAD_REQUEST,
-            &format!("limit must be from 1 to {MAX_PAGE}"),
-        ));
+        return Err(Failure::malformed(&format!("limit must be from 1 to {MAX_PAGE}")));
     };
     Ok(Json(desk.store.page(validator, after.unwrap_or(0), limit).await.map_err(unavailable)?))
 }

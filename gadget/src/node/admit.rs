@@ -155,7 +155,8 @@ impl Node {
         require!(funded.is_some() || spent, BondUnfunded, "no block holds the funding {outpoint} yet");
         let _turn = self.verifying.acquire().await;
         let verified = verifier.verify(package, |_, _| ()).await?;
-        let bond = Tracked { holding: Holding::new(&verified, funded)?, ended: None };
+        let bond =
+            Tracked { holding: Holding::new(&verified, funded)?, committee: request.committee, ended: None };
         Ok(Some(Accepted::Package(Box::new(verified.bond().package().clone()), Box::new(bond))))
     }
 }

@@ -24,6 +24,10 @@ pub(super) fn schema(config: &NodeConfig) -> Schema {
     Schema { role, migrations: &[include_str!("../../migrations/1_node.sql")] }
 }
 
+pub(super) fn owner(consumer: &Consumer) -> String {
+    format!("{} on {}", consumer.chain_id, consumer.network)
+}
+
 /// Something that has passed its checks.
 pub(super) enum Accepted {
     Vote(VerifiedVote),
@@ -44,12 +48,7 @@ type VoteRow = (u64, Vec<u8>);
 
 impl Feed {
     pub(super) async fn open(config: &NodeConfig, consumer: &Consumer) -> Result<Self, StoreError> {
-        let db = Database::open(
-            &config.database,
-            schema(config),
-            format!("{} on {}", consumer.chain_id, consumer.network),
-        )
-        .await?;
+        let db = Database::open(&config.database, schema(config), owner(consumer)).await?;
         let id = notes::read(&db, "feed")
             .await?
             .unwrap_or_else(|| format!("{:016x}", getrandom::u64().expect("the system has randomness")));

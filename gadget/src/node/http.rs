@@ -8,7 +8,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use covenant_finality::{ConsumerHeight, Ending, Evidence, Proof, Vote};
 use covenant_protocol::{Package, PublicKey, Refusal, Tag};
-use covenant_service::{Failure, Metrics, Probe, probes, wait_time};
+use covenant_service::{ChainGauges, Failure, Metrics, Probe, not_ready, probes, wait_time};
 use serde::Deserialize;
 use tokio::time::timeout;
 
@@ -152,25 +152,19 @@ impl Probe for Node {
             .find_map(|duty| Some(format!("{duty}: {}", problems.get(duty)?)));
         let starting = (self.state.borrow().untried > 0)
             .then(|| "it is still reading Bitcoin, its packages and its peers".to_owned());
-        grave.or(starting).map_or(Ok(()), |problem| Err(Refusal::new(Tag::NotReady, problem)))
+        not_ready(grave.or(starting))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
         metrics.add(&self.refusals);
-        metrics.gauge("problems", "Duties that have a problem.", self.troubles.watch().borrow().len() as u64);
         let state = self.state.borrow();
-        let tip = state.registry().height();
-        metrics.gauge("bitcoin_height", "The last Bitcoin block that was read.", u64::from(tip.0));
-        metrics.gauge(
-            "bitcoin_lag_seconds",
-            "The time since the daemon was last at its node's tip.",
-            state.synced_at.map(|at| at.elapsed().as_secs()),
-        );
-        metrics.gauge(
-            "fee_reserve_sat",
-            "The fee wallet's confirmed coins.",
-            state.coins.iter().map(|coin| coin.value.to_sat()).sum::<u64>(),
-        );
+        let chain = ChainGauges {
+            height: Some(state.registry().height()),
+            synced_at: state.synced_at.or(Some(self.started)),
+            reserve_sat: Some(state.coins.iter().map(|coin| coin.value.to_sat()).sum()),
+            deadline: state.slashable().map(|(.., free_at)| free_at).min(),
+        };
+        metrics.common(chain, self.troubles.all().len());
         metrics.gauge(
             "final_height",
             "The latest final consumer height.",
@@ -192,8 +186,6 @@ impl Probe for Node {
             "Their bonds that are not burned yet.",
             state.slashable().count() as u64,
         );
-        let soonest = state.slashable().map(|(.., free_at)| free_at.since(tip).into()).min();
-        metrics.gauge("deadline_blocks", "Bitcoin blocks left to the daemon's next deadline.", soonest);
         let unexpected =
             state.bonds().values().filter(|bond| matches!(bond.ended, Some((_, Ending::Unexpected))));
         metrics.gauge(

@@ -16,7 +16,7 @@ mod tracker;
 use std::sync::Arc;
 
 use covenant_chain::{Poster, Troubles};
-use covenant_config::{FileError, read_committee, read_seed};
+use covenant_config::{read_committees, read_seed};
 use covenant_finality::{Consumer, Registry};
 use covenant_service::{IntCounterVec, Server, counters};
 use covenant_staker::Verifier;
@@ -24,7 +24,7 @@ use futures_util::future::join_all;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use self::feed::Feed;
-pub use self::operate::{Status, init, status};
+pub use self::operate::{Status, init, restore, status};
 use self::slasher::Slasher;
 use self::state::State;
 use self::tracker::Tracker;
@@ -46,6 +46,7 @@ struct Node {
     /// A package costs up to a second to verify.
     verifying: Semaphore,
     refusals: IntCounterVec,
+    started: std::time::Instant,
 }
 
 /// Runs a finality node or a watchtower, as `config` says, until `shutdown` resolves.
@@ -56,14 +57,12 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
     let bitcoin =
         covenant_chain::Node::for_daemon(&config.bitcoin, consumer.network).await?.ok_or_else(no_node)?;
     let mut verifiers = Vec::new();
-    for path in &config.committees {
-        let committee = read_committee(path)?;
+    for committee in read_committees(&config.committees)? {
         if committee.terms().network != consumer.network {
-            return Err(FileError::invalid(
-                path,
-                format!("this committee is not on {}, as the consumer chain is", consumer.network),
-            )
-            .into());
+            let (id, network) = (committee.id(), consumer.network);
+            return Err(GadgetError::Stuck(format!(
+                "committee {id} is not on {network}, as the consumer chain is"
+            )));
         }
         let index = config.chain_index.with_file_name(format!("{}.sqlite", committee.id()));
         verifiers.push(Verifier::with_node(Arc::new(committee), bitcoin.clone(), Some(index)));
@@ -86,7 +85,8 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
         &config.bitcoin,
     )
     .await?;
-    let state = State::load(&feed, config, Arc::clone(follower.ledger())).await?;
+    let mut state = State::load(&feed, config, Arc::clone(follower.ledger())).await?;
+    verifiers.iter().for_each(|verifier| state.retire(verifier.committee()));
     let (writer, writes) = mpsc::channel(QUEUE);
     let node = Arc::new(Node {
         consumer,
@@ -97,6 +97,7 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
         troubles: Troubles::default(),
         writer,
         verifying: Semaphore::new(2),
+        started: std::time::Instant::now(),
         refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
     });
     let mut tracker = Tracker::new(&node, follower);

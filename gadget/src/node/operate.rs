@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use bitcoin::{Address, OutPoint, Txid};
-use covenant_config::{NodeFolder, create_private_dir, read_committee, read_seed};
+use covenant_config::{NodeFolder, create_private_dir, read_committee, read_public_key};
 use covenant_finality::{ChainId, Ending};
 use covenant_protocol::PublicKey;
-use covenant_store::{Database, is_in_use};
+use covenant_store::{Database, Restored, is_in_use};
 use serde::Serialize;
 
 use super::feed::{Feed, schema};
@@ -32,6 +32,15 @@ pub async fn init(dir: &Path, config: &NodeConfig, keep_key: bool) -> Result<Pat
     create_private_dir(&config.packages)?;
     Database::create(&config.database, schema(&config)).await?;
     Ok(path)
+}
+
+/// Puts a backup in the database's place. Returns where that went, if there was one.
+pub async fn restore(config: &NodeConfig, backup: &Path) -> Result<Option<PathBuf>, GadgetError> {
+    let owner = super::feed::owner(&read_consumer(&config.consumer)?);
+    let restored = Restored::read(backup, &config.database, schema(config), owner).await?;
+    // Its numbers will be given out again, so peers must see another feed.
+    sqlx::query("DELETE FROM notes WHERE name = 'feed'").execute(restored.database.pool()).await?;
+    Ok(restored.install().await?)
 }
 
 /// A finality node or watchtower as its files show it.
@@ -76,7 +85,7 @@ pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
     };
     let status = Status {
         url: covenant_service::local_url(config.http_listen, &config.http),
-        fee_address: read_seed(&config.seed)?.identity().public().wallet_address(consumer.network),
+        fee_address: read_public_key(&config.seed)?.wallet_address(consumer.network),
         latest: finals::latest(&feed.db).await?,
         bonds: bonds.len(),
         slashed: ended(Ending::Slashed).count(),

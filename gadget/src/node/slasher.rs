@@ -48,7 +48,8 @@ impl<'a> Slasher<'a> {
     ) -> Result<Self, GadgetError> {
         let mut coordinators = Vec::new();
         for peer in &section.coordinators {
-            coordinators.push(Coordinator::with_token(&peer.url, Token::read(peer.token_file.as_deref())?)?);
+            coordinators
+                .push(Coordinator::any_of(&[&peer.url], Token::read(peer.token_file.as_deref())?.as_ref())?);
         }
         Ok(Self {
             node,

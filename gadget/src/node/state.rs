@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bitcoin::{OutPoint, Txid};
 use covenant_chain::Coin;
 use covenant_finality::{ConsumerHeight, Ending, Holding, Place, Registry, Stakes};
-use covenant_protocol::{Height, PublicKey};
+use covenant_protocol::{Committee, CommitteeId, Height, PublicKey};
 use covenant_store::StoreError;
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +24,7 @@ const GRACE: Duration = Duration::from_secs(30 * 60);
 pub(super) struct Tracked {
     #[serde(flatten)]
     pub(super) holding: Holding,
+    pub(super) committee: CommitteeId,
     /// The last spend that has been looked into.
     pub(super) ended: Option<(Txid, Ending)>,
 }
@@ -100,6 +101,14 @@ impl State {
         self.stakes.take();
     }
 
+    /// A committee may have been retired since its bonds were verified.
+    pub(super) fn retire(&mut self, committee: &Committee) {
+        for bond in self.bonds.values_mut().filter(|bond| bond.committee == committee.id()) {
+            bond.holding.fund_by = bond.holding.fund_by.into_iter().chain(committee.end_height()).min();
+        }
+        self.stakes.take();
+    }
+
     /// Whether `key` has, or had, a bond here.
     pub(super) fn knows(&self, key: PublicKey) -> bool {
         self.validators.contains(&key)
@@ -132,7 +141,7 @@ impl State {
         })
     }
 
-    pub(super) fn report(&self, Tracked { holding, ended }: &Tracked) -> BondReport {
+    pub(super) fn report(&self, Tracked { holding, ended, .. }: &Tracked) -> BondReport {
         let place = holding.place(&self.registry);
         let is_current =
             |(spend, _): &(Txid, Ending)| matches!(place, Place::Ended { txid, .. } if txid == *spend);

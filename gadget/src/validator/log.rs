@@ -12,6 +12,10 @@ use crate::notes::column;
 pub(super) const SCHEMA: Schema =
     Schema { role: "validator", migrations: &[include_str!("../../migrations/1_validator.sql")] };
 
+pub(super) fn owner(consumer: &Consumer, key: PublicKey) -> String {
+    format!("{key} on {}", consumer.chain_id)
+}
+
 /// What the log says to a block.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Recorded {
@@ -28,7 +32,7 @@ pub(super) struct Log {
 
 impl Log {
     pub(super) async fn open(path: &Path, consumer: &Consumer, key: PublicKey) -> Result<Self, StoreError> {
-        let db = Database::open(path, SCHEMA, format!("{key} on {}", consumer.chain_id)).await?;
+        let db = Database::open(path, SCHEMA, owner(consumer, key)).await?;
         Ok(Self { db, chain: consumer.chain_id.clone() })
     }
 

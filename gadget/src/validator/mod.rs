@@ -13,13 +13,13 @@ use std::sync::Arc;
 use covenant_chain::{Node, Poster, Troubles};
 use covenant_config::{HttpConfig, read_seed, read_validator_key};
 use covenant_finality::{Consumer, ConsumerHeight, ContextTree, Registry, Window};
-use covenant_protocol::{IdentityKey, Refusal, Tag};
-use covenant_service::{Metrics, Probe, Server, probes};
+use covenant_protocol::{IdentityKey, Refusal};
+use covenant_service::{ChainGauges, Metrics, Probe, Server, not_ready, serve_probes};
 use futures_util::future::join_all;
 use tokio::sync::{Mutex, watch};
 
 use self::log::Log;
-pub use self::operate::{RootStatus, Status, init, status};
+pub use self::operate::{RootStatus, Status, init, restore, status};
 use crate::comet::Comet;
 use crate::{GadgetError, NodeClient, ValidatorConfig, notes, read_consumer};
 
@@ -35,7 +35,6 @@ struct Standing {
     decided: Option<ConsumerHeight>,
     /// How many heights from `next` on have a confirmed root.
     covered: Option<u64>,
-    reserve_sat: Option<u64>,
 }
 
 /// What the validator's tasks share.
@@ -47,6 +46,7 @@ struct Validator {
     nodes: Vec<NodeClient>,
     troubles: Troubles,
     standing: watch::Sender<Standing>,
+    chain: watch::Sender<ChainGauges>,
     /// For each finality node, the lowest height that it waits for and has no root for.
     awaited: watch::Sender<BTreeMap<usize, ConsumerHeight>>,
     trees: Mutex<BTreeMap<Window, Arc<tokio::sync::OnceCell<Arc<ContextTree>>>>>,
@@ -93,11 +93,11 @@ impl Probe for Validator {
             .next
             .is_none()
             .then(|| "it has not checked its published votes yet".to_owned());
-        problem.or(starting).map_or(Ok(()), |problem| Err(Refusal::new(Tag::NotReady, problem)))
+        not_ready(problem.or(starting))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let Standing { next, decided, covered, reserve_sat } = *self.standing.borrow();
+        let Standing { next, decided, covered } = *self.standing.borrow();
         metrics.gauge(
             "voted_height",
             "The last consumer height that the validator has dealt with.",
@@ -109,8 +109,7 @@ impl Probe for Validator {
             decided.map(|height| height.0),
         );
         metrics.gauge("root_heights_left", "Consumer heights ahead that a confirmed root covers.", covered);
-        metrics.gauge("fee_reserve_sat", "The fee wallet's confirmed coins.", reserve_sat);
-        metrics.gauge("problems", "Duties that have a problem.", self.troubles.watch().borrow().len() as u64);
+        metrics.common(*self.chain.borrow(), self.troubles.all().len());
     }
 }
 
@@ -128,6 +127,10 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
         key,
         troubles: Troubles::default(),
         standing: watch::Sender::default(),
+        chain: watch::Sender::new(ChainGauges {
+            synced_at: Some(std::time::Instant::now()),
+            ..ChainGauges::default()
+        }),
         awaited: watch::Sender::default(),
         trees: Mutex::default(),
     });
@@ -149,7 +152,7 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
             join_all((0..validator.nodes.len()).map(|node| courier::deliver(&validator, node))),
             roots::post(&validator, poster.as_mut(), config.bitcoin.poll_interval),
             notes::publish_problems(&validator.log.db, &validator.troubles),
-            join_all(server.map(|server| server.serve(probes(Arc::clone(&validator)), 0))),
+            serve_probes(server, Arc::clone(&validator)),
         )
     };
     tokio::select! {

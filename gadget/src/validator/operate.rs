@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use bitcoin::Address;
-use covenant_config::{NodeFolder, create_key, create_private_dir, read_seed, read_validator_key};
+use covenant_config::{NodeFolder, create_key, create_private_dir, read_public_key};
 use covenant_finality::{BlockHash, ChainId, ConsumerHeight, Window};
 use covenant_protocol::{Height, IdentityKey, PublicKey};
-use covenant_store::{Database, is_in_use};
+use covenant_store::{Database, Restored, is_in_use};
 use serde::{Deserialize, Serialize};
 
-use super::log::{Log, SCHEMA};
+use super::log::{Log, SCHEMA, owner};
 use crate::comet::Comet;
 use crate::{GadgetError, NodeClient, ValidatorConfig, notes, read_consumer};
 
@@ -39,6 +39,15 @@ pub async fn init(
         db.close().await;
     }
     Ok(path)
+}
+
+/// Puts a backup in the database's place. Returns where that went, if there was one. The validator then votes
+/// only once every finality node has shown its published votes.
+pub async fn restore(config: &ValidatorConfig, backup: &Path) -> Result<Option<PathBuf>, GadgetError> {
+    let owner = owner(&read_consumer(&config.consumer)?, read_public_key(&config.key)?);
+    let restored = Restored::read(backup, &config.database, SCHEMA, owner).await?;
+    notes::write(restored.database.pool(), "restored", &true).await?;
+    Ok(restored.install().await?)
 }
 
 /// One window's root on Bitcoin.
@@ -88,8 +97,8 @@ pub async fn status(config: &ValidatorConfig) -> Result<Status, GadgetError> {
     let voted_height = log.last().await?;
     let (roots, reserve_sat) = notes::read(&log.db, "roots").await?.unwrap_or_default();
     let status = Status {
-        validator: read_validator_key(&config.key, consumer.network)?.public(),
-        fee_address: read_seed(&config.seed)?.identity().public().wallet_address(consumer.network),
+        validator: read_public_key(&config.key)?,
+        fee_address: read_public_key(&config.seed)?.wallet_address(consumer.network),
         voted_block: log
             .votes(voted_height.unwrap_or_default(), 1)
             .await?

@@ -45,6 +45,12 @@ impl Duty<'_> {
         let (validator, tip) = (self.validator, self.follower.sync(|_, _| ()).await?.height);
         let (consumer, key, standing) =
             (&validator.consumer, validator.key.public(), *validator.standing.borrow());
+        validator.chain.send_replace(covenant_service::ChainGauges {
+            height: Some(tip),
+            synced_at: Some(std::time::Instant::now()),
+            reserve_sat: Some(self.follower.wallet().balance().to_sat()),
+            deadline: self.deadlines.values().copied().min(),
+        });
         let Some(next) = standing.next else { return Ok(()) };
         let present = consumer.window(standing.decided.unwrap_or(next).max(next));
         // A finality node that lags may need an old window's root, but cannot make us pay for one without a vote.
@@ -62,7 +68,7 @@ impl Duty<'_> {
                         "block {height} holds another root of this key for window {window}, so its votes there will not count; someone else has the key"
                     )));
                 }
-                Some(_) => {}
+                Some(_) => _ = self.deadlines.remove(&window),
                 None => {
                     let blocks = if window > present { AHEAD_BLOCKS } else { URGENT_BLOCKS };
                     let deadline = *self.deadlines.entry(window).or_insert(tip.plus(blocks));
@@ -91,8 +97,7 @@ impl Duty<'_> {
             ahead.map_or(0, |root| root.last_height.next().minus(next.0).0),
             self.follower.wallet().balance().to_sat(),
         );
-        validator
-            .update(|standing| (standing.covered, standing.reserve_sat) = (Some(covered), Some(reserve_sat)));
+        validator.update(|standing| standing.covered = Some(covered));
         let now = (roots, reserve_sat);
         if self.shown.as_ref() != Some(&now) {
             notes::write(validator.log.db.pool(), "roots", &now).await?;

@@ -17,7 +17,7 @@ fn hosts_transport_keys_and_card_order_leave_the_id_alone() {
         members.reverse();
         members[0].transport_key = TransportKey([9; 32]);
         coordinators[0] =
-            CoordinatorEntry { address: "[::1]:9".into(), transport_key: TransportKey([8; 32]) };
+            CoordinatorEntry { address: "[::1]:9".into(), transport_key: TransportKey([8; 32]), url: None };
     });
     assert_eq!(moved, Ok(committee(3).id()));
 }

@@ -11,6 +11,8 @@ pub struct Evidence<'a> {
     pub ledger: &'a Ledger,
     /// The block that holds the package's funding transaction, if one does.
     pub funded: Option<Height>,
+    /// Whether the bond is no coin and never will be, which makes it no stake whenever it was funded.
+    pub spent: bool,
 }
 
 impl Ledger {
@@ -44,6 +46,16 @@ impl Ledger {
 }
 
 impl Evidence<'_> {
+    /// Checks that the bond was, or can still be, funded before its committee's end.
+    pub(crate) fn check_end(&self, end: Height) -> Result<(), Refusal> {
+        require!(
+            self.funded.map_or(self.spent || self.ledger.height() < end, |funded| funded <= end),
+            CommitteeRetired,
+            "its committee ended with block {end}, and a bond that is funded later never counts"
+        );
+        Ok(())
+    }
+
     /// Checks that the chain excused all of `missing`, and returns the last block for the funding.
     pub(crate) fn check(
         &self,

@@ -43,7 +43,7 @@ impl VerifiedPackage {
         &self.excluded
     }
 
-    /// With members excluded, the last block in which funding makes the bond count.
+    /// With members excluded or the committee retired, the last block in which funding makes the bond count.
     pub fn fund_by(&self) -> Option<Height> {
         self.fund_by
     }
@@ -119,8 +119,8 @@ impl Package {
 
     /// Checks everything against the verifier's own committee.
     ///
-    /// A package that lacks members is refused with [`Tag::NeedsNode`] unless `evidence` is given, and that
-    /// only after every other check has passed.
+    /// A package that lacks members, or whose committee is retired, is refused with [`Tag::NeedsNode`] unless
+    /// `evidence` is given, and that only after every other check has passed.
     pub fn verify(
         &self,
         committee: &Committee,
@@ -134,8 +134,15 @@ impl Package {
         let names_roster = !matches!(self.attempt, crate::Attempt::OffChain { as_of: None, .. });
         require!(missing.is_empty() || names_roster, MemberMissing, "{names} did not sign");
         let bond = self.open()?;
+        let end = committee.end_height();
+        if let Some(end) = end {
+            let message = format!(
+                "its committee ends with block {end}; it needs a Bitcoin node to show when it was funded"
+            );
+            evidence.ok_or_else(|| Refusal::new(Tag::NeedsNode, message))?.check_end(end)?;
+        }
         if missing.is_empty() {
-            return Ok(VerifiedPackage { bond, excluded, fund_by: None });
+            return Ok(VerifiedPackage { bond, excluded, fund_by: end });
         }
         committee.check_quorum(signers.len())?;
         let Some(evidence) = evidence else {
@@ -144,7 +151,7 @@ impl Package {
             return Err(Refusal::new(Tag::NeedsNode, message));
         };
         let fund_by = evidence.check(committee, self, &missing)?;
-        Ok(VerifiedPackage { bond, excluded, fund_by: Some(fund_by) })
+        Ok(VerifiedPackage { bond, excluded, fund_by: Some(end.map_or(fund_by, |end| end.min(fund_by))) })
     }
 
     /// Refuses a package for anything but `sent`. A valid package may still name another owner.

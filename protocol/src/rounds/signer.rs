@@ -213,6 +213,16 @@ impl Signer {
         self.open.remove(&attempt);
     }
 
+    /// Whether `attempt` holds secrets. If so, [`Self::handle_query`] needs no log entry for it.
+    pub fn is_open(&self, attempt: AttemptId) -> bool {
+        self.open.contains_key(&attempt)
+    }
+
+    /// How many attempts hold secrets, and when the oldest began.
+    pub fn secrets(&self) -> (usize, Option<Duration>) {
+        (self.open.len(), self.poll_timeout().map(|deadline| deadline.saturating_sub(self.lifetime)))
+    }
+
     /// When [`Self::handle_timeout`] next has work.
     pub fn poll_timeout(&self) -> Option<Duration> {
         self.open.values().map(|open| open.deadline).min()

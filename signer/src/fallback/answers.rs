@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bitcoin::Txid;
 use covenant_chain::{Follower, Post, Poster};
@@ -27,8 +28,8 @@ pub(super) struct Answers {
     log: Arc<Database>,
     vault: Vault,
     folder: SeedFolder,
-    /// With the last block in which each could be of use.
-    shares: HashMap<Txid, (ChainShare, Height)>,
+    /// With the last block in which each could be of use, and when this process got it.
+    shares: HashMap<Txid, (ChainShare, Height, Instant)>,
     /// Signatures that wait for the log.
     unlogged: HashMap<Txid, Entry>,
 }
@@ -55,6 +56,10 @@ impl Answers {
             shares: HashMap::new(),
             unlogged: HashMap::new(),
         })
+    }
+
+    pub(super) fn secrets(&self) -> crate::probe::Secrets {
+        (self.shares.len(), self.shares.values().map(|(.., since)| *since).min())
     }
 
     /// Hands the poster every answer that is due. One challenge's failure does not hold up the others.
@@ -93,7 +98,7 @@ impl Answers {
         {
             let share = ChainShare::new(seed, challenge, &self.identity);
             if share.entry() == entry {
-                self.shares.insert(challenge.txid, (share, challenge.sign_end));
+                self.shares.insert(challenge.txid, (share, challenge.sign_end, Instant::now()));
             }
         }
         Ok(entry)
@@ -126,7 +131,7 @@ impl Answers {
         log::write(self.log.pool(), share.entry()).await?;
         tracing::info!(challenge = %txid, request = %challenge.request_id, "committing by block {}", challenge.commit_end);
         poster.add(post(share.entry()));
-        self.shares.insert(txid, (share, challenge.sign_end));
+        self.shares.insert(txid, (share, challenge.sign_end, Instant::now()));
         Ok(())
     }
 
@@ -134,7 +139,7 @@ impl Answers {
         let txid = challenge.txid;
         let mut entry = self.load(challenge).await?;
         if entry.as_ref().is_some_and(|entry| entry.state == EntryState::Committed) {
-            if let Some((share, _)) = self.shares.remove(&txid) {
+            if let Some((share, ..)) = self.shares.remove(&txid) {
                 self.unlogged.insert(txid, share.sign(challenge, self.member)?);
             }
             if let Some(signed) = self.unlogged.get(&txid) {
@@ -165,7 +170,7 @@ impl Answers {
             challenge.ended.is_none() && (challenge.state != ChallengeState::Sign || committed)
         };
         let mut room_for_vanished = ledger.committee().terms().fallback.max_open_challenges;
-        self.shares.retain(|&txid, (_, last)| match ledger.challenge(txid) {
+        self.shares.retain(|&txid, (_, last, _)| match ledger.challenge(txid) {
             Some(challenge) => can_sign(challenge),
             None => {
                 ledger.height() < *last

@@ -4,18 +4,20 @@ mod answers;
 mod seed_folder;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use covenant_chain::{Follower, Node, Post, PostState, Poster, Trouble};
 use covenant_config::SignerConfig;
-use covenant_protocol::fallback::{Ledger, Offence, Record};
+use covenant_protocol::fallback::{Ledger, Offence, Part, Record};
 use covenant_protocol::{Height, IdentityKey, MemberIndex};
+use covenant_service::ChainGauges;
 use covenant_store::Database;
 use tokio::sync::watch;
 
 use self::answers::Answers;
+use crate::probe::Vitals;
 use crate::run::Membership;
-use crate::{ChainHealth, Health, SignerError, Suspension, log};
+use crate::{ChainHealth, SignerError, Suspension, log};
 
 /// A rejoin has no deadline, so its fee is planned for one that is always a day away.
 const REJOIN_BLOCKS: u32 = 144;
@@ -80,17 +82,23 @@ impl Duty {
         })
     }
 
-    /// Every step is safe to cut short, as a crash would.
-    pub(crate) async fn serve(mut self, health: watch::Sender<Health>, mut stop: watch::Receiver<()>) {
+    /// Every step is safe to cut short, as a crash would. Returns early if the committee has ended.
+    pub(crate) async fn serve(mut self, vitals: Arc<Vitals>, mut stop: watch::Receiver<()>) {
         tokio::select! {
-            () = self.watch(&health) => {}
-            _ = stop.changed() => {}
+        () = self.watch(&vitals) => tracing::info!("the committee has ended, and no challenge is open"),
+        _ = stop.changed() => {}
         }
         self.follower.close().await;
     }
 
-    async fn watch(&mut self, health: &watch::Sender<Health>) {
-        let (mut fallback, mut reserve, mut roster) = <(Trouble, Trouble, Trouble)>::default();
+    fn has_ended(&self) -> bool {
+        let ledger = self.follower.ledger();
+        ledger.committee().check_serving(Some(ledger.confirmed_height())).is_err()
+            && ledger.open_challenges().len() == 0
+    }
+
+    async fn watch(&mut self, vitals: &Vitals) {
+        let (mut reserve, mut roster) = <(Trouble, Trouble)>::default();
         loop {
             let (chain, problem) = match self.follower.sync(|_, _| ()).await {
                 Ok(tip) => (
@@ -99,28 +107,40 @@ impl Duty {
                 ),
                 Err(error) => (None, Some(error.to_string())),
             };
-            fallback.set("answering challenges", problem.clone());
             if let Some(chain) = &chain {
                 let address = self.identity.public().wallet_address(self.follower.node().network());
-
                 reserve.set(
                     "fee reserve",
                     chain.reserve_advice().map(|advice| format!("{advice} to {address}")),
                 );
-                let describe = |s: Suspension| {
-                    format!(
-                        "suspended by challenge {}; can rejoin from block {}",
-                        s.challenge, s.until_height
-                    )
-                };
-                roster.set("roster", chain.suspension.map(describe));
+                roster.set("roster", chain.suspension.map(|suspension| suspension.to_string()));
+                vitals.chain.send_replace(self.gauges(chain));
+                if self.has_ended() {
+                    return;
+                }
             }
-            health.send_if_modified(|health| {
-                let changed = (&health.chain, &health.fallback_problem) != (&chain, &problem);
-                (health.chain, health.fallback_problem) = (chain, problem);
-                changed
-            });
+            vitals.on_chain.send_replace(self.answers.secrets());
+            vitals.report("answering challenges", |health| &mut health.fallback_problem, problem);
+            vitals
+                .health
+                .send_if_modified(|health| std::mem::replace(&mut health.chain, chain) != health.chain);
             tokio::time::sleep(self.poll_interval).await;
+        }
+    }
+
+    fn gauges(&self, chain: &ChainHealth) -> ChainGauges {
+        let due = self.follower.ledger().open_challenges().filter_map(|challenge| {
+            match challenge.parts.get(&self.member)? {
+                Part { commitment: None, .. } => Some(challenge.commit_end).filter(|&end| end > chain.height),
+                Part { partials: None, .. } => Some(challenge.sign_end),
+                _ => None,
+            }
+        });
+        ChainGauges {
+            height: Some(chain.height),
+            synced_at: Some(Instant::now()),
+            reserve_sat: Some(chain.reserve_sat),
+            deadline: due.min(),
         }
     }
 

@@ -1,9 +1,11 @@
 //! What the tests stand on.
 
 mod bitcoin;
+mod daemons;
 mod gadget;
 mod net;
 mod puppets;
+mod relay;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -14,9 +16,11 @@ use serde_json::Value;
 use tokio::process::Command;
 
 pub(crate) use self::bitcoin::Bitcoin;
+pub(crate) use self::daemons::{EVERY_ROLE, get};
 pub(crate) use self::gadget::{ending, final_block};
 pub(crate) use self::net::{Net, VALIDATOR, key, members};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, entropy};
+pub(crate) use self::relay::Relay;
 
 pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_covenant");
 

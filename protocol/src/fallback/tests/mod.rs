@@ -163,7 +163,8 @@ impl Chain {
     }
 
     fn verify(&self, package: &Package, funded: Option<Height>) -> Result<Option<Height>, Tag> {
-        let verified = package.verify(&self.committee, Some(&Evidence { ledger: &self.ledger, funded }));
+        let verified =
+            package.verify(&self.committee, Some(&Evidence { ledger: &self.ledger, funded, spent: false }));
         verified.map(|verified| verified.fund_by()).map_err(|refusal| refusal.tag)
     }
 
