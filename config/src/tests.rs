@@ -123,10 +123,10 @@ fn rendered_configs_mention_every_field_and_read_back_with_paths_resolved() {
     for (text, json) in
         [(signer.render(), serde_json::json!(signer)), (coordinator.render(), serde_json::json!(coordinator))]
     {
-        let fields = json.as_object().unwrap().keys().chain(json["bitcoin"].as_object().unwrap().keys());
-        fields
-            .filter(|field| *field != "bitcoin")
-            .for_each(|field| assert!(text.contains(&format!("{field} = ")), "{field}"));
+        for (name, value) in json.as_object().unwrap() {
+            let fields = value.as_object().map_or(vec![name], |section| section.keys().collect());
+            fields.iter().for_each(|field| assert!(text.contains(&format!("{field} = ")), "{field}"));
+        }
     }
     each_saved(&signer.render(), |path| {
         assert_eq!(SignerConfig::read(path).unwrap().seed, path.with_file_name("seed"))

@@ -1,9 +1,6 @@
 //! A devnet's terms, and the files of its nodes.
 
-use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bitcoin::Network;
@@ -14,7 +11,7 @@ use covenant_config::{
 use covenant_protocol::fallback::Rules;
 use covenant_protocol::{Committee, Height, Policy, PublicKey, Terms};
 
-use crate::{DevnetError, Role, RpcAccess};
+use crate::{DevnetError, Role, RpcAccess, free_port};
 
 /// What kind of devnet to start.
 #[derive(Debug, Clone)]
@@ -86,22 +83,6 @@ impl Options {
             coordinator,
         }
     }
-}
-
-/// A loopback address whose TCP and UDP ports are both free. It lies below the ports that the system hands
-/// out by itself, so that a stopped process finds it free again.
-pub fn free_port() -> Result<SocketAddr, DevnetError> {
-    let random = || 10_000 + u16::try_from(getrandom::u32().unwrap_or(0) % 22_000).unwrap_or(0);
-    let mut candidates =
-        std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, random()))).take(100);
-    // A port that this process has handed out may not be bound yet.
-    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
-    let is_new =
-        |address: &SocketAddr| GIVEN.lock().unwrap_or_else(PoisonError::into_inner).insert(address.port());
-    let free = candidates.find(|address| {
-        is_new(address) && TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
-    });
-    free.ok_or_else(|| DevnetError::System("find a free port", std::io::ErrorKind::AddrInUse.into()))
 }
 
 /// What has been written.

@@ -8,6 +8,7 @@ mod error;
 mod faucet;
 mod launch;
 mod layout;
+mod ports;
 mod process;
 mod source;
 
@@ -17,6 +18,7 @@ pub use director::Director;
 pub use error::DevnetError;
 pub use faucet::{Faucet, new_key};
 pub use launch::{Devnet, Manifest, RpcAccess};
-pub use layout::{Options, free_port};
+pub use layout::Options;
+pub use ports::free_port;
 pub use process::{ProcessInfo, Role};
 pub use source::{BlockSource, Side};

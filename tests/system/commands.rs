@@ -140,7 +140,10 @@ async fn three_members_form_a_committee_by_hand_and_connect_by_host_name() {
             .await
             .is_ok_and(|status| status.members.iter().all(|member| member.connected))
     );
-    assert!(run("coordinator status --config hub/coordinator.toml").await.ok().out.contains("a, b, c"));
+    until!({
+        let status = run("coordinator status --config hub/coordinator.toml").await.ok().out;
+        status.lines().any(|line| line.starts_with("Connected") && line.ends_with("a, b, c"))
+    });
 }
 
 #[tokio::test]

@@ -7,6 +7,7 @@ mod audit;
 mod chain_rules;
 mod collusion;
 mod commands;
+mod config_page;
 mod crashes;
 mod delegation;
 mod deployment;

@@ -62,8 +62,10 @@ async fn bonds_complete_through_loss_a_partition_and_a_new_address_and_nobody_is
             command.args(["--map-root-user", "--net"]).stdout(Stdio::piped()).stderr(Stdio::piped());
             command
         };
-        let probe =
-            unshare().args(["sh", "-c", "ip link add a type veth && nft add table ip t"]).output().await;
+        let probe = unshare()
+            .args(["sh", "-c", "ip link add name probe type veth && nft add table ip t"])
+            .output()
+            .await;
         if !probe.is_ok_and(|probe| probe.status.success()) {
             return tell(
                 "skipped network faults: this needs unshare, ip, nft and the right to make namespaces",

@@ -72,7 +72,8 @@ async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
     let restored = notes::read(&log.db, "restored").await?.unwrap_or(false);
     let (mut checked, mut failure) = (false, None);
     for (node, status) in validator.nodes.iter().zip(statuses) {
-        match async { import(validator, node, status.map(|_| next)?).await }.await {
+        // From the height below, whose vote shows which branch the next must extend.
+        match async { import(validator, node, status.map(|_| next.minus(1))?).await }.await {
             Ok(()) => checked = true,
             Err(error @ GadgetError::Store(_)) => return Err(error),
             Err(error) => failure = Some(error),
