@@ -5,7 +5,7 @@ use std::time::Instant;
 use bitcoin::Amount;
 use covenant_chain::{ChainError, Follower, Post, PostState, Poster};
 use covenant_protocol::api::FallbackStatus;
-use covenant_protocol::fallback::{Evidence, Ledger};
+use covenant_protocol::fallback::Ledger;
 use covenant_protocol::{BlockRef, Height, PublicKey, Refusal, Tag};
 use covenant_service::ChainGauges;
 
@@ -72,8 +72,7 @@ impl Duty<'_> {
 
     /// Makes the ledger's roster the one that attempts use.
     pub(crate) fn publish(&self, tip: Option<Height>) {
-        let ledger = self.follower.ledger();
-        let roster = ledger.roster_at(ledger.confirmed_height());
+        let (roster, as_of) = self.follower.ledger().signing_roster();
         if roster != self.desk.view.borrow().roster {
             tracing::info!(
                 "the roster has {} of {} members",
@@ -83,9 +82,6 @@ impl Duty<'_> {
             // At once, or the old roster's failures would be challenged again in this very turn.
             self.desk.pending().values_mut().for_each(|pending| pending.failing_since = None);
         }
-        let as_of = ledger
-            .block(ledger.confirmed_height())
-            .filter(|_| roster.len() < self.desk.committee.members().len());
         self.change(|view| (view.roster, view.as_of, view.tip) = (roster, as_of, tip));
     }
 
@@ -201,16 +197,8 @@ impl Duty<'_> {
 
 /// Ends the pending requests that a challenge, anyone's, has signed for good.
 async fn take_packages(desk: &Desk, ledger: &Ledger) -> Result<(), ChainError> {
-    let oldest = ledger.height().minus(desk.committee.terms().policy.max_roster_age);
-    for challenge in ledger.challenges().rev().take_while(|challenge| challenge.record.height > oldest) {
-        let settled = challenge.ended.is_some_and(|ended| ended <= ledger.confirmed_height());
-        if settled
-            && desk.pending().contains_key(&challenge.request_id)
-            && let Some(package) = challenge.package(&desk.committee)
-            && package.verify(&desk.committee, Some(&Evidence { ledger, funded: None, spent: false })).is_ok()
-        {
-            desk.finish(challenge.request_id, Ok(&package)).await?;
-        }
+    for package in Vec::from_iter(ledger.settled_packages(|id| desk.pending().contains_key(&id))) {
+        desk.finish(package.id, Ok(&package)).await?;
     }
     Ok(())
 }

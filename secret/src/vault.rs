@@ -33,6 +33,7 @@ pub struct Vault(Arc<Mutex<Slots>>);
 
 struct Slots {
     pages: LockedPages,
+    capacity: usize,
     free: Vec<usize>,
 }
 
@@ -52,7 +53,13 @@ impl Vault {
     pub fn new(capacity: usize) -> Result<Self, VaultError> {
         let len = capacity.max(1) * SEED_BYTES;
         let pages = LockedPages::new(len).map_err(|error| VaultError::Lock(len, error))?;
-        Ok(Self(Arc::new(Mutex::new(Slots { pages, free: (0..capacity).rev().collect() }))))
+        Ok(Self(Arc::new(Mutex::new(Slots { pages, capacity, free: (0..capacity).rev().collect() }))))
+    }
+
+    /// How many seeds exist.
+    pub fn in_use(&self) -> usize {
+        let slots = lock(&self.0);
+        slots.capacity - slots.free.len()
     }
 
     /// Makes a seed whose bytes `fill` writes straight into locked memory.

@@ -107,7 +107,10 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
         );
     }
     drop(desk);
-    let on_chain = duty.map(|duty| tasks.spawn(duty.serve(Arc::clone(&vitals), stop.subscribe())).id());
+    let on_chain = duty.map(|duty| {
+        let (vitals, stop) = (Arc::clone(&vitals), stop.subscribe());
+        tasks.spawn_blocking(move || duty.serve(&vitals, stop)).id()
+    });
 
     // A signer that has lost a task must not look alive.
     let outcome = tokio::select! {

@@ -2,7 +2,9 @@
 
 use super::{ChallengeState, Ledger};
 use crate::refusal::require;
-use crate::{Attempt, Committee, Height, MemberIndex, MemberName, Package, Refusal, Tag};
+use crate::{
+    Attempt, BlockRef, Committee, Height, MemberIndex, MemberName, Package, Refusal, RequestId, Tag,
+};
 
 /// What the verifier's own node shows.
 #[derive(Debug, Clone, Copy)]
@@ -16,6 +18,29 @@ pub struct Evidence<'a> {
 }
 
 impl Ledger {
+    /// Who signs off chain now: the roster at the last confirmed block, and that block if it is not everyone.
+    pub fn signing_roster(&self) -> (Vec<MemberIndex>, Option<BlockRef>) {
+        let roster = self.roster_at(self.confirmed_height());
+        let as_of =
+            self.block(self.confirmed_height()).filter(|_| roster.len() < self.committee().members().len());
+        (roster, as_of)
+    }
+
+    /// The packages that challenges have made for good, for the `wanted` requests, and that can still be funded.
+    pub fn settled_packages(&self, wanted: impl Fn(RequestId) -> bool) -> impl Iterator<Item = Package> {
+        let (committee, evidence) = (self.committee(), Evidence { ledger: self, funded: None, spent: false });
+        let oldest = self.height().minus(committee.terms().policy.max_roster_age);
+        self.challenges()
+            .rev()
+            .take_while(move |challenge| challenge.record.height > oldest)
+            .filter(move |challenge| {
+                challenge.ended.is_some_and(|ended| ended <= self.confirmed_height())
+                    && wanted(challenge.request_id)
+            })
+            .filter_map(|challenge| challenge.package(committee))
+            .filter(move |package| package.verify(committee, Some(&evidence)).is_ok())
+    }
+
     /// The height of the roster on which `package` rests, and the members that had to sign it.
     pub fn roster_of(&self, package: &Package) -> Result<(Height, Vec<MemberIndex>), Refusal> {
         match package.attempt {

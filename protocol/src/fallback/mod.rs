@@ -1,5 +1,6 @@
 //! Signing on Bitcoin: the records, their carriers, and the one fold from blocks to verdicts and roster.
 
+mod answerer;
 mod block;
 mod carrier;
 mod challenge;
@@ -11,6 +12,8 @@ mod record;
 mod roster;
 mod rules;
 
+#[doc(hidden)]
+pub use answerer::{Answerer, Keeper};
 pub use block::BlockDigest;
 pub use carrier::{Assembler, Carrier};
 pub use challenge::{Challenge, ChallengeState, Part, Posted, Verdict, Window};

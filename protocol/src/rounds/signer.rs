@@ -220,7 +220,7 @@ impl Signer {
 
     /// How many attempts hold secrets, and when the oldest began.
     pub fn secrets(&self) -> (usize, Option<Duration>) {
-        (self.open.len(), self.poll_timeout().map(|deadline| deadline.saturating_sub(self.lifetime)))
+        (self.vault.in_use(), self.poll_timeout().map(|deadline| deadline.saturating_sub(self.lifetime)))
     }
 
     /// When [`Self::handle_timeout`] next has work.

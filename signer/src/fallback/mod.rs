@@ -1,6 +1,6 @@
 //! The signer's duty on Bitcoin: follow its own node, answer challenges, and rejoin. No coordinator takes part.
 
-mod answers;
+mod keeping;
 mod seed_folder;
 
 use std::sync::Arc;
@@ -8,13 +8,15 @@ use std::time::{Duration, Instant};
 
 use covenant_chain::{Follower, Node, Post, PostState, Poster, Trouble};
 use covenant_config::SignerConfig;
-use covenant_protocol::fallback::{Ledger, Offence, Part, Record};
+use covenant_protocol::fallback::{Answerer, Ledger, Offence, Part, Record};
 use covenant_protocol::{Height, IdentityKey, MemberIndex};
 use covenant_service::ChainGauges;
 use covenant_store::Database;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use self::answers::Answers;
+use self::keeping::Keeping;
+use self::seed_folder::SeedFolder;
 use crate::probe::Vitals;
 use crate::run::Membership;
 use crate::{ChainHealth, SignerError, Suspension, log};
@@ -44,13 +46,33 @@ pub(crate) fn rejoin_post(
 pub(crate) struct Duty {
     follower: Follower,
     poster: Poster,
-    answers: Answers,
+    answerer: Answerer,
+    folder: SeedFolder,
+    epoch: Instant,
     log: Arc<Database>,
     member: MemberIndex,
     identity: Arc<IdentityKey>,
     auto_rejoin: bool,
     poll_interval: Duration,
     max_sat_per_vbyte: u64,
+}
+
+/// Runs the duty's steps from its own thread.
+struct Shift {
+    runtime: Handle,
+    stop: watch::Receiver<()>,
+}
+
+impl Shift {
+    /// `None` once the signer stops.
+    fn run<T>(&mut self, step: impl Future<Output = T>) -> Option<T> {
+        self.runtime.block_on(async {
+            tokio::select! {
+                done = step => Some(done),
+                _ = self.stop.changed() => None,
+            }
+        })
+    }
 }
 
 impl Duty {
@@ -72,7 +94,9 @@ impl Duty {
         Ok(Self {
             follower,
             poster,
-            answers: Answers::new(config, member, Arc::clone(&log))?,
+            answerer: Answerer::new(&member.committee.terms().fallback, member.index, Arc::clone(&identity))?,
+            folder: SeedFolder::open(config.runtime_dir.as_deref(), member.committee.id(), identity.public()),
+            epoch: Instant::now(),
             log,
             member: member.index,
             identity,
@@ -82,13 +106,13 @@ impl Duty {
         })
     }
 
-    /// Every step is safe to cut short, as a crash would. Returns early if the committee has ended.
-    pub(crate) async fn serve(mut self, vitals: Arc<Vitals>, mut stop: watch::Receiver<()>) {
-        tokio::select! {
-        () = self.watch(&vitals) => tracing::info!("the committee has ended, and no challenge is open"),
-        _ = stop.changed() => {}
+    /// Blocks its thread until `stop` changes or the committee has ended. Every step is safe to cut short, as a crash would.
+    pub(crate) fn serve(mut self, vitals: &Vitals, stop: watch::Receiver<()>) {
+        let mut shift = Shift { runtime: Handle::current(), stop };
+        if self.watch(vitals, &mut shift).is_some() {
+            tracing::info!("the committee has ended, and no challenge is open");
         }
-        self.follower.close().await;
+        shift.runtime.block_on(self.follower.close());
     }
 
     fn has_ended(&self) -> bool {
@@ -97,14 +121,17 @@ impl Duty {
             && ledger.open_challenges().len() == 0
     }
 
-    async fn watch(&mut self, vitals: &Vitals) {
+    fn watch(&mut self, vitals: &Vitals, shift: &mut Shift) -> Option<()> {
         let (mut reserve, mut roster) = <(Trouble, Trouble)>::default();
         loop {
-            let (chain, problem) = match self.follower.sync(|_, _| ()).await {
-                Ok(tip) => (
-                    Some(self.chain_health(tip.height)),
-                    self.act().await.err().map(|error| error.to_string()),
-                ),
+            let (chain, problem) = match shift.run(self.follower.sync(|_, _| ()))? {
+                Ok(tip) => {
+                    let answered = self.answer(&shift.runtime);
+                    (
+                        Some(self.chain_health(tip.height)),
+                        shift.run(self.post(answered))?.err().map(|error| error.to_string()),
+                    )
+                }
                 Err(error) => (None, Some(error.to_string())),
             };
             if let Some(chain) = &chain {
@@ -116,15 +143,16 @@ impl Duty {
                 roster.set("roster", chain.suspension.map(|suspension| suspension.to_string()));
                 vitals.chain.send_replace(self.gauges(chain));
                 if self.has_ended() {
-                    return;
+                    return Some(());
                 }
             }
-            vitals.on_chain.send_replace(self.answers.secrets());
+            let (alive, oldest) = self.answerer.secrets();
+            vitals.on_chain.send_replace((alive, oldest.map(|since| self.epoch + since)));
             vitals.report("answering challenges", |health| &mut health.fallback_problem, problem);
             vitals
                 .health
                 .send_if_modified(|health| std::mem::replace(&mut health.chain, chain) != health.chain);
-            tokio::time::sleep(self.poll_interval).await;
+            shift.run(tokio::time::sleep(self.poll_interval))?;
         }
     }
 
@@ -166,9 +194,19 @@ impl Duty {
         }
     }
 
+    fn answer(&mut self, runtime: &Handle) -> Result<(), SignerError> {
+        let mut keeping = Keeping {
+            runtime,
+            log: &self.log,
+            folder: &self.folder,
+            follower: &self.follower,
+            poster: &mut self.poster,
+        };
+        self.answerer.update(self.follower.ledger(), self.epoch.elapsed(), &mut keeping)
+    }
+
     /// Does all that it can, and returns the first problem.
-    async fn act(&mut self) -> Result<(), SignerError> {
-        let answered = self.answers.update(&self.follower, &mut self.poster).await;
+    async fn post(&mut self, answered: Result<(), SignerError>) -> Result<(), SignerError> {
         let rejoin = if answered.is_ok() { self.rejoin().await } else { Ok(None) };
         let mut stuck = Ok(());
         for report in self.poster.drive(&self.follower).await? {

@@ -1,0 +1,102 @@
+//! Records and pieces. An input is a list of scripts, each behind two bytes: the high bit begins a block, and the rest
+//! is its length. Each becomes a transaction that spends the one before, and pays every stipend.
+
+use std::sync::{Arc, LazyLock};
+
+use bitcoin::hashes::Hash;
+use bitcoin::{
+    Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, absolute, transaction,
+};
+use covenant_finality::{ContextTree, Registry, Window};
+use covenant_protocol::fallback::{Assembler, BlockDigest, Carrier, Fold, Ledger, Record};
+use covenant_protocol::{BlockRef, MemberIndex, PartialSignature, Partials};
+
+use crate::fixtures::{BONDS, COMMITTEE, KEY, commitment};
+use crate::votes::CONSUMER;
+
+static STIPENDS: LazyLock<Vec<TxOut>> = LazyLock::new(|| {
+    COMMITTEE
+        .members()
+        .iter()
+        .map(|member| TxOut { value: Amount::ONE_BTC, script_pubkey: member.identity.wallet_script() })
+        .collect()
+});
+
+fn blocks(mut data: &[u8]) -> Vec<Vec<Transaction>> {
+    let (mut blocks, mut last) = (vec![Vec::new(), Vec::new()], Txid::from_byte_array([1; 32]));
+    while let Some((&[high, low], rest)) = data.split_first_chunk() {
+        let script;
+        (script, data) = rest.split_at(rest.len().min(u16::from_be_bytes([high & 0x7f, low]).into()));
+        let mut output =
+            vec![TxOut { value: Amount::ZERO, script_pubkey: ScriptBuf::from_bytes(script.to_vec()) }];
+        output.extend(STIPENDS.iter().cloned());
+        let input = vec![TxIn { previous_output: OutPoint::new(last, 1), ..TxIn::default() }];
+        let tx = Transaction {
+            version: transaction::Version::TWO,
+            lock_time: absolute::LockTime::ZERO,
+            input,
+            output,
+        };
+        last = tx.compute_txid();
+        blocks.extend((high >= 0x80).then(Vec::new));
+        blocks.last_mut().expect("there are two").push(tx);
+    }
+    blocks
+}
+
+pub(crate) fn parse(data: &[u8]) -> bool {
+    if let Ok(record) = Record::decode(data) {
+        assert_eq!(record.encode(), data);
+    }
+    let (mut ledger, mut registry) =
+        (Ledger::new(Arc::clone(&COMMITTEE)), Registry::with_bonds(Arc::clone(&CONSUMER)));
+    let (mut assembler, mut read) = (Assembler::default(), false);
+    // And then enough empty blocks for a verdict.
+    for transactions in blocks(data).into_iter().chain(vec![Vec::new(); 15]) {
+        let height = ledger.height().next();
+        assembler.begin_block(height);
+        for (record, _) in transactions.iter().filter_map(|tx| assembler.read(tx, height)) {
+            assert_eq!(Record::decode(&record.encode()), Ok(record));
+            read = true;
+        }
+        let digest = BlockDigest {
+            block: BlockRef { height, hash: BlockHash::all_zeros() },
+            time: 0,
+            fees: Amount::ZERO,
+            vbytes: 1,
+            transactions,
+        };
+        ledger.apply(&digest);
+        registry.take_block(&digest);
+    }
+    assert!(
+        ledger.open_challenges().len() == 0
+            && ledger.challenges().all(|challenge| challenge.package(&COMMITTEE).is_none())
+    );
+    read
+}
+
+pub(crate) fn examples() -> Vec<Vec<u8>> {
+    let framed = |carrier: Carrier, record: &Record| {
+        let frame = |script: ScriptBuf| {
+            [&u16::try_from(script.len()).expect("a short record").to_be_bytes(), script.as_bytes()].concat()
+        };
+        carrier.scripts(record).into_iter().flat_map(frame).collect::<Vec<_>>()
+    };
+    let [plain, delegated] = [0, 1]
+        .map(|bond| Record::challenge(BONDS[bond].package().request.clone(), COMMITTEE.terms().start_height));
+    let challenge = framed(Carrier::Whole, &plain);
+    let (txid, member) = (blocks(&challenge)[1][0].compute_txid(), MemberIndex(0));
+    let records = [
+        plain,
+        delegated,
+        Record::commitment(txid, member, commitment()),
+        Record::partials(txid, member, Partials([PartialSignature([1; 32]); 3])),
+        Record::rejoin(COMMITTEE.id(), member, &KEY, txid),
+        ContextTree::new(&CONSUMER, &KEY, Window(0)).record(&KEY),
+    ];
+    let both = |record| {
+        [framed(Carrier::Pieces, record), [challenge.clone(), framed(Carrier::Whole, record)].concat()]
+    };
+    records.iter().flat_map(both).collect()
+}

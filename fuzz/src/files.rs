@@ -1,0 +1,109 @@
+//! The files that people hand over: packages, committee files and cards, and PSBTs.
+
+use bitcoin::hex::DisplayHex;
+use bitcoin::{Amount, Psbt, TxOut};
+use covenant_config::{Card, read_committee, render_committee};
+use covenant_protocol::{Lock, Stage, TxKind};
+use covenant_staker::{Draft, Order, PackageFile, Signed, Spend, owner_signatures};
+
+use crate::fixtures::{BONDS, COMMITTEE, COMMITTEE_FILE, KEY, PACKAGE_FILES, as_file};
+
+fn utf16(text: &str) -> Vec<u8> {
+    format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+/// Without its members' keys, no edit makes a package of another bond.
+pub(crate) fn package(data: &[u8]) -> bool {
+    let Ok(file) = as_file(data, PackageFile::read) else { return false };
+    if let Ok(bond) = file.package.open() {
+        let transactions = &bond.package().transactions;
+        assert!(BONDS.iter().any(|known| known.package().transactions == *transactions));
+        assert!(!file.key_origins.descriptor(bond.contract(), Stage::Bond).is_empty());
+    }
+    if let Err(refusal) = file.package.verify(&COMMITTEE, None) {
+        assert!(!refusal.to_string().contains(char::is_control), "a file's text breaks a log line");
+    }
+    true
+}
+
+pub(crate) fn packages() -> Vec<Vec<u8>> {
+    PACKAGE_FILES.into_iter().map(Vec::from).chain([utf16(PACKAGE_FILES[0])]).collect()
+}
+
+/// What is read can be written, and reads the same again.
+pub(crate) fn committee(data: &[u8]) -> bool {
+    let Ok(committee) = as_file(data, read_committee) else { return as_file(data, Card::read).is_ok() };
+    assert_eq!(
+        as_file(render_committee(&committee).as_bytes(), read_committee).ok().as_ref(),
+        Some(&committee)
+    );
+    _ = committee.admit(&BONDS[0].package().request, committee.end_height());
+    true
+}
+
+pub(crate) fn committees() -> Vec<Vec<u8>> {
+    let cards = [
+        Card::Member(COMMITTEE.members()[0].clone()),
+        Card::Coordinator(COMMITTEE.coordinators()[0].clone()),
+    ];
+    let retired = render_committee(&(**COMMITTEE).clone().retired(Some(covenant_protocol::Height(500))));
+    cards
+        .map(|card| card.render().into())
+        .into_iter()
+        .chain([COMMITTEE_FILE.into(), utf16(&retired)])
+        .collect()
+}
+
+/// As a draft, and as what a wallet has signed.
+pub(crate) fn psbt(data: &[u8]) -> bool {
+    let draft = Draft::parse(data);
+    if let Ok(draft) = &draft {
+        assert_eq!(
+            Draft::parse(draft.to_base64().as_bytes()).expect("its own output").transaction(),
+            draft.transaction()
+        );
+        let amount = draft.transaction().output.first().map_or(Amount::ZERO, |output| output.value);
+        _ = (draft.fee(), Order::new(KEY.public(), amount, Lock::Blocks(30)).request(&COMMITTEE, draft));
+    }
+    let Ok(signed) = as_file(data, Signed::read) else { return draft.is_ok() };
+    _ = owner_signatures(&BONDS[1], std::slice::from_ref(&signed));
+    for bond in BONDS.iter() {
+        if let Ok(tx) = Spend::complete(bond, signed.clone()) {
+            assert!(tx.input.iter().all(|input| !input.witness.is_empty()));
+        }
+    }
+    true
+}
+
+pub(crate) fn psbts() -> Vec<Vec<u8>> {
+    let mut draft =
+        Psbt::from_unsigned_tx(BONDS[0].package().request.funding.clone()).expect("it is unsigned");
+    draft.inputs[0].witness_utxo =
+        Some(TxOut { value: Amount::ONE_BTC, script_pubkey: KEY.public().wallet_script() });
+    let fields = |pairs: &[(u8, &[u8])]| {
+        let pair = |&(key, value): &(u8, &[u8])| {
+            [&[1, key, u8::try_from(value.len()).expect("short")], value].concat()
+        };
+        pairs.iter().flat_map(pair).chain([0]).collect::<Vec<_>>()
+    };
+    let (two, spent) = (
+        [2, 0, 0, 0],
+        bitcoin::consensus::serialize(draft.inputs[0].witness_utxo.as_ref().expect("it is set")),
+    );
+    let version_2 = [
+        b"psbt\xff".to_vec(),
+        fields(&[(0x02, &two), (0x04, &[1]), (0x05, &[1]), (0xfb, &two)]),
+        fields(&[(0x01, &spent), (0x0e, &[7; 32]), (0x0f, &two), (0x12, &two)]),
+        fields(&[(0x03, &500_000u64.to_le_bytes()), (0x04, &[0x51])]),
+    ];
+    let texts = [
+        draft.to_string().into(),
+        utf16(&draft.serialize().to_upper_hex_string()),
+        format!("{{\"psbt\": \"{draft}\"}}").into(),
+    ];
+    let presigned = BONDS.iter().flat_map(|bond| TxKind::ALL.map(|kind| bond.psbt(kind).serialize()));
+    presigned
+        .chain(texts)
+        .chain([draft.serialize(), version_2.concat(), bitcoin::consensus::serialize(&draft.unsigned_tx)])
+        .collect()
+}

@@ -1,0 +1,43 @@
+//! Each parser with what its readers then do, and the properties that must hold for any input.
+
+mod chain;
+mod files;
+mod fixtures;
+mod votes;
+mod wire;
+
+/// One parser.
+#[derive(Clone, Copy)]
+pub struct Target {
+    /// Its name.
+    pub name: &'static str,
+    /// Returns whether the input was read as something. A broken property is a panic.
+    pub parse: fn(&[u8]) -> bool,
+    /// Valid inputs to begin with.
+    pub examples: fn() -> Vec<Vec<u8>>,
+}
+
+/// All of them.
+pub static TARGETS: [Target; 6] = [
+    Target { name: "wire", parse: wire::parse, examples: wire::examples },
+    Target { name: "records", parse: chain::parse, examples: chain::examples },
+    Target { name: "package", parse: files::package, examples: files::packages },
+    Target { name: "committee", parse: files::committee, examples: files::committees },
+    Target { name: "psbt", parse: files::psbt, examples: files::psbts },
+    Target { name: "votes", parse: votes::parse, examples: votes::examples },
+];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_example_is_read_and_nothing_is_not() {
+        for Target { name, parse, examples } in TARGETS {
+            assert!(!parse(&[]), "{name}");
+            for (number, example) in examples().iter().enumerate() {
+                assert!(parse(example), "{name} {number}");
+            }
+        }
+    }
+}

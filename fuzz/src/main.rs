@@ -1,0 +1,28 @@
+//! Fuzzes the target that `TARGET` names. Its examples go into the corpus first.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use covenant_fuzz::{TARGETS, Target};
+
+static TARGET: LazyLock<&Target> = LazyLock::new(|| {
+    let name = std::env::var("TARGET").unwrap_or_default();
+    let names = || TARGETS.map(|target| target.name).join(", ");
+    TARGETS
+        .iter()
+        .find(|target| target.name == name)
+        .unwrap_or_else(|| panic!("set TARGET to one of {}", names()))
+});
+
+libfuzzer_sys::fuzz_target!(
+    init: {
+        let corpus = std::env::args().skip(1).find(|argument| !argument.starts_with('-')).map(std::path::PathBuf::from);
+        for corpus in corpus.filter(|corpus| corpus.is_dir()).iter() {
+            for (number, example) in (TARGET.examples)().into_iter().enumerate() {
+                std::fs::write(corpus.join(format!("example-{number}")), example).expect("the corpus is writable");
+            }
+        }
+    },
+    |data: &[u8]| _ = (TARGET.parse)(data)
+);

@@ -1,0 +1,215 @@
+//! The invariants that span parties. It sees all that leaves a signer, and trusts none of the product's bookkeeping.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use bitcoin::Txid;
+use bitcoin::hashes::Hash;
+use covenant_protocol::fallback::{Challenge, Ledger, Record, Verdict};
+use covenant_protocol::rounds::{Entry, EntryState};
+use covenant_protocol::wire::{Answer, Query};
+use covenant_protocol::{
+    Attempt, AttemptId, Commitment, MemberIndex, MemberKey, Partials, PublicNonce, Request, RequestId,
+    VerifiedPackage,
+};
+
+use super::chain::{Chain, Post};
+use super::oracle::{Oracle, sum};
+use crate::run::Run;
+
+/// Two record types.
+pub(super) const COMMITMENT: u8 = 2;
+pub(super) const PARTIALS: u8 = 3;
+
+/// The records of one type that `member`'s own signer has sent for a challenge.
+pub(super) fn records(
+    chain: &Chain,
+    member: MemberIndex,
+    kind: u8,
+    challenge: Txid,
+) -> impl Iterator<Item = &Post> {
+    chain
+        .posts
+        .iter()
+        .filter(move |post| post.sender == Some(member) && is_for(&post.record.encode(), kind, challenge))
+}
+
+fn is_for(record: &[u8], kind: u8, challenge: Txid) -> bool {
+    record[0] == kind && record[1..5] == challenge.as_byte_array()[..4]
+}
+
+#[derive(Default)]
+pub(super) struct Referee {
+    rogues: Vec<MemberIndex>,
+    /// The requests that are within the policy.
+    lawful: Vec<RequestId>,
+    /// Each off-chain attempt's latest commitment, and the request that it first answered.
+    committed: BTreeMap<(MemberIndex, AttemptId), (Commitment, Request)>,
+    /// The nonce of each partial signature that was made.
+    made: BTreeMap<[u8; 32], PublicNonce>,
+    /// The partial signature that each nonce has given to the world.
+    released: BTreeMap<PublicNonce, [u8; 32]>,
+    oracles: BTreeMap<(RequestId, Vec<MemberKey>), Rc<Oracle>>,
+}
+
+impl Referee {
+    pub(super) fn new(rogues: &[MemberIndex]) -> Self {
+        Self { rogues: rogues.to_vec(), ..Self::default() }
+    }
+
+    pub(super) fn admit(&mut self, request: &Request) {
+        self.lawful.push(request.id());
+    }
+
+    fn oracle(&mut self, request: &Request, mut keys: Vec<MemberKey>) -> Rc<Oracle> {
+        keys.sort_unstable();
+        Rc::clone(
+            self.oracles
+                .entry((request.id(), keys))
+                .or_insert_with_key(|(_, keys)| Rc::new(Oracle::new(request, keys))),
+        )
+    }
+
+    /// True if these partials are new.
+    fn is_new(&mut self, commitment: &Commitment, partials: &Partials) -> bool {
+        let known = self.made.len();
+        partials
+            .0
+            .iter()
+            .zip(commitment.nonces)
+            .for_each(|(partial, nonce)| _ = self.made.entry(partial.0).or_insert(nonce));
+        self.made.len() > known
+    }
+
+    fn release(&mut self, member: MemberIndex, partials: impl IntoIterator<Item = [u8; 32]>) {
+        for partial in partials {
+            let first = *self.released.entry(self.made[&partial]).or_insert(partial);
+            assert!(first == partial, "a nonce signs twice: {member:?} has given its key away");
+        }
+    }
+
+    fn check_lawful(&self, member: MemberIndex, request: &Request) {
+        assert!(
+            self.lawful.contains(&request.id()),
+            "an honest key signs something else: {member:?} took a request outside the policy"
+        );
+    }
+
+    pub(super) fn check_answer(&mut self, member: MemberIndex, query: &Query, answer: &Answer) {
+        let slot = (member, query.attempt());
+        match (query, answer) {
+            (_, Answer::Refused(_)) => {}
+            (Query::Commit(commit), Answer::Committed(commitment)) => {
+                self.check_lawful(member, &commit.request);
+                if self.committed.get(&slot).is_none_or(|(earlier, _)| *earlier != **commitment) {
+                    self.committed.insert(slot, (**commitment, commit.request.clone()));
+                }
+            }
+            (Query::Sign(sign), Answer::Signed(partials)) => {
+                // Without a commitment that came out, its nonces are unknown to all.
+                let Some((commitment, request)) = self.committed.get(&slot).cloned() else { return };
+                let is_new = self.is_new(&commitment, partials);
+                self.release(member, partials.0.map(|partial| partial.0));
+                if is_new && !self.rogues.contains(&member) {
+                    self.oracle(&request, sign.keys.clone()).check_partials(
+                        &commitment,
+                        &sign.nonces,
+                        partials,
+                    );
+                }
+            }
+            _ => panic!("{member:?} answered the wrong round"),
+        }
+    }
+
+    /// An entry that a signer means to log for `challenge`.
+    pub(super) fn check_entry(&mut self, member: MemberIndex, entry: &Entry, challenge: &Challenge) {
+        self.check_lawful(member, &challenge.record.value);
+        if let EntryState::Signed { partials, .. } = &entry.state
+            && self.is_new(&entry.commitment, partials)
+            && !self.rogues.contains(&member)
+        {
+            let all: Vec<_> =
+                challenge.parts.values().filter_map(|part| Some(part.commitment.as_ref()?.value)).collect();
+            let oracle =
+                self.oracle(&challenge.record.value, all.iter().map(|commitment| commitment.key).collect());
+            oracle.check_partials(&entry.commitment, &sum(&all), partials);
+        }
+    }
+
+    pub(super) fn check_record(&mut self, member: MemberIndex, record: &Record, ledger: &Ledger) {
+        let bytes = record.encode();
+        let Some(challenge) =
+            ledger.open_challenges().find(|challenge| is_for(&bytes, PARTIALS, challenge.txid))
+        else {
+            return;
+        };
+        let (partials, posted) = (bytes[7..].as_chunks().0, challenge.parts[&member].commitment.as_ref());
+        let nonces = posted.expect("it signs only once it has committed").value.nonces;
+        partials
+            .iter()
+            .zip(nonces)
+            .for_each(|(&partial, nonce)| _ = self.made.entry(partial).or_insert(nonce));
+        self.release(member, partials.iter().copied());
+    }
+
+    /// The verdicts of the chain's last block, against the referee's own reading of the windows.
+    pub(super) fn check_verdicts(&self, run: &mut Run, chain: &Chain) {
+        let (ledger, rules) = (chain.ledger(), chain.ledger().committee().terms().fallback);
+        for challenge in ledger.challenges().filter(|challenge| challenge.ended == Some(ledger.height())) {
+            run.note(challenge.state.as_str(), challenge.txid);
+            let commit_end = challenge.record.height.0 + u32::from(rules.commit_blocks);
+            let sign_end = commit_end + u32::from(rules.confirmations - 1 + rules.sign_blocks);
+            for member in ledger.committee().indices() {
+                let Some(verdict) = challenge.verdict(member).filter(|verdict| verdict.is_offence()) else {
+                    continue;
+                };
+                if self.rogues.contains(&member) {
+                    run.note("rogue suspended", member);
+                    continue;
+                }
+                run.note("honest member suspended", (member, verdict.as_str()));
+                let within = |kind, heights: std::ops::RangeInclusive<u32>| {
+                    records(chain, member, kind, challenge.txid)
+                        .filter_map(Post::confirmed)
+                        .any(|height| heights.contains(&height.0))
+                };
+                let in_time = match verdict {
+                    Verdict::Absent => within(COMMITMENT, challenge.record.height.0 + 1..=commit_end),
+                    _ => within(PARTIALS, commit_end + 1..=sign_end) && !chain.shaken,
+                };
+                assert!(
+                    !in_time,
+                    "an honest member is suspended: {member:?} is {verdict:?}, and its record came in time"
+                );
+            }
+        }
+    }
+
+    /// A package that the staker has accepted.
+    pub(super) fn check_package(
+        &mut self,
+        run: &mut Run,
+        sent: &Request,
+        verified: &VerifiedPackage,
+        ledger: &Ledger,
+    ) {
+        let package = verified.bond().package();
+        for (index, member) in ledger.committee().indices().zip(ledger.committee().members()) {
+            let signed = package.members.iter().any(|listed| listed.identity == member.identity);
+            assert!(
+                signed || !ledger.offences(index).is_empty(),
+                "a package lacks {index:?}, who never failed a challenge"
+            );
+        }
+        self.oracle(sent, package.members.iter().map(|member| member.key).collect()).spend(verified.bond());
+        run.note("spent a package", package.id.0);
+        for (event, holds) in [
+            ("spent a package from the chain", matches!(package.attempt, Attempt::OnChain { .. })),
+            ("spent a package that lacks members", !verified.excluded().is_empty()),
+            ("spent a delegation", package.delegation.is_some()),
+        ] {
+            holds.then(|| run.note(event, ()));
+        }
+    }
+}

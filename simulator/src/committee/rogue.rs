@@ -1,0 +1,206 @@
+//! What dishonest members and a dishonest coordinator try. They share all that any of them has seen.
+
+use bitcoin::Amount;
+use bitcoin::hashes::Hash;
+use covenant_protocol::fallback::{ChallengeState, Ledger, Record};
+use covenant_protocol::wire::{Answer, Commit, Query};
+use covenant_protocol::{
+    Attempt, AttemptId, Commitment, MemberIndex, Package, PartialSignature, Partials, Refusal, Request, Tag,
+    tagged_hash,
+};
+
+use super::plan::{Plan, identity};
+use super::{Message, Stage};
+use crate::run::Run;
+
+pub(super) struct Rogue {
+    pub(super) queries: Vec<Query>,
+    commitments: Vec<(MemberIndex, Commitment)>,
+    challenges_left: u8,
+    /// The window that its members sit out, if they have a habit.
+    habit: Option<ChallengeState>,
+}
+
+impl Rogue {
+    pub(super) fn new(plan: &Plan) -> Self {
+        let habit =
+            [None, Some(ChallengeState::Commit), Some(ChallengeState::Sign)][plan.steps as usize % 3].clone();
+        Self { queries: Vec::new(), commitments: Vec::new(), challenges_left: 1, habit }
+    }
+
+    pub(super) fn overhear(&mut self, member: MemberIndex, answer: &Answer) {
+        if let Answer::Committed(commitment) = answer {
+            self.commitments.push((member, **commitment));
+        }
+    }
+
+    pub(super) fn shirks(&self, run: &mut Run, ledger: &Ledger) -> bool {
+        ledger.open_challenges().any(|challenge| Some(&challenge.state) == self.habit.as_ref())
+            || run.chance(20)
+    }
+}
+
+/// `member`'s true attestation to another's key, and to nonces that are another's or cancel them.
+fn parasite(
+    run: &mut Run,
+    member: MemberIndex,
+    mut copied: Commitment,
+    tag: &str,
+    context: &[u8],
+) -> Commitment {
+    if run.dice.bool() {
+        copied
+            .nonces
+            .iter_mut()
+            .for_each(|nonce| [0, 33].into_iter().for_each(|parity| nonce.0[parity] ^= 1));
+    }
+    let nonces = copied.nonces.map(|nonce| nonce.0);
+    let digest = tagged_hash(tag, [context, &copied.key.0, nonces.as_flattened()]);
+    Commitment { attestation: identity(member).sign(digest, &[0; 32]), ..copied }
+}
+
+fn garbage(run: &mut Run) -> Partials {
+    Partials([(); 3].map(|()| PartialSignature(run.bytes())))
+}
+
+/// A request that the policy forbids.
+fn spoil(run: &mut Run, request: &mut Request) {
+    match run.dice.u8(..3) {
+        0 => request.unbonding_blocks = 1,
+        1 => request.fee_sat = 400_000,
+        _ => request.committee.0[0] ^= 1,
+    }
+}
+
+impl Stage<'_> {
+    /// A variation on an earlier query, to any member.
+    pub(super) fn forge_query(&mut self) {
+        let (run, rogue) = (&mut *self.run, &self.rogue);
+        let recent = &rogue.queries[rogue.queries.len().saturating_sub(3)..];
+        let (Some(mut query), Some(other)) = (run.pick(recent).cloned(), run.pick(&rogue.queries)) else {
+            return;
+        };
+        let on_chain = self.chain.ledger().challenges().flat_map(|challenge| challenge.parts.values());
+        let mut known: Vec<_> = on_chain.filter_map(|part| Some(part.commitment.as_ref()?.value)).collect();
+        known.extend(rogue.commitments.iter().map(|(_, commitment)| commitment));
+        match (&mut query, run.dice.u8(..5)) {
+            (Query::Commit(commit), 0) => commit.attempt = AttemptId(run.bytes()),
+            (Query::Commit(commit), 1 | 2) => {
+                commit.attempt = AttemptId(run.bytes());
+                spoil(run, &mut commit.request);
+            }
+            (Query::Commit(commit), 3) => {
+                commit.request.fee_sat = run.dice.u32(1_000..=10_000);
+                self.referee.admit(&commit.request);
+            }
+            (Query::Sign(sign), 0 | 1) => sign.nonces.rotate_left(1),
+            (Query::Sign(sign), 2) => {
+                let position = run.dice.usize(..sign.keys.len());
+                sign.keys[position] = run.pick(&known).map_or(sign.keys[0], |commitment| commitment.key);
+            }
+            (Query::Sign(sign), 3) => sign.attempt = other.attempt(),
+            _ => {}
+        }
+        run.note("forged query", query.attempt().0);
+        let member = run.dice.choice(self.committee.indices().collect::<Vec<_>>());
+        self.in_flight.extend(member.map(|member| Message { member, answers: None, bytes: query.encode() }));
+    }
+
+    pub(super) fn forge_answer(
+        &mut self,
+        member: MemberIndex,
+        query: &Query,
+        answer: Answer,
+    ) -> Option<Answer> {
+        let run = &mut *self.run;
+        if !run.strikes("forged answer", 50) {
+            return Some(answer);
+        }
+        let copied = run.pick(&self.rogue.commitments).map(|&(_, commitment)| commitment)?;
+        Some(match (query, run.dice.u8(..5)) {
+            (_, 0) => return None,
+            (_, 1) => Answer::Refused(Refusal::new(Tag::Busy, "no")),
+            (_, 2) => Answer::Committed(Box::new(copied)),
+            (Query::Commit(commit), _) if commit.as_of.is_none() => {
+                let Commit { attempt, request, .. } = &**commit;
+                let context = [&request.committee.0[..], &request.id().0, &attempt.0, &[0]].concat();
+                Answer::Committed(Box::new(parasite(
+                    run,
+                    member,
+                    copied,
+                    "covenant/v1/attestation",
+                    &context,
+                )))
+            }
+            _ => Answer::Signed(garbage(run)),
+        })
+    }
+
+    /// Records in any member's name, replays from off the chain and from other challenges, and idle challenges.
+    pub(super) fn forge_record(&mut self, rogues: &[MemberIndex]) {
+        let (run, ledger) = (&mut *self.run, std::rc::Rc::clone(self.chain.ledger()));
+        let (members, open): (Vec<_>, Vec<_>) =
+            (self.committee.indices().collect(), ledger.open_challenges().collect());
+        let (victim, deadline) = (members[run.dice.usize(..members.len())], ledger.height().next());
+        let Some(challenge) = run.pick(&open).filter(|_| run.chance(85)) else {
+            let Some(Query::Commit(commit)) =
+                self.rogue.queries.first().filter(|_| self.rogue.challenges_left > 0)
+            else {
+                return;
+            };
+            let Ok((mut record, mut stipends, _)) = ledger.draft_challenge(&commit.request) else { return };
+            match run.dice.u8(..3) {
+                0 => stipends[0].value -= Amount::ONE_SAT,
+                1 => {
+                    let mut request = commit.request.clone();
+                    spoil(run, &mut request);
+                    record = Record::challenge(request, ledger.confirmed_height());
+                }
+                _ => self.rogue.challenges_left -= 1,
+            }
+            return self.post(None, record, stipends, deadline);
+        };
+        let mut known = self.rogue.commitments.clone();
+        let parts = ledger.challenges().flat_map(|challenge| &challenge.parts);
+        known.extend(parts.filter_map(|(&member, part)| Some((member, part.commitment.as_ref()?.value))));
+        let (txid, request) = (challenge.txid, &challenge.record.value);
+        let record = match (run.dice.u8(..4), run.pick(&known), run.pick(rogues)) {
+            (0, Some(&(member, replayed)), _) => Record::commitment(txid, member, replayed),
+            (1, Some(&(_, copied)), Some(&rogue)) => {
+                let context = [&request.committee.0[..], &request.id().0, txid.as_byte_array()].concat();
+                let forged = parasite(run, rogue, copied, "covenant/v1/chain-attestation", &context);
+                Record::commitment(txid, if run.dice.bool() { rogue } else { victim }, forged)
+            }
+            (2, _, Some(&rogue)) => Record::rejoin(
+                request.committee,
+                victim,
+                identity(rogue),
+                ledger.suspension(victim).map_or(txid, |offence| offence.challenge),
+            ),
+            _ => Record::partials(txid, victim, garbage(run)),
+        };
+        run.note("forged record", victim);
+        self.post(None, record, Vec::new(), deadline);
+    }
+
+    pub(super) fn forge_package(&mut self, package: &mut Package, store: &[(Request, Option<Package>)]) {
+        let other = self.run.pick(store).and_then(|(_, package)| package.clone());
+        match (self.run.dice.u8(..6), other) {
+            (0, Some(other)) => *package = other,
+            (1, _) => {
+                std::mem::swap(&mut package.transactions.slash, &mut package.transactions.slash_unbonding)
+            }
+            (2, _) => _ = package.members.pop(),
+            (3, _) => package.attempt = Attempt::OffChain { id: AttemptId([0; 16]), as_of: None },
+            _ => {
+                let mut psbt: bitcoin::Psbt = package.transactions.unbond.parse().expect("it was assembled");
+                for signature in psbt.inputs[0].tap_script_sigs.values_mut() {
+                    signature.signature =
+                        bitcoin::secp256k1::schnorr::Signature::from_slice(&self.run.bytes::<64>())
+                            .expect("64 bytes");
+                }
+                package.transactions.unbond = psbt.to_string();
+            }
+        }
+    }
+}
