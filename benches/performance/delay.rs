@@ -1,11 +1,14 @@
 //! Relays on loopback that hold everything for a while, in each direction.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep_until};
 
@@ -37,4 +40,45 @@ pub(crate) async fn tcp(server: SocketAddr, delay: watch::Receiver<Duration>) ->
         }
     });
     Ok(address)
+}
+
+async fn send_late(socket: &Arc<UdpSocket>, to: SocketAddr, bytes: &[u8], delay: Duration) {
+    if delay.is_zero() {
+        _ = socket.send_to(bytes, to).await;
+        return;
+    }
+    let (socket, bytes, due) = (Arc::clone(socket), bytes.to_vec(), Instant::now() + delay);
+    tokio::spawn(async move {
+        sleep_until(due).await;
+        socket.send_to(&bytes, to).await
+    });
+}
+
+/// Makes `address` stand for `server`.
+pub(crate) async fn udp(
+    address: SocketAddr,
+    server: SocketAddr,
+    delay: watch::Receiver<Duration>,
+) -> anyhow::Result<()> {
+    let near = Arc::new(UdpSocket::bind(address).await?);
+    tokio::spawn(async move {
+        let (mut clients, mut buffer) = (HashMap::new(), [0; 2_048]);
+        while let Ok((count, client)) = near.recv_from(&mut buffer).await {
+            if let Entry::Vacant(place) = clients.entry(client) {
+                let far = Arc::clone(place.insert(Arc::new(UdpSocket::bind("127.0.0.1:0").await?)));
+                let (near, delay) = (Arc::clone(&near), delay.clone());
+                tokio::spawn(async move {
+                    let mut buffer = [0; 2_048];
+                    while let Ok(count) = far.recv(&mut buffer).await {
+                        let delay = *delay.borrow();
+                        send_late(&near, client, &buffer[..count], delay).await;
+                    }
+                });
+            }
+            let delay = *delay.borrow();
+            send_late(&clients[&client], server, &buffer[..count], delay).await;
+        }
+        anyhow::Ok(())
+    });
+    Ok(())
 }

@@ -1,14 +1,24 @@
 //! The figures of `docs/performance.md`, on real processes. Linux only.
 //!
-//! `cargo bench` measures everything, and `cargo bench -- NAME…` the parts that are named.
+//! `cargo bench` measures everything but `soak`, and `cargo bench -- NAME…` the parts that are named.
 
+mod baseline;
+mod bonds;
+mod cost;
+mod crowd;
 mod delay;
+mod plot;
+mod scan;
+mod soak;
+mod storage;
 mod usage;
 mod validators;
+mod witness;
 
 use std::time::Duration;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_covenant");
+const PARTS: [&str; 8] = ["cost", "latency", "crowd", "storage", "scan", "witness", "validators", "soak"];
 
 fn median(mut times: Vec<Duration>) -> Duration {
     times.sort_unstable();
@@ -18,9 +28,28 @@ fn median(mut times: Vec<Duration>) -> Duration {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let names: Vec<_> = std::env::args().skip(1).filter(|name| !name.starts_with('-')).collect();
-    let wanted = |name: &str| names.is_empty() || names.iter().any(|given| given == name);
-    if wanted("validators") {
-        validators::measure().await?;
+    if let Some(configs) = names.strip_prefix(&[crowd::HOST.to_owned()]) {
+        return crowd::host(configs).await;
+    }
+    if let Some(name) = names.iter().find(|name| !PARTS.contains(&name.as_str())) {
+        anyhow::bail!("there is no part {name:?}; choose from {}", PARTS.join(", "));
+    }
+    usage::allow_many_files()?;
+    for part in PARTS
+        .into_iter()
+        .filter(|&part| names.iter().any(|name| name == part) || (names.is_empty() && part != "soak"))
+    {
+        println!("\n== {part}");
+        match part {
+            "cost" => cost::measure().await,
+            "latency" => cost::latency().await,
+            "crowd" => crowd::measure().await,
+            "storage" => storage::measure().await,
+            "scan" => scan::measure().await,
+            "witness" => witness::measure().await,
+            "validators" => validators::measure().await,
+            _ => soak::run().await,
+        }?;
     }
     Ok(())
 }
