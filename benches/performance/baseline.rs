@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use musig2::secp::{MaybeScalar, Scalar};
+use musig2::{AggNonce, KeyAggContext, SecNonce, SecNonceBuilder};
 use secp256k1::musig::{AggregatedNonce, KeyAggCache, Session, SessionSecretRand, new_nonce_pair};
 use secp256k1::{Keypair, schnorr};
 
@@ -61,8 +63,48 @@ fn bond(identities: &[Keypair]) {
     }
 }
 
+/// The same on the `musig2` crate, which the product uses. Its signing includes the signer's own check.
+fn bond_on_crate(identities: &[Keypair]) {
+    let commit = |identity| {
+        let key = Scalar::reduce_from(&random());
+        let (point, secrets) =
+            (key.base_point_mul(), [(); 3].map(|()| SecNonceBuilder::from_seckey(random(), key).build()));
+        let attestation = schnorr::sign_with_aux_rand(&point.serialize(), identity, &random());
+        schnorr::verify(&attestation, &point.serialize(), &identity.x_only_public_key().0)
+            .expect("an attestation");
+        (key, point, secrets.each_ref().map(SecNonce::public_nonce), secrets)
+    };
+    let members: Vec<_> = identities.iter().map(commit).collect();
+    let aggregate = || KeyAggContext::new(members.iter().map(|member| member.1)).expect("keys");
+    let sums = [0, 1, 2].map(|i| AggNonce::sum(members.iter().map(|member| &member.2[i])));
+    let sign = |(key, .., secrets): &(Scalar, _, _, [SecNonce; 3])| {
+        let keys = aggregate();
+        [0, 1, 2].map(|i| {
+            musig2::sign_partial(&keys, *key, secrets[i].clone(), &sums[i], MESSAGES[i]).expect("its own key")
+        })
+    };
+    let (partials, keys): (Vec<[MaybeScalar; 3]>, _) = (members.iter().map(sign).collect(), aggregate());
+    for (i, message) in MESSAGES.iter().enumerate() {
+        let _: [u8; 64] = musig2::aggregate_partial_signatures(
+            &keys,
+            &sums[i],
+            partials.iter().map(|partials| partials[i]),
+            message,
+        )
+        .expect("a signature");
+    }
+}
+
+pub(crate) fn native(members: u16) -> Vec<Duration> {
+    times(members, bond)
+}
+
+pub(crate) fn on_crate(members: u16) -> Vec<Duration> {
+    times(members, bond_on_crate)
+}
+
 /// The time of each bond, for about half a second.
-pub(crate) fn times(members: u16) -> Vec<Duration> {
+fn times(members: u16, bond: fn(&[Keypair])) -> Vec<Duration> {
     let (identities, began) = (Vec::from_iter((0..members).map(|_| keypair())), Instant::now());
     let timed = || {
         let began = Instant::now();

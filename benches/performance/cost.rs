@@ -24,11 +24,11 @@ async fn load(bonds: &Bonds, count: u32, at_once: usize) -> anyhow::Result<(Dura
 pub(crate) async fn measure() -> anyhow::Result<()> {
     let (cores, mut points) = (std::thread::available_parallelism()?.get() as f64, Vec::new());
     for (members, alone, together) in [(3, 100, 600), (9, 100, 600), (30, 20, 64), (100, 7, 16)] {
-        let (bonds, mut bare) = (Bonds::start(members).await?, baseline::times(members));
+        let (bonds, mut bare) = (Bonds::start(members).await?, baseline::native(members));
         let (single, _, latency) = load(&bonds, alone, 1).await?;
-        bare.extend(baseline::times(members));
+        bare.extend(baseline::native(members));
         let (loaded, rate, _) = load(&bonds, together, AT_ONCE).await?;
-        bare.extend(baseline::times(members));
+        bare.extend(baseline::native(members));
         let (bare, memory) = (
             median(bare),
             bonds
@@ -37,6 +37,10 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
                 .try_fold(0.0, |most, mb| mb.map(|mb| mb.max(most)))?,
         );
         println!("{members} members: baseline {bare:.1?}; the largest signer's peak is {memory:.1} MB");
+        println!(
+            "  the same on `musig2`: {:.2} x baseline",
+            median(baseline::on_crate(members)).div_duration_f64(bare)
+        );
         println!(
             "  one at a time: {single:.1?} of CPU, {:.2} x baseline; ready after {latency:.1?}",
             single.div_duration_f64(bare)

@@ -24,5 +24,7 @@ libfuzzer_sys::fuzz_target!(
             }
         }
     },
-    |data: &[u8]| _ = (TARGET.parse)(data)
+    |data: &[u8]| {
+        (TARGET.parse)(data);
+    }
 );

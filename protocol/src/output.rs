@@ -1,11 +1,12 @@
 //! The Taproot outputs of a contract, and their leaves.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use bitcoin::opcodes::all::OP_CHECKSIGVERIFY;
 use bitcoin::taproot::{ControlBlock, LeafVersion};
 use bitcoin::{Amount, ScriptBuf, TapLeafHash, TxIn, TxOut, XOnlyPublicKey, psbt};
-use miniscript::descriptor::Tr;
+use miniscript::descriptor::{TapTree, Tr};
+use miniscript::{AbsLockTime, Miniscript, RelLockTime, Tap, Terminal};
 
 use crate::{BondKind, Lock, PublicKey, Request, Stage};
 
@@ -25,6 +26,22 @@ pub fn may_spend_bond(input: &TxIn) -> bool {
             .is_some_and(|leaf| leaf.script.as_bytes().get(33) == Some(&OP_CHECKSIGVERIFY.to_u8()))
 }
 
+type Node = Arc<Miniscript<XOnlyPublicKey, Tap>>;
+
+fn node(fragment: Terminal<XOnlyPublicKey, Tap>) -> Option<Node> {
+    Miniscript::from_ast(fragment).ok().map(Arc::new)
+}
+
+fn pk(key: PublicKey) -> Option<Node> {
+    node(Terminal::Check(node(Terminal::PkK(key.0))?))
+}
+
+/// `and_v(v:pk(first),and_v(v:pk(second),…last))`.
+fn leaf(keys: &[PublicKey], last: Node) -> Option<TapTree<XOnlyPublicKey>> {
+    let and = |rest, &key| node(Terminal::AndV(node(Terminal::Verify(pk(key)?))?, rest));
+    keys.iter().rev().try_fold(last, and).map(TapTree::Leaf)
+}
+
 /// An output with its leaves in the descriptor's order: the owner's first, and the slash's last.
 #[derive(Debug, Clone)]
 pub(crate) struct Output {
@@ -34,8 +51,12 @@ pub(crate) struct Output {
 }
 
 impl Output {
+    #[cfg(test)]
     pub(crate) fn parse(descriptor: &str) -> Option<Self> {
-        let descriptor: Tr<XOnlyPublicKey> = descriptor.parse().ok()?;
+        Self::of(descriptor.parse().ok()?)
+    }
+
+    fn of(descriptor: Tr<XOnlyPublicKey>) -> Option<Self> {
         let tree = descriptor.spend_info();
         let leaves = descriptor.iter_scripts().map(|(_, leaf)| {
             let leaf = (leaf.encode(), LeafVersion::TapScript);
@@ -44,25 +65,26 @@ impl Output {
         Some(Self { leaves: leaves.collect::<Option<_>>()?, script: descriptor.script_pubkey(), descriptor })
     }
 
+    /// From Miniscript's own parts, since parsing a descriptor's text would cost a tenth of a signer's time.
     pub(crate) fn new(request: &Request, committee: PublicKey, stage: Stage) -> Option<Self> {
-        let Request { owner, validator, .. } = request;
-        let withdraw = match request.lock_of(stage) {
-            Lock::Blocks(blocks) => format!("and_v(v:pk({owner}),older({blocks}))"),
-            Lock::Until(height) => format!("and_v(v:pk({owner}),after({height}))"),
+        let Request { owner, validator, .. } = *request;
+        let lock = match request.lock_of(stage) {
+            Lock::Blocks(blocks) => Terminal::Older(RelLockTime::from_consensus(blocks.into()).ok()?),
+            Lock::Until(height) => Terminal::After(AbsLockTime::from_consensus(height.0).ok()?),
         };
-        let with_committee = |keys: String| format!("and_v(v:pk({committee}),{keys})");
-        let both = || with_committee(format!("and_v(v:pk({owner}),pk({validator}))"));
+        let withdraw = leaf(&[owner], node(lock)?)?;
         let tree = match (request.kind, stage) {
             (_, Stage::Refund) => withdraw,
-            (BondKind::Validator, _) => {
-                format!("{{{withdraw},{}}}", with_committee(format!("pk({validator})")))
+            (BondKind::Validator, _) => TapTree::combine(withdraw, leaf(&[committee], pk(validator)?)?),
+            (BondKind::Delegated, Stage::Bond) => TapTree::combine(
+                withdraw,
+                TapTree::combine(leaf(&[committee], pk(owner)?)?, leaf(&[committee, owner], pk(validator)?)?),
+            ),
+            (BondKind::Delegated, Stage::Unbonding) => {
+                TapTree::combine(withdraw, leaf(&[committee, owner], pk(validator)?)?)
             }
-            (BondKind::Delegated, Stage::Bond) => {
-                format!("{{{withdraw},{{{},{}}}}}", with_committee(format!("pk({owner})")), both())
-            }
-            (BondKind::Delegated, Stage::Unbonding) => format!("{{{withdraw},{}}}", both()),
         };
-        Self::parse(&format!("tr({},{tree})", *NUMS))
+        Self::of(Tr::new(NUMS.0, Some(tree)).ok()?)
     }
 
     pub(crate) fn leaf_hash(&self, leaf: usize) -> TapLeafHash {
