@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::{audit, bond, committee, consumer, coordinator, demo, devnet, key, node, signer, validator};
+use crate::{
+    audit, bond, committee, consumer, coordinator, demo, devnet, key, node, plan, signer, validator,
+};
 
 /// A covenant committee signing service for Bitcoin staking.
 #[derive(Parser)]
@@ -76,6 +78,11 @@ pub(crate) enum Command {
     /// Set up and run a watchtower, which slashes cheats
     #[command(subcommand)]
     Watchtower(node::WatchtowerCommand),
+    /// Reckon the unbonding delay and the yearly cost of timestamps, and the cost of a fallback
+    #[command(
+        after_help = "Example:\n  covenant plan --interval 1h --inclusion 1h --fee-rate 2.01 --price 75825"
+    )]
+    Plan(plan::Args),
     /// Work with finality votes by hand
     #[command(subcommand)]
     Eots(consumer::EotsCommand),

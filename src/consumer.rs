@@ -1,15 +1,21 @@
 //! `covenant consumer` and `covenant eots`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Context;
 use bitcoin::hex::DisplayHex;
 use covenant_config::{Access, create_file, create_key, read_committee, read_json, read_spending_key};
-use covenant_finality::{ChainId, Consumer, ConsumerHeight, Listed, Vote};
+use covenant_finality::timestamping::{FundedBond, Schedule};
+use covenant_finality::{ChainId, Consumer, ConsumerHeight, Holding, Listed, Vote};
 use covenant_gadget::{read_consumer, render_consumer};
+use covenant_protocol::{Committee, Height};
+use covenant_staker::{PackageFile, Verifier};
 use serde_json::json;
 
+use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, facts, note, shown};
+use crate::values;
 
 const MAX_VOTE_BYTES: u64 = 64 * 1024;
 
@@ -19,7 +25,7 @@ pub(crate) enum Command {
     #[command(
         after_help = "Example:\n  covenant consumer create --chain-id mychain-1 --committee committee.toml"
     )]
-    Create(CreateArgs),
+    Create(Box<CreateArgs>),
     /// Print a consumer chain's terms
     #[command(after_help = "Example:\n  covenant consumer show consumer.toml")]
     Show {
@@ -40,25 +46,85 @@ pub(crate) struct CreateArgs {
     #[arg(long, value_name = "HEIGHT", default_value_t = 1)]
     first_height: u64,
     /// Admit this validator, and none that is not named [default: every key that has a bond]
-    #[arg(long, value_name = "NAME=KEY", value_parser = crate::values::LISTED)]
+    #[arg(long, value_name = "NAME=KEY", value_parser = values::LISTED)]
     validator: Vec<Listed>,
     /// The consumer file to write. Edit its terms before anyone uses it
     #[arg(long, value_name = "FILE", default_value = "consumer.toml")]
     out: PathBuf,
+    #[command(flatten)]
+    timestamps: TimestampArgs,
+    #[command(flatten)]
+    bitcoin: BitcoinArgs,
 }
 
-pub(crate) fn run(command: Command) -> anyhow::Result<Reply> {
+#[derive(clap::Args)]
+#[command(next_help_heading = "Timestamps")]
+struct TimestampArgs {
+    /// Use timestamps, with the validators of this Bitcoin block first. Choose one shortly before the chain is to start
+    #[arg(long, value_name = "HEIGHT", value_parser = values::height, requires = "bond")]
+    genesis_height: Option<Height>,
+    /// The package of a funded bond with which the chain begins. Give it once for each
+    #[arg(long, value_name = "FILE", requires = "genesis_height")]
+    bond: Vec<PathBuf>,
+    /// The consumer heights of one period [default: 720]
+    #[arg(long, value_name = "N", requires = "genesis_height")]
+    period_heights: Option<u32>,
+    /// The most that Bitcoin grows in one period [default: 18]
+    #[arg(long, value_name = "BLOCKS", requires = "genesis_height")]
+    period_blocks: Option<u16>,
+    /// The longest that a transaction takes from sending until it is confirmed [default: 24]
+    #[arg(long, value_name = "BLOCKS", requires = "genesis_height")]
+    inclusion_blocks: Option<u16>,
+    /// Put a quorum's votes into every timestamp, rather than one BLS signature
+    #[arg(long, requires = "genesis_height")]
+    full_timestamps: bool,
+}
+
+impl TimestampArgs {
+    async fn schedule(
+        &self,
+        committee: &Arc<Committee>,
+        bitcoin: &BitcoinArgs,
+    ) -> anyhow::Result<Option<Schedule>> {
+        let Some(genesis_height) = self.genesis_height else { return Ok(None) };
+        let (node, mut bonds) = (bitcoin.required(committee.terms().network).await?, Vec::new());
+        let verifier = Verifier::with_node(Arc::clone(committee), node.clone(), None);
+        for path in &self.bond {
+            let package = PackageFile::read(path)?.package;
+            let outpoint = package.bond.outpoint;
+            let funded = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
+            let funded =
+                funded.with_context(|| format!("{}: no block holds {outpoint} unspent", shown(path)))?;
+            Holding::new(&verifier.verify_funded(&package, funded).await.with_context(|| shown(path))?, None)
+                .with_context(|| shown(path))?;
+            bonds.push(FundedBond { outpoint, funded });
+        }
+        let mut schedule = Schedule::new(genesis_height, vec![committee.id()], bonds);
+        schedule.period_heights = self.period_heights.unwrap_or(schedule.period_heights);
+        schedule.period_blocks = self.period_blocks.unwrap_or(schedule.period_blocks);
+        schedule.inclusion_blocks = self.inclusion_blocks.unwrap_or(schedule.inclusion_blocks);
+        schedule.full = self.full_timestamps;
+        Ok(Some(schedule))
+    }
+}
+
+pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Show { file } => Ok(show(&read_consumer(&file)?)),
         Command::Create(args) => {
-            let committee = read_committee(&args.committee)?;
+            let committee = Arc::new(read_committee(&args.committee)?);
             let terms = committee.terms();
             let mut consumer = Consumer::new(args.chain_id, terms.network, terms.start_height);
             (consumer.first_height, consumer.validators) =
                 (ConsumerHeight(args.first_height), args.validator);
             (consumer.confirmations, consumer.min_stake_sat) =
                 (terms.fallback.confirmations, terms.policy.min_stake_sat);
+            consumer.timestamps = args.timestamps.schedule(&committee, &args.bitcoin).await?;
             consumer.check()?;
+            consumer
+                .timestamps
+                .iter()
+                .try_for_each(|schedule| schedule.check_committee(&consumer, &committee))?;
             if read_consumer(&args.out).ok().as_ref() != Some(&consumer) {
                 create_file(&args.out, render_consumer(&consumer).as_bytes(), Access::Public)?;
             }
@@ -84,6 +150,24 @@ fn show(consumer: &Consumer) -> Reply {
         ("Window", format!("{} heights", consumer.window_heights())),
         ("Least stake", format!("{} sat", consumer.min_stake_sat)),
     ];
+    rows.push((
+        "Timestamps",
+        consumer.timestamps.as_ref().map_or("none".to_owned(), |schedule| {
+            let (form, delays) = (if schedule.full { "full" } else { "compact" }, schedule.delays(consumer));
+            format!(
+                "{form}, every {} heights, each within {} blocks; unbonding takes {} or more",
+                schedule.period_heights,
+                delays.timestamp(),
+                delays.unbonding()
+            )
+        }),
+    ));
+    rows.extend(consumer.timestamps.iter().map(|schedule| {
+        (
+            "Genesis",
+            format!("{} bonds, as of block {}", schedule.genesis_bonds.len(), schedule.genesis_height),
+        )
+    }));
     let keys: std::collections::BTreeSet<_> = consumer.validators.iter().map(|listed| listed.key).collect();
     rows.extend(keys.iter().map(|&key| {
         ("Validator", format!("{key} {}", covenant_protocol::MemberName::list(&consumer.names(key))))

@@ -27,6 +27,9 @@ pub(crate) struct Args {
     /// How many of them also vote on the other side, once the chain is told to fork
     #[arg(long, value_name = "N", default_value_t = 0)]
     cheats: u16,
+    /// Let the validators change by periods, and timestamp each period on Bitcoin
+    #[arg(long, requires_all = ["validators", "block_time"])]
+    timestamps: bool,
     /// How often the consumer chain decides a block
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
     consumer_block_time: Duration,
@@ -41,6 +44,12 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     anyhow::ensure!(args.cheats <= args.validators, Usage("--cheats cannot exceed --validators".into()));
     (options.validators, options.cheats, options.consumer_block_time) =
         (args.validators, args.cheats, Some(args.consumer_block_time));
+    if args.timestamps {
+        let fits = args.validators > 0
+            && args.block_time >= Some(args.consumer_block_time.max(Duration::from_millis(500)));
+        anyhow::ensure!(fits, Usage("--timestamps needs a validator, and a --block-time of at least 500ms and at least --consumer-block-time".into()));
+        options.use_timestamps();
+    }
     let mut devnet = Devnet::prepare(&args.dir, &options).await?;
     let outcome = tokio::select! {
         outcome = serve(&mut devnet, args.block_time, output) => outcome,

@@ -13,6 +13,7 @@ mod key;
 mod manual;
 mod node;
 mod output;
+mod plan;
 mod progress;
 mod shutdown;
 mod signer;
@@ -71,10 +72,11 @@ async fn dispatch(command: Command, output: Output) -> anyhow::Result<Reply> {
         Command::Committee(command) => committee::run(command).await,
         Command::Bond(command) => Box::pin(bond::run(*command)).await,
         Command::Audit(args) => audit::run(args, output).await,
-        Command::Consumer(command) => consumer::run(command),
+        Command::Consumer(command) => consumer::run(command).await,
         Command::Validator(command) => validator::run(command).await,
         Command::Finality(command) => node::finality(command).await,
         Command::Watchtower(command) => node::watchtower(command).await,
+        Command::Plan(args) => plan::run(&args),
         Command::Eots(command) => consumer::eots(command),
         Command::Key(command) => key::run(command),
         Command::Completions { shell } => Ok(manual::completions(shell)),

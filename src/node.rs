@@ -116,6 +116,9 @@ pub(crate) enum WatchtowerCommand {
         /// A coordinator to ask for more bonds of a validator that is caught. Give it once for each
         #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR")]
         coordinator: Vec<String>,
+        /// Post and pay for the periodic timestamps that this finality node of yours makes
+        #[arg(long, value_name = "URL")]
+        timestamps_from: Option<String>,
         #[command(flatten)]
         init: InitArgs,
     },
@@ -157,11 +160,12 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
 
 pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Reply> {
     match command {
-        WatchtowerCommand::Init { coordinator, init } => {
+        WatchtowerCommand::Init { coordinator, timestamps_from, init } => {
             let mut config = NodeConfig::default();
             config.http_listen.set_port(7491);
-            config.watchtower.insert(WatchtowerSection::default()).coordinators =
-                coordinator.into_iter().map(Into::into).collect();
+            let section = config.watchtower.insert(WatchtowerSection::default());
+            section.coordinators = coordinator.into_iter().map(Into::into).collect();
+            section.timestamps_from = timestamps_from.map(Into::into);
             init.run(config).await
         }
         WatchtowerCommand::Run(args) => args.run().await,
@@ -208,6 +212,20 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
             }),
         ));
         rows.extend(status.latest.map(|block| ("Set id", block.set_id.to_string())));
+    }
+    if let Some(standing) = status.timestamps {
+        rows.push((
+            "Period",
+            format!("{}, with the validators of Bitcoin block {}", standing.period, standing.base_height),
+        ));
+        rows.push((
+            "Timestamped",
+            format!(
+                "up to height {}; the next is due by Bitcoin block {}",
+                standing.timestamped_height, standing.deadline
+            ),
+        ));
+        rows.extend(standing.stop.map(|stop| ("Stopped", stop.to_string())));
     }
     rows.extend(status.exposed.iter().map(|(key, evidence)| ("Caught", format!("{key}, by {evidence}"))));
     rows.extend(

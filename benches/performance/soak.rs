@@ -44,10 +44,10 @@ pub(crate) async fn run() -> anyhow::Result<()> {
         (Api::new(&bonds.devnet.manifest().coordinator_url, None).map_err(anyhow::Error::msg)?, Cell::new(0));
     let stake = stream::iter(requests)
         .map(|request| timeout(Duration::from_secs(180), see_through(&api, request, &committee)));
-    let stake = stake
-        .buffer_unordered(32)
-        .map(|outcome| outcome?)
-        .try_for_each(async |()| anyhow::Ok(done.set(done.get() + 1)));
+    let stake = stake.buffer_unordered(32).map(|outcome| outcome?).try_for_each(async |()| {
+        done.set(done.get() + 1);
+        anyhow::Ok(())
+    });
 
     let (mut dice, mut kills) = (fastrand::Rng::with_seed(1), [0; 2]);
     let havoc = async {

@@ -18,6 +18,6 @@ use follower::Scope;
 pub use http::{Api, CallError, Endpoint, describe_http_error, read_body};
 pub use methods::ChainInfo;
 pub use node::Node;
-pub use poster::{Post, PostId, PostState, Poster, Report, Shelf, escalated};
+pub use poster::{Post, PostId, PostState, Poster, Report, Shelf, escalated, record_hex};
 pub use trouble::{Trouble, Troubles};
 pub use wallet::{Coin, Wallet, spend, vbytes};

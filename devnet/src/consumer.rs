@@ -7,8 +7,10 @@ use std::time::Duration;
 use bitcoin::{Amount, Network, TxOut, Txid};
 use covenant_config::{Access, BitcoinConfig, create_file, create_private_dir, read_seed};
 use covenant_finality::Consumer;
+use covenant_finality::timestamping::{FundedBond, Schedule};
 use covenant_gadget::{
-    FinalitySection, NodeClient, NodeConfig, ValidatorConfig, WatchtowerSection, render_consumer,
+    FinalitySection, NodeClient, NodeConfig, ValidatorConfig, WatchtowerSection, read_consumer,
+    render_consumer,
 };
 use covenant_protocol::{Bond, IdentityKey, Lock};
 use covenant_staker::{Coordinator, KeyOrigins, Order, PackageFile};
@@ -16,7 +18,8 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use crate::{BlockSource, Devnet, DevnetError, Role, Side, free_port, new_key};
+use crate::layout::{INCLUSION_BLOCKS, PERIOD_BLOCKS, PERIOD_HEIGHTS};
+use crate::{BlockSource, Devnet, DevnetError, Options, Role, Side, free_port, new_key};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const STAKE: Amount = Amount::from_sat(10_000_000);
@@ -184,8 +187,10 @@ impl Devnet {
         node: &NodeClient,
     ) -> Result<(), DevnetError> {
         let mut config = self.validator_config(Side::Other, node);
-        // The roots are the first copy's to post.
-        config.bitcoin.rpc = None;
+        // The roots are the first copy's to post. But with timestamps no validator runs without Bitcoin.
+        if read_consumer(&self.dir.join("consumer.toml"))?.timestamps.is_none() {
+            config.bitcoin.rpc = None;
+        }
         self.add_validator(name, key, &config).await
     }
 
@@ -217,24 +222,54 @@ impl Devnet {
         Ok(self.faucet().mine(settling).await?)
     }
 
-    /// A whole consumer chain: `count` validators with equal bonds, of which the first `cheats` also run a twin,
-    /// a finality node and a watchtower.
-    pub(crate) async fn start_consumer(
-        &mut self,
-        count: u16,
-        cheats: u16,
-        block_time: Option<Duration>,
-    ) -> Result<(), DevnetError> {
-        self.open_consumer(&self.consumer_terms(), block_time).await?;
+    /// A schedule that begins with `bonds`, which are funded, in `blocks` Bitcoin blocks from now.
+    pub async fn schedule(&self, bonds: &[Bond], blocks: u32) -> Result<Schedule, DevnetError> {
+        let mut listed = Vec::new();
+        for outpoint in bonds.iter().map(|bond| bond.package().bond.outpoint) {
+            let funded = self.node().utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
+            listed.push(FundedBond {
+                outpoint,
+                funded: funded.ok_or(DevnetError::NeverPosted("a bond's funding"))?,
+            });
+        }
+        let mut schedule = Schedule::new(
+            self.node().info().await?.tip.height.plus(blocks),
+            vec![self.committee().id()],
+            listed,
+        );
+        (schedule.period_heights, schedule.period_blocks, schedule.inclusion_blocks) =
+            (PERIOD_HEIGHTS, PERIOD_BLOCKS, INCLUSION_BLOCKS);
+        Ok(schedule)
+    }
+
+    /// Mines until the chain's genesis block on Bitcoin is confirmed, if it has one.
+    pub async fn confirm_genesis(&mut self, consumer: &Consumer) -> Result<(), DevnetError> {
+        let Some(schedule) = &consumer.timestamps else { return Ok(()) };
+        let tip = self.node().info().await?.tip.height;
+        Ok(self.faucet().mine(schedule.genesis_height.plus(consumer.confirmations - 1).since(tip)).await?)
+    }
+
+    /// A whole consumer chain: validators with equal bonds, of which the cheats also run a twin, a finality node and a
+    /// watchtower.
+    pub(crate) async fn start_consumer(&mut self, options: &Options) -> Result<(), DevnetError> {
+        let (count, cheats, mut consumer, mut bonds) =
+            (options.validators, options.cheats, self.consumer_terms(), Vec::new());
         let keys: Vec<_> = (0..count).map(|_| new_key().0).collect();
         let stake = STAKE.min(self.faucet().balance() / 2 / u64::from(count));
         for key in &keys {
-            let bond = self.bond(&Order::new(key.public(), stake, LOCK), None).await?;
-            self.publish(&bond)?;
+            bonds.push(self.bond(&Order::new(key.public(), stake, LOCK), None).await?);
         }
+        if options.timestamps {
+            // The blocks that setting up the nodes may take.
+            consumer.timestamps = Some(self.schedule(&bonds, 10 + 4 * u32::from(count + cheats)).await?);
+        }
+        self.open_consumer(&consumer, options.consumer_block_time).await?;
+        bonds.iter().try_for_each(|bond| self.publish(bond))?;
         let finality = self.add_node("finality", &self.node_config(Some(Side::Main))?).await?;
         let mut watchtower = self.node_config(None)?;
         watchtower.peers = vec![finality.url().to_owned().into()];
+        let source = options.timestamps.then(|| finality.url().to_owned().into());
+        watchtower.watchtower.iter_mut().for_each(|section| section.timestamps_from.clone_from(&source));
         self.add_node("watchtower", &watchtower).await?;
         let mut config = self.validator_config(Side::Main, &finality);
         config.bitcoin.poll_interval = Duration::from_millis((30 * u64::from(count)).max(50));
@@ -246,6 +281,7 @@ impl Devnet {
                 self.add_twin(&format!("{name}-twin"), key, &finality).await?;
             }
         }
-        self.confirm_roots().await
+        self.confirm_roots().await?;
+        self.confirm_genesis(&consumer).await
     }
 }

@@ -164,12 +164,7 @@ impl Devnet {
         names[1..].iter().try_for_each(|name| self.spawn(name))?;
         self.wait_for_signers(self.options.members.into()).await?;
         if self.options.validators > 0 {
-            self.start_consumer(
-                self.options.validators,
-                self.options.cheats,
-                self.options.consumer_block_time,
-            )
-            .await?;
+            self.start_consumer(&self.options.clone()).await?;
         }
         let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
         Ok(replace_file(&self.dir.join("devnet.json"), json.as_bytes(), Access::Public)?)

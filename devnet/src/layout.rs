@@ -8,10 +8,16 @@ use covenant_config::{
     Access, Card, CoordinatorConfig, SignerConfig, create_file, create_private_dir, read_bytes, read_seed,
     render_committee,
 };
+use covenant_finality::timestamping::Delays;
 use covenant_protocol::fallback::Rules;
 use covenant_protocol::{Committee, Height, Policy, PublicKey, Terms};
 
 use crate::{DevnetError, Role, RpcAccess, free_port};
+
+/// With timestamps. Bitcoin's blocks must not come faster than the consumer chain's.
+pub(crate) const PERIOD_HEIGHTS: u32 = 10;
+pub(crate) const PERIOD_BLOCKS: u16 = 30;
+pub(crate) const INCLUSION_BLOCKS: u16 = 12;
 
 /// What kind of devnet to start.
 #[derive(Debug, Clone)]
@@ -29,6 +35,7 @@ pub struct Options {
     pub cheats: u16,
     /// How often the block source decides a block by itself.
     pub consumer_block_time: Option<Duration>,
+    pub(crate) timestamps: bool,
     /// A regtest node to use in place of the embedded chain.
     pub node: Option<RpcAccess>,
     /// The committee's policy.
@@ -42,6 +49,20 @@ pub struct Options {
 }
 
 impl Options {
+    /// Gives the consumer chain timestamps, and the policy an unbonding delay that is long enough for them.
+    pub fn use_timestamps(&mut self) {
+        let needed = Delays {
+            period: PERIOD_BLOCKS,
+            inclusion: INCLUSION_BLOCKS,
+            confirmations: self.fallback.confirmations,
+        }
+        .unbonding();
+        self.policy.min_unbonding_blocks =
+            self.policy.min_unbonding_blocks.max(u16::try_from(needed).unwrap_or(u16::MAX));
+        self.policy.min_lock_blocks = self.policy.min_lock_blocks.max(2 * needed);
+        self.timestamps = true;
+    }
+
     /// Short locks and windows, on the embedded chain.
     pub fn new(program: PathBuf, members: u16) -> Self {
         let policy = Policy {
@@ -76,6 +97,7 @@ impl Options {
             validators: 0,
             cheats: 0,
             consumer_block_time: Some(Duration::from_secs(1)),
+            timestamps: false,
             node: None,
             policy,
             fallback,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bitcoin::hashes::{Hash, sha256};
 use covenant_protocol::{Refusal, Tag, as_string, hex_bytes};
 use serde::{Deserialize, Serialize};
 
@@ -93,6 +94,14 @@ impl Header {
     /// The block before it. A chain's first has none.
     pub fn parent(&self) -> Option<BlockHash> {
         bytes_of(self.0.last_block_id?.hash)
+    }
+
+    /// Whether these are the block's transactions.
+    pub fn holds(&self, transactions: &[Vec<u8>]) -> bool {
+        let leaves: Vec<_> = transactions.iter().map(|tx| sha256::Hash::hash(tx).to_byte_array()).collect();
+        let root =
+            tendermint::merkle::simple_hash_from_byte_vectors::<tendermint::crypto::default::Sha256>(&leaves);
+        self.0.data_hash.and_then(bytes_of).map_or(transactions.is_empty(), |stated| stated.0 == root)
     }
 
     /// Whether it names this chain and height.

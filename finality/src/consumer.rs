@@ -7,6 +7,7 @@ use covenant_protocol::{Height, MemberName, PublicKey, Refusal, require};
 use serde::{Deserialize, Serialize};
 
 use crate::contexts::DEPTHS;
+use crate::timestamping::Schedule;
 use crate::{ChainId, ConsumerHeight, Window};
 
 pub(crate) const MAX_VALIDATORS: usize = 10_000;
@@ -44,6 +45,9 @@ pub struct Consumer {
     /// If there are any, only these may vote.
     #[serde(default, rename = "validator")]
     pub validators: Vec<Listed>,
+    /// With this, the validators change by periods and Bitcoin decides forks. Without, stake is what each node sees now.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timestamps: Option<Schedule>,
 }
 
 impl Consumer {
@@ -59,6 +63,7 @@ impl Consumer {
             tree_depth: 16,
             min_stake_sat: 1,
             validators: Vec::new(),
+            timestamps: None,
         }
     }
 
@@ -90,7 +95,7 @@ impl Consumer {
         for Listed { name, key } in &self.validators {
             require!(*keys.entry(name).or_insert(key) == key, Malformed, "{name} is listed with two keys");
         }
-        Ok(())
+        self.timestamps.iter().try_for_each(|schedule| schedule.check(self))
     }
 
     /// The window that holds `height`.

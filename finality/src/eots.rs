@@ -53,6 +53,11 @@ impl<'a> Signer<'a> {
         self.context(height).1.serialize_xonly()
     }
 
+    /// What the validator's BLS key is made from.
+    pub(crate) fn bls_material(&self) -> Zeroizing<[u8; 32]> {
+        Zeroizing::new(Domain::BlsSecret.hash(self.chain, &[&*self.secret]))
+    }
+
     /// s = k + e·d.
     pub(crate) fn sign(&self, height: ConsumerHeight, message: [u8; 32]) -> Signature {
         let (k, nonce) = self.context(height);

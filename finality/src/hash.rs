@@ -11,6 +11,11 @@ pub(crate) enum Domain {
     Branch,
     Root,
     Set,
+    Stakes,
+    Reference,
+    BlsSecret,
+    BlsKey,
+    Endorsement,
 }
 
 impl Domain {
@@ -23,6 +28,11 @@ impl Domain {
             Self::Branch => "covenant/v1/eots-branch",
             Self::Root => "covenant/v1/eots-root",
             Self::Set => "covenant/v1/validator-set",
+            Self::Stakes => "covenant/v1/stakes",
+            Self::Reference => "covenant/v1/reference",
+            Self::BlsSecret => "covenant/v1/bls-secret",
+            Self::BlsKey => "covenant/v1/bls-key",
+            Self::Endorsement => "covenant/v1/endorsement",
         };
         let name = chain.as_str().as_bytes();
         let length = [u8::try_from(name.len()).expect("a chain id has at most 50 bytes")];

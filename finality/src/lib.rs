@@ -1,5 +1,5 @@
 //! The rules of the finality gadget, with no I/O, clock or randomness: votes that reveal their key when they
-//! conflict, the roots that bind their nonces, stake, and proofs of finality.
+//! conflict, the roots that bind their nonces, stake, proofs of finality, and timestamps.
 //!
 //! # How misuse loses money
 //!
@@ -17,6 +17,7 @@ mod hash;
 mod proof;
 mod registry;
 mod stake;
+pub mod timestamping;
 mod vote;
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The fold from Bitcoin's blocks to each validator's roots, and to the spends of bonds.
+//! The fold from Bitcoin's blocks to each validator's roots and BLS key, the spends of bonds, and timestamps.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,14 +8,37 @@ use covenant_protocol::fallback::{Assembler, BlockDigest, Fold, Record};
 use covenant_protocol::{BlockRef, Height, IdentityKey, PublicKey, Refusal, Signature, may_spend_bond};
 
 use crate::hash::Domain;
-use crate::{ChainId, Consumer, TreeNode, VerifiedVote, Vote, Window};
+use crate::timestamping::{Board, PostedKey, Sighting, Timestamp};
+use crate::{ChainId, Consumer, Evidence, TreeNode, VerifiedVote, Vote, Window};
 
-const ROOT: u8 = 1;
+/// The kinds of a consumer chain's records.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Root = 1,
+    BlsKey = 2,
+    Compact = 3,
+    Full = 4,
+}
 
-/// What a chain's records of one kind begin with, so that others' cost no signature check.
-pub(crate) fn prefix(kind: u8, chain: &ChainId) -> [u8; 5] {
-    let [a, b, c, d, ..] = Domain::Chain.hash(chain, &[]);
-    [kind, a, b, c, d]
+impl Kind {
+    pub(crate) const PREFIX_BYTES: usize = 5;
+
+    /// What a chain's records of this kind begin with, so that others' cost no signature check.
+    fn prefix(self, chain: &ChainId) -> [u8; Self::PREFIX_BYTES] {
+        let [a, b, c, d, ..] = Domain::Chain.hash(chain, &[]);
+        [self as u8, a, b, c, d]
+    }
+
+    pub(crate) fn record(self, chain: &ChainId, fields: &[&[u8]]) -> Record {
+        Record::consumer([&self.prefix(chain)[..], &fields.concat()].concat())
+    }
+
+    fn of<'a>(record: &'a Record, chain: &ChainId) -> Option<(Self, &'a [u8])> {
+        let payload = record.consumer_payload()?;
+        [Self::Root, Self::BlsKey, Self::Compact, Self::Full]
+            .into_iter()
+            .find_map(|kind| Some((kind, payload.strip_prefix(&kind.prefix(chain))?)))
+    }
 }
 
 fn digest(chain: &ChainId, depth: u8, window: Window, root: TreeNode) -> [u8; 32] {
@@ -30,10 +53,7 @@ pub(crate) fn record(
     root: TreeNode,
 ) -> Record {
     let signature = key.sign(digest(chain, depth, window, root), &[0; 32]);
-    Record::consumer(
-        [&prefix(ROOT, chain)[..], &key.public().to_bytes(), &window.0.to_be_bytes(), &root.0, &signature.0]
-            .concat(),
-    )
+    Kind::Root.record(chain, &[&key.public().to_bytes(), &window.0.to_be_bytes(), &root.0, &signature.0])
 }
 
 /// What Bitcoin says about a consumer chain.
@@ -47,6 +67,9 @@ pub struct Registry {
     blocks: Vec<bitcoin::BlockHash>,
     /// Whatever looks like a bond's spend is kept, since its package may come later.
     spends: Option<BTreeMap<OutPoint, (Txid, Height)>>,
+    bls_keys: BTreeMap<PublicKey, (Arc<PostedKey>, Height)>,
+    /// Kept only with the spends.
+    board: Board,
 }
 
 impl Registry {
@@ -59,10 +82,12 @@ impl Registry {
             roots: BTreeMap::new(),
             blocks: Vec::new(),
             spends: None,
+            bls_keys: BTreeMap::new(),
+            board: Board::default(),
         }
     }
 
-    /// The same, following bonds too.
+    /// The same, following bonds and timestamps too.
     pub fn with_bonds(consumer: Arc<Consumer>) -> Self {
         Self { spends: Some(BTreeMap::new()), ..Self::new(consumer) }
     }
@@ -111,9 +136,69 @@ impl Registry {
         vote.verify(&self.consumer, root)
     }
 
+    /// Whether `block` is on this chain, and `confirmations` deep.
+    pub fn is_confirmed(&self, block: BlockRef) -> bool {
+        block.height <= self.confirmed_height() && self.block(block.height) == Some(block)
+    }
+
+    /// Whether the validator has posted a BLS key. Its first is the only one.
+    pub fn has_bls_key(&self, validator: PublicKey) -> bool {
+        self.bls_keys.contains_key(&validator)
+    }
+
+    /// That key, if it is sound and in a block up to `by`.
+    pub(crate) fn bls_key(&self, validator: PublicKey, by: Height) -> Option<&blst::min_sig::PublicKey> {
+        self.bls_keys.get(&validator).filter(|(_, posted)| *posted <= by)?.0.proven()
+    }
+
+    pub(crate) fn board(&self) -> &Board {
+        &self.board
+    }
+
+    /// The timestamps that hold votes.
+    pub fn full_timestamps(&self) -> impl Iterator<Item = Sighting> {
+        self.board.full()
+    }
+
+    /// What the timestamps reveal by themselves.
+    pub fn double_votes(&self) -> impl Iterator<Item = &Evidence> {
+        self.board.double_votes.values()
+    }
+
+    /// What one of them reveals beside `vote`.
+    pub fn contradiction(&self, vote: &Vote) -> Option<Evidence> {
+        self.board.contradiction(vote)
+    }
+
+    fn take_record(&mut self, record: &Record) -> Option<()> {
+        let (kind, payload) = Kind::of(record, &self.consumer.chain_id)?;
+        let timestamps = match kind {
+            Kind::Root => {
+                let (slot, root) = self.read_root(payload)?;
+                self.roots.entry(slot).or_insert((root, self.height));
+                return None;
+            }
+            _ if self.consumer.timestamps.is_none() => return None,
+            Kind::BlsKey => {
+                let (validator, key) = PostedKey::read(&self.consumer.chain_id, payload)?;
+                self.bls_keys.entry(validator).or_insert((Arc::new(key), self.height));
+                return None;
+            }
+            _ if self.spends.is_none() => return None,
+            Kind::Compact => vec![Timestamp::read_compact(payload)?],
+            Kind::Full => Timestamp::read_full(&self.consumer, payload)?,
+        };
+        let is_rooted = |vote: &Vote| {
+            let root = self.roots.get(&(vote.validator, self.consumer.window(vote.height)));
+            root.is_some_and(|&(root, _)| vote.clone().verify(&self.consumer, Some(root)).is_ok())
+        };
+        timestamps.into_iter().for_each(|timestamp| self.board.add(timestamp, self.height, is_rooted));
+        Some(())
+    }
+
     fn read_root(&self, payload: &[u8]) -> Option<((PublicKey, Window), TreeNode)> {
         let chain = &self.consumer.chain_id;
-        let (&key, rest) = payload.strip_prefix(&prefix(ROOT, chain))?.split_first_chunk()?;
+        let (&key, rest) = payload.split_first_chunk()?;
         let (&window, rest) = rest.split_first_chunk()?;
         let (&root, signature) = rest.split_first_chunk()?;
         let (key, window, root) =
@@ -154,10 +239,8 @@ impl Fold for Registry {
         }
         self.assembler.begin_block(self.height);
         for tx in block.transactions.iter().filter(|tx| BlockDigest::may_carry_record(tx)) {
-            let Some((record, _)) = self.assembler.read(tx, self.height) else { continue };
-            if let Some((slot, root)) = record.consumer_payload().and_then(|payload| self.read_root(payload))
-            {
-                self.roots.entry(slot).or_insert((root, self.height));
+            if let Some((record, _)) = self.assembler.read(tx, self.height) {
+                self.take_record(&record);
             }
         }
     }

@@ -122,7 +122,7 @@ impl Holding {
 }
 
 /// Each validator's stake in satoshis. A key is one validator, however it is named or spelled.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stakes(pub BTreeMap<PublicKey, u64>);
 
 impl Stakes {
@@ -136,6 +136,15 @@ impl Stakes {
         }
         stakes.retain(|&key, _| registry.consumer().admits(key));
         Self(stakes)
+    }
+
+    pub(crate) fn id(&self, chain: &ChainId) -> SetId {
+        let bytes: Vec<_> = self
+            .0
+            .iter()
+            .flat_map(|(key, stake)| key.to_bytes().into_iter().chain(stake.to_be_bytes()))
+            .collect();
+        SetId(Domain::Stakes.hash(chain, &[&bytes]))
     }
 
     /// The set for the heights of `window`.

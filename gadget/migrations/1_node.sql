@@ -1,9 +1,9 @@
 -- All that the node has accepted, in order. A number is never used twice, since peers hold them as cursors.
 CREATE TABLE feed (
     number      INTEGER PRIMARY KEY AUTOINCREMENT,
-    kind        TEXT    NOT NULL CHECK (kind IN ('vote', 'package', 'evidence')),
+    kind        TEXT    NOT NULL CHECK (kind IN ('vote', 'package', 'evidence', 'endorsement')),
     validator   BLOB    NOT NULL,
-    -- Of a vote.
+    -- Of a vote or an endorsement.
     height      INTEGER,
     -- Seconds since 1970.
     received_at INTEGER NOT NULL,
@@ -13,6 +13,7 @@ CREATE TABLE feed (
 CREATE INDEX votes_by_height ON feed (height) WHERE kind = 'vote';
 CREATE INDEX votes_by_validator ON feed (validator, height) WHERE kind = 'vote';
 CREATE UNIQUE INDEX one_evidence_each ON feed (validator) WHERE kind = 'evidence';
+CREATE UNIQUE INDEX one_endorsement_each ON feed (height, validator) WHERE kind = 'endorsement';
 
 -- For each package in the feed, JSON of its weight and its history.
 CREATE TABLE bonds (outpoint TEXT PRIMARY KEY, number INTEGER NOT NULL, bond TEXT NOT NULL);

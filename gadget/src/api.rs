@@ -1,7 +1,9 @@
 //! The JSON that finality nodes and watchtowers speak. Readers ignore fields that they do not know.
 
 use bitcoin::OutPoint;
+use covenant_finality::timestamping::{Endorsement, Standing};
 use covenant_finality::{BlockHash, ChainId, ConsumerHeight, Ending, Evidence, Place, SetId, Vote};
+use covenant_protocol::fallback::Record;
 use covenant_protocol::{Height, MemberName, Package, PublicKey, Refusal};
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +18,8 @@ pub enum Item {
     Package(Box<Package>),
     /// What reveals a validator's key.
     Evidence(Evidence),
+    /// A validator's share of a compact timestamp.
+    Endorsement(Endorsement),
 }
 
 /// How far a node has come.
@@ -85,8 +89,10 @@ pub struct NodeStatus {
     pub stake_sat: u64,
     /// The validators that have stake, or whose key is public.
     pub validators: Vec<ValidatorStatus>,
-    /// Why it finalises nothing any more.
+    /// Why it finalises nothing more.
     pub halted: Option<String>,
+    /// Its fork choice, on a chain with timestamps.
+    pub timestamps: Option<Standing>,
 }
 
 /// One validator as a node sees it.
@@ -120,4 +126,17 @@ pub struct BondReport {
     pub place: Place,
     /// How it ended, if it has.
     pub ending: Option<Ending>,
+}
+
+/// A record of timestamps that Bitcoin should have.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Due {
+    /// The consumer heights in it.
+    pub heights: Vec<ConsumerHeight>,
+    /// The record, in hex.
+    #[serde(with = "covenant_chain::record_hex")]
+    pub record: Record,
+    /// The last Bitcoin block in which it counts.
+    pub deadline: Height,
 }

@@ -7,7 +7,7 @@ use covenant_config::Token;
 use covenant_finality::{ConsumerHeight, Evidence, Proof, Vote};
 use covenant_protocol::{Package, PublicKey};
 
-use crate::api::{Batch, BondReport, NodeStatus, Page, Receipt};
+use crate::api::{Batch, BondReport, Due, NodeStatus, Page, Receipt};
 use crate::{GadgetError, Peer};
 
 /// A client for one node.
@@ -56,6 +56,11 @@ impl NodeClient {
     /// What reveals a validator's key.
     pub async fn evidence(&self, validator: PublicKey) -> Result<Evidence, GadgetError> {
         self.explain(self.0.get(&format!("v1/evidence/{validator}")).await)
+    }
+
+    /// The periodic timestamps that Bitcoin lacks.
+    pub async fn due_timestamps(&self) -> Result<Vec<Due>, GadgetError> {
+        self.explain(self.0.get("v1/timestamps/due").await)
     }
 
     /// Hands over a vote.

@@ -2,19 +2,23 @@
 
 use std::time::Duration;
 
+use bitcoin::base64::Engine;
+use bitcoin::base64::engine::general_purpose::STANDARD;
 use covenant_chain::{Endpoint, describe_http_error, read_body};
+use covenant_finality::timestamping::Content;
 use covenant_finality::{ChainId, ConsumerHeight, Header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tendermint_rpc::endpoint::{commit, status};
+use tendermint_rpc::endpoint::broadcast::tx_sync;
+use tendermint_rpc::endpoint::{block, commit, status};
 use tendermint_rpc::request::RequestMessage;
 use tendermint_rpc::response::Wrapper;
 
 use crate::GadgetError;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// A commit of 10,000 validators takes a tenth of this.
-const MAX_ANSWER_BYTES: usize = 32 * 1024 * 1024;
+/// CometBFT allows no block over 100 MiB, and sends its transactions in base64.
+const MAX_ANSWER_BYTES: usize = 160 * 1024 * 1024;
 
 /// The heights that a node has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,6 +39,29 @@ struct NodeInfo {
     network: String,
 }
 
+#[derive(Deserialize)]
+struct Whole {
+    block: Block,
+}
+
+#[derive(Deserialize)]
+struct Block {
+    header: Header,
+    data: Data,
+}
+
+#[derive(Deserialize)]
+struct Data {
+    txs: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+struct Submitted {
+    code: u32,
+    #[serde(default)]
+    log: String,
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Comet {
     endpoint: Endpoint,
@@ -50,6 +77,24 @@ fn result<T: DeserializeOwned>(body: &[u8]) -> Result<T, GadgetError> {
             other => other.to_string(),
         })
     })
+}
+
+fn asked<T: TryFrom<u64>>(height: ConsumerHeight) -> Result<T, GadgetError> {
+    height.0.try_into().map_err(|_| GadgetError::Comet(format!("there is no height {height}")))
+}
+
+fn read_submitted(body: &[u8]) -> Result<(), GadgetError> {
+    let cause = match result(body) {
+        Ok(Submitted { code: 0, .. }) => return Ok(()),
+        Err(GadgetError::Comet(cause)) if cause.contains("already exists in cache") => return Ok(()),
+        Ok(Submitted { code, log }) => format!("code {code}, {log}"),
+        Err(GadgetError::Comet(cause)) if cause.contains("too large") => cause,
+        Err(error) => return Err(error),
+    };
+    Err(GadgetError::Stuck(format!(
+        "the consumer chain turns down a `covenant/v1/` transaction: {}",
+        covenant_protocol::printable(&cause)
+    )))
 }
 
 impl Comet {
@@ -95,9 +140,34 @@ impl Comet {
 
     /// The header of the block that the node has decided at `height`.
     pub(crate) async fn header(&self, height: ConsumerHeight) -> Result<Header, GadgetError> {
-        let asked =
-            height.0.try_into().map_err(|_| GadgetError::Comet(format!("there is no height {height}")))?;
-        self.read_header(&self.call(commit::Request::new(asked)).await?, height)
+        self.read_header(&self.call(commit::Request::new(asked(height)?)).await?, height)
+    }
+
+    /// That header, with what its block carries for the gadget.
+    pub(crate) async fn block(&self, height: ConsumerHeight) -> Result<(Header, Content), GadgetError> {
+        let (header, transactions) =
+            self.read_block(&self.call(block::Request::new(asked(height)?)).await?, height)?;
+        Ok((header, Content::of(&transactions)))
+    }
+
+    fn read_block(&self, body: &[u8], height: ConsumerHeight) -> Result<(Header, Vec<Vec<u8>>), GadgetError> {
+        let Block { header, data } = result::<Whole>(body)?.block;
+        let transactions: Result<Vec<_>, _> =
+            data.txs.iter().flatten().map(|tx| STANDARD.decode(tx)).collect();
+        match transactions {
+            Ok(transactions) if header.is_at(&self.chain, height) && header.holds(&transactions) => {
+                Ok((header, transactions))
+            }
+            _ => Err(GadgetError::Comet(format!(
+                "its block is not {height} of {}, or has other transactions than its header states",
+                self.chain
+            ))),
+        }
+    }
+
+    /// Offers a transaction to the mempool. [`GadgetError::Stuck`] if the chain turns it down.
+    pub(crate) async fn submit(&self, transaction: Vec<u8>) -> Result<(), GadgetError> {
+        read_submitted(&self.call(tx_sync::Request::new(transaction)).await?)
     }
 
     fn read_header(&self, body: &[u8], height: ConsumerHeight) -> Result<Header, GadgetError> {
@@ -135,6 +205,19 @@ mod tests {
 
     fn comet(chain: &str) -> Comet {
         Comet::new("tcp://127.0.0.1:1", &chain.parse().unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_real_block_is_read_only_with_the_transactions_that_its_header_states() {
+        for version in ["v0_37", "v0_38"] {
+            let Some(body) = reply(version, "block_at_height_10") else { return };
+            let (comet, mut json) = (comet("dockerchain"), serde_json::from_slice::<Value>(&body).unwrap());
+            let (header, _) = comet.read_block(&body, ConsumerHeight(10)).unwrap();
+            assert_eq!(header.hash(), json["result"]["block_id"]["hash"].as_str().unwrap().parse().unwrap());
+            assert!(comet.read_block(&body, ConsumerHeight(11)).is_err());
+            json["result"]["block"]["data"]["txs"] = serde_json::json!(["YT1i"]);
+            assert!(comet.read_block(json.to_string().as_bytes(), ConsumerHeight(10)).is_err());
+        }
     }
 
     #[test]

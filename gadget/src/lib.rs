@@ -1,5 +1,5 @@
 //! The services that a CometBFT chain runs beside its nodes: validators vote, finality nodes count the votes,
-//! and watchtowers slash those who vote twice.
+//! and watchtowers post timestamps and slash those who vote twice.
 //!
 //! # How misuse loses money
 //!

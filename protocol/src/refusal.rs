@@ -86,6 +86,7 @@ tags! {
     NoQuorum "no-quorum" "Two thirds of the stake or less have signed.",
     SetMismatch "set-mismatch" "The proof rests on another validator set than the verifier's.",
     HeaderMismatch "header-mismatch" "The header does not hash to the block that was signed.",
+    ReferenceUnconfirmed "reference-unconfirmed" "The consumer block refers to a Bitcoin block that is not confirmed here.",
     NoDoubleVote "no-double-vote" "The two votes reveal no key.",
     Unauthorized "unauthorized" "The API token is missing or wrong.",
     NotReady "not-ready" "The daemon cannot do its job at present.",

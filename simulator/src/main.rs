@@ -1,9 +1,10 @@
 //! Drives the real state machines from one seed, through faults and attacks, and checks the invariants at every step.
 //!
-//! `covenant-simulator FIRST..END` runs those seeds on all cores, and `covenant-simulator SEED` traces one.
+//! `covenant-simulator SCENARIO FIRST..END` runs those seeds on all cores, and `SCENARIO SEED` traces one.
 
 mod committee;
 mod run;
+mod timestamps;
 
 use std::ops::Range;
 use std::process::ExitCode;
@@ -11,18 +12,27 @@ use std::sync::Mutex;
 
 use crate::run::{Run, Tally};
 
+type Scenario = (&'static str, fn(&mut Run));
+
+const COMMITTEE: Scenario = ("committee", committee::simulate);
+const TIMESTAMPS: Scenario = ("timestamps", timestamps::simulate);
+
 /// A broken invariant is a panic, and so is a panic in the product.
-fn simulate(scenario: fn(&mut Run), seed: u64, traced: bool) -> Result<Tally, String> {
+fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String> {
     let outcome = std::panic::catch_unwind(|| {
         let mut run = Run::new(seed, traced);
-        scenario(&mut run);
+        scenario.1(&mut run);
         run.tally
     });
-    outcome
-        .map_err(|_| format!("seed {seed} fails; replay it with `cargo run -p covenant-simulator -- {seed}`"))
+    outcome.map_err(|_| {
+        format!(
+            "seed {seed} fails; replay it with `cargo run -p covenant-simulator -- {} {seed}`",
+            scenario.0
+        )
+    })
 }
 
-fn simulate_all(scenario: fn(&mut Run), seeds: Range<u64>) -> Result<Tally, String> {
+fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> {
     let (seeds, total) = (Mutex::new(seeds), Mutex::new(Ok(Tally::default())));
     let next = || seeds.lock().ok()?.next().filter(|_| total.lock().is_ok_and(|total| total.is_ok()));
     let work = || {
@@ -41,16 +51,17 @@ fn simulate_all(scenario: fn(&mut Run), seeds: Range<u64>) -> Result<Tally, Stri
 }
 
 fn main() -> ExitCode {
-    let argument = std::env::args().nth(1).unwrap_or_default();
-    let numbers: Result<Vec<u64>, _> = argument.split("..").map(str::parse).collect();
-    let outcome = match numbers.as_deref() {
-        Ok(&[seed]) => simulate(committee::simulate, seed, true),
-        Ok(&[first, end]) if first < end => simulate_all(committee::simulate, first..end),
-        _ => {
-            eprintln!("usage: covenant-simulator SEED | FIRST..END");
-            return ExitCode::from(2);
-        }
-    };
+    let [name, seeds] = [1, 2].map(|position| std::env::args().nth(position).unwrap_or_default());
+    let numbers: Result<Vec<u64>, _> = seeds.split("..").map(str::parse).collect();
+    let outcome =
+        match ([COMMITTEE, TIMESTAMPS].into_iter().find(|scenario| scenario.0 == name), numbers.as_deref()) {
+            (Some(scenario), Ok(&[seed])) => simulate(scenario, seed, true),
+            (Some(scenario), Ok(&[first, end])) if first < end => simulate_all(scenario, first..end),
+            _ => {
+                eprintln!("usage: covenant-simulator committee|timestamps SEED|FIRST..END");
+                return ExitCode::from(2);
+            }
+        };
     match outcome {
         Ok(tally) => println!("{tally}"),
         Err(failure) => {
@@ -67,17 +78,27 @@ mod tests {
 
     #[test]
     fn a_committee_keeps_every_invariant_and_meets_every_kind_of_fault() {
-        let tally = simulate_all(committee::simulate, 0..250).unwrap();
+        let tally = simulate_all(COMMITTEE, 0..250).unwrap();
         for event in committee::EXPECTED {
             assert!(tally.get(event) > 0, "never happened: {event}\n{tally}");
         }
     }
 
     #[test]
+    fn ledgers_agree_or_a_third_is_burned_and_every_stop_is_met() {
+        let tally = simulate_all(TIMESTAMPS, 0..120).unwrap();
+        for event in timestamps::EXPECTED {
+            assert!(tally.get(event) > 0, "never happened: {event}\n{tally}");
+        }
+    }
+
+    #[test]
     fn a_seed_replays_exactly() {
-        let print = |seed| simulate(committee::simulate, seed, false).unwrap().fingerprint;
-        let prints = [1, 2, 3, 4].map(print);
-        assert_eq!([1, 2, 3, 4].map(print), prints);
-        assert_ne!(prints[0], prints[1]);
+        for scenario in [COMMITTEE, TIMESTAMPS] {
+            let print = |seed| simulate(scenario, seed, false).unwrap().fingerprint;
+            let prints = [1, 2, 3, 4].map(print);
+            assert_eq!([1, 2, 3, 4].map(print), prints);
+            assert_ne!(prints[0], prints[1]);
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use covenant_chain::{Follower, Node};
 use covenant_protocol::fallback::{Evidence, Ledger};
-use covenant_protocol::{Bond, Committee, Height, Package, Stage, Tag, VerifiedPackage};
+use covenant_protocol::{Attempt, Bond, Committee, Height, Package, Stage, Tag, VerifiedPackage, require};
 
 use crate::StakerError;
 
@@ -48,13 +48,49 @@ impl Verifier {
             (Err(refusal), Some(node)) if refusal.tag == Tag::NeedsNode => node,
             (verdict, _) => return Ok(verdict?),
         };
+        with_ledger(package, node, &*self.ledger(node, progress).await?).await
+    }
+
+    /// Verifies the package of a bond that block `funded` holds. Once that block is confirmed, the verdict is the same
+    /// for everyone at any later time.
+    pub async fn verify_funded(
+        &self,
+        package: &Package,
+        funded: Height,
+    ) -> Result<VerifiedPackage, StakerError> {
+        let node = match (package.verify(&self.committee, None), &self.node) {
+            (Err(refusal), Some(node)) if refusal.tag == Tag::NeedsNode => node,
+            (verdict, _) => return Ok(verdict?),
+        };
+        let ledger = self.ledger(node, |_, _| ()).await?;
+        if let Attempt::OnChain { challenge } = package.attempt
+            && package.members.len() < self.committee.members().len()
+        {
+            let ended = ledger.challenge(challenge).and_then(|challenge| challenge.ended);
+            require!(
+                ended.is_some_and(|ended| ended <= funded),
+                RosterUnconfirmed,
+                "challenge {challenge} had not ended when the bond was funded"
+            );
+        }
+        Ok(package.verify(
+            &self.committee,
+            Some(&Evidence { ledger: &ledger, funded: Some(funded), spent: false }),
+        )?)
+    }
+
+    async fn ledger(
+        &self,
+        node: &Node,
+        progress: impl FnMut(Height, Height),
+    ) -> Result<Arc<Ledger>, StakerError> {
         let mut follower =
             Follower::open_cache(node.clone(), Arc::clone(&self.committee), self.index.as_deref()).await?;
         let synced = follower.sync(progress).await;
         let ledger = Arc::clone(follower.ledger());
         follower.close().await;
         synced?;
-        with_ledger(package, node, &ledger).await
+        Ok(ledger)
     }
 }
 

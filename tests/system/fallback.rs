@@ -244,6 +244,9 @@ async fn measure(net: &mut Net) -> u64 {
         (challenge.request_id, json!(mined - audit["cost"]["vbytes"].as_u64().unwrap())),
         (request.id(), audit["answers_cost"]["vbytes"].clone())
     );
+    if challenge.record.txids.len() == 1 {
+        assert_eq!(mined, net.planned_vbytes(&format!("--members {}", all.len()), "fallback").await);
+    }
     let each = mined.div_ceil(3 * all.len() as u64);
     tell(&format!(
         "{} members: {mined} vB, of which answers {}; {each} vB per member and signature",

@@ -21,7 +21,7 @@ use covenant_store::StoreError;
 
 pub use self::drive::escalated;
 use self::post::Job;
-pub use self::post::{Post, PostId};
+pub use self::post::{Post, PostId, record_hex};
 pub use self::shelf::Shelf;
 use crate::{ChainError, Follower, Node, Scope};
 

@@ -120,17 +120,19 @@ impl Job {
     }
 }
 
-mod record_hex {
+/// A record in JSON.
+#[doc(hidden)]
+pub mod record_hex {
     use bitcoin::hex::{DisplayHex, FromHex};
     use covenant_protocol::fallback::Record;
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 
-    pub(super) fn serialize<S: Serializer>(record: &Record, serializer: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize<S: Serializer>(record: &Record, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&record.encode().as_hex())
     }
 
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Record, D::Error> {
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Record, D::Error> {
         let bytes = Vec::from_hex(&String::deserialize(deserializer)?).map_err(D::Error::custom)?;
         Record::decode(&bytes).map_err(D::Error::custom)
     }

@@ -36,6 +36,24 @@ const CONSUMER: &[(&str, &str)] = &[
     ),
 ];
 
+const SCHEDULE: &[(&str, &str)] = &[
+    (
+        "period_heights",
+        "The validators stay the same for this many heights, and the last is timestamped on Bitcoin.",
+    ),
+    (
+        "period_blocks",
+        "k_c: Bitcoin grows by at most this many blocks in one period. If it is too low, all clients stop for good.",
+    ),
+    ("inclusion_blocks", "k_f: a transaction is confirmed at most this many blocks after it is sent."),
+    ("full", "Whether periodic timestamps carry a quorum's votes, rather than one BLS signature."),
+    (
+        "genesis_height",
+        "The Bitcoin block that decides the first period's validators. The chain must start soon after it.",
+    ),
+    ("committees", "The ids of the committees whose bonds count."),
+];
+
 /// Reads and checks a consumer file.
 pub fn read_consumer(path: &Path) -> Result<Consumer, FileError> {
     let consumer: Consumer = parse_toml(path, &read_text(path, MAX_CONSUMER_BYTES)?)?;
@@ -49,10 +67,16 @@ pub fn render_consumer(consumer: &Consumer) -> String {
         .validators
         .iter()
         .map(|listed| format!("\n[[validator]]\n{}", fields(listed, &[("name", ""), ("key", "")])));
+    let schedule = consumer.timestamps.iter().map(|schedule| {
+        let bonds = schedule.genesis_bonds.iter().map(|bond| {
+            format!("\n[[timestamps.bond]]\n{}", fields(bond, &[("outpoint", ""), ("funded", "")]))
+        });
+        format!("\n[timestamps]\n{}{}", fields(schedule, SCHEDULE), bonds.collect::<String>())
+    });
     format!(
         "{}\n# Without any [[validator]], each with a name and a key, every key that has a bond is one.\n{}",
         fields(consumer, CONSUMER),
-        listed.collect::<String>()
+        listed.chain(schedule).collect::<String>()
     )
 }
 

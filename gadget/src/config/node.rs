@@ -55,6 +55,11 @@ pub struct FinalitySection {
     pub comet_rpc: String,
     /// Where a new database begins, if not at the chain's `first_height`.
     pub from_height: Option<ConsumerHeight>,
+    /// With timestamps: how long a timestamped block may be missing before the node says that it has stopped.
+    #[serde(with = "humantime_serde")]
+    pub unavailable_after: Duration,
+    /// With timestamps: the most that one emergency puts on Bitcoin.
+    pub emergency_bytes: u32,
 }
 
 /// What only a watchtower has.
@@ -66,17 +71,24 @@ pub struct WatchtowerSection {
     pub coordinators: Vec<Peer>,
     /// In how many blocks a slash's fee rises to the cap.
     pub slash_within_blocks: u16,
+    /// The finality node whose periodic timestamps it pays for.
+    pub timestamps_from: Option<Peer>,
 }
 
 impl Default for FinalitySection {
     fn default() -> Self {
-        Self { comet_rpc: "http://127.0.0.1:26657".into(), from_height: None }
+        Self {
+            comet_rpc: "http://127.0.0.1:26657".into(),
+            from_height: None,
+            unavailable_after: Duration::from_secs(60),
+            emergency_bytes: 130_000,
+        }
     }
 }
 
 impl Default for WatchtowerSection {
     fn default() -> Self {
-        Self { coordinators: Vec::new(), slash_within_blocks: 36 }
+        Self { coordinators: Vec::new(), slash_within_blocks: 36, timestamps_from: None }
     }
 }
 
@@ -122,12 +134,24 @@ const FINALITY: &[(&str, &str)] = &[
         "from_height",
         "Where a new database begins, taking that block's parent on trust. The default is first_height. | 1000000",
     ),
+    (
+        "unavailable_after",
+        "With timestamps: how long a timestamped block may be missing before that counts as an emergency.",
+    ),
+    (
+        "emergency_bytes",
+        "With timestamps: the most that one stop or shutdown puts on Bitcoin, at about a vbyte each. 0 sends nothing.",
+    ),
 ];
 const WATCHTOWER: &[(&str, &str)] = &[
     ("coordinators", "Whom to ask for more bonds of a validator that is caught."),
     (
         "slash_within_blocks",
         "A slash's fee rate rises to max_sat_per_vbyte over this many blocks, or sooner if its lock ends sooner.",
+    ),
+    (
+        "timestamps_from",
+        "Your own finality node, if this watchtower is to post and pay for the periodic timestamps. | \"127.0.0.1:7490\"",
     ),
 ];
 
@@ -156,7 +180,12 @@ impl NodeConfig {
         finish_peers(path, "peers", &mut config.peers)?;
         if let Some(section) = &mut config.watchtower {
             finish_peers(path, "coordinators", &mut section.coordinators)?;
+            finish_peers(path, "timestamps_from", section.timestamps_from.as_mut_slice())?;
             check_range(path, "slash_within_blocks", section.slash_within_blocks, 1, 1_008)?;
+        }
+        if let Some(section) = &config.finality {
+            check_range(path, "emergency_bytes", section.emergency_bytes, 0, 100_000_000)?;
+            check_range(path, "unavailable_after in seconds", section.unavailable_after.as_secs(), 0, 600)?;
         }
         config.http.finish(path)?;
         config.bitcoin.finish(path)?;

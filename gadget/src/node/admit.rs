@@ -1,7 +1,10 @@
 //! The checks on all that comes from outside.
 
+use std::sync::Arc;
+
 use bitcoin::OutPoint;
-use covenant_finality::{Evidence, Holding, Vote};
+use covenant_finality::timestamping::Endorsement;
+use covenant_finality::{ConsumerHeight, Evidence, Holding, Registry, Vote};
 use covenant_protocol::{BlockRef, Package, PublicKey, Refusal, Tag, require};
 use tokio::sync::oneshot;
 
@@ -21,7 +24,8 @@ impl Node {
         let mut end = Receipt { taken: count, refusal: None };
         for (position, item) in items.into_iter().enumerate() {
             // Before the check, which may take long enough for this node to catch up.
-            let (ours, is_vote) = (self.state.borrow().progress(), matches!(item, Item::Vote(_)));
+            let (ours, is_vote) =
+                (self.state.borrow().progress(), matches!(item, Item::Vote(_) | Item::Endorsement(_)));
             let is_final_there = matches!(&item, Item::Vote(vote) if sender.is_some_and(|sender| Some(vote.height) < sender.next_height));
             match self.check(item).await.map_err(GadgetError::into_refusal) {
                 Ok(accepted) => checked.extend(accepted),
@@ -53,7 +57,7 @@ impl Node {
         self.take(Batch { items: vec![item], sender: None }).await.refusal.map_or(Ok(()), Err)
     }
 
-    async fn write(&self, accepted: Vec<Accepted>) -> Result<(), Refusal> {
+    pub(super) async fn write(&self, accepted: Vec<Accepted>) -> Result<(), Refusal> {
         let (reply, durable) = oneshot::channel();
         let done = accepted.is_empty()
             || (self.writer.send((accepted, reply)).await.is_ok() && durable.await == Ok(true));
@@ -61,18 +65,19 @@ impl Node {
         Ok(())
     }
 
-    /// `None` for what is here already.
-    async fn check(&self, item: Item) -> Result<Option<Accepted>, GadgetError> {
+    /// Nothing for what is here already.
+    async fn check(&self, item: Item) -> Result<Vec<Accepted>, GadgetError> {
         require!(
             self.state.borrow().synced_at.is_some(),
             ChainUnknown,
             "this node has not read Bitcoin yet; try again later"
         );
-        match item {
-            Item::Vote(vote) => Ok(Some(self.check_vote(vote)?)),
-            Item::Package(package) => self.check_package(&package).await,
-            Item::Evidence(evidence) => self.check_evidence(evidence).await,
-        }
+        Ok(match item {
+            Item::Vote(vote) => self.check_vote(vote)?,
+            Item::Package(package) => Vec::from_iter(self.check_package(&package).await?),
+            Item::Evidence(evidence) => Vec::from_iter(self.check_evidence(evidence).await?),
+            Item::Endorsement(endorsement) => vec![self.check_endorsement(endorsement)?],
+        })
     }
 
     fn check_known(&self, key: PublicKey) -> Result<(), Refusal> {
@@ -84,21 +89,38 @@ impl Node {
         Ok(())
     }
 
-    fn check_vote(&self, vote: Vote) -> Result<Accepted, Refusal> {
-        let (registry, next) = {
-            let state = self.state.borrow();
-            (std::sync::Arc::clone(state.registry()), state.next_height)
-        };
-        let chain = &self.consumer.chain_id;
-        require!(vote.chain_id == *chain, WrongChain, "the vote is for chain {}, not {chain}", vote.chain_id);
-        self.check_known(vote.validator)?;
-        let horizon = next.map_or(1 << 62, |next| next.plus(2 * self.consumer.window_heights()).0);
+    /// Returns the registry by which to judge what `validator` has signed at `height`.
+    fn check_signer(&self, validator: PublicKey, height: ConsumerHeight) -> Result<Arc<Registry>, Refusal> {
+        self.check_known(validator)?;
+        let state = self.state.borrow();
+        let horizon =
+            state.next_height.map_or(1 << 62, |next| next.plus(2 * self.consumer.window_heights()).0);
         require!(
-            vote.height.0 < horizon,
+            height.0 < horizon,
             HeightOutOfRange,
             "this node takes votes below height {horizon} at present"
         );
-        registry.verify(vote).map(Accepted::Vote)
+        Ok(Arc::clone(state.registry()))
+    }
+
+    fn check_vote(&self, vote: Vote) -> Result<Vec<Accepted>, Refusal> {
+        let chain = &self.consumer.chain_id;
+        require!(vote.chain_id == *chain, WrongChain, "the vote is for chain {}, not {chain}", vote.chain_id);
+        let registry = self.check_signer(vote.validator, vote.height)?;
+        let vote = registry.verify(vote)?;
+        let evidence = registry.contradiction(&vote).map(Accepted::Evidence);
+        Ok([Accepted::Vote(vote)].into_iter().chain(evidence).collect())
+    }
+
+    fn check_endorsement(&self, endorsement: Endorsement) -> Result<Accepted, Refusal> {
+        let height = endorsement.height;
+        require!(
+            self.consumer.timestamps.as_ref().is_some_and(|schedule| schedule.is_last(height)),
+            Malformed,
+            "height {height} ends no period"
+        );
+        endorsement.verify(&*self.check_signer(endorsement.validator, height)?)?;
+        Ok(Accepted::Endorsement(endorsement))
     }
 
     async fn check_evidence(&self, evidence: Evidence) -> Result<Option<Accepted>, GadgetError> {

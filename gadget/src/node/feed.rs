@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bitcoin::OutPoint;
+use covenant_finality::timestamping::Endorsement;
 use covenant_finality::{ChainId, Consumer, ConsumerHeight, Evidence, VerifiedVote, Vote};
 use covenant_protocol::{Package, PublicKey};
 use covenant_store::{Database, Schema, StoreError, unix_time};
@@ -31,6 +32,9 @@ pub(super) fn owner(consumer: &Consumer) -> String {
 /// Something that has passed its checks.
 pub(super) enum Accepted {
     Vote(VerifiedVote),
+    /// One for the block that the fork choice waits for, which is kept even beside two others.
+    NeededVote(VerifiedVote),
+    Endorsement(Endorsement),
     Package(Box<Package>, Box<Tracked>),
     Evidence(Evidence),
 }
@@ -67,6 +71,15 @@ impl Feed {
         self.unpack(&query.bind(column(height)).fetch_all(self.db.pool()).await?)
     }
 
+    pub(super) async fn endorsements_at(
+        &self,
+        height: ConsumerHeight,
+    ) -> Result<Vec<Endorsement>, StoreError> {
+        let query = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'endorsement' AND height = ?");
+        let rows: Vec<Vec<u8>> = query.bind(column(height)).fetch_all(self.db.pool()).await?;
+        rows.iter().map(|row| parse(row, "endorsement")).collect()
+    }
+
     pub(super) async fn votes_of(
         &self,
         db: impl SqliteExecutor<'_>,
@@ -101,6 +114,7 @@ impl Feed {
             items.push(match kind.as_str() {
                 "vote" => Item::Vote(self.unpack(&[(height, body)])?.remove(0)),
                 "package" => Item::Package(parse(body, "package")?),
+                "endorsement" => Item::Endorsement(parse(body, "endorsement")?),
                 _ => Item::Evidence(parse(body, "evidence")?),
             });
         }
@@ -189,6 +203,28 @@ impl Added {
         Ok(())
     }
 
+    /// Two votes say all that there is to say about a validator. After them anyone can make more.
+    async fn add_vote(
+        &mut self,
+        feed: &Feed,
+        tx: &mut SqliteConnection,
+        vote: &Vote,
+        most: u16,
+    ) -> Result<(), StoreError> {
+        let mut earlier = feed.votes_of(&mut *tx, vote.validator, vote.height, most).await?;
+        earlier.retain(|earlier| earlier.height == vote.height);
+        if earlier.len() < most.into() && earlier.iter().all(|earlier| earlier.block_hash != vote.block_hash)
+        {
+            self.insert(tx, "vote", vote.validator, Some(vote.height), &vote.pack()).await?;
+            let evidence =
+                earlier.pop().map(|first| Evidence::DoubleVote { votes: Box::new([first, vote.clone()]) });
+            if let Some(evidence) = evidence.filter(|evidence| evidence.key().is_ok()) {
+                self.add_evidence(tx, evidence).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn add(
         &mut self,
         feed: &Feed,
@@ -197,19 +233,12 @@ impl Added {
     ) -> Result<(), StoreError> {
         match accepted {
             Accepted::Evidence(evidence) => self.add_evidence(tx, evidence).await?,
-            Accepted::Vote(vote) => {
-                let mut earlier = feed.votes_of(&mut *tx, vote.validator, vote.height, 2).await?;
-                earlier.retain(|earlier| earlier.height == vote.height);
-                // Two votes say all that there is to say. After them anyone can make a third.
-                if earlier.len() < 2 && earlier.iter().all(|earlier| earlier.block_hash != vote.block_hash) {
-                    self.insert(tx, "vote", vote.validator, Some(vote.height), &vote.pack()).await?;
-                    let evidence = earlier
-                        .pop()
-                        .map(|first| Evidence::DoubleVote { votes: Box::new([first, Vote::clone(&vote)]) });
-                    if let Some(evidence) = evidence.filter(|evidence| evidence.key().is_ok()) {
-                        self.add_evidence(tx, evidence).await?;
-                    }
-                }
+            Accepted::Vote(vote) => self.add_vote(feed, tx, &vote, 2).await?,
+            Accepted::NeededVote(vote) => self.add_vote(feed, tx, &vote, 8).await?,
+            Accepted::Endorsement(one) => {
+                _ = self
+                    .insert(tx, "endorsement", one.validator, Some(one.height), text(&one).as_bytes())
+                    .await?
             }
             Accepted::Package(package, bond) => {
                 let outpoint = bond.holding.outpoint.to_string();
@@ -272,7 +301,7 @@ async fn write(node: &Node, items: Vec<Accepted>) -> Result<(), StoreError> {
 pub(super) async fn prune(node: &Node, keep: Option<Duration>) {
     let Some(keep) = keep.map(|keep| i64::try_from(keep.as_secs()).unwrap_or(i64::MAX)) else { return };
     loop {
-        let below = node.state.borrow().next_height.map_or(i64::MAX, column);
+        let below = node.state.borrow().needs_votes_from().map_or(i64::MAX, column);
         let delete = sqlx::query(
             "DELETE FROM feed WHERE received_at < ? AND number < (SELECT max(number) FROM feed) AND number IN
              (SELECT number FROM feed WHERE kind = 'vote' AND height < ? ORDER BY height LIMIT 2000)",

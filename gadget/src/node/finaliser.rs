@@ -1,9 +1,9 @@
-//! Finalises each height in turn, and stops for good when two blocks have a quorum at one.
+//! Finalises a chain without timestamps: each height in turn. It stops for good when two blocks have a quorum at one.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use covenant_finality::{BlockHash, ConsumerHeight, ValidatorSet, Vote};
+use covenant_finality::{BlockHash, Consumer, ConsumerHeight, ValidatorSet, Vote};
 use covenant_protocol::PublicKey;
 
 use super::{Node, finals};
@@ -12,8 +12,8 @@ use crate::comet::Comet;
 use crate::{GadgetError, notes};
 
 pub(super) const DUTY: &str = "finalising";
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+pub(super) const FIRST_PAUSE: Duration = Duration::from_millis(10);
+pub(super) const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) async fn finalise(node: &Node, comet: &Comet) {
     let (mut changes, mut pause) = (node.state.subscribe(), FIRST_PAUSE);
@@ -39,6 +39,29 @@ pub(super) async fn finalise(node: &Node, comet: &Comet) {
     }
 }
 
+/// The blocks that have a quorum, counting the validators for which `counts` is true.
+pub(super) fn quorums(
+    consumer: &Consumer,
+    set: &ValidatorSet,
+    votes: &[Vote],
+    counts: impl Fn(PublicKey) -> bool,
+) -> Vec<BlockHash> {
+    let mut by_block = BTreeMap::<_, Vec<_>>::new();
+    votes
+        .iter()
+        .filter(|vote| counts(vote.validator))
+        .for_each(|vote| by_block.entry(vote.block_hash).or_default().push(vote));
+    by_block.retain(|_, votes| {
+        // The root again, since a deep reorganisation may have changed it since the vote was taken.
+        let rooted = votes
+            .iter()
+            .filter(|vote| set.get(vote.validator).is_some_and(|weight| weight.root == Some(vote.root())));
+        set.is_quorum(consumer, votes.iter().map(|vote| vote.validator))
+            && set.is_quorum(consumer, rooted.map(|vote| vote.validator))
+    });
+    by_block.into_keys().collect()
+}
+
 struct Finaliser<'a> {
     node: &'a Node,
     comet: &'a Comet,
@@ -47,29 +70,6 @@ struct Finaliser<'a> {
 }
 
 impl Finaliser<'_> {
-    /// The blocks that have a quorum, counting the validators for which `counts` is true.
-    fn quorums(
-        &self,
-        set: &ValidatorSet,
-        votes: &[Vote],
-        counts: impl Fn(PublicKey) -> bool,
-    ) -> Vec<BlockHash> {
-        let mut by_block = BTreeMap::<_, Vec<_>>::new();
-        votes
-            .iter()
-            .filter(|vote| counts(vote.validator))
-            .for_each(|vote| by_block.entry(vote.block_hash).or_default().push(vote));
-        by_block.retain(|_, votes| {
-            // The root again, since a deep reorganisation may have changed it since the vote was taken.
-            let rooted = votes.iter().filter(|vote| {
-                set.get(vote.validator).is_some_and(|weight| weight.root == Some(vote.root()))
-            });
-            set.is_quorum(&self.node.consumer, votes.iter().map(|vote| vote.validator))
-                && set.is_quorum(&self.node.consumer, rooted.map(|vote| vote.validator))
-        });
-        by_block.into_keys().collect()
-    }
-
     async fn halt_on_conflict(
         &self,
         height: ConsumerHeight,
@@ -86,10 +86,7 @@ impl Finaliser<'_> {
         let state = self.node.state.borrow();
         match &state.halted {
             Some(cause) => Err(GadgetError::Stuck(format!("halted, since {cause}"))),
-            None if state.synced_at.is_some() && !state.sees_bitcoin() => Err(GadgetError::Stuck(
-                "not while Bitcoin cannot be read, since the stake may have left".into(),
-            )),
-            None => Ok(()),
+            None => state.check_sees_bitcoin(),
         }
     }
 
@@ -100,7 +97,7 @@ impl Finaliser<'_> {
             let last_number = node.state.borrow().last_number;
             for height in finals::disputed(&node.feed.db, self.checked).await? {
                 let Some((header, set)) = finals::get(&node.feed.db, height).await? else { continue };
-                let mut blocks = self.quorums(&set, &node.feed.votes_at(height).await?, |_| true);
+                let mut blocks = quorums(&node.consumer, &set, &node.feed.votes_at(height).await?, |_| true);
                 blocks.retain(|&block| block != header.hash());
                 blocks.insert(0, header.hash());
                 self.halt_on_conflict(height, &blocks).await?;
@@ -123,12 +120,12 @@ impl Finaliser<'_> {
         let (set, parent, all, sound) = {
             let state = node.state.borrow();
             let set = state.stakes().set(state.registry(), consumer.window(height));
-            let all = self.quorums(&set, &votes, |_| true);
+            let all = quorums(&node.consumer, &set, &votes, |_| true);
             // Anyone can vote with a public key. Its stake stays in the total until it is burned.
             let sound = if state.exposed.is_empty() {
                 all.clone()
             } else {
-                self.quorums(&set, &votes, |key| !state.exposed.contains_key(&key))
+                quorums(&node.consumer, &set, &votes, |key| !state.exposed.contains_key(&key))
             };
             (set, state.latest.map(|latest| latest.block_hash), all, sound)
         };

@@ -21,6 +21,19 @@ pub(super) async fn latest(db: &Database) -> Result<Option<Final>, StoreError> {
     query.fetch_optional(db.pool()).await?.map(read).transpose()
 }
 
+/// The final blocks above `height`, in order.
+pub(super) async fn above(db: &Database, height: ConsumerHeight) -> Result<Vec<BlockHash>, StoreError> {
+    let query =
+        sqlx::query_as("SELECT height, block_hash, set_id FROM finals WHERE height > ? ORDER BY height");
+    query
+        .bind(column(height))
+        .fetch_all(db.pool())
+        .await?
+        .into_iter()
+        .map(|row| Ok(read(row)?.block_hash))
+        .collect()
+}
+
 pub(super) async fn insert(
     tx: &mut sqlx::SqliteConnection,
     block: Final,

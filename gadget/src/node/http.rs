@@ -6,6 +6,7 @@ use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use covenant_finality::timestamping::Stop;
 use covenant_finality::{ConsumerHeight, Ending, Evidence, Proof, Vote};
 use covenant_protocol::{Package, PublicKey, Refusal, Tag};
 use covenant_service::{ChainGauges, Failure, Metrics, Probe, not_ready, probes, wait_time};
@@ -13,9 +14,9 @@ use serde::Deserialize;
 use tokio::time::timeout;
 
 use super::admit::MAX_BATCH_ITEMS;
-use super::{Node, finaliser, finals, slasher, tracker};
+use super::{Node, finaliser, finals, slasher, timestamps, tracker};
 use crate::GadgetError;
-use crate::api::{Batch, BondReport, Final, Item, Page, Receipt};
+use crate::api::{Batch, BondReport, Due, Final, Item, Page, Receipt};
 
 /// A page of the feed that ends with the largest committee's package fits.
 pub(super) const MAX_BODY_BYTES: usize = 2 * 1024 * 1024;
@@ -35,6 +36,7 @@ pub(super) fn router(node: Arc<Node>) -> Router {
         .route("/v1/packages", post(take_package))
         .route("/v1/bonds", get(bonds))
         .route("/v1/evidence/{validator}", get(evidence))
+        .route("/v1/timestamps/due", get(due))
         .route("/v1/feed", get(page).post(take_batch))
         .with_state(Arc::clone(&node))
         .merge(probes(node))
@@ -111,6 +113,10 @@ async fn evidence(
     )
 }
 
+async fn due(State(node): Shared) -> Answer<Vec<Due>> {
+    Ok(Json(timestamps::periodic(&node).await?))
+}
+
 async fn page(State(node): Shared, waiting: Params<Waiting>) -> Answer<Page> {
     let Waiting { after, wait_ms } = waiting?.0;
     _ = timeout(wait_time(wait_ms)?, node.state.subscribe().wait_for(|state| state.last_number > after))
@@ -162,7 +168,7 @@ impl Probe for Node {
             height: Some(state.registry().height()),
             synced_at: state.synced_at.or(Some(self.started)),
             reserve_sat: Some(state.coins.iter().map(|coin| coin.value.to_sat()).sum()),
-            deadline: state.slashable().map(|(.., free_at)| free_at).min(),
+            deadline: state.slashable().map(|(.., free_at)| free_at).chain(self.outbox.deadline()).min(),
         };
         metrics.common(chain, self.troubles.all().len());
         metrics.gauge(
@@ -172,8 +178,29 @@ impl Probe for Node {
         );
         metrics.gauge(
             "halted",
-            "Whether the node has stopped finalising for good.",
+            "Whether the node has stopped finalising.",
             u64::from(state.halted.is_some()),
+        );
+        let stop = state.standing.and_then(|standing| standing.stop);
+        let rules =
+            Stop::RULES.iter().map(|&rule| (rule, u64::from(stop.is_some_and(|stop| stop.rule() == rule))));
+        metrics.gauges("stopped", "Whether this rule of the fork choice holds the node back.", "rule", rules);
+        let shown_by = stop.and_then(|stop| stop.bitcoin_height());
+        metrics.gauge(
+            "stop_bitcoin_height",
+            "The Bitcoin block that shows why.",
+            shown_by.map(|height| height.0.into()),
+        );
+        metrics.gauge(
+            "timestamped_height",
+            "The last consumer height with a confirmed timestamp.",
+            state.standing.map(|standing| standing.timestamped_height.0),
+        );
+        let left = state.standing.map(|standing| standing.deadline.since(state.registry().height()).into());
+        metrics.gauge(
+            "timestamp_deadline_blocks",
+            "Bitcoin blocks left for the next period's timestamp.",
+            left,
         );
         metrics.gauge("stake_sat", "All stake that counts.", state.stakes().0.values().sum::<u64>());
         metrics.gauge(

@@ -2,15 +2,19 @@
 //! watchtower it slashes.
 
 mod admit;
+mod chooser;
 mod feed;
 mod finaliser;
 mod finals;
 mod folder;
 mod http;
 mod operate;
+mod outbox;
 mod peers;
+mod registrar;
 mod slasher;
 mod state;
+mod timestamps;
 mod tracker;
 
 use std::sync::Arc;
@@ -18,13 +22,16 @@ use std::sync::Arc;
 use covenant_chain::{Poster, Troubles};
 use covenant_config::{read_committees, read_seed};
 use covenant_finality::{Consumer, Registry};
+use covenant_protocol::Committee;
 use covenant_service::{IntCounterVec, Server, counters};
 use covenant_staker::Verifier;
 use futures_util::future::join_all;
 use tokio::sync::{Semaphore, mpsc, watch};
 
+use self::chooser::Chooser;
 use self::feed::Feed;
 pub use self::operate::{Status, init, restore, status};
+use self::outbox::Outbox;
 use self::slasher::Slasher;
 use self::state::State;
 use self::tracker::Tracker;
@@ -40,6 +47,7 @@ struct Node {
     bitcoin: covenant_chain::Node,
     verifiers: Vec<Verifier>,
     feed: Feed,
+    outbox: Outbox,
     state: watch::Sender<State>,
     troubles: Troubles,
     writer: mpsc::Sender<feed::Write>,
@@ -56,17 +64,19 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
         || GadgetError::Stuck("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into());
     let bitcoin =
         covenant_chain::Node::for_daemon(&config.bitcoin, consumer.network).await?.ok_or_else(no_node)?;
-    let mut verifiers = Vec::new();
-    for committee in read_committees(&config.committees)? {
-        if committee.terms().network != consumer.network {
-            let (id, network) = (committee.id(), consumer.network);
-            return Err(GadgetError::Stuck(format!(
-                "committee {id} is not on {network}, as the consumer chain is"
-            )));
-        }
+    let verifier = |committee: Committee| {
         let index = config.chain_index.with_file_name(format!("{}.sqlite", committee.id()));
-        verifiers.push(Verifier::with_node(Arc::new(committee), bitcoin.clone(), Some(index)));
-    }
+        Verifier::with_node(Arc::new(committee), bitcoin.clone(), Some(index))
+    };
+    let committees = read_committees(&config.committees)?;
+    operate::check_terms(config, &consumer, &committees)?;
+    let verifiers: Vec<_> = committees.into_iter().map(verifier).collect();
+    let timestamps_from = config
+        .watchtower
+        .as_ref()
+        .and_then(|section| section.timestamps_from.as_ref())
+        .map(NodeClient::new)
+        .transpose()?;
     let peers: Vec<_> = config.peers.iter().map(NodeClient::new).collect::<Result<_, _>>()?;
     let comet = config
         .finality
@@ -77,7 +87,7 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
 
     let feed = Feed::open(config, &consumer).await?;
     let registry = Registry::with_bonds(Arc::clone(&consumer));
-    let (follower, _) = Poster::with_follower(
+    let (follower, poster) = Poster::with_follower(
         bitcoin.clone(),
         registry,
         &config.chain_index,
@@ -92,6 +102,7 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
         consumer,
         bitcoin,
         verifiers,
+        outbox: Outbox::load(&feed.db).await?,
         feed,
         state: watch::Sender::new(state),
         troubles: Troubles::default(),
@@ -100,7 +111,7 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
         started: std::time::Instant::now(),
         refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
     });
-    let mut tracker = Tracker::new(&node, follower);
+    let mut tracker = Tracker::new(&node, follower, poster);
     let slasher = config
         .watchtower
         .as_ref()
@@ -114,7 +125,13 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
     );
 
     let poll_interval = config.bitcoin.poll_interval;
-    let duties = async {
+    let schedule = node.consumer.timestamps.as_ref();
+    let mut chooser = comet
+        .as_ref()
+        .zip(schedule)
+        .zip(config.finality.as_ref())
+        .map(|((comet, schedule), section)| Chooser::new(&node, comet, &peers, schedule, section));
+    let mut duties = Box::pin(async {
         tokio::join!(
             feed::write_all(&node, writes),
             feed::prune(&node, config.keep_votes_for),
@@ -123,16 +140,29 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
             join_all(peers.iter().map(|peer| peers::pull(&node, peer))),
             // A watchtower only listens, unless a peer asks it.
             join_all(peers.iter().filter(|_| comet.is_some()).map(|peer| peers::push(&node, peer))),
-            join_all(comet.iter().map(|comet| finaliser::finalise(&node, comet))),
+            join_all(
+                comet.iter().filter(|_| schedule.is_none()).map(|comet| finaliser::finalise(&node, comet))
+            ),
+            join_all(timestamps_from.iter().zip(schedule).map(|(source, schedule)| {
+                timestamps::post_periodic(&node, source, schedule, poll_interval)
+            })),
             join_all(slasher.map(Slasher::run)),
             notes::publish_problems(&node.feed.db, &node.troubles),
             server.serve(http::router(Arc::clone(&node)), http::MAX_BODY_BYTES),
         )
+    });
+    let work = async {
+        tokio::select! {
+            () = shutdown => {}
+            _ = join_all(chooser.iter_mut().map(Chooser::run)), if chooser.is_some() => {}
+        }
+        join_all(chooser.iter().map(Chooser::leave)).await
     };
     tokio::select! {
-        () = shutdown => {}
-        _ = duties => {}
+        _ = work => {}
+        _ = &mut duties => {}
     }
+    drop(duties);
     tracker.close().await;
     node.feed.db.close().await;
     tracing::info!("stopped");

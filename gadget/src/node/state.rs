@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bitcoin::{OutPoint, Txid};
 use covenant_chain::Coin;
+use covenant_finality::timestamping::{Standing, Term};
 use covenant_finality::{ConsumerHeight, Ending, Holding, Place, Registry, Stakes};
 use covenant_protocol::{Committee, CommitteeId, Height, PublicKey};
 use covenant_store::StoreError;
@@ -14,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::feed::Feed;
 use super::finals;
 use crate::api::{BondReport, Final, NodeStatus, Progress, ValidatorStatus};
-use crate::{NodeConfig, notes};
+use crate::{GadgetError, NodeConfig, notes};
 
 /// For how long stake is counted from the last block that was read, while the Bitcoin node is away.
 const GRACE: Duration = Duration::from_secs(30 * 60);
@@ -48,6 +49,14 @@ pub(super) struct State {
     pub(super) next_height: Option<ConsumerHeight>,
     pub(super) latest: Option<Final>,
     pub(super) halted: Option<String>,
+    /// The rest is known only to a finality node of a chain with timestamps.
+    pub(super) standing: Option<Standing>,
+    /// The validators of the next block.
+    pub(super) term: Option<Arc<Term>>,
+    /// The periods' last blocks that lack a timestamp, with their deadlines.
+    pub(super) due: Vec<(ConsumerHeight, Height)>,
+    /// Votes above this are read again after a restart.
+    pub(super) anchor_height: Option<ConsumerHeight>,
 }
 
 impl State {
@@ -60,7 +69,13 @@ impl State {
         let next_height = config.finality.as_ref().map(|section| {
             latest.map_or(section.from_height.unwrap_or(first).max(first), |latest| latest.height.next())
         });
+        let anchor_height =
+            next_height.and(registry.consumer().timestamps.as_ref()).map(|_| ConsumerHeight(0));
         let mut state = Self {
+            standing: None,
+            term: None,
+            due: Vec::new(),
+            anchor_height,
             registry,
             bonds: BTreeMap::new(),
             validators: BTreeSet::new(),
@@ -115,6 +130,10 @@ impl State {
     }
 
     pub(super) fn stakes(&self) -> &Stakes {
+        if let Some(term) = &self.term {
+            return &term.stakes;
+        }
+
         self.stakes.get_or_init(|| {
             Stakes::of(self.bonds.values().map(|bond| &bond.holding), &self.registry, self.registry.height())
         })
@@ -122,6 +141,19 @@ impl State {
 
     pub(super) fn sees_bitcoin(&self) -> bool {
         self.synced_at.is_some_and(|at| at.elapsed() < GRACE)
+    }
+
+    pub(super) fn check_sees_bitcoin(&self) -> Result<(), GadgetError> {
+        if self.synced_at.is_some() && !self.sees_bitcoin() {
+            return Err(GadgetError::Stuck(
+                "not while Bitcoin cannot be read, since the stake may have left".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn needs_votes_from(&self) -> Option<ConsumerHeight> {
+        self.anchor_height.or(self.next_height)
     }
 
     pub(super) fn progress(&self) -> Progress {
@@ -150,7 +182,10 @@ impl State {
             validator: holding.validator,
             burn_sat: holding.burn_sat,
             place,
-            counts: holding.counts(&self.registry, self.registry.height()),
+            counts: self.term.as_ref().map_or_else(
+                || holding.counts(&self.registry, self.registry.height()),
+                |term| term.holds(holding.outpoint),
+            ),
             ending: ended.filter(is_current).map(|(_, ending)| ending),
         }
     }
@@ -172,6 +207,7 @@ impl State {
             stake_sat: stakes.values().sum(),
             validators: keys.into_iter().map(describe).collect(),
             halted: self.halted.clone(),
+            timestamps: self.standing,
         }
     }
 }

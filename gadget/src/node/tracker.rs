@@ -1,10 +1,12 @@
-//! Follows Bitcoin, and looks into what becomes of each bond.
+//! Follows Bitcoin, and looks into what becomes of each bond and what each timestamp reveals.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bitcoin::Txid;
-use covenant_chain::Follower;
+use covenant_chain::{Follower, Poster};
+use covenant_finality::timestamping::Sighting;
 use covenant_finality::{Ending, Evidence, Place, Registry};
 use covenant_protocol::{BlockRef, Height};
 use covenant_store::StoreError;
@@ -21,11 +23,14 @@ pub(super) struct Tracker<'a> {
     follower: Follower<Registry>,
     /// The tip and the number of bonds when all were last looked into.
     seen: Option<(BlockRef, usize)>,
+    poster: Poster,
+    /// The timestamps that have been held against the votes in the feed.
+    compared: BTreeSet<Sighting>,
 }
 
 impl<'a> Tracker<'a> {
-    pub(super) fn new(node: &'a Node, follower: Follower<Registry>) -> Self {
-        Self { node, follower, seen: None }
+    pub(super) fn new(node: &'a Node, follower: Follower<Registry>, poster: Poster) -> Self {
+        Self { node, follower, seen: None, poster, compared: BTreeSet::new() }
     }
 
     pub(super) async fn close(self) {
@@ -33,9 +38,17 @@ impl<'a> Tracker<'a> {
     }
 
     pub(super) async fn follow(&mut self, poll_interval: Duration) {
+        let mut queued = self.node.outbox.changes();
         loop {
-            self.node.troubles.set(DUTY, self.step().await.err());
-            tokio::time::sleep(poll_interval).await;
+            let outcome = self.step().await;
+            if outcome.is_ok() {
+                self.node.troubles.set(
+                    "posting timestamps",
+                    self.node.outbox.drive(&mut self.poster, &self.follower).await.err(),
+                );
+            }
+            self.node.troubles.set(DUTY, outcome.err());
+            _ = tokio::time::timeout(poll_interval, queued.changed()).await;
         }
     }
 
@@ -72,7 +85,26 @@ impl<'a> Tracker<'a> {
                 node.state.send_modify(|state| state.set_bond(bond));
             }
         }
+        self.read_timestamps().await?;
         self.seen = now;
+        Ok(())
+    }
+
+    /// Takes the keys that timestamps reveal, by themselves or beside a vote that came before them.
+    async fn read_timestamps(&mut self) -> Result<(), GadgetError> {
+        let (node, registry) = (self.node, self.follower.ledger());
+        let mut found: Vec<_> = registry.double_votes().cloned().collect();
+        let fresh: Vec<_> = registry.full_timestamps().filter(|seen| !self.compared.contains(seen)).collect();
+        for seen in &fresh {
+            found.extend(
+                node.feed.votes_at(seen.height).await?.iter().filter_map(|vote| registry.contradiction(vote)),
+            );
+        }
+        found.retain(|evidence| node.state.borrow().knows(evidence.validator()));
+        for evidence in found {
+            node.take_one(Item::Evidence(evidence)).await?;
+        }
+        self.compared.extend(fresh);
         Ok(())
     }
 

@@ -47,6 +47,15 @@ async fn send_all(
             _ = standing.changed().await;
             continue;
         }
+        // Before the votes, so that a final block has its endorsements. Without them its timestamp is only larger.
+        if let Some((endorser, schedule)) =
+            validator.endorser.as_ref().zip(validator.consumer.timestamps.as_ref())
+        {
+            for vote in votes.iter().filter(|vote| schedule.is_last(vote.height)) {
+                node.send(&Batch { items: vec![Item::Endorsement(endorser.endorse(vote))], sender: None })
+                    .await?;
+            }
+        }
         let receipt =
             node.send(&Batch { items: votes.into_iter().map(Item::Vote).collect(), sender: None }).await?;
         let held = heights.get(receipt.taken).copied();

@@ -4,6 +4,7 @@ mod courier;
 mod log;
 mod operate;
 mod pace;
+mod references;
 mod roots;
 mod voter;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use covenant_chain::{Node, Poster, Troubles};
 use covenant_config::{HttpConfig, read_seed, read_validator_key};
+use covenant_finality::timestamping::Endorser;
 use covenant_finality::{Consumer, ConsumerHeight, ContextTree, Registry, Window};
 use covenant_protocol::{IdentityKey, Refusal};
 use covenant_service::{ChainGauges, Metrics, Probe, Server, not_ready, serve_probes};
@@ -47,6 +49,10 @@ struct Validator {
     troubles: Troubles,
     standing: watch::Sender<Standing>,
     chain: watch::Sender<ChainGauges>,
+    /// On a chain with timestamps, Bitcoin as it was last read.
+    registry: watch::Sender<Option<Arc<Registry>>>,
+    /// On a chain with compact ones.
+    endorser: Option<Endorser>,
     /// For each finality node, the lowest height that it waits for and has no root for.
     awaited: watch::Sender<BTreeMap<usize, ConsumerHeight>>,
     trees: Mutex<BTreeMap<Window, Arc<tokio::sync::OnceCell<Arc<ContextTree>>>>>,
@@ -119,7 +125,18 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
         .map_err(|error| GadgetError::Stuck(format!("cannot turn off core dumps: {error}")))?;
     let consumer = Arc::new(read_consumer(&config.consumer)?);
     let key = Arc::new(read_validator_key(&config.key, consumer.network)?);
+    if consumer.timestamps.is_some() && config.bitcoin.rpc.is_none() {
+        return Err(GadgetError::Stuck(
+            "a chain with timestamps needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into(),
+        ));
+    }
     let validator = Arc::new(Validator {
+        registry: watch::Sender::default(),
+        endorser: consumer
+            .timestamps
+            .as_ref()
+            .filter(|schedule| !schedule.full)
+            .map(|_| Endorser::new(&consumer.chain_id, &key)),
         log: Log::open(&config.database, &consumer, key.public()).await?,
         comet: Comet::new(&config.comet_rpc, &consumer.chain_id)?,
         nodes: config.finality_nodes.iter().map(NodeClient::new).collect::<Result<_, _>>()?,
@@ -149,6 +166,7 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
     let duties = async {
         tokio::join!(
             voter::vote(&validator),
+            join_all(validator.consumer.timestamps.iter().map(|_| references::submit(&validator))),
             join_all((0..validator.nodes.len()).map(|node| courier::deliver(&validator, node))),
             roots::post(&validator, poster.as_mut(), config.bitcoin.poll_interval),
             notes::publish_problems(&validator.log.db, &validator.troubles),

@@ -1,6 +1,7 @@
-//! Keeps a root on Bitcoin for the window in use and for the next.
+//! Keeps a root on Bitcoin for the window in use and for the next, and the BLS key if the chain needs one.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_chain::{Follower, Post, PostState, Poster};
@@ -25,7 +26,14 @@ pub(super) async fn post(
             .troubles
             .set(DUTY, Some("no Bitcoin node is configured, so votes count only while earlier roots last"));
     };
-    let mut duty = Duty { validator, follower, poster, deadlines: BTreeMap::new(), shown: None };
+    let mut duty = Duty {
+        validator,
+        follower,
+        poster,
+        deadlines: BTreeMap::new(),
+        shown: None,
+        key_deadline: Height(0),
+    };
     loop {
         validator.troubles.set(DUTY, duty.step().await.err());
         tokio::time::sleep(poll_interval).await;
@@ -38,6 +46,7 @@ struct Duty<'a> {
     poster: &'a mut Poster,
     deadlines: BTreeMap<Window, Height>,
     shown: Option<(Vec<RootStatus>, u64)>,
+    key_deadline: Height,
 }
 
 impl Duty<'_> {
@@ -51,6 +60,18 @@ impl Duty<'_> {
             reserve_sat: Some(self.follower.wallet().balance().to_sat()),
             deadline: self.deadlines.values().copied().min(),
         });
+        let registry = self.follower.ledger();
+        if consumer.timestamps.is_some() {
+            validator.registry.send_if_modified(|shown| {
+                shown.replace(Arc::clone(registry)).is_none_or(|before| !Arc::ptr_eq(&before, registry))
+            });
+        }
+        if let Some(endorser) = validator.endorser.as_ref().filter(|_| !registry.has_bls_key(key)) {
+            if self.key_deadline <= tip {
+                self.key_deadline = tip.plus(URGENT_BLOCKS);
+            }
+            self.poster.add(Post::new(endorser.record().clone(), self.key_deadline, None));
+        }
         let Some(next) = standing.next else { return Ok(()) };
         let present = consumer.window(standing.decided.unwrap_or(next).max(next));
         // A finality node that lags may need an old window's root, but cannot make us pay for one without a vote.

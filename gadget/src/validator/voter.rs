@@ -6,9 +6,9 @@ use covenant_finality::{BlockHash, ConsumerHeight, Header};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Validator;
 use super::log::Recorded;
 use super::pace::Pace;
+use super::{Validator, references};
 use crate::api::NodeStatus;
 use crate::{GadgetError, NodeClient, notes};
 
@@ -41,7 +41,7 @@ pub(super) async fn vote(validator: &Validator) {
     }
 }
 
-async fn statuses(validator: &Validator) -> Vec<Result<NodeStatus, GadgetError>> {
+pub(super) async fn statuses(validator: &Validator) -> Vec<Result<NodeStatus, GadgetError>> {
     let ask = async |node: &NodeClient| {
         let silent = |_| GadgetError::Stuck(format!("the node at {} does not answer", node.url()));
         let status = timeout(PATIENCE, node.status()).await.map_err(silent)??;
@@ -147,7 +147,14 @@ async fn catch_up(
         *next = span.earliest;
     }
     while *next <= span.latest {
-        sign(validator, &validator.comet.header(*next).await?).await?;
+        let header = if validator.consumer.timestamps.is_some() {
+            let (header, content) = validator.comet.block(*next).await?;
+            references::check(validator, *next, content.references).await?;
+            header
+        } else {
+            validator.comet.header(*next).await?
+        };
+        sign(validator, &header).await?;
         *next = next.next();
         validator.update(|standing| standing.next = Some(*next));
     }

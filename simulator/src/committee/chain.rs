@@ -37,7 +37,7 @@ pub(super) struct Chain {
     pub(super) shaken: bool,
 }
 
-pub(super) fn spending(previous_output: OutPoint, output: Vec<TxOut>) -> Transaction {
+pub(crate) fn spending(previous_output: OutPoint, output: Vec<TxOut>) -> Transaction {
     let input = vec![TxIn { previous_output, ..TxIn::default() }];
     Transaction { version: transaction::Version::TWO, lock_time: absolute::LockTime::ZERO, input, output }
 }

@@ -15,9 +15,11 @@ use std::time::Duration;
 
 use covenant_protocol::{Committee, MemberIndex};
 
+pub(crate) use self::chain::spending;
 use self::chain::{Chain, View};
 use self::hub::Hub;
 use self::member::Member;
+pub(crate) use self::oracle::NUMS;
 use self::plan::{Faults, Plan};
 use self::referee::Referee;
 use self::rogue::Rogue;

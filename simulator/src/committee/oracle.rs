@@ -18,7 +18,7 @@ use musig2::{AggNonce, KeyAggContext, PubNonce};
 use super::chain::spending;
 use super::plan;
 
-const NUMS: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";
+pub(crate) const NUMS: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";
 const ANCHOR_SAT: u64 = 240;
 
 struct Spend {

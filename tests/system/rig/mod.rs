@@ -4,6 +4,7 @@ mod bitcoin;
 mod daemons;
 mod gadget;
 mod net;
+mod periods;
 mod puppets;
 mod relay;
 
@@ -19,6 +20,7 @@ pub(crate) use self::bitcoin::Bitcoin;
 pub(crate) use self::daemons::{EVERY_ROLE, get};
 pub(crate) use self::gadget::{ending, final_block};
 pub(crate) use self::net::{Net, VALIDATOR, key, members};
+pub(crate) use self::periods::{PERIOD, Periods, standing, stop_of};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, entropy};
 pub(crate) use self::relay::Relay;
 

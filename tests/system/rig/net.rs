@@ -126,6 +126,14 @@ impl Net {
         self.run(&format!("{line} --json")).await.json()
     }
 
+    /// The size that `covenant plan` gives for `what`.
+    pub(crate) async fn planned_vbytes(&self, flags: &str, what: &str) -> u64 {
+        let plan = self.json(&format!("plan {flags}")).await;
+        plan["costs"].as_array().unwrap().iter().find(|cost| cost["what"] == what).unwrap()["vbytes"]
+            .as_u64()
+            .unwrap()
+    }
+
     pub(crate) async fn signer_status(&self, name: &str) -> Value {
         self.json(&format!("signer status --config net/{name}/signer.toml")).await
     }
