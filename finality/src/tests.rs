@@ -4,6 +4,7 @@ mod eots;
 mod formats;
 mod proofs;
 mod stake;
+mod timestamps;
 
 use std::sync::Arc;
 

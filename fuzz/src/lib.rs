@@ -3,6 +3,7 @@
 mod chain;
 mod files;
 mod fixtures;
+mod timestamps;
 mod votes;
 mod wire;
 
@@ -18,13 +19,14 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 6] = [
+pub static TARGETS: [Target; 7] = [
     Target { name: "wire", parse: wire::parse, examples: wire::examples },
     Target { name: "records", parse: chain::parse, examples: chain::examples },
     Target { name: "package", parse: files::package, examples: files::packages },
     Target { name: "committee", parse: files::committee, examples: files::committees },
     Target { name: "psbt", parse: files::psbt, examples: files::psbts },
     Target { name: "votes", parse: votes::parse, examples: votes::examples },
+    Target { name: "timestamps", parse: timestamps::parse, examples: timestamps::examples },
 ];
 
 #[cfg(test)]

@@ -130,3 +130,22 @@ fn finish_peers(path: &Path, field: &str, peers: &mut [Peer]) -> Result<(), File
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `consumer-1.toml` is never made again.
+    #[test]
+    fn a_consumer_file_of_format_1_is_read_and_written_whole() {
+        let stored =
+            read_consumer(concat!(env!("CARGO_MANIFEST_DIR"), "/src/config/consumer-1.toml").as_ref())
+                .unwrap();
+        let schedule = stored.timestamps.as_ref().unwrap();
+        assert_eq!(
+            (schedule.delays(&stored).unbonding(), schedule.genesis_bonds.len(), stored.validators.len()),
+            (18, 1, 1)
+        );
+        assert_eq!(parse_toml::<Consumer>("file".as_ref(), &render_consumer(&stored)).unwrap(), stored);
+    }
+}
