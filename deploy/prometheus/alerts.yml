@@ -79,7 +79,12 @@ groups:
       - alert: CovenantHalted
         expr: covenant_halted == 1
         labels: {severity: page}
-        annotations: {summary: "{{ $labels.instance }} has stopped finalising for good"}
+        annotations: {summary: "{{ $labels.instance }} has stopped finalising"}
+      - alert: CovenantTimestampLate
+        expr: covenant_timestamp_deadline_blocks < 18
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} will stop for good unless a timestamp is mined soon"}
       - alert: CovenantSlashPending
         expr: covenant_bonds_to_slash > 0
         for: 2h
