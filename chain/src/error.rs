@@ -36,6 +36,16 @@ pub enum ChainError {
     /// The node will not take a transaction.
     #[error("the Bitcoin node rejected the transaction: {}", printable(.0))]
     Rejected(String),
+    /// A record needs more pieces than blocks can take before its deadline.
+    #[error(
+        "a record of {pieces} pieces cannot be mined by block {deadline}; use a Bitcoin node that relays large OP_RETURN outputs"
+    )]
+    TooLong {
+        /// How many.
+        pieces: usize,
+        /// The last block in which it counts.
+        deadline: Height,
+    },
     /// The answer is not Bitcoin Core's.
     #[error("the Bitcoin node's answer to {} makes no sense: {}", .0, printable(.1))]
     Garbled(&'static str, String),

@@ -9,7 +9,7 @@ use covenant_protocol::{BlockRef, Height, IdentityKey, PublicKey, Refusal, Signa
 
 use crate::hash::Domain;
 use crate::timestamping::{Board, PostedKey, Sighting, Timestamp};
-use crate::{ChainId, Consumer, Evidence, TreeNode, VerifiedVote, Vote, Window};
+use crate::{ChainId, Consumer, Evidence, Proof, TreeNode, VerifiedVote, Vote, Window};
 
 /// The kinds of a consumer chain's records.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -158,6 +158,13 @@ impl Registry {
     /// The timestamps that hold votes.
     pub fn full_timestamps(&self) -> impl Iterator<Item = Sighting> {
         self.board.full()
+    }
+
+    /// Whether one of them has a quorum for the block of `proof`.
+    pub fn has_full_timestamp(&self, proof: &Proof) -> bool {
+        self.board
+            .voters(proof.height, proof.block_hash)
+            .any(|voters| proof.set.is_quorum(&self.consumer, voters))
     }
 
     /// What the timestamps reveal by themselves.

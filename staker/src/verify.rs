@@ -63,6 +63,11 @@ impl Verifier {
             (verdict, _) => return Ok(verdict?),
         };
         let ledger = self.ledger(node, |_, _| ()).await?;
+        require!(
+            funded <= ledger.confirmed_height(),
+            ChainUnknown,
+            "the Bitcoin node has not confirmed block {funded}"
+        );
         if let Attempt::OnChain { challenge } = package.attempt
             && package.members.len() < self.committee.members().len()
         {

@@ -1,9 +1,11 @@
 //! The timestamping protocol with real processes.
 
+use covenant_chain::{ChainError, Post, PostState, Poster};
 use covenant_devnet::Side;
 use covenant_finality::timestamping::{Reference, Stop};
 use covenant_finality::{ConsumerHeight, Ending};
 use covenant_gadget::NodeClient;
+use covenant_protocol::fallback::Record;
 use covenant_protocol::{BlockRef, PublicKey, TxKind};
 use covenant_staker::Spend;
 use serde_json::json;
@@ -131,7 +133,7 @@ async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_th
     until!(!client.votes(key(4).public(), next).await.unwrap().is_empty());
 
     assert!(tower.status().await.unwrap().validators.iter().all(|one| one.exposed_by.is_none()));
-    until!(!chain.mempool().await.is_empty());
+    until!(chain.mempool().await.len() == 2);
     chain.net.mine(1).await;
     // Each timestamp has three of the four, so they share at least two.
     let caught = async || {
@@ -190,6 +192,20 @@ async fn a_clean_shutdown_pays_for_its_timestamps_once_and_a_period_without_one_
             && !node.votes(key(2).public(), next).await.unwrap().is_empty()
     );
     assert!(node.proof(next, std::time::Duration::from_millis(500)).await.is_err());
+
+    // What is on Bitcoin is not paid for again, though the node comes back without its blocks.
+    chain.net.mine(8).await;
+    chain.net.wait_for_tip(&node).await;
+    chain.net.stop("node").await.unwrap();
+    chain.net.edit(
+        "net/node/finality.toml",
+        &chain.source.url(Side::Main),
+        &format!("http://{}", covenant_devnet::free_port().unwrap()),
+    );
+    chain.net.spawn("node").unwrap();
+    stop_of(&node).await;
+    chain.net.stop("node").await.unwrap();
+    assert!(chain.mempool().await.is_empty());
 }
 
 #[tokio::test]
@@ -251,4 +267,34 @@ async fn a_committee_whose_bonds_unbond_sooner_than_k_u_is_refused() {
     net.edit("consumer.toml", "period_blocks = 4", "period_blocks = 5");
     net.run("finality run --config fin/finality.toml").await.fails(1, "timestamps need 32");
     net.run("finality init --dir other --consumer consumer.toml").await.fails(1, "timestamps need 32");
+}
+
+#[tokio::test]
+async fn a_record_that_pieces_cannot_carry_in_time_is_not_paid_for() {
+    let mut chain = Periods::open(4, false).await;
+    let node = honest(&mut chain, 4).await;
+    chain.net.edit("net/node/finality.toml", "carrier = \"auto\"", "carrier = \"pieces\"");
+    chain.net.restart("node").await;
+    final_block(&node, chain.produce(1)).await;
+    // 14 pieces, in the three blocks that k_f leaves.
+    chain.net.stop("node").await.unwrap();
+    assert_eq!(chain.mempool().await.len(), 14);
+    chain.net.mine(1).await;
+
+    let (tip, bitcoin) = (
+        chain.tip().await,
+        covenant_gadget::NodeConfig::read(&chain.net.process("node").config).unwrap().bitcoin,
+    );
+    let (registry, wallet) = (
+        covenant_finality::Registry::new(chain.net.consumer().into()),
+        chain.net.seed("node").identity().into(),
+    );
+    let index = chain.net.path("index.sqlite");
+    let (mut follower, mut poster) =
+        Poster::with_follower(chain.net.node().clone(), registry, &index, wallet, &bitcoin).await.unwrap();
+    follower.sync(|_, _| ()).await.unwrap();
+    poster.add(Post::new(Record::consumer(vec![0; 76 * 40]), tip.plus(2u32), None));
+    let state = poster.drive(&follower).await.unwrap().remove(0).state;
+    assert!(matches!(state, PostState::Stuck(ChainError::TooLong { pieces: 41, .. })), "{state:?}");
+    assert!(chain.mempool().await.is_empty());
 }

@@ -41,6 +41,10 @@ impl Plan<'_> {
     ) -> Result<Vec<Signed>, ChainError> {
         let (least, mut rate) = rates.into_inner();
         let scripts = carrier.scripts(&self.post.record);
+        let blocks = self.post.deadline.since(self.height) as usize;
+        if self.kept.is_empty() && self.replaces.is_none() && scripts.len() > MAX_UNCONFIRMED * blocks {
+            return Err(ChainError::TooLong { pieces: scripts.len(), deadline: self.post.deadline });
+        }
         let wanted = self.sign_at(carrier, &scripts, rate);
         // A challenge that lingers at too low a rate turns void and loses its stipends, so none starts that way.
         if wanted.is_ok()

@@ -165,7 +165,10 @@ impl Poster {
             let state = match state {
                 Ok(state) => state,
                 Err(
-                    stuck @ (ChainError::Funds { .. } | ChainError::Budget(..) | ChainError::Rejected(_)),
+                    stuck @ (ChainError::Funds { .. }
+                    | ChainError::Budget(..)
+                    | ChainError::TooLong { .. }
+                    | ChainError::Rejected(_)),
                 ) => PostState::Stuck(stuck),
                 Err(error) => return Err(error),
             };

@@ -94,7 +94,7 @@ impl Chain {
     }
 
     fn record(&self, timestamp: Option<Timestamp>) -> Record {
-        Timestamp::records(&self.registry.consumer().chain_id, &[timestamp.unwrap()]).remove(0).1
+        Timestamp::records(&self.registry.consumer().chain_id, &[timestamp.unwrap()], 0).remove(0).1
     }
 
     fn compact(&self, height: u64, branch: u8, voters: &[u8]) -> Record {
@@ -194,6 +194,19 @@ fn a_bls_key_counts_if_it_is_the_first_proves_possession_and_is_not_later_than_t
     let unsigned = edited(&own, |bytes| bytes[200] ^= 1);
     assert!(!is_correct(Chain::new(), &[unsigned.clone(), timestamp.clone()]));
     assert!(is_correct(Chain::new(), &[unsigned, own, timestamp]));
+}
+
+#[test]
+fn an_endorsement_is_taken_only_once_its_key_is_confirmed() {
+    let mut chain = Chain::new();
+    let endorsement = endorser(3).endorse(&chain.votes(3, 0, &[3])[0]);
+    mine(&mut chain.registry, vec![carrying(endorser(3).record())]);
+    assert_eq!(endorsement.verify(&chain.registry).unwrap_err().tag, Tag::RootUnconfirmed);
+    mine(&mut chain.registry, vec![]);
+    endorsement.verify(&chain.registry).unwrap();
+    let mut moved = endorsement;
+    moved.height = ConsumerHeight(7);
+    assert_eq!(moved.verify(&chain.registry).unwrap_err().tag, Tag::SignatureInvalid);
 }
 
 #[test]

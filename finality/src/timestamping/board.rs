@@ -9,7 +9,7 @@ use covenant_protocol::{Height, PublicKey, Signature};
 use super::endorsement::BlsSignature;
 use super::timestamp::{Seal, named};
 use super::{Sighting, Term, Timestamp};
-use crate::{ChainId, ConsumerHeight, Evidence, Registry, SetId, Vote};
+use crate::{BlockHash, ChainId, ConsumerHeight, Evidence, Registry, SetId, Vote};
 
 #[derive(Debug)]
 enum Signed {
@@ -29,7 +29,7 @@ pub(crate) struct Posted {
 }
 
 impl Posted {
-    pub(super) fn is_full(&self) -> bool {
+    fn is_full(&self) -> bool {
         matches!(self.signed, Signed::Full(_))
     }
 
@@ -123,6 +123,18 @@ impl Board {
 
     pub(crate) fn full(&self) -> impl Iterator<Item = Sighting> {
         self.by_height.values().flatten().filter(|posted| posted.is_full()).map(|posted| posted.seen)
+    }
+
+    /// Who has voted for the block, in each of its full timestamps.
+    pub(crate) fn voters(
+        &self,
+        height: ConsumerHeight,
+        block: BlockHash,
+    ) -> impl Iterator<Item = impl Iterator<Item = PublicKey>> {
+        self.by_height.get(&height).into_iter().flatten().filter_map(move |posted| match &posted.signed {
+            Signed::Full(votes) if posted.seen.block_hash == block => Some(votes.keys().copied()),
+            _ => None,
+        })
     }
 
     pub(crate) fn contradiction(&self, vote: &Vote) -> Option<Evidence> {

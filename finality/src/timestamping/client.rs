@@ -78,6 +78,11 @@ impl Client {
         self.tree.get(block).map(|block| &block.next)
     }
 
+    /// The highest Bitcoin block that the chain of `block` refers to.
+    pub fn reference(&self, block: BlockHash) -> Option<Height> {
+        self.tree.get(block).map(|block| block.reference)
+    }
+
     /// The bonds that the chain of `block` has registered.
     pub fn registered(&self, block: BlockHash) -> BTreeSet<OutPoint> {
         self.tree
@@ -220,13 +225,5 @@ impl Client {
             ))
         });
         heights
-    }
-
-    /// Whether Bitcoin has a quorum's votes for the ledger's block at `height` already.
-    pub fn is_on_bitcoin(&self, height: ConsumerHeight, registry: &Registry) -> bool {
-        self.output_at(height).and_then(|hash| self.tree.get(hash)).is_some_and(|block| {
-            correct(&self.tree, &block.term, registry)
-                .any(|posted| posted.is_full() && posted.seen.block_hash == block.hash)
-        })
     }
 }

@@ -122,6 +122,10 @@ pub struct Content {
 }
 
 impl Content {
+    /// How many of a block's registrations are looked at, after those of bonds that are registered or spent. Anyone can
+    /// copy a package many times, and each costs a verification and a Bitcoin block.
+    pub const MAX_REGISTRATIONS: usize = 8;
+
     /// Reads a block's transactions.
     pub fn of(transactions: &[Vec<u8>]) -> Self {
         let values = |key| transactions.iter().filter_map(move |tx| unwrap(key, tx));

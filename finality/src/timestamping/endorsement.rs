@@ -71,7 +71,7 @@ pub struct Endorsement {
 }
 
 impl Endorsement {
-    /// Checks it against the BLS key that Bitcoin has for its validator.
+    /// Checks it against its validator's confirmed BLS key. One that a reorganisation took away would spoil the sum.
     pub fn verify(&self, registry: &Registry) -> Result<(), Refusal> {
         require!(
             self.format == 1,
@@ -80,8 +80,8 @@ impl Endorsement {
             self.format
         );
         let (chain, key) =
-            (&registry.consumer().chain_id, registry.bls_key(self.validator, registry.height()));
-        require!(key.is_some(), RootUnconfirmed, "Bitcoin has no BLS key of {}", self.validator);
+            (&registry.consumer().chain_id, registry.bls_key(self.validator, registry.confirmed_height()));
+        require!(key.is_some(), RootUnconfirmed, "Bitcoin has no confirmed BLS key of {}", self.validator);
         require!(
             self.signature.endorses(chain, self.height, self.block_hash, key.as_slice()),
             SignatureInvalid,

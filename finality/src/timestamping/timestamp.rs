@@ -114,9 +114,13 @@ impl Timestamp {
         bytes
     }
 
-    /// The records for `timestamps`, each with the heights that it holds. Full ones share a record while they fit,
+    /// The records for `timestamps`, each with the heights that it holds. Full ones share a record up to `shared_bytes`,
     /// and one that is over [`Self::MAX_RECORD_BYTES`] by itself is left out.
-    pub fn records(chain: &ChainId, timestamps: &[Self]) -> Vec<(Vec<ConsumerHeight>, Record)> {
+    pub fn records(
+        chain: &ChainId,
+        timestamps: &[Self],
+        shared_bytes: usize,
+    ) -> Vec<(Vec<ConsumerHeight>, Record)> {
         let mut packed = Vec::<(Kind, Vec<_>, Vec<u8>)>::new();
         for timestamp in timestamps {
             let (kind, bytes) = (
@@ -126,7 +130,8 @@ impl Timestamp {
             match packed.last_mut() {
                 _ if bytes.len() > Self::MAX_RECORD_BYTES => {}
                 Some((Kind::Full, heights, last))
-                    if kind == Kind::Full && last.len() + bytes.len() <= Self::MAX_RECORD_BYTES =>
+                    if kind == Kind::Full
+                        && last.len() + bytes.len() <= shared_bytes.min(Self::MAX_RECORD_BYTES) =>
                 {
                     heights.push(timestamp.height);
                     last.extend(bytes);

@@ -98,16 +98,26 @@ impl<'a> Chooser<'a> {
 
     /// A client that goes offline cannot answer a later timestamp, so it says first what it has output.
     pub(super) async fn leave(&self) {
-        let Some(view) = &self.view else { return };
         let farewell = async {
-            timestamps::queue_emergency(self.node, &view.client, self.schedule, self.section.emergency_bytes)
-                .await?;
+            let (loaded, registry) = (&mut None, Arc::clone(self.node.state.borrow().registry()));
+            let view = match &self.view {
+                Some(view) => view,
+                None if self.node.state.borrow().latest.is_none() => return Ok(()),
+                None => loaded.insert(self.load(&registry).await?),
+            };
+            let queued = timestamps::queue_emergency(
+                self.node,
+                &view.client,
+                self.schedule,
+                self.section.emergency_bytes,
+            )
+            .await;
             self.node.outbox.flush().await;
-            Ok::<_, GadgetError>(())
+            queued
         };
         match timeout(FAREWELL, farewell).await {
             Ok(Ok(())) => {}
-            Ok(Err(error)) => tracing::error!("cannot send emergency timestamps: {error}"),
+            Ok(Err(error)) => tracing::error!("emergency timestamps may be missing: {error}"),
             Err(_) => {
                 tracing::error!("emergency timestamps are not sent yet; they will be at the next start")
             }
@@ -145,10 +155,16 @@ impl<'a> Chooser<'a> {
         }
         // Whatever keeps blocks away, the rules that stop the client must still be applied.
         let grown = self.grow().await;
+        // A whole turn's blocks at once is catching up, which nobody can fake by releasing them slowly.
+        if matches!(grown, Ok(true)) {
+            self.held = self.held.map(|(stop, _)| (stop, Instant::now()));
+        }
         let standing = self.choose().await.inspect_err(|_| self.view = None)?;
         self.declare(standing).await?;
         if let Some(view) = self.view.as_ref().filter(|_| standing.stop.is_none()) {
-            self.registrar.submit(standing.reference_height, || view.client.registered(view.tip.1)).await;
+            self.registrar
+                .submit(view.tip.0, standing.reference_height, || view.client.registered(view.tip.1))
+                .await;
         }
         grown
     }
@@ -188,7 +204,8 @@ impl<'a> Chooser<'a> {
                 votes.extend(borrow_votes(node, self.peers, &header, &term, &registry).await?);
             }
 
-            let registered = self.registrar.verify_all(content.registrations, &registry).await?;
+            let registered =
+                self.registrar.verify_all(content.registrations, &view.client, view.tip.1, &registry).await?;
             let candidate = Candidate {
                 height,
                 block_hash,

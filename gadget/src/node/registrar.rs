@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bitcoin::OutPoint;
-use covenant_finality::timestamping::{FundedBond, Registration, Schedule};
-use covenant_finality::{Holding, Registry};
+use covenant_finality::timestamping::{Client, Content, FundedBond, Registration, Schedule};
+use covenant_finality::{BlockHash, ConsumerHeight, Holding, Registry};
 use covenant_protocol::{Height, Package, Refusal, Tag, require};
 use tokio::time::Instant;
 
@@ -16,7 +16,6 @@ use crate::GadgetError;
 use crate::comet::Comet;
 
 const DUTY: &str = "registering bonds";
-const BONDS_PER_TURN: usize = 20;
 const RETRY: Duration = Duration::from_secs(5);
 
 pub(super) struct Registrar<'a> {
@@ -28,11 +27,21 @@ pub(super) struct Registrar<'a> {
     /// The reference and the number of bonds when there was last nothing to send.
     settled: Option<(Height, usize)>,
     not_before: Instant,
+    /// The latest consumer block, and how many more fit into the next.
+    room: (ConsumerHeight, usize),
 }
 
 impl<'a> Registrar<'a> {
     pub(super) fn new(node: &'a Node, comet: &'a Comet, schedule: &'a Schedule) -> Self {
-        Self { node, comet, schedule, sent: BTreeMap::new(), settled: None, not_before: Instant::now() }
+        Self {
+            node,
+            comet,
+            schedule,
+            sent: BTreeMap::new(),
+            settled: None,
+            not_before: Instant::now(),
+            room: (ConsumerHeight(0), Content::MAX_REGISTRATIONS),
+        }
     }
 
     /// A refusal rests on confirmed blocks alone. Any other error says nothing about the package.
@@ -81,17 +90,25 @@ impl<'a> Registrar<'a> {
     /// The valid ones of a block. They go into the feed too, which is how watchtowers learn of them.
     pub(super) async fn verify_all(
         &self,
-        registrations: Vec<Registration>,
+        mut registrations: Vec<Registration>,
+        client: &Client,
+        parent: BlockHash,
         registry: &Registry,
     ) -> Result<Vec<Holding>, GadgetError> {
-        let mut holdings = Vec::new();
-        for Registration { package, funded, .. } in registrations {
+        let (mut holdings, reference) = (Vec::new(), client.reference(parent));
+        let known = if registrations.is_empty() { BTreeSet::new() } else { client.registered(parent) };
+        registrations.retain(|registration| {
+            let bond = registration.package.bond.outpoint;
+            !known.contains(&bond) && registry.spend(bond).is_none_or(|(_, spent)| Some(spent) > reference)
+        });
+        for Registration { package, funded, .. } in registrations.into_iter().take(Content::MAX_REGISTRATIONS)
+        {
             match self.verify(&package, funded, registry).await {
                 Ok(bond) => {
                     holdings.push(bond.holding.clone());
                     self.node.write(vec![Accepted::Package(Box::new(package), Box::new(bond))]).await?;
                 }
-                Err(GadgetError::Refused(refusal)) => {
+                Err(GadgetError::Refused(refusal)) if refusal.tag != Tag::ChainUnknown => {
                     tracing::debug!("passed over a registration: {refusal}")
                 }
                 Err(error) => return Err(error),
@@ -129,15 +146,20 @@ impl<'a> Registrar<'a> {
     /// Sends the bonds that would count and are not `registered`, once for each reference.
     pub(super) async fn submit(
         &mut self,
+        tip: ConsumerHeight,
         reference: Height,
         registered: impl FnOnce() -> BTreeSet<OutPoint>,
     ) {
+        if self.room.0 != tip {
+            self.room = (tip, Content::MAX_REGISTRATIONS);
+        }
+
         let (due, now) = {
             let state = self.node.state.borrow();
             let (registry, now) = (state.registry(), Some((reference, state.bonds().len())));
             let is_catching_up =
                 reference.plus(2 * u32::from(self.schedule.period_blocks)) < registry.confirmed_height();
-            if is_catching_up || self.settled == now || Instant::now() < self.not_before {
+            if is_catching_up || self.room.1 == 0 || self.settled == now || Instant::now() < self.not_before {
                 return;
             }
             self.sent.retain(|_, sent| *sent == reference);
@@ -151,7 +173,7 @@ impl<'a> Registrar<'a> {
             let due = state.bonds().values().filter(is_due).filter_map(|bond| {
                 Some((bond.holding.outpoint, registry.block(bond.holding.funded?.height)?.height))
             });
-            (due.take(BONDS_PER_TURN).collect::<Vec<_>>(), now)
+            (due.take(self.room.1).collect::<Vec<_>>(), now)
         };
         self.settled = now.filter(|_| due.is_empty());
         let mut problem = None;
@@ -164,6 +186,7 @@ impl<'a> Registrar<'a> {
                 // A chain that turns one down, say for its size, may well take the next.
                 outcome @ (Ok(()) | Err(GadgetError::Stuck(_))) => {
                     self.sent.insert(outpoint, reference);
+                    self.room.1 -= 1;
                     problem = outcome.err().map(|error| format!("bond {outpoint}: {error}")).or(problem);
                 }
                 Err(error) => {

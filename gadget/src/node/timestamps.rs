@@ -12,17 +12,19 @@ use crate::{GadgetError, NodeClient};
 
 /// What a finality node can make a watchtower pay for at one time.
 const MAX_OPEN: usize = 32;
+const BYTES_IN_PIECES_PER_BLOCK: usize = 1_400;
 
 fn full(node: &Node, proof: Proof) -> Option<Timestamp> {
     Timestamp::full(&node.consumer, &proof.set, proof.votes)
 }
 
 fn records(node: &Node, timestamps: &[Timestamp], deadline: Height) -> impl Iterator<Item = Due> + use<> {
-    Timestamp::records(&node.consumer.chain_id, timestamps).into_iter().map(move |(heights, record)| Due {
-        heights,
-        record,
-        deadline,
-    })
+    // No longer than pieces could carry in time, in case the Bitcoin node relays nothing larger.
+    let shared_bytes =
+        BYTES_IN_PIECES_PER_BLOCK * deadline.since(node.state.borrow().registry().height()) as usize;
+    Timestamp::records(&node.consumer.chain_id, timestamps, shared_bytes)
+        .into_iter()
+        .map(move |(heights, record)| Due { heights, record, deadline })
 }
 
 /// A period's timestamp is full if the chain says so, or too few validators have endorsed its last block.
@@ -58,16 +60,15 @@ pub(super) async fn queue_emergency(
     let (owed, mut left, mut timestamps, mut covered) =
         (client.owed(&registry), budget_bytes as usize, Vec::new(), 0);
     for &height in &owed {
-        let Some(timestamp) = finals::proof(&node.feed, height).await?.and_then(|proof| full(node, proof))
-        else {
-            continue;
-        };
+        let Some(proof) = finals::proof(&node.feed, height).await? else { continue };
+        let is_sent = node.outbox.holds(height) || registry.has_full_timestamp(&proof);
+        let Some(timestamp) = full(node, proof) else { continue };
         let bytes = timestamp.encode().len();
         let Some(rest) = left.checked_sub(bytes).filter(|_| bytes <= Timestamp::MAX_RECORD_BYTES) else {
             break;
         };
         (left, covered) = (rest, covered + 1);
-        if !node.outbox.holds(height) && !client.is_on_bitcoin(height, &registry) {
+        if !is_sent {
             timestamps.push(timestamp);
         }
     }

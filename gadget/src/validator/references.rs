@@ -7,7 +7,7 @@ use covenant_finality::{ConsumerHeight, Stakes};
 use covenant_protocol::{BlockRef, Height, Refusal, Tag};
 
 use super::Validator;
-use super::voter::statuses;
+use super::voter::first_status;
 use crate::GadgetError;
 
 const DUTY: &str = "referring to Bitcoin";
@@ -43,11 +43,9 @@ pub(super) async fn submit(validator: &Validator) {
 
 /// Returns the chain's reference, as the first finality node that knows one has it.
 async fn refer(validator: &Validator, block: BlockRef, after: ConsumerHeight) -> Result<Height, GadgetError> {
-    let known = statuses(validator)
+    let known = first_status(validator, |status| status.timestamps.is_some())
         .await
-        .into_iter()
-        .flatten()
-        .find_map(|status| Some((status.timestamps?, status.validators)));
+        .and_then(|status| Some((status.timestamps?, status.validators)));
     let (standing, validators) =
         known.ok_or_else(|| GadgetError::Stuck("no finality node has begun the chain".into()))?;
     let has_stake = validators.iter().any(|one| one.key == validator.key.public() && one.stake_sat > 0);
@@ -74,11 +72,10 @@ pub(super) async fn check(
     if references.is_empty() {
         return Ok(());
     }
-    let status = statuses(validator)
-        .await
-        .into_iter()
-        .flatten()
-        .find(|status| status.timestamps.is_some() && status.progress.next_height >= Some(height));
+    let status = first_status(validator, |status| {
+        status.timestamps.is_some() && status.progress.next_height >= Some(height)
+    })
+    .await;
     let status = status.ok_or_else(|| {
         GadgetError::Stuck(format!(
             "not before a finality node has come to height {height}, whose references must be weighed"

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use covenant_finality::{BlockHash, ConsumerHeight, Header};
 use futures_util::future::join_all;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::log::Recorded;
@@ -41,20 +42,36 @@ pub(super) async fn vote(validator: &Validator) {
     }
 }
 
-pub(super) async fn statuses(validator: &Validator) -> Vec<Result<NodeStatus, GadgetError>> {
-    let ask = async |node: &NodeClient| {
-        let silent = |_| GadgetError::Stuck(format!("the node at {} does not answer", node.url()));
-        let status = timeout(PATIENCE, node.status()).await.map_err(silent)??;
-        if status.chain_id != validator.consumer.chain_id {
-            return Err(GadgetError::Stuck(format!(
-                "the node at {} is for chain {}",
-                node.url(),
-                status.chain_id
-            )));
+async fn status(validator: &Validator, node: &NodeClient) -> Result<NodeStatus, GadgetError> {
+    let silent = |_| GadgetError::Stuck(format!("the node at {} does not answer", node.url()));
+    let status = timeout(PATIENCE, node.status()).await.map_err(silent)??;
+    if status.chain_id != validator.consumer.chain_id {
+        return Err(GadgetError::Stuck(format!(
+            "the node at {} is for chain {}",
+            node.url(),
+            status.chain_id
+        )));
+    }
+    Ok(status)
+}
+
+async fn statuses(validator: &Validator) -> Vec<Result<NodeStatus, GadgetError>> {
+    join_all(validator.nodes.iter().map(|node| status(validator, node))).await
+}
+
+/// The first that `fits`, so that a silent node holds nothing up.
+pub(super) async fn first_status(
+    validator: &Validator,
+    fits: impl Fn(&NodeStatus) -> bool,
+) -> Option<NodeStatus> {
+    let mut answers: FuturesUnordered<_> =
+        validator.nodes.iter().map(|node| status(validator, node)).collect();
+    while let Some(answer) = answers.next().await {
+        if let Some(status) = answer.ok().filter(&fits) {
+            return Some(status);
         }
-        Ok(status)
-    };
-    join_all(validator.nodes.iter().map(ask)).await
+    }
+    None
 }
 
 /// A database does not know that it is an old copy. So every start learns which votes are out, and a restore

@@ -228,7 +228,10 @@ impl Member {
         for challenge in ledger.open_challenges() {
             let Some(part) = challenge.parts.get(&member) else { continue };
             let due = match challenge.state {
-                ChallengeState::Commit if challenge.record.height <= ledger.confirmed_height() => {
+                // One who was a rogue may have a commitment there that its signer never made.
+                ChallengeState::Commit
+                    if part.commitment.is_none() && challenge.record.height <= ledger.confirmed_height() =>
+                {
                     referee::COMMITMENT
                 }
                 ChallengeState::Sign

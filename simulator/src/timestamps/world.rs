@@ -188,7 +188,7 @@ impl<'a> World<'a> {
 
     fn post(&mut self, blocks: &[BlockHash], full: bool) {
         let timestamps: Vec<_> = blocks.iter().filter_map(|&hash| self.make(hash, full)).collect();
-        for (_, record) in Timestamp::records(&self.consumer.chain_id, &timestamps) {
+        for (_, record) in Timestamp::records(&self.consumer.chain_id, &timestamps, 4_000) {
             self.bitcoin.post(self.run, &record);
         }
     }
