@@ -225,7 +225,8 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
                 standing.timestamped_height, standing.deadline
             ),
         ));
-        rows.extend(standing.stop.map(|stop| ("Stopped", stop.to_string())));
+        // While it runs, its problems say the same.
+        rows.extend(standing.stop.filter(|_| !status.running).map(|stop| ("Stopped", stop.to_string())));
     }
     rows.extend(status.exposed.iter().map(|(key, evidence)| ("Caught", format!("{key}, by {evidence}"))));
     rows.extend(

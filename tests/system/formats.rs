@@ -1,11 +1,17 @@
 //! What version 1 left on disk still opens whole. `stored-1` holds a regtest devnet's files, its databases as
-//! SQL, after one bond off chain and one through a challenge. They are never made again.
+//! SQL, after one bond off chain and one through a challenge. `stored-gadget-1` holds those of a chain with
+//! timestamps and one validator. They are never made again.
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use covenant_chain::{Node, Poster};
 use covenant_config::{Access, SignerConfig, create_file, read_committee, read_seed};
 use covenant_devnet::free_port;
+use covenant_finality::ConsumerHeight;
+use covenant_gadget::{NodeClient, read_consumer};
 use covenant_protocol::fallback::Ledger;
 use covenant_protocol::wire::{Answer, Commit, Query};
 use covenant_protocol::{Attempt, Stage};
@@ -16,28 +22,32 @@ use tempfile::TempDir;
 
 use crate::rig::*;
 
-#[tokio::test]
-async fn the_files_and_databases_of_version_1_open_whole() {
-    let (dir, quic, http) = (TempDir::new().unwrap(), free_port().unwrap(), free_port().unwrap());
-    let path = |name: &str| dir.path().join(name);
-    for entry in
-        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/stored-1")).unwrap().flatten()
+/// Copies a folder of fixtures into `dir`, with free ports in place of the stored ones.
+async fn unpack(fixtures: &str, dir: &Path, ports: &[(&str, SocketAddr)]) {
+    for entry in std::fs::read_dir(format!("{}/tests/system/{fixtures}", env!("CARGO_MANIFEST_DIR")))
+        .unwrap()
+        .flatten()
     {
-        let (text, name) =
-            (std::fs::read_to_string(entry.path()).unwrap(), entry.file_name().into_string().unwrap());
-        if name.ends_with(".sql") {
-            let file = path(&name).with_extension("sqlite");
+        let (text, path) = (std::fs::read_to_string(entry.path()).unwrap(), dir.join(entry.file_name()));
+        if path.extension().is_some_and(|ending| ending == "sql") {
+            let file = path.with_extension("sqlite");
             create_file(&file, b"", Access::Private).unwrap();
             let database = Database::visit(&file).await.unwrap();
             sqlx::raw_sql(sqlx::AssertSqlSafe(text)).execute(database.pool()).await.unwrap();
             database.close().await;
         } else {
-            let text = text
-                .replace("127.0.0.1:7400", &quic.to_string())
-                .replace("127.0.0.1:7480", &http.to_string());
-            create_file(&path(&name), text.as_bytes(), Access::Private).unwrap();
+            let text =
+                ports.iter().fold(text, |text, (stored, free)| text.replace(stored, &free.to_string()));
+            create_file(&path, text.as_bytes(), Access::Private).unwrap();
         }
     }
+}
+
+#[tokio::test]
+async fn the_files_and_databases_of_version_1_open_whole() {
+    let (dir, quic, http) = (TempDir::new().unwrap(), free_port().unwrap(), free_port().unwrap());
+    let path = |name: &str| dir.path().join(name);
+    unpack("stored-1", dir.path(), &[("127.0.0.1:7400", quic), ("127.0.0.1:7480", http)]).await;
     let committee = Arc::new(read_committee(&path("committee.toml")).unwrap());
     let PackageFile { package, key_origins, .. } = PackageFile::read(&path("package.json")).unwrap();
     let verified = package.verify(&committee, None).unwrap();
@@ -81,4 +91,48 @@ async fn the_files_and_databases_of_version_1_open_whole() {
     until!(coordinator.committee().await.is_ok());
     let bonds = coordinator.bonds(package.request.validator, None).await.unwrap().bonds;
     assert_eq!(bonds.into_iter().map(|bond| bond.package.unwrap()).collect::<Vec<_>>(), [package, on_chain]);
+}
+
+#[tokio::test]
+async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
+    let (dir, bitcoin, http, absent) =
+        (TempDir::new().unwrap(), Bitcoin::embedded(&[]).await, free_port().unwrap(), free_port().unwrap());
+    unpack("stored-gadget-1", dir.path(), &[("127.0.0.1:7490", http), ("127.0.0.1:26657", absent)]).await;
+    let status = async |role| {
+        Ran::of(&mut covenant(dir.path(), &format!("{role} status --config {role}.toml --json"))).await.json()
+    };
+    let (validator, finality) = (status("validator").await, status("finality").await);
+    assert_eq!(
+        (&validator["voted_height"], &validator["voted_block"]),
+        (&finality["latest"]["height"], &finality["latest"]["block_hash"])
+    );
+    assert_eq!(
+        (&finality["timestamps"]["timestamped_height"], &status("watchtower").await["bonds"]),
+        (&9.into(), &1.into())
+    );
+
+    let mut run = covenant(dir.path(), "finality run --config finality.toml");
+    let _node = run
+        .env("COVENANT_BITCOIN_RPC", &bitcoin.access.url)
+        .env("COVENANT_BITCOIN_COOKIE", bitcoin.access.cookie.as_ref().unwrap())
+        .spawn()
+        .unwrap();
+    let (node, consumer) = (
+        NodeClient::new(&http.to_string().into()).unwrap(),
+        read_consumer(&dir.path().join("consumer.toml")).unwrap(),
+    );
+    until!(node.status().await.is_ok());
+    let latest = node.status().await.unwrap().latest.unwrap();
+    for height in 1..=latest.height.0 {
+        node.proof(ConsumerHeight(height), Duration::ZERO)
+            .await
+            .unwrap()
+            .verify(&consumer, latest.set_id)
+            .unwrap();
+    }
+    let feed = get(&format!("http://{http}/v1/feed")).await.1;
+    assert!(
+        ["package", "vote", "endorsement"].iter().all(|kind| feed.contains(&format!("{{\"{kind}\":"))),
+        "{feed}"
+    );
 }

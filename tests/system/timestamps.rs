@@ -2,11 +2,11 @@
 
 use covenant_chain::{ChainError, Post, PostState, Poster};
 use covenant_devnet::Side;
-use covenant_finality::timestamping::{Reference, Stop};
+use covenant_finality::timestamping::{Reference, Registration, Stop};
 use covenant_finality::{ConsumerHeight, Ending};
 use covenant_gadget::NodeClient;
 use covenant_protocol::fallback::Record;
-use covenant_protocol::{BlockRef, PublicKey, TxKind};
+use covenant_protocol::{BlockRef, Height, PublicKey, TxKind};
 use covenant_staker::Spend;
 use serde_json::json;
 
@@ -213,14 +213,6 @@ async fn validators_pass_over_junk_and_a_minoritys_reference_and_wait_for_one_th
     let mut chain = Periods::open(3, false).await;
     let node = honest(&mut chain, 3).await;
     let consumer = chain.net.consumer();
-    let submit = async |chain: &Periods, tx: Vec<u8>| {
-        use bitcoin::base64::Engine;
-        let call = json!({"id": 1, "method": "broadcast_tx_sync", "params": {"tx": bitcoin::base64::engine::general_purpose::STANDARD.encode(tx)}});
-        let endpoint =
-            covenant_chain::Endpoint::new(&chain.source.url(Side::Main), std::time::Duration::from_secs(30))
-                .unwrap();
-        endpoint.client.post(endpoint.url).json(&call).send().await.unwrap();
-    };
     let unconfirmed: BlockRef = chain.net.node().info().await.unwrap().tip;
     let refer = |number, after| {
         Reference::new(&consumer.chain_id, &key(number), unconfirmed, ConsumerHeight(after)).transaction()
@@ -233,13 +225,13 @@ async fn validators_pass_over_junk_and_a_minoritys_reference_and_wait_for_one_th
         b"covenant/v1/bitcoin=AAAA".into(),
         b"covenant/v1/bond=e30".into(),
     ] {
-        submit(&chain, tx).await;
+        chain.submit(tx).await;
     }
     final_block(&node, chain.source.produce()).await;
     assert!(standing(&node).await.reference_height < unconfirmed.height);
 
-    submit(&chain, refer(1, 2)).await;
-    submit(&chain, refer(2, 2)).await;
+    chain.submit(refer(1, 2)).await;
+    chain.submit(refer(2, 2)).await;
     let height = chain.source.produce();
     until!(chain.net.validator_status(3).await["problems"].to_string().contains("reference-unconfirmed"));
     assert!(node.votes(key(3).public(), height).await.unwrap().is_empty());
@@ -297,4 +289,27 @@ async fn a_record_that_pieces_cannot_carry_in_time_is_not_paid_for() {
     let state = poster.drive(&follower).await.unwrap().remove(0).state;
     assert!(matches!(state, PostState::Stuck(ChainError::TooLong { pieces: 41, .. })), "{state:?}");
     assert!(chain.mempool().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_registration_counts_with_its_true_funding_block_and_among_a_blocks_first_eight() {
+    let mut chain = Periods::open(1, false).await;
+    let mut bonds = Vec::new();
+    for number in 2..=5 {
+        bonds.push((chain.net.stake_unpublished(number, None).await, chain.tip().await));
+    }
+    let node = honest(&mut chain, 1).await;
+    let register = |index: usize, early: u32, after| {
+        let (bond, funded) = &bonds[index];
+        Registration { package: bond.package().clone(), funded: funded.minus(early), after: Height(after) }
+    };
+    let mut forged = register(1, 0, 0);
+    forged.package.request.unbonding_blocks += 1;
+    let wrong_block = (0..6).map(|after| register(0, 1, after));
+    for registration in wrong_block.chain([forged, register(2, 0, 0), register(3, 0, 0)]) {
+        chain.submit(registration.transaction()).await;
+    }
+    chain.period(&node).await;
+    until!(standing(&node).await.period.0 == 1);
+    assert_eq!(staked(&node).await, sorted(&[1, 4]));
 }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use bitcoin::Txid;
+use bitcoin::base64::Engine;
+use bitcoin::base64::engine::general_purpose::STANDARD;
 use covenant_devnet::{BlockSource, Side};
 use covenant_finality::ConsumerHeight;
 use covenant_finality::timestamping::{Standing, Stop};
@@ -71,6 +73,15 @@ impl Periods {
 
     pub(crate) async fn mempool(&self) -> Vec<Txid> {
         self.net.node().call("getrawmempool", json!([])).await.unwrap()
+    }
+
+    /// Hands a transaction to the consumer chain, as anyone can.
+    pub(crate) async fn submit(&self, tx: Vec<u8>) {
+        let call = json!({"id": 1, "method": "broadcast_tx_sync", "params": {"tx": STANDARD.encode(tx)}});
+        let endpoint =
+            covenant_chain::Endpoint::new(&self.source.url(Side::Main), std::time::Duration::from_secs(30))
+                .unwrap();
+        endpoint.client.post(endpoint.url).json(&call).send().await.unwrap();
     }
 
     pub(crate) fn produce(&self, blocks: u64) -> ConsumerHeight {
