@@ -235,7 +235,10 @@ impl Member {
                     referee::COMMITMENT
                 }
                 ChallengeState::Sign
-                    if part.commitment.is_some() && !self.rebooted && !stage.chain.shaken =>
+                    if part.commitment.is_some()
+                        && self.conduct == Conduct::Honest
+                        && !self.rebooted
+                        && !stage.chain.shaken =>
                 {
                     referee::PARTIALS
                 }
