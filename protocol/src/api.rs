@@ -166,3 +166,30 @@ pub struct ErrorBody {
     /// What was refused, and why.
     pub error: Refusal,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Tag;
+
+    #[test]
+    fn a_pending_request_says_what_it_waits_for() {
+        let mut status = BondStatus::new(RequestId([0; 32]), BondState::Pending);
+        assert_eq!(status.describe(), "waiting for its turn");
+        status.waiting_for = (1..=14).map(|number| number.to_string().parse().unwrap()).collect();
+        status.faults = vec![MemberFault {
+            member: "a".parse().unwrap(),
+            refusal: Some(Refusal::new(Tag::Busy, "full")),
+        }];
+        status.fallback = Some(FallbackStatus {
+            challenge: None,
+            window: Window::Sign,
+            until_height: Height(9),
+            height: Height(7),
+        });
+        assert_eq!(
+            status.describe(),
+            "waiting for 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12 and 2 more; a: full [busy]; on Bitcoin, the sign window is open until block 9 (now 7)"
+        );
+    }
+}

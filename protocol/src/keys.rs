@@ -172,5 +172,21 @@ mod tests {
         assert_eq!(X[2..].parse::<PublicKey>(), Err(KeyError::Shape(62)));
         assert_eq!(format!("04{X}").parse::<PublicKey>(), Err(KeyError::NotOnCurve));
         assert_eq!(format!("{:064}", 5).parse::<PublicKey>(), Err(KeyError::NotOnCurve));
+        assert_eq!(
+            from_hex::<3>("abc").unwrap_err().to_string(),
+            "expected 6 hex digits, found 3 characters"
+        );
+    }
+
+    #[test]
+    fn transport_keys_follow_from_the_seed_as_the_protocol_page_says() {
+        use bitcoin::hashes::{Hash, sha256};
+        let (seed, tag) = (NodeSeed::new([7; 32].into()), sha256::Hash::hash(b"covenant/v1/transport-key"));
+        for (generation, counter) in [(0, &[][..]), (1, &[1])] {
+            assert_eq!(
+                *seed.transport_secret(generation),
+                sha256::Hash::hash(&[&tag[..], &tag[..], &[7; 32], counter].concat()).to_byte_array()
+            );
+        }
     }
 }

@@ -115,3 +115,38 @@ fn each_rule_of_the_policy_has_its_own_tag() {
         Tag::StakeBelowFees
     );
 }
+
+#[test]
+fn a_coordinators_url_is_http_without_a_password() {
+    let with = |url: &str| {
+        Committee::new(
+            terms(),
+            members(2),
+            vec![CoordinatorEntry { url: Some(url.into()), ..coordinators().remove(0) }],
+        )
+    };
+    assert_eq!(
+        with("https://hub.example:7480").unwrap().coordinators()[0].url.as_deref(),
+        Some("https://hub.example:7480")
+    );
+    for url in ["hub.example", "http://", "http://a b", "http://user:secret@hub.example"] {
+        assert!(matches!(with(url), Err(CommitteeError::Url(shown)) if !shown.contains("secret")), "{url}");
+    }
+}
+
+#[test]
+fn terms_at_their_limits_are_taken_and_one_step_past_them_refused() {
+    type Change = fn(&mut Terms, u16);
+    let cases: &[(&str, Change)] = &[
+        ("each kind once", |t, past| t.policy.bond_kinds = vec![BondKind::Validator; 1 + usize::from(past)]),
+        ("min_fee_sat", |t, past| t.policy.min_fee_sat = 10_000 + u32::from(past)),
+        ("commit_blocks", |t, past| t.fallback.commit_blocks = 3 - past),
+        ("max_fee_age", |t, past| t.fallback.max_fee_age = 3 - past),
+        ("max_roster_age", |t, past| t.policy.max_roster_age = 11 - past),
+    ];
+    for (field, change) in cases {
+        assert!(id_with(|terms, _, _| change(terms, 0)).is_ok(), "{field}");
+        assert!(id_with(|terms, _, _| change(terms, 1)).unwrap_err().to_string().contains(field), "{field}");
+    }
+    assert_eq!([1, 2, 9, 10].map(|members| fallback::Rules::for_members(members).min_members), [1, 2, 5, 6]);
+}

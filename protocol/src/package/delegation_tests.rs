@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use bitcoin::{Amount, Psbt, Transaction, Witness, consensus};
+use bitcoin::{Amount, Psbt, Transaction, TxOut, Witness, consensus};
 use miniscript::psbt::PsbtExt;
 use proptest::prelude::*;
 
@@ -164,4 +164,117 @@ fn an_unexpected_witness_reveals_nothing_and_does_not_panic() {
         tx.input[0].witness = Witness::from_slice(&stack);
         assert!(bond.revealed_key(&tx).is_none());
     }
+}
+
+#[test]
+fn the_owner_withdraws_from_every_stage_and_each_such_spend_looks_like_a_bonds() {
+    let committee = offering(1_000);
+    let bond = presigned(&committee, &delegation(&committee));
+    let contract = bond.contract();
+    assert_eq!(contract.stages(), [Stage::Bond, Stage::Unbonding, Stage::Refund]);
+    assert_eq!(
+        contract.refund(TxKind::Slash),
+        Some((contract.outpoint(Stage::Refund), Amount::from_sat(44_998_760)))
+    );
+    assert_eq!(TxKind::ALL.map(|kind| kind.to_string()), ["slash", "unbond", "slash_unbonding"]);
+    for (&stage, blocks) in contract.stages().iter().zip([100, 10, 10]) {
+        // The last block before the one that can hold it.
+        assert_eq!(contract.lock(stage).free_at(Height(1_000)), Height(999 + u32::from(blocks)));
+        let mut tx = transaction(
+            contract.outpoint(stage),
+            vec![TxOut {
+                value: contract.amount(stage) - Amount::from_sat(500),
+                script_pubkey: key(1).public().wallet_script(),
+            }],
+        );
+        tx.input[0].sequence = bitcoin::Sequence::from_height(blocks);
+        let mut psbt = Psbt::from_unsigned_tx(tx).unwrap();
+        psbt.inputs[0] = contract.withdrawal_input(stage, contract.amount(stage));
+        let input = finish(psbt, &key(101)).unwrap().input.remove(0);
+        assert!(may_spend_bond(&input));
+        // Another opcode after the key, and another internal key.
+        for (item, byte) in [(1, 33), (2, 1)] {
+            let mut stack = input.witness.to_vec();
+            stack[item][byte] ^= 1;
+            assert!(!may_spend_bond(&bitcoin::TxIn {
+                witness: Witness::from_slice(&stack),
+                ..input.clone()
+            }));
+        }
+    }
+}
+
+#[test]
+fn a_template_has_the_amounts_and_the_tree_of_a_committees_bond() {
+    let plain = committee(3);
+    let Request { network, validator, owner, amount_sat, lock, unbonding_blocks, fee_sat, .. } =
+        request(&plain);
+    let template =
+        ctv::TemplateTerms { network, validator, owner, amount_sat, lock, unbonding_blocks, fee_sat }
+            .template()
+            .unwrap();
+    let leaves = [&template.bond, &template.unbonding].into_iter().flat_map(|output| &output.leaves);
+    let paid = |hex: &String| {
+        consensus::encode::deserialize_hex::<Transaction>(hex).unwrap().output[0].value.to_sat()
+    };
+    let found: Vec<_> = leaves
+        .map(|leaf| (leaf.name, leaf.control_block.len() / 64 - 1, leaf.transaction.as_ref().map(paid)))
+        .collect();
+    let (once, twice) = (Some(49_998_760), Some(49_997_520));
+    assert_eq!(
+        found,
+        [
+            ("withdraw", 1, None),
+            ("slash", 2, once),
+            ("unbond", 2, once),
+            ("withdraw", 1, None),
+            ("slash_unbonding", 1, twice)
+        ]
+    );
+    assert_eq!(Some(template.unbonding.amount_sat), once);
+}
+
+#[test]
+fn a_wallets_inputs_are_signed_and_others_left_alone() {
+    let spent = [key(1), key(2)]
+        .map(|key| TxOut { value: Amount::ONE_BTC, script_pubkey: key.public().wallet_script() });
+    let mut tx = request(&committee(2)).funding;
+    tx.input.push(Default::default());
+    let tx = key(1).sign_wallet_inputs(tx, &spent).unwrap();
+    let utxos = spent.each_ref().map(|coin| bitcoinconsensus::Utxo {
+        script_pubkey: coin.script_pubkey.as_bytes().as_ptr(),
+        script_pubkey_len: 34,
+        value: 100_000_000,
+    });
+    bitcoinconsensus::verify(
+        spent[0].script_pubkey.as_bytes(),
+        100_000_000,
+        &consensus::serialize(&tx),
+        Some(&utxos),
+        0,
+    )
+    .unwrap();
+    assert!(tx.input[1].witness.is_empty());
+}
+
+#[test]
+fn an_encrypted_signature_whose_nonce_cancels_the_adaptor_is_refused() {
+    use musig2::secp::{MaybeScalar, Point, Scalar};
+    // With R + T at infinity, whose x counts as zero, s = e·d ± r passes the equation and can never be decrypted.
+    let even = |key: IdentityKey| {
+        let secret = Scalar::from_slice(&*key.secret_bytes()).unwrap();
+        secret.negate_if(secret.base_point_mul().parity())
+    };
+    let (d, r) = (even(key(1)), -even(key(2)));
+    let signer: Point = d.base_point_mul();
+    let e: MaybeScalar = musig2::compute_challenge_hash_tweak(&[0; 32], &signer, [5; 32]);
+    let forged = [r, -r].map(|term| musig2::AdaptorSignature::new(r.base_point_mul(), e * d + term));
+    assert!(forged.iter().any(|forged| {
+        musig2::adaptor::verify_single(signer, forged, [5; 32], (-r).base_point_mul()).is_ok()
+    }));
+    assert!(forged.iter().all(|forged| !EncryptedSignature(forged.serialize()).verifies(
+        key(1).public(),
+        &[5; 32],
+        key(2).public()
+    )));
 }

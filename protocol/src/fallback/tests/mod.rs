@@ -1,8 +1,10 @@
 //! The fold, on a chain that the tests write block by block.
 
+mod answering;
 mod carriers;
 mod collusion;
 mod verdicts;
+mod views;
 
 use std::sync::Arc;
 

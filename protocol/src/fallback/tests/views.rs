@@ -1,0 +1,112 @@
+//! What the daemons and auditors read from a ledger.
+
+use bitcoin::Network;
+
+use super::*;
+
+#[test]
+fn a_challenge_says_what_it_waits_for_until_its_verdict_is_deep() {
+    let mut chain = Chain::new(2);
+    let (txid, mut seen) = (chain.challenge(), Vec::new());
+    let _shares = [0, 1].map(|member| chain.commit(txid, member));
+    while let Some(status) = chain.get(txid).status(&chain.committee, chain.ledger.height()) {
+        seen.push((chain.get(txid).state.as_str(), status.window, status.until_height.0, status.height.0));
+        assert_eq!(chain.ledger.open_challenges().len(), usize::from(status.window != Window::Verdict));
+        chain.mine(1);
+    }
+    seen.dedup_by_key(|seen| seen.0);
+    let expected = [
+        ("commit", Window::Commit, 107, 103),
+        ("confirming", Window::Confirming, 108, 107),
+        ("sign", Window::Sign, 111, 108),
+        ("failed", Window::Verdict, 112, 111),
+    ];
+    assert_eq!((seen, chain.ledger.height()), (expected.into(), Height(112)));
+}
+
+#[test]
+fn a_verdict_changes_the_signing_roster_and_settles_its_package_only_once_it_is_deep() {
+    let mut chain = Chain::new(3);
+    let txid = chain.round(&[0, 1]);
+    let settled = |chain: &Chain, wanted| chain.ledger.settled_packages(move |_| wanted).collect::<Vec<_>>();
+    assert_eq!(
+        (chain.ledger.signing_roster(), settled(&chain, true)),
+        ((chain.committee.indices().collect(), None), vec![])
+    );
+    assert_eq!(chain.ledger.suspension(MemberIndex(2)).map(|offence| offence.challenge), Some(txid));
+    let verdict = chain.ledger.block(chain.ledger.height());
+    chain.mine(1);
+    assert_eq!(chain.ledger.signing_roster(), (vec![MemberIndex(0), MemberIndex(1)], verdict));
+    assert_eq!(
+        (settled(&chain, true), settled(&chain, false)),
+        (Vec::from_iter(chain.get(txid).package(&chain.committee)), vec![])
+    );
+
+    let mut chain = Chain::new(2);
+    let txid = chain.round(&[0, 1]);
+    chain.mine_to(chain.get(txid).record.height.plus(29u32));
+    assert_eq!(settled(&chain, true).len(), 1);
+    chain.mine(1);
+    assert_eq!(settled(&chain, true), []);
+}
+
+#[test]
+fn a_retired_committees_bond_counts_only_if_it_is_or_can_be_funded_by_the_end() {
+    let mut chain = Chain::new(2);
+    let (package, end) =
+        (sign_among(&chain.committee, &request(&chain.committee), &[0, 1], None), Height(103));
+    chain.committee = Arc::new(Committee::clone(&chain.committee).retired(Some(end)));
+    assert_eq!(
+        [None, Some(end), Some(end.next())].map(|funded| chain.verify(&package, funded)),
+        [Ok(Some(end)), Ok(Some(end)), Err(Tag::CommitteeRetired)]
+    );
+    assert_eq!([Height(102), end].map(|tip| chain.committee.check_serving(Some(tip)).is_ok()), [true, false]);
+    chain.mine(1);
+    assert_eq!(chain.verify(&package, None), Err(Tag::CommitteeRetired));
+    assert!(
+        package
+            .verify(&chain.committee, Some(&Evidence { ledger: &chain.ledger, funded: None, spent: true }))
+            .is_ok()
+    );
+    assert_eq!(package.verify(&chain.committee, None).unwrap_err().tag, Tag::NeedsNode);
+}
+
+#[test]
+fn a_ledger_is_a_fold_that_can_begin_again() {
+    let mut chain = Chain::new(3);
+    chain.round(&[0, 1]);
+    let mut again = chain.ledger.restarted();
+    assert_eq!(
+        (again.height(), again.start_height(), again.owner()),
+        (Height(99), START, chain.committee.id().to_string())
+    );
+    chain.blocks.iter().for_each(|block| again.take_block(block));
+    assert_eq!((again.roster_at(again.height()).len(), again.interest_blocks()), (2, 4 + 1 + 3 + 2 * 2));
+    assert!(!again.wants(&chain.blocks[3].transactions[0]));
+}
+
+#[test]
+fn a_digest_has_the_fees_beyond_the_subsidy_and_the_transactions_that_concern_us() {
+    let mut block = bitcoin::constants::genesis_block(Network::Regtest);
+    let record = Record::consumer(vec![1]);
+    let (carrier, coin) = (Chain::new(2).carry(Carrier::Whole.scripts(&record), vec![]).remove(0), |vout| {
+        OutPoint::new(Txid::all_zeros(), vout)
+    });
+    block.txdata[0].output.push(carrier.output[0].clone());
+    block.txdata.extend([transaction(coin(1), vec![]), carrier.clone(), transaction(coin(2), vec![])]);
+    let digest = |network, height| {
+        BlockDigest::new(block.clone(), Height(height), network, |tx| tx.input[0].previous_output == coin(2))
+    };
+    assert_eq!(digest(Network::Regtest, 1).transactions, block.txdata[2..]);
+    let fees = [
+        (Network::Regtest, 149),
+        (Network::Regtest, 150),
+        (Network::Bitcoin, 209_999),
+        (Network::Bitcoin, 420_000),
+    ]
+    .map(|(network, height)| digest(network, height).fees.to_btc());
+    assert_eq!(fees, [0.0, 25.0, 0.0, 37.5]);
+    assert_eq!((record.consumer_payload(), record.request()), (Some(&[1][..]), None));
+    let request = request(&committee(2));
+    assert_eq!(Record::challenge(request.clone(), START).request(), Some(&request));
+}
