@@ -38,12 +38,18 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
                 Command::new(std::env::current_exe()?)
                     .arg(HOST)
                     .args(configs)
+                    // A thread each, as in a process of its own: reading the committee file would starve the others.
+                    .env("TOKIO_WORKER_THREADS", PER_PROCESS.to_string())
                     .stdin(Stdio::null())
                     .kill_on_drop(true)
                     .spawn()?,
             );
         }
-        bonds.devnet.wait_for_signers(members.into()).await?;
+        let ended = futures_util::future::select_all(hosts.iter_mut().map(|host| Box::pin(host.wait())));
+        tokio::select! {
+            connected = bonds.devnet.wait_for_signers(members.into()) => connected?,
+            (status, ..) = ended => anyhow::bail!("a process of signers has ended: {status:?}"),
+        }
         let before = bonds.cpu(Role::Coordinator)?;
         let began = std::time::Instant::now();
         let package = bonds.one().await?;
@@ -52,7 +58,7 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         package.verify(bonds.devnet.committee(), None)?;
         let growth = each.div_duration_f64(*smallest.get_or_insert(each));
         println!(
-            "{members} members: a bond takes {:.2?}; the coordinator needs {each:.0?} per member, {growth:.2} x that of 100",
+            "{members} members: a bond takes {:.2?}; the coordinator needs {each:.2?} per member, {growth:.2} x that of 100",
             median(times)
         );
         drop(hosts);
