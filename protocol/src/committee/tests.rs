@@ -150,3 +150,13 @@ fn terms_at_their_limits_are_taken_and_one_step_past_them_refused() {
     }
     assert_eq!([1, 2, 9, 10].map(|members| fallback::Rules::for_members(members).min_members), [1, 2, 5, 6]);
 }
+
+#[test]
+fn the_least_stake_pays_two_fees_and_two_anchors_and_leaves_no_dust() {
+    let check = |sat| {
+        let mut request = Request { amount_sat: sat, ..request(&committee(2)) };
+        request.funding.output[1].value = bitcoin::Amount::from_sat(sat);
+        request.check_shape().map_err(|refusal| refusal.tag)
+    };
+    assert_eq!([2_809, 2_810].map(check), [Err(Tag::StakeBelowFees), Ok(())]);
+}

@@ -221,3 +221,22 @@ fn a_timeout_names_exactly_the_silent() {
     coordination.handle_timeout();
     assert_eq!(faults(coordination), [(0, None), (2, None)]);
 }
+
+#[test]
+fn a_signer_tells_which_attempts_hold_secrets_and_since_when() {
+    let committee = committee(2);
+    let (mut signer, ids) = (TestSigner::new(&committee, 0), [1, 2].map(|byte| AttemptId([byte; 16])));
+    assert_eq!((signer.machine.secrets(), signer.machine.is_open(ids[0])), ((0, None), false));
+    for (attempt, second) in ids.into_iter().zip([3, 5]) {
+        signer.moment.now = std::time::Duration::from_secs(second);
+        signer.ask(&Query::Commit(Box::new(crate::wire::Commit {
+            attempt,
+            as_of: None,
+            request: request(&committee),
+        })));
+    }
+    assert_eq!(
+        (signer.machine.secrets(), signer.machine.is_open(ids[0])),
+        ((2, Some(std::time::Duration::from_secs(3))), true)
+    );
+}

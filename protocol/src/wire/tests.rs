@@ -59,3 +59,17 @@ fn whatever_decodes_has_one_encoding() {
         }
     });
 }
+
+#[test]
+fn a_hello_and_a_request_of_the_owners_own_key_are_read_back_and_a_limit_is_inclusive() {
+    let hello = Hello { committee: committee(2).id() };
+    assert_eq!(Hello::decode(&hello.encode()), Ok(hello));
+    let request = Request { owner: key(100).public(), ..request(&committee(2)) };
+    let query = Query::Commit(Box::new(Commit { attempt: AttemptId([1; 16]), as_of: None, request }));
+    assert_eq!(Query::decode(&query.encode()), Ok(query));
+
+    assert_eq!((MAX_QUERY_BYTES, MAX_ANSWER_BYTES), (49_152, 2_048));
+    let refusal = |bytes: usize| encode(REFUSED, |out| _ = out.text("busy").text(&"x".repeat(bytes - 10)));
+    assert!(Answer::decode(&refusal(2_048)).is_ok());
+    assert_eq!(Answer::decode(&refusal(2_049)), Err(DecodeError::TooLarge));
+}
