@@ -110,3 +110,21 @@ fn a_digest_has_the_fees_beyond_the_subsidy_and_the_transactions_that_concern_us
     let request = request(&committee(2));
     assert_eq!(Record::challenge(request.clone(), START).request(), Some(&request));
 }
+
+#[test]
+fn only_its_own_complete_challenge_is_a_packages_roster_and_a_void_one_waits_for_nothing() {
+    let mut chain = Chain::new(3);
+    let complete = chain.round(&[0, 1, 2]);
+    let mut package = chain.get(complete).package(&chain.committee).unwrap();
+    assert!(chain.ledger.roster_of(&package).is_ok());
+    assert!(chain.ledger.roster_of(&Package { id: RequestId([0; 32]), ..package.clone() }).is_err());
+    package.attempt = Attempt::OnChain { challenge: chain.challenge() };
+    assert_eq!(chain.ledger.roster_of(&package).unwrap_err().tag, Tag::RosterUnconfirmed);
+
+    let unpaid = chain.post(&chain.ledger.draft_challenge(&package.request).unwrap().0);
+    chain.mine(1);
+    assert_eq!(
+        (chain.get(unpaid).state.as_str(), chain.get(unpaid).status(&chain.committee, chain.ledger.height())),
+        ("void", None)
+    );
+}
