@@ -60,6 +60,13 @@ async fn the_units_verify_and_the_rules_pass_their_tests_and_each_alert_has_a_li
 
 #[tokio::test]
 async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prometheus_takes_every_query() {
+    let mut stamped = Periods::open(1, false).await;
+    let node = stamped.client("node", covenant_devnet::Side::Main, &[]).await;
+    stamped.net.validator(1, covenant_devnet::Side::Main, &node).await;
+    stamped.begin(&[&node]).await;
+    let with_timestamps = get(&format!("{}/metrics", stamped.net.url("node"))).await.1;
+    drop(stamped);
+
     let mut net = Net::on(Bitcoin::any(&[]).await, 3, Net::with_every_role).await;
     // A refusal, a fault and a deadline, since those series exist only then.
     let request = net.request("a").await;
@@ -87,7 +94,7 @@ async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prome
     );
     let named: BTreeSet<_> = metrics_in(&dashboard).union(&metrics_in(&texts)).copied().collect();
     let lacking = async || {
-        let mut served = String::new();
+        let mut served = with_timestamps.clone();
         for name in EVERY_ROLE {
             served += &get(&format!("{}/metrics", net.url(name))).await.1;
         }

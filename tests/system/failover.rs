@@ -128,6 +128,7 @@ async fn a_store_moves_to_postgresql_and_through_a_backup_to_another_server() {
     let config = "net/coordinator/coordinator.toml";
     net.edit(config, "coordinator.sqlite", &first.url());
     net.spawn("coordinator").unwrap();
+    net.wait_for_signers(2).await.unwrap();
     net.presign("b", "--lock-blocks 31").await;
     net.run(&net.operate("coordinator", "backup --out copy")).await.ok();
     net.stop("coordinator").await.unwrap();

@@ -180,6 +180,7 @@ async fn a_clean_shutdown_pays_for_its_timestamps_once_and_a_period_without_one_
     let (last, deadline) = (chain.source.produce(), standing(&node).await.deadline);
     final_block(&node, last).await;
     let left = deadline.next().since(chain.tip().await);
+    until!(chain.net.metric("node", "timestamp_deadline_blocks").await == Some(u64::from(left - 1)));
     chain.net.mine(left).await;
     chain.net.wait_for_tip(&node).await;
     assert_eq!(standing(&node).await.stop, None);
