@@ -16,7 +16,7 @@ use covenant_protocol::{
 use covenant_service::Client;
 use covenant_store::StoreError;
 use tokio::sync::{Semaphore, watch};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::health::Meters;
 use crate::links::Links;
@@ -25,6 +25,7 @@ use crate::store::{Lead, Store, Term};
 use crate::worker;
 
 pub(crate) const WRITING: &str = "storing requests";
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
 
 /// What the coordinator's node shows.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -180,15 +181,27 @@ impl Desk {
         Ok(())
     }
 
+    /// What is stored of a request, once it has ended or `deadline` has come.
+    async fn stored(&self, id: RequestId, deadline: Instant) -> Result<BondStatus, Refusal> {
+        loop {
+            let mut end = self.pending().get(&id).map(|pending| pending.ended.subscribe());
+            if let Some(end) = &mut end {
+                _ = timeout_at(deadline, end.changed()).await;
+            }
+            let status = self.store.get(id).await.map_err(unavailable)?;
+            let status =
+                status.ok_or_else(|| Refusal::new(Tag::NotFound, format!("there is no bond {id}")))?;
+            if end.is_some() || status.state != BondState::Pending || Instant::now() >= deadline {
+                return Ok(status);
+            }
+            // Another task or coordinator has stored it, and it is not taken up here yet.
+            sleep_until(deadline.min(Instant::now() + LOOK_AGAIN)).await;
+        }
+    }
+
     /// A request's status, after waiting up to `wait` for it to end.
     pub(crate) async fn status(&self, id: RequestId, wait: Duration) -> Result<BondStatus, Refusal> {
-        let end = self.pending().get(&id).map(|pending| pending.ended.subscribe());
-        if let Some(mut end) = end {
-            _ = tokio::time::timeout(wait, end.changed()).await;
-        }
-        let status = self.store.get(id).await.map_err(unavailable)?;
-        let mut status =
-            status.ok_or_else(|| Refusal::new(Tag::NotFound, format!("there is no bond {id}")))?;
+        let mut status = self.stored(id, Instant::now() + wait).await?;
         let view = self.view.borrow().clone();
         if let (BondState::Pending, Some(pending)) = (status.state, self.pending().get(&id)) {
             let mut waiting = pending

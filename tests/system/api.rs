@@ -28,6 +28,23 @@ async fn call(net: &Net, path: &str, body: Option<Value>) -> (u16, Value) {
 }
 
 #[tokio::test]
+async fn a_client_is_kept_waiting_for_a_request_that_is_stored_and_not_taken_up_yet() {
+    let mut net = Net::running(2).await;
+    let request = net.request("a").await;
+    let store =
+        covenant_store::Database::visit(&net.path("net/coordinator/coordinator.sqlite")).await.unwrap();
+    sqlx::query("INSERT INTO bonds (id, validator, accepted_at, request) VALUES ($1, $2, 0, $3)")
+        .bind(request.id().to_string())
+        .bind(VALIDATOR)
+        .bind(json!(request).to_string())
+        .execute(store.pool())
+        .await
+        .unwrap();
+    let (code, status) = call(&net, "v1/bonds?wait_ms=30000", Some(json!(request))).await;
+    assert_eq!((code, &status["state"]), (200, &json!("signed")));
+}
+
+#[tokio::test]
 async fn the_same_request_gives_the_same_bond_and_a_validators_bonds_are_paged() {
     let mut net = Net::running(3).await;
     let request = net.request("a").await;
