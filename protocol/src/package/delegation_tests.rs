@@ -278,3 +278,17 @@ fn an_encrypted_signature_whose_nonce_cancels_the_adaptor_is_refused() {
         key(2).public()
     )));
 }
+
+#[test]
+fn a_verified_package_takes_the_owners_signatures_only_in_their_places() {
+    let committee = offering(1_000);
+    let signed = presigned(&committee, &delegation(&committee)).package().clone();
+    let mut unsigned = signed.clone();
+    let signatures = unsigned.delegation.as_mut().unwrap().owner_signatures.take().unwrap();
+    let mut verified = unsigned.verify(&committee, None).unwrap();
+    let swapped = SlashSignatures { slash: signatures.slash_unbonding, slash_unbonding: signatures.slash };
+    assert_eq!(verified.add_owner_signatures(swapped).unwrap_err().tag, Tag::SignatureInvalid);
+    assert_eq!(verified.bond().package(), &unsigned);
+    verified.add_owner_signatures(signatures).unwrap();
+    assert_eq!(verified.bond().package(), &signed);
+}

@@ -182,6 +182,7 @@ fn round_2_after_the_deadline_is_refused_before_the_timer_fires() {
     let (_, sign) = scene.committed(1);
     scene.signers[0].moment.now = LIFETIME;
     assert_eq!(tag(scene.sign(&sign)), Tag::AttemptErased);
+    assert_eq!(scene.signers[0].log[&sign.attempt].state, EntryState::Erased { reason: Erasure::Timeout });
 }
 
 #[test]
@@ -239,4 +240,19 @@ fn a_signer_tells_which_attempts_hold_secrets_and_since_when() {
         (signer.machine.secrets(), signer.machine.is_open(ids[0])),
         ((2, Some(std::time::Duration::from_secs(3))), true)
     );
+}
+
+#[test]
+fn a_refusal_is_passed_on_and_in_round_2_only_the_same_commitment_is_harmless() {
+    let mut scene = Scene::new();
+    let mut refused = scene.begin(1);
+    refused.handle_answer(MemberIndex(2), Answer::Refused(Refusal::new(Tag::Busy, "later")));
+    assert_eq!(faults(refused), [(2, Some(Tag::Busy))]);
+
+    let ((mut coordination, sign), (_, other)) = (scene.committed(2), scene.committed(3));
+    let committed = |attempt| Answer::Committed(Box::new(scene.signers[1].log[attempt].commitment));
+    coordination.handle_answer(MemberIndex(1), committed(&sign.attempt));
+    assert_eq!((coordination.poll_outcome().is_none(), coordination.waiting().count()), (true, 3));
+    coordination.handle_answer(MemberIndex(1), committed(&other.attempt));
+    assert_eq!(faults(coordination), [(1, Some(Tag::Malformed))]);
 }

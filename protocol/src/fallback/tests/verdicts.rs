@@ -163,3 +163,28 @@ fn the_stipend_follows_the_fees_that_coinbases_show_down_to_the_floor() {
         777
     );
 }
+
+#[test]
+fn a_share_signs_only_with_its_own_commitment_posted_and_the_sign_window_open() {
+    let mut chain = Chain::new(3);
+    let txid = chain.challenge();
+    let (posted, unposted) = (chain.commit(txid, 0), chain.share(txid, 0));
+    chain.mine(1);
+    let tag = |share: ChainShare| share.sign(chain.get(txid), MemberIndex(0)).unwrap_err().tag;
+    assert_eq!((tag(posted), tag(unposted)), (Tag::RosterUnconfirmed, Tag::OwnKeyMissing));
+}
+
+#[test]
+fn a_challenge_in_the_block_of_a_verdict_is_part_of_the_same_outage() {
+    let mut chain = Chain::new(3);
+    let first = chain.challenge();
+    let [a, b] = [0, 1].map(|member| chain.commit(first, member));
+    chain.mine_to(chain.get(first).sign_start);
+    chain.sign(first, 0, a);
+    chain.sign(first, 1, b);
+    let second = chain.challenge();
+    assert_eq!(chain.get(first).ended, Some(chain.ledger.height()));
+    chain.answer(second, &[0, 1], &[0, 1]);
+    assert_eq!([first, second].map(|txid| chain.verdicts(txid)[2]), ["absent"; 2]);
+    assert_eq!(chain.ledger.offences(MemberIndex(2)).len(), 1);
+}

@@ -128,3 +128,39 @@ fn only_its_own_complete_challenge_is_a_packages_roster_and_a_void_one_waits_for
         ("void", None)
     );
 }
+
+#[test]
+fn a_verified_package_names_the_members_that_it_lacks() {
+    let mut chain = Chain::new(3);
+    let txid = chain.round(&[0, 2]);
+    chain.mine(2);
+    let package = chain.get(txid).package(&chain.committee).unwrap();
+    let evidence = Evidence { ledger: &chain.ledger, funded: None, spent: false };
+    assert_eq!(
+        package.verify(&chain.committee, Some(&evidence)).unwrap().excluded(),
+        chain.committee.names([MemberIndex(1)])
+    );
+}
+
+#[test]
+fn a_challenge_lasts_both_windows_and_the_wait_between_and_is_of_interest_for_two_depths_more() {
+    let mut terms = terms();
+    terms.fallback =
+        Rules { commit_blocks: 36, sign_blocks: 24, confirmations: 6, max_fee_age: 36, ..terms.fallback };
+    terms.policy.max_roster_age = 288;
+    assert_eq!(terms.fallback.length_blocks(), 65);
+    let committee = Committee::new(terms, members(3), coordinators()).unwrap();
+    assert_eq!(Ledger::new(Arc::new(committee)).interest_blocks(), 77);
+}
+
+#[test]
+fn a_ledger_lists_neither_another_committees_challenge_nor_a_consumers_record() {
+    let (mut chain, record) = (Chain::new(3), Record::consumer(vec![7, 8]));
+    assert_eq!(record.encode(), [5, 7, 8]);
+    assert_eq!(Record::decode(&[5, 7, 8]).unwrap().consumer_payload(), Some(&[7, 8][..]));
+    let foreign = Record::challenge(request(&committee(2)), START);
+    assert_eq!(foreign.consumer_payload(), None);
+    let txids = [chain.post(&record), chain.post(&foreign)];
+    chain.mine(1);
+    assert!(txids.iter().all(|&txid| chain.ledger.challenge(txid).is_none()));
+}
