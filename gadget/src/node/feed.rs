@@ -1,5 +1,6 @@
 //! The table of all that a node has accepted, and the one task that adds to it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bitcoin::OutPoint;
@@ -121,11 +122,13 @@ impl Feed {
         Ok((numbers, items))
     }
 
-    pub(super) async fn all_evidence(&self) -> Result<Vec<Evidence>, StoreError> {
+    /// Each validator whose key has leaked, with the evidence in words.
+    pub(super) async fn exposed(&self) -> Result<BTreeMap<PublicKey, String>, StoreError> {
         let rows: Vec<Vec<u8>> = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence'")
             .fetch_all(self.db.pool())
             .await?;
-        rows.iter().map(|row| parse(row, "evidence")).collect()
+        let entry = |evidence: Evidence| (evidence.validator(), evidence.to_string());
+        rows.iter().map(|row| parse(row, "evidence").map(entry)).collect()
     }
 
     pub(super) async fn evidence(&self, key: PublicKey) -> Result<Option<Evidence>, StoreError> {

@@ -140,12 +140,7 @@ pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
         bonds: bonds.len(),
         slashed: ended(Ending::Slashed).count(),
         unexpected_spends: ended(Ending::Unexpected).collect(),
-        exposed: feed
-            .all_evidence()
-            .await?
-            .iter()
-            .map(|evidence| (evidence.validator(), evidence.to_string()))
-            .collect(),
+        exposed: feed.exposed().await?,
         problems: notes::problems(&feed.db, running).await?,
         chain_id: consumer.chain_id,
         running,

@@ -82,12 +82,7 @@ impl State {
             stakes: OnceLock::new(),
             synced_at: None,
             coins: Vec::new(),
-            exposed: feed
-                .all_evidence()
-                .await?
-                .iter()
-                .map(|evidence| (evidence.validator(), evidence.to_string()))
-                .collect(),
+            exposed: feed.exposed().await?,
             last_number: feed.last_number().await?,
             untried: 1 + config.peers.len(),
             next_height,
