@@ -14,7 +14,7 @@ use serde_json::Value;
 use crate::fixtures::BONDS;
 
 static PINNED: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_str(include_str!("../../finality/src/tests/timestamps-1.json")).expect("a fixture")
+    serde_json::from_str(include_str!("../../consumer/finality/src/tests/timestamps-1.json")).expect("a fixture")
 });
 
 fn pinned(value: &Value) -> Vec<u8> {
@@ -101,7 +101,7 @@ pub(crate) fn examples() -> Vec<Vec<u8>> {
     let texts = [
         PINNED["reference"].as_str().expect("text"),
         &PINNED["endorsement"].to_string(),
-        include_str!("../../gadget/src/config/consumer-1.toml"),
+        include_str!("../../consumer/gadget/src/config/consumer-1.toml"),
     ]
     .map(Vec::from);
     records.into_iter().chain(texts).chain([registration.transaction()]).collect()

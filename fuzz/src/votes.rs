@@ -17,7 +17,7 @@ pub(crate) static CONSUMER: LazyLock<Arc<Consumer>> = LazyLock::new(|| {
     Arc::new(consumer)
 });
 static PINNED: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_str(include_str!("../../finality/src/tests/format-1.json")).expect("a fixture")
+    serde_json::from_str(include_str!("../../consumer/finality/src/tests/format-1.json")).expect("a fixture")
 });
 static PROOF: LazyLock<Proof> =
     LazyLock::new(|| serde_json::from_value(PINNED["proof"].clone()).expect("a fixture"));
