@@ -33,16 +33,23 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let committees = read_committees(&args.committee)?;
     let mut server = None;
     if let Some(name) = &args.serve {
-        let address = tokio::net::lookup_host(name).await.ok().and_then(|mut addresses| addresses.next());
-        let address = address.context("cannot listen on the --serve address: expected host:port")?;
+        let address = tokio::net::lookup_host(name)
+            .await
+            .ok()
+            .and_then(|mut addresses| addresses.next());
+        let address =
+            address.context("cannot listen on the --serve address: expected host:port")?;
         server = Some(Server::bind(address, &HttpConfig::default()).await?);
     }
     let mut followers = Vec::new();
     for committee in committees {
-        let (node, start) =
-            (args.bitcoin.required(committee.terms().network).await?, committee.terms().start_height);
+        let (node, start) = (
+            args.bitcoin.required(committee.terms().network).await?,
+            committee.terms().start_height,
+        );
         let index = args.cache.index(committee.id())?;
-        let mut follower = Follower::open_cache(node, Arc::new(committee), index.as_deref()).await?;
+        let mut follower =
+            Follower::open_cache(node, Arc::new(committee), index.as_deref()).await?;
         let tip = follower.sync(Progress::scan()).await?.height;
         anyhow::ensure!(
             server.is_some() || tip.next() >= start,
@@ -55,10 +62,24 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
         for follower in followers {
             follower.close().await;
         }
-        let json = if args.committee.len() == 1 { json!(reports[0]) } else { json!({"committees": reports}) };
-        return Ok(Reply::new(json, reports.iter().map(describe).collect::<Vec<_>>().join("\n\n")));
+        let json = if args.committee.len() == 1 {
+            json!(reports[0])
+        } else {
+            json!({"committees": reports})
+        };
+        return Ok(Reply::new(
+            json,
+            reports
+                .iter()
+                .map(describe)
+                .collect::<Vec<_>>()
+                .join("\n\n"),
+        ));
     };
-    let (url, stop) = (format!("http://{}", server.address()?), shutdown::watch(false)?);
+    let (url, stop) = (
+        format!("http://{}", server.address()?),
+        shutdown::watch(false)?,
+    );
     _ = output.print(&Reply::new(json!({"url": url}), format!("Serving {url}")));
     tokio::select! {
     () = covenant_auditor::serve(followers, server) => {}
@@ -69,25 +90,51 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
 
 fn describe(report: &Report) -> String {
     let standing = report.members.iter().map(|member| {
-        let suspension = report.suspended.iter().find(|suspended| suspended.name == member.name);
-        let standing = suspension
-            .map_or("active".to_owned(), |s| format!("suspended; may rejoin from block {}", s.until_height));
-        [member.name.to_string(), member.offences.len().to_string(), standing]
+        let suspension = report
+            .suspended
+            .iter()
+            .find(|suspended| suspended.name == member.name);
+        let standing = suspension.map_or("active".to_owned(), |s| {
+            format!("suspended; may rejoin from block {}", s.until_height)
+        });
+        [
+            member.name.to_string(),
+            member.offences.len().to_string(),
+            standing,
+        ]
     });
-    let roster = table([["MEMBER", "OFFENCES", "STANDING"].map(str::to_owned)].into_iter().chain(standing));
-    let (active, all, min) = (report.roster.len(), report.members.len(), report.min_members);
-    let end = report.end_height.map(|end| format!(", retired after block {end}")).unwrap_or_default();
+    let roster = table(
+        [["MEMBER", "OFFENCES", "STANDING"].map(str::to_owned)]
+            .into_iter()
+            .chain(standing),
+    );
+    let (active, all, min) = (
+        report.roster.len(),
+        report.members.len(),
+        report.min_members,
+    );
+    let end = report
+        .end_height
+        .map(|end| format!(", retired after block {end}"))
+        .unwrap_or_default();
     let challenges: String = report.challenges.iter().map(describe_challenge).collect();
     format!(
         "Committee {} at block {}{end}\n{active} of {all} members are on the roster; {min} are needed to sign.\n\n{roster}{}",
         report.committee,
         report.height,
-        if challenges.is_empty() { "\nNo challenges." } else { &challenges }
+        if challenges.is_empty() {
+            "\nNo challenges."
+        } else {
+            &challenges
+        }
     )
 }
 
 fn describe_challenge(challenge: &ChallengeReport) -> String {
-    let head = format!("\nChallenge {} at block {}", challenge.txid, challenge.height);
+    let head = format!(
+        "\nChallenge {} at block {}",
+        challenge.txid, challenge.height
+    );
     if let Some(reason) = &challenge.reason {
         return format!("{head}: void, since {reason}\n");
     }
@@ -101,9 +148,19 @@ fn describe_challenge(challenge: &ChallengeReport) -> String {
         ]);
         rows.extend(records.map(|txid| [String::new(), String::new(), txid]));
     }
-    let confirming =
-        if challenge.verdict_height.is_some() && !challenge.confirmed { ", still confirming" } else { "" };
-    let ChallengeReport { state, commit_end, sign_end, cost, answers_cost, .. } = challenge;
+    let confirming = if challenge.verdict_height.is_some() && !challenge.confirmed {
+        ", still confirming"
+    } else {
+        ""
+    };
+    let ChallengeReport {
+        state,
+        commit_end,
+        sign_end,
+        cost,
+        answers_cost,
+        ..
+    } = challenge;
     format!(
         "{head}: {state}{confirming}\nCommit by block {commit_end}, sign by {sign_end}. Challenge: {cost}. Answers: {answers_cost}.\n{}",
         table(rows)

@@ -13,7 +13,12 @@ use crate::output::Usage;
 #[command(next_help_heading = "Bitcoin node")]
 pub(crate) struct BitcoinArgs {
     /// The RPC address of your Bitcoin Core
-    #[arg(long, value_name = "URL", env = "COVENANT_BITCOIN_RPC", hide_env_values = true)]
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "COVENANT_BITCOIN_RPC",
+        hide_env_values = true
+    )]
     bitcoin_rpc: Option<String>,
     /// Its cookie, or a file with user:password. Otherwise COVENANT_BITCOIN_USER and COVENANT_BITCOIN_PASSWORD are used
     #[arg(long, value_name = "FILE", env = "COVENANT_BITCOIN_COOKIE")]
@@ -23,18 +28,24 @@ pub(crate) struct BitcoinArgs {
 impl BitcoinArgs {
     /// The node, if one is named. It must be on `network`.
     pub(crate) async fn optional(&self, network: Network) -> anyhow::Result<Option<Node>> {
-        let Some(RpcAccess { url, cookie }) = self.access() else { return Ok(None) };
+        let Some(RpcAccess { url, cookie }) = self.access() else {
+            return Ok(None);
+        };
         Ok(Some(Node::connect(&url, cookie.as_deref(), network).await?))
     }
 
     pub(crate) async fn required(&self, network: Network) -> anyhow::Result<Node> {
-        let missing = || Usage("this needs a Bitcoin node: give --bitcoin-rpc and --bitcoin-cookie".into());
+        let missing =
+            || Usage("this needs a Bitcoin node: give --bitcoin-rpc and --bitcoin-cookie".into());
         Ok(self.optional(network).await?.ok_or_else(missing)?)
     }
 
     pub(crate) fn access(&self) -> Option<RpcAccess> {
         let url = self.bitcoin_rpc.clone().filter(|url| !url.is_empty())?;
-        Some(RpcAccess { url, cookie: self.bitcoin_cookie.clone() })
+        Some(RpcAccess {
+            url,
+            cookie: self.bitcoin_cookie.clone(),
+        })
     }
 
     /// Puts what the flags name over a daemon's config.
@@ -64,10 +75,12 @@ impl CacheArgs {
         let dir = match &self.cache_dir {
             Some(dir) => Some(create_private_dir(dir).map(|()| dir.clone())?),
             None => {
-                let xdg =
-                    std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+                let xdg = std::env::var_os("XDG_CACHE_HOME")
+                    .map(PathBuf::from)
+                    .filter(|dir| dir.is_absolute());
                 let base = xdg.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-                base.map(|base| base.join("covenant")).filter(|dir| create_private_dir(dir).is_ok())
+                base.map(|base| base.join("covenant"))
+                    .filter(|dir| create_private_dir(dir).is_ok())
             }
         };
         Ok(dir.map(|dir| dir.join(format!("{name}.sqlite"))))

@@ -31,7 +31,13 @@ pub(crate) struct Cli {
     )]
     pub(crate) log_format: crate::output::LogFormat,
     /// The passphrase of encrypted keys [default: the systemd credential `passphrase`, or a prompt]
-    #[arg(long, global = true, display_order = 103, value_name = "FILE", env = "COVENANT_PASSPHRASE_FILE")]
+    #[arg(
+        long,
+        global = true,
+        display_order = 103,
+        value_name = "FILE",
+        env = "COVENANT_PASSPHRASE_FILE"
+    )]
     pub(crate) passphrase_file: Option<PathBuf>,
 }
 
@@ -113,10 +119,15 @@ mod tests {
     #[test]
     fn every_command_has_examples_that_parse() {
         fn check(command: &clap::Command) {
-            let help =
-                command.get_after_help().map(ToString::to_string).unwrap_or_default().replace("\\\n", " ");
-            let examples: Vec<_> =
-                help.lines().filter_map(|line| line.find("covenant ").map(|at| &line[at..])).collect();
+            let help = command
+                .get_after_help()
+                .map(ToString::to_string)
+                .unwrap_or_default()
+                .replace("\\\n", " ");
+            let examples: Vec<_> = help
+                .lines()
+                .filter_map(|line| line.find("covenant ").map(|at| &line[at..]))
+                .collect();
             assert!(
                 command.has_subcommands() || !examples.is_empty(),
                 "{} has no example",
@@ -129,10 +140,13 @@ mod tests {
                     .replace("$KEY", key)
                     .replace("$ID", key)
                     .replace("$OWNER", key);
-                let example = example.replace("$ADDRESS", "bcrt1qw508d6qejxtdg4y5r3zarvary0c5xw7kygt080");
+                let example =
+                    example.replace("$ADDRESS", "bcrt1qw508d6qejxtdg4y5r3zarvary0c5xw7kygt080");
                 let words = example.split_whitespace().take_while(|word| *word != ">");
                 assert_eq!(
-                    Cli::try_parse_from(words).err().map(|error| error.to_string()),
+                    Cli::try_parse_from(words)
+                        .err()
+                        .map(|error| error.to_string()),
                     None,
                     "{example}"
                 );

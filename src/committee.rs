@@ -32,12 +32,21 @@ pub(crate) struct InitArgs {
 }
 
 impl InitArgs {
-    pub(crate) fn apply(&self, committee: &mut PathBuf, bitcoin: &mut BitcoinConfig) -> anyhow::Result<()> {
+    pub(crate) fn apply(
+        &self,
+        committee: &mut PathBuf,
+        bitcoin: &mut BitcoinConfig,
+    ) -> anyhow::Result<()> {
         if let Some(path) = &self.committee {
             *committee = config_path(path)?;
         }
         self.bitcoin.apply(bitcoin)?;
-        bitcoin.cookie.as_deref().map(config_path).transpose().map(drop)
+        bitcoin
+            .cookie
+            .as_deref()
+            .map(config_path)
+            .transpose()
+            .map(drop)
     }
 
     /// Whether the folder has the seed that `init` is to use.
@@ -50,7 +59,10 @@ impl InitArgs {
 
     /// Only the card goes to standard output, so that it can be redirected.
     pub(crate) fn reply(&self, card: &Card, config: &Path, role: &str) -> Reply {
-        let committee = self.committee.clone().unwrap_or_else(|| self.dir.join("committee.toml"));
+        let committee = self
+            .committee
+            .clone()
+            .unwrap_or_else(|| self.dir.join("committee.toml"));
         note(format_args!(
             "Back up {}. Once the committee file is at {}, start with:\n  covenant {role} run --config {}",
             shown(&self.dir.join("seed")),
@@ -112,7 +124,12 @@ pub(crate) enum Command {
         /// The committee file
         file: Option<PathBuf>,
         /// The same, as a flag
-        #[arg(long, value_name = "FILE", env = "COVENANT_COMMITTEE", required_unless_present = "file")]
+        #[arg(
+            long,
+            value_name = "FILE",
+            env = "COVENANT_COMMITTEE",
+            required_unless_present = "file"
+        )]
         committee: Option<PathBuf>,
     },
 }
@@ -141,10 +158,17 @@ pub(crate) struct CreateArgs {
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Create(args) => create(args).await,
-        Command::Update { file, cards, remove, out } => {
-            save(&update(&read_committee(&file)?, &cards, &remove)?, &out)
-        }
-        Command::Retire { file, end_height, out } => {
+        Command::Update {
+            file,
+            cards,
+            remove,
+            out,
+        } => save(&update(&read_committee(&file)?, &cards, &remove)?, &out),
+        Command::Retire {
+            file,
+            end_height,
+            out,
+        } => {
             let committee = read_committee(&file)?.retired(Some(end_height));
             anyhow::ensure!(
                 committee.end_height() == Some(end_height),
@@ -156,9 +180,9 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             );
             save(&committee, &out)
         }
-        Command::Show { file, committee } => {
-            Ok(show(&read_committee(&file.or(committee).unwrap_or_default())?))
-        }
+        Command::Show { file, committee } => Ok(show(&read_committee(
+            &file.or(committee).unwrap_or_default(),
+        )?)),
     }
 }
 
@@ -174,26 +198,47 @@ async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
         !coordinators.is_empty(),
         "none of the cards is a coordinator's; `covenant coordinator init` prints one"
     );
-    let start_height = match (args.start_height, args.bitcoin.optional(args.network).await?) {
+    let start_height = match (
+        args.start_height,
+        args.bitcoin.optional(args.network).await?,
+    ) {
         (Some(height), _) => height,
         (None, Some(node)) => node.info().await?.tip.height,
         (None, None) if args.network == Network::Regtest => Height(0),
         (None, None) => {
-            anyhow::bail!(Usage("give --start-height, or a node (--bitcoin-rpc) to take it from".into()))
+            anyhow::bail!(Usage(
+                "give --start-height, or a node (--bitcoin-rpc) to take it from".into()
+            ))
         }
     };
     let mut fallback = Rules::for_members(members.len());
     fallback.min_members = args.min_members.unwrap_or(fallback.min_members);
-    let terms = Terms { network: args.network, start_height, policy: Policy::default(), fallback };
+    let terms = Terms {
+        network: args.network,
+        start_height,
+        policy: Policy::default(),
+        fallback,
+    };
     save(&Committee::new(terms, members, coordinators)?, &args.out)
 }
 
-fn update(committee: &Committee, cards: &[PathBuf], remove: &[String]) -> anyhow::Result<Committee> {
-    let (mut members, mut coordinators) = (committee.members().to_vec(), committee.coordinators().to_vec());
+fn update(
+    committee: &Committee,
+    cards: &[PathBuf],
+    remove: &[String],
+) -> anyhow::Result<Committee> {
+    let (mut members, mut coordinators) = (
+        committee.members().to_vec(),
+        committee.coordinators().to_vec(),
+    );
     for address in remove {
-        let position = coordinators.iter().position(|entry| entry.address == *address);
-        coordinators
-            .remove(position.ok_or_else(|| anyhow::anyhow!("no coordinator is at {}", printable(address)))?);
+        let position = coordinators
+            .iter()
+            .position(|entry| entry.address == *address);
+        coordinators.remove(
+            position
+                .ok_or_else(|| anyhow::anyhow!("no coordinator is at {}", printable(address)))?,
+        );
     }
     for path in cards {
         match Card::read(path)? {
@@ -210,14 +255,20 @@ fn update(committee: &Committee, cards: &[PathBuf], remove: &[String]) -> anyhow
                 *member.ok_or_else(other)? = card;
             }
             Card::Coordinator(card) => {
-                match coordinators.iter_mut().find(|entry| entry.address == card.address) {
+                match coordinators
+                    .iter_mut()
+                    .find(|entry| entry.address == card.address)
+                {
                     Some(entry) => *entry = card,
                     None => coordinators.push(card),
                 }
             }
         }
     }
-    Ok(Committee::new(committee.terms().clone(), members, coordinators)?.retired(committee.end_height()))
+    Ok(
+        Committee::new(committee.terms().clone(), members, coordinators)?
+            .retired(committee.end_height()),
+    )
 }
 
 fn save(committee: &Committee, out: &Path) -> anyhow::Result<Reply> {
@@ -232,15 +283,45 @@ fn save(committee: &Committee, out: &Path) -> anyhow::Result<Reply> {
 }
 
 fn show(committee: &Committee) -> Reply {
-    let Terms { network, start_height, policy, fallback } = committee.terms();
+    let Terms {
+        network,
+        start_height,
+        policy,
+        fallback,
+    } = committee.terms();
     let mut rows = vec![
         ("Committee id", committee.id().to_string()),
         ("Network", format!("{network}, from block {start_height}")),
-        ("Stake", format!("{} to {} sat", policy.min_stake_sat, policy.max_stake_sat)),
-        ("Lock", format!("{} to {} blocks", policy.min_lock_blocks, policy.max_lock_blocks)),
-        ("Unbonding", format!("{} to {} blocks", policy.min_unbonding_blocks, policy.max_unbonding_blocks)),
-        ("Fee", format!("{} to {} sat", policy.min_fee_sat, policy.max_fee_sat)),
-        ("Signers", format!("at least {} of {}", fallback.min_members, committee.members().len())),
+        (
+            "Stake",
+            format!("{} to {} sat", policy.min_stake_sat, policy.max_stake_sat),
+        ),
+        (
+            "Lock",
+            format!(
+                "{} to {} blocks",
+                policy.min_lock_blocks, policy.max_lock_blocks
+            ),
+        ),
+        (
+            "Unbonding",
+            format!(
+                "{} to {} blocks",
+                policy.min_unbonding_blocks, policy.max_unbonding_blocks
+            ),
+        ),
+        (
+            "Fee",
+            format!("{} to {} sat", policy.min_fee_sat, policy.max_fee_sat),
+        ),
+        (
+            "Signers",
+            format!(
+                "at least {} of {}",
+                fallback.min_members,
+                committee.members().len()
+            ),
+        ),
         (
             "Windows",
             format!(
@@ -249,19 +330,23 @@ fn show(committee: &Committee) -> Reply {
             ),
         ),
     ];
-    rows.extend(
-        committee
-            .end_height()
-            .map(|end| ("Retired", format!("a bond that is funded after block {end} never counts"))),
-    );
-    rows.extend(
-        committee
-            .coordinators()
-            .iter()
-            .map(|entry| ("Coordinator", format!("{} {}", entry.address, entry.transport_key))),
-    );
+    rows.extend(committee.end_height().map(|end| {
+        (
+            "Retired",
+            format!("a bond that is funded after block {end} never counts"),
+        )
+    }));
+    rows.extend(committee.coordinators().iter().map(|entry| {
+        (
+            "Coordinator",
+            format!("{} {}", entry.address, entry.transport_key),
+        )
+    }));
     let members = table(
-        committee.members().iter().map(|member| [member.name.to_string(), member.identity.to_string()]),
+        committee
+            .members()
+            .iter()
+            .map(|member| [member.name.to_string(), member.identity.to_string()]),
     );
     let json = json!({
         "id": committee.id(), "network": network, "start_height": start_height, "end_height": committee.end_height(),

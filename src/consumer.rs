@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use bitcoin::hex::DisplayHex;
-use covenant_config::{Access, create_file, create_key, read_committee, read_json, read_spending_key};
+use covenant_config::{
+    Access, create_file, create_key, read_committee, read_json, read_spending_key,
+};
 use covenant_finality::timestamping::{FundedBond, Schedule};
 use covenant_finality::{ChainId, Consumer, ConsumerHeight, Holding, Listed, Vote};
 use covenant_gadget::{read_consumer, render_consumer};
@@ -86,17 +88,31 @@ impl TimestampArgs {
         committee: &Arc<Committee>,
         bitcoin: &BitcoinArgs,
     ) -> anyhow::Result<Option<Schedule>> {
-        let Some(genesis_height) = self.genesis_height else { return Ok(None) };
-        let (node, mut bonds) = (bitcoin.required(committee.terms().network).await?, Vec::new());
+        let Some(genesis_height) = self.genesis_height else {
+            return Ok(None);
+        };
+        let (node, mut bonds) = (
+            bitcoin.required(committee.terms().network).await?,
+            Vec::new(),
+        );
         let verifier = Verifier::with_node(Arc::clone(committee), node.clone(), None);
         for path in &self.bond {
             let package = PackageFile::read(path)?.package;
             let outpoint = package.bond.outpoint;
-            let funded = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
-            let funded =
-                funded.with_context(|| format!("{}: no block holds {outpoint} unspent", shown(path)))?;
-            Holding::new(&verifier.verify_funded(&package, funded).await.with_context(|| shown(path))?, None)
-                .with_context(|| shown(path))?;
+            let funded = node
+                .utxo(outpoint, false)
+                .await?
+                .and_then(|utxo| utxo.height);
+            let funded = funded
+                .with_context(|| format!("{}: no block holds {outpoint} unspent", shown(path)))?;
+            Holding::new(
+                &verifier
+                    .verify_funded(&package, funded)
+                    .await
+                    .with_context(|| shown(path))?,
+                None,
+            )
+            .with_context(|| shown(path))?;
             bonds.push(FundedBond { outpoint, funded });
         }
         let mut schedule = Schedule::new(genesis_height, vec![committee.id()], bonds);
@@ -126,7 +142,11 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
                 .iter()
                 .try_for_each(|schedule| schedule.check_committee(&consumer, &committee))?;
             if read_consumer(&args.out).ok().as_ref() != Some(&consumer) {
-                create_file(&args.out, render_consumer(&consumer).as_bytes(), Access::Public)?;
+                create_file(
+                    &args.out,
+                    render_consumer(&consumer).as_bytes(),
+                    Access::Public,
+                )?;
             }
             note(format_args!(
                 "Wrote {}. Every validator, finality node and watchtower needs this copy.",
@@ -139,7 +159,13 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
 
 fn show(consumer: &Consumer) -> Reply {
     let mut rows = vec![
-        ("Chain", format!("{}, from height {}", consumer.chain_id, consumer.first_height)),
+        (
+            "Chain",
+            format!(
+                "{}, from height {}",
+                consumer.chain_id, consumer.first_height
+            ),
+        ),
         (
             "Bitcoin",
             format!(
@@ -152,34 +178,59 @@ fn show(consumer: &Consumer) -> Reply {
     ];
     rows.push((
         "Timestamps",
-        consumer.timestamps.as_ref().map_or("none".to_owned(), |schedule| {
-            let (form, delays) = (if schedule.full { "full" } else { "compact" }, schedule.delays(consumer));
-            format!(
-                "{form}, every {} heights, each within {} blocks; unbonding takes {} or more",
-                schedule.period_heights,
-                delays.timestamp(),
-                delays.unbonding()
-            )
-        }),
+        consumer
+            .timestamps
+            .as_ref()
+            .map_or("none".to_owned(), |schedule| {
+                let (form, delays) = (
+                    if schedule.full { "full" } else { "compact" },
+                    schedule.delays(consumer),
+                );
+                format!(
+                    "{form}, every {} heights, each within {} blocks; unbonding takes {} or more",
+                    schedule.period_heights,
+                    delays.timestamp(),
+                    delays.unbonding()
+                )
+            }),
     ));
     rows.extend(consumer.timestamps.iter().map(|schedule| {
         (
             "Genesis",
-            format!("{} bonds, as of block {}", schedule.genesis_bonds.len(), schedule.genesis_height),
+            format!(
+                "{} bonds, as of block {}",
+                schedule.genesis_bonds.len(),
+                schedule.genesis_height
+            ),
         )
     }));
-    let keys: std::collections::BTreeSet<_> = consumer.validators.iter().map(|listed| listed.key).collect();
+    let keys: std::collections::BTreeSet<_> = consumer
+        .validators
+        .iter()
+        .map(|listed| listed.key)
+        .collect();
     rows.extend(keys.iter().map(|&key| {
-        ("Validator", format!("{key} {}", covenant_protocol::MemberName::list(&consumer.names(key))))
+        (
+            "Validator",
+            format!(
+                "{key} {}",
+                covenant_protocol::MemberName::list(&consumer.names(key))
+            ),
+        )
     }));
-    rows.extend(keys.is_empty().then(|| ("Validators", "every key that has a bond".to_owned())));
+    rows.extend(
+        keys.is_empty()
+            .then(|| ("Validators", "every key that has a bond".to_owned())),
+    );
     Reply::new(consumer, facts(rows))
 }
 
 #[derive(clap::Subcommand)]
 pub(crate) enum EotsCommand {
     /// Compute a validator's private key from its two votes at one height
-    #[command(after_help = "Example:\n  covenant eots extract first.json second.json --out cheat.key")]
+    #[command(
+        after_help = "Example:\n  covenant eots extract first.json second.json --out cheat.key"
+    )]
     Extract {
         /// A vote, as JSON
         first: PathBuf,
@@ -191,17 +242,25 @@ pub(crate) enum EotsCommand {
     },
 }
 
-pub(crate) fn eots(EotsCommand::Extract { first, second, out }: EotsCommand) -> anyhow::Result<Reply> {
+pub(crate) fn eots(
+    EotsCommand::Extract { first, second, out }: EotsCommand,
+) -> anyhow::Result<Reply> {
     let read = |path: &PathBuf| {
         let vote: Vote = read_json(path, MAX_VOTE_BYTES)?;
-        vote.check_signature().with_context(|| shown(path)).map(|()| vote)
+        vote.check_signature()
+            .with_context(|| shown(path))
+            .map(|()| vote)
     };
     let vote = read(&first)?;
     let key = vote.extract(&read(&second)?)?;
-    let whose = json!({"validator": vote.validator, "chain_id": vote.chain_id, "height": vote.height});
+    let whose =
+        json!({"validator": vote.validator, "chain_id": vote.chain_id, "height": vote.height});
     let found = Reply::new(
         whose,
-        format!("{} signed two blocks of {} at height {}.", vote.validator, vote.chain_id, vote.height),
+        format!(
+            "{} signed two blocks of {} at height {}.",
+            vote.validator, vote.chain_id, vote.height
+        ),
     );
     let Some(path) = out else {
         let secret = key.secret_bytes().to_lower_hex_string();
@@ -211,7 +270,8 @@ pub(crate) fn eots(EotsCommand::Extract { first, second, out }: EotsCommand) -> 
             ..found.and(Reply::new(json!({"private_key": secret}), ""))
         });
     };
-    if !read_spending_key(&path, bitcoin::Network::Bitcoin).is_ok_and(|saved| saved.public() == key.public())
+    if !read_spending_key(&path, bitcoin::Network::Bitcoin)
+        .is_ok_and(|saved| saved.public() == key.public())
     {
         create_key(&path, Some(&key))?;
     }

@@ -71,29 +71,48 @@ type ConfigArgs = upkeep::ConfigArgs<{ upkeep::COORDINATOR }>;
 
 fn postgres(url: String) -> anyhow::Result<Location> {
     let location = Location::from(url);
-    anyhow::ensure!(matches!(location, Location::Postgres(_)), Usage("expected a postgres:// URL".into()));
-    let advice =
-        "an argument must not hold a password: put it in PGPASSWORD or ~/.pgpass, or later in the config";
+    anyhow::ensure!(
+        matches!(location, Location::Postgres(_)),
+        Usage("expected a postgres:// URL".into())
+    );
+    let advice = "an argument must not hold a password: put it in PGPASSWORD or ~/.pgpass, or later in the config";
     anyhow::ensure!(!location.holds_password(), Usage(advice.into()));
     Ok(location)
 }
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
-        Command::Init { address, quic_listen, http_listen, url, database, init } => {
+        Command::Init {
+            address,
+            quic_listen,
+            http_listen,
+            url,
+            database,
+            init,
+        } => {
             let mut config = CoordinatorConfig::default();
             init.apply(&mut config.committee, &mut config.bitcoin)?;
-            config.quic_listen = quic_listen.or_else(|| listener_for(&address)).unwrap_or(config.quic_listen);
+            config.quic_listen = quic_listen
+                .or_else(|| listener_for(&address))
+                .unwrap_or(config.quic_listen);
             config.http_listen = http_listen;
-            config.database = database.map(postgres).transpose()?.unwrap_or(config.database);
+            config.database = database
+                .map(postgres)
+                .transpose()?
+                .unwrap_or(config.database);
             let is_local = config.quic_listen.ip().is_loopback() && http_listen.ip().is_loopback();
             let url = url.or(is_local.then(|| format!("http://{http_listen}")));
             let (card, path) =
-                covenant_coordinator::init(&init.dir, &address, url, &config, init.prepare_seed()?).await?;
+                covenant_coordinator::init(&init.dir, &address, url, &config, init.prepare_seed()?)
+                    .await?;
             Ok(init.reply(&card, &path, "coordinator"))
         }
-        Command::Run { config, until_stdin_closes } => {
-            covenant_coordinator::run(&config.coordinator()?, shutdown::watch(until_stdin_closes)?).await?;
+        Command::Run {
+            config,
+            until_stdin_closes,
+        } => {
+            covenant_coordinator::run(&config.coordinator()?, shutdown::watch(until_stdin_closes)?)
+                .await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
         Command::Migrate { to, config } => {
@@ -104,7 +123,9 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             );
             Ok(Reply::new(json!({"requests": requests}), text))
         }
-        Command::RotateKey(config) => Ok(rotated(&covenant_coordinator::next_card(&config.coordinator()?)?)),
+        Command::RotateKey(config) => Ok(rotated(&covenant_coordinator::next_card(
+            &config.coordinator()?,
+        )?)),
         Command::Upkeep(command) => upkeep::run(command).await,
         Command::Status(config) => status(&config.coordinator()?).await,
     }
@@ -127,7 +148,11 @@ async fn status(config: &CoordinatorConfig) -> anyhow::Result<Reply> {
     let state = match (status.running, health.leading) {
         (false, _) => "not running".to_owned(),
         (true, leading) => {
-            format!("running at {}, and {}", status.url, if leading { "leading" } else { "standing by" })
+            format!(
+                "running at {}, and {}",
+                status.url,
+                if leading { "leading" } else { "standing by" }
+            )
         }
     };
     let mut rows = vec![
@@ -136,19 +161,38 @@ async fn status(config: &CoordinatorConfig) -> anyhow::Result<Reply> {
         ("Database", config.database.to_string()),
     ];
     rows.extend(status.bonds.map(|bonds| {
-        ("Requests", format!("{} signed, {} pending, {} refused", bonds.signed, bonds.pending, bonds.refused))
+        (
+            "Requests",
+            format!(
+                "{} signed, {} pending, {} refused",
+                bonds.signed, bonds.pending, bonds.refused
+            ),
+        )
     }));
     rows.push(("Fee wallet", status.fee_address.to_string()));
-    rows.extend(health.reserve_sat.map(|sat| ("Reserve", format!("{sat} sat"))));
     rows.extend(
-        status
-            .spent_today_sat
-            .map(|sat| ("Spent in 24 h", format!("{sat} of {} sat", config.daily_fee_budget_sat))),
+        health
+            .reserve_sat
+            .map(|sat| ("Reserve", format!("{sat} sat"))),
     );
-    rows.extend(health.height.map(|height| ("Bitcoin", format!("at block {height}"))));
+    rows.extend(status.spent_today_sat.map(|sat| {
+        (
+            "Spent in 24 h",
+            format!("{sat} of {} sat", config.daily_fee_budget_sat),
+        )
+    }));
+    rows.extend(
+        health
+            .height
+            .map(|height| ("Bitcoin", format!("at block {height}"))),
+    );
     let those = |wanted: fn(&MemberStatus) -> bool| {
         Some(MemberName::list(
-            health.members.iter().filter(|member| wanted(member)).map(|member| &member.name),
+            health
+                .members
+                .iter()
+                .filter(|member| wanted(member))
+                .map(|member| &member.name),
         ))
         .filter(|names| !names.is_empty())
     };
@@ -158,6 +202,8 @@ async fn status(config: &CoordinatorConfig) -> anyhow::Result<Reply> {
         .map(|names| format!("not connected: {names}; ask them to run `covenant signer status`"));
     Ok(Reply::new(
         &status,
-        facts(rows.into_iter().chain(problem_rows(absent.into_iter().chain(by_duty(&health.problems))))),
+        facts(rows.into_iter().chain(problem_rows(
+            absent.into_iter().chain(by_duty(&health.problems)),
+        ))),
     ))
 }

@@ -41,9 +41,15 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let stop = shutdown::watch(false)?;
     let mut options = Options::new(std::env::current_exe()?, args.members);
     options.node = args.bitcoin.access();
-    anyhow::ensure!(args.cheats <= args.validators, Usage("--cheats cannot exceed --validators".into()));
-    (options.validators, options.cheats, options.consumer_block_time) =
-        (args.validators, args.cheats, Some(args.consumer_block_time));
+    anyhow::ensure!(
+        args.cheats <= args.validators,
+        Usage("--cheats cannot exceed --validators".into())
+    );
+    (
+        options.validators,
+        options.cheats,
+        options.consumer_block_time,
+    ) = (args.validators, args.cheats, Some(args.consumer_block_time));
     if args.timestamps {
         let fits = args.validators > 0
             && args.block_time >= Some(args.consumer_block_time.max(Duration::from_millis(500)));
@@ -59,7 +65,11 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     outcome.map(|()| Reply::default())
 }
 
-async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output) -> anyhow::Result<()> {
+async fn serve(
+    devnet: &mut Devnet,
+    block_time: Option<Duration>,
+    output: Output,
+) -> anyhow::Result<()> {
     devnet.start().await?;
     let manifest = devnet.manifest();
     let mut rows = vec![
@@ -67,20 +77,43 @@ async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output
         ("Committee", shown(&manifest.committee_file)),
         ("Bitcoin RPC", manifest.bitcoin_rpc.url.clone()),
     ];
-    rows.extend(manifest.bitcoin_rpc.cookie.as_deref().map(|cookie| ("Cookie", shown(cookie))));
+    rows.extend(
+        manifest
+            .bitcoin_rpc
+            .cookie
+            .as_deref()
+            .map(|cookie| ("Cookie", shown(cookie))),
+    );
     if let Some(consumer) = &manifest.consumer {
         rows.extend([
             ("Consumer", shown(&consumer.consumer_file)),
             ("CometBFT RPC", consumer.comet_rpc.clone()),
         ]);
-        rows.extend(consumer.finality_url.clone().map(|url| ("Finality node", url)));
-        rows.extend(consumer.watchtower_url.clone().map(|url| ("Watchtower", url)));
-        note(format_args!("To fork the consumer chain: curl {}/fork", consumer.comet_rpc));
+        rows.extend(
+            consumer
+                .finality_url
+                .clone()
+                .map(|url| ("Finality node", url)),
+        );
+        rows.extend(
+            consumer
+                .watchtower_url
+                .clone()
+                .map(|url| ("Watchtower", url)),
+        );
+        note(format_args!(
+            "To fork the consumer chain: curl {}/fork",
+            consumer.comet_rpc
+        ));
     }
     _ = output.print(&Reply::new(manifest, facts(rows)));
     note(format_args!(
         "{} signers are connected. Ctrl-C stops everything.",
-        manifest.processes.iter().filter(|process| process.role == Role::Signer).count()
+        manifest
+            .processes
+            .iter()
+            .filter(|process| process.role == Role::Signer)
+            .count()
     ));
 
     if block_time.is_none() {
@@ -88,7 +121,11 @@ async fn serve(devnet: &mut Devnet, block_time: Option<Duration>, output: Output
     }
 
     let mut reaper = interval(Duration::from_millis(100));
-    let mut miner = interval(block_time.unwrap_or_default().max(Duration::from_millis(10)));
+    let mut miner = interval(
+        block_time
+            .unwrap_or_default()
+            .max(Duration::from_millis(10)),
+    );
     miner.set_missed_tick_behavior(MissedTickBehavior::Delay);
     miner.reset();
     loop {

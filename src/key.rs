@@ -18,7 +18,9 @@ pub(crate) enum Command {
         file: PathBuf,
     },
     /// Decrypt one in place
-    #[command(after_help = "Example:\n  covenant key decrypt alpha/seed --passphrase-file passphrase")]
+    #[command(
+        after_help = "Example:\n  covenant key decrypt alpha/seed --passphrase-file passphrase"
+    )]
     Decrypt {
         /// The file
         #[arg(value_parser = values::KEY_FILE)]
@@ -40,5 +42,8 @@ pub(crate) fn run(command: Command) -> anyhow::Result<Reply> {
         (false, true) => "is encrypted with this passphrase already",
         (false, false) => "is not encrypted",
     };
-    Ok(Reply::new(json!({"encrypted": encrypted, "changed": changed}), format!("{} {text}.", shown(&file))))
+    Ok(Reply::new(
+        json!({"encrypted": encrypted, "changed": changed}),
+        format!("{} {text}.", shown(&file)),
+    ))
 }

@@ -30,9 +30,14 @@ use crate::output::{Output, Reply, Usage};
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
-    let output = Output { json: arguments.iter().any(|argument| argument == "--json") };
+    let output = Output {
+        json: arguments.iter().any(|argument| argument == "--json"),
+    };
     // Before the parser, whose errors quote what they did not understand.
-    if arguments.iter().any(|argument| values::holds_private_key(&argument.to_string_lossy())) {
+    if arguments
+        .iter()
+        .any(|argument| values::holds_private_key(&argument.to_string_lossy()))
+    {
         let message = "an argument is a private key. Give the public key where one is asked for, and a private key only in a file";
         return output.fail(&Usage(message.into()).into());
     }
@@ -41,7 +46,9 @@ fn main() -> ExitCode {
         Err(error) => return output.fail_to_parse(&error),
     };
     output::start_logging(cli.verbose, cli.log_format);
-    cli.passphrase_file.into_iter().for_each(covenant_config::use_passphrase_file);
+    cli.passphrase_file
+        .into_iter()
+        .for_each(covenant_config::use_passphrase_file);
     let mut runtime = match cli.command {
         Command::Coordinator(_)
         | Command::Devnet(_)
@@ -51,12 +58,16 @@ fn main() -> ExitCode {
         | Command::Watchtower(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    let outcome = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(dispatch(cli.command, output));
-        // A name lookup that hangs must not keep the process alive.
-        runtime.shutdown_background();
-        outcome
-    });
+    let outcome = runtime
+        .enable_all()
+        .build()
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(dispatch(cli.command, output));
+            // A name lookup that hangs must not keep the process alive.
+            runtime.shutdown_background();
+            outcome
+        });
     match outcome {
         Ok(reply) => output.succeed(&reply),
         Err(error) => output.fail(&error),

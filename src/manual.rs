@@ -20,5 +20,8 @@ pub(crate) fn pages(dir: &Path) -> anyhow::Result<Reply> {
     std::fs::create_dir_all(dir)
         .and_then(|()| clap_mangen::generate_to(Cli::command(), dir))
         .map_err(FileError::io(dir))?;
-    Ok(Reply::new(json!({"dir": dir.to_string_lossy()}), format!("Wrote the man pages to {}.", shown(dir))))
+    Ok(Reply::new(
+        json!({"dir": dir.to_string_lossy()}),
+        format!("Wrote the man pages to {}.", shown(dir)),
+    ))
 }

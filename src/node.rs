@@ -34,15 +34,27 @@ pub(crate) struct ChainInitArgs {
 /// `path` as a config can hold it.
 pub(crate) fn config_path(path: &Path) -> anyhow::Result<PathBuf> {
     let path = std::path::absolute(path)?;
-    anyhow::ensure!(path.to_str().is_some(), Usage("a config can hold only paths that are UTF-8".into()));
+    anyhow::ensure!(
+        path.to_str().is_some(),
+        Usage("a config can hold only paths that are UTF-8".into())
+    );
     Ok(path)
 }
 
 impl ChainInitArgs {
-    pub(crate) fn apply(&self, consumer: &mut PathBuf, bitcoin: &mut BitcoinConfig) -> anyhow::Result<()> {
+    pub(crate) fn apply(
+        &self,
+        consumer: &mut PathBuf,
+        bitcoin: &mut BitcoinConfig,
+    ) -> anyhow::Result<()> {
         *consumer = config_path(&self.consumer)?;
         self.bitcoin.apply(bitcoin)?;
-        bitcoin.cookie.as_deref().map(config_path).transpose().map(drop)
+        bitcoin
+            .cookie
+            .as_deref()
+            .map(config_path)
+            .transpose()
+            .map(drop)
     }
 }
 
@@ -142,11 +154,22 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
         FinalityCommand::Run(args) => args.run().await,
         FinalityCommand::Upkeep(command) => upkeep::run(command).await,
         FinalityCommand::Status(args) => describe(&args.node()?).await,
-        FinalityCommand::Verify { proof, consumer, set_id } => {
+        FinalityCommand::Verify {
+            proof,
+            consumer,
+            set_id,
+        } => {
             let proof: Proof = read_json(&proof, MAX_PROOF_BYTES)?;
-            let (signed_sat, stake_sat) =
-                (proof.verify(&read_consumer(&consumer)?, set_id)?, proof.set.total_sat());
-            let Proof { chain_id, height, block_hash, .. } = proof;
+            let (signed_sat, stake_sat) = (
+                proof.verify(&read_consumer(&consumer)?, set_id)?,
+                proof.set.total_sat(),
+            );
+            let Proof {
+                chain_id,
+                height,
+                block_hash,
+                ..
+            } = proof;
             let text = format!(
                 "Final: block {block_hash} of {chain_id} at height {height}, signed by {signed_sat} of {stake_sat} sat."
             );
@@ -160,7 +183,11 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
 
 pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Reply> {
     match command {
-        WatchtowerCommand::Init { coordinator, timestamps_from, init } => {
+        WatchtowerCommand::Init {
+            coordinator,
+            timestamps_from,
+            init,
+        } => {
             let mut config = NodeConfig::default();
             config.http_listen.set_port(7491);
             let section = config.watchtower.insert(WatchtowerSection::default());
@@ -177,18 +204,32 @@ pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Rep
 impl InitArgs {
     async fn run(self, mut config: NodeConfig) -> anyhow::Result<Reply> {
         self.init.apply(&mut config.consumer, &mut config.bitcoin)?;
-        config.committees = self.committee.iter().map(|path| config_path(path)).collect::<Result<_, _>>()?;
-        (config.peers, config.http_listen) =
-            (self.peer.into_iter().map(Into::into).collect(), self.http_listen.unwrap_or(config.http_listen));
+        config.committees = self
+            .committee
+            .iter()
+            .map(|path| config_path(path))
+            .collect::<Result<_, _>>()?;
+        (config.peers, config.http_listen) = (
+            self.peer.into_iter().map(Into::into).collect(),
+            self.http_listen.unwrap_or(config.http_listen),
+        );
         let path = node::init(&self.init.dir, &config, self.init.keep_key).await?;
-        note(format_args!("Start with:\n  covenant {} run --config {}", config.role(), shown(&path)));
+        note(format_args!(
+            "Start with:\n  covenant {} run --config {}",
+            config.role(),
+            shown(&path)
+        ));
         describe(&NodeConfig::read(&path)?).await
     }
 }
 
 impl<const ROLE: usize> RunArgs<ROLE> {
     async fn run(self) -> anyhow::Result<Reply> {
-        node::run(&self.config.node()?, shutdown::watch(self.until_stdin_closes)?).await?;
+        node::run(
+            &self.config.node()?,
+            shutdown::watch(self.until_stdin_closes)?,
+        )
+        .await?;
         Ok(Reply::new(json!({"stopped": true}), ""))
     }
 }
@@ -199,9 +240,19 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
         ("Chain", status.chain_id.to_string()),
         (
             "State",
-            if status.running { format!("running at {}", status.url) } else { "not running".to_owned() },
+            if status.running {
+                format!("running at {}", status.url)
+            } else {
+                "not running".to_owned()
+            },
         ),
-        ("Bonds", format!("{} verified, {} of them slashed", status.bonds, status.slashed)),
+        (
+            "Bonds",
+            format!(
+                "{} verified, {} of them slashed",
+                status.bonds, status.slashed
+            ),
+        ),
         ("Fee wallet", status.fee_address.to_string()),
     ];
     if config.finality.is_some() {
@@ -211,12 +262,19 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
                 format!("height {}, block {}", block.height, block.block_hash)
             }),
         ));
-        rows.extend(status.latest.map(|block| ("Set id", block.set_id.to_string())));
+        rows.extend(
+            status
+                .latest
+                .map(|block| ("Set id", block.set_id.to_string())),
+        );
     }
     if let Some(standing) = status.timestamps {
         rows.push((
             "Period",
-            format!("{}, with the validators of Bitcoin block {}", standing.period, standing.base_height),
+            format!(
+                "{}, with the validators of Bitcoin block {}",
+                standing.period, standing.base_height
+            ),
         ));
         rows.push((
             "Timestamped",
@@ -226,14 +284,30 @@ async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
             ),
         ));
         // While it runs, its problems say the same.
-        rows.extend(standing.stop.filter(|_| !status.running).map(|stop| ("Stopped", stop.to_string())));
+        rows.extend(
+            standing
+                .stop
+                .filter(|_| !status.running)
+                .map(|stop| ("Stopped", stop.to_string())),
+        );
     }
-    rows.extend(status.exposed.iter().map(|(key, evidence)| ("Caught", format!("{key}, by {evidence}"))));
     rows.extend(
         status
-            .unexpected_spends
+            .exposed
             .iter()
-            .map(|(bond, txid)| ("Unexpected", format!("{txid} spent bond {bond} outside its covenant"))),
+            .map(|(key, evidence)| ("Caught", format!("{key}, by {evidence}"))),
     );
-    Ok(Reply::new(&status, facts(rows.into_iter().chain(problem_rows(by_duty(&status.problems))))))
+    rows.extend(status.unexpected_spends.iter().map(|(bond, txid)| {
+        (
+            "Unexpected",
+            format!("{txid} spent bond {bond} outside its covenant"),
+        )
+    }));
+    Ok(Reply::new(
+        &status,
+        facts(
+            rows.into_iter()
+                .chain(problem_rows(by_duty(&status.problems))),
+        ),
+    ))
 }

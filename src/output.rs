@@ -21,7 +21,10 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub(crate) fn new(json: impl serde::Serialize, text: impl Into<String>) -> Self {
-        Self { json: json!(json), text: text.into() }
+        Self {
+            json: json!(json),
+            text: text.into(),
+        }
     }
 
     /// Adds the fields and the lines of `other`.
@@ -37,17 +40,30 @@ impl Reply {
 /// Rows as columns, each as wide as its widest cell.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let width = |column: usize| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    };
     let widths: Vec<_> = (0..N).map(width).collect();
     let line = |row: &[String; N]| {
-        row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
+        row.iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:width$}  "))
+            .collect::<String>()
     };
-    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+    rows.iter()
+        .map(|row| line(row).trim_end().to_owned() + "\n")
+        .collect()
 }
 
 /// Labelled values, one to a line.
 pub(crate) fn facts<'a>(rows: impl IntoIterator<Item = (&'a str, String)>) -> String {
-    table(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
+    table(
+        rows.into_iter()
+            .map(|(label, value)| [label.to_owned(), value]),
+    )
 }
 
 pub(crate) fn shown(path: &std::path::Path) -> String {
@@ -77,9 +93,13 @@ pub(crate) enum LogFormat {
 
 pub(crate) fn start_logging(verbose: bool, format: LogFormat) {
     use tracing_subscriber::prelude::*;
-    let colour =
-        std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let level = if verbose { tracing::Level::DEBUG } else { tracing::Level::INFO };
+    let colour = std::io::stderr().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let level = if verbose {
+        tracing::Level::DEBUG
+    } else {
+        tracing::Level::INFO
+    };
     let ours = tracing_subscriber::filter::Targets::new().with_target("covenant", level);
     let lines = || {
         tracing_subscriber::fmt::layer()
@@ -103,7 +123,9 @@ impl Output {
     /// Prints a reply. One with nothing in it prints nothing.
     pub(crate) fn print(self, reply: &Reply) -> std::io::Result<()> {
         match reply {
-            Reply { json, .. } if self.json && !json.is_null() => writeln!(std::io::stdout(), "{json:#}"),
+            Reply { json, .. } if self.json && !json.is_null() => {
+                writeln!(std::io::stdout(), "{json:#}")
+            }
             Reply { text, .. } if !self.json && !text.is_empty() => {
                 writeln!(std::io::stdout(), "{}", text.trim_end())
             }
@@ -114,7 +136,9 @@ impl Output {
     pub(crate) fn succeed(self, reply: &Reply) -> ExitCode {
         match self.print(reply) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                note(format_args!("error: cannot write to standard output: {error}"));
+                note(format_args!(
+                    "error: cannot write to standard output: {error}"
+                ));
                 ExitCode::FAILURE
             }
             _ => ExitCode::SUCCESS,
@@ -150,7 +174,10 @@ fn tag(error: &anyhow::Error) -> &'static str {
         Some(covenant_gadget::GadgetError::Refused(refusal)) => Some(refusal),
         _ => None,
     };
-    match (error.downcast_ref::<Refusal>().or(from_gadget), error.downcast_ref()) {
+    match (
+        error.downcast_ref::<Refusal>().or(from_gadget),
+        error.downcast_ref(),
+    ) {
         (Some(refusal), _) | (_, Some(StakerError::Refused(refusal))) => refusal.tag.as_str(),
         (_, Some(StakerError::Pending(_))) => "pending",
         (_, Some(StakerError::TooEarly { .. })) => "too-early",
@@ -163,10 +190,16 @@ fn tag(error: &anyhow::Error) -> &'static str {
 pub(crate) fn problem_rows(
     problems: impl IntoIterator<Item = String>,
 ) -> impl Iterator<Item = (&'static str, String)> {
-    problems.into_iter().map(|problem| ("Problem", printable(&problem)))
+    problems
+        .into_iter()
+        .map(|problem| ("Problem", printable(&problem)))
 }
 
 /// Problems by duty, as sentences.
-pub(crate) fn by_duty(problems: &std::collections::BTreeMap<String, String>) -> impl Iterator<Item = String> {
-    problems.iter().map(|(duty, problem)| format!("{duty}: {problem}"))
+pub(crate) fn by_duty(
+    problems: &std::collections::BTreeMap<String, String>,
+) -> impl Iterator<Item = String> {
+    problems
+        .iter()
+        .map(|(duty, problem)| format!("{duty}: {problem}"))
 }

@@ -49,12 +49,19 @@ pub(crate) struct Args {
 }
 
 fn number(text: &str, range: std::ops::RangeInclusive<f64>) -> Option<f64> {
-    text.trim().replace('_', "").parse().ok().filter(|number| range.contains(number))
+    text.trim()
+        .replace('_', "")
+        .parse()
+        .ok()
+        .filter(|number| range.contains(number))
 }
 
 fn rate(text: &str) -> Result<f64, &'static str> {
-    number(text.trim().to_lowercase().trim_end_matches("sat/vb"), 0.01..=5_000.0)
-        .ok_or("a fee rate is a number of sat/vB from 0.01 to 5000, such as 2.01")
+    number(
+        text.trim().to_lowercase().trim_end_matches("sat/vb"),
+        0.01..=5_000.0,
+    )
+    .ok_or("a fee rate is a number of sat/vB from 0.01 to 5000, such as 2.01")
 }
 
 fn price(text: &str) -> Result<f64, &'static str> {
@@ -75,7 +82,10 @@ struct Cost {
 
 /// The transactions that the poster makes of `bytes` of timestamps, each with one input and its change.
 fn vbytes(carrier: Carrier, bytes: usize) -> u64 {
-    let output = |script_pubkey| TxOut { value: Amount::ZERO, script_pubkey };
+    let output = |script_pubkey| TxOut {
+        value: Amount::ZERO,
+        script_pubkey,
+    };
     let change = output(ScriptBuf::from_bytes(vec![0; 34]));
     carrier
         .scripts(&Timestamp::placeholder(bytes))
@@ -85,7 +95,10 @@ fn vbytes(carrier: Carrier, bytes: usize) -> u64 {
 }
 
 impl Args {
-    #[expect(clippy::cast_possible_truncation, reason = "the flags' limits keep every sum far below 2^64")]
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "the flags' limits keep every sum far below 2^64"
+    )]
     fn cost(&self, what: &'static str, vbytes: u64, is_periodic: bool) -> Cost {
         let each = vbytes as f64 * self.fee_rate;
         let yearly = is_periodic.then(|| each * YEAR_SECONDS / self.interval.as_secs_f64());
@@ -106,18 +119,24 @@ impl Args {
             Timestamp::compact_bytes(validators),
             Timestamp::full_bytes(2 * validators / 3 + 1, self.tree_depth),
         );
-        let given =
-            self.timestamp_bytes.map(|bytes| self.cost("timestamp of the given size", bytes.into(), true));
+        let given = self
+            .timestamp_bytes
+            .map(|bytes| self.cost("timestamp of the given size", bytes.into(), true));
         let mut costs = Vec::from_iter(given);
         costs.push(self.cost("compact timestamp", vbytes(Carrier::Whole, compact), true));
-        costs.push(self.cost("compact timestamp in pieces", vbytes(Carrier::Pieces, compact), true));
+        costs.push(self.cost(
+            "compact timestamp in pieces",
+            vbytes(Carrier::Pieces, compact),
+            true,
+        ));
         costs.extend(
             (full <= Timestamp::MAX_RECORD_BYTES)
                 .then(|| self.cost("full timestamp", vbytes(Carrier::Whole, full), true)),
         );
         // From 253 outputs on, their count takes two more bytes.
-        let fallback =
-            CHALLENGE_VBYTES + MEMBER_VBYTES * u64::from(self.members) + 2 * u64::from(self.members > 250);
+        let fallback = CHALLENGE_VBYTES
+            + MEMBER_VBYTES * u64::from(self.members)
+            + 2 * u64::from(self.members > 250);
         costs.push(self.cost("fallback", fallback, false));
         costs
     }
@@ -137,9 +156,16 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Reply> {
         confirmations: args.confirmations,
     };
     // Clients act on confirmed blocks, so for them a transaction arrives only once it is that deep.
-    let node = Delays { inclusion: paper.inclusion + paper.confirmations, ..paper };
+    let node = Delays {
+        inclusion: paper.inclusion + paper.confirmations,
+        ..paper
+    };
     let (hours, costs) = (|blocks: u32| (blocks + 3) / 6, args.costs());
-    let Delays { period, inclusion, confirmations } = paper;
+    let Delays {
+        period,
+        inclusion,
+        confirmations,
+    } = paper;
 
     let delays = facts([
         (
@@ -174,10 +200,14 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Reply> {
             cost.what.to_owned(),
             format!("{} vB", cost.vbytes),
             money(cost.each_sat, cost.each_usd),
-            cost.yearly_sat.map(|sat| money(sat, cost.yearly_usd)).unwrap_or_default(),
+            cost.yearly_sat
+                .map(|sat| money(sat, cost.yearly_usd))
+                .unwrap_or_default(),
         ]
     };
-    let rows = [["", "size", "each", "a year"].map(String::from)].into_iter().chain(costs.iter().map(row));
+    let rows = [["", "size", "each", "a year"].map(String::from)]
+        .into_iter()
+        .chain(costs.iter().map(row));
     let json = serde_json::json!({
         "unbonding_blocks": paper.unbonding(),
         "unbonding_hours": hours(paper.unbonding()),

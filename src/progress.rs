@@ -22,18 +22,24 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) fn new() -> Self {
-        Self { began: Instant::now(), bar: None, last: None }
+        Self {
+            began: Instant::now(),
+            bar: None,
+            last: None,
+        }
     }
 
     /// Off a terminal, each new message is a line.
     pub(crate) fn say(&mut self, message: String) {
-        if self.began.elapsed() < QUIET || self.last.as_ref().is_some_and(|(last, _)| *last == message) {
+        if self.began.elapsed() < QUIET
+            || self.last.as_ref().is_some_and(|(last, _)| *last == message)
+        {
             return;
         }
         if std::io::stderr().is_terminal() {
-            let bar = self
-                .bar
-                .get_or_insert_with(|| ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear));
+            let bar = self.bar.get_or_insert_with(|| {
+                ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear)
+            });
             bar.enable_steady_tick(Duration::from_millis(120));
             bar.set_message(message.clone());
         } else {

@@ -12,7 +12,9 @@ use crate::{shutdown, upkeep};
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Make a member's key and config, and print its public card
-    #[command(after_help = "Example:\n  covenant signer init --dir alpha --name alpha > alpha.card")]
+    #[command(
+        after_help = "Example:\n  covenant signer init --dir alpha --name alpha > alpha.card"
+    )]
     Init {
         /// The member's name in the committee
         #[arg(long)]
@@ -35,7 +37,9 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  covenant signer rejoin --config alpha/signer.toml")]
     Rejoin(ConfigArgs),
     /// Print a card with a new transport key, which the signer uses once the committee file lists it
-    #[command(after_help = "Example:\n  covenant signer rotate-key --config alpha/signer.toml > new.card")]
+    #[command(
+        after_help = "Example:\n  covenant signer rotate-key --config alpha/signer.toml > new.card"
+    )]
     RotateKey(ConfigArgs),
     #[command(flatten)]
     Upkeep(upkeep::Command<{ upkeep::SIGNER }>),
@@ -48,10 +52,14 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
         Command::Init { name, init } => {
             let mut config = SignerConfig::default();
             init.apply(&mut config.committee, &mut config.bitcoin)?;
-            let (card, path) = covenant_signer::init(&init.dir, name, &config, init.prepare_seed()?).await?;
+            let (card, path) =
+                covenant_signer::init(&init.dir, name, &config, init.prepare_seed()?).await?;
             Ok(init.reply(&card, &path, "signer"))
         }
-        Command::Run { config, until_stdin_closes } => {
+        Command::Run {
+            config,
+            until_stdin_closes,
+        } => {
             covenant_signer::run(&config.signer()?, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
@@ -82,7 +90,15 @@ fn describe(status: &Status) -> String {
     let mut rows = vec![
         ("Member", status.name.to_string()),
         ("Committee", status.committee.to_string()),
-        ("Signer", if status.running { "running" } else { "not running" }.to_owned()),
+        (
+            "Signer",
+            if status.running {
+                "running"
+            } else {
+                "not running"
+            }
+            .to_owned(),
+        ),
         (
             "Attempts",
             format!(
@@ -92,11 +108,16 @@ fn describe(status: &Status) -> String {
         ),
         ("Fee wallet", status.fee_address.to_string()),
     ];
-    let Some(health) = &status.health else { return facts(rows) };
+    let Some(health) = &status.health else {
+        return facts(rows);
+    };
     for (address, problem) in &health.coordinators {
         rows.push((
             "Coordinator",
-            format!("{address}: {}connected", if problem.is_some() { "not " } else { "" }),
+            format!(
+                "{address}: {}connected",
+                if problem.is_some() { "not " } else { "" }
+            ),
         ));
     }
     if let Some(chain) = &health.chain {
@@ -106,11 +127,23 @@ fn describe(status: &Status) -> String {
                 format!(
                     "{} sat ({})",
                     chain.reserve_sat,
-                    if chain.coins_lacking > 0 { "low" } else { "enough" }
+                    if chain.coins_lacking > 0 {
+                        "low"
+                    } else {
+                        "enough"
+                    }
                 ),
             ),
             ("Bitcoin", format!("at block {}", chain.height)),
-            ("Roster", if chain.suspension.is_some() { "suspended" } else { "active" }.to_owned()),
+            (
+                "Roster",
+                if chain.suspension.is_some() {
+                    "suspended"
+                } else {
+                    "active"
+                }
+                .to_owned(),
+            ),
         ]);
     }
     facts(rows.into_iter().chain(problem_rows(health.problems())))

@@ -64,7 +64,11 @@ impl<const ROLE: usize> ConfigArgs<ROLE> {
 
     pub(crate) fn node(&self) -> anyhow::Result<NodeConfig> {
         let mut config = NodeConfig::read(&self.config)?;
-        let other = Usage(format!("{} is the config of `covenant {}`", shown(&self.config), config.role()));
+        let other = Usage(format!(
+            "{} is the config of `covenant {}`",
+            shown(&self.config),
+            config.role()
+        ));
         anyhow::ensure!(config.role() == ROLES[ROLE].0, other);
         self.bitcoin.apply(&mut config.bitcoin).map(|()| config)
     }
@@ -147,14 +151,30 @@ enum Daemon {
 impl Daemon {
     fn wallet(&self) -> anyhow::Result<(&PathBuf, &BitcoinConfig, Network)> {
         Ok(match self {
-            Self::Signer(SignerConfig { seed, bitcoin, committee, .. })
-            | Self::Coordinator(CoordinatorConfig { seed, bitcoin, committee, .. }) => {
-                (seed, bitcoin, read_committee(committee)?.terms().network)
-            }
-            Self::Validator(ValidatorConfig { seed, bitcoin, consumer, .. })
-            | Self::Node(NodeConfig { seed, bitcoin, consumer, .. }) => {
-                (seed, bitcoin, read_consumer(consumer)?.network)
-            }
+            Self::Signer(SignerConfig {
+                seed,
+                bitcoin,
+                committee,
+                ..
+            })
+            | Self::Coordinator(CoordinatorConfig {
+                seed,
+                bitcoin,
+                committee,
+                ..
+            }) => (seed, bitcoin, read_committee(committee)?.terms().network),
+            Self::Validator(ValidatorConfig {
+                seed,
+                bitcoin,
+                consumer,
+                ..
+            })
+            | Self::Node(NodeConfig {
+                seed,
+                bitcoin,
+                consumer,
+                ..
+            }) => (seed, bitcoin, read_consumer(consumer)?.network),
         })
     }
 
@@ -170,7 +190,9 @@ impl Daemon {
     fn check_stopped(&self) -> anyhow::Result<()> {
         let running = self
             .database()
-            .map_or_else(covenant_coordinator::is_running, |path| covenant_store::is_in_use(path));
+            .map_or_else(covenant_coordinator::is_running, |path| {
+                covenant_store::is_in_use(path)
+            });
         anyhow::ensure!(!running, "the daemon is running; stop it first");
         Ok(())
     }
@@ -185,7 +207,8 @@ impl Daemon {
         let node = Node::connect(url, bitcoin.cookie.as_deref(), network).await?;
         let rate = match rate {
             Some(rate) => rate,
-            None => FeeRate::from_sat_per_vb(node.fee_rate(6).await?).context("the node's fee estimate")?,
+            None => FeeRate::from_sat_per_vb(node.fee_rate(6).await?)
+                .context("the node's fee estimate")?,
         };
         Ok((seed, node, rate))
     }
@@ -198,11 +221,20 @@ pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Re
                 Ok(path) => covenant_store::backup(path, &out).await?,
                 Err(config) => covenant_coordinator::backup(config, &out).await?,
             }
-            let text = format!("Wrote {}. It holds no key: keep a copy of the key files too.", shown(&out));
+            let text = format!(
+                "Wrote {}. It holds no key: keep a copy of the key files too.",
+                shown(&out)
+            );
             Ok(Reply::new(json!({"backup": out.to_string_lossy()}), text))
         }
         Command::Restore { backup, config } => restore(&config.read()?, &backup).await,
-        Command::TopUp { amount, coins, wallet, key_file, payment } => {
+        Command::TopUp {
+            amount,
+            coins,
+            wallet,
+            key_file,
+            payment,
+        } => {
             let daemon = payment.config.read()?;
             let (seed, node, rate) = daemon.payer(payment.fee_rate).await?;
             let source = match key_file {
@@ -210,7 +242,10 @@ pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Re
                 None => FeeSource::Wallet(CoreWallet::new(&node, &wallet.unwrap_or_default())),
             };
             let key = read_public_key(seed)?;
-            let coin = TxOut { value: amount, script_pubkey: key.wallet_script() };
+            let coin = TxOut {
+                value: amount,
+                script_pubkey: key.wallet_script(),
+            };
             let paid = covenant_staker::top_up(&source, coin, coins, rate, &node).await?;
             let address = key.wallet_address(node.network());
             Ok(Reply::new(
@@ -229,10 +264,21 @@ pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Re
             let to = to
                 .require_network(node.network())
                 .map_err(|_| Usage(format!("--to is not an address on {}", node.network())))?;
-            let paid =
-                covenant_staker::sweep(&read_seed(seed)?.identity(), to.script_pubkey(), rate, &node).await?;
+            let paid = covenant_staker::sweep(
+                &read_seed(seed)?.identity(),
+                to.script_pubkey(),
+                rate,
+                &node,
+            )
+            .await?;
             let amount = btc(Amount::from_sat(paid.amount_sat));
-            Ok(Reply::new(paid, format!("Sent {amount} from {} coins to {to} in {}.", paid.coins, paid.txid)))
+            Ok(Reply::new(
+                paid,
+                format!(
+                    "Sent {amount} from {} coins to {to} in {}.",
+                    paid.coins, paid.txid
+                ),
+            ))
         }
     }
 }
@@ -245,7 +291,12 @@ async fn restore(daemon: &Daemon, backup: &std::path::Path) -> anyhow::Result<Re
         Daemon::Validator(config) => covenant_gadget::validator::restore(config, backup).await?,
         Daemon::Node(config) => covenant_gadget::node::restore(config, backup).await?,
     };
-    let kept = aside.as_deref().map(|path| format!(" The database that was there is now {}.", shown(path)));
+    let kept = aside
+        .as_deref()
+        .map(|path| format!(" The database that was there is now {}.", shown(path)));
     let json = json!({"restored": true, "previous": aside.as_deref().map(std::path::Path::to_string_lossy)});
-    Ok(Reply::new(json, format!("Restored {}.{}", shown(backup), kept.unwrap_or_default())))
+    Ok(Reply::new(
+        json,
+        format!("Restored {}.{}", shown(backup), kept.unwrap_or_default()),
+    ))
 }

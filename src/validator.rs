@@ -49,13 +49,20 @@ type ConfigArgs = upkeep::ConfigArgs<{ upkeep::VALIDATOR }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
-        Command::Init { comet_rpc, finality, key_file, init } => {
+        Command::Init {
+            comet_rpc,
+            finality,
+            key_file,
+            init,
+        } => {
             let mut config = ValidatorConfig::default();
             init.apply(&mut config.consumer, &mut config.bitcoin)?;
             (config.comet_rpc, config.finality_nodes) =
                 (comet_rpc, finality.into_iter().map(Into::into).collect());
             let network = read_consumer(&config.consumer)?.network;
-            let key = key_file.map(|path| read_spending_key(&path, network)).transpose()?;
+            let key = key_file
+                .map(|path| read_spending_key(&path, network))
+                .transpose()?;
             let path = validator::init(&init.dir, &config, key.as_ref(), init.keep_key).await?;
             let config = ValidatorConfig::read(&path)?;
             let (key, fee_address) = (
@@ -73,7 +80,10 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
                 key.to_string(),
             ))
         }
-        Command::Run { config, until_stdin_closes } => {
+        Command::Run {
+            config,
+            until_stdin_closes,
+        } => {
             validator::run(&config.validator()?, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
@@ -90,22 +100,47 @@ fn describe(status: &Status) -> String {
     let mut rows = vec![
         ("Validator", status.validator.to_string()),
         ("Chain", status.chain_id.to_string()),
-        ("State", if status.running { "running" } else { "not running" }.to_owned()),
+        (
+            "State",
+            if status.running {
+                "running"
+            } else {
+                "not running"
+            }
+            .to_owned(),
+        ),
         (
             "Last vote",
-            voted.map_or("none".to_owned(), |(height, block)| format!("height {height}, block {block}")),
+            voted.map_or("none".to_owned(), |(height, block)| {
+                format!("height {height}, block {block}")
+            }),
         ),
-        ("Fee wallet", format!("{} ({} sat)", status.fee_address, status.reserve_sat)),
+        (
+            "Fee wallet",
+            format!("{} ({} sat)", status.fee_address, status.reserve_sat),
+        ),
     ];
     rows.extend(status.roots.iter().map(
-        |&RootStatus { first_height, last_height, posted_in, confirmed, .. }| {
+        |&RootStatus {
+             first_height,
+             last_height,
+             posted_in,
+             confirmed,
+             ..
+         }| {
             let state = match posted_in {
                 Some(height) if confirmed => format!("confirmed in block {height}"),
                 Some(height) => format!("in block {height}, not confirmed yet"),
                 None => "not in a block yet".to_owned(),
             };
-            ("Root", format!("heights {first_height} to {last_height}: {state}"))
+            (
+                "Root",
+                format!("heights {first_height} to {last_height}: {state}"),
+            )
         },
     ));
-    facts(rows.into_iter().chain(problem_rows(by_duty(&status.problems))))
+    facts(
+        rows.into_iter()
+            .chain(problem_rows(by_duty(&status.problems))),
+    )
 }

@@ -15,9 +15,12 @@ const MAX_SAT_PER_VBYTE: u64 = 5_000;
 /// Whether `argument` contains a WIF or an extended private key.
 pub(crate) fn holds_private_key(argument: &str) -> bool {
     let is_private = |word: &str| {
-        bitcoin::PrivateKey::from_wif(word).is_ok() || (word.len() > 100 && word.get(1..4) == Some("prv"))
+        bitcoin::PrivateKey::from_wif(word).is_ok()
+            || (word.len() > 100 && word.get(1..4) == Some("prv"))
     };
-    argument.split(|c: char| !c.is_ascii_alphanumeric()).any(is_private)
+    argument
+        .split(|c: char| !c.is_ascii_alphanumeric())
+        .any(is_private)
 }
 
 /// A parser whose errors do not quote the value, which may be a secret.
@@ -35,10 +38,17 @@ impl<T: Clone + Send + Sync + 'static> TypedValueParser for Discreet<T> {
     ) -> Result<T, clap::Error> {
         let flag = arg.and_then(clap::Arg::get_long).unwrap_or_default();
         let invalid = |cause| {
-            clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("--{flag}: {cause}\n"))
-                .with_cmd(command)
+            clap::Error::raw(
+                clap::error::ErrorKind::ValueValidation,
+                format!("--{flag}: {cause}\n"),
+            )
+            .with_cmd(command)
         };
-        value.to_str().ok_or_else(|| "not UTF-8".to_owned()).and_then(self.0).map_err(invalid)
+        value
+            .to_str()
+            .ok_or_else(|| "not UTF-8".to_owned())
+            .and_then(self.0)
+            .map_err(invalid)
     }
 }
 
@@ -47,7 +57,10 @@ pub(crate) const KEY: Discreet<Key> = Discreet(str::parse);
 pub(crate) const LISTED: Discreet<covenant_finality::Listed> = Discreet(|text| {
     let (name, key) = text.split_once('=').ok_or("expected NAME=KEY")?;
     let key = key.parse::<Key>()?.public;
-    Ok(covenant_finality::Listed { name: name.trim().parse().map_err(|error| format!("{error}"))?, key })
+    Ok(covenant_finality::Listed {
+        name: name.trim().parse().map_err(|error| format!("{error}"))?,
+        key,
+    })
 });
 
 pub(crate) const KEY_FILE: Discreet<PathBuf> = Discreet(|text| {
@@ -63,7 +76,10 @@ pub(crate) fn amount(text: &str) -> Result<Amount, String> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let number = number.trim().replace('_', "");
     if number.contains(',') {
-        return Err("use a point for decimals, and no comma between thousands: 0.5btc or 50000000sat".into());
+        return Err(
+            "use a point for decimals, and no comma between thousands: 0.5btc or 50000000sat"
+                .into(),
+        );
     }
     let (denomination, decimals) = match unit {
         "btc" => (Denomination::Bitcoin, 8),
@@ -72,12 +88,17 @@ pub(crate) fn amount(text: &str) -> Result<Amount, String> {
         _ => return Err("the unit must be btc or sat".into()),
     };
     // Even zeros: "100.000sat" is a hundred thousand to half the world.
-    if number.split_once('.').is_some_and(|(_, fraction)| fraction.len() > decimals) {
+    if number
+        .split_once('.')
+        .is_some_and(|(_, fraction)| fraction.len() > decimals)
+    {
         return Err("btc has at most eight decimals, and sat has none".into());
     }
     match Amount::from_str_in(&number, denomination) {
         Ok(amount) if amount <= Amount::MAX_MONEY => Ok(amount),
-        Ok(_) | Err(ParseAmountError::OutOfRange(_)) => Err("an amount is from 0 to 21000000btc".into()),
+        Ok(_) | Err(ParseAmountError::OutOfRange(_)) => {
+            Err("an amount is from 0 to 21000000btc".into())
+        }
         Err(_) => Err("expected a number and a unit: 0.5btc or 50000000sat".into()),
     }
 }
@@ -85,8 +106,8 @@ pub(crate) fn amount(text: &str) -> Result<Amount, String> {
 pub(crate) fn fee_rate(text: &str) -> Result<FeeRate, String> {
     let text = text.trim().to_lowercase();
     // A bit is a hundred satoshis, so this reads two decimals exactly.
-    let hundredths =
-        Amount::from_str_in(text.trim_end_matches("sat/vb").trim(), Denomination::Bit).map(Amount::to_sat);
+    let hundredths = Amount::from_str_in(text.trim_end_matches("sat/vb").trim(), Denomination::Bit)
+        .map(Amount::to_sat);
     match hundredths {
         Ok(hundredths) if (10..=100 * MAX_SAT_PER_VBYTE).contains(&hundredths) => {
             Ok(FeeRate::from_sat_per_kwu((hundredths * 5).div_ceil(2)))
@@ -100,9 +121,10 @@ pub(crate) fn fee_rate(text: &str) -> Result<FeeRate, String> {
 pub(crate) fn relative_blocks(text: &str) -> Result<u16, String> {
     match text.trim().parse::<u64>().map(u16::try_from) {
         Ok(Ok(blocks @ 1..)) => Ok(blocks),
-        Ok(Err(_)) => {
-            Err("Bitcoin's relative locks end at 65535 blocks; for a longer bond use --lock-until".into())
-        }
+        Ok(Err(_)) => Err(
+            "Bitcoin's relative locks end at 65535 blocks; for a longer bond use --lock-until"
+                .into(),
+        ),
         _ => Err("expected a number of blocks from 1 to 65535".into()),
     }
 }
@@ -116,8 +138,9 @@ pub(crate) fn height(text: &str) -> Result<Height, String> {
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
-    let parsed =
-        humantime::parse_duration(text.trim()).ok().filter(|duration| duration.as_secs() <= 366 * 86_400);
+    let parsed = humantime::parse_duration(text.trim())
+        .ok()
+        .filter(|duration| duration.as_secs() <= 366 * 86_400);
     parsed.ok_or_else(|| "expected a time with its unit, up to a year: 500ms, 30s, 10m, 2h".into())
 }
 
@@ -147,7 +170,14 @@ mod tests {
 
     #[test]
     fn amounts_need_a_unit_and_are_read_exactly() {
-        for text in ["0.5btc", "0.5 BTC", " .5btc ", "0.50000000btc", "50000000sat", "50_000_000 sats"] {
+        for text in [
+            "0.5btc",
+            "0.5 BTC",
+            " .5btc ",
+            "0.50000000btc",
+            "50000000sat",
+            "50_000_000 sats",
+        ] {
             assert_eq!(amount(text), Ok(Amount::from_sat(50_000_000)), "{text}");
         }
         let causes = [
@@ -173,6 +203,10 @@ mod tests {
             ["12", "1.5 sat/vB", "0.1"].map(|text| fee_rate(text).unwrap().to_sat_per_kwu()),
             [3_000, 375, 25]
         );
-        assert!(["0", "5001", "1,5", "fast"].iter().all(|text| fee_rate(text).is_err()));
+        assert!(
+            ["0", "5001", "1,5", "fast"]
+                .iter()
+                .all(|text| fee_rate(text).is_err())
+        );
     }
 }

@@ -4,5 +4,7 @@ mod page;
 mod report;
 mod serve;
 
-pub use report::{ChallengeReport, Cost, Event, History, MemberVerdict, OffenceReport, Report, Suspended};
+pub use report::{
+    ChallengeReport, Cost, Event, History, MemberVerdict, OffenceReport, Report, Suspended,
+};
 pub use serve::serve;

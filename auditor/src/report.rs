@@ -3,7 +3,9 @@
 use bitcoin::{Network, Txid};
 use covenant_chain::Follower;
 use covenant_protocol::fallback::{Challenge, ChallengeState, Offence, Part, Posted, Verdict};
-use covenant_protocol::{CommitteeId, Height, MemberIndex, MemberName, PublicKey, Refusal, RequestId};
+use covenant_protocol::{
+    CommitteeId, Height, MemberIndex, MemberName, PublicKey, Refusal, RequestId,
+};
 use serde::Serialize;
 
 /// A committee at one block.
@@ -141,14 +143,22 @@ pub struct OffenceReport {
 }
 
 fn event<T>(posted: &Option<Posted<T>>) -> Option<Event> {
-    posted.as_ref().map(|posted| Event { height: posted.height, txids: posted.txids.clone() })
+    posted.as_ref().map(|posted| Event {
+        height: posted.height,
+        txids: posted.txids.clone(),
+    })
 }
 
 fn cost<'a>(follower: &Follower, txids: impl Iterator<Item = &'a Txid>) -> Cost {
-    let costs: Vec<_> = txids.map(|&txid| follower.cost(txid).unwrap_or_default()).collect();
+    let costs: Vec<_> = txids
+        .map(|&txid| follower.cost(txid).unwrap_or_default())
+        .collect();
     Cost {
         vbytes: costs.iter().map(|(vbytes, _)| vbytes).sum(),
-        fee_sat: costs.iter().map(|(_, fee)| fee.map(bitcoin::Amount::to_sat)).sum(),
+        fee_sat: costs
+            .iter()
+            .map(|(_, fee)| fee.map(bitcoin::Amount::to_sat))
+            .sum(),
     }
 }
 
@@ -159,8 +169,16 @@ impl Report {
         let committee = ledger.committee();
         let members = || committee.indices().zip(committee.members());
         let suspended = members().filter_map(|(index, member)| {
-            let Offence { until_height, challenge, .. } = *ledger.suspension(index)?;
-            Some(Suspended { name: member.name.clone(), until_height, challenge })
+            let Offence {
+                until_height,
+                challenge,
+                ..
+            } = *ledger.suspension(index)?;
+            Some(Suspended {
+                name: member.name.clone(),
+                until_height,
+                challenge,
+            })
         });
         let offence = |offence: &Offence| OffenceReport {
             challenge: offence.challenge,
@@ -199,7 +217,11 @@ impl ChallengeReport {
             MemberVerdict {
                 name: ledger.committee().member(index).name.clone(),
                 verdict: challenge.verdict(index),
-                records: commitment.iter().chain(&partials).flat_map(|event| event.txids.clone()).collect(),
+                records: commitment
+                    .iter()
+                    .chain(&partials)
+                    .flat_map(|event| event.txids.clone())
+                    .collect(),
                 commitment,
                 partials,
             }
@@ -219,7 +241,9 @@ impl ChallengeReport {
             sign_start: challenge.sign_start,
             sign_end: challenge.sign_end,
             verdict_height: challenge.ended,
-            confirmed: challenge.ended.is_some_and(|ended| ended <= ledger.confirmed_height()),
+            confirmed: challenge
+                .ended
+                .is_some_and(|ended| ended <= ledger.confirmed_height()),
             stipend_sat: challenge.stipend.to_sat(),
             cost: cost(follower, challenge.record.txids.iter()),
             answers_cost: cost(follower, members.iter().flat_map(|member| &member.records)),
@@ -238,6 +262,7 @@ impl MemberVerdict {
 impl std::fmt::Display for Cost {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} vB", self.vbytes)?;
-        self.fee_sat.map_or(Ok(()), |fee| write!(f, ", {fee} sat in fees"))
+        self.fee_sat
+            .map_or(Ok(()), |fee| write!(f, ", {fee} sat in fees"))
     }
 }

@@ -58,28 +58,53 @@ impl Probe for Watched {
 
     fn measure(&self, metrics: &mut Metrics) {
         let all: Vec<_> = self.0.iter().map(|now| now.borrow().clone()).collect();
-        let (height, synced_at) =
-            (all.iter().map(|now| now.report.height).min(), all.iter().map(|now| now.synced_at).min());
+        let (height, synced_at) = (
+            all.iter().map(|now| now.report.height).min(),
+            all.iter().map(|now| now.synced_at).min(),
+        );
         metrics.common(
-            ChainGauges { height, synced_at, ..ChainGauges::default() },
+            ChainGauges {
+                height,
+                synced_at,
+                ..ChainGauges::default()
+            },
             all.iter().filter(|now| now.stale).count(),
         );
-        let rosters = all.iter().map(|now| (now.report.committee, now.report.roster.len() as u64));
-        metrics.gauges("audited_roster_members", "Members that are not suspended.", "committee", rosters);
+        let rosters = all
+            .iter()
+            .map(|now| (now.report.committee, now.report.roster.len() as u64));
+        metrics.gauges(
+            "audited_roster_members",
+            "Members that are not suspended.",
+            "committee",
+            rosters,
+        );
     }
 }
 
 /// Serves the pages until the future is dropped: the first committee's at `/`, and each one's under `/ID/`.
 /// The followers should be in sync already.
 pub async fn serve(followers: Vec<Follower>, server: Server) {
-    let ids: Vec<_> = followers.iter().map(|follower| follower.ledger().committee().id()).collect();
+    let ids: Vec<_> = followers
+        .iter()
+        .map(|follower| follower.ledger().committee().id())
+        .collect();
     let (mut router, mut watched, mut following) = (Router::new(), Vec::new(), Vec::new());
     for (follower, &id) in followers.into_iter().zip(&ids) {
-        let root: Arc<str> = if id == ids[0] { "/".into() } else { format!("/{id}/").into() };
+        let root: Arc<str> = if id == ids[0] {
+            "/".into()
+        } else {
+            format!("/{id}/").into()
+        };
         let others = ids.iter().copied().filter(|&other| other != id).collect();
         let report = Arc::new(Report::new(&follower));
-        let (publish, snapshots) =
-            watch::channel(Snapshot { report, stale: false, synced_at: Instant::now(), root, others });
+        let (publish, snapshots) = watch::channel(Snapshot {
+            report,
+            stale: false,
+            synced_at: Instant::now(),
+            root,
+            others,
+        });
         if id == ids[0] {
             router = router.merge(pages(snapshots.clone()));
         }
@@ -87,7 +112,10 @@ pub async fn serve(followers: Vec<Follower>, server: Server) {
         watched.push(snapshots);
         following.push(follow(follower, publish));
     }
-    tokio::join!(server.serve(router.merge(probes(Arc::new(Watched(watched)))), 0), join_all(following));
+    tokio::join!(
+        server.serve(router.merge(probes(Arc::new(Watched(watched)))), 0),
+        join_all(following)
+    );
 }
 
 fn pages(snapshots: watch::Receiver<Snapshot>) -> Router {
@@ -100,9 +128,13 @@ fn pages(snapshots: watch::Receiver<Snapshot>) -> Router {
         )
         .route(
             "/members/{name}",
-            get(async |State(now): Shared, Path(name): Path<String>, Query(paging): Query<Paging>| {
-                respond(&now, |report| page::member(report, &name, paging.page))
-            }),
+            get(
+                async |State(now): Shared,
+                       Path(name): Path<String>,
+                       Query(paging): Query<Paging>| {
+                    respond(&now, |report| page::member(report, &name, paging.page))
+                },
+            ),
         )
         .route(
             "/challenges/{txid}",
@@ -111,8 +143,14 @@ fn pages(snapshots: watch::Receiver<Snapshot>) -> Router {
             }),
         )
         .route("/audit.json", get(async |State(now): Shared| json(&now)))
-        .route("/style.css", get(async || ([(header::CONTENT_TYPE, "text/css")], page::STYLE)))
-        .route("/{*rest}", get(async |State(now): Shared| respond(&now, |_| None)))
+        .route(
+            "/style.css",
+            get(async || ([(header::CONTENT_TYPE, "text/css")], page::STYLE)),
+        )
+        .route(
+            "/{*rest}",
+            get(async |State(now): Shared| respond(&now, |_| None)),
+        )
         .with_state(snapshots)
 }
 
@@ -131,13 +169,24 @@ async fn follow(mut follower: Follower, publish: watch::Sender<Snapshot>) {
                 }
             }
         });
-        trouble.set("following the chain", problem.map(|error| error.to_string()));
+        trouble.set(
+            "following the chain",
+            problem.map(|error| error.to_string()),
+        );
     }
 }
 
 fn json(now: &watch::Receiver<Snapshot>) -> Response {
     let Snapshot { report, stale, .. } = now.borrow().clone();
-    (if stale { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }, Json(&*report)).into_response()
+    (
+        if stale {
+            StatusCode::SERVICE_UNAVAILABLE
+        } else {
+            StatusCode::OK
+        },
+        Json(&*report),
+    )
+        .into_response()
 }
 
 fn respond(
@@ -149,6 +198,14 @@ fn respond(
         Some(page) => (StatusCode::OK, page),
         None => (StatusCode::NOT_FOUND, page::not_found()),
     };
-    let headers = [(header::CONTENT_SECURITY_POLICY, POLICY), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    (status, headers, Html(page::frame(&now, &title, &body).into_string())).into_response()
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (
+        status,
+        headers,
+        Html(page::frame(&now, &title, &body).into_string()),
+    )
+        .into_response()
 }

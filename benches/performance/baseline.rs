@@ -31,19 +31,30 @@ fn bond(identities: &[Keypair]) {
             )
         };
         let (secret, public): (Vec<_>, Vec<_>) = (0..3).map(nonce).unzip();
-        let attestation = schnorr::sign_with_aux_rand(&key.public_key().serialize(), identity, &random());
+        let attestation =
+            schnorr::sign_with_aux_rand(&key.public_key().serialize(), identity, &random());
         ((key, public, attestation), secret)
     };
     let (commitments, secrets): (Vec<_>, Vec<_>) = identities.iter().map(commit).unzip();
 
     for ((key, _, attestation), identity) in commitments.iter().zip(identities) {
-        schnorr::verify(attestation, &key.public_key().serialize(), &identity.x_only_public_key().0)
-            .expect("an attestation");
+        schnorr::verify(
+            attestation,
+            &key.public_key().serialize(),
+            &identity.x_only_public_key().0,
+        )
+        .expect("an attestation");
     }
-    let keys: Vec<_> = commitments.iter().map(|(key, ..)| key.public_key()).collect();
+    let keys: Vec<_> = commitments
+        .iter()
+        .map(|(key, ..)| key.public_key())
+        .collect();
     let keys: Vec<_> = keys.iter().collect();
-    let sums = [0, 1, 2]
-        .map(|i| AggregatedNonce::new(&Vec::from_iter(commitments.iter().map(|(_, nonces, _)| &nonces[i]))));
+    let sums = [0, 1, 2].map(|i| {
+        AggregatedNonce::new(&Vec::from_iter(
+            commitments.iter().map(|(_, nonces, _)| &nonces[i]),
+        ))
+    });
 
     let mut partials = [const { Vec::new() }; 3];
     for ((key, nonces, _), secrets) in commitments.iter().zip(secrets) {
@@ -58,8 +69,11 @@ fn bond(identities: &[Keypair]) {
 
     let aggregate = KeyAggCache::new(&keys);
     for ((sum, message), partials) in sums.into_iter().zip(&MESSAGES).zip(&partials) {
-        let signature = Session::new(&aggregate, sum, message).partial_sig_agg(&Vec::from_iter(partials));
-        signature.verify(&aggregate.agg_pk(), message).expect("a signature");
+        let signature =
+            Session::new(&aggregate, sum, message).partial_sig_agg(&Vec::from_iter(partials));
+        signature
+            .verify(&aggregate.agg_pk(), message)
+            .expect("a signature");
     }
 }
 
@@ -67,12 +81,23 @@ fn bond(identities: &[Keypair]) {
 fn bond_on_crate(identities: &[Keypair]) {
     let commit = |identity| {
         let key = Scalar::reduce_from(&random());
-        let (point, secrets) =
-            (key.base_point_mul(), [(); 3].map(|()| SecNonceBuilder::from_seckey(random(), key).build()));
+        let (point, secrets) = (
+            key.base_point_mul(),
+            [(); 3].map(|()| SecNonceBuilder::from_seckey(random(), key).build()),
+        );
         let attestation = schnorr::sign_with_aux_rand(&point.serialize(), identity, &random());
-        schnorr::verify(&attestation, &point.serialize(), &identity.x_only_public_key().0)
-            .expect("an attestation");
-        (key, point, secrets.each_ref().map(SecNonce::public_nonce), secrets)
+        schnorr::verify(
+            &attestation,
+            &point.serialize(),
+            &identity.x_only_public_key().0,
+        )
+        .expect("an attestation");
+        (
+            key,
+            point,
+            secrets.each_ref().map(SecNonce::public_nonce),
+            secrets,
+        )
     };
     let members: Vec<_> = identities.iter().map(commit).collect();
     let aggregate = || KeyAggContext::new(members.iter().map(|member| member.1)).expect("keys");
@@ -80,10 +105,12 @@ fn bond_on_crate(identities: &[Keypair]) {
     let sign = |(key, .., secrets): &(Scalar, _, _, [SecNonce; 3])| {
         let keys = aggregate();
         [0, 1, 2].map(|i| {
-            musig2::sign_partial(&keys, *key, secrets[i].clone(), &sums[i], MESSAGES[i]).expect("its own key")
+            musig2::sign_partial(&keys, *key, secrets[i].clone(), &sums[i], MESSAGES[i])
+                .expect("its own key")
         })
     };
-    let (partials, keys): (Vec<[MaybeScalar; 3]>, _) = (members.iter().map(sign).collect(), aggregate());
+    let (partials, keys): (Vec<[MaybeScalar; 3]>, _) =
+        (members.iter().map(sign).collect(), aggregate());
     for (i, message) in MESSAGES.iter().enumerate() {
         let _: [u8; 64] = musig2::aggregate_partial_signatures(
             &keys,
@@ -105,7 +132,10 @@ pub(crate) fn on_crate(members: u16) -> Vec<Duration> {
 
 /// The time of each bond, for about half a second.
 fn times(members: u16, bond: fn(&[Keypair])) -> Vec<Duration> {
-    let (identities, began) = (Vec::from_iter((0..members).map(|_| keypair())), Instant::now());
+    let (identities, began) = (
+        Vec::from_iter((0..members).map(|_| keypair())),
+        Instant::now(),
+    );
     let timed = || {
         let began = Instant::now();
         bond(&identities);

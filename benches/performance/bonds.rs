@@ -27,25 +27,41 @@ pub(crate) struct Bonds {
 impl Bonds {
     /// Nothing runs yet. The stores are on the disk that holds the build, since `/tmp` may be memory.
     pub(crate) async fn prepare(members: u16) -> anyhow::Result<Self> {
-        let (dir, mut options) =
-            (TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?, Options::new(PROGRAM.into(), members));
+        let (dir, mut options) = (
+            TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?,
+            Options::new(PROGRAM.into(), members),
+        );
         let poll_interval = BitcoinConfig::default().poll_interval;
-        (options.signer.bitcoin.poll_interval, options.coordinator.bitcoin.poll_interval) =
-            (poll_interval, poll_interval);
+        (
+            options.signer.bitcoin.poll_interval,
+            options.coordinator.bitcoin.poll_interval,
+        ) = (poll_interval, poll_interval);
         options.coordinator.challenge_after = PATIENCE;
         options.coordinator.http.max_client_requests_per_second = 100_000;
         // So many signers share two cores that a round takes longer than it would anywhere else.
         if members >= 100 {
-            (options.coordinator.attempt_timeout, options.signer.secret_lifetime) =
-                (Duration::from_secs(300), Duration::from_secs(300));
+            (
+                options.coordinator.attempt_timeout,
+                options.signer.secret_lifetime,
+            ) = (Duration::from_secs(300), Duration::from_secs(300));
         }
-        let (mut devnet, validator, stake) =
-            (Devnet::prepare(dir.path(), &options).await?, new_key().0, Amount::from_sat(1_000_000));
+        let (mut devnet, validator, stake) = (
+            Devnet::prepare(dir.path(), &options).await?,
+            new_key().0,
+            Amount::from_sat(1_000_000),
+        );
         let draft = devnet.faucet().draft(stake).await?;
-        let first =
-            Order::new(validator.public(), stake, Lock::Blocks(100)).request(devnet.committee(), &draft)?;
+        let first = Order::new(validator.public(), stake, Lock::Blocks(100))
+            .request(devnet.committee(), &draft)?;
         let coordinator = Coordinator::new(&devnet.manifest().coordinator_url)?;
-        Ok(Self { devnet, coordinator, validator, first, made: AtomicU32::new(0), _dir: dir })
+        Ok(Self {
+            devnet,
+            coordinator,
+            validator,
+            first,
+            made: AtomicU32::new(0),
+            _dir: dir,
+        })
     }
 
     pub(crate) async fn start(members: u16) -> anyhow::Result<Self> {
@@ -64,7 +80,10 @@ impl Bonds {
     }
 
     pub(crate) async fn one(&self) -> anyhow::Result<Package> {
-        Ok(self.coordinator.request(&self.request(), PATIENCE, |_| ()).await?)
+        Ok(self
+            .coordinator
+            .request(&self.request(), PATIENCE, |_| ())
+            .await?)
     }
 
     /// The time that each of `count` bonds took, `at_once` at a time.
@@ -73,7 +92,11 @@ impl Bonds {
             let began = Instant::now();
             self.one().await.map(|_| began.elapsed())
         };
-        stream::iter(0..count).map(timed).buffer_unordered(at_once).try_collect().await
+        stream::iter(0..count)
+            .map(timed)
+            .buffer_unordered(at_once)
+            .try_collect()
+            .await
     }
 
     pub(crate) fn pids(&self, role: Role) -> impl Iterator<Item = u32> {

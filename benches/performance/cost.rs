@@ -13,7 +13,11 @@ const AT_ONCE: usize = 64;
 const ROUND_TRIP: Duration = Duration::from_millis(100);
 
 /// The CPU of all processes for each bond, bonds a second, and the median time of one.
-async fn load(bonds: &Bonds, count: u32, at_once: usize) -> anyhow::Result<(Duration, f64, Duration)> {
+async fn load(
+    bonds: &Bonds,
+    count: u32,
+    at_once: usize,
+) -> anyhow::Result<(Duration, f64, Duration)> {
     let cpu = || anyhow::Ok(bonds.cpu(Role::Signer)? + bonds.cpu(Role::Coordinator)?);
     let (before, began) = (cpu()?, Instant::now());
     let times = bonds.many(count, at_once).await?;
@@ -22,7 +26,10 @@ async fn load(bonds: &Bonds, count: u32, at_once: usize) -> anyhow::Result<(Dura
 }
 
 pub(crate) async fn measure() -> anyhow::Result<()> {
-    let (cores, mut points) = (std::thread::available_parallelism()?.get() as f64, Vec::new());
+    let (cores, mut points) = (
+        std::thread::available_parallelism()?.get() as f64,
+        Vec::new(),
+    );
     for (members, alone, together) in [(3, 100, 600), (9, 100, 600), (30, 20, 64), (100, 7, 16)] {
         let (bonds, mut bare) = (Bonds::start(members).await?, baseline::native(members));
         let (single, _, latency) = load(&bonds, alone, 1).await?;
@@ -36,7 +43,9 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
                 .map(usage::peak_mb)
                 .try_fold(0.0, |most, mb| mb.map(|mb| mb.max(most)))?,
         );
-        println!("{members} members: baseline {bare:.1?}; the largest signer's peak is {memory:.1} MB");
+        println!(
+            "{members} members: baseline {bare:.1?}; the largest signer's peak is {memory:.1} MB"
+        );
         println!(
             "  the same on `musig2`: {:.2} x baseline",
             median(baseline::on_crate(members)).div_duration_f64(bare)
@@ -64,7 +73,10 @@ pub(crate) async fn latency() -> anyhow::Result<()> {
     // The relay takes the address that the signers know.
     let path = bonds.devnet.manifest().processes[0].config.clone();
     let (listed, hidden) = (CoordinatorConfig::read(&path)?.quic_listen, free_port()?);
-    std::fs::write(&path, std::fs::read_to_string(&path)?.replace(&listed.to_string(), &hidden.to_string()))?;
+    std::fs::write(
+        &path,
+        std::fs::read_to_string(&path)?.replace(&listed.to_string(), &hidden.to_string()),
+    )?;
     delay::udp(listed, hidden, delay.subscribe()).await?;
     bonds.devnet.start().await?;
     let near = median(bonds.many(40, 1).await?);

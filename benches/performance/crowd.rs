@@ -18,7 +18,11 @@ pub(crate) async fn host(configs: &[String]) -> anyhow::Result<()> {
     let mut signers = tokio::task::JoinSet::new();
     for path in configs {
         let mut config = SignerConfig::read(Path::new(path))?;
-        (config.bitcoin.rpc, config.metrics_listen, config.max_attempts) = (None, None, 8);
+        (
+            config.bitcoin.rpc,
+            config.metrics_listen,
+            config.max_attempts,
+        ) = (None, None, 8);
         signers.spawn(async move { covenant_signer::run(&config, std::future::pending()).await });
     }
     anyhow::bail!("a signer has stopped: {:?}", signers.join_next().await)
@@ -30,7 +34,11 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         let mut bonds = Bonds::prepare(members).await?;
         bonds.devnet.spawn("coordinator")?;
         let (configs, mut hosts) = (
-            Vec::from_iter(bonds.devnet.manifest().processes[1..].iter().map(|signer| signer.config.clone())),
+            Vec::from_iter(
+                bonds.devnet.manifest().processes[1..]
+                    .iter()
+                    .map(|signer| signer.config.clone()),
+            ),
             Vec::new(),
         );
         for configs in configs.chunks(PER_PROCESS) {
@@ -45,7 +53,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
                     .spawn()?,
             );
         }
-        let ended = futures_util::future::select_all(hosts.iter_mut().map(|host| Box::pin(host.wait())));
+        let ended =
+            futures_util::future::select_all(hosts.iter_mut().map(|host| Box::pin(host.wait())));
         tokio::select! {
             connected = bonds.devnet.wait_for_signers(members.into()) => connected?,
             (status, ..) = ended => anyhow::bail!("a process of signers has ended: {status:?}"),

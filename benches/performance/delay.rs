@@ -27,12 +27,17 @@ async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, delay: watch::Re
 }
 
 /// Returns the address that stands for `server`.
-pub(crate) async fn tcp(server: SocketAddr, delay: watch::Receiver<Duration>) -> anyhow::Result<SocketAddr> {
+pub(crate) async fn tcp(
+    server: SocketAddr,
+    delay: watch::Receiver<Duration>,
+) -> anyhow::Result<SocketAddr> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     tokio::spawn(async move {
         while let Ok((near, _)) = listener.accept().await {
-            let Ok(far) = TcpStream::connect(server).await else { continue };
+            let Ok(far) = TcpStream::connect(server).await else {
+                continue;
+            };
             _ = near.set_nodelay(true).and(far.set_nodelay(true));
             let (near, far) = (near.into_split(), far.into_split());
             tokio::spawn(carry(near.0, far.1, delay.clone()));

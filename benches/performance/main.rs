@@ -18,7 +18,16 @@ mod witness;
 use std::time::Duration;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_covenant");
-const PARTS: [&str; 8] = ["cost", "latency", "crowd", "storage", "scan", "witness", "validators", "soak"];
+const PARTS: [&str; 8] = [
+    "cost",
+    "latency",
+    "crowd",
+    "storage",
+    "scan",
+    "witness",
+    "validators",
+    "soak",
+];
 
 fn median(mut times: Vec<Duration>) -> Duration {
     times.sort_unstable();
@@ -27,18 +36,23 @@ fn median(mut times: Vec<Duration>) -> Duration {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let names: Vec<_> = std::env::args().skip(1).filter(|name| !name.starts_with('-')).collect();
+    let names: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|name| !name.starts_with('-'))
+        .collect();
     if let Some(configs) = names.strip_prefix(&[crowd::HOST.to_owned()]) {
         return crowd::host(configs).await;
     }
     if let Some(name) = names.iter().find(|name| !PARTS.contains(&name.as_str())) {
-        anyhow::bail!("there is no part {name:?}; choose from {}", PARTS.join(", "));
+        anyhow::bail!(
+            "there is no part {name:?}; choose from {}",
+            PARTS.join(", ")
+        );
     }
     usage::allow_many_files()?;
-    for part in PARTS
-        .into_iter()
-        .filter(|&part| names.iter().any(|name| name == part) || (names.is_empty() && part != "soak"))
-    {
+    for part in PARTS.into_iter().filter(|&part| {
+        names.iter().any(|name| name == part) || (names.is_empty() && part != "soak")
+    }) {
         println!("\n== {part}");
         match part {
             "cost" => cost::measure().await,

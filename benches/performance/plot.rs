@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-const LINES: [(&str, &str); 3] =
-    [("bare cryptography", "#777"), ("many at once", "#0072b2"), ("one at a time", "#d55e00")];
+const LINES: [(&str, &str); 3] = [
+    ("bare cryptography", "#777"),
+    ("many at once", "#0072b2"),
+    ("one at a time", "#d55e00"),
+];
 
 fn x(members: u16) -> f64 {
     80.0 + 300.0 * (f64::from(members) / 3.0).log10()
@@ -28,17 +31,29 @@ pub(crate) fn svg(points: &[(u16, [Duration; 3])]) -> String {
         parts.push(text(64.0, y(ms) + 4.0, "end", "black", format!("{ms} ms")));
     }
     parts.extend(
-        points.iter().map(|&(members, _)| text(x(members), 330.0, "middle", "black", members.to_string())),
+        points
+            .iter()
+            .map(|&(members, _)| text(x(members), 330.0, "middle", "black", members.to_string())),
     );
     for (line, (name, colour)) in LINES.into_iter().enumerate() {
-        let path = points
-            .iter()
-            .map(|(members, times)| format!("{:.1},{:.1} ", x(*members), y(times[line].as_secs_f64() * 1e3)));
+        let path = points.iter().map(|(members, times)| {
+            format!(
+                "{:.1},{:.1} ",
+                x(*members),
+                y(times[line].as_secs_f64() * 1e3)
+            )
+        });
         parts.push(format!(
             "<polyline points='{}' fill='none' stroke='{colour}' stroke-width='2'/>",
             path.collect::<String>()
         ));
-        parts.push(text(90.0, 100.0 - 18.0 * line as f64, "start", colour, name.into()));
+        parts.push(text(
+            90.0,
+            100.0 - 18.0 * line as f64,
+            "start",
+            colour,
+            name.into(),
+        ));
     }
     parts.join("\n") + "\n</svg>\n"
 }

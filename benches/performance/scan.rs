@@ -10,7 +10,8 @@ use axum::body::Bytes;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::hashes::Hash;
 use bitcoin::{
-    Amount, Block, Network, OutPoint, Transaction, TxIn, TxOut, Txid, Witness, absolute, transaction,
+    Amount, Block, Network, OutPoint, Transaction, TxIn, TxOut, Txid, Witness, absolute,
+    transaction,
 };
 use covenant_chain::{Follower, Node};
 use covenant_protocol::Height;
@@ -39,12 +40,18 @@ fn payment(output: &TxOut) -> Transaction {
 
 /// By method and first parameter.
 fn answers(first: Height, output: &TxOut) -> HashMap<String, Bytes> {
-    let (mut block, mut answers) = (bitcoin::constants::genesis_block(Network::Regtest), HashMap::new());
-    let mut answer =
-        |call: String, result: Value| answers.insert(call, json!({"result": result}).to_string().into());
+    let (mut block, mut answers) = (
+        bitcoin::constants::genesis_block(Network::Regtest),
+        HashMap::new(),
+    );
+    let mut answer = |call: String, result: Value| {
+        answers.insert(call, json!({"result": result}).to_string().into())
+    };
     for height in first.0..first.0 + BLOCKS {
         block.header.prev_blockhash = block.block_hash();
-        block.txdata.splice(1.., (0..PAYMENTS).map(|_| payment(output)));
+        block
+            .txdata
+            .splice(1.., (0..PAYMENTS).map(|_| payment(output)));
         block.header.merkle_root = block.compute_merkle_root().expect("it has transactions");
         assert!((3_900_000..=4_000_000).contains(&block.weight().to_wu()));
         let hash = json!(block.block_hash());
@@ -61,30 +68,48 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
     let bonds = Bonds::prepare(9).await?;
     let (committee, output) = (
         bonds.devnet.committee(),
-        TxOut { value: Amount::ONE_BTC, script_pubkey: bonds.validator.public().wallet_script() },
+        TxOut {
+            value: Amount::ONE_BTC,
+            script_pubkey: bonds.validator.public().wallet_script(),
+        },
     );
     let first = committee.terms().start_height;
-    let (answers, listener) =
-        (Arc::new(answers(first, &output)), tokio::net::TcpListener::bind("127.0.0.1:0").await?);
+    let (answers, listener) = (
+        Arc::new(answers(first, &output)),
+        tokio::net::TcpListener::bind("127.0.0.1:0").await?,
+    );
     let node = Node::new(&listener.local_addr()?.to_string(), None, Network::Regtest)?;
     let serve = async move |Json(call): Json<Value>| {
-        answers[&format!("{} {}", call["method"].as_str().unwrap_or_default(), call["params"][0])].clone()
+        answers[&format!(
+            "{} {}",
+            call["method"].as_str().unwrap_or_default(),
+            call["params"][0]
+        )]
+            .clone()
     };
-    let server = tokio::spawn(axum::serve(listener, axum::Router::new().fallback(serve)).into_future());
+    let server =
+        tokio::spawn(axum::serve(listener, axum::Router::new().fallback(serve)).into_future());
 
     let (mut bare, mut scans) = (Vec::new(), Vec::new());
     for _ in 0..5 {
         let began = Instant::now();
         for height in first.0..first.0 + BLOCKS {
-            let hex: String =
-                node.call("getblock", json!([node.block_hash(Height(height)).await?, 0])).await?;
+            let hex: String = node
+                .call(
+                    "getblock",
+                    json!([node.block_hash(Height(height)).await?, 0]),
+                )
+                .await?;
             anyhow::ensure!(deserialize_hex::<Block>(&hex)?.txdata.len() > PAYMENTS);
         }
         bare.push(began.elapsed() / BLOCKS);
         let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-        let mut follower =
-            Follower::open_cache(node.clone(), Arc::clone(committee), Some(&dir.path().join("index.sqlite")))
-                .await?;
+        let mut follower = Follower::open_cache(
+            node.clone(),
+            Arc::clone(committee),
+            Some(&dir.path().join("index.sqlite")),
+        )
+        .await?;
         let began = Instant::now();
         anyhow::ensure!(follower.sync(|_, _| ()).await?.height == first.plus(BLOCKS - 1));
         scans.push(began.elapsed() / BLOCKS);

@@ -23,8 +23,14 @@ async fn see_through(api: &Api, request: Request, committee: &Committee) -> anyh
         sleep(PAUSE).await;
     }
     loop {
-        match api.get(&format!("v1/bonds/{}?wait_ms=5000", request.id())).await {
-            Ok(BondStatus { package: Some(package), .. }) => {
+        match api
+            .get(&format!("v1/bonds/{}?wait_ms=5000", request.id()))
+            .await
+        {
+            Ok(BondStatus {
+                package: Some(package),
+                ..
+            }) => {
                 package.check_answers(&request)?;
                 return Ok(package.verify(committee, None).map(drop)?);
             }
@@ -38,16 +44,27 @@ async fn see_through(api: &Api, request: Request, committee: &Committee) -> anyh
 
 pub(crate) async fn run() -> anyhow::Result<()> {
     let mut bonds = Bonds::start(3).await?;
-    let (committee, requests) =
-        (bonds.devnet.committee().clone(), Vec::from_iter((0..BONDS).map(|_| bonds.request())));
-    let (api, done) =
-        (Api::new(&bonds.devnet.manifest().coordinator_url, None).map_err(anyhow::Error::msg)?, Cell::new(0));
-    let stake = stream::iter(requests)
-        .map(|request| timeout(Duration::from_secs(180), see_through(&api, request, &committee)));
-    let stake = stake.buffer_unordered(32).map(|outcome| outcome?).try_for_each(async |()| {
-        done.set(done.get() + 1);
-        anyhow::Ok(())
+    let (committee, requests) = (
+        bonds.devnet.committee().clone(),
+        Vec::from_iter((0..BONDS).map(|_| bonds.request())),
+    );
+    let (api, done) = (
+        Api::new(&bonds.devnet.manifest().coordinator_url, None).map_err(anyhow::Error::msg)?,
+        Cell::new(0),
+    );
+    let stake = stream::iter(requests).map(|request| {
+        timeout(
+            Duration::from_secs(180),
+            see_through(&api, request, &committee),
+        )
     });
+    let stake = stake
+        .buffer_unordered(32)
+        .map(|outcome| outcome?)
+        .try_for_each(async |()| {
+            done.set(done.get() + 1);
+            anyhow::Ok(())
+        });
 
     let (mut dice, mut kills) = (fastrand::Rng::with_seed(1), [0; 2]);
     let havoc = async {
@@ -58,7 +75,9 @@ pub(crate) async fn run() -> anyhow::Result<()> {
                 print!("{next_report:>6} bonds:");
                 for process in &bonds.devnet.manifest().processes[..2] {
                     let files = usage::open_files(process.pid)
-                        .map_or("(only root can count)".to_owned(), |count| count.to_string());
+                        .map_or("(only root can count)".to_owned(), |count| {
+                            count.to_string()
+                        });
                     print!(
                         "  {} has {:.1} MB and {files} files",
                         process.name,
@@ -69,8 +88,11 @@ pub(crate) async fn run() -> anyhow::Result<()> {
                 next_report += 1_000;
             } else if done.get() >= next_kill {
                 let is_hub = done.get() < BONDS / 2 && dice.u8(..10) == 0;
-                let name =
-                    if is_hub { "coordinator".to_owned() } else { format!("signer-{}", dice.u8(2..=3)) };
+                let name = if is_hub {
+                    "coordinator".to_owned()
+                } else {
+                    format!("signer-{}", dice.u8(2..=3))
+                };
                 bonds.devnet.kill(&name).await?;
                 bonds.devnet.spawn(&name)?;
                 kills[usize::from(is_hub)] += 1;

@@ -11,16 +11,26 @@ use crate::median;
 /// Copies of one real row, each with an id and a validator of its own. Returns some of the ids.
 async fn fill(bonds: &mut Bonds, rows: u32) -> anyhow::Result<Vec<RequestId>> {
     bonds.devnet.stop("coordinator").await?;
-    let database =
-        Database::visit(&bonds.devnet.manifest().processes[0].config.with_extension("sqlite")).await?;
-    sqlx::raw_sql("PRAGMA journal_mode = OFF; PRAGMA cache_size = -1000000").execute(database.pool()).await?;
+    let database = Database::visit(
+        &bonds.devnet.manifest().processes[0]
+            .config
+            .with_extension("sqlite"),
+    )
+    .await?;
+    sqlx::raw_sql("PRAGMA journal_mode = OFF; PRAGMA cache_size = -1000000")
+        .execute(database.pool())
+        .await?;
     let copy = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < ?),
             first AS MATERIALIZED (SELECT * FROM bonds WHERE number = 1)
         INSERT INTO bonds (id, validator, accepted_at, attempts, request, package)
         SELECT lower(hex(randomblob(32))), lower(hex(randomblob(32))), accepted_at, attempts, request, package FROM n, first";
-    sqlx::query(copy).bind(rows).execute(database.pool()).await?;
-    let sample =
-        sqlx::query_scalar("SELECT id FROM bonds WHERE number IN (SELECT value * ? FROM json_each(?))");
+    sqlx::query(copy)
+        .bind(rows)
+        .execute(database.pool())
+        .await?;
+    let sample = sqlx::query_scalar(
+        "SELECT id FROM bonds WHERE number IN (SELECT value * ? FROM json_each(?))",
+    );
     let ids: Vec<String> = sample
         .bind(rows / 1_000)
         .bind(format!("{:?}", Vec::from_iter(1..=1_000)))
@@ -50,9 +60,10 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
             }
         }
     }
-    for (what, few, many) in
-        [("request", &stores[0].2, &stores[1].2), ("look-up", &stores[0].3, &stores[1].3)]
-    {
+    for (what, few, many) in [
+        ("request", &stores[0].2, &stores[1].2),
+        ("look-up", &stores[0].3, &stores[1].3),
+    ] {
         let (few, many) = (median(few.clone()), median(many.clone()));
         println!(
             "a {what} takes {few:.2?} with 1,000 bonds, and {many:.2?} with 1,000,000: {:.2} x",

@@ -7,7 +7,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 fn status_mb(pid: u32, field: &str) -> anyhow::Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let line = status.lines().find_map(|line| line.strip_prefix(field)).context("the process has ended")?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix(field))
+        .context("the process has ended")?;
     Ok(line.trim_end_matches("kB").trim().parse::<f64>()? * 1_024.0 / 1e6)
 }
 
@@ -27,15 +30,28 @@ pub(crate) fn open_files(pid: u32) -> Option<usize> {
 
 pub(crate) fn allow_many_files() -> anyhow::Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+    Ok(setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )?)
 }
 
 /// The time that its living threads have spent on a core.
 pub(crate) fn cpu(pid: u32) -> anyhow::Result<Duration> {
     let mut total = Duration::ZERO;
     for thread in std::fs::read_dir(format!("/proc/{pid}/task"))? {
-        let Ok(text) = std::fs::read_to_string(thread?.path().join("schedstat")) else { continue };
-        total += Duration::from_nanos(text.split(' ').next().context("an empty schedstat")?.parse()?);
+        let Ok(text) = std::fs::read_to_string(thread?.path().join("schedstat")) else {
+            continue;
+        };
+        total += Duration::from_nanos(
+            text.split(' ')
+                .next()
+                .context("an empty schedstat")?
+                .parse()?,
+        );
     }
     Ok(total)
 }

@@ -25,45 +25,75 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
     let source = devnet.open_consumer(&consumer, None).await?;
     let keys: Vec<_> = (0..VALIDATORS).map(|_| new_key().0).collect();
     for key in &keys {
-        let order = Order::new(key.public(), Amount::from_sat(1_000_000), Lock::Blocks(10_000));
+        let order = Order::new(
+            key.public(),
+            Amount::from_sat(1_000_000),
+            Lock::Blocks(10_000),
+        );
         let bond = devnet.bond(&order, None).await?;
         devnet.publish(&bond)?;
     }
     let config = devnet.node_config(Some(Side::Main))?;
-    let (node, delay) = (devnet.add_node("finality", &config).await?, watch::Sender::new(Duration::ZERO));
+    let (node, delay) = (
+        devnet.add_node("finality", &config).await?,
+        watch::Sender::new(Duration::ZERO),
+    );
     let relay = delay::tcp(config.http_listen, delay.subscribe()).await?;
     let mut config = devnet.validator_config(Side::Main, &node);
     config.finality_nodes = vec![relay.to_string().into()];
     config.bitcoin.poll_interval = BitcoinConfig::default().poll_interval;
     // A few at a time, since each begins by building two trees.
     for (number, key) in keys.iter().enumerate() {
-        devnet.add_validator(&format!("validator-{number}"), key, &config).await?;
+        devnet
+            .add_validator(&format!("validator-{number}"), key, &config)
+            .await?;
         if number % 20 == 19 {
             devnet.confirm_roots().await?;
         }
     }
 
-    let validators = devnet.manifest().processes.iter().filter(|process| process.role == Role::Validator);
-    let (pids, mut blocks) = (Vec::from_iter(validators.map(|process| process.pid)), interval(BLOCK_TIME));
+    let validators = devnet
+        .manifest()
+        .processes
+        .iter()
+        .filter(|process| process.role == Role::Validator);
+    let (pids, mut blocks) = (
+        Vec::from_iter(validators.map(|process| process.pid)),
+        interval(BLOCK_TIME),
+    );
     let mut finalise = async |count: usize| {
         let mut times = Vec::new();
         for _ in 0..count {
             blocks.tick().await;
             let began = Instant::now();
-            node.proof(source.produce(), Duration::from_secs(30)).await?;
+            node.proof(source.produce(), Duration::from_secs(30))
+                .await?;
             times.push(began.elapsed());
         }
         anyhow::Ok(median(times))
     };
     finalise(3).await?;
-    let cpu = || pids.iter().map(|&pid| usage::cpu(pid)).collect::<Result<Vec<_>, _>>();
+    let cpu = || {
+        pids.iter()
+            .map(|&pid| usage::cpu(pid))
+            .collect::<Result<Vec<_>, _>>()
+    };
     let (before, began) = (cpu()?, Instant::now());
     let near = finalise(5).await?;
     delay.send_replace(ONE_WAY);
     let far = finalise(5).await?;
-    let busiest = cpu()?.iter().zip(before).map(|(after, before)| after.saturating_sub(before)).max();
-    let share = 100.0 * busiest.unwrap_or_default().div_duration_f64(began.elapsed());
-    let memory = pids.iter().try_fold(0.0, |most, &pid| usage::resident_mb(pid).map(|mb| mb.max(most)))?;
+    let busiest = cpu()?
+        .iter()
+        .zip(before)
+        .map(|(after, before)| after.saturating_sub(before))
+        .max();
+    let share = 100.0
+        * busiest
+            .unwrap_or_default()
+            .div_duration_f64(began.elapsed());
+    let memory = pids.iter().try_fold(0.0, |most, &pid| {
+        usage::resident_mb(pid).map(|mb| mb.max(most))
+    })?;
     println!(
         "{VALIDATORS} validators: the largest has {memory:.1} MB, and the busiest takes {share:.2}% of a core"
     );

@@ -17,22 +17,37 @@ fn report(name: &str, tx: &Transaction, spent: &TxOut) -> anyhow::Result<()> {
         script_pubkey_len: script.len().try_into()?,
         value: sat.try_into()?,
     }];
-    bitcoinconsensus::verify(script, sat, &bitcoin::consensus::serialize(tx), Some(&coins), 0)
-        .map_err(|error| anyhow::anyhow!("{name}: {error:?}"))?;
-    println!("{name}: a witness of {} bytes, a slash of {} vB", tx.input[0].witness.size(), tx.vsize());
+    bitcoinconsensus::verify(
+        script,
+        sat,
+        &bitcoin::consensus::serialize(tx),
+        Some(&coins),
+        0,
+    )
+    .map_err(|error| anyhow::anyhow!("{name}: {error:?}"))?;
+    println!(
+        "{name}: a witness of {} bytes, a slash of {} vB",
+        tx.input[0].witness.size(),
+        tx.vsize()
+    );
     Ok(())
 }
 
 pub(crate) async fn measure() -> anyhow::Result<()> {
     let bonds = Bonds::start(9).await?;
     let bond = bonds.one().await?.open()?;
-    let (contract, mut tx) =
-        (bond.contract(), Spend::presigned(&bond, TxKind::Slash).sign(&bonds.validator)?);
+    let (contract, mut tx) = (
+        bond.contract(),
+        Spend::presigned(&bond, TxKind::Slash).sign(&bonds.validator)?,
+    );
     let value = contract.amount(Stage::Bond);
     report(
         "MuSig2, 9 of 9",
         &tx,
-        &TxOut { value, script_pubkey: contract.address(Stage::Bond).script_pubkey() },
+        &TxOut {
+            value,
+            script_pubkey: contract.address(Stage::Bond).script_pubkey(),
+        },
     )?;
 
     let members: Vec<_> = (0..9).map(|_| new_key().0).collect();
@@ -40,28 +55,40 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         "v:multi_a(6,{})",
         Vec::from_iter(members.iter().map(|key| key.public().to_string())).join(",")
     );
-    let descriptor =
-        contract.descriptor(Stage::Bond).replace(&format!("v:pk({})", contract.committee_key()), &multisig);
-    let descriptor: Tr<XOnlyPublicKey> = descriptor.split('#').next().unwrap_or_default().parse()?;
+    let descriptor = contract
+        .descriptor(Stage::Bond)
+        .replace(&format!("v:pk({})", contract.committee_key()), &multisig);
+    let descriptor: Tr<XOnlyPublicKey> =
+        descriptor.split('#').next().unwrap_or_default().parse()?;
     let script = descriptor
         .iter_scripts()
         .map(|(_, leaf)| leaf.encode())
         .max_by_key(|script| script.len())
         .unwrap_or_default();
     let (spent, leaf) = (
-        [TxOut { value, script_pubkey: descriptor.script_pubkey() }],
+        [TxOut {
+            value,
+            script_pubkey: descriptor.script_pubkey(),
+        }],
         TapLeafHash::from_script(&script, LeafVersion::TapScript),
     );
-    let signers =
-        [Some(&bonds.validator), None, None, None].into_iter().chain(members[..6].iter().rev().map(Some));
+    let signers = [Some(&bonds.validator), None, None, None]
+        .into_iter()
+        .chain(members[..6].iter().rev().map(Some));
     let mut items: Vec<_> = signers
         .map(|key| {
             key.and_then(|key| key.sign_leaf(&tx, 0, &spent, leaf))
                 .map_or(Vec::new(), |signature| signature.to_vec())
         })
         .collect();
-    let control = descriptor.spend_info().control_block(&(script.clone(), LeafVersion::TapScript));
-    items.extend([script.into_bytes()].into_iter().chain(control.map(|control| control.serialize())));
+    let control = descriptor
+        .spend_info()
+        .control_block(&(script.clone(), LeafVersion::TapScript));
+    items.extend(
+        [script.into_bytes()]
+            .into_iter()
+            .chain(control.map(|control| control.serialize())),
+    );
     tx.input[0].witness = Witness::from_slice(&items);
     report("script multisig, 6 of 9", &tx, &spent[0])?;
     bonds.devnet.shut_down().await;

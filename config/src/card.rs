@@ -33,8 +33,16 @@ struct Layout {
 impl From<Card> for Layout {
     fn from(card: Card) -> Self {
         match card {
-            Card::Member(member) => Self { format: 1, member: Some(member), coordinator: None },
-            Card::Coordinator(entry) => Self { format: 1, member: None, coordinator: Some(entry) },
+            Card::Member(member) => Self {
+                format: 1,
+                member: Some(member),
+                coordinator: None,
+            },
+            Card::Coordinator(entry) => Self {
+                format: 1,
+                member: None,
+                coordinator: Some(entry),
+            },
         }
     }
 }
@@ -55,7 +63,11 @@ impl Card {
     /// Reads a card as TOML, or as the JSON that `init --json` prints.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let text = read_text(path, MAX_BYTES)?;
-        if text.trim_start().starts_with('{') { parse_json(path, &text) } else { parse_toml(path, &text) }
+        if text.trim_start().starts_with('{') {
+            parse_json(path, &text)
+        } else {
+            parse_toml(path, &text)
+        }
     }
 
     /// The card as TOML.

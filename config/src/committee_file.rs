@@ -30,11 +30,28 @@ struct Layout {
 
 /// Reads and checks a committee file.
 pub fn read_committee(path: &Path) -> Result<Committee, FileError> {
-    let Layout { network, start_height, end_height, policy, fallback, coordinator, member, .. } =
-        parse_toml(path, &read_text(path, MAX_BYTES)?)?;
-    Committee::new(Terms { network, start_height, policy, fallback }, member, coordinator)
-        .map(|committee| committee.retired(end_height))
-        .map_err(|error| FileError::invalid(path, error))
+    let Layout {
+        network,
+        start_height,
+        end_height,
+        policy,
+        fallback,
+        coordinator,
+        member,
+        ..
+    } = parse_toml(path, &read_text(path, MAX_BYTES)?)?;
+    Committee::new(
+        Terms {
+            network,
+            start_height,
+            policy,
+            fallback,
+        },
+        member,
+        coordinator,
+    )
+    .map(|committee| committee.retired(end_height))
+    .map_err(|error| FileError::invalid(path, error))
 }
 
 /// Reads several. Files with one id give one committee, with the earliest of their ends.
@@ -48,7 +65,10 @@ pub fn read_committees(paths: &[impl AsRef<Path>]) -> Result<Vec<Committee>, Fil
     let mut committees = Vec::<Committee>::new();
     for path in paths {
         let committee = read_committee(path.as_ref())?;
-        match committees.iter_mut().find(|known| known.id() == committee.id()) {
+        match committees
+            .iter_mut()
+            .find(|known| known.id() == committee.id())
+        {
             Some(known) => *known = known.clone().retired(committee.end_height()),
             None => committees.push(committee),
         }
@@ -63,11 +83,17 @@ const HEAD: &[(&str, &str)] = &[
     ),
     ("network", "bitcoin, testnet, testnet4, signet or regtest."),
     ("start_height", "The first block whose records count."),
-    ("end_height", "Once it is retired: the last block in which a bond can be funded. | 1000000"),
+    (
+        "end_height",
+        "Once it is retired: the last block in which a bond can be funded. | 1000000",
+    ),
 ];
 
 const POLICY: &[(&str, &str)] = &[
-    ("bond_kinds", "The kinds of bond on offer: \"validator\" and \"delegated\"."),
+    (
+        "bond_kinds",
+        "The kinds of bond on offer: \"validator\" and \"delegated\".",
+    ),
     (
         "slash_rate",
         "The share of a delegation that its slash burns. A validator's own bond burns whole. | 0.1",
@@ -76,26 +102,47 @@ const POLICY: &[(&str, &str)] = &[
     ("max_stake_sat", ""),
     ("min_lock_blocks", "The range of locks."),
     ("max_lock_blocks", ""),
-    ("min_unbonding_blocks", "The range of unbonding delays. Requests get the lowest by default."),
+    (
+        "min_unbonding_blocks",
+        "The range of unbonding delays. Requests get the lowest by default.",
+    ),
     ("max_unbonding_blocks", ""),
-    ("min_fee_sat", "The range of each pre-signed transaction's fee. Requests get the lowest by default."),
+    (
+        "min_fee_sat",
+        "The range of each pre-signed transaction's fee. Requests get the lowest by default.",
+    ),
     ("max_fee_sat", ""),
-    ("max_funding_bytes", "The largest funding draft, unsigned. An input takes 41 bytes."),
-    ("max_roster_age", "A package that lacks members must be funded within this many blocks of its roster."),
+    (
+        "max_funding_bytes",
+        "The largest funding draft, unsigned. An input takes 41 bytes.",
+    ),
+    (
+        "max_roster_age",
+        "A package that lacks members must be funded within this many blocks of its roster.",
+    ),
 ];
 
 const FALLBACK: &[(&str, &str)] = &[
     ("min_members", "Fewer members than this sign nothing."),
-    ("confirmations", "The depth at which a block is taken to stay."),
+    (
+        "confirmations",
+        "The depth at which a block is taken to stay.",
+    ),
     ("commit_blocks", "The lengths of a challenge's two windows."),
     ("sign_blocks", ""),
-    ("max_open_challenges", "A challenge is void while this many are open."),
+    (
+        "max_open_challenges",
+        "A challenge is void while this many are open.",
+    ),
     (
         "stipend_vbytes",
         "A stipend pays for this size, at the floor rate or that of recent blocks if it is higher.",
     ),
     ("floor_sat_per_vbyte", ""),
-    ("fee_blocks", "How many blocks make that rate, and how far behind the challenge they may end."),
+    (
+        "fee_blocks",
+        "How many blocks make that rate, and how far behind the challenge they may end.",
+    ),
     ("max_fee_age", ""),
     (
         "backoff_blocks",
@@ -106,7 +153,12 @@ const FALLBACK: &[(&str, &str)] = &[
 
 /// The committee as commented TOML.
 pub fn render_committee(committee: &Committee) -> String {
-    let Terms { network, start_height, policy, fallback } = committee.terms().clone();
+    let Terms {
+        network,
+        start_height,
+        policy,
+        fallback,
+    } = committee.terms().clone();
     let layout = Layout {
         format: 1,
         network,
@@ -126,13 +178,23 @@ pub fn render_committee(committee: &Committee) -> String {
     for entry in committee.coordinators() {
         text += &format!(
             "\n[[coordinator]]\n{}",
-            fields(entry, &[("address", ""), ("transport_key", ""), ("url", " | \"https://hub.example\"")])
+            fields(
+                entry,
+                &[
+                    ("address", ""),
+                    ("transport_key", ""),
+                    ("url", " | \"https://hub.example\"")
+                ]
+            )
         );
     }
     for member in committee.members() {
         text += &format!(
             "\n[[member]]\n{}",
-            fields(member, &[("name", ""), ("identity", ""), ("transport_key", "")])
+            fields(
+                member,
+                &[("name", ""), ("identity", ""), ("transport_key", "")]
+            )
         );
     }
     text

@@ -26,9 +26,18 @@ pub fn use_passphrase_file(path: PathBuf) {
 }
 
 fn passphrase(path: &Path, is_new: bool) -> Result<SecretString, FileError> {
-    let credential = std::env::var_os("CREDENTIALS_DIRECTORY").map(|dir| Path::new(&dir).join("passphrase"));
-    if let Some(file) = PASSPHRASE_FILE.get().cloned().or(credential.filter(|file| file.exists())) {
-        return match read_text(&file, MAX_PASSPHRASE_BYTES)?.trim().lines().collect::<Vec<_>>()[..] {
+    let credential =
+        std::env::var_os("CREDENTIALS_DIRECTORY").map(|dir| Path::new(&dir).join("passphrase"));
+    if let Some(file) = PASSPHRASE_FILE
+        .get()
+        .cloned()
+        .or(credential.filter(|file| file.exists()))
+    {
+        return match read_text(&file, MAX_PASSPHRASE_BYTES)?
+            .trim()
+            .lines()
+            .collect::<Vec<_>>()[..]
+        {
             [line] => Ok(line.into()),
             _ => Err(FileError::invalid(&file, "a passphrase is one line")),
         };
@@ -41,9 +50,16 @@ fn passphrase(path: &Path, is_new: bool) -> Result<SecretString, FileError> {
         let advice = "this needs a passphrase: give --passphrase-file, the systemd credential `passphrase`, or a terminal";
         return Err(FileError::invalid(path, advice));
     }
-    let ask =
-        |prompt: &str| rpassword::prompt_password(prompt).map(Zeroizing::new).map_err(FileError::io(path));
-    let first = ask(if is_new { "New passphrase: " } else { "Passphrase: " })?;
+    let ask = |prompt: &str| {
+        rpassword::prompt_password(prompt)
+            .map(Zeroizing::new)
+            .map_err(FileError::io(path))
+    };
+    let first = ask(if is_new {
+        "New passphrase: "
+    } else {
+        "Passphrase: "
+    })?;
     if first.trim().is_empty() || (is_new && ask("Again: ")? != first) {
         return Err(FileError::invalid(
             path,
@@ -59,33 +75,46 @@ pub(crate) fn ciphertext(bytes: &[u8]) -> Option<Vec<u8>> {
         return Some(bytes.to_vec());
     }
     let text = decode_text(bytes)?;
-    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("```"));
-    text.contains(ARMOR).then(|| lines.flat_map(|line| line.bytes().chain(*b"\n")).collect())
+    let lines = text
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty() && !line.starts_with("```"));
+    text.contains(ARMOR)
+        .then(|| lines.flat_map(|line| line.bytes().chain(*b"\n")).collect())
 }
 
 pub(crate) fn encrypt(path: &Path, text: &str) -> Result<String, FileError> {
     let mut recipient = age::scrypt::Recipient::new(passphrase(path, true)?);
     recipient.set_work_factor(WORK);
-    age::encrypt_and_armor(&recipient, text.as_bytes()).map_err(|error| FileError::invalid(path, error))
+    age::encrypt_and_armor(&recipient, text.as_bytes())
+        .map_err(|error| FileError::invalid(path, error))
 }
 
 pub(crate) fn decrypt(path: &Path, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, FileError> {
-    let damaged =
-        |cause: &dyn std::fmt::Display| FileError::invalid(path, format!("cannot be decrypted: {cause}"));
+    let damaged = |cause: &dyn std::fmt::Display| {
+        FileError::invalid(path, format!("cannot be decrypted: {cause}"))
+    };
     let file = age::Decryptor::new_buffered(age::armor::ArmoredReader::new(ciphertext));
     let file = file.map_err(|error| damaged(&error))?;
     if !file.is_scrypt() {
-        return Err(damaged(&"it is encrypted to a recipient, and not with a passphrase"));
+        return Err(damaged(
+            &"it is encrypted to a recipient, and not with a passphrase",
+        ));
     }
     let mut identity = age::scrypt::Identity::new(passphrase(path, false)?);
     identity.set_max_work_factor(MAX_WORK);
-    let mut reader =
-        file.decrypt([&identity as &dyn age::Identity].into_iter()).map_err(|error| match error {
-            age::DecryptError::DecryptionFailed => FileError::invalid(path, "the passphrase is wrong"),
+    let mut reader = file
+        .decrypt([&identity as &dyn age::Identity].into_iter())
+        .map_err(|error| match error {
+            age::DecryptError::DecryptionFailed => {
+                FileError::invalid(path, "the passphrase is wrong")
+            }
             other => damaged(&other),
         })?;
     // Large enough never to move, which would leave a copy behind.
     let mut plain = Zeroizing::new(Vec::with_capacity(ciphertext.len() + 64));
-    reader.read_to_end(&mut plain).map_err(|error| damaged(&error))?;
+    reader
+        .read_to_end(&mut plain)
+        .map_err(|error| damaged(&error))?;
     Ok(plain)
 }

@@ -11,7 +11,9 @@ use zeroize::Zeroizing;
 
 use crate::encryption::{ciphertext, decrypt, encrypt};
 use crate::read::text_of;
-use crate::{Access, FileError, create_file, create_private_dir, read_bytes, read_text, replace_file};
+use crate::{
+    Access, FileError, create_file, create_private_dir, read_bytes, read_text, replace_file,
+};
 
 const MAX_BYTES: u64 = 4 * 1024;
 const SEED_LABEL: &str = "covenant-seed-1";
@@ -47,7 +49,11 @@ pub fn create_encrypted_seed(path: &Path) -> Result<(), FileError> {
 }
 
 fn write_public_key(path: &Path, key: PublicKey) -> Result<(), FileError> {
-    replace_file(&path.with_added_extension("pub"), format!("{key}\n").as_bytes(), Access::Private)
+    replace_file(
+        &path.with_added_extension("pub"),
+        format!("{key}\n").as_bytes(),
+        Access::Private,
+    )
 }
 
 /// The text of a key file, and whether it was encrypted.
@@ -101,7 +107,13 @@ pub fn set_encrypted(path: &Path, wanted: bool) -> Result<bool, FileError> {
 }
 
 fn check_private(path: &Path, what: &str) -> Result<(), FileError> {
-    if std::fs::metadata(path).map_err(FileError::io(path))?.permissions().mode() & 0o007 != 0 {
+    if std::fs::metadata(path)
+        .map_err(FileError::io(path))?
+        .permissions()
+        .mode()
+        & 0o007
+        != 0
+    {
         return Err(FileError::invalid(
             path,
             format!("every user of this machine has access to this {what}; run `chmod 600` on it"),
@@ -130,15 +142,23 @@ pub fn read_seed(path: &Path) -> Result<NodeSeed, FileError> {
     if !encrypted {
         check_private(path, "seed")?;
     }
-    let invalid =
-        || FileError::invalid(path, format!("not a seed file, which holds `{SEED_LABEL}` and 64 hex digits"));
+    let invalid = || {
+        FileError::invalid(
+            path,
+            format!("not a seed file, which holds `{SEED_LABEL}` and 64 hex digits"),
+        )
+    };
     parse_seed(&text).ok_or_else(invalid)
 }
 
 fn parse_seed(text: &str) -> Option<NodeSeed> {
-    let [label, hex] = text.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+    let [label, hex] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+        return None;
+    };
     let bytes = Zeroizing::new(<[u8; 32]>::from_hex(hex).ok()?);
-    label.eq_ignore_ascii_case(SEED_LABEL).then(|| NodeSeed::new(bytes))
+    label
+        .eq_ignore_ascii_case(SEED_LABEL)
+        .then(|| NodeSeed::new(bytes))
 }
 
 /// Reads a private key for `network`, as 64 hex digits or WIF.
@@ -153,7 +173,8 @@ fn parse_key(path: &Path, text: &str, network: Option<Network>) -> Result<Identi
     } else if let Ok(mut key) = PrivateKey::from_wif(text) {
         let bytes = Zeroizing::new(key.inner.secret_bytes());
         key.inner.non_secure_erase();
-        if let Some(network) = network.filter(|&network| key.network != NetworkKind::from(network)) {
+        if let Some(network) = network.filter(|&network| key.network != NetworkKind::from(network))
+        {
             return Err(FileError::invalid(
                 path,
                 format!("this WIF key is for another network than {network}"),

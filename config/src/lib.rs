@@ -16,8 +16,8 @@ pub use committee_file::{read_committee, read_committees, render_committee};
 pub use encryption::use_passphrase_file;
 pub use error::FileError;
 pub use key_file::{
-    create_encrypted_seed, create_key, read_public_key, read_seed, read_spending_key, read_validator_key,
-    set_encrypted,
+    create_encrypted_seed, create_key, read_public_key, read_seed, read_spending_key,
+    read_validator_key, set_encrypted,
 };
 pub use node::{
     BitcoinConfig, CarrierChoice, CoordinatorConfig, HttpConfig, Location, NodeFolder, SignerConfig,

@@ -17,7 +17,10 @@ pub fn read_bytes(path: &Path, limit: u64) -> Result<Zeroizing<Vec<u8>>, FileErr
     };
     // Room for any key file, so that growing leaves no copy of one behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(8 * 1024));
-    source.take(limit + 1).read_to_end(&mut bytes).map_err(FileError::io(path))?;
+    source
+        .take(limit + 1)
+        .read_to_end(&mut bytes)
+        .map_err(FileError::io(path))?;
     if bytes.len() as u64 > limit {
         return Err(FileError::TooLarge(path.to_owned(), limit));
     }
@@ -48,7 +51,9 @@ pub fn decode_text(bytes: &[u8]) -> Option<Zeroizing<String>> {
             return Some(text);
         }
     };
-    let (pairs, []) = bytes.as_chunks() else { return None };
+    let (pairs, []) = bytes.as_chunks() else {
+        return None;
+    };
     for c in char::decode_utf16(pairs.iter().copied().map(unit)) {
         push(c.ok()?);
     }
@@ -65,7 +70,13 @@ pub(crate) fn text_of(path: &Path, bytes: &[u8]) -> Result<Zeroizing<String>, Fi
         .ok_or_else(|| FileError::invalid(path, "not text in UTF-8 or UTF-16; save it as UTF-8"))?;
     // A card pasted from a chat may come in a code fence. Its lines stay, empty, so that line numbers hold.
     if text.trim_start().starts_with("```") {
-        let unfenced = text.lines().map(|line| if line.trim_start().starts_with("```") { "" } else { line });
+        let unfenced = text.lines().map(|line| {
+            if line.trim_start().starts_with("```") {
+                ""
+            } else {
+                line
+            }
+        });
         text = Zeroizing::new(unfenced.collect::<Vec<_>>().join("\n"));
     }
     if text.trim().is_empty() {
@@ -106,12 +117,21 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
     // Mail and editors wrap long strings. JSON needs no line breaks, so they can all go.
     let unwrapped = text.replace('\n', "");
     let parses = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
-    let text = if !parses(text) && parses(&unwrapped) { &unwrapped } else { text };
+    let text = if !parses(text) && parses(&unwrapped) {
+        &unwrapped
+    } else {
+        text
+    };
     let foreign = |error: serde_json::Error| match error.is_data() {
-        true => FileError::invalid(path, format!("not the kind of file that belongs here: {error}")),
+        true => FileError::invalid(
+            path,
+            format!("not the kind of file that belongs here: {error}"),
+        ),
         false => invalid(error),
     };
-    serde_json::from_str::<Versioned>(text).map_err(foreign)?.check(path)?;
+    serde_json::from_str::<Versioned>(text)
+        .map_err(foreign)?
+        .check(path)?;
     serde_json::from_str(text).map_err(invalid)
 }
 
@@ -119,9 +139,21 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
     // The line's number but not its text, for the same reason.
     let invalid = |error: toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");
-        FileError::invalid(path, format!("line {}: {}", before.matches('\n').count() + 1, error.message()))
+        let before = error
+            .span()
+            .and_then(|span| text.get(..span.start))
+            .unwrap_or("");
+        FileError::invalid(
+            path,
+            format!(
+                "line {}: {}",
+                before.matches('\n').count() + 1,
+                error.message()
+            ),
+        )
     };
-    toml::from_str::<Versioned>(text).map_err(invalid)?.check(path)?;
+    toml::from_str::<Versioned>(text)
+        .map_err(invalid)?
+        .check(path)?;
     toml::from_str(text).map_err(invalid)
 }

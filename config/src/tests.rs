@@ -30,13 +30,19 @@ fn as_saved(text: &str) -> Vec<Vec<u8>> {
         text.replace('\n', "\r").into(),
         format!("```toml\n{text}```\n").into(),
         format!("\n\n{}\n \n", text.replace(' ', "\u{a0}")).into(),
-        upper.fold(text.to_owned(), |text, word| text.replace(word, &word.to_uppercase())).into(),
+        upper
+            .fold(text.to_owned(), |text, word| {
+                text.replace(word, &word.to_uppercase())
+            })
+            .into(),
     ]
 }
 
 fn each_saved(text: &str, check: impl Fn(&Path)) {
     let dir = TempDir::new().unwrap();
-    as_saved(text).iter().for_each(|bytes| check(&save(&dir, bytes)));
+    as_saved(text)
+        .iter()
+        .for_each(|bytes| check(&save(&dir, bytes)));
 }
 
 #[test]
@@ -53,16 +59,24 @@ fn committee_format_1_has_its_pinned_id_however_it_was_saved() {
 fn a_rendered_committee_reads_back_the_same() {
     let dir = TempDir::new().unwrap();
     let committee = read_committee(&save(&dir, COMMITTEE)).unwrap();
-    assert_eq!(read_committee(&save(&dir, render_committee(&committee))).unwrap(), committee);
+    assert_eq!(
+        read_committee(&save(&dir, render_committee(&committee))).unwrap(),
+        committee
+    );
 }
 
 #[test]
 fn card_format_1_reads_however_it_was_saved() {
     each_saved(CARD, |path| {
-        let Card::Member(member) = Card::read(path).unwrap() else { panic!("a member's card") };
+        let Card::Member(member) = Card::read(path).unwrap() else {
+            panic!("a member's card")
+        };
         assert_eq!(
             (member.name.as_str(), member.identity.to_string().as_str()),
-            ("m0", "1b84c5567b126440995d3ed5aaba0565d71e1834604819ff9c17f5e9d5dd078f")
+            (
+                "m0",
+                "1b84c5567b126440995d3ed5aaba0565d71e1834604819ff9c17f5e9d5dd078f"
+            )
         );
     });
     let dir = TempDir::new().unwrap();
@@ -84,25 +98,38 @@ fn seed_format_1_yields_its_pinned_identity_however_it_was_saved() {
 
 #[test]
 fn a_key_file_is_hex_or_wif_for_the_right_network() {
-    for text in [format!("{:064}\n", 1), "cMahea7zqjxrtgAbB7LSGbcQUr1uX1ojuat9jZodMN87JcbXMTcA\n".to_owned()]
-    {
+    for text in [
+        format!("{:064}\n", 1),
+        "cMahea7zqjxrtgAbB7LSGbcQUr1uX1ojuat9jZodMN87JcbXMTcA\n".to_owned(),
+    ] {
         each_saved(&text, |path| {
-            assert_eq!(read_spending_key(path, Network::Regtest).unwrap().public().to_string(), G)
+            assert_eq!(
+                read_spending_key(path, Network::Regtest)
+                    .unwrap()
+                    .public()
+                    .to_string(),
+                G
+            )
         });
     }
     let dir = TempDir::new().unwrap();
     let mainnet = save(&dir, "KwDiBf89QgGbjEhKnhXJuH7LrciVrZi3qYjgd9M7rFU73sVHnoWn");
     assert!(
-        read_spending_key(&mainnet, Network::Regtest).err().unwrap().to_string().contains("another network")
+        read_spending_key(&mainnet, Network::Regtest)
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("another network")
     );
 }
 
 #[test]
 fn no_error_repeats_a_secret_given_in_the_wrong_place() {
     let dir = TempDir::new().unwrap();
-    for secret in
-        ["1234567890".repeat(6) + "123", "cMahea7zqjxrtgAbB7LSGbcQUr1uX1ojuat9jZodMN87JcbXMTcB".into()]
-    {
+    for secret in [
+        "1234567890".repeat(6) + "123",
+        "cMahea7zqjxrtgAbB7LSGbcQUr1uX1ojuat9jZodMN87JcbXMTcB".into(),
+    ] {
         let path = save(&dir, &secret);
         let errors = [
             read_committee(&path).err(),
@@ -112,7 +139,9 @@ fn no_error_repeats_a_secret_given_in_the_wrong_place() {
             read_seed(&path).err(),
             read_spending_key(&path, Network::Regtest).err(),
         ];
-        errors.into_iter().for_each(|error| assert!(!error.unwrap().to_string().contains(&secret[2..8])));
+        errors
+            .into_iter()
+            .for_each(|error| assert!(!error.unwrap().to_string().contains(&secret[2..8])));
     }
 }
 
@@ -120,19 +149,29 @@ fn no_error_repeats_a_secret_given_in_the_wrong_place() {
 fn rendered_configs_mention_every_field_and_read_back_with_paths_resolved() {
     let dir = TempDir::new().unwrap();
     let (signer, coordinator) = (SignerConfig::default(), CoordinatorConfig::default());
-    for (text, json) in
-        [(signer.render(), serde_json::json!(signer)), (coordinator.render(), serde_json::json!(coordinator))]
-    {
+    for (text, json) in [
+        (signer.render(), serde_json::json!(signer)),
+        (coordinator.render(), serde_json::json!(coordinator)),
+    ] {
         for (name, value) in json.as_object().unwrap() {
-            let fields = value.as_object().map_or(vec![name], |section| section.keys().collect());
-            fields.iter().for_each(|field| assert!(text.contains(&format!("{field} = ")), "{field}"));
+            let fields = value
+                .as_object()
+                .map_or(vec![name], |section| section.keys().collect());
+            fields
+                .iter()
+                .for_each(|field| assert!(text.contains(&format!("{field} = ")), "{field}"));
         }
     }
     each_saved(&signer.render(), |path| {
-        assert_eq!(SignerConfig::read(path).unwrap().seed, path.with_file_name("seed"))
+        assert_eq!(
+            SignerConfig::read(path).unwrap().seed,
+            path.with_file_name("seed")
+        )
     });
     assert_eq!(
-        CoordinatorConfig::read(&save(&dir, coordinator.render())).unwrap().http_listen,
+        CoordinatorConfig::read(&save(&dir, coordinator.render()))
+            .unwrap()
+            .http_listen,
         coordinator.http_listen
     );
 }
@@ -140,8 +179,14 @@ fn rendered_configs_mention_every_field_and_read_back_with_paths_resolved() {
 #[test]
 fn a_wrong_config_is_refused_with_field_and_line() {
     let dir = TempDir::new().unwrap();
-    let error = |text: &str| SignerConfig::read(&save(&dir, text)).unwrap_err().to_string();
-    assert!(error("format = 1\r\n\r\n[bitcoin]\r\nrcp = 'x'").contains("line 4: unknown field `rcp`"));
+    let error = |text: &str| {
+        SignerConfig::read(&save(&dir, text))
+            .unwrap_err()
+            .to_string()
+    };
+    assert!(
+        error("format = 1\r\n\r\n[bitcoin]\r\nrcp = 'x'").contains("line 4: unknown field `rcp`")
+    );
     assert!(error("format = 1\nmax_attempts = 0").contains("max_attempts must be from 1 to 65536"));
     assert!(error("format = 2\nnew_field = 1").contains("format 2 is not known"));
     assert!(error(&"#".repeat(70_000)).contains("larger than the 65536 bytes"));
@@ -152,12 +197,32 @@ fn a_wrong_config_is_refused_with_field_and_line() {
 fn a_node_folder_is_private_and_its_key_is_never_overwritten() {
     let dir = TempDir::new().unwrap();
     let path = dir.path().join("node");
-    let identity = NodeFolder::create(&path, false).unwrap().seed().identity().public();
+    let identity = NodeFolder::create(&path, false)
+        .unwrap()
+        .seed()
+        .identity()
+        .public();
     let mode = |path: &Path| std::fs::metadata(path).unwrap().permissions().mode() & 0o777;
     assert_eq!((mode(&path), mode(&path.join("seed"))), (0o700, 0o600));
-    assert!(matches!(NodeFolder::create(&path, false), Err(FileError::Exists(_))));
-    assert_eq!(NodeFolder::create(&path, true).unwrap().seed().identity().public(), identity);
+    assert!(matches!(
+        NodeFolder::create(&path, false),
+        Err(FileError::Exists(_))
+    ));
+    assert_eq!(
+        NodeFolder::create(&path, true)
+            .unwrap()
+            .seed()
+            .identity()
+            .public(),
+        identity
+    );
     assert_eq!(std::fs::read_dir(&path).unwrap().count(), 1);
     std::fs::set_permissions(path.join("seed"), PermissionsExt::from_mode(0o644)).unwrap();
-    assert!(read_seed(&path.join("seed")).err().unwrap().to_string().contains("chmod 600"));
+    assert!(
+        read_seed(&path.join("seed"))
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("chmod 600")
+    );
 }

@@ -22,9 +22,13 @@ impl Token {
     /// The tokens in a file: one to a line, with `#` beginning a comment. There is at least one.
     pub fn read_all(path: &Path) -> Result<Vec<Self>, FileError> {
         let text = read_text(path, MAX_BYTES)?;
-        let lines = (1..).zip(text.lines().map(|line| line.split('#').next().unwrap_or_default().trim()));
+        let lines = (1..).zip(
+            text.lines()
+                .map(|line| line.split('#').next().unwrap_or_default().trim()),
+        );
         let parse = |(number, line): (u32, &str)| {
-            if (16..=512).contains(&line.len()) && line.bytes().all(|byte| byte.is_ascii_graphic()) {
+            if (16..=512).contains(&line.len()) && line.bytes().all(|byte| byte.is_ascii_graphic())
+            {
                 return Ok(Self(Zeroizing::new(line.to_owned())));
             }
             Err(FileError::invalid(
@@ -32,14 +36,21 @@ impl Token {
                 format!("line {number}: a token is 16 to 512 ASCII characters without spaces"),
             ))
         };
-        let tokens: Vec<_> =
-            lines.filter(|(_, line)| !line.is_empty()).map(parse).collect::<Result<_, _>>()?;
-        if tokens.is_empty() { Err(FileError::invalid(path, "the file holds no token")) } else { Ok(tokens) }
+        let tokens: Vec<_> = lines
+            .filter(|(_, line)| !line.is_empty())
+            .map(parse)
+            .collect::<Result<_, _>>()?;
+        if tokens.is_empty() {
+            Err(FileError::invalid(path, "the file holds no token"))
+        } else {
+            Ok(tokens)
+        }
     }
 
     /// The first token of the file, if one is named.
     pub fn read(path: Option<&Path>) -> Result<Option<Self>, FileError> {
-        path.map(|path| Ok(Self::read_all(path)?.swap_remove(0))).transpose()
+        path.map(|path| Ok(Self::read_all(path)?.swap_remove(0)))
+            .transpose()
     }
 
     /// The token itself.

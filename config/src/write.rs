@@ -19,7 +19,9 @@ pub enum Access {
 }
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 fn write_with(
@@ -32,8 +34,9 @@ fn write_with(
         // Asked first, since the error from the temporary file would name a path that the user never gave.
         let folder = File::open(folder_of(path))?;
         let mut builder = tempfile::Builder::new();
-        let mut file =
-            builder.permissions(Permissions::from_mode(access as u32)).tempfile_in(folder_of(path))?;
+        let mut file = builder
+            .permissions(Permissions::from_mode(access as u32))
+            .tempfile_in(folder_of(path))?;
         file.write_all(bytes)?;
         file.as_file().sync_all()?;
         publish(file)?;
@@ -57,5 +60,9 @@ pub fn replace_file(path: &Path, bytes: &[u8], access: Access) -> Result<(), Fil
 
 /// Makes a folder, and its missing parents, for the owner alone.
 pub fn create_private_dir(path: &Path) -> Result<(), FileError> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(FileError::io(path))
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .map_err(FileError::io(path))
 }

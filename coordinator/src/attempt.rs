@@ -20,20 +20,43 @@ pub(crate) async fn run(desk: &Desk, id: RequestId, mut coordination: Coordinati
         // A round's answers are all in, or one has ended the attempt.
         let Some(query) = coordination.poll_query() else {
             coordination.handle_timeout();
-            return coordination.poll_outcome().unwrap_or(Outcome::Failed(Vec::new()));
+            return coordination
+                .poll_outcome()
+                .unwrap_or(Outcome::Failed(Vec::new()));
         };
-        let (round, began) =
-            (if matches!(query, Query::Commit(_)) { "commit" } else { "sign" }, Instant::now());
-        let (bytes, waiting) = (query.encode(), coordination.waiting().collect::<BTreeSet<_>>());
+        let (round, began) = (
+            if matches!(query, Query::Commit(_)) {
+                "commit"
+            } else {
+                "sign"
+            },
+            Instant::now(),
+        );
+        let (bytes, waiting) = (
+            query.encode(),
+            coordination.waiting().collect::<BTreeSet<_>>(),
+        );
         let ask = async |member| (member, desk.links.ask(member, &bytes).await);
-        let (mut asked, mut answers) =
-            (waiting.iter().copied().map(ask).collect::<FuturesUnordered<_>>(), Vec::new());
+        let (mut asked, mut answers) = (
+            waiting
+                .iter()
+                .copied()
+                .map(ask)
+                .collect::<FuturesUnordered<_>>(),
+            Vec::new(),
+        );
         desk.update(id, |pending| pending.waiting = Some(waiting));
         while let Ok(Some((member, answer))) = timeout_at(deadline, asked.next()).await {
             let name = desk.committee.member(member).name.as_str();
-            desk.meters.rounds.with_label_values(&[round, name]).observe(began.elapsed().as_secs_f64());
+            desk.meters
+                .rounds
+                .with_label_values(&[round, name])
+                .observe(began.elapsed().as_secs_f64());
             desk.update(id, |pending| {
-                pending.waiting.iter_mut().for_each(|waiting| _ = waiting.remove(&member))
+                pending
+                    .waiting
+                    .iter_mut()
+                    .for_each(|waiting| _ = waiting.remove(&member))
             });
             let refused = matches!(answer, Answer::Refused(_));
             answers.push((member, answer));
@@ -43,10 +66,14 @@ pub(crate) async fn run(desk: &Desk, id: RequestId, mut coordination: Coordinati
         }
         // The round's cryptography, in one piece and off the async threads.
         let checking = tokio::task::spawn_blocking(move || {
-            answers.into_iter().for_each(|(member, answer)| coordination.handle_answer(member, answer));
+            answers
+                .into_iter()
+                .for_each(|(member, answer)| coordination.handle_answer(member, answer));
             coordination
         });
-        let Ok(checked) = checking.await else { return Outcome::Failed(Vec::new()) };
+        let Ok(checked) = checking.await else {
+            return Outcome::Failed(Vec::new());
+        };
         coordination = checked;
     }
 }

@@ -76,11 +76,18 @@ pub(crate) fn unavailable(error: StoreError) -> Refusal {
     if matches!(error, StoreError::Damaged(_)) {
         tracing::error!("{error}");
     }
-    Refusal::new(Tag::StoreUnwritable, "the coordinator cannot use its database; try again later")
+    Refusal::new(
+        Tag::StoreUnwritable,
+        "the coordinator cannot use its database; try again later",
+    )
 }
 
 impl Desk {
-    pub(crate) fn new(committee: Arc<Committee>, config: &CoordinatorConfig, store: Store) -> Arc<Self> {
+    pub(crate) fn new(
+        committee: Arc<Committee>,
+        config: &CoordinatorConfig,
+        store: Store,
+    ) -> Arc<Self> {
         let view = View {
             roster: committee.indices().collect(),
             as_of: None,
@@ -123,14 +130,19 @@ impl Desk {
         // Before the id, which is defined only for a request within the limits.
         self.committee.check(&request)?;
         let id = request.id();
-        if self.pending().contains_key(&id) || self.store.get(id).await.map_err(unavailable)?.is_some() {
+        if self.pending().contains_key(&id)
+            || self.store.get(id).await.map_err(unavailable)?.is_some()
+        {
             return Ok(id);
         }
         let view = self.view.borrow().clone();
         self.committee.admit(&request, view.tip)?;
         self.committee.check_quorum(view.roster.len())?;
         let place = self.places.take(client, &self.config)?;
-        if self.written(self.store.insert(id, &request).await).map_err(unavailable)? {
+        if self
+            .written(self.store.insert(id, &request).await)
+            .map_err(unavailable)?
+        {
             tracing::info!(request = %id, "accepted");
             self.begin(id, request, Some(place));
         }
@@ -144,10 +156,13 @@ impl Desk {
 
     /// Takes up a stored request, unless that is done.
     pub(crate) fn begin(self: &Arc<Self>, id: RequestId, request: Request, place: Option<Place>) {
-        let (request, (ended, mut end), desk) = (Arc::new(request), watch::channel(()), Arc::clone(self));
+        let (request, (ended, mut end), desk) =
+            (Arc::new(request), watch::channel(()), Arc::clone(self));
         match self.pending().entry(id) {
             Entry::Occupied(mut known) => {
-                return place.into_iter().for_each(|place| known.get_mut().place = place);
+                return place
+                    .into_iter()
+                    .for_each(|place| known.get_mut().place = place);
             }
             Entry::Vacant(free) => free.insert(Pending {
                 request: Arc::clone(&request),
@@ -173,7 +188,9 @@ impl Desk {
         end: Result<&Package, &Refusal>,
     ) -> Result<(), StoreError> {
         match (self.written(self.store.finish(id, end).await)?, end) {
-            (true, Ok(package)) => tracing::info!(request = %id, members = package.members.len(), "signed"),
+            (true, Ok(package)) => {
+                tracing::info!(request = %id, members = package.members.len(), "signed")
+            }
             (true, Err(refusal)) => tracing::warn!(request = %id, "refused: {refusal}"),
             (false, _) => {}
         }
@@ -184,13 +201,16 @@ impl Desk {
     /// What is stored of a request, once it has ended or `deadline` has come.
     async fn stored(&self, id: RequestId, deadline: Instant) -> Result<BondStatus, Refusal> {
         loop {
-            let mut end = self.pending().get(&id).map(|pending| pending.ended.subscribe());
+            let mut end = self
+                .pending()
+                .get(&id)
+                .map(|pending| pending.ended.subscribe());
             if let Some(end) = &mut end {
                 _ = timeout_at(deadline, end.changed()).await;
             }
             let status = self.store.get(id).await.map_err(unavailable)?;
-            let status =
-                status.ok_or_else(|| Refusal::new(Tag::NotFound, format!("there is no bond {id}")))?;
+            let status = status
+                .ok_or_else(|| Refusal::new(Tag::NotFound, format!("there is no bond {id}")))?;
             if end.is_some() || status.state != BondState::Pending || Instant::now() >= deadline {
                 return Ok(status);
             }
@@ -200,7 +220,11 @@ impl Desk {
     }
 
     /// A request's status, after waiting up to `wait` for it to end.
-    pub(crate) async fn status(&self, id: RequestId, wait: Duration) -> Result<BondStatus, Refusal> {
+    pub(crate) async fn status(
+        &self,
+        id: RequestId,
+        wait: Duration,
+    ) -> Result<BondStatus, Refusal> {
         let mut status = self.stored(id, Instant::now() + wait).await?;
         let view = self.view.borrow().clone();
         if let (BondState::Pending, Some(pending)) = (status.state, self.pending().get(&id)) {
@@ -240,12 +264,15 @@ impl Desk {
     pub(crate) fn committee_status(&self) -> CommitteeStatus {
         let (terms, view) = (self.committee.terms(), self.view.borrow().clone());
         let members =
-            self.committee.indices().zip(self.committee.members()).map(|(index, member)| MemberStatus {
-                name: member.name.clone(),
-                identity: member.identity,
-                connected: self.links.is_connected(index),
-                suspended: view.roster.binary_search(&index).is_err(),
-            });
+            self.committee
+                .indices()
+                .zip(self.committee.members())
+                .map(|(index, member)| MemberStatus {
+                    name: member.name.clone(),
+                    identity: member.identity,
+                    connected: self.links.is_connected(index),
+                    suspended: view.roster.binary_search(&index).is_err(),
+                });
         CommitteeStatus {
             id: self.committee.id(),
             network: terms.network,

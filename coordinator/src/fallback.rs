@@ -49,8 +49,12 @@ impl Duty<'_> {
             };
             // Stakers learn which kind of problem, but not the node's address or the wallet's balance.
             let obstacle = problem.map(|problem| match problem.tag {
-                Tag::ChainUnknown => Refusal::new(problem.tag, "the coordinator cannot use its Bitcoin node"),
-                Tag::StoreUnwritable => Refusal::new(problem.tag, "the coordinator cannot use its database"),
+                Tag::ChainUnknown => {
+                    Refusal::new(problem.tag, "the coordinator cannot use its Bitcoin node")
+                }
+                Tag::StoreUnwritable => {
+                    Refusal::new(problem.tag, "the coordinator cannot use its database")
+                }
                 Tag::CannotPay => Refusal::new(
                     problem.tag,
                     "the coordinator's fee budget or wallet does not cover a challenge",
@@ -80,7 +84,10 @@ impl Duty<'_> {
                 self.desk.committee.members().len()
             );
             // At once, or the old roster's failures would be challenged again in this very turn.
-            self.desk.pending().values_mut().for_each(|pending| pending.failing_since = None);
+            self.desk
+                .pending()
+                .values_mut()
+                .for_each(|pending| pending.failing_since = None);
         }
         self.change(|view| (view.roster, view.as_of, view.tip) = (roster, as_of, tip));
     }
@@ -94,14 +101,17 @@ impl Duty<'_> {
         let term = self.desk.view.borrow().term;
         let Some(term) = term else {
             let ledger = self.follower.ledger();
-            let mut ours =
-                ledger.open_challenges().filter(|open| self.desk.pending().contains_key(&open.request_id));
+            let mut ours = ledger
+                .open_challenges()
+                .filter(|open| self.desk.pending().contains_key(&open.request_id));
             let challenge = ours.find_map(|open| open.status(ledger.committee(), tip.height));
             self.change(|view| view.challenge = challenge);
             return Ok(None);
         };
         if self.term != Some(term) {
-            self.poster.take_over(self.desk.lead.shelf(term, self.wallet)).await?;
+            self.poster
+                .take_over(self.desk.lead.shelf(term, self.wallet))
+                .await?;
             self.term = Some(term);
         }
         let (mut challenge, mut obstacle) = self.drive().await?;
@@ -124,7 +134,10 @@ impl Duty<'_> {
     }
 
     fn measure(&self, tip: Height) {
-        let (ledger, reserve_sat) = (self.follower.ledger(), self.follower.wallet().balance().to_sat());
+        let (ledger, reserve_sat) = (
+            self.follower.ledger(),
+            self.follower.wallet().balance().to_sat(),
+        );
         let (roster, challenge) = {
             let view = self.desk.view.borrow();
             (view.roster.len() as u64, view.challenge)
@@ -136,21 +149,34 @@ impl Duty<'_> {
             reserve_sat: Some(reserve_sat),
             deadline: posting.map(|posting| posting.until_height),
         });
-        let needed = ledger.stipend(ledger.height()).unwrap_or_default().to_sat().saturating_mul(2 * roster);
-        let advice =
-            || format!("low; a challenge can cost {needed} sat, so run `covenant coordinator top-up`");
-        self.desk.troubles.set("fee reserve", (reserve_sat < needed).then(advice));
+        let needed = ledger
+            .stipend(ledger.height())
+            .unwrap_or_default()
+            .to_sat()
+            .saturating_mul(2 * roster);
+        let advice = || {
+            format!("low; a challenge can cost {needed} sat, so run `covenant coordinator top-up`")
+        };
+        self.desk
+            .troubles
+            .set("fee reserve", (reserve_sat < needed).then(advice));
     }
 
     async fn drive(&mut self) -> Result<(Option<FallbackStatus>, Option<Refusal>), ChainError> {
         let (mut challenge, mut obstacle) = (None, None);
         for report in self.poster.drive(&self.follower).await? {
             if report.spent > Amount::ZERO {
-                self.desk.store.record_spending(report.id, report.spent).await?;
+                self.desk
+                    .store
+                    .record_spending(report.id, report.spent)
+                    .await?;
             }
             challenge = challenge.or(report.challenge_status(self.follower.ledger()));
             if let PostState::Stuck(error) = report.state {
-                obstacle = Some(Refusal::new(Tag::CannotPay, format!("the challenge is stuck: {error}")));
+                obstacle = Some(Refusal::new(
+                    Tag::CannotPay,
+                    format!("the challenge is stuck: {error}"),
+                ));
             }
         }
         Ok((challenge, obstacle))
@@ -169,29 +195,45 @@ impl Duty<'_> {
                 .iter()
                 .filter_map(|(id, pending)| Some((pending.failing_since?, id, &pending.request)));
             let due = failing.filter(|(since, ..)| since.elapsed() >= config.challenge_after);
-            let unchallenged =
-                due.filter(|(_, id, _)| ledger.open_challenges().all(|open| open.request_id != **id));
+            let unchallenged = due
+                .filter(|(_, id, _)| ledger.open_challenges().all(|open| open.request_id != **id));
             // Small drafts first, or one that is too dear to post would hold up all others.
             unchallenged
                 .min_by_key(|(since, _, request)| (request.funding.total_size() / 500, *since))
                 .map(|(.., request)| request.clone())
         };
-        let Some(request) = oldest else { return Ok(None) };
+        let Some(request) = oldest else {
+            return Ok(None);
+        };
         // What another coordinator sent from a wallet of its own may still confirm. It is no longer valid in the block
         // after its deadline, and until then only the verdict of a challenge since its time shows that it is done.
-        if let Some(deadline) =
-            self.desk.store.others_deadline(self.wallet).await?.filter(|&last| ledger.height() < last)
+        if let Some(deadline) = self
+            .desk
+            .store
+            .others_deadline(self.wallet)
+            .await?
+            .filter(|&last| ledger.height() < last)
         {
             let drafted = deadline.minus(ledger.committee().terms().fallback.max_fee_age);
-            let mut since =
-                ledger.challenges().rev().take_while(|challenge| challenge.record.height > drafted);
-            if !since.any(|challenge| challenge.ended.is_some_and(|ended| ended > challenge.record.height)) {
+            let mut since = ledger
+                .challenges()
+                .rev()
+                .take_while(|challenge| challenge.record.height > drafted);
+            if !since.any(|challenge| {
+                challenge
+                    .ended
+                    .is_some_and(|ended| ended > challenge.record.height)
+            }) {
                 return Ok(None);
             }
         }
-        let left =
-            Amount::from_sat(config.daily_fee_budget_sat).checked_sub(self.desk.store.spent_today().await?);
-        Ok(Some(Post::challenge(ledger, &request, left.unwrap_or_default())))
+        let left = Amount::from_sat(config.daily_fee_budget_sat)
+            .checked_sub(self.desk.store.spent_today().await?);
+        Ok(Some(Post::challenge(
+            ledger,
+            &request,
+            left.unwrap_or_default(),
+        )))
     }
 }
 

@@ -52,13 +52,23 @@ pub(crate) async fn publish(desk: &Desk) {
             desk.troubles.set("host", covenant_secret::exposure());
         }
         let (status, leading) = (desk.committee_status(), desk.view.borrow().term.is_some());
-        let (members, height, reserve_sat) =
-            (status.members, status.height, desk.meters.chain.borrow().reserve_sat);
-        let now = Health { leading, members, height, reserve_sat, problems: desk.troubles.all() };
+        let (members, height, reserve_sat) = (
+            status.members,
+            status.height,
+            desk.meters.chain.borrow().reserve_sat,
+        );
+        let now = Health {
+            leading,
+            members,
+            height,
+            reserve_sat,
+            problems: desk.troubles.all(),
+        };
         if shown.as_ref() != Some(&now) {
             let (path, json) = (file(&desk.config), serde_json::json!(now).to_string());
-            let written =
-                tokio::task::spawn_blocking(move || replace_file(&path, json.as_bytes(), Access::Private));
+            let written = tokio::task::spawn_blocking(move || {
+                replace_file(&path, json.as_bytes(), Access::Private)
+            });
             shown = matches!(written.await, Ok(Ok(()))).then_some(now);
         }
         tokio::time::sleep(PUBLISH_EVERY).await;
@@ -76,9 +86,17 @@ pub(crate) struct Meters {
 impl Default for Meters {
     fn default() -> Self {
         Self {
-            attempts: counters("attempts_total", "Off-chain attempts, by outcome.", "outcome"),
+            attempts: counters(
+                "attempts_total",
+                "Off-chain attempts, by outcome.",
+                "outcome",
+            ),
             refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
-            faults: counters("faults_total", "Attempts that a member made fail.", "member"),
+            faults: counters(
+                "faults_total",
+                "Attempts that a member made fail.",
+                "member",
+            ),
             rounds: timings(
                 "member_round_seconds",
                 "From a round's query to a member's answer.",
@@ -99,35 +117,53 @@ impl Probe for Desk {
         self.committee.check_serving(tip)?;
         self.committee.check_quorum(roster.len())?;
         let missing = self.committee.names(self.links.missing(&roster));
-        let waiting =
-            |_| Refusal::new(Tag::TooFewMembers, format!("not connected: {}", MemberName::list(&missing)));
-        self.committee.check_quorum(roster.len() - missing.len()).map_err(waiting)?;
+        let waiting = |_| {
+            Refusal::new(
+                Tag::TooFewMembers,
+                format!("not connected: {}", MemberName::list(&missing)),
+            )
+        };
+        self.committee
+            .check_quorum(roster.len() - missing.len())
+            .map_err(waiting)?;
         // Anyone may ask, so the cause is left to `status`.
         let grave = [
             (sharing::DUTY, "its database"),
             (crate::desk::WRITING, "its database"),
             (fallback::FOLLOWING, "its Bitcoin node"),
         ];
-        not_ready(
-            grave
-                .into_iter()
-                .find_map(|(duty, what)| self.troubles.get(duty).map(|_| format!("it cannot use {what}"))),
-        )
+        not_ready(grave.into_iter().find_map(|(duty, what)| {
+            self.troubles
+                .get(duty)
+                .map(|_| format!("it cannot use {what}"))
+        }))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
         let (status, meters) = (self.committee_status(), &self.meters);
         let count = |wanted: fn(&MemberStatus) -> bool| {
-            status.members.iter().filter(|member| wanted(member)).count() as u64
+            status
+                .members
+                .iter()
+                .filter(|member| wanted(member))
+                .count() as u64
         };
         metrics.gauge("members", "Members of the committee.", count(|_| true));
-        metrics.gauge("roster_members", "Members that are not suspended.", count(|member| !member.suspended));
+        metrics.gauge(
+            "roster_members",
+            "Members that are not suspended.",
+            count(|member| !member.suspended),
+        );
         metrics.gauge(
             "signers_connected",
             "Members whose signer is connected.",
             count(|member| member.connected),
         );
-        metrics.gauge("requests_pending", "Requests that are not signed yet.", status.pending as u64);
+        metrics.gauge(
+            "requests_pending",
+            "Requests that are not signed yet.",
+            status.pending as u64,
+        );
         metrics.gauge(
             "leading",
             "Whether this coordinator leads.",

@@ -28,7 +28,9 @@ impl Links {
         let link = match arrival.admit().await {
             Ok(link) => link,
             Err(error @ LinkError::OtherCommittee(_)) => {
-                return desk.troubles.set(TURNED_AWAY, Some(format!("{}: {error}", address.ip())));
+                return desk
+                    .troubles
+                    .set(TURNED_AWAY, Some(format!("{}: {error}", address.ip())));
             }
             // Anyone can cause these, so they must not be able to fill the log.
             Err(error) => return tracing::debug!("turned away {address}: {error}"),
@@ -37,16 +39,18 @@ impl Links {
 
         tracing::info!("{name} connected from {address}");
         self.0.send_modify(|links| {
-            links.insert(member, link.clone()).iter().for_each(|old| old.close("replaced by a newer link"))
+            links
+                .insert(member, link.clone())
+                .iter()
+                .for_each(|old| old.close("replaced by a newer link"))
         });
         if self.0.borrow().len() == desk.committee.members().len() {
             desk.troubles.set(TURNED_AWAY, None::<String>);
         }
         let cause = link.closed().await;
-        if self
-            .0
-            .send_if_modified(|links| links.get(&member) == Some(&link) && links.remove(&member).is_some())
-        {
+        if self.0.send_if_modified(|links| {
+            links.get(&member) == Some(&link) && links.remove(&member).is_some()
+        }) {
             tracing::warn!("{name} disconnected: {cause}");
         }
     }
@@ -58,7 +62,11 @@ impl Links {
     /// Those of `members` that are not connected.
     pub(crate) fn missing(&self, members: &[MemberIndex]) -> Vec<MemberIndex> {
         let links = self.0.borrow();
-        members.iter().copied().filter(|member| !links.contains_key(member)).collect()
+        members
+            .iter()
+            .copied()
+            .filter(|member| !links.contains_key(member))
+            .collect()
     }
 
     pub(crate) async fn all_connected(&self, members: &[MemberIndex]) {
@@ -74,7 +82,11 @@ impl Links {
         let (mut links, mut failed) = (self.0.subscribe(), None);
         loop {
             let fresh = links
-                .wait_for(|links| links.get(&member).is_some_and(|link| Some(link) != failed.as_ref()))
+                .wait_for(|links| {
+                    links
+                        .get(&member)
+                        .is_some_and(|link| Some(link) != failed.as_ref())
+                })
                 .await;
             let link = fresh.expect("`self` holds the sender")[&member].clone();
             match link.ask(query).await {

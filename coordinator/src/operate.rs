@@ -25,8 +25,11 @@ pub async fn init(
     config: &CoordinatorConfig,
     keep_key: bool,
 ) -> Result<(Card, PathBuf), CoordinatorError> {
-    let mut entry =
-        CoordinatorEntry { address: address.to_owned(), transport_key: TransportKey([0; 32]), url };
+    let mut entry = CoordinatorEntry {
+        address: address.to_owned(),
+        transport_key: TransportKey([0; 32]),
+        url,
+    };
     entry.check()?;
     let folder = NodeFolder::create(dir, keep_key)?;
     entry.transport_key = NodeKey::new(folder.seed()).public();
@@ -48,9 +51,9 @@ pub(crate) fn listing(
     if let Ok(Card::Coordinator(card)) = Card::read(&config.seed.with_file_name("card.toml")) {
         entries.sort_by_key(|entry| entry.address != card.address);
     }
-    let listed = entries
-        .into_iter()
-        .find_map(|entry| NodeKey::listed(seed, |key| key == entry.transport_key).map(|key| (entry, key)));
+    let listed = entries.into_iter().find_map(|entry| {
+        NodeKey::listed(seed, |key| key == entry.transport_key).map(|key| (entry, key))
+    });
     listed.ok_or_else(|| CoordinatorError::NotListed(NodeKey::new(seed).public()))
 }
 
@@ -58,8 +61,14 @@ pub(crate) fn listing(
 pub fn next_card(config: &CoordinatorConfig) -> Result<Card, CoordinatorError> {
     let seed = read_seed(&config.seed)?;
     let (entry, key) = listing(config, &read_committee(&config.committee)?, &seed)?;
-    let transport_key = key.successor(&seed).ok_or(CoordinatorError::NoMoreKeys)?.public();
-    Ok(Card::Coordinator(CoordinatorEntry { transport_key, ..entry }))
+    let transport_key = key
+        .successor(&seed)
+        .ok_or(CoordinatorError::NoMoreKeys)?
+        .public();
+    Ok(Card::Coordinator(CoordinatorEntry {
+        transport_key,
+        ..entry
+    }))
 }
 
 /// A coordinator as its files show it.
@@ -102,7 +111,9 @@ pub async fn status(config: &CoordinatorConfig) -> Result<Status, CoordinatorErr
         Ok(read) => Some(read).unzip(),
         Err(error) if !running => return Err(error.into()),
         Err(error) => {
-            health.problems.insert(crate::sharing::DUTY.to_owned(), error.to_string());
+            health
+                .problems
+                .insert(crate::sharing::DUTY.to_owned(), error.to_string());
             (None, None)
         }
     };
@@ -128,7 +139,10 @@ pub async fn backup(config: &CoordinatorConfig, out: &Path) -> Result<(), Coordi
     if let Location::File(path) = &config.database {
         return Ok(covenant_store::backup(path, out).await?);
     }
-    let (id, file) = (read_committee(&config.committee)?.id(), Unfinished::new(out)?);
+    let (id, file) = (
+        read_committee(&config.committee)?.id(),
+        Unfinished::new(out)?,
+    );
     transfer(
         Backend::open(&config.database, id).await?,
         Backend::Sqlite(file.open(SCHEMA, id.to_string()).await?),
@@ -138,18 +152,35 @@ pub async fn backup(config: &CoordinatorConfig, out: &Path) -> Result<(), Coordi
 }
 
 /// Puts a backup in the place of a SQLite store, and returns where that went; or into an empty PostgreSQL one.
-pub async fn restore(config: &CoordinatorConfig, backup: &Path) -> Result<Option<PathBuf>, CoordinatorError> {
-    let (id, _idle) = (read_committee(&config.committee)?.id(), Lock::take(&health::file(config))?);
+pub async fn restore(
+    config: &CoordinatorConfig,
+    backup: &Path,
+) -> Result<Option<PathBuf>, CoordinatorError> {
+    let (id, _idle) = (
+        read_committee(&config.committee)?.id(),
+        Lock::take(&health::file(config))?,
+    );
     if let Location::File(path) = &config.database {
-        return Ok(Restored::read(backup, path, SCHEMA, id).await?.install().await?);
+        return Ok(Restored::read(backup, path, SCHEMA, id)
+            .await?
+            .install()
+            .await?);
     }
     let restored = Restored::read(backup, &config.chain_index, SCHEMA, id).await?;
-    transfer(Backend::Sqlite(restored.database), Backend::open(&config.database, id).await?).await?;
+    transfer(
+        Backend::Sqlite(restored.database),
+        Backend::open(&config.database, id).await?,
+    )
+    .await?;
     Ok(None)
 }
 
 /// Copies the store of a stopped coordinator into the empty database `to`. Returns the number of requests.
 pub async fn migrate(config: &CoordinatorConfig, to: &Location) -> Result<u64, CoordinatorError> {
     let id = read_committee(&config.committee)?.id();
-    Ok(transfer(Backend::open(&config.database, id).await?, Backend::open(to, id).await?).await?)
+    Ok(transfer(
+        Backend::open(&config.database, id).await?,
+        Backend::open(to, id).await?,
+    )
+    .await?)
 }

@@ -24,10 +24,21 @@ impl Places {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn take(&self, client: Client, config: &CoordinatorConfig) -> Result<Place, Refusal> {
+    pub(crate) fn take(
+        &self,
+        client: Client,
+        config: &CoordinatorConfig,
+    ) -> Result<Place, Refusal> {
         let mut taken = self.taken();
-        let (all, own) = (taken.all, taken.by_client.get(&client).copied().unwrap_or(0));
-        require!(all < config.max_pending, Busy, "{all} requests are pending; try again later");
+        let (all, own) = (
+            taken.all,
+            taken.by_client.get(&client).copied().unwrap_or(0),
+        );
+        require!(
+            all < config.max_pending,
+            Busy,
+            "{all} requests are pending; try again later"
+        );
         require!(
             own < config.max_client_pending,
             Busy,

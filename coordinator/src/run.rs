@@ -22,7 +22,10 @@ pub async fn run(
 ) -> Result<(), CoordinatorError> {
     // A failure shows in its status. It holds a fee wallet, but no share of any bond.
     _ = covenant_secret::forbid_core_dumps().and(covenant_secret::forbid_inspection());
-    let (committee, seed) = (Arc::new(read_committee(&config.committee)?), read_seed(&config.seed)?);
+    let (committee, seed) = (
+        Arc::new(read_committee(&config.committee)?),
+        read_seed(&config.seed)?,
+    );
     let (_, key) = operate::listing(config, &committee, &seed)?;
     let store = Store::new(Backend::open(&config.database, committee.id()).await?);
     let _running = Lock::take(&health::file(config))?;
@@ -30,18 +33,31 @@ pub async fn run(
 
     let mut duty = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
-        let (identity, ledger) = (Arc::new(seed.identity()), Ledger::new(Arc::clone(&committee)));
+        let (identity, ledger) = (
+            Arc::new(seed.identity()),
+            Ledger::new(Arc::clone(&committee)),
+        );
         let wallet = identity.public();
         let (follower, poster) =
-            Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin).await?;
-        duty.insert(Duty { desk: &desk, follower, poster, wallet, term: None }).publish(None);
+            Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin)
+                .await?;
+        duty.insert(Duty {
+            desk: &desk,
+            follower,
+            poster,
+            wallet,
+            term: None,
+        })
+        .publish(None);
     } else {
-        desk.troubles
-            .set("fallback", Some("one absent member stops all requests; set `rpc` under [bitcoin]"));
+        desk.troubles.set(
+            "fallback",
+            Some("one absent member stops all requests; set `rpc` under [bitcoin]"),
+        );
     }
 
-    let signers =
-        Listener::bind(config.quic_listen, &key, Arc::clone(&committee)).map_err(CoordinatorError::Quic)?;
+    let signers = Listener::bind(config.quic_listen, &key, Arc::clone(&committee))
+        .map_err(CoordinatorError::Quic)?;
     let stakers = Server::bind(config.http_listen, &config.http).await?;
     sharing::compare(&desk).await?;
     let url = local_url(config.http_listen, &config.http);

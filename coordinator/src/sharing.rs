@@ -29,8 +29,18 @@ async fn contend(desk: &Desk) {
         let outcome = desk.lead.contend(fitness(desk)).await;
         let term = outcome.as_ref().ok().copied().flatten();
         desk.troubles.set(DUTY, outcome.err());
-        if desk.view.send_if_modified(|view| std::mem::replace(&mut view.term, term) != term) {
-            tracing::info!("{}", if term.is_some() { "leading" } else { "standing by" });
+        if desk
+            .view
+            .send_if_modified(|view| std::mem::replace(&mut view.term, term) != term)
+        {
+            tracing::info!(
+                "{}",
+                if term.is_some() {
+                    "leading"
+                } else {
+                    "standing by"
+                }
+            );
         }
         sleep(HEARTBEAT).await;
     }
@@ -57,7 +67,9 @@ pub(crate) async fn compare(desk: &Arc<Desk>) -> Result<(), StoreError> {
 }
 
 async fn listen(desk: &Arc<Desk>) -> Result<(), StoreError> {
-    let Some(mut news) = desk.store.news().await? else { return std::future::pending().await };
+    let Some(mut news) = desk.store.news().await? else {
+        return std::future::pending().await;
+    };
     // A connection that died in silence is replaced after a quiet minute.
     while let Ok(notice) = timeout(Duration::from_secs(60), news.recv()).await {
         if let Ok(id) = notice?.payload().parse() {

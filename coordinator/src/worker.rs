@@ -41,7 +41,9 @@ async fn retry(desk: &Desk, id: RequestId, request: &Request, roster: &[MemberIn
         };
         let stored = match hindrance {
             // A lock to a height that has come too near never recovers, nor does a committee that has ended.
-            Some(refusal) if leading && matches!(refusal.tag, Tag::LockTooShort | Tag::CommitteeRetired) => {
+            Some(refusal)
+                if leading && matches!(refusal.tag, Tag::LockTooShort | Tag::CommitteeRetired) =>
+            {
                 desk.finish(id, Err(&refusal)).await
             }
             Some(_) => {
@@ -50,7 +52,9 @@ async fn retry(desk: &Desk, id: RequestId, request: &Request, roster: &[MemberIn
             }
             // An attempt that cannot finish would only make the others hold secrets.
             None if !desk.links.missing(roster).is_empty() => {
-                desk.update(id, |pending| _ = pending.failing_since.get_or_insert_with(Instant::now));
+                desk.update(id, |pending| {
+                    _ = pending.failing_since.get_or_insert_with(Instant::now)
+                });
                 tokio::select! {
                     () = desk.links.all_connected(roster) => {}
                     _ = views.changed() => {}
@@ -83,13 +87,24 @@ async fn try_once(desk: &Desk, id: RequestId, request: &Request) -> Outcome {
     let mut attempt = AttemptId([0; 16]);
     getrandom::fill(&mut attempt.0).expect("the system has randomness");
     let view = desk.view.borrow().clone();
-    let coordination =
-        Coordination::new(Arc::clone(&desk.committee), request.clone(), attempt, view.as_of, &view.roster);
+    let coordination = Coordination::new(
+        Arc::clone(&desk.committee),
+        request.clone(),
+        attempt,
+        view.as_of,
+        &view.roster,
+    );
     // A count that is lost is not worth failing for.
-    let (outcome, _) = tokio::join!(attempt::run(desk, id, coordination), desk.store.count_attempt(id));
+    let (outcome, _) = tokio::join!(
+        attempt::run(desk, id, coordination),
+        desk.store.count_attempt(id)
+    );
     desk.update(id, |pending| pending.waiting = None);
     let signed = matches!(outcome, Outcome::Signed(_));
-    desk.meters.attempts.with_label_values(&[if signed { "signed" } else { "failed" }]).inc();
+    desk.meters
+        .attempts
+        .with_label_values(&[if signed { "signed" } else { "failed" }])
+        .inc();
     outcome
 }
 
@@ -101,7 +116,10 @@ fn note_faults(desk: &Desk, id: RequestId, faults: Vec<Fault>) {
     let faults: Vec<_> = faults.into_iter().map(name).collect();
     for fault in &faults {
         tracing::warn!(request = %id, "attempt failed: {fault}");
-        desk.meters.faults.with_label_values(&[fault.member.as_str()]).inc();
+        desk.meters
+            .faults
+            .with_label_values(&[fault.member.as_str()])
+            .inc();
     }
     desk.update(id, |pending| {
         pending.faults = faults;

@@ -49,8 +49,11 @@ impl Devnet {
     /// Terms with short windows, for a chain that begins now.
     pub fn consumer_terms(&self) -> Consumer {
         let terms = self.committee().terms();
-        let mut consumer =
-            Consumer::new("devnet-1".parse().expect("a chain id"), Network::Regtest, terms.start_height);
+        let mut consumer = Consumer::new(
+            "devnet-1".parse().expect("a chain id"),
+            Network::Regtest,
+            terms.start_height,
+        );
         (consumer.confirmations, consumer.tree_depth) = (terms.fallback.confirmations, 10);
         consumer
     }
@@ -62,7 +65,11 @@ impl Devnet {
         block_time: Option<Duration>,
     ) -> Result<Arc<BlockSource>, DevnetError> {
         let (consumer_file, packages) = (self.dir.join("consumer.toml"), self.dir.join("packages"));
-        create_file(&consumer_file, render_consumer(consumer).as_bytes(), Access::Public)?;
+        create_file(
+            &consumer_file,
+            render_consumer(consumer).as_bytes(),
+            Access::Public,
+        )?;
         create_private_dir(&packages)?;
         let source = Arc::new(BlockSource::start(&consumer.chain_id, block_time).await?);
         let (comet_rpc, side_comet_rpc) = (source.url(Side::Main), source.url(Side::Other));
@@ -78,7 +85,10 @@ impl Devnet {
     }
 
     fn comet_rpc(&self, side: Side) -> String {
-        self.source.as_ref().map(|source| source.url(side)).unwrap_or_default()
+        self.source
+            .as_ref()
+            .map(|source| source.url(side))
+            .unwrap_or_default()
     }
 
     fn bitcoin_config(&self) -> BitcoinConfig {
@@ -89,16 +99,29 @@ impl Devnet {
     }
 
     /// Has `order` signed, funds it and mines a block. A delegation needs its `owner`.
-    pub async fn bond(&mut self, order: &Order, owner: Option<&IdentityKey>) -> Result<Bond, DevnetError> {
+    pub async fn bond(
+        &mut self,
+        order: &Order,
+        owner: Option<&IdentityKey>,
+    ) -> Result<Bond, DevnetError> {
         let draft = self.faucet().draft(order.amount).await?;
-        let (request, coordinator) =
-            (order.request(self.committee(), &draft)?, Coordinator::new(&self.manifest.coordinator_url)?);
-        let mut package =
-            coordinator.request(&request, PATIENCE, |_| ()).await?.verify(self.committee(), None)?;
+        let (request, coordinator) = (
+            order.request(self.committee(), &draft)?,
+            Coordinator::new(&self.manifest.coordinator_url)?,
+        );
+        let mut package = coordinator
+            .request(&request, PATIENCE, |_| ())
+            .await?
+            .verify(self.committee(), None)?;
         let mut bond = package.bond().clone();
         owner.map(|owner| bond.presign(owner)).transpose()?;
-        bond.owner_signatures().map(|signatures| package.add_owner_signatures(*signatures)).transpose()?;
-        let signed = self.faucet().sign(&draft.funding(&package)?).expect("the faucet made the draft");
+        bond.owner_signatures()
+            .map(|signatures| package.add_owner_signatures(*signatures))
+            .transpose()?;
+        let signed = self
+            .faucet()
+            .sign(&draft.funding(&package)?)
+            .expect("the faucet made the draft");
         covenant_staker::fund(&package, signed, self.node()).await?;
         self.faucet().mine(1).await?;
         Ok(bond)
@@ -107,7 +130,9 @@ impl Devnet {
     /// Puts a package where the devnet's nodes find it.
     pub fn publish(&self, bond: &Bond) -> Result<(), DevnetError> {
         Ok(PackageFile::save(
-            &self.dir.join(format!("packages/{}.json", bond.package().id)),
+            &self
+                .dir
+                .join(format!("packages/{}.json", bond.package().id)),
             bond,
             KeyOrigins::default(),
         )?)
@@ -116,16 +141,26 @@ impl Devnet {
     /// The config of a finality node that follows `side`, or without one of a watchtower.
     pub fn node_config(&self, side: Option<Side>) -> Result<NodeConfig, DevnetError> {
         let mut config = NodeConfig::default();
-        (config.consumer, config.committees, config.packages) =
-            ("../consumer.toml".into(), vec!["../committee.toml".into()], "../packages".into());
+        (config.consumer, config.committees, config.packages) = (
+            "../consumer.toml".into(),
+            vec!["../committee.toml".into()],
+            "../packages".into(),
+        );
         (config.http_listen, config.bitcoin) = (free_port()?, self.bitcoin_config());
         // Every validator is the same client here.
-        (config.http.max_client_connections, config.http.max_client_requests_per_second) = (2_048, 100_000);
+        (
+            config.http.max_client_connections,
+            config.http.max_client_requests_per_second,
+        ) = (2_048, 100_000);
         match side {
-            Some(side) => config.finality.insert(FinalitySection::default()).comet_rpc = self.comet_rpc(side),
+            Some(side) => {
+                config.finality.insert(FinalitySection::default()).comet_rpc = self.comet_rpc(side)
+            }
             None => {
-                config.watchtower.insert(WatchtowerSection::default()).coordinators =
-                    vec![self.manifest.coordinator_url.clone().into()]
+                config
+                    .watchtower
+                    .insert(WatchtowerSection::default())
+                    .coordinators = vec![self.manifest.coordinator_url.clone().into()]
             }
         }
         Ok(config)
@@ -134,32 +169,58 @@ impl Devnet {
     /// The config of a validator that follows `side`, and sends its votes to `node`.
     pub fn validator_config(&self, side: Side, node: &NodeClient) -> ValidatorConfig {
         let mut config = ValidatorConfig::default();
-        (config.consumer, config.comet_rpc, config.bitcoin) =
-            ("../consumer.toml".into(), self.comet_rpc(side), self.bitcoin_config());
+        (config.consumer, config.comet_rpc, config.bitcoin) = (
+            "../consumer.toml".into(),
+            self.comet_rpc(side),
+            self.bitcoin_config(),
+        );
         config.finality_nodes = vec![node.url().to_owned().into()];
         config
     }
 
     async fn adopt(&mut self, name: &str, role: Role, config: PathBuf) -> Result<(), DevnetError> {
-        let script_pubkey = read_seed(&config.with_file_name("seed"))?.identity().public().wallet_script();
+        let script_pubkey = read_seed(&config.with_file_name("seed"))?
+            .identity()
+            .public()
+            .wallet_script();
         let value = FEE_COIN.min(self.faucet().balance() / 1_000);
-        self.faucet().pay(vec![TxOut { value, script_pubkey }; 4]).await?;
+        self.faucet()
+            .pay(vec![
+                TxOut {
+                    value,
+                    script_pubkey
+                };
+                4
+            ])
+            .await?;
         self.faucet().mine(1).await?;
         self.list(name, role, config);
         self.spawn(name)
     }
 
     /// Sets up, funds and starts a finality node or a watchtower, and waits until it answers.
-    pub async fn add_node(&mut self, name: &str, config: &NodeConfig) -> Result<NodeClient, DevnetError> {
+    pub async fn add_node(
+        &mut self,
+        name: &str,
+        config: &NodeConfig,
+    ) -> Result<NodeClient, DevnetError> {
         let (path, url) = (
             covenant_gadget::node::init(&self.dir.join(name), config, false).await?,
             format!("http://{}", config.http_listen),
         );
-        let role = if config.finality.is_some() { Role::Finality } else { Role::Watchtower };
+        let role = if config.finality.is_some() {
+            Role::Finality
+        } else {
+            Role::Watchtower
+        };
         self.adopt(name, role, path).await?;
         if let Some(info) = &mut self.manifest.consumer {
-            if role == Role::Finality { &mut info.finality_url } else { &mut info.watchtower_url }
-                .get_or_insert(url.clone());
+            if role == Role::Finality {
+                &mut info.finality_url
+            } else {
+                &mut info.watchtower_url
+            }
+            .get_or_insert(url.clone());
         }
         let (client, deadline) = (NodeClient::new(&url.into())?, Instant::now() + PATIENCE);
         while client.status().await.is_err() {
@@ -175,7 +236,8 @@ impl Devnet {
         key: &IdentityKey,
         config: &ValidatorConfig,
     ) -> Result<(), DevnetError> {
-        let path = covenant_gadget::validator::init(&self.dir.join(name), config, Some(key), false).await?;
+        let path = covenant_gadget::validator::init(&self.dir.join(name), config, Some(key), false)
+            .await?;
         self.adopt(name, Role::Validator, path).await
     }
 
@@ -188,31 +250,58 @@ impl Devnet {
     ) -> Result<(), DevnetError> {
         let mut config = self.validator_config(Side::Other, node);
         // The roots are the first copy's to post. But with timestamps no validator runs without Bitcoin.
-        if read_consumer(&self.dir.join("consumer.toml"))?.timestamps.is_none() {
+        if read_consumer(&self.dir.join("consumer.toml"))?
+            .timestamps
+            .is_none()
+        {
             config.bitcoin.rpc = None;
         }
         self.add_validator(name, key, &config).await
     }
 
-    async fn pause_before(&mut self, deadline: Instant, what: &'static str) -> Result<(), DevnetError> {
+    async fn pause_before(
+        &mut self,
+        deadline: Instant,
+        what: &'static str,
+    ) -> Result<(), DevnetError> {
         self.check_processes()?;
         sleep(Duration::from_millis(30)).await;
-        if Instant::now() < deadline { Ok(()) } else { Err(DevnetError::NeverPosted(what)) }
+        if Instant::now() < deadline {
+            Ok(())
+        } else {
+            Err(DevnetError::NeverPosted(what))
+        }
     }
 
     /// Mines until every validator that has a Bitcoin node has confirmed roots for two windows.
     pub async fn confirm_roots(&mut self) -> Result<(), DevnetError> {
-        let validators = self.manifest.processes.iter().filter(|process| process.role == Role::Validator);
-        let configs: Vec<_> =
-            validators.map(|process| ValidatorConfig::read(&process.config)).collect::<Result<_, _>>()?;
+        let validators = self
+            .manifest
+            .processes
+            .iter()
+            .filter(|process| process.role == Role::Validator);
+        let configs: Vec<_> = validators
+            .map(|process| ValidatorConfig::read(&process.config))
+            .collect::<Result<_, _>>()?;
         let deadline = Instant::now() + PATIENCE;
         for config in configs.iter().filter(|config| config.bitcoin.rpc.is_some()) {
             loop {
                 let status = covenant_gadget::validator::status(config).await?;
-                if status.roots.iter().filter(|root| root.posted_in.is_some()).count() >= 2 {
+                if status
+                    .roots
+                    .iter()
+                    .filter(|root| root.posted_in.is_some())
+                    .count()
+                    >= 2
+                {
                     break;
                 }
-                if !self.node().call::<Vec<Txid>>("getrawmempool", json!([])).await?.is_empty() {
+                if !self
+                    .node()
+                    .call::<Vec<Txid>>("getrawmempool", json!([]))
+                    .await?
+                    .is_empty()
+                {
                     self.faucet().mine(1).await?;
                 }
                 self.pause_before(deadline, "the validators' roots").await?;
@@ -226,7 +315,11 @@ impl Devnet {
     pub async fn schedule(&self, bonds: &[Bond], blocks: u32) -> Result<Schedule, DevnetError> {
         let mut listed = Vec::new();
         for outpoint in bonds.iter().map(|bond| bond.package().bond.outpoint) {
-            let funded = self.node().utxo(outpoint, false).await?.and_then(|utxo| utxo.height);
+            let funded = self
+                .node()
+                .utxo(outpoint, false)
+                .await?
+                .and_then(|utxo| utxo.height);
             listed.push(FundedBond {
                 outpoint,
                 funded: funded.ok_or(DevnetError::NeverPosted("a bond's funding"))?,
@@ -237,48 +330,81 @@ impl Devnet {
             vec![self.committee().id()],
             listed,
         );
-        (schedule.period_heights, schedule.period_blocks, schedule.inclusion_blocks) =
-            (PERIOD_HEIGHTS, PERIOD_BLOCKS, INCLUSION_BLOCKS);
+        (
+            schedule.period_heights,
+            schedule.period_blocks,
+            schedule.inclusion_blocks,
+        ) = (PERIOD_HEIGHTS, PERIOD_BLOCKS, INCLUSION_BLOCKS);
         Ok(schedule)
     }
 
     /// Mines until the chain's genesis block on Bitcoin is confirmed, if it has one.
     pub async fn confirm_genesis(&mut self, consumer: &Consumer) -> Result<(), DevnetError> {
-        let Some(schedule) = &consumer.timestamps else { return Ok(()) };
+        let Some(schedule) = &consumer.timestamps else {
+            return Ok(());
+        };
         let tip = self.node().info().await?.tip.height;
-        Ok(self.faucet().mine(schedule.genesis_height.plus(consumer.confirmations - 1).since(tip)).await?)
+        Ok(self
+            .faucet()
+            .mine(
+                schedule
+                    .genesis_height
+                    .plus(consumer.confirmations - 1)
+                    .since(tip),
+            )
+            .await?)
     }
 
     /// A whole consumer chain: validators with equal bonds, of which the cheats also run a twin, a finality node and a
     /// watchtower.
     pub(crate) async fn start_consumer(&mut self, options: &Options) -> Result<(), DevnetError> {
-        let (count, cheats, mut consumer, mut bonds) =
-            (options.validators, options.cheats, self.consumer_terms(), Vec::new());
+        let (count, cheats, mut consumer, mut bonds) = (
+            options.validators,
+            options.cheats,
+            self.consumer_terms(),
+            Vec::new(),
+        );
         let keys: Vec<_> = (0..count).map(|_| new_key().0).collect();
         let stake = STAKE.min(self.faucet().balance() / 2 / u64::from(count));
         for key in &keys {
-            bonds.push(self.bond(&Order::new(key.public(), stake, LOCK), None).await?);
+            bonds.push(
+                self.bond(&Order::new(key.public(), stake, LOCK), None)
+                    .await?,
+            );
         }
         if options.timestamps {
             // The blocks that setting up the nodes may take.
-            consumer.timestamps = Some(self.schedule(&bonds, 10 + 4 * u32::from(count + cheats)).await?);
+            consumer.timestamps = Some(
+                self.schedule(&bonds, 10 + 4 * u32::from(count + cheats))
+                    .await?,
+            );
         }
-        self.open_consumer(&consumer, options.consumer_block_time).await?;
+        self.open_consumer(&consumer, options.consumer_block_time)
+            .await?;
         bonds.iter().try_for_each(|bond| self.publish(bond))?;
-        let finality = self.add_node("finality", &self.node_config(Some(Side::Main))?).await?;
+        let finality = self
+            .add_node("finality", &self.node_config(Some(Side::Main))?)
+            .await?;
         let mut watchtower = self.node_config(None)?;
         watchtower.peers = vec![finality.url().to_owned().into()];
         let source = options.timestamps.then(|| finality.url().to_owned().into());
-        watchtower.watchtower.iter_mut().for_each(|section| section.timestamps_from.clone_from(&source));
+        watchtower
+            .watchtower
+            .iter_mut()
+            .for_each(|section| section.timestamps_from.clone_from(&source));
         self.add_node("watchtower", &watchtower).await?;
         let mut config = self.validator_config(Side::Main, &finality);
         config.bitcoin.poll_interval = Duration::from_millis((30 * u64::from(count)).max(50));
         for (number, key) in (1..).zip(&keys) {
-            let name = format!("validator-{number:0width$}", width = count.to_string().len());
+            let name = format!(
+                "validator-{number:0width$}",
+                width = count.to_string().len()
+            );
             config.metrics_listen = Some(free_port()?);
             self.add_validator(&name, key, &config).await?;
             if number <= cheats {
-                self.add_twin(&format!("{name}-twin"), key, &finality).await?;
+                self.add_twin(&format!("{name}-twin"), key, &finality)
+                    .await?;
             }
         }
         self.confirm_roots().await?;

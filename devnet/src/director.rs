@@ -22,7 +22,10 @@ pub struct Director(Follower);
 impl Director {
     /// A director for `devnet`.
     pub async fn new(devnet: &Devnet) -> Result<Self, DevnetError> {
-        Ok(Self(Follower::open_cache(devnet.node().clone(), Arc::clone(devnet.committee()), None).await?))
+        Ok(Self(
+            Follower::open_cache(devnet.node().clone(), Arc::clone(devnet.committee()), None)
+                .await?,
+        ))
     }
 
     /// The follower, at the tip.
@@ -40,7 +43,10 @@ impl Director {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
             let mut next = Ledger::clone(self.sync().await?.ledger());
-            let block = BlockRef { height: next.height().next(), hash: BlockHash::all_zeros() };
+            let block = BlockRef {
+                height: next.height().next(),
+                hash: BlockHash::all_zeros(),
+            };
             next.apply(&BlockDigest {
                 block,
                 time: 0,
@@ -69,9 +75,17 @@ impl Director {
 
     /// Waits for a new valid challenge, mines it, and returns its txid.
     pub async fn mine_challenge(&mut self) -> Result<Txid, DevnetError> {
-        let latest = |ledger: &Ledger| ledger.open_challenges().last().map(|challenge| challenge.txid);
+        let latest = |ledger: &Ledger| {
+            ledger
+                .open_challenges()
+                .last()
+                .map(|challenge| challenge.txid)
+        };
         let before = latest(self.sync().await?.ledger());
-        self.mine_when("a challenge", |next| latest(next).is_some_and(|txid| Some(txid) != before)).await?;
+        self.mine_when("a challenge", |next| {
+            latest(next).is_some_and(|txid| Some(txid) != before)
+        })
+        .await?;
         latest(self.0.ledger()).ok_or(DevnetError::NeverPosted("a challenge"))
     }
 
@@ -85,30 +99,46 @@ impl Director {
     ) -> Result<(), DevnetError> {
         loop {
             let now = Arc::clone(self.sync().await?.ledger());
-            if now.challenge(txid).is_none_or(|challenge| done(challenge, &now)) {
+            if now
+                .challenge(txid)
+                .is_none_or(|challenge| done(challenge, &now))
+            {
                 return Ok(());
             }
             let answered = |open: &Challenge, next: &Challenge| {
-                members.iter().filter_map(|member| next.parts.get(member)).all(|part| match open.state {
-                    ChallengeState::Commit => {
-                        part.commitment.is_some() || open.record.height > now.confirmed_height()
-                    }
-                    ChallengeState::Sign => part.commitment.is_none() || part.partials.is_some(),
-                    _ => true,
-                })
+                members
+                    .iter()
+                    .filter_map(|member| next.parts.get(member))
+                    .all(|part| match open.state {
+                        ChallengeState::Commit => {
+                            part.commitment.is_some() || open.record.height > now.confirmed_height()
+                        }
+                        ChallengeState::Sign => {
+                            part.commitment.is_none() || part.partials.is_some()
+                        }
+                        _ => true,
+                    })
             };
             let all_answered = |next: &Ledger| {
-                now.open_challenges()
-                    .all(|open| next.challenge(open.txid).is_some_and(|next| answered(open, next)))
+                now.open_challenges().all(|open| {
+                    next.challenge(open.txid)
+                        .is_some_and(|next| answered(open, next))
+                })
             };
             self.mine_when("the members' answers", all_answered).await?;
         }
     }
 
     /// [`Self::mine_until`] the verdict is `confirmations` deep.
-    pub async fn mine_verdict(&mut self, txid: Txid, members: &[MemberIndex]) -> Result<(), DevnetError> {
+    pub async fn mine_verdict(
+        &mut self,
+        txid: Txid,
+        members: &[MemberIndex],
+    ) -> Result<(), DevnetError> {
         self.mine_until(txid, members, |challenge, ledger| {
-            challenge.status(ledger.committee(), ledger.height()).is_none()
+            challenge
+                .status(ledger.committee(), ledger.height())
+                .is_none()
         })
         .await
     }
@@ -117,13 +147,23 @@ impl Director {
     async fn mempool(&self) -> Result<Vec<Transaction>, DevnetError> {
         let (node, mut waiting, mut ordered) = (self.0.node(), HashMap::new(), Vec::new());
         for txid in node.call::<Vec<Txid>>("getrawmempool", json!([])).await? {
-            waiting.extend(node.mempool_transaction(txid).await?.map(|(tx, _)| (txid, tx)));
+            waiting.extend(
+                node.mempool_transaction(txid)
+                    .await?
+                    .map(|(tx, _)| (txid, tx)),
+            );
         }
         while !waiting.is_empty() {
             let is_root = |tx: &Transaction| {
-                tx.input.iter().all(|input| !waiting.contains_key(&input.previous_output.txid))
+                tx.input
+                    .iter()
+                    .all(|input| !waiting.contains_key(&input.previous_output.txid))
             };
-            let roots: Vec<_> = waiting.iter().filter(|(_, tx)| is_root(tx)).map(|(&txid, _)| txid).collect();
+            let roots: Vec<_> = waiting
+                .iter()
+                .filter(|(_, tx)| is_root(tx))
+                .map(|(&txid, _)| txid)
+                .collect();
             ordered.extend(roots.iter().filter_map(|txid| waiting.remove(txid)));
         }
         Ok(ordered)

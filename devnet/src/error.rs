@@ -39,7 +39,9 @@ pub enum DevnetError {
     #[error("{0} holds an earlier devnet; remove that, or choose another folder")]
     Occupied(PathBuf),
     /// Mining no longer pays enough.
-    #[error("this regtest chain is so long that its block reward cannot fund a devnet; start a new one")]
+    #[error(
+        "this regtest chain is so long that its block reward cannot fund a devnet; start a new one"
+    )]
     RewardSpent,
     /// A process ended while the devnet was starting.
     #[error("{} stopped: {}", .0, printable(.1))]

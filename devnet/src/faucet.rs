@@ -15,12 +15,18 @@ const SAT_PER_VBYTE: u64 = 20;
 pub fn new_key() -> (IdentityKey, [u8; 32]) {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes).expect("the system has randomness");
-    (IdentityKey::from_bytes(&bytes).expect("32 random bytes are a key, but for a chance of 2^-128"), bytes)
+    (
+        IdentityKey::from_bytes(&bytes)
+            .expect("32 random bytes are a key, but for a chance of 2^-128"),
+        bytes,
+    )
 }
 
 pub(crate) async fn mine(node: &Node, blocks: u32) -> Result<(), ChainError> {
     let address = new_key().0.public().wallet_address(node.network());
-    node.call::<Vec<BlockHash>>("generatetoaddress", json!([blocks, address])).await.map(drop)
+    node.call::<Vec<BlockHash>>("generatetoaddress", json!([blocks, address]))
+        .await
+        .map(drop)
 }
 
 /// Pays for whatever a devnet, a demo or a test needs.
@@ -35,9 +41,21 @@ impl Faucet {
     pub async fn new(node: Node) -> Result<Self, DevnetError> {
         let (key, _) = new_key();
         let address = key.public().wallet_address(node.network());
-        node.call::<Vec<BlockHash>>("generatetoaddress", json!([1, address])).await?;
-        let found = node.scan(&[address.script_pubkey()]).await?.pop().ok_or(DevnetError::RewardSpent)?;
-        let faucet = Self { node, key, coin: Coin { outpoint: found.outpoint, value: found.output.value } };
+        node.call::<Vec<BlockHash>>("generatetoaddress", json!([1, address]))
+            .await?;
+        let found = node
+            .scan(&[address.script_pubkey()])
+            .await?
+            .pop()
+            .ok_or(DevnetError::RewardSpent)?;
+        let faucet = Self {
+            node,
+            key,
+            coin: Coin {
+                outpoint: found.outpoint,
+                value: found.output.value,
+            },
+        };
         faucet.mine(100).await?;
         Ok(faucet)
     }
@@ -62,40 +80,79 @@ impl Faucet {
         let tx = self.with_change(self.coin, outputs)?;
         let txid = self.node.broadcast(&tx).await?;
         let (vout, change) = (0..).zip(&tx.output).last().expect("the change is there");
-        self.coin = Coin { outpoint: OutPoint::new(txid, vout), value: change.value };
+        self.coin = Coin {
+            outpoint: OutPoint::new(txid, vout),
+            value: change.value,
+        };
         Ok(txid)
     }
 
     /// Sends `value` to `script`, and returns the new coin.
-    pub async fn pay_to(&mut self, script_pubkey: ScriptBuf, value: Amount) -> Result<Coin, DevnetError> {
-        Ok(Coin { outpoint: OutPoint::new(self.pay(vec![TxOut { value, script_pubkey }]).await?, 0), value })
+    pub async fn pay_to(
+        &mut self,
+        script_pubkey: ScriptBuf,
+        value: Amount,
+    ) -> Result<Coin, DevnetError> {
+        Ok(Coin {
+            outpoint: OutPoint::new(
+                self.pay(vec![TxOut {
+                    value,
+                    script_pubkey,
+                }])
+                .await?,
+                0,
+            ),
+            value,
+        })
     }
 
     fn with_change(&self, coin: Coin, mut outputs: Vec<TxOut>) -> Result<Transaction, DevnetError> {
         let paid: Amount = outputs.iter().map(|output| output.value).sum();
         let last = outputs.len();
-        outputs.push(TxOut { value: Amount::ZERO, script_pubkey: self.key.public().wallet_script() });
+        outputs.push(TxOut {
+            value: Amount::ZERO,
+            script_pubkey: self.key.public().wallet_script(),
+        });
         let fee = Amount::from_sat(SAT_PER_VBYTE * vbytes(1, &outputs));
-        outputs[last].value = coin.value.checked_sub(paid + fee).ok_or(DevnetError::RewardSpent)?;
+        outputs[last].value = coin
+            .value
+            .checked_sub(paid + fee)
+            .ok_or(DevnetError::RewardSpent)?;
         Ok(spend(&self.key, &[coin], outputs))
     }
 
     /// Sets a coin aside and drafts from it, as a staker's wallet would. The coin is not mined yet.
     pub async fn draft(&mut self, stake: Amount) -> Result<Draft, DevnetError> {
         let script_pubkey = self.key.public().wallet_script();
-        let coin = self.pay_to(script_pubkey.clone(), stake + Amount::from_sat(20_000)).await?;
-        let mut tx =
-            self.with_change(coin, vec![TxOut { value: stake, script_pubkey: script_pubkey.clone() }])?;
+        let coin = self
+            .pay_to(script_pubkey.clone(), stake + Amount::from_sat(20_000))
+            .await?;
+        let mut tx = self.with_change(
+            coin,
+            vec![TxOut {
+                value: stake,
+                script_pubkey: script_pubkey.clone(),
+            }],
+        )?;
         tx.input[0].witness.clear();
         let mut psbt = Psbt::from_unsigned_tx(tx).expect("the witness is cleared");
-        psbt.inputs[0].witness_utxo = Some(TxOut { value: coin.value, script_pubkey });
+        psbt.inputs[0].witness_utxo = Some(TxOut {
+            value: coin.value,
+            script_pubkey,
+        });
         Ok(Draft::parse(psbt.to_string().as_bytes())?)
     }
 
     /// Signs a funding PSBT that came from [`Self::draft`].
     pub fn sign(&self, funding: &Draft) -> Option<Signed> {
         let psbt: Psbt = funding.to_base64().parse().ok()?;
-        let spent: Vec<_> = psbt.inputs.into_iter().filter_map(|input| input.witness_utxo).collect();
-        self.key.sign_wallet_inputs(psbt.unsigned_tx, &spent).map(Signed::from)
+        let spent: Vec<_> = psbt
+            .inputs
+            .into_iter()
+            .filter_map(|input| input.witness_utxo)
+            .collect();
+        self.key
+            .sign_wallet_inputs(psbt.unsigned_tx, &spent)
+            .map(Signed::from)
     }
 }

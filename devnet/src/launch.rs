@@ -16,8 +16,8 @@ use tokio::time::{Instant, sleep};
 
 use crate::process::Process;
 use crate::{
-    BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options, ProcessInfo, Role,
-    layout,
+    BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options,
+    ProcessInfo, Role, layout,
 };
 
 const SIGNER_RESERVE: Amount = Amount::from_sat(1_000_000);
@@ -70,27 +70,45 @@ impl Devnet {
     pub async fn prepare(dir: &Path, options: &Options) -> Result<Self, DevnetError> {
         create_private_dir(dir)?;
         let dir = dir.canonicalize().map_err(FileError::io(dir))?;
-        if ["coordinator", "committee.toml"].iter().any(|name| dir.join(name).exists()) {
+        if ["coordinator", "committee.toml"]
+            .iter()
+            .any(|name| dir.join(name).exists())
+        {
             return Err(DevnetError::Occupied(dir));
         }
         let (embedded, mut rpc) = match &options.node {
             Some(rpc) => (None, rpc.clone()),
             None => {
                 let chain =
-                    EmbeddedChain::start(&dir.join("bitcoin.cookie"), ChainOptions::default()).await?;
+                    EmbeddedChain::start(&dir.join("bitcoin.cookie"), ChainOptions::default())
+                        .await?;
                 let rpc = chain.access().clone();
                 (Some(chain), rpc)
             }
         };
-        rpc.cookie =
-            rpc.cookie.map(|path| std::path::absolute(&path).map_err(FileError::io(&path))).transpose()?;
+        rpc.cookie = rpc
+            .cookie
+            .map(|path| std::path::absolute(&path).map_err(FileError::io(&path)))
+            .transpose()?;
         let node = Node::connect(&rpc.url, rpc.cookie.as_deref(), Network::Regtest).await?;
         let mut faucet = Faucet::new(node.clone()).await?;
 
-        let temporary = || tempfile::Builder::new().prefix("covenant-devnet-").tempdir_in("/dev/shm");
-        let runtime_dir = temporary().or_else(|_| TempDir::new_in(&dir)).map_err(FileError::io(&dir))?;
-        let layout =
-            layout::write(&dir, runtime_dir.path(), options, &rpc, node.info().await?.tip.height).await?;
+        let temporary = || {
+            tempfile::Builder::new()
+                .prefix("covenant-devnet-")
+                .tempdir_in("/dev/shm")
+        };
+        let runtime_dir = temporary()
+            .or_else(|_| TempDir::new_in(&dir))
+            .map_err(FileError::io(&dir))?;
+        let layout = layout::write(
+            &dir,
+            runtime_dir.path(),
+            options,
+            &rpc,
+            node.info().await?.tip.height,
+        )
+        .await?;
 
         // On an old regtest chain the reward is small, and the reserves shrink with it.
         let (half, share) = (faucet.balance() / 2, u64::from(options.members));
@@ -105,7 +123,10 @@ impl Devnet {
         let coins = options.fallback.max_open_challenges;
         let outputs = layout.nodes.iter().flat_map(|(_, role, _, key)| {
             vec![
-                TxOut { value: reserve(*role) / u64::from(coins), script_pubkey: key.wallet_script() };
+                TxOut {
+                    value: reserve(*role) / u64::from(coins),
+                    script_pubkey: key.wallet_script()
+                };
                 coins.into()
             ]
         });
@@ -114,7 +135,11 @@ impl Devnet {
             faucet.mine(1).await?;
         }
         // Enough blocks that this payment's fee does not set the first stipends.
-        faucet.mine(u32::from(options.fallback.fee_blocks + options.fallback.confirmations - 1)).await?;
+        faucet
+            .mine(u32::from(
+                options.fallback.fee_blocks + options.fallback.confirmations - 1,
+            ))
+            .await?;
 
         let manifest = Manifest {
             format: 1,
@@ -137,7 +162,10 @@ impl Devnet {
             _embedded: embedded,
             _runtime_dir: runtime_dir,
         };
-        layout.nodes.into_iter().for_each(|(name, role, config, _)| devnet.list(&name, role, config));
+        layout
+            .nodes
+            .into_iter()
+            .for_each(|(name, role, config, _)| devnet.list(&name, role, config));
         Ok(devnet)
     }
 
@@ -158,7 +186,12 @@ impl Devnet {
 
     /// Starts every process, waits until all signers are connected, and writes `devnet.json`.
     pub async fn start(&mut self) -> Result<(), DevnetError> {
-        let names: Vec<_> = self.manifest.processes.iter().map(|info| info.name.clone()).collect();
+        let names: Vec<_> = self
+            .manifest
+            .processes
+            .iter()
+            .map(|info| info.name.clone())
+            .collect();
         self.spawn(&names[0])?;
         self.wait_for_signers(0).await?;
         names[1..].iter().try_for_each(|name| self.spawn(name))?;
@@ -167,7 +200,11 @@ impl Devnet {
             self.start_consumer(&self.options.clone()).await?;
         }
         let json = serde_json::to_string_pretty(&self.manifest).expect("a manifest is JSON") + "\n";
-        Ok(replace_file(&self.dir.join("devnet.json"), json.as_bytes(), Access::Public)?)
+        Ok(replace_file(
+            &self.dir.join("devnet.json"),
+            json.as_bytes(),
+            Access::Public,
+        )?)
     }
 
     /// Waits until the coordinator is up and has read the chain, and `count` signers are connected.
@@ -178,7 +215,12 @@ impl Devnet {
             self.check_processes()?;
             if let Ok(status) = coordinator.committee().await
                 && status.height.is_some()
-                && status.members.iter().filter(|member| member.connected).count() >= count
+                && status
+                    .members
+                    .iter()
+                    .filter(|member| member.connected)
+                    .count()
+                    >= count
             {
                 return Ok(());
             }
@@ -189,7 +231,11 @@ impl Devnet {
 
     /// Starts the process `name`, which must not be running.
     pub fn spawn(&mut self, name: &str) -> Result<(), DevnetError> {
-        let info = self.manifest.processes.iter_mut().find(|info| info.name == name);
+        let info = self
+            .manifest
+            .processes
+            .iter_mut()
+            .find(|info| info.name == name);
         let info = info.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?;
         let process = Process::spawn(&self.options.program, name, info.role, &info.config)?;
         *info = process.info.clone();
@@ -208,9 +254,13 @@ impl Devnet {
     }
 
     async fn end(&mut self, name: &str, signal: Signal) -> Result<(), DevnetError> {
-        let position = self.processes.iter().position(|process| process.info.name == name);
-        let mut process =
-            self.processes.remove(position.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?);
+        let position = self
+            .processes
+            .iter()
+            .position(|process| process.info.name == name);
+        let mut process = self
+            .processes
+            .remove(position.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?);
         process.signal(signal);
         process.reap().await;
         Ok(())
@@ -219,7 +269,8 @@ impl Devnet {
     /// Reaps the processes that have ended, and says how each did.
     pub fn collect_stopped(&mut self) -> Vec<DevnetError> {
         let mut stopped = Vec::new();
-        self.processes.retain_mut(|process| process.check().map_err(|error| stopped.push(error)).is_ok());
+        self.processes
+            .retain_mut(|process| process.check().map_err(|error| stopped.push(error)).is_ok());
         stopped
     }
 
@@ -227,7 +278,9 @@ impl Devnet {
     pub async fn shut_down(mut self) {
         _ = std::fs::remove_file(self.dir.join("devnet.json"));
         for signal in [Signal::TERM, Signal::CONT] {
-            self.processes.iter().for_each(|process| process.signal(signal));
+            self.processes
+                .iter()
+                .for_each(|process| process.signal(signal));
         }
         for process in &mut self.processes {
             process.reap().await;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bitcoin::Network;
 use covenant_config::{
-    Access, Card, CoordinatorConfig, SignerConfig, create_file, create_private_dir, read_bytes, read_seed,
-    render_committee,
+    Access, Card, CoordinatorConfig, SignerConfig, create_file, create_private_dir, read_bytes,
+    read_seed, render_committee,
 };
 use covenant_finality::timestamping::Delays;
 use covenant_protocol::fallback::Rules;
@@ -57,8 +57,10 @@ impl Options {
             confirmations: self.fallback.confirmations,
         }
         .unbonding();
-        self.policy.min_unbonding_blocks =
-            self.policy.min_unbonding_blocks.max(u16::try_from(needed).unwrap_or(u16::MAX));
+        self.policy.min_unbonding_blocks = self
+            .policy
+            .min_unbonding_blocks
+            .max(u16::try_from(needed).unwrap_or(u16::MAX));
         self.policy.min_lock_blocks = self.policy.min_lock_blocks.max(2 * needed);
         self.timestamps = true;
     }
@@ -126,20 +128,31 @@ pub(crate) async fn write(
 ) -> Result<Layout, DevnetError> {
     let committee_file = dir.join("committee.toml");
     let (mut signer, mut coordinator) = (options.signer.clone(), options.coordinator.clone());
-    for (committee, bitcoin) in
-        [(&mut signer.committee, &mut signer.bitcoin), (&mut coordinator.committee, &mut coordinator.bitcoin)]
-    {
-        (*committee, bitcoin.rpc, bitcoin.cookie) =
-            ("../committee.toml".into(), Some(rpc.url.clone()), rpc.cookie.clone());
+    for (committee, bitcoin) in [
+        (&mut signer.committee, &mut signer.bitcoin),
+        (&mut coordinator.committee, &mut coordinator.bitcoin),
+    ] {
+        (*committee, bitcoin.rpc, bitcoin.cookie) = (
+            "../committee.toml".into(),
+            Some(rpc.url.clone()),
+            rpc.cookie.clone(),
+        );
     }
-    signer.runtime_dir.get_or_insert_with(|| runtime_dir.to_owned());
+    signer
+        .runtime_dir
+        .get_or_insert_with(|| runtime_dir.to_owned());
     let mut made = Vec::new();
     for number in 1..=options.coordinators.max(1) {
         (coordinator.quic_listen, coordinator.http_listen) = (free_port()?, free_port()?);
-        let (address, url) =
-            (coordinator.quic_listen.to_string(), format!("http://{}", coordinator.http_listen));
-        let folder =
-            dir.join(if number == 1 { "coordinator".to_owned() } else { format!("coordinator-{number}") });
+        let (address, url) = (
+            coordinator.quic_listen.to_string(),
+            format!("http://{}", coordinator.http_listen),
+        );
+        let folder = dir.join(if number == 1 {
+            "coordinator".to_owned()
+        } else {
+            format!("coordinator-{number}")
+        });
         if number > 1 {
             create_private_dir(&folder)?;
             create_file(
@@ -148,24 +161,42 @@ pub(crate) async fn write(
                 Access::Private,
             )?;
         }
-        made.push(covenant_coordinator::init(&folder, &address, Some(url), &coordinator, number > 1).await?);
+        made.push(
+            covenant_coordinator::init(&folder, &address, Some(url), &coordinator, number > 1)
+                .await?,
+        );
     }
     for number in 1..=options.members {
         // Padded, so that names sort as their numbers do.
         signer.metrics_listen = Some(free_port()?);
-        let name = format!("signer-{number:0width$}", width = options.members.to_string().len());
+        let name = format!(
+            "signer-{number:0width$}",
+            width = options.members.to_string().len()
+        );
         made.push(covenant_signer::init(&dir.join(&name), name.parse()?, &signer, false).await?);
     }
     let (mut members, mut coordinators, mut nodes) = (Vec::new(), Vec::new(), Vec::new());
     for (card, config) in made {
         match card {
             Card::Member(member) => {
-                nodes.push((member.name.to_string(), Role::Signer, config, member.identity));
+                nodes.push((
+                    member.name.to_string(),
+                    Role::Signer,
+                    config,
+                    member.identity,
+                ));
                 members.push(member);
             }
             Card::Coordinator(entry) => {
-                let identity = read_seed(&config.with_file_name("seed"))?.identity().public();
-                let name = config.iter().nth_back(1).unwrap_or_default().to_string_lossy().into_owned();
+                let identity = read_seed(&config.with_file_name("seed"))?
+                    .identity()
+                    .public();
+                let name = config
+                    .iter()
+                    .nth_back(1)
+                    .unwrap_or_default()
+                    .to_string_lossy()
+                    .into_owned();
                 nodes.push((name, Role::Coordinator, config, identity));
                 coordinators.push(entry);
             }
@@ -179,6 +210,15 @@ pub(crate) async fn write(
     };
     let coordinator_url = coordinators[0].url.clone().unwrap_or_default();
     let committee = Committee::new(terms, members, coordinators)?;
-    create_file(&committee_file, render_committee(&committee).as_bytes(), Access::Public)?;
-    Ok(Layout { committee, committee_file, coordinator_url, nodes })
+    create_file(
+        &committee_file,
+        render_committee(&committee).as_bytes(),
+        Access::Public,
+    )?;
+    Ok(Layout {
+        committee,
+        committee_file,
+        coordinator_url,
+        nodes,
+    })
 }

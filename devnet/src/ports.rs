@@ -20,19 +20,25 @@ fn loopback(port: u16) -> SocketAddr {
 /// A loopback address whose TCP and UDP ports are both free.
 pub fn free_port() -> Result<SocketAddr, DevnetError> {
     let (claims, unused) = &mut *CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
-    let is_free =
-        |address: &SocketAddr| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok();
+    let is_free = |address: &SocketAddr| {
+        TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
+    };
     // From a random block on, since the children of a process that has just ended may still hold its ports.
     let blocks = PORTS.step_by(BLOCK.into());
-    let mut blocks =
-        blocks.clone().cycle().skip(getrandom::u32().unwrap_or(0) as usize % blocks.len()).take(blocks.len());
+    let mut blocks = blocks
+        .clone()
+        .cycle()
+        .skip(getrandom::u32().unwrap_or(0) as usize % blocks.len())
+        .take(blocks.len());
     loop {
         if let Some(address) = unused.map(loopback).find(is_free) {
             return Ok(address);
         }
-        let claimed = blocks.find_map(|first| Some((first, UdpSocket::bind(loopback(first)).ok()?)));
-        let (first, claim) = claimed
-            .ok_or_else(|| DevnetError::System("find a free port", std::io::ErrorKind::AddrInUse.into()))?;
+        let claimed =
+            blocks.find_map(|first| Some((first, UdpSocket::bind(loopback(first)).ok()?)));
+        let (first, claim) = claimed.ok_or_else(|| {
+            DevnetError::System("find a free port", std::io::ErrorKind::AddrInUse.into())
+        })?;
         claims.push(claim);
         *unused = first + 1..first + BLOCK;
     }

@@ -55,24 +55,45 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    pub(crate) fn spawn(program: &Path, name: &str, role: Role, config: &Path) -> Result<Self, DevnetError> {
+    pub(crate) fn spawn(
+        program: &Path,
+        name: &str,
+        role: Role,
+        config: &Path,
+    ) -> Result<Self, DevnetError> {
         let log = config.with_extension("log");
-        let file = OpenOptions::new().append(true).create(true).open(&log).map_err(FileError::io(&log))?;
+        let file = OpenOptions::new()
+            .append(true)
+            .create(true)
+            .open(&log)
+            .map_err(FileError::io(&log))?;
         let mut command = Command::new(program);
         command.args([
-            ["signer", "coordinator", "validator", "finality", "watchtower"][role as usize],
+            [
+                "signer",
+                "coordinator",
+                "validator",
+                "finality",
+                "watchtower",
+            ][role as usize],
             "run",
             "--until-stdin-closes",
             "--config",
         ]);
-        command.arg(config).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(file);
+        command
+            .arg(config)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(file);
         // The config names the node; and Ctrl-C is the devnet's to handle, so the child has its own group.
         command
             .env_remove("COVENANT_BITCOIN_RPC")
             .env_remove("COVENANT_BITCOIN_COOKIE")
             .process_group(0)
             .kill_on_drop(true);
-        let mut child = command.spawn().map_err(|error| DevnetError::System("start a process", error))?;
+        let mut child = command
+            .spawn()
+            .map_err(|error| DevnetError::System("start a process", error))?;
         let info = ProcessInfo {
             name: name.to_owned(),
             role,
@@ -80,12 +101,18 @@ impl Process {
             config: config.to_owned(),
             log,
         };
-        Ok(Self { info, _lifeline: child.stdin.take(), child })
+        Ok(Self {
+            info,
+            _lifeline: child.stdin.take(),
+            child,
+        })
     }
 
     /// If the process has ended, an error with its last words. This also reaps it.
     pub(crate) fn check(&mut self) -> Result<(), DevnetError> {
-        let Ok(Some(status)) = self.child.try_wait() else { return Ok(()) };
+        let Ok(Some(status)) = self.child.try_wait() else {
+            return Ok(());
+        };
         let log = std::fs::read_to_string(&self.info.log).unwrap_or_default();
         Err(DevnetError::Stopped(
             self.info.name.clone(),
@@ -95,14 +122,21 @@ impl Process {
 
     pub(crate) fn signal(&self, signal: Signal) {
         // `id` is `None` once the child is reaped, so no stranger that inherits its pid is hit.
-        if let Some(pid) = self.child.id().and_then(|pid| Pid::from_raw(pid.cast_signed())) {
+        if let Some(pid) = self
+            .child
+            .id()
+            .and_then(|pid| Pid::from_raw(pid.cast_signed()))
+        {
             _ = kill_process(pid, signal);
         }
     }
 
     /// Waits for the end, and forces it after a few seconds.
     pub(crate) async fn reap(&mut self) {
-        if tokio::time::timeout(GRACE, self.child.wait()).await.is_err() {
+        if tokio::time::timeout(GRACE, self.child.wait())
+            .await
+            .is_err()
+        {
             _ = self.child.kill().await;
         }
     }

@@ -18,7 +18,10 @@ static STIPENDS: LazyLock<Vec<TxOut>> = LazyLock::new(|| {
     COMMITTEE
         .members()
         .iter()
-        .map(|member| TxOut { value: Amount::ONE_BTC, script_pubkey: member.identity.wallet_script() })
+        .map(|member| TxOut {
+            value: Amount::ONE_BTC,
+            script_pubkey: member.identity.wallet_script(),
+        })
         .collect()
 });
 
@@ -26,11 +29,19 @@ fn blocks(mut data: &[u8]) -> Vec<Vec<Transaction>> {
     let (mut blocks, mut last) = (vec![Vec::new(), Vec::new()], Txid::from_byte_array([1; 32]));
     while let Some((&[high, low], rest)) = data.split_first_chunk() {
         let script;
-        (script, data) = rest.split_at(rest.len().min(u16::from_be_bytes([high & 0x7f, low]).into()));
-        let mut output =
-            vec![TxOut { value: Amount::ZERO, script_pubkey: ScriptBuf::from_bytes(script.to_vec()) }];
+        (script, data) = rest.split_at(
+            rest.len()
+                .min(u16::from_be_bytes([high & 0x7f, low]).into()),
+        );
+        let mut output = vec![TxOut {
+            value: Amount::ZERO,
+            script_pubkey: ScriptBuf::from_bytes(script.to_vec()),
+        }];
         output.extend(STIPENDS.iter().cloned());
-        let input = vec![TxIn { previous_output: OutPoint::new(last, 1), ..TxIn::default() }];
+        let input = vec![TxIn {
+            previous_output: OutPoint::new(last, 1),
+            ..TxIn::default()
+        }];
         let tx = Transaction {
             version: transaction::Version::TWO,
             lock_time: absolute::LockTime::ZERO,
@@ -48,19 +59,27 @@ pub(crate) fn parse(data: &[u8]) -> bool {
     if let Ok(record) = Record::decode(data) {
         assert_eq!(record.encode(), data);
     }
-    let (mut ledger, mut registry) =
-        (Ledger::new(Arc::clone(&COMMITTEE)), Registry::with_bonds(Arc::clone(&CONSUMER)));
+    let (mut ledger, mut registry) = (
+        Ledger::new(Arc::clone(&COMMITTEE)),
+        Registry::with_bonds(Arc::clone(&CONSUMER)),
+    );
     let (mut assembler, mut read) = (Assembler::default(), false);
     // And then enough empty blocks for a verdict.
     for transactions in blocks(data).into_iter().chain(vec![Vec::new(); 15]) {
         let height = ledger.height().next();
         assembler.begin_block(height);
-        for (record, _) in transactions.iter().filter_map(|tx| assembler.read(tx, height)) {
+        for (record, _) in transactions
+            .iter()
+            .filter_map(|tx| assembler.read(tx, height))
+        {
             assert_eq!(Record::decode(&record.encode()), Ok(record));
             read = true;
         }
         let digest = BlockDigest {
-            block: BlockRef { height, hash: BlockHash::all_zeros() },
+            block: BlockRef {
+                height,
+                hash: BlockHash::all_zeros(),
+            },
             time: 0,
             fees: Amount::ZERO,
             vbytes: 1,
@@ -71,7 +90,9 @@ pub(crate) fn parse(data: &[u8]) -> bool {
     }
     assert!(
         ledger.open_challenges().len() == 0
-            && ledger.challenges().all(|challenge| challenge.package(&COMMITTEE).is_none())
+            && ledger
+                .challenges()
+                .all(|challenge| challenge.package(&COMMITTEE).is_none())
     );
     read
 }
@@ -79,12 +100,26 @@ pub(crate) fn parse(data: &[u8]) -> bool {
 pub(crate) fn examples() -> Vec<Vec<u8>> {
     let framed = |carrier: Carrier, record: &Record| {
         let frame = |script: ScriptBuf| {
-            [&u16::try_from(script.len()).expect("a short record").to_be_bytes(), script.as_bytes()].concat()
+            [
+                &u16::try_from(script.len())
+                    .expect("a short record")
+                    .to_be_bytes(),
+                script.as_bytes(),
+            ]
+            .concat()
         };
-        carrier.scripts(record).into_iter().flat_map(frame).collect::<Vec<_>>()
+        carrier
+            .scripts(record)
+            .into_iter()
+            .flat_map(frame)
+            .collect::<Vec<_>>()
     };
-    let [plain, delegated] = [0, 1]
-        .map(|bond| Record::challenge(BONDS[bond].package().request.clone(), COMMITTEE.terms().start_height));
+    let [plain, delegated] = [0, 1].map(|bond| {
+        Record::challenge(
+            BONDS[bond].package().request.clone(),
+            COMMITTEE.terms().start_height,
+        )
+    });
     let challenge = framed(Carrier::Whole, &plain);
     let (txid, member) = (blocks(&challenge)[1][0].compute_txid(), MemberIndex(0));
     let records = [
@@ -96,7 +131,10 @@ pub(crate) fn examples() -> Vec<Vec<u8>> {
         ContextTree::new(&CONSUMER, &KEY, Window(0)).record(&KEY),
     ];
     let both = |record| {
-        [framed(Carrier::Pieces, record), [challenge.clone(), framed(Carrier::Whole, record)].concat()]
+        [
+            framed(Carrier::Pieces, record),
+            [challenge.clone(), framed(Carrier::Whole, record)].concat(),
+        ]
     };
     records.iter().flat_map(both).collect()
 }

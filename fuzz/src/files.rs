@@ -9,32 +9,57 @@ use covenant_staker::{Draft, Order, PackageFile, Signed, Spend, owner_signatures
 use crate::fixtures::{BONDS, COMMITTEE, COMMITTEE_FILE, KEY, PACKAGE_FILES, as_file};
 
 fn utf16(text: &str) -> Vec<u8> {
-    format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+    format!("\u{feff}{text}")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect()
 }
 
 /// Without its members' keys, no edit makes a package of another bond.
 pub(crate) fn package(data: &[u8]) -> bool {
-    let Ok(file) = as_file(data, PackageFile::read) else { return false };
+    let Ok(file) = as_file(data, PackageFile::read) else {
+        return false;
+    };
     if let Ok(bond) = file.package.open() {
         let transactions = &bond.package().transactions;
-        assert!(BONDS.iter().any(|known| known.package().transactions == *transactions));
-        assert!(!file.key_origins.descriptor(bond.contract(), Stage::Bond).is_empty());
+        assert!(
+            BONDS
+                .iter()
+                .any(|known| known.package().transactions == *transactions)
+        );
+        assert!(
+            !file
+                .key_origins
+                .descriptor(bond.contract(), Stage::Bond)
+                .is_empty()
+        );
     }
     if let Err(refusal) = file.package.verify(&COMMITTEE, None) {
-        assert!(!refusal.to_string().contains(char::is_control), "a file's text breaks a log line");
+        assert!(
+            !refusal.to_string().contains(char::is_control),
+            "a file's text breaks a log line"
+        );
     }
     true
 }
 
 pub(crate) fn packages() -> Vec<Vec<u8>> {
-    PACKAGE_FILES.into_iter().map(Vec::from).chain([utf16(PACKAGE_FILES[0])]).collect()
+    PACKAGE_FILES
+        .into_iter()
+        .map(Vec::from)
+        .chain([utf16(PACKAGE_FILES[0])])
+        .collect()
 }
 
 /// What is read can be written, and reads the same again.
 pub(crate) fn committee(data: &[u8]) -> bool {
-    let Ok(committee) = as_file(data, read_committee) else { return as_file(data, Card::read).is_ok() };
+    let Ok(committee) = as_file(data, read_committee) else {
+        return as_file(data, Card::read).is_ok();
+    };
     assert_eq!(
-        as_file(render_committee(&committee).as_bytes(), read_committee).ok().as_ref(),
+        as_file(render_committee(&committee).as_bytes(), read_committee)
+            .ok()
+            .as_ref(),
         Some(&committee)
     );
     _ = committee.admit(&BONDS[0].package().request, committee.end_height());
@@ -46,7 +71,11 @@ pub(crate) fn committees() -> Vec<Vec<u8>> {
         Card::Member(COMMITTEE.members()[0].clone()),
         Card::Coordinator(COMMITTEE.coordinators()[0].clone()),
     ];
-    let retired = render_committee(&(**COMMITTEE).clone().retired(Some(covenant_protocol::Height(500))));
+    let retired = render_committee(
+        &(**COMMITTEE)
+            .clone()
+            .retired(Some(covenant_protocol::Height(500))),
+    );
     cards
         .map(|card| card.render().into())
         .into_iter()
@@ -59,13 +88,24 @@ pub(crate) fn psbt(data: &[u8]) -> bool {
     let draft = Draft::parse(data);
     if let Ok(draft) = &draft {
         assert_eq!(
-            Draft::parse(draft.to_base64().as_bytes()).expect("its own output").transaction(),
+            Draft::parse(draft.to_base64().as_bytes())
+                .expect("its own output")
+                .transaction(),
             draft.transaction()
         );
-        let amount = draft.transaction().output.first().map_or(Amount::ZERO, |output| output.value);
-        _ = (draft.fee(), Order::new(KEY.public(), amount, Lock::Blocks(30)).request(&COMMITTEE, draft));
+        let amount = draft
+            .transaction()
+            .output
+            .first()
+            .map_or(Amount::ZERO, |output| output.value);
+        _ = (
+            draft.fee(),
+            Order::new(KEY.public(), amount, Lock::Blocks(30)).request(&COMMITTEE, draft),
+        );
     }
-    let Ok(signed) = as_file(data, Signed::read) else { return draft.is_ok() };
+    let Ok(signed) = as_file(data, Signed::read) else {
+        return draft.is_ok();
+    };
     _ = owner_signatures(&BONDS[1], std::slice::from_ref(&signed));
     for bond in BONDS.iter() {
         if let Ok(tx) = Spend::complete(bond, signed.clone()) {
@@ -78,8 +118,10 @@ pub(crate) fn psbt(data: &[u8]) -> bool {
 pub(crate) fn psbts() -> Vec<Vec<u8>> {
     let mut draft =
         Psbt::from_unsigned_tx(BONDS[0].package().request.funding.clone()).expect("it is unsigned");
-    draft.inputs[0].witness_utxo =
-        Some(TxOut { value: Amount::ONE_BTC, script_pubkey: KEY.public().wallet_script() });
+    draft.inputs[0].witness_utxo = Some(TxOut {
+        value: Amount::ONE_BTC,
+        script_pubkey: KEY.public().wallet_script(),
+    });
     let fields = |pairs: &[(u8, &[u8])]| {
         let pair = |&(key, value): &(u8, &[u8])| {
             [&[1, key, u8::try_from(value.len()).expect("short")], value].concat()
@@ -101,9 +143,15 @@ pub(crate) fn psbts() -> Vec<Vec<u8>> {
         utf16(&draft.serialize().to_upper_hex_string()),
         format!("{{\"psbt\": \"{draft}\"}}").into(),
     ];
-    let presigned = BONDS.iter().flat_map(|bond| TxKind::ALL.map(|kind| bond.psbt(kind).serialize()));
+    let presigned = BONDS
+        .iter()
+        .flat_map(|bond| TxKind::ALL.map(|kind| bond.psbt(kind).serialize()));
     presigned
         .chain(texts)
-        .chain([draft.serialize(), version_2.concat(), bitcoin::consensus::serialize(&draft.unsigned_tx)])
+        .chain([
+            draft.serialize(),
+            version_2.concat(),
+            bitcoin::consensus::serialize(&draft.unsigned_tx),
+        ])
         .collect()
 }

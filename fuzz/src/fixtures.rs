@@ -14,18 +14,28 @@ pub(crate) const PACKAGE_FILES: [&str; 2] = [
 ];
 
 pub(crate) static COMMITTEE: LazyLock<Arc<Committee>> = LazyLock::new(|| {
-    Arc::new(as_file(COMMITTEE_FILE.as_bytes(), covenant_config::read_committee).expect("a fixture"))
+    Arc::new(
+        as_file(COMMITTEE_FILE.as_bytes(), covenant_config::read_committee).expect("a fixture"),
+    )
 });
 pub(crate) static BONDS: LazyLock<[Bond; 2]> = LazyLock::new(|| {
-    PACKAGE_FILES
-        .map(|text| serde_json::from_str::<Package>(text).expect("a fixture").open().expect("a fixture"))
+    PACKAGE_FILES.map(|text| {
+        serde_json::from_str::<Package>(text)
+            .expect("a fixture")
+            .open()
+            .expect("a fixture")
+    })
 });
 pub(crate) static KEY: LazyLock<Arc<IdentityKey>> =
     LazyLock::new(|| Arc::new(IdentityKey::from_bytes(&[1; 32]).expect("a key")));
 
 pub(crate) fn commitment() -> Commitment {
     let member = &BONDS[0].package().members[0];
-    Commitment { key: member.key, nonces: member.nonces, attestation: member.attestation }
+    Commitment {
+        key: member.key,
+        nonces: member.nonces,
+        attestation: member.attestation,
+    }
 }
 
 pub(crate) fn as_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {

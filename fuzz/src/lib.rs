@@ -20,13 +20,41 @@ pub struct Target {
 
 /// All of them.
 pub static TARGETS: [Target; 7] = [
-    Target { name: "wire", parse: wire::parse, examples: wire::examples },
-    Target { name: "records", parse: chain::parse, examples: chain::examples },
-    Target { name: "package", parse: files::package, examples: files::packages },
-    Target { name: "committee", parse: files::committee, examples: files::committees },
-    Target { name: "psbt", parse: files::psbt, examples: files::psbts },
-    Target { name: "votes", parse: votes::parse, examples: votes::examples },
-    Target { name: "timestamps", parse: timestamps::parse, examples: timestamps::examples },
+    Target {
+        name: "wire",
+        parse: wire::parse,
+        examples: wire::examples,
+    },
+    Target {
+        name: "records",
+        parse: chain::parse,
+        examples: chain::examples,
+    },
+    Target {
+        name: "package",
+        parse: files::package,
+        examples: files::packages,
+    },
+    Target {
+        name: "committee",
+        parse: files::committee,
+        examples: files::committees,
+    },
+    Target {
+        name: "psbt",
+        parse: files::psbt,
+        examples: files::psbts,
+    },
+    Target {
+        name: "votes",
+        parse: votes::parse,
+        examples: votes::examples,
+    },
+    Target {
+        name: "timestamps",
+        parse: timestamps::parse,
+        examples: timestamps::examples,
+    },
 ];
 
 #[cfg(test)]
@@ -35,7 +63,12 @@ mod tests {
 
     #[test]
     fn every_example_is_read_and_nothing_is_not() {
-        for Target { name, parse, examples } in TARGETS {
+        for Target {
+            name,
+            parse,
+            examples,
+        } in TARGETS
+        {
             assert!(!parse(&[]), "{name}");
             for (number, example) in examples().iter().enumerate() {
                 assert!(parse(example), "{name} {number}");

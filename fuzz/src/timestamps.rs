@@ -5,7 +5,9 @@ use std::sync::{Arc, LazyLock};
 use bitcoin::hashes::Hash;
 use bitcoin::hex::FromHex;
 use bitcoin::{Amount, OutPoint, Transaction, TxIn, TxOut, Txid, absolute, transaction};
-use covenant_finality::timestamping::{Anchor, Client, Content, Endorsement, Reference, Registration, Stop};
+use covenant_finality::timestamping::{
+    Anchor, Client, Content, Endorsement, Reference, Registration, Stop,
+};
 use covenant_finality::{BlockHash, Consumer, Registry};
 use covenant_protocol::fallback::{BlockDigest, Carrier, Fold, Record};
 use covenant_protocol::{BlockRef, Height};
@@ -14,7 +16,10 @@ use serde_json::Value;
 use crate::fixtures::BONDS;
 
 static PINNED: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_str(include_str!("../../consumer/finality/src/tests/timestamps-1.json")).expect("a fixture")
+    serde_json::from_str(include_str!(
+        "../../consumer/finality/src/tests/timestamps-1.json"
+    ))
+    .expect("a fixture")
 });
 
 fn pinned(value: &Value) -> Vec<u8> {
@@ -25,11 +30,20 @@ fn mine(registry: &mut Registry, records: impl IntoIterator<Item = Record>) {
     let carrying = |record| Transaction {
         version: transaction::Version::TWO,
         lock_time: absolute::LockTime::ZERO,
-        input: vec![TxIn { previous_output: OutPoint::new(Txid::all_zeros(), 0), ..TxIn::default() }],
-        output: vec![TxOut { value: Amount::ZERO, script_pubkey: Carrier::Whole.scripts(&record).remove(0) }],
+        input: vec![TxIn {
+            previous_output: OutPoint::new(Txid::all_zeros(), 0),
+            ..TxIn::default()
+        }],
+        output: vec![TxOut {
+            value: Amount::ZERO,
+            script_pubkey: Carrier::Whole.scripts(&record).remove(0),
+        }],
     };
     let block = BlockRef {
-        height: registry.height().next().max(registry.consumer().start_height),
+        height: registry
+            .height()
+            .next()
+            .max(registry.consumer().start_height),
         hash: bitcoin::BlockHash::all_zeros(),
     };
     registry.take_block(&BlockDigest {
@@ -46,10 +60,21 @@ static START: LazyLock<(Registry, Client)> = LazyLock::new(|| {
     let consumer: Arc<Consumer> =
         Arc::new(serde_json::from_value(PINNED["consumer"].clone()).expect("a fixture"));
     let anchor: Anchor = serde_json::from_value(PINNED["anchor"].clone()).expect("a fixture");
-    let client =
-        Client::new(&consumer, consumer.timestamps.as_ref().expect("a schedule"), anchor, Vec::new());
-    let (mut registry, keys) = (Registry::with_bonds(consumer), PINNED["keys"].as_array().expect("a list"));
-    mine(&mut registry, keys.iter().map(|key| Record::decode(&pinned(key)).expect("a record")));
+    let client = Client::new(
+        &consumer,
+        consumer.timestamps.as_ref().expect("a schedule"),
+        anchor,
+        Vec::new(),
+    );
+    let (mut registry, keys) = (
+        Registry::with_bonds(consumer),
+        PINNED["keys"].as_array().expect("a list"),
+    );
+    mine(
+        &mut registry,
+        keys.iter()
+            .map(|key| Record::decode(&pinned(key)).expect("a record")),
+    );
     (registry, client)
 });
 
@@ -69,13 +94,21 @@ pub(crate) fn parse(data: &[u8]) -> bool {
         ));
         assert!(registry.double_votes().next().is_none() && client.owed(&registry).is_empty());
     } else if content != Content::default() {
-        let stakes = &client.term_after(client.root().1).expect("the anchor").stakes;
+        let stakes = &client
+            .term_after(client.root().1)
+            .expect("the anchor")
+            .stakes;
         assert!(
             Reference::decided(&content.references, &registry.consumer().chain_id, stakes)
                 .iter()
                 .all(|block| block.height == Height(100))
         );
-        assert!(content.references.iter().all(|reference| reference.transaction() == data));
+        assert!(
+            content
+                .references
+                .iter()
+                .all(|reference| reference.transaction() == data)
+        );
     } else if let Ok(endorsement) = serde_json::from_slice::<Endorsement>(data) {
         assert!(endorsement.verify(&registry).is_err() || endorsement.block_hash == signed);
     } else if let Some(consumer) = str::from_utf8(data)
@@ -95,14 +128,27 @@ pub(crate) fn parse(data: &[u8]) -> bool {
 }
 
 pub(crate) fn examples() -> Vec<Vec<u8>> {
-    let records = [&PINNED["keys"][0], &PINNED["keys"][1], &PINNED["compact"], &PINNED["full"]].map(pinned);
-    let registration =
-        Registration { package: BONDS[0].package().clone(), funded: Height(100), after: Height(101) };
+    let records = [
+        &PINNED["keys"][0],
+        &PINNED["keys"][1],
+        &PINNED["compact"],
+        &PINNED["full"],
+    ]
+    .map(pinned);
+    let registration = Registration {
+        package: BONDS[0].package().clone(),
+        funded: Height(100),
+        after: Height(101),
+    };
     let texts = [
         PINNED["reference"].as_str().expect("text"),
         &PINNED["endorsement"].to_string(),
         include_str!("../../consumer/gadget/src/config/consumer-1.toml"),
     ]
     .map(Vec::from);
-    records.into_iter().chain(texts).chain([registration.transaction()]).collect()
+    records
+        .into_iter()
+        .chain(texts)
+        .chain([registration.transaction()])
+        .collect()
 }

@@ -17,7 +17,10 @@ pub(crate) static CONSUMER: LazyLock<Arc<Consumer>> = LazyLock::new(|| {
     Arc::new(consumer)
 });
 static PINNED: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_str(include_str!("../../consumer/finality/src/tests/format-1.json")).expect("a fixture")
+    serde_json::from_str(include_str!(
+        "../../consumer/finality/src/tests/format-1.json"
+    ))
+    .expect("a fixture")
 });
 static PROOF: LazyLock<Proof> =
     LazyLock::new(|| serde_json::from_value(PINNED["proof"].clone()).expect("a fixture"));
@@ -32,16 +35,31 @@ pub(crate) fn parse(data: &[u8]) -> bool {
         );
         _ = proof.verify(&CONSUMER, proof.set.id(&CONSUMER.chain_id));
     } else if let Ok(evidence) = serde_json::from_slice::<Evidence>(data) {
-        assert!(evidence.key().ok().is_none_or(|key| key.public() == evidence.validator()));
-    } else if let Some(vote) =
-        serde_json::from_slice(data).ok().or_else(|| Vote::unpack(&known.chain_id, known.height, data))
+        assert!(
+            evidence
+                .key()
+                .ok()
+                .is_none_or(|key| key.public() == evidence.validator())
+        );
+    } else if let Some(vote) = serde_json::from_slice(data)
+        .ok()
+        .or_else(|| Vote::unpack(&known.chain_id, known.height, data))
     {
         assert_eq!(
             Vote::unpack(&vote.chain_id, vote.height, &vote.pack()),
-            Some(Vote { format: 1, ..vote.clone() })
+            Some(Vote {
+                format: 1,
+                ..vote.clone()
+            })
         );
-        assert!(vote.extract(known).ok().is_none_or(|key| key.public() == vote.validator));
-        assert!(vote.clone().verify(&CONSUMER, Some(known.root())).is_err() || vote.path == known.path);
+        assert!(
+            vote.extract(known)
+                .ok()
+                .is_none_or(|key| key.public() == vote.validator)
+        );
+        assert!(
+            vote.clone().verify(&CONSUMER, Some(known.root())).is_err() || vote.path == known.path
+        );
     } else {
         return false;
     }
@@ -49,7 +67,11 @@ pub(crate) fn parse(data: &[u8]) -> bool {
 }
 
 pub(crate) fn examples() -> Vec<Vec<u8>> {
-    let json = [&PINNED["proof"], &PINNED["evidence"], &PINNED["proof"]["votes"][0]]
-        .map(|value| value.to_string().into());
+    let json = [
+        &PINNED["proof"],
+        &PINNED["evidence"],
+        &PINNED["proof"]["votes"][0],
+    ]
+    .map(|value| value.to_string().into());
     json.into_iter().chain([PROOF.votes[0].pack()]).collect()
 }

@@ -21,29 +21,49 @@ fn commit(bond: usize) -> Query {
 
 /// The last answer of a new signer.
 fn ask(queries: impl IntoIterator<Item = Query>) -> Option<Answer> {
-    let mut signer = Signer::new(Arc::clone(&COMMITTEE), Arc::clone(&KEY), 2, Duration::from_secs(1))
-        .expect("memory locks");
-    let moment = Moment { now: Duration::ZERO, tip: Some(Height(200)) };
-    queries
-        .into_iter()
-        .fold(None, |_, query| Some(signer.handle_query(query, None, moment, |_| Ok(())).answer))
+    let mut signer = Signer::new(
+        Arc::clone(&COMMITTEE),
+        Arc::clone(&KEY),
+        2,
+        Duration::from_secs(1),
+    )
+    .expect("memory locks");
+    let moment = Moment {
+        now: Duration::ZERO,
+        tip: Some(Height(200)),
+    };
+    queries.into_iter().fold(None, |_, query| {
+        Some(signer.handle_query(query, None, moment, |_| Ok(())).answer)
+    })
 }
 
 pub(crate) fn parse(data: &[u8]) -> bool {
     if let Ok(query) = Query::decode(data) {
         assert_eq!(query.encode(), data);
-        let first = (matches!(query, Query::Sign(_)) && query.attempt() == ATTEMPT).then(|| commit(0));
+        let first =
+            (matches!(query, Query::Sign(_)) && query.attempt() == ATTEMPT).then(|| commit(0));
         let answer = ask(first.into_iter().chain([query])).expect("it was asked");
         assert!(Answer::decode(&answer.encode()).is_ok());
     } else if let Ok(answer) = Answer::decode(data) {
         if let Answer::Refused(refusal) = &answer {
-            assert!(!refusal.to_string().contains(char::is_control), "a peer's text breaks a log line");
+            assert!(
+                !refusal.to_string().contains(char::is_control),
+                "a peer's text breaks a log line"
+            );
         }
         let request = BONDS[0].package().request.clone();
-        Coordination::new(Arc::clone(&COMMITTEE), request, ATTEMPT, None, &[MemberIndex(0)])
-            .handle_answer(MemberIndex(0), answer);
+        Coordination::new(
+            Arc::clone(&COMMITTEE),
+            request,
+            ATTEMPT,
+            None,
+            &[MemberIndex(0)],
+        )
+        .handle_answer(MemberIndex(0), answer);
     } else {
-        return Hello::decode(data).inspect(|hello| assert_eq!(hello.encode(), data)).is_ok();
+        return Hello::decode(data)
+            .inspect(|hello| assert_eq!(hello.encode(), data))
+            .is_ok();
     }
     true
 }
@@ -66,6 +86,9 @@ pub(crate) fn examples() -> Vec<Vec<u8>> {
     queries
         .into_iter()
         .chain(answers.map(|answer| answer.encode()))
-        .chain([Hello { committee: COMMITTEE.id() }.encode()])
+        .chain([Hello {
+            committee: COMMITTEE.id(),
+        }
+        .encode()])
         .collect()
 }

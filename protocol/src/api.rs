@@ -62,12 +62,20 @@ impl BondStatus {
         let parts = [
             (!self.waiting_for.is_empty())
                 .then(|| format!("waiting for {}", MemberName::list(&self.waiting_for))),
-            self.faults.iter().find(|fault| fault.refusal.is_some()).map(ToString::to_string),
-            self.fallback.map(|fallback| format!("on Bitcoin, {fallback}")),
+            self.faults
+                .iter()
+                .find(|fault| fault.refusal.is_some())
+                .map(ToString::to_string),
+            self.fallback
+                .map(|fallback| format!("on Bitcoin, {fallback}")),
             self.reason.as_ref().map(ToString::to_string),
         ];
         let parts: Vec<_> = parts.into_iter().flatten().collect();
-        if parts.is_empty() { "waiting for its turn".to_owned() } else { parts.join("; ") }
+        if parts.is_empty() {
+            "waiting for its turn".to_owned()
+        } else {
+            parts.join("; ")
+        }
     }
 }
 
@@ -112,7 +120,11 @@ impl std::fmt::Display for FallbackStatus {
             Window::Sign => "the sign window is open",
             Window::Verdict => "the verdict is confirming",
         };
-        write!(f, "{what} until block {} (now {})", self.until_height, self.height)
+        write!(
+            f,
+            "{what} until block {} (now {})",
+            self.until_height, self.height
+        )
     }
 }
 
@@ -176,7 +188,9 @@ mod tests {
     fn a_pending_request_says_what_it_waits_for() {
         let mut status = BondStatus::new(RequestId([0; 32]), BondState::Pending);
         assert_eq!(status.describe(), "waiting for its turn");
-        status.waiting_for = (1..=14).map(|number| number.to_string().parse().unwrap()).collect();
+        status.waiting_for = (1..=14)
+            .map(|number| number.to_string().parse().unwrap())
+            .collect();
         status.faults = vec![MemberFault {
             member: "a".parse().unwrap(),
             refusal: Some(Refusal::new(Tag::Busy, "full")),

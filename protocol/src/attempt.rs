@@ -8,8 +8,8 @@ use utoipa::ToSchema;
 use crate::codec::{Reader, Writer};
 use crate::hash::Domain;
 use crate::{
-    BlockRef, CommitteeId, DecodeError, Height, MemberKey, PartialSignature, PublicKey, PublicNonce,
-    RequestId, Signature,
+    BlockRef, CommitteeId, DecodeError, Height, MemberKey, PartialSignature, PublicKey,
+    PublicNonce, RequestId, Signature,
 };
 
 hex_bytes!(
@@ -40,17 +40,25 @@ pub(crate) fn write_off_chain(out: &mut Writer, id: AttemptId, as_of: Option<Blo
     out.bytes(&id.0);
     match as_of {
         None => out.u8(0),
-        Some(block) => out.u8(1).u32(block.height.0).bytes(block.hash.as_byte_array()),
+        Some(block) => out
+            .u8(1)
+            .u32(block.height.0)
+            .bytes(block.hash.as_byte_array()),
     };
 }
 
-pub(crate) fn read_off_chain(input: &mut Reader<'_>) -> Result<(AttemptId, Option<BlockRef>), DecodeError> {
+pub(crate) fn read_off_chain(
+    input: &mut Reader<'_>,
+) -> Result<(AttemptId, Option<BlockRef>), DecodeError> {
     let id = AttemptId(input.array()?);
     match input.u8()? {
         0 => Ok((id, None)),
         1 => Ok((
             id,
-            Some(BlockRef { height: Height(input.u32()?), hash: BlockHash::from_byte_array(input.array()?) }),
+            Some(BlockRef {
+                height: Height(input.u32()?),
+                hash: BlockHash::from_byte_array(input.array()?),
+            }),
         )),
         _ => Err(DecodeError::Invalid("as_of")),
     }
@@ -110,7 +118,11 @@ impl Commitment {
 
     pub(crate) fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
         let (key, nonces) = (MemberKey(input.array()?), input.three()?.map(PublicNonce));
-        Ok(Self { key, nonces, attestation: Signature(input.array()?) })
+        Ok(Self {
+            key,
+            nonces,
+            attestation: Signature(input.array()?),
+        })
     }
 }
 

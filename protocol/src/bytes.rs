@@ -13,8 +13,13 @@ pub struct HexError {
 /// Exactly `N` bytes from hex of either case.
 pub fn from_hex<const N: usize>(text: &str) -> Result<[u8; N], HexError> {
     let text = text.trim();
-    let bytes = Vec::from_hex(text).ok().and_then(|bytes| bytes.try_into().ok());
-    bytes.ok_or_else(|| HexError { expected: 2 * N, found: text.chars().count() })
+    let bytes = Vec::from_hex(text)
+        .ok()
+        .and_then(|bytes| bytes.try_into().ok());
+    bytes.ok_or_else(|| HexError {
+        expected: 2 * N,
+        found: text.chars().count(),
+    })
 }
 
 /// Gives a type with `Display` and `FromStr` the same form in JSON, TOML and OpenAPI.
@@ -30,13 +35,16 @@ macro_rules! as_string {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+                String::deserialize(deserializer)?
+                    .parse()
+                    .map_err(serde::de::Error::custom)
             }
         }
 
         impl utoipa::PartialSchema for $name {
             fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
-                let string = utoipa::openapi::ObjectBuilder::new().schema_type(utoipa::openapi::Type::String);
+                let string = utoipa::openapi::ObjectBuilder::new()
+                    .schema_type(utoipa::openapi::Type::String);
                 string.pattern(Some($pattern)).into()
             }
         }

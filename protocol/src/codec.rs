@@ -67,7 +67,11 @@ impl<'a> Reader<'a> {
     ) -> Result<T, DecodeError> {
         let mut reader = Self(bytes);
         let value = read(&mut reader)?;
-        if reader.0.is_empty() { Ok(value) } else { Err(DecodeError::Trailing) }
+        if reader.0.is_empty() {
+            Ok(value)
+        } else {
+            Err(DecodeError::Trailing)
+        }
     }
 
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {

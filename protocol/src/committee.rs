@@ -37,7 +37,12 @@ impl MemberName {
     /// Names as a list in a sentence, cut after the twelfth.
     pub fn list<'a>(names: impl IntoIterator<Item = &'a Self>) -> String {
         let mut names = names.into_iter();
-        let shown = names.by_ref().take(12).map(Self::as_str).collect::<Vec<_>>().join(", ");
+        let shown = names
+            .by_ref()
+            .take(12)
+            .map(Self::as_str)
+            .collect::<Vec<_>>()
+            .join(", ");
         match names.count() {
             0 => shown,
             more => format!("{shown} and {more} more"),
@@ -57,8 +62,14 @@ impl FromStr for MemberName {
     fn from_str(text: &str) -> Result<Self, CommitteeError> {
         let valid = text.len() <= 32
             && text.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-        if valid { Ok(Self(text.to_owned())) } else { Err(CommitteeError::Name(printable(text))) }
+            && text
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+        if valid {
+            Ok(Self(text.to_owned()))
+        } else {
+            Err(CommitteeError::Name(printable(text)))
+        }
     }
 }
 
@@ -128,7 +139,9 @@ pub enum CommitteeError {
     #[error("`{0}` is not host:port (put an IPv6 address in brackets)")]
     Address(String),
     /// A URL that cannot be called.
-    #[error("`{0}` is not an http:// or https:// URL of at most 300 characters, without a password")]
+    #[error(
+        "`{0}` is not an http:// or https:// URL of at most 300 characters, without a password"
+    )]
     Url(String),
     /// Terms that contradict each other.
     #[error("{0}")]
@@ -159,13 +172,22 @@ impl Committee {
             return Err(CommitteeError::Coordinators(coordinators.len()));
         }
         coordinators.iter().try_for_each(CoordinatorEntry::check)?;
-        if let Some(flaw) = terms.policy.flaw().or_else(|| terms.fallback.flaw(members.len(), &terms.policy))
+        if let Some(flaw) = terms
+            .policy
+            .flaw()
+            .or_else(|| terms.fallback.flaw(members.len(), &terms.policy))
         {
             return Err(CommitteeError::Terms(flaw));
         }
         members.sort_by(|a, b| a.name.cmp(&b.name));
         check_distinct(&members, &coordinators)?;
-        Ok(Self { id: id_of(&terms, &members), terms, members, coordinators, end_height: None })
+        Ok(Self {
+            id: id_of(&terms, &members),
+            terms,
+            members,
+            coordinators,
+            end_height: None,
+        })
     }
 
     /// The same committee, with the same id, retired: a bond that is funded after `end_height` never counts.
@@ -182,8 +204,14 @@ impl Committee {
 
     /// Refuses once no bond could be funded in time, with the chain at `tip`.
     pub fn check_serving(&self, tip: Option<Height>) -> Result<(), Refusal> {
-        let Some((end, tip)) = self.end_height.zip(tip) else { return Ok(()) };
-        require!(tip < end, CommitteeRetired, "this committee ended with block {end}; ask its successor");
+        let Some((end, tip)) = self.end_height.zip(tip) else {
+            return Ok(());
+        };
+        require!(
+            tip < end,
+            CommitteeRetired,
+            "this committee ended with block {end}; ask its successor"
+        );
         Ok(())
     }
 
@@ -227,15 +255,26 @@ impl Committee {
 
     /// The names at `indices`.
     pub fn names(&self, indices: impl IntoIterator<Item = MemberIndex>) -> Vec<MemberName> {
-        indices.into_iter().map(|index| self.member(index).name.clone()).collect()
+        indices
+            .into_iter()
+            .map(|index| self.member(index).name.clone())
+            .collect()
     }
 
     /// Checks the rules that do not depend on the chain's height.
     pub fn check(&self, request: &Request) -> Result<(), Refusal> {
         let (asked, ours) = (request.network, self.terms.network);
-        require!(asked == ours, WrongNetwork, "the request is for {asked}, and the committee is on {ours}");
+        require!(
+            asked == ours,
+            WrongNetwork,
+            "the request is for {asked}, and the committee is on {ours}"
+        );
         let (asked, ours) = (request.committee, self.id);
-        require!(asked == ours, WrongCommittee, "the request is for committee {asked}, not {ours}");
+        require!(
+            asked == ours,
+            WrongCommittee,
+            "the request is for committee {asked}, not {ours}"
+        );
         // First, since the policy would call a stake that its fees eat merely too small.
         request.check_own_terms()?;
         self.terms.policy.check(request)?;
@@ -265,28 +304,47 @@ impl CoordinatorEntry {
     /// Checks that the address is `host:port`, and the URL one.
     pub fn check(&self) -> Result<(), CommitteeError> {
         let is_url = |url: &str| {
-            let place = url.strip_prefix("http://").or(url.strip_prefix("https://")).unwrap_or_default();
+            let place = url
+                .strip_prefix("http://")
+                .or(url.strip_prefix("https://"))
+                .unwrap_or_default();
             (1..=292).contains(&place.len())
-                && place.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'@')
+                && place
+                    .bytes()
+                    .all(|byte| byte.is_ascii_graphic() && byte != b'@')
         };
         if let Some(url) = self.url.as_deref().filter(|url| !is_url(url)) {
-            return Err(CommitteeError::Url(printable(url.rsplit('@').next().unwrap_or_default())));
+            return Err(CommitteeError::Url(printable(
+                url.rsplit('@').next().unwrap_or_default(),
+            )));
         }
         let is_name = |host: &str| {
             (1..=253).contains(&host.len())
-                && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
+                && host
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
         };
         let valid = self.address.rsplit_once(':').is_some_and(|(host, port)| {
             port.parse::<std::num::NonZeroU16>().is_ok()
                 && (is_name(host) || self.address.parse::<std::net::SocketAddr>().is_ok())
         });
-        if valid { Ok(()) } else { Err(CommitteeError::Address(printable(&self.address))) }
+        if valid {
+            Ok(())
+        } else {
+            Err(CommitteeError::Address(printable(&self.address)))
+        }
     }
 }
 
-fn check_distinct(members: &[Member], coordinators: &[CoordinatorEntry]) -> Result<(), CommitteeError> {
+fn check_distinct(
+    members: &[Member],
+    coordinators: &[CoordinatorEntry],
+) -> Result<(), CommitteeError> {
     let (mut names, mut identities) = (HashSet::new(), HashSet::new());
-    let mut transport_keys: HashSet<_> = coordinators.iter().map(|entry| entry.transport_key).collect();
+    let mut transport_keys: HashSet<_> = coordinators
+        .iter()
+        .map(|entry| entry.transport_key)
+        .collect();
     for member in members {
         let fresh = [
             (names.insert(member.name.0.to_ascii_lowercase()), "name"),
@@ -303,12 +361,15 @@ fn check_distinct(members: &[Member], coordinators: &[CoordinatorEntry]) -> Resu
 // Names are hashed too: a verdict is read by name, so two files that swap names must not look alike.
 fn id_of(terms: &Terms, members: &[Member]) -> CommitteeId {
     let mut out = Writer::default();
-    out.bytes(terms.network.chain_hash().as_bytes()).u8(RECORD_VERSION).u32(terms.start_height.0);
+    out.bytes(terms.network.chain_hash().as_bytes())
+        .u8(RECORD_VERSION)
+        .u32(terms.start_height.0);
     terms.policy.write(&mut out);
     terms.fallback.write(&mut out);
     out.count(members.len());
     for member in members {
-        out.text(member.name.as_str()).bytes(&member.identity.to_bytes());
+        out.text(member.name.as_str())
+            .bytes(&member.identity.to_bytes());
         out.bytes(member.identity.wallet_script().as_bytes());
     }
     CommitteeId(Domain::Committee.hash(&[&out.0]))

@@ -4,8 +4,8 @@ use std::sync::OnceLock;
 
 use bitcoin::transaction::Version;
 use bitcoin::{
-    Address, Amount, OutPoint, Psbt, ScriptBuf, Sequence, TapLeafHash, TapSighashType, Transaction, TxIn,
-    TxOut, absolute, psbt,
+    Address, Amount, OutPoint, Psbt, ScriptBuf, Sequence, TapLeafHash, TapSighashType, Transaction,
+    TxIn, TxOut, absolute, psbt,
 };
 use serde::Serialize;
 
@@ -77,7 +77,10 @@ impl Contract {
         request.check_shape()?;
         let output = |stage| {
             Output::new(request, committee_key, stage).ok_or_else(|| {
-                Refusal::new(Tag::ContractMismatch, "these keys and locks make no valid descriptor")
+                Refusal::new(
+                    Tag::ContractMismatch,
+                    "these keys and locks make no valid descriptor",
+                )
             })
         };
         let (bond, unbonding) = (output(Stage::Bond)?, output(Stage::Unbonding)?);
@@ -94,15 +97,19 @@ impl Contract {
         let left = Amount::from_sat(request.amount_sat) - cost;
 
         let burning = |coin, left: Amount| {
-            let due = request.slash_rate.map_or(left, |rate| rate.of(Amount::from_sat(request.amount_sat)));
-            let back = left.checked_sub(due).filter(|back| back.to_sat() >= DUST_SAT).zip(refund.get());
+            let due = request
+                .slash_rate
+                .map_or(left, |rate| rate.of(Amount::from_sat(request.amount_sat)));
+            let back = left
+                .checked_sub(due)
+                .filter(|back| back.to_sat() >= DUST_SAT)
+                .zip(refund.get());
             let mut tx = presigned(coin, if back.is_some() { due } else { left }, burn_script());
-            tx.output.extend(
-                back.map(|(value, refund): (_, &Output)| TxOut {
+            tx.output
+                .extend(back.map(|(value, refund): (_, &Output)| TxOut {
                     value,
                     script_pubkey: refund.script.clone(),
-                }),
-            );
+                }));
             tx
         };
         let unbond = presigned(bond_coin, left, unbonding.script.clone());
@@ -119,8 +126,12 @@ impl Contract {
     }
 
     fn output(&self, stage: Stage) -> &Output {
-        let refund = || Output::new(&self.request, self.committee_key, stage).expect("a leaf of `unbonding`");
-        self.outputs.get(stage as usize).unwrap_or_else(|| self.refund.get_or_init(refund))
+        let refund = || {
+            Output::new(&self.request, self.committee_key, stage).expect("a leaf of `unbonding`")
+        };
+        self.outputs
+            .get(stage as usize)
+            .unwrap_or_else(|| self.refund.get_or_init(refund))
     }
 
     /// The outputs that this kind of bond has.
@@ -139,7 +150,9 @@ impl Contract {
     /// The coin that a transaction returns to a delegating owner, if it makes one.
     pub fn refund(&self, kind: TxKind) -> Option<(OutPoint, Amount)> {
         let tx = self.transaction(kind);
-        tx.output.get(2).map(|output| (OutPoint::new(tx.compute_txid(), 2), output.value))
+        tx.output
+            .get(2)
+            .map(|output| (OutPoint::new(tx.compute_txid(), 2), output.value))
     }
 
     /// The key whose holder completes a pre-signed transaction.
@@ -155,7 +168,8 @@ impl Contract {
     /// `musig2` does not hash this point into the nonce coefficient. So it comes from the request alone,
     /// which every signer has fixed before it makes a nonce.
     pub fn adaptor(&self, kind: TxKind) -> Option<PublicKey> {
-        (self.request.kind == BondKind::Delegated && kind != TxKind::Unbond).then_some(self.request.validator)
+        (self.request.kind == BondKind::Delegated && kind != TxKind::Unbond)
+            .then_some(self.request.validator)
     }
 
     /// The request.
@@ -180,7 +194,9 @@ impl Contract {
 
     /// Which pre-signed transaction has this txid, if any.
     pub fn kind_of(&self, txid: bitcoin::Txid) -> Option<TxKind> {
-        TxKind::ALL.into_iter().find(|&kind| self.transaction(kind).compute_txid() == txid)
+        TxKind::ALL
+            .into_iter()
+            .find(|&kind| self.transaction(kind).compute_txid() == txid)
     }
 
     /// The output's descriptor, with its checksum.
@@ -199,7 +215,9 @@ impl Contract {
         let spender = match stage {
             Stage::Bond => TxKind::Slash,
             Stage::Unbonding => TxKind::SlashUnbonding,
-            Stage::Refund => return OutPoint::new(self.transaction(TxKind::Slash).compute_txid(), 2),
+            Stage::Refund => {
+                return OutPoint::new(self.transaction(TxKind::Slash).compute_txid(), 2);
+            }
         };
         self.transaction(spender).input[0].previous_output
     }
@@ -209,7 +227,9 @@ impl Contract {
         match stage {
             Stage::Bond => Amount::from_sat(self.request.amount_sat),
             Stage::Unbonding => self.transaction(TxKind::Unbond).output[0].value,
-            Stage::Refund => self.refund(TxKind::Slash).map_or(Amount::ZERO, |(_, value)| value),
+            Stage::Refund => self
+                .refund(TxKind::Slash)
+                .map_or(Amount::ZERO, |(_, value)| value),
         }
     }
 
@@ -220,11 +240,16 @@ impl Contract {
 
     /// The PSBT input with which the owner spends any coin of `value` at that address after its lock.
     pub fn withdrawal_input(&self, stage: Stage, value: Amount) -> psbt::Input {
-        self.output(stage).psbt_input(0, &[self.request.owner], value)
+        self.output(stage)
+            .psbt_input(0, &[self.request.owner], value)
     }
 
     fn leaf(&self, kind: TxKind) -> usize {
-        if kind == TxKind::Unbond { 1 } else { self.output(kind.spends()).leaves.len() - 1 }
+        if kind == TxKind::Unbond {
+            1
+        } else {
+            self.output(kind.spends()).leaves.len() - 1
+        }
     }
 
     /// The leaf through which a pre-signed transaction spends.
@@ -234,24 +259,38 @@ impl Contract {
 
     pub(crate) fn sighash(&self, kind: TxKind) -> [u8; 32] {
         let stage = kind.spends();
-        let spent = TxOut { value: self.amount(stage), script_pubkey: self.output(stage).script.clone() };
-        sighash(self.transaction(kind), 0, &[spent], Some(self.covenant_leaf(kind)), TapSighashType::Default)
-            .expect("one input, one spent output")
+        let spent = TxOut {
+            value: self.amount(stage),
+            script_pubkey: self.output(stage).script.clone(),
+        };
+        sighash(
+            self.transaction(kind),
+            0,
+            &[spent],
+            Some(self.covenant_leaf(kind)),
+            TapSighashType::Default,
+        )
+        .expect("one input, one spent output")
     }
 
     /// The PSBT of a pre-signed transaction, before any signature.
     pub(crate) fn psbt(&self, kind: TxKind) -> Psbt {
         let stage = kind.spends();
-        let mut psbt = Psbt::from_unsigned_tx(self.transaction(kind).clone()).expect("built unsigned");
+        let mut psbt =
+            Psbt::from_unsigned_tx(self.transaction(kind).clone()).expect("built unsigned");
         let mut keys = vec![self.finisher(kind)];
         keys.extend(self.adaptor(kind).map(|_| self.request.owner));
-        psbt.inputs[0] = self.output(stage).psbt_input(self.leaf(kind), &keys, self.amount(stage));
+        psbt.inputs[0] = self
+            .output(stage)
+            .psbt_input(self.leaf(kind), &keys, self.amount(stage));
         psbt
     }
 }
 
 pub(crate) fn burn_script() -> ScriptBuf {
-    ScriptBuf::builder().push_opcode(bitcoin::opcodes::all::OP_RETURN).into_script()
+    ScriptBuf::builder()
+        .push_opcode(bitcoin::opcodes::all::OP_RETURN)
+        .into_script()
 }
 
 // Version 3 (BIP-431) keeps a stranger who spends the anchor from pinning the transaction.
@@ -265,8 +304,14 @@ pub(crate) fn presigned(spends: OutPoint, value: Amount, script_pubkey: ScriptBu
             ..TxIn::default()
         }],
         output: vec![
-            TxOut { value, script_pubkey },
-            TxOut { value: ANCHOR_VALUE, script_pubkey: ScriptBuf::new_p2a() },
+            TxOut {
+                value,
+                script_pubkey,
+            },
+            TxOut {
+                value: ANCHOR_VALUE,
+                script_pubkey: ScriptBuf::new_p2a(),
+            },
         ],
     }
 }

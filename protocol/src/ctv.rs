@@ -20,11 +20,21 @@ pub(crate) fn template_hash(tx: &Transaction, index: u32) -> [u8; 32] {
     let count = |len: usize| serialize(&u32::try_from(len).unwrap_or(u32::MAX));
     let mut parts = vec![serialize(&tx.version), serialize(&tx.lock_time)];
     if tx.input.iter().any(|input| !input.script_sig.is_empty()) {
-        parts.push(hash(tx.input.iter().map(|input| serialize(&input.script_sig)).collect()));
+        parts.push(hash(
+            tx.input
+                .iter()
+                .map(|input| serialize(&input.script_sig))
+                .collect(),
+        ));
     }
     parts.extend([
         count(tx.input.len()),
-        hash(tx.input.iter().map(|input| serialize(&input.sequence)).collect()),
+        hash(
+            tx.input
+                .iter()
+                .map(|input| serialize(&input.sequence))
+                .collect(),
+        ),
     ]);
     parts.extend([
         count(tx.output.len()),
@@ -98,15 +108,27 @@ impl TemplateTerms {
             self.fee_sat,
         )?;
         let cost = Amount::from_sat(self.fee_sat.into()) + ANCHOR_VALUE;
-        let (stake, paying) =
-            (Amount::from_sat(self.amount_sat), |value, script| presigned(OutPoint::null(), value, script));
-        let last = [("slash_unbonding", paying(stake - cost - cost, burn_script()))];
+        let (stake, paying) = (Amount::from_sat(self.amount_sat), |value, script| {
+            presigned(OutPoint::null(), value, script)
+        });
+        let last = [(
+            "slash_unbonding",
+            paying(stake - cost - cost, burn_script()),
+        )];
         let unbonding = self.output(stake - cost, Lock::Blocks(self.unbonding_blocks), &last);
         let first = [
             ("slash", paying(stake - cost, burn_script())),
-            ("unbond", paying(stake - cost, unbonding.address.script_pubkey())),
+            (
+                "unbond",
+                paying(stake - cost, unbonding.address.script_pubkey()),
+            ),
         ];
-        Ok(Template { format: 1, terms: self, bond: self.output(stake, self.lock, &first), unbonding })
+        Ok(Template {
+            format: 1,
+            terms: self,
+            bond: self.output(stake, self.lock, &first),
+            unbonding,
+        })
     }
 
     fn output(
@@ -115,7 +137,9 @@ impl TemplateTerms {
         lock: Lock,
         covenants: &[(&'static str, Transaction)],
     ) -> TemplateOutput {
-        let owner = ScriptBuf::builder().push_x_only_key(&self.owner.0).push_opcode(OP_CHECKSIGVERIFY);
+        let owner = ScriptBuf::builder()
+            .push_x_only_key(&self.owner.0)
+            .push_opcode(OP_CHECKSIGVERIFY);
         let withdraw = match lock {
             Lock::Blocks(blocks) => owner.push_int(blocks.into()).push_opcode(OP_CSV),
             Lock::Until(height) => owner.push_int(height.0.into()).push_opcode(OP_CLTV),
@@ -128,16 +152,27 @@ impl TemplateTerms {
                 .push_opcode(OP_DROP);
             leaves.push((
                 name,
-                script.push_x_only_key(&self.validator.0).push_opcode(OP_CHECKSIG).into_script(),
+                script
+                    .push_x_only_key(&self.validator.0)
+                    .push_opcode(OP_CHECKSIG)
+                    .into_script(),
                 Some(tx),
             ));
         }
         // The owner's leaf is at depth 1, and the one or two others share the other half.
-        let depth = |position| if position == 0 || covenants.len() == 1 { 1 } else { 2 };
+        let depth = |position| {
+            if position == 0 || covenants.len() == 1 {
+                1
+            } else {
+                2
+            }
+        };
         let tree = leaves
             .iter()
             .enumerate()
-            .try_fold(TaprootBuilder::new(), |tree, (i, leaf)| tree.add_leaf(depth(i), leaf.1.clone()));
+            .try_fold(TaprootBuilder::new(), |tree, (i, leaf)| {
+                tree.add_leaf(depth(i), leaf.1.clone())
+            });
         let tree = tree
             .ok()
             .and_then(|tree| tree.finalize(&SECP, NUMS.0).ok())

@@ -29,7 +29,9 @@ pub enum KeyError {
     #[error("this is a private key; give the public key instead, and keep the private one secret")]
     Private,
     /// Neither 64 nor 66 hex digits.
-    #[error("a public key is 64 hex digits (x-only) or 66 (compressed), not {0} characters of this kind")]
+    #[error(
+        "a public key is 64 hex digits (x-only) or 66 (compressed), not {0} characters of this kind"
+    )]
     Shape(usize),
     /// Hex that names no point.
     #[error("this is not a point on secp256k1; check that it is a public key and was copied whole")]
@@ -43,7 +45,9 @@ pub struct PublicKey(pub XOnlyPublicKey);
 impl PublicKey {
     /// Reads an x-only key.
     pub fn from_bytes(bytes: [u8; 32]) -> Result<Self, KeyError> {
-        XOnlyPublicKey::from_slice(&bytes).map(Self).map_err(|_| KeyError::NotOnCurve)
+        XOnlyPublicKey::from_slice(&bytes)
+            .map(Self)
+            .map_err(|_| KeyError::NotOnCurve)
     }
 
     /// The x-only key.
@@ -54,7 +58,9 @@ impl PublicKey {
     /// Whether `signature` is this key's BIP-340 signature on `digest`.
     pub fn verifies(self, digest: [u8; 32], signature: &Signature) -> bool {
         schnorr::Signature::from_slice(&signature.0)
-            .and_then(|signature| SECP.verify_schnorr(&signature, &Message::from_digest(digest), &self.0))
+            .and_then(|signature| {
+                SECP.verify_schnorr(&signature, &Message::from_digest(digest), &self.0)
+            })
             .is_ok()
     }
 
@@ -107,12 +113,17 @@ impl NodeSeed {
     /// The key that attests, rejoins, and holds the node's fee wallet.
     pub fn identity(&self) -> IdentityKey {
         let secret = Zeroizing::new(Domain::IdentityKey.hash(&[&*self.0]));
-        IdentityKey::from_bytes(&secret).expect("a hash is a valid scalar, but for a chance of 2^-128")
+        IdentityKey::from_bytes(&secret)
+            .expect("a hash is a valid scalar, but for a chance of 2^-128")
     }
 
     /// The Ed25519 seed of the node's transport key, after it has been replaced `generation` times.
     pub fn transport_secret(&self, generation: u8) -> Zeroizing<[u8; 32]> {
-        let counter = if generation == 0 { &[][..] } else { &[generation] };
+        let counter = if generation == 0 {
+            &[][..]
+        } else {
+            &[generation]
+        };
         Zeroizing::new(Domain::TransportKey.hash(&[&*self.0, counter]))
     }
 }
@@ -142,7 +153,10 @@ impl IdentityKey {
 
     /// Signs `digest` by BIP-340, with `aux` as its auxiliary randomness.
     pub fn sign(&self, digest: [u8; 32], aux: &[u8; 32]) -> Signature {
-        Signature(SECP.sign_schnorr_with_aux_rand(&Message::from_digest(digest), &self.0, aux).serialize())
+        Signature(
+            SECP.sign_schnorr_with_aux_rand(&Message::from_digest(digest), &self.0, aux)
+                .serialize(),
+        )
     }
 }
 
@@ -160,7 +174,12 @@ mod tests {
 
     #[test]
     fn every_spelling_of_a_key_reads_as_the_same_key() {
-        for text in [X.to_owned(), format!("02{X}"), format!("03{X}"), format!(" {}\r\n", X.to_uppercase())] {
+        for text in [
+            X.to_owned(),
+            format!("02{X}"),
+            format!("03{X}"),
+            format!(" {}\r\n", X.to_uppercase()),
+        ] {
             assert_eq!(text.parse::<PublicKey>().unwrap().to_string(), X);
         }
     }
@@ -170,8 +189,14 @@ mod tests {
         let wif = "KwDiBf89QgGbjEhKnhXJuH7LrciVrZi3qYjgd9M7rFU73sVHnoWn";
         assert_eq!(wif.parse::<PublicKey>(), Err(KeyError::Private));
         assert_eq!(X[2..].parse::<PublicKey>(), Err(KeyError::Shape(62)));
-        assert_eq!(format!("04{X}").parse::<PublicKey>(), Err(KeyError::NotOnCurve));
-        assert_eq!(format!("{:064}", 5).parse::<PublicKey>(), Err(KeyError::NotOnCurve));
+        assert_eq!(
+            format!("04{X}").parse::<PublicKey>(),
+            Err(KeyError::NotOnCurve)
+        );
+        assert_eq!(
+            format!("{:064}", 5).parse::<PublicKey>(),
+            Err(KeyError::NotOnCurve)
+        );
         assert_eq!(
             from_hex::<3>("abc").unwrap_err().to_string(),
             "expected 6 hex digits, found 3 characters"
@@ -181,11 +206,15 @@ mod tests {
     #[test]
     fn transport_keys_follow_from_the_seed_as_the_protocol_page_says() {
         use bitcoin::hashes::{Hash, sha256};
-        let (seed, tag) = (NodeSeed::new([7; 32].into()), sha256::Hash::hash(b"covenant/v1/transport-key"));
+        let (seed, tag) = (
+            NodeSeed::new([7; 32].into()),
+            sha256::Hash::hash(b"covenant/v1/transport-key"),
+        );
         for (generation, counter) in [(0, &[][..]), (1, &[1])] {
             assert_eq!(
                 *seed.transport_secret(generation),
-                sha256::Hash::hash(&[&tag[..], &tag[..], &[7; 32], counter].concat()).to_byte_array()
+                sha256::Hash::hash(&[&tag[..], &tag[..], &[7; 32], counter].concat())
+                    .to_byte_array()
             );
         }
     }

@@ -45,8 +45,8 @@ pub use bytes::HexError;
 pub use bytes::from_hex;
 pub use codec::DecodeError;
 pub use committee::{
-    Committee, CommitteeError, CommitteeId, CoordinatorEntry, MAX_MEMBERS, Member, MemberIndex, MemberName,
-    Terms,
+    Committee, CommitteeError, CommitteeId, CoordinatorEntry, MAX_MEMBERS, Member, MemberIndex,
+    MemberName, Terms,
 };
 pub use contract::{ANCHOR_VALUE, Contract, Stage, TxKind};
 #[doc(hidden)]
@@ -56,7 +56,8 @@ pub use keys::{IdentityKey, KeyError, NodeSeed, PublicKey, Signature, TransportK
 pub use musig::{EncryptedSignature, MemberKey, PartialSignature, PublicNonce};
 pub use output::may_spend_bond;
 pub use package::{
-    Bond, Delegation, Package, PackageMember, PackageOutput, PresignedPsbts, SlashSignatures, VerifiedPackage,
+    Bond, Delegation, Package, PackageMember, PackageOutput, PresignedPsbts, SlashSignatures,
+    VerifiedPackage,
 };
 pub use policy::{BondKind, Policy};
 pub use refusal::{Refusal, Tag};

@@ -2,8 +2,8 @@
 
 use musig2::secp::{MaybePoint, MaybeScalar, Point, Scalar};
 use musig2::{
-    AdaptorSignature, AggNonce, CompactSignature, KeyAggContext, LiftedSignature, PubNonce, SecNonce,
-    SecNonceBuilder, adaptor,
+    AdaptorSignature, AggNonce, CompactSignature, KeyAggContext, LiftedSignature, PubNonce,
+    SecNonce, SecNonceBuilder, adaptor,
 };
 
 use crate::{IdentityKey, PublicKey, Signature};
@@ -50,7 +50,8 @@ fn lift(key: PublicKey) -> Point {
 impl Target<'_> {
     /// With the point at infinity, `musig2`'s adaptor functions are plain BIP-327.
     fn point(&self) -> MaybePoint {
-        self.adaptor.map_or(MaybePoint::Infinity, |key| lift(key).into())
+        self.adaptor
+            .map_or(MaybePoint::Infinity, |key| lift(key).into())
     }
 }
 
@@ -71,15 +72,17 @@ impl EncryptedSignature {
 
     pub(crate) fn decrypt(&self, key: &IdentityKey) -> Option<Signature> {
         let secret = Scalar::from_slice(&*key.secret_bytes()).ok()?;
-        let signature: CompactSignature =
-            self.parse()?.adapt(secret.negate_if(secret.base_point_mul().parity()))?;
+        let signature: CompactSignature = self
+            .parse()?
+            .adapt(secret.negate_if(secret.base_point_mul().parity()))?;
         Some(Signature(signature.serialize()))
     }
 
     /// The key that decrypted this into `decrypted`.
     pub(crate) fn recover(&self, decrypted: &Signature) -> Option<IdentityKey> {
-        let secret: MaybeScalar =
-            self.parse()?.reveal_secret(&LiftedSignature::from_bytes(&decrypted.0).ok()?)?;
+        let secret: MaybeScalar = self
+            .parse()?
+            .reveal_secret(&LiftedSignature::from_bytes(&decrypted.0).ok()?)?;
         IdentityKey::from_bytes(&secret.serialize())
     }
 }
@@ -115,7 +118,10 @@ pub(crate) fn nonce_builder<'a>(rand: [u8; 32], key: Scalar) -> SecNonceBuilder<
 
 /// NonceAgg. `None` if a nonce is not two points.
 pub(crate) fn sum_nonces(nonces: impl IntoIterator<Item = PublicNonce>) -> Option<PublicNonce> {
-    let nonces: Vec<_> = nonces.into_iter().map(|nonce| nonce.individual()).collect::<Option<_>>()?;
+    let nonces: Vec<_> = nonces
+        .into_iter()
+        .map(|nonce| nonce.individual())
+        .collect::<Option<_>>()?;
     Some(PublicNonce(AggNonce::sum(nonces).serialize()))
 }
 
@@ -161,12 +167,23 @@ impl KeySet {
         sum: &AggNonce,
         target: Target<'_>,
     ) -> bool {
-        let (Ok(partial), Some(key), Some(nonce)) =
-            (MaybeScalar::from_slice(&partial.0), key.point(), nonce.individual())
-        else {
+        let (Ok(partial), Some(key), Some(nonce)) = (
+            MaybeScalar::from_slice(&partial.0),
+            key.point(),
+            nonce.individual(),
+        ) else {
             return false;
         };
-        adaptor::verify_partial(&self.0, partial, sum, target.point(), key, &nonce, target.message).is_ok()
+        adaptor::verify_partial(
+            &self.0,
+            partial,
+            sum,
+            target.point(),
+            key,
+            &nonce,
+            target.message,
+        )
+        .is_ok()
     }
 
     /// PartialSigAgg. `None` unless the result is a valid signature.
@@ -180,13 +197,20 @@ impl KeySet {
             .into_iter()
             .map(|partial| MaybeScalar::from_slice(&partial.0).ok())
             .collect::<Option<_>>()?;
-        let signature =
-            adaptor::aggregate_partial_signatures(&self.0, sum, target.point(), partials, target.message)
-                .ok()?;
+        let signature = adaptor::aggregate_partial_signatures(
+            &self.0,
+            sum,
+            target.point(),
+            partials,
+            target.message,
+        )
+        .ok()?;
         Some(match target.adaptor {
             Some(_) => CommitteeSignature::Encrypted(EncryptedSignature(signature.serialize())),
             None => CommitteeSignature::Plain(Signature(
-                signature.adapt::<CompactSignature>(MaybeScalar::Zero)?.serialize(),
+                signature
+                    .adapt::<CompactSignature>(MaybeScalar::Zero)?
+                    .serialize(),
             )),
         })
     }

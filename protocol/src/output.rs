@@ -12,13 +12,18 @@ use crate::{BondKind, Lock, PublicKey, Request, Stage};
 
 /// BIP-341's point H. Nobody knows its logarithm, so an output with it has no key path.
 pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
-    "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0".parse().expect("H is on the curve")
+    "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0"
+        .parse()
+        .expect("H is on the curve")
 });
 
 /// True of every spend of a bond or an unbonding output, and of few other inputs: there is no key path, and
 /// each leaf begins with a key and `CHECKSIGVERIFY`.
 pub fn may_spend_bond(input: &TxIn) -> bool {
-    let internal_key = input.witness.taproot_control_block().and_then(|control| control.get(1..33));
+    let internal_key = input
+        .witness
+        .taproot_control_block()
+        .and_then(|control| control.get(1..33));
     internal_key.is_some_and(|key| key == NUMS.to_bytes())
         && input
             .witness
@@ -62,23 +67,36 @@ impl Output {
             let leaf = (leaf.encode(), LeafVersion::TapScript);
             tree.control_block(&leaf).map(|control| (leaf.0, control))
         });
-        Some(Self { leaves: leaves.collect::<Option<_>>()?, script: descriptor.script_pubkey(), descriptor })
+        Some(Self {
+            leaves: leaves.collect::<Option<_>>()?,
+            script: descriptor.script_pubkey(),
+            descriptor,
+        })
     }
 
     /// From Miniscript's own parts, since parsing a descriptor's text would cost a tenth of a signer's time.
     pub(crate) fn new(request: &Request, committee: PublicKey, stage: Stage) -> Option<Self> {
-        let Request { owner, validator, .. } = *request;
+        let Request {
+            owner, validator, ..
+        } = *request;
         let lock = match request.lock_of(stage) {
-            Lock::Blocks(blocks) => Terminal::Older(RelLockTime::from_consensus(blocks.into()).ok()?),
+            Lock::Blocks(blocks) => {
+                Terminal::Older(RelLockTime::from_consensus(blocks.into()).ok()?)
+            }
             Lock::Until(height) => Terminal::After(AbsLockTime::from_consensus(height.0).ok()?),
         };
         let withdraw = leaf(&[owner], node(lock)?)?;
         let tree = match (request.kind, stage) {
             (_, Stage::Refund) => withdraw,
-            (BondKind::Validator, _) => TapTree::combine(withdraw, leaf(&[committee], pk(validator)?)?),
+            (BondKind::Validator, _) => {
+                TapTree::combine(withdraw, leaf(&[committee], pk(validator)?)?)
+            }
             (BondKind::Delegated, Stage::Bond) => TapTree::combine(
                 withdraw,
-                TapTree::combine(leaf(&[committee], pk(owner)?)?, leaf(&[committee, owner], pk(validator)?)?),
+                TapTree::combine(
+                    leaf(&[committee], pk(owner)?)?,
+                    leaf(&[committee, owner], pk(validator)?)?,
+                ),
             ),
             (BondKind::Delegated, Stage::Unbonding) => {
                 TapTree::combine(withdraw, leaf(&[committee, owner], pk(validator)?)?)
@@ -96,7 +114,10 @@ impl Output {
         let (script, control) = self.leaves[leaf].clone();
         let origin = |key: &PublicKey| (key.0, (vec![self.leaf_hash(leaf)], Default::default()));
         psbt::Input {
-            witness_utxo: Some(TxOut { value, script_pubkey: self.script.clone() }),
+            witness_utxo: Some(TxOut {
+                value,
+                script_pubkey: self.script.clone(),
+            }),
             tap_internal_key: Some(NUMS.0),
             tap_merkle_root: self.descriptor.spend_info().merkle_root(),
             tap_scripts: [(control, (script, LeafVersion::TapScript))].into(),

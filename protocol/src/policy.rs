@@ -11,7 +11,9 @@ use crate::request::MAX_FUNDING_BYTES;
 use crate::{Height, Lock, Refusal, Request, SlashRate, Tag};
 
 /// The shape of a bond's contract.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum BondKind {
@@ -89,15 +91,33 @@ impl Policy {
             );
         }
         let stakes = self.min_stake_sat..=self.max_stake_sat;
-        within("stake", request.amount_sat, "sat", stakes, [Tag::StakeTooSmall, Tag::StakeTooLarge])?;
+        within(
+            "stake",
+            request.amount_sat,
+            "sat",
+            stakes,
+            [Tag::StakeTooSmall, Tag::StakeTooLarge],
+        )?;
         if let Lock::Blocks(blocks) = request.lock {
             self.check_lock_length(blocks.into())?;
         }
         let delays = self.min_unbonding_blocks..=self.max_unbonding_blocks;
         let tags = [Tag::UnbondingTooShort, Tag::UnbondingTooLong];
-        within("unbonding delay", request.unbonding_blocks, "blocks", delays, tags)?;
+        within(
+            "unbonding delay",
+            request.unbonding_blocks,
+            "blocks",
+            delays,
+            tags,
+        )?;
         let fees = self.min_fee_sat..=self.max_fee_sat;
-        within("fee", request.fee_sat, "sat", fees, [Tag::FeeTooLow, Tag::FeeTooHigh])?;
+        within(
+            "fee",
+            request.fee_sat,
+            "sat",
+            fees,
+            [Tag::FeeTooLow, Tag::FeeTooHigh],
+        )?;
         let (size, limit) = (request.funding.total_size(), self.max_funding_bytes);
         require!(
             size <= limit.into(),
@@ -109,20 +129,32 @@ impl Policy {
 
     /// The one rule that depends on when it is checked: how far away a lock to a height is.
     pub(crate) fn check_lock_from(&self, lock: Lock, tip: Option<Height>) -> Result<(), Refusal> {
-        let Lock::Until(end) = lock else { return Ok(()) };
+        let Lock::Until(end) = lock else {
+            return Ok(());
+        };
         let Some(tip) = tip else {
             return Err(Refusal::new(
                 Tag::ChainUnknown,
                 "a lock to a height needs a Bitcoin node that is in sync",
             ));
         };
-        require!(end > tip, LockTooShort, "the lock ends at block {end}, and the chain is already at {tip}");
+        require!(
+            end > tip,
+            LockTooShort,
+            "the lock ends at block {end}, and the chain is already at {tip}"
+        );
         self.check_lock_length(end.since(tip))
     }
 
     fn check_lock_length(&self, blocks: u32) -> Result<(), Refusal> {
         let locks = self.min_lock_blocks..=self.max_lock_blocks;
-        within("lock", blocks, "blocks", locks, [Tag::LockTooShort, Tag::LockTooLong])
+        within(
+            "lock",
+            blocks,
+            "blocks",
+            locks,
+            [Tag::LockTooShort, Tag::LockTooLong],
+        )
     }
 
     /// The first condition on the policy itself that does not hold.
@@ -134,8 +166,14 @@ impl Policy {
                 self.bond_kinds.is_sorted_by(|a, b| a < b),
                 "bond_kinds must name each kind once, in the order \"validator\", \"delegated\"",
             ),
-            (self.slash_rate.is_some() || !self.offers_delegation(), "delegated bonds need a slash_rate"),
-            (self.min_stake_sat <= self.max_stake_sat, "min_stake_sat must not exceed max_stake_sat"),
+            (
+                self.slash_rate.is_some() || !self.offers_delegation(),
+                "delegated bonds need a slash_rate",
+            ),
+            (
+                self.min_stake_sat <= self.max_stake_sat,
+                "min_stake_sat must not exceed max_stake_sat",
+            ),
             (
                 self.max_stake_sat <= bitcoin::Amount::MAX_MONEY.to_sat(),
                 "max_stake_sat must not exceed all bitcoin",
@@ -148,13 +186,18 @@ impl Policy {
                 (1..=self.max_unbonding_blocks).contains(&delays),
                 "min_unbonding_blocks must be from 1 to max_unbonding_blocks",
             ),
-            (self.min_fee_sat <= self.max_fee_sat, "min_fee_sat must not exceed max_fee_sat"),
+            (
+                self.min_fee_sat <= self.max_fee_sat,
+                "min_fee_sat must not exceed max_fee_sat",
+            ),
             (
                 (200..=MAX_FUNDING_BYTES).contains(&self.max_funding_bytes.into()),
                 "max_funding_bytes must be from 200 to 40000",
             ),
         ];
-        conditions.into_iter().find_map(|(holds, flaw)| (!holds).then_some(flaw))
+        conditions
+            .into_iter()
+            .find_map(|(holds, flaw)| (!holds).then_some(flaw))
     }
 
     fn offers_delegation(&self) -> bool {
@@ -172,7 +215,8 @@ impl Policy {
             .for_each(|rate| _ = out.u16(rate.basis_points()));
         out.u64(self.min_stake_sat).u64(self.max_stake_sat);
         out.u32(self.min_lock_blocks).u32(self.max_lock_blocks);
-        out.u16(self.min_unbonding_blocks).u16(self.max_unbonding_blocks);
+        out.u16(self.min_unbonding_blocks)
+            .u16(self.max_unbonding_blocks);
         out.u32(self.min_fee_sat).u32(self.max_fee_sat);
         out.u16(self.max_funding_bytes).u16(self.max_roster_age);
     }
@@ -190,5 +234,8 @@ fn within<T: PartialOrd + std::fmt::Display>(
     }
     let (min, max) = range.into_inner();
     let tag = if value < min { low } else { high };
-    Err(Refusal::new(tag, format!("the {what} is {value} {unit}; the committee takes {min} to {max}")))
+    Err(Refusal::new(
+        tag,
+        format!("the {what} is {value} {unit}; the committee takes {min} to {max}"),
+    ))
 }

@@ -102,7 +102,11 @@ impl fmt::Display for Tag {
 
 impl From<&str> for Tag {
     fn from(text: &str) -> Self {
-        Self::ALL.iter().copied().find(|tag| tag.as_str() == text).unwrap_or(Self::Unknown)
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|tag| tag.as_str() == text)
+            .unwrap_or(Self::Unknown)
     }
 }
 
@@ -129,7 +133,10 @@ pub struct Refusal {
 impl Refusal {
     /// A refusal under `tag`.
     pub fn new(tag: Tag, message: impl Into<String>) -> Self {
-        Self { tag, message: message.into() }
+        Self {
+            tag,
+            message: message.into(),
+        }
     }
 }
 

@@ -96,7 +96,11 @@ impl Request {
     }
 
     pub(crate) fn lock_of(&self, stage: Stage) -> Lock {
-        if stage == Stage::Bond { self.lock } else { Lock::Blocks(self.unbonding_blocks) }
+        if stage == Stage::Bond {
+            self.lock
+        } else {
+            Lock::Blocks(self.unbonding_blocks)
+        }
     }
 
     pub(crate) fn check_own_terms(&self) -> Result<(), Refusal> {
@@ -127,21 +131,31 @@ impl Request {
             FundingTooLarge,
             "the draft is over any limit"
         );
-        require!(!inputs.is_empty(), FundingInvalid, "the funding draft spends no coins");
         require!(
-            inputs.iter().all(|input| input.script_sig.is_empty() && input.witness.is_empty()),
+            !inputs.is_empty(),
+            FundingInvalid,
+            "the funding draft spends no coins"
+        );
+        require!(
+            inputs
+                .iter()
+                .all(|input| input.script_sig.is_empty() && input.witness.is_empty()),
             FundingInvalid,
             "the funding draft must be unsigned"
         );
         let mut coins = HashSet::new();
         require!(
-            inputs
-                .iter()
-                .all(|input| !input.previous_output.is_null() && coins.insert(input.previous_output)),
+            inputs.iter().all(
+                |input| !input.previous_output.is_null() && coins.insert(input.previous_output)
+            ),
             FundingInvalid,
             "the funding draft spends a coin twice, or is a coinbase"
         );
-        let paid = self.funding.output.get(usize::from(index)).map(|output| output.value.to_sat());
+        let paid = self
+            .funding
+            .output
+            .get(usize::from(index))
+            .map(|output| output.value.to_sat());
         let stake = self.amount_sat;
         require!(
             paid == Some(stake),
@@ -153,8 +167,12 @@ impl Request {
 
     /// The draft comes last and runs to the end of the bytes.
     pub(crate) fn write(&self, out: &mut Writer) {
-        out.bytes(&self.committee.0).bytes(&self.network.magic().to_bytes()).u8(self.kind as u8);
-        self.slash_rate.iter().for_each(|rate| _ = out.u16(rate.basis_points()));
+        out.bytes(&self.committee.0)
+            .bytes(&self.network.magic().to_bytes())
+            .u8(self.kind as u8);
+        self.slash_rate
+            .iter()
+            .for_each(|rate| _ = out.u16(rate.basis_points()));
         out.bytes(&self.validator.to_bytes());
         // The usual case costs one byte, since a challenge pays for each.
         if self.owner == self.validator {
@@ -166,15 +184,21 @@ impl Request {
             Lock::Blocks(blocks) => out.u8(0).u16(blocks),
             Lock::Until(height) => out.u8(1).u32(height.0),
         };
-        out.u64(self.amount_sat).u16(self.unbonding_blocks).u32(self.fee_sat).u16(self.stake_output);
+        out.u64(self.amount_sat)
+            .u16(self.unbonding_blocks)
+            .u32(self.fee_sat)
+            .u16(self.stake_output);
         out.bytes(&consensus::serialize(&self.funding));
     }
 
     pub(crate) fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
         use DecodeError::Invalid;
-        let key = |input: &mut Reader<'_>| PublicKey::from_bytes(input.array()?).map_err(|_| Invalid("key"));
+        let key = |input: &mut Reader<'_>| {
+            PublicKey::from_bytes(input.array()?).map_err(|_| Invalid("key"))
+        };
         let committee = CommitteeId(input.array()?);
-        let network = Network::from_magic(Magic::from_bytes(input.array()?)).ok_or(Invalid("network"))?;
+        let network =
+            Network::from_magic(Magic::from_bytes(input.array()?)).ok_or(Invalid("network"))?;
         let (kind, slash_rate) = match input.u8()? {
             1 => (BondKind::Validator, None),
             2 => (
@@ -186,7 +210,9 @@ impl Request {
         let validator = key(input)?;
         let owner = match input.u8()? {
             0 => validator,
-            1 => Some(key(input)?).filter(|owner| *owner != validator).ok_or(Invalid("owner"))?,
+            1 => Some(key(input)?)
+                .filter(|owner| *owner != validator)
+                .ok_or(Invalid("owner"))?,
             _ => return Err(Invalid("owner")),
         };
         let lock = match input.u8()? {
@@ -221,23 +247,38 @@ pub(crate) fn check_terms(
     stake: u64,
     fee_sat: u32,
 ) -> Result<(), Refusal> {
-    require!(!keys.contains(&NUMS), KeyUnspendable, "nobody has a private key for {}", *NUMS);
+    require!(
+        !keys.contains(&NUMS),
+        KeyUnspendable,
+        "nobody has a private key for {}",
+        *NUMS
+    );
     match lock {
-        Lock::Blocks(blocks) => require!(blocks > 0, LockInvalid, "a lock of 0 blocks locks nothing"),
+        Lock::Blocks(blocks) => {
+            require!(blocks > 0, LockInvalid, "a lock of 0 blocks locks nothing")
+        }
         Lock::Until(Height(end)) => require!(
             (1..bitcoin::absolute::LOCK_TIME_THRESHOLD).contains(&end),
             LockInvalid,
             "a lock's height is from 1 to 499999999; Bitcoin reads larger numbers as a time"
         ),
     }
-    require!(unbonding_blocks > 0, UnbondingTooShort, "an unbonding delay of 0 blocks delays nothing");
+    require!(
+        unbonding_blocks > 0,
+        UnbondingTooShort,
+        "an unbonding delay of 0 blocks delays nothing"
+    );
     let least = 2 * (u64::from(fee_sat) + ANCHOR_VALUE.to_sat()) + DUST_SAT;
     require!(
         stake >= least,
         StakeBelowFees,
         "the stake is {stake} sat; its fees and anchors need {least} sat"
     );
-    require!(stake <= Amount::MAX_MONEY.to_sat(), StakeTooLarge, "the stake exceeds all bitcoin");
+    require!(
+        stake <= Amount::MAX_MONEY.to_sat(),
+        StakeTooLarge,
+        "the stake exceeds all bitcoin"
+    );
     Ok(())
 }
 
@@ -247,12 +288,19 @@ mod transaction_hex {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 
-    pub(super) fn serialize<S: Serializer>(tx: &Transaction, serializer: S) -> Result<S::Ok, S::Error> {
+    pub(super) fn serialize<S: Serializer>(
+        tx: &Transaction,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&serialize_hex(tx))
     }
 
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Transaction, D::Error> {
-        let hex: String = String::deserialize(deserializer)?.split_whitespace().collect();
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Transaction, D::Error> {
+        let hex: String = String::deserialize(deserializer)?
+            .split_whitespace()
+            .collect();
         deserialize_hex(&hex).map_err(|_| D::Error::custom("`funding` is not a transaction in hex"))
     }
 }

@@ -3,7 +3,9 @@
 use musig2::AggNonce;
 
 use crate::musig::{self, CommitteeSignature, KeySet, Target};
-use crate::{Commitment, Contract, MemberKey, Partials, PublicNonce, Refusal, Request, Tag, TxKind};
+use crate::{
+    Commitment, Contract, MemberKey, Partials, PublicNonce, Refusal, Request, Tag, TxKind,
+};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Session {
@@ -19,7 +21,10 @@ pub(crate) fn contract_for(
     keys: impl IntoIterator<Item = MemberKey>,
 ) -> Result<(KeySet, Contract), Refusal> {
     let keys = KeySet::new(&musig::sorted(keys)).ok_or_else(|| {
-        Refusal::new(Tag::KeyListInvalid, "the keys are none, or one is not a point on the curve")
+        Refusal::new(
+            Tag::KeyListInvalid,
+            "the keys are none, or one is not a point on the curve",
+        )
     })?;
     let contract = Contract::new(request, keys.key())?;
     Ok((keys, contract))
@@ -30,7 +35,10 @@ fn each<T>(make: impl Fn(usize) -> Option<T>) -> Option<[T; 3]> {
 }
 
 fn invalid_nonce() -> Refusal {
-    Refusal::new(Tag::NonceInvalid, "a nonce is not a pair of points on the curve")
+    Refusal::new(
+        Tag::NonceInvalid,
+        "a nonce is not a pair of points on the curve",
+    )
 }
 
 impl Session {
@@ -42,21 +50,38 @@ impl Session {
         let nonces = each(|i| nonces[i].aggregate()).ok_or_else(invalid_nonce)?;
         let (keys, contract) = contract_for(request, keys.iter().copied())?;
         let sighashes = TxKind::ALL.map(|kind| contract.sighash(kind));
-        Ok(Self { keys, contract, nonces, sighashes })
+        Ok(Self {
+            keys,
+            contract,
+            nonces,
+            sighashes,
+        })
     }
 
-    pub(crate) fn from_commitments(request: &Request, commitments: &[Commitment]) -> Result<Self, Refusal> {
-        let keys: Vec<_> = commitments.iter().map(|commitment| commitment.key).collect();
-        let sums = each(|i| musig::sum_nonces(commitments.iter().map(|commitment| commitment.nonces[i])));
+    pub(crate) fn from_commitments(
+        request: &Request,
+        commitments: &[Commitment],
+    ) -> Result<Self, Refusal> {
+        let keys: Vec<_> = commitments
+            .iter()
+            .map(|commitment| commitment.key)
+            .collect();
+        let sums =
+            each(|i| musig::sum_nonces(commitments.iter().map(|commitment| commitment.nonces[i])));
         Self::new(request, &keys, &sums.ok_or_else(invalid_nonce)?)
     }
 
     pub(crate) fn target(&self, i: usize) -> Target<'_> {
-        Target { message: &self.sighashes[i], adaptor: self.contract.adaptor(TxKind::ALL[i]) }
+        Target {
+            message: &self.sighashes[i],
+            adaptor: self.contract.adaptor(TxKind::ALL[i]),
+        }
     }
 
     pub(crate) fn aggregate_nonces(&self) -> [PublicNonce; 3] {
-        self.nonces.each_ref().map(|nonce| PublicNonce(nonce.serialize()))
+        self.nonces
+            .each_ref()
+            .map(|nonce| PublicNonce(nonce.serialize()))
     }
 
     /// Whether all three partial signatures are those of the member that made `commitment`.
@@ -75,7 +100,11 @@ impl Session {
     /// The committee's three signatures, if they are valid.
     pub(crate) fn combine(&self, partials: &[Partials]) -> Option<[CommitteeSignature; 3]> {
         each(|i| {
-            self.keys.combine(partials.iter().map(|partials| partials.0[i]), &self.nonces[i], self.target(i))
+            self.keys.combine(
+                partials.iter().map(|partials| partials.0[i]),
+                &self.nonces[i],
+                self.target(i),
+            )
         })
     }
 }

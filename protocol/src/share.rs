@@ -25,10 +25,17 @@ impl Share {
     }
 
     fn derive(&self, seed: &[u8; 32]) -> (Scalar, [SecNonce; 3]) {
-        let Context { committee, request, .. } = &self.context;
+        let Context {
+            committee, request, ..
+        } = &self.context;
         let key = Scalar::reduce_from(&Domain::ShareKey.hash(&[&committee.0, &request.0, seed]));
-        let nonce =
-            |i| nonce_builder(Domain::ShareNonce.hash(&[&committee.0, &request.0, seed, &[i]]), key).build();
+        let nonce = |i| {
+            nonce_builder(
+                Domain::ShareNonce.hash(&[&committee.0, &request.0, seed, &[i]]),
+                key,
+            )
+            .build()
+        };
         (key, [0, 1, 2].map(nonce))
     }
 
@@ -39,7 +46,11 @@ impl Share {
             let key = MemberKey(key.base_point_mul().serialize());
             let nonces = nonces.map(|nonce| PublicNonce(nonce.public_nonce().serialize()));
             let aux = Domain::ShareAux.hash(&[&self.context.committee.0, seed]);
-            Commitment { key, nonces, attestation: identity.sign(self.context.digest(key, &nonces), &aux) }
+            Commitment {
+                key,
+                nonces,
+                attestation: identity.sign(self.context.digest(key, &nonces), &aux),
+            }
         })
     }
 
@@ -47,10 +58,22 @@ impl Share {
     pub(crate) fn sign(self, session: &Session) -> Result<Partials, Refusal> {
         let partials = self.seed.expose(|seed| {
             let (key, [first, second, third]) = self.derive(seed);
-            let sign = |i: usize, nonce| session.keys.sign(key, nonce, &session.nonces[i], session.target(i));
-            Some(Partials([sign(0, first)?, sign(1, second)?, sign(2, third)?]))
+            let sign = |i: usize, nonce| {
+                session
+                    .keys
+                    .sign(key, nonce, &session.nonces[i], session.target(i))
+            };
+            Some(Partials([
+                sign(0, first)?,
+                sign(1, second)?,
+                sign(2, third)?,
+            ]))
         });
-        partials
-            .ok_or_else(|| Refusal::new(Tag::OwnKeyMissing, "the keys to aggregate lack this signer's key"))
+        partials.ok_or_else(|| {
+            Refusal::new(
+                Tag::OwnKeyMissing,
+                "the keys to aggregate lack this signer's key",
+            )
+        })
     }
 }

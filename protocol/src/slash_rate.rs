@@ -34,8 +34,12 @@ impl SlashRate {
 
     fn from_fraction(fraction: f64) -> Option<Self> {
         let points = (fraction * f64::from(WHOLE)).round();
-        #[expect(clippy::cast_possible_truncation, reason = "the cast saturates, and the result is compared")]
-        Self::from_basis_points(points as u16).filter(|rate| (rate.fraction() - fraction).abs() < 1e-12)
+        #[expect(
+            clippy::cast_possible_truncation,
+            reason = "the cast saturates, and the result is compared"
+        )]
+        Self::from_basis_points(points as u16)
+            .filter(|rate| (rate.fraction() - fraction).abs() < 1e-12)
     }
 }
 
@@ -54,7 +58,10 @@ impl Serialize for SlashRate {
 impl<'de> Deserialize<'de> for SlashRate {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
-        #[serde(untagged, expecting = "slash_rate is a fraction such as 0.1, or \"10%\"")]
+        #[serde(
+            untagged,
+            expecting = "slash_rate is a fraction such as 0.1, or \"10%\""
+        )]
         enum Written {
             Fraction(f64),
             Percent(String),
@@ -86,12 +93,23 @@ mod tests {
                 serde_json::from_str::<SlashRate>(&serde_json::to_string(&rate).unwrap()).unwrap(),
                 rate
             );
-            assert_eq!(serde_json::from_str::<SlashRate>(&format!("\"{rate}\"")).unwrap(), rate);
+            assert_eq!(
+                serde_json::from_str::<SlashRate>(&format!("\"{rate}\"")).unwrap(),
+                rate
+            );
         }
-        assert_eq!(serde_json::from_str::<SlashRate>("1").unwrap(), SlashRate(WHOLE));
-        for wrong in ["0", "10", "-0.1", "0.00015", "\"10\"", "\"NaN%\"", "6.5537", "true"] {
+        assert_eq!(
+            serde_json::from_str::<SlashRate>("1").unwrap(),
+            SlashRate(WHOLE)
+        );
+        for wrong in [
+            "0", "10", "-0.1", "0.00015", "\"10\"", "\"NaN%\"", "6.5537", "true",
+        ] {
             assert!(serde_json::from_str::<SlashRate>(wrong).is_err(), "{wrong}");
         }
-        assert_eq!(SlashRate(1).of(Amount::from_sat(10_001)), Amount::from_sat(2));
+        assert_eq!(
+            SlashRate(1).of(Amount::from_sat(10_001)),
+            Amount::from_sat(2)
+        );
     }
 }

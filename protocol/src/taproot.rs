@@ -24,13 +24,22 @@ pub fn sighash(
     kind: TapSighashType,
 ) -> Option<[u8; 32]> {
     let leaf = leaf.map(|leaf| (leaf, u32::MAX));
-    let hash = SighashCache::new(tx).taproot_signature_hash(index, &Prevouts::All(spent), None, leaf, kind);
+    let hash = SighashCache::new(tx).taproot_signature_hash(
+        index,
+        &Prevouts::All(spent),
+        None,
+        leaf,
+        kind,
+    );
     hash.ok().map(Hash::to_byte_array)
 }
 
 pub(crate) fn with_default_sighash(signature: &crate::Signature) -> taproot::Signature {
     let signature = schnorr::Signature::from_slice(&signature.0).expect("any 64 bytes parse");
-    taproot::Signature { signature, sighash_type: TapSighashType::Default }
+    taproot::Signature {
+        signature,
+        sighash_type: TapSighashType::Default,
+    }
 }
 
 impl IdentityKey {

@@ -17,7 +17,12 @@ pub(crate) const LIFETIME: Duration = Duration::from_secs(30);
 pub(crate) const START: Height = Height(100);
 
 pub(crate) fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }
 
 pub(crate) fn key(number: u8) -> IdentityKey {
@@ -49,7 +54,12 @@ pub(crate) fn terms() -> Terms {
         max_backoff_blocks: 10,
         ..Rules::for_members(2)
     };
-    Terms { network: Network::Regtest, start_height: START, policy, fallback }
+    Terms {
+        network: Network::Regtest,
+        start_height: START,
+        policy,
+        fallback,
+    }
 }
 
 pub(crate) fn members(count: u8) -> Vec<Member> {
@@ -74,12 +84,23 @@ pub(crate) fn committee(count: u8) -> Arc<Committee> {
 }
 
 pub(crate) fn transaction(spends: OutPoint, output: Vec<TxOut>) -> Transaction {
-    let input = vec![TxIn { previous_output: spends, ..TxIn::default() }];
-    Transaction { version: transaction::Version::TWO, lock_time: absolute::LockTime::ZERO, input, output }
+    let input = vec![TxIn {
+        previous_output: spends,
+        ..TxIn::default()
+    }];
+    Transaction {
+        version: transaction::Version::TWO,
+        lock_time: absolute::LockTime::ZERO,
+        input,
+        output,
+    }
 }
 
 pub(crate) fn request(committee: &Committee) -> Request {
-    let pay = |sat| TxOut { value: Amount::from_sat(sat), script_pubkey: key(200).public().wallet_script() };
+    let pay = |sat| TxOut {
+        value: Amount::from_sat(sat),
+        script_pubkey: key(200).public().wallet_script(),
+    };
     Request {
         committee: committee.id(),
         network: Network::Regtest,
@@ -110,9 +131,18 @@ pub(crate) struct TestSigner {
 impl TestSigner {
     pub(crate) fn new(committee: &Arc<Committee>, member: u16) -> Self {
         Self {
-            machine: Signer::new(Arc::clone(committee), Arc::new(identity(member)), 4, LIFETIME).unwrap(),
+            machine: Signer::new(
+                Arc::clone(committee),
+                Arc::new(identity(member)),
+                4,
+                LIFETIME,
+            )
+            .unwrap(),
             log: BTreeMap::new(),
-            moment: Moment { now: Duration::ZERO, tip: Some(START) },
+            moment: Moment {
+                now: Duration::ZERO,
+                tip: Some(START),
+            },
             entropy: sha256::Hash::hash(&member.to_be_bytes()).to_byte_array(),
         }
     }
@@ -121,17 +151,22 @@ impl TestSigner {
     pub(crate) fn ask(&mut self, query: &Query) -> Answer {
         self.entropy = sha256::Hash::hash(&self.entropy).to_byte_array();
         let (id, query) = (query.attempt(), Query::decode(&query.encode()).unwrap());
-        let step = self.machine.handle_query(query, self.log.get(&id), self.moment, |seed| {
-            *seed = self.entropy;
-            Ok(())
-        });
+        let step = self
+            .machine
+            .handle_query(query, self.log.get(&id), self.moment, |seed| {
+                *seed = self.entropy;
+                Ok(())
+            });
         self.log.extend(step.log.map(|entry| (id, entry)));
         Answer::decode(&step.answer.encode()).unwrap()
     }
 }
 
 pub(crate) fn signers(committee: &Arc<Committee>) -> Vec<TestSigner> {
-    committee.indices().map(|member| TestSigner::new(committee, member.0)).collect()
+    committee
+        .indices()
+        .map(|member| TestSigner::new(committee, member.0))
+        .collect()
 }
 
 /// Sends the next query to all who are due, and returns it.
@@ -150,8 +185,13 @@ pub(crate) fn sign_among(
     as_of: Option<BlockRef>,
 ) -> Package {
     let roster: Vec<_> = roster.iter().copied().map(MemberIndex).collect();
-    let mut coordination =
-        Coordination::new(Arc::clone(committee), request.clone(), AttemptId([1; 16]), as_of, &roster);
+    let mut coordination = Coordination::new(
+        Arc::clone(committee),
+        request.clone(),
+        AttemptId([1; 16]),
+        as_of,
+        &roster,
+    );
     let mut signers = signers(committee);
     run_round(&mut coordination, &mut signers);
     run_round(&mut coordination, &mut signers);

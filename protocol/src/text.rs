@@ -23,7 +23,10 @@ mod tests {
 
     #[test]
     fn line_breaks_escapes_and_direction_overrides_stay_text() {
-        assert_eq!(printable("é \"a\"\n\x1b[2J\u{202e}"), "é \"a\"\\n\\u{1b}[2J\\u{202e}");
+        assert_eq!(
+            printable("é \"a\"\n\x1b[2J\u{202e}"),
+            "é \"a\"\\n\\u{1b}[2J\\u{202e}"
+        );
         assert_eq!(printable(&"x".repeat(1000)).chars().count(), 401);
     }
 }

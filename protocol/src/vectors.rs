@@ -48,7 +48,10 @@ fn index(value: &Value) -> usize {
 }
 
 fn pick<T: std::str::FromStr<Err: std::fmt::Debug>>(from: &Value, indices: &Value) -> Vec<T> {
-    list(indices).iter().map(|i| parse(&from[index(i)])).collect()
+    list(indices)
+        .iter()
+        .map(|i| parse(&from[index(i)]))
+        .collect()
 }
 
 fn untweaked(cases: &Value, expected: usize) -> Vec<&Value> {
@@ -61,19 +64,26 @@ fn untweaked(cases: &Value, expected: usize) -> Vec<&Value> {
 }
 
 fn plain(message: &[u8]) -> musig::Target<'_> {
-    musig::Target { message, adaptor: None }
+    musig::Target {
+        message,
+        adaptor: None,
+    }
 }
 
 #[test]
 fn bip327_key_sort() {
-    let Some(v) = json("bip-0327/key_sort_vectors.json") else { return };
+    let Some(v) = json("bip-0327/key_sort_vectors.json") else {
+        return;
+    };
     let keys = |name: &str| list(&v[name]).iter().map(parse).collect::<Vec<MemberKey>>();
     assert_eq!(musig::sorted(keys("pubkeys")), keys("sorted_pubkeys"));
 }
 
 #[test]
 fn bip327_key_agg() {
-    let Some(v) = json("bip-0327/key_agg_vectors.json") else { return };
+    let Some(v) = json("bip-0327/key_agg_vectors.json") else {
+        return;
+    };
     let aggregate =
         |case: &Value| KeySet::new(&pick(&v["pubkeys"], &case["key_indices"])).map(|set| set.key());
     for case in untweaked(&v["valid_test_cases"], 4) {
@@ -86,26 +96,42 @@ fn bip327_key_agg() {
 
 #[test]
 fn bip327_nonce_gen() {
-    let Some(v) = json("bip-0327/nonce_gen_vectors.json") else { return };
-    let with_key: Vec<_> = list(&v["test_cases"]).iter().filter(|case| !case["sk"].is_null()).collect();
+    let Some(v) = json("bip-0327/nonce_gen_vectors.json") else {
+        return;
+    };
+    let with_key: Vec<_> = list(&v["test_cases"])
+        .iter()
+        .filter(|case| !case["sk"].is_null())
+        .collect();
     assert_eq!(with_key.len(), 3);
     for case in with_key {
         let (message, extra) = (bytes(&case["msg"]), bytes(&case["extra_in"]));
-        let nonce = musig::nonce_builder(bytes(&case["rand_"]).try_into().unwrap(), parse(&case["sk"]))
-            .with_aggregated_pubkey(
-                musig2::secp::Point::lift_x(bytes(&case["aggpk"]).try_into().unwrap()).unwrap(),
-            )
-            .with_message(&message)
-            .with_extra_input(&extra)
-            .build();
-        assert_eq!(nonce.serialize().to_vec(), bytes(&case["expected_secnonce"]));
-        assert_eq!(nonce.public_nonce().serialize().to_vec(), bytes(&case["expected_pubnonce"]));
+        let nonce = musig::nonce_builder(
+            bytes(&case["rand_"]).try_into().unwrap(),
+            parse(&case["sk"]),
+        )
+        .with_aggregated_pubkey(
+            musig2::secp::Point::lift_x(bytes(&case["aggpk"]).try_into().unwrap()).unwrap(),
+        )
+        .with_message(&message)
+        .with_extra_input(&extra)
+        .build();
+        assert_eq!(
+            nonce.serialize().to_vec(),
+            bytes(&case["expected_secnonce"])
+        );
+        assert_eq!(
+            nonce.public_nonce().serialize().to_vec(),
+            bytes(&case["expected_pubnonce"])
+        );
     }
 }
 
 #[test]
 fn bip327_nonce_agg() {
-    let Some(v) = json("bip-0327/nonce_agg_vectors.json") else { return };
+    let Some(v) = json("bip-0327/nonce_agg_vectors.json") else {
+        return;
+    };
     let sum = |case: &Value| musig::sum_nonces(pick(&v["pnonces"], &case["pnonce_indices"]));
     for case in untweaked(&v["valid_test_cases"], 2) {
         assert_eq!(sum(case), Some(parse(&case["expected"])));
@@ -117,20 +143,29 @@ fn bip327_nonce_agg() {
 
 #[test]
 fn bip327_sign_and_verify() {
-    let Some(v) = json("bip-0327/sign_verify_vectors.json") else { return };
+    let Some(v) = json("bip-0327/sign_verify_vectors.json") else {
+        return;
+    };
     let message = |case: &Value| bytes(&v["msgs"][index(&case["msg_index"])]);
     let sign = |case: &Value| {
         let keys = KeySet::new(&pick(&v["pubkeys"], &case["key_indices"]))?;
-        let sum = parse::<PublicNonce>(&v["aggnonces"][index(&case["aggnonce_index"])]).aggregate()?;
-        let nonce =
-            SecNonce::from_bytes(&bytes(&v["secnonces"][case.get("secnonce_index").map_or(0, index)]))
-                .ok()?;
+        let sum =
+            parse::<PublicNonce>(&v["aggnonces"][index(&case["aggnonce_index"])]).aggregate()?;
+        let nonce = SecNonce::from_bytes(&bytes(
+            &v["secnonces"][case.get("secnonce_index").map_or(0, index)],
+        ))
+        .ok()?;
         keys.sign(parse(&v["sk"]), nonce, &sum, plain(&message(case)))
     };
     let verify = |case: &Value, partial: &Value| {
-        let (keys, nonces) =
-            (pick(&v["pubkeys"], &case["key_indices"]), pick(&v["pnonces"], &case["nonce_indices"]));
-        let (sum, signer) = (musig::sum_nonces(nonces.clone())?.aggregate()?, index(&case["signer_index"]));
+        let (keys, nonces) = (
+            pick(&v["pubkeys"], &case["key_indices"]),
+            pick(&v["pnonces"], &case["nonce_indices"]),
+        );
+        let (sum, signer) = (
+            musig::sum_nonces(nonces.clone())?.aggregate()?,
+            index(&case["signer_index"]),
+        );
         Some(KeySet::new(&keys)?.verifies(
             parse(partial),
             keys[signer],
@@ -143,7 +178,9 @@ fn bip327_sign_and_verify() {
         assert_eq!(sign(case), Some(parse(&case["expected"])));
         assert_eq!(verify(case, &case["expected"]), Some(true));
     }
-    untweaked(&v["sign_error_test_cases"], 6).iter().for_each(|case| assert_eq!(sign(case), None));
+    untweaked(&v["sign_error_test_cases"], 6)
+        .iter()
+        .for_each(|case| assert_eq!(sign(case), None));
     untweaked(&v["verify_fail_test_cases"], 3)
         .iter()
         .for_each(|case| assert_eq!(verify(case, &case["sig"]), Some(false)));
@@ -154,7 +191,9 @@ fn bip327_sign_and_verify() {
 
 #[test]
 fn bip327_sig_agg() {
-    let Some(v) = json("bip-0327/sig_agg_vectors.json") else { return };
+    let Some(v) = json("bip-0327/sig_agg_vectors.json") else {
+        return;
+    };
     for case in untweaked(&v["valid_test_cases"], 2) {
         let keys = KeySet::new(&pick(&v["pubkeys"], &case["key_indices"])).unwrap();
         let sum = parse::<PublicNonce>(&case["aggnonce"]).aggregate().unwrap();
@@ -174,17 +213,29 @@ fn bip327_sig_agg() {
 
 #[test]
 fn bip340() {
-    let Some(csv) = read("bip-0340/test-vectors.csv") else { return };
-    let rows = csv.lines().skip(1).map(|line| line.split(',').collect::<Vec<_>>());
+    let Some(csv) = read("bip-0340/test-vectors.csv") else {
+        return;
+    };
+    let rows = csv
+        .lines()
+        .skip(1)
+        .map(|line| line.split(',').collect::<Vec<_>>());
     let rows: Vec<_> = rows.filter(|row| row[4].len() == 64).collect();
     assert_eq!(rows.len(), 15);
     for row in rows {
         let array = |column: usize| <[u8; 32]>::from_hex(row[column]).unwrap();
         let signature: Signature = row[5].parse().unwrap();
         if !row[1].is_empty() {
-            assert_eq!(IdentityKey::from_bytes(&array(1)).unwrap().sign(array(4), &array(3)), signature);
+            assert_eq!(
+                IdentityKey::from_bytes(&array(1))
+                    .unwrap()
+                    .sign(array(4), &array(3)),
+                signature
+            );
         }
-        let valid = row[2].parse::<PublicKey>().is_ok_and(|key| key.verifies(array(4), &signature));
+        let valid = row[2]
+            .parse::<PublicKey>()
+            .is_ok_and(|key| key.verifies(array(4), &signature));
         assert_eq!(valid, row[6] == "TRUE", "vector {}", row[0]);
     }
 }
@@ -192,27 +243,50 @@ fn bip340() {
 /// The tree as a descriptor, if every leaf is `<key> OP_CHECKSIG`; the others are not miniscript.
 fn descriptor_tree(tree: &Value) -> Option<String> {
     if let Some([left, right]) = tree.as_array().map(Vec::as_slice) {
-        return Some(format!("{{{},{}}}", descriptor_tree(left)?, descriptor_tree(right)?));
+        return Some(format!(
+            "{{{},{}}}",
+            descriptor_tree(left)?,
+            descriptor_tree(right)?
+        ));
     }
-    Some(format!("pk({})", tree["script"].as_str()?.strip_prefix("20")?.strip_suffix("ac")?))
+    Some(format!(
+        "pk({})",
+        tree["script"]
+            .as_str()?
+            .strip_prefix("20")?
+            .strip_suffix("ac")?
+    ))
 }
 
 #[test]
 fn bip341_outputs_and_control_blocks() {
-    let Some(v) = json("bip-0341/wallet-test-vectors.json") else { return };
+    let Some(v) = json("bip-0341/wallet-test-vectors.json") else {
+        return;
+    };
     let mut ran = 0;
     for case in list(&v["scriptPubKey"]) {
-        let (key, tree) =
-            (parse::<PublicKey>(&case["given"]["internalPubkey"]), &case["given"]["scriptTree"]);
+        let (key, tree) = (
+            parse::<PublicKey>(&case["given"]["internalPubkey"]),
+            &case["given"]["scriptTree"],
+        );
         let script = if tree.is_null() {
             key.wallet_script()
         } else {
-            let Some(tree) = descriptor_tree(tree) else { continue };
+            let Some(tree) = descriptor_tree(tree) else {
+                continue;
+            };
             let output = output::Output::parse(&format!("tr({key},{tree})")).unwrap();
-            let controls: Vec<_> = output.leaves.iter().map(|(_, control)| control.serialize()).collect();
+            let controls: Vec<_> = output
+                .leaves
+                .iter()
+                .map(|(_, control)| control.serialize())
+                .collect();
             assert_eq!(
                 controls,
-                list(&case["expected"]["scriptPathControlBlocks"]).iter().map(bytes).collect::<Vec<_>>()
+                list(&case["expected"]["scriptPathControlBlocks"])
+                    .iter()
+                    .map(bytes)
+                    .collect::<Vec<_>>()
             );
             output.script
         };
@@ -224,18 +298,26 @@ fn bip341_outputs_and_control_blocks() {
 
 #[test]
 fn bip341_signature_hashes() {
-    let Some(v) = json("bip-0341/wallet-test-vectors.json") else { return };
+    let Some(v) = json("bip-0341/wallet-test-vectors.json") else {
+        return;
+    };
     let case = &v["keyPathSpending"][0];
     let tx: Transaction = consensus::deserialize(&bytes(&case["given"]["rawUnsignedTx"])).unwrap();
     let output = |utxo: &Value| TxOut {
         value: Amount::from_sat(utxo["amountSats"].as_u64().unwrap()),
         script_pubkey: ScriptBuf::from(bytes(&utxo["scriptPubKey"])),
     };
-    let spent: Vec<_> = list(&case["given"]["utxosSpent"]).iter().map(output).collect();
+    let spent: Vec<_> = list(&case["given"]["utxosSpent"])
+        .iter()
+        .map(output)
+        .collect();
     for input in untweaked(&case["inputSpending"], 7) {
-        let kind = TapSighashType::from_consensus_u8(index(&input["given"]["hashType"]).try_into().unwrap())
-            .unwrap();
-        let hash = taproot::sighash(&tx, index(&input["given"]["txinIndex"]), &spent, None, kind).unwrap();
+        let kind = TapSighashType::from_consensus_u8(
+            index(&input["given"]["hashType"]).try_into().unwrap(),
+        )
+        .unwrap();
+        let hash =
+            taproot::sighash(&tx, index(&input["given"]["txinIndex"]), &spent, None, kind).unwrap();
         assert_eq!(hash.to_lower_hex_string(), input["intermediary"]["sigHash"]);
     }
 }
@@ -281,13 +363,18 @@ fn every_step_agrees_with_libsecp256k1s_musig() {
 
 #[test]
 fn bip119_template_hashes() {
-    let Some(v) = json("bip-0119/ctvhash.json") else { return };
+    let Some(v) = json("bip-0119/ctvhash.json") else {
+        return;
+    };
     let cases: Vec<_> = list(&v).iter().filter(|case| case.is_object()).collect();
     assert_eq!(cases.len(), 100);
     for case in cases {
         let tx: Transaction = consensus::deserialize(&bytes(&case["hex_tx"])).unwrap();
         for (input, expected) in list(&case["spend_index"]).iter().zip(list(&case["result"])) {
-            assert_eq!(ctv::template_hash(&tx, index(input).try_into().unwrap()).to_vec(), bytes(expected));
+            assert_eq!(
+                ctv::template_hash(&tx, index(input).try_into().unwrap()).to_vec(),
+                bytes(expected)
+            );
         }
     }
 }

@@ -5,8 +5,8 @@
 use crate::attempt::{read_off_chain, write_off_chain};
 use crate::codec::{Reader, Writer};
 use crate::{
-    AttemptId, BlockRef, Commitment, CommitteeId, DecodeError, MAX_MEMBERS, MemberKey, Partials, PublicNonce,
-    Refusal, Request,
+    AttemptId, BlockRef, Commitment, CommitteeId, DecodeError, MAX_MEMBERS, MemberKey, Partials,
+    PublicNonce, Refusal, Request,
 };
 
 /// The version of these messages.
@@ -108,7 +108,9 @@ impl Hello {
     /// Reads a peer's bytes.
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         decode(bytes, MAX_ANSWER_BYTES, |kind, input| match kind {
-            HELLO => Ok(Self { committee: CommitteeId(input.array()?) }),
+            HELLO => Ok(Self {
+                committee: CommitteeId(input.array()?),
+            }),
             _ => Err(DecodeError::Invalid("type")),
         })
     }
@@ -131,7 +133,8 @@ impl Query {
                 commit.request.write(out);
             }),
             Self::Sign(sign) => encode(SIGN, |out| {
-                out.bytes(&sign.attempt.0).bytes(sign.nonces.map(|nonce| nonce.0).as_flattened());
+                out.bytes(&sign.attempt.0)
+                    .bytes(sign.nonces.map(|nonce| nonce.0).as_flattened());
                 out.count(sign.keys.len());
                 sign.keys.iter().for_each(|key| _ = out.bytes(&key.0));
             }),
@@ -143,16 +146,27 @@ impl Query {
         decode(bytes, MAX_QUERY_BYTES, |kind, input| match kind {
             COMMIT => {
                 let (attempt, as_of) = read_off_chain(input)?;
-                Ok(Self::Commit(Box::new(Commit { attempt, as_of, request: Request::read(input)? })))
+                Ok(Self::Commit(Box::new(Commit {
+                    attempt,
+                    as_of,
+                    request: Request::read(input)?,
+                })))
             }
             SIGN => {
-                let (attempt, nonces) = (AttemptId(input.array()?), input.three()?.map(PublicNonce));
+                let (attempt, nonces) =
+                    (AttemptId(input.array()?), input.three()?.map(PublicNonce));
                 let count = usize::from(input.u16()?);
                 if count > MAX_MEMBERS {
                     return Err(DecodeError::TooLarge);
                 }
-                let keys = (0..count).map(|_| input.array().map(MemberKey)).collect::<Result<_, _>>()?;
-                Ok(Self::Sign(Box::new(Sign { attempt, keys, nonces })))
+                let keys = (0..count)
+                    .map(|_| input.array().map(MemberKey))
+                    .collect::<Result<_, _>>()?;
+                Ok(Self::Sign(Box::new(Sign {
+                    attempt,
+                    keys,
+                    nonces,
+                })))
             }
             _ => Err(DecodeError::Invalid("type")),
         })
@@ -166,7 +180,8 @@ impl Answer {
             Self::Committed(commitment) => encode(COMMITTED, |out| commitment.write(out)),
             Self::Signed(partials) => encode(SIGNED, |out| partials.write(out)),
             Self::Refused(Refusal { tag, message }) => encode(REFUSED, |out| {
-                out.text(tag.as_str()).text(&message[..message.floor_char_boundary(MAX_REFUSAL_BYTES)]);
+                out.text(tag.as_str())
+                    .text(&message[..message.floor_char_boundary(MAX_REFUSAL_BYTES)]);
             }),
         }
     }
@@ -176,7 +191,10 @@ impl Answer {
         decode(bytes, MAX_ANSWER_BYTES, |kind, input| match kind {
             COMMITTED => Ok(Self::Committed(Box::new(Commitment::read(input)?))),
             SIGNED => Partials::read(input).map(Self::Signed),
-            REFUSED => Ok(Self::Refused(Refusal::new(input.text()?.into(), input.text()?))),
+            REFUSED => Ok(Self::Refused(Refusal::new(
+                input.text()?.into(),
+                input.text()?,
+            ))),
             _ => Err(DecodeError::Invalid("type")),
         })
     }

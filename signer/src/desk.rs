@@ -48,7 +48,15 @@ impl Desk {
         config: &covenant_config::SignerConfig,
     ) -> Self {
         let epoch = Instant::now();
-        Self { machine, log, vitals, config: config.clone(), epoch, unlogged: Vec::new(), quiet_until: epoch }
+        Self {
+            machine,
+            log,
+            vitals,
+            config: config.clone(),
+            epoch,
+            unlogged: Vec::new(),
+            quiet_until: epoch,
+        }
     }
 
     /// Serves until every sender of `calls` is gone, and then erases all secrets.
@@ -56,7 +64,9 @@ impl Desk {
         let mut batch = Vec::new();
         loop {
             let (due, (alive, oldest)) = (self.machine.poll_timeout(), self.machine.secrets());
-            self.vitals.off_chain.send_replace((alive, oldest.map(|began| (self.epoch + began).into_std())));
+            self.vitals
+                .off_chain
+                .send_replace((alive, oldest.map(|began| (self.epoch + began).into_std())));
             tokio::select! {
                 biased;
                 () = sleep_until(self.epoch + due.unwrap_or(Duration::ZERO)), if due.is_some() => {
@@ -74,7 +84,8 @@ impl Desk {
     }
 
     async fn record_erased(&mut self, attempts: Vec<AttemptId>, reason: Erasure) {
-        self.unlogged.extend(attempts.into_iter().map(|attempt| (attempt, reason)));
+        self.unlogged
+            .extend(attempts.into_iter().map(|attempt| (attempt, reason)));
         self.log_unlogged().await;
     }
 
@@ -89,12 +100,15 @@ impl Desk {
 
     fn report(&self, error: Option<&StoreError>) {
         let cramped = || {
-            self.is_cramped()
-                .then(|| "its disk is nearly full, so it refuses new attempts; make room".to_owned())
+            self.is_cramped().then(|| {
+                "its disk is nearly full, so it refuses new attempts; make room".to_owned()
+            })
         };
-        let problem =
-            error.map(|error| format!("the log cannot be written; check its disk: {error}")).or_else(cramped);
-        self.vitals.report("log", |health| &mut health.log_problem, problem);
+        let problem = error
+            .map(|error| format!("the log cannot be written; check its disk: {error}"))
+            .or_else(cramped);
+        self.vitals
+            .report("log", |health| &mut health.log_problem, problem);
     }
 
     async fn answer(&mut self, calls: impl Iterator<Item = Call>) {
@@ -106,10 +120,19 @@ impl Desk {
         let outcome = self.handle(queries).await;
         self.report(outcome.as_ref().err());
         let answers = outcome.unwrap_or_else(|_| {
-            attempts.iter().for_each(|&attempt| self.machine.abandon(attempt));
-            self.unlogged.extend(attempts.iter().map(|&attempt| (attempt, Erasure::LogFailure)));
+            attempts
+                .iter()
+                .for_each(|&attempt| self.machine.abandon(attempt));
+            self.unlogged.extend(
+                attempts
+                    .iter()
+                    .map(|&attempt| (attempt, Erasure::LogFailure)),
+            );
             vec![
-                Answer::Refused(Refusal::new(Tag::StoreUnwritable, "the signer cannot write its log"));
+                Answer::Refused(Refusal::new(
+                    Tag::StoreUnwritable,
+                    "the signer cannot write its log"
+                ));
                 attempts.len()
             ]
         });
@@ -134,7 +157,8 @@ impl Desk {
                 "this signer is drained, and answers only challenges",
             ));
         }
-        self.is_cramped().then(|| Refusal::new(Tag::Busy, "the signer's disk is nearly full"))
+        self.is_cramped()
+            .then(|| Refusal::new(Tag::Busy, "the signer's disk is nearly full"))
     }
 
     async fn handle(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, StoreError> {
@@ -149,20 +173,32 @@ impl Desk {
                 Query::Commit(commit) => (Some(commit.request.id()), !is_open && logged.is_none()),
                 Query::Sign(_) => (logged.as_ref().map(|entry| entry.request), false),
             };
-            let tip = self.vitals.health.borrow().chain.as_ref().map(|chain| chain.height);
+            let tip = self
+                .vitals
+                .health
+                .borrow()
+                .chain
+                .as_ref()
+                .map(|chain| chain.height);
             let (entry, answer) = match is_new.then(|| self.closed()).flatten() {
                 Some(refusal) => (None, Answer::Refused(refusal)),
                 None => {
-                    let moment = Moment { now: self.epoch.elapsed(), tip };
-                    let step = self.machine.handle_query(query, logged.as_ref(), moment, fresh_entropy);
+                    let moment = Moment {
+                        now: self.epoch.elapsed(),
+                        tip,
+                    };
+                    let step =
+                        self.machine
+                            .handle_query(query, logged.as_ref(), moment, fresh_entropy);
                     (step.log, step.answer)
                 }
             };
             if let Answer::Refused(refusal) = &answer
                 && Instant::now() >= self.quiet_until
             {
-                let request =
-                    request.or(entry.as_ref().map(|entry| entry.request)).map(tracing::field::display);
+                let request = request
+                    .or(entry.as_ref().map(|entry| entry.request))
+                    .map(tracing::field::display);
                 tracing::warn!(request, %attempt, "refused: {refusal}");
                 self.quiet_until = Instant::now() + REFUSAL_LINES_EVERY;
             }
@@ -170,8 +206,9 @@ impl Desk {
             answers.push(answer);
         }
         log::write_all(&self.log, entries.values()).await?;
-        for (attempt, entry) in
-            entries.iter().filter(|(_, entry)| matches!(entry.state, EntryState::Signed { .. }))
+        for (attempt, entry) in entries
+            .iter()
+            .filter(|(_, entry)| matches!(entry.state, EntryState::Signed { .. }))
         {
             tracing::info!(request = %entry.request, %attempt, "signed, and erased the key");
         }

@@ -51,31 +51,42 @@ pub struct Suspension {
 impl ChainHealth {
     /// What the operator should do about the reserve, if anything.
     pub fn reserve_advice(&self) -> Option<String> {
-        let Self { coins_lacking, advised_coin_sat, .. } = self;
+        let Self {
+            coins_lacking,
+            advised_coin_sat,
+            ..
+        } = self;
         (*coins_lacking > 0).then(|| {
-            format!("low; make {coins_lacking} more payments of at least {advised_coin_sat} sat each")
+            format!(
+                "low; make {coins_lacking} more payments of at least {advised_coin_sat} sat each"
+            )
         })
     }
 }
 
 impl std::fmt::Display for Suspension {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "suspended by challenge {}; can rejoin from block {}", self.challenge, self.until_height)
+        write!(
+            f,
+            "suspended by challenge {}; can rejoin from block {}",
+            self.challenge, self.until_height
+        )
     }
 }
 
 impl Health {
     /// All that is wrong, and what to do about it.
     pub fn problems(&self) -> Vec<String> {
-        let links = self
-            .coordinators
-            .iter()
-            .map(|(address, problem)| Some(format!("coordinator at {address}: {}", problem.as_ref()?)));
+        let links = self.coordinators.iter().map(|(address, problem)| {
+            Some(format!("coordinator at {address}: {}", problem.as_ref()?))
+        });
         let chain = self.chain.as_ref();
         let reserve = chain
             .and_then(ChainHealth::reserve_advice)
             .map(|advice| format!("the fee reserve is {advice}, with `covenant signer top-up`"));
-        let suspension = chain.and_then(|chain| chain.suspension).map(|suspension| suspension.to_string());
+        let suspension = chain
+            .and_then(|chain| chain.suspension)
+            .map(|suspension| suspension.to_string());
         let rest = [
             self.fallback_problem.clone(),
             self.log_problem.clone(),

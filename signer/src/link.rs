@@ -28,7 +28,8 @@ pub(crate) struct Link {
 impl Link {
     /// Reconnects for ever, until `stop` changes.
     pub(crate) async fn maintain(self, mut stop: watch::Receiver<()>) {
-        let (address, mut pause, mut trouble) = (&self.coordinator.address, FIRST_PAUSE, Trouble::default());
+        let (address, mut pause, mut trouble) =
+            (&self.coordinator.address, FIRST_PAUSE, Trouble::default());
         loop {
             let dialled = tokio::select! {
                 dialled = dial(&self.coordinator, &self.key, self.committee) => dialled,
@@ -53,7 +54,9 @@ impl Link {
                 Err(error) => error,
             };
             let problem = match error {
-                LinkError::Timeout => format!("{error}; check that it runs, and that UDP reaches it"),
+                LinkError::Timeout => {
+                    format!("{error}; check that it runs, and that UDP reaches it")
+                }
                 _ => error.to_string(),
             };
             trouble.set(&format!("coordinator at {address}"), Some(problem.clone()));
@@ -69,7 +72,10 @@ impl Link {
 
     fn report(&self, problem: Option<String>) {
         self.vitals.health.send_if_modified(|health| {
-            health.coordinators.insert(self.coordinator.address.clone(), problem.clone()) != Some(problem)
+            health
+                .coordinators
+                .insert(self.coordinator.address.clone(), problem.clone())
+                != Some(problem)
         });
     }
 
@@ -79,7 +85,11 @@ impl Link {
         loop {
             match link.accept().await {
                 Ok(exchange) => {
-                    _ = exchanges.spawn(relay(exchange, self.desk.clone(), Arc::clone(&self.vitals)))
+                    _ = exchanges.spawn(relay(
+                        exchange,
+                        self.desk.clone(),
+                        Arc::clone(&self.vitals),
+                    ))
                 }
                 Err(error) => return error,
             }
@@ -88,20 +98,33 @@ impl Link {
     }
 }
 
-async fn relay(mut exchange: Exchange, desk: mpsc::Sender<Call>, vitals: Arc<Vitals>) -> Option<()> {
+async fn relay(
+    mut exchange: Exchange,
+    desk: mpsc::Sender<Call>,
+    vitals: Arc<Vitals>,
+) -> Option<()> {
     let answer = match exchange.query().await {
         Ok(query) => {
             let (reply, answer) = oneshot::channel();
-            let round = if matches!(query, Query::Commit(_)) { "commit" } else { "sign" };
+            let round = if matches!(query, Query::Commit(_)) {
+                "commit"
+            } else {
+                "sign"
+            };
             let _timer = vitals.rounds.with_label_values(&[round]).start_timer();
             desk.send((query, reply)).await.ok()?;
             answer.await.ok()?
         }
-        Err(LinkError::Malformed(error)) => Answer::Refused(Refusal::new(Tag::Malformed, error.to_string())),
+        Err(LinkError::Malformed(error)) => {
+            Answer::Refused(Refusal::new(Tag::Malformed, error.to_string()))
+        }
         Err(_) => return None,
     };
     if let Answer::Refused(refusal) = &answer {
-        vitals.refusals.with_label_values(&[refusal.tag.as_str()]).inc();
+        vitals
+            .refusals
+            .with_label_values(&[refusal.tag.as_str()])
+            .inc();
     }
     exchange.answer(&answer).await.ok()
 }

@@ -10,8 +10,10 @@ use sqlx::SqliteExecutor;
 
 use crate::Health;
 
-pub(crate) const SCHEMA: Schema =
-    Schema { role: "signer", migrations: &[include_str!("../migrations/1_log.sql")] };
+pub(crate) const SCHEMA: Schema = Schema {
+    role: "signer",
+    migrations: &[include_str!("../migrations/1_log.sql")],
+};
 
 /// Names an attempt's row. The two kinds differ in length, so no message can name an on-chain attempt.
 #[derive(Clone, Copy)]
@@ -47,10 +49,17 @@ pub struct Counts {
     pub open: u64,
 }
 
-pub(crate) async fn read(db: impl SqliteExecutor<'_>, id: RowId) -> Result<Option<Entry>, StoreError> {
-    let query = sqlx::query_as("SELECT request, attempt, commitment, state FROM attempts WHERE id = ?");
-    let row: Option<(String, String, String, String)> = query.bind(id.text()).fetch_optional(db).await?;
-    let Some((request, attempt, commitment, state)) = row else { return Ok(None) };
+pub(crate) async fn read(
+    db: impl SqliteExecutor<'_>,
+    id: RowId,
+) -> Result<Option<Entry>, StoreError> {
+    let query =
+        sqlx::query_as("SELECT request, attempt, commitment, state FROM attempts WHERE id = ?");
+    let row: Option<(String, String, String, String)> =
+        query.bind(id.text()).fetch_optional(db).await?;
+    let Some((request, attempt, commitment, state)) = row else {
+        return Ok(None);
+    };
     let parse = || {
         Some(Entry {
             request: request.parse().ok()?,
@@ -101,9 +110,14 @@ pub(crate) async fn write_all<'a>(
 }
 
 /// Records that an attempt's secrets are gone unsigned, if the log has it as open.
-pub(crate) async fn close(db: impl SqliteExecutor<'_>, id: RowId, reason: Erasure) -> Result<(), StoreError> {
-    let close =
-        sqlx::query("UPDATE attempts SET state = ?, erased_at = ? WHERE id = ? AND erased_at IS NULL");
+pub(crate) async fn close(
+    db: impl SqliteExecutor<'_>,
+    id: RowId,
+    reason: Erasure,
+) -> Result<(), StoreError> {
+    let close = sqlx::query(
+        "UPDATE attempts SET state = ?, erased_at = ? WHERE id = ? AND erased_at IS NULL",
+    );
     close
         .bind(json!(EntryState::Erased { reason }).to_string())
         .bind(unix_time())
@@ -113,7 +127,10 @@ pub(crate) async fn close(db: impl SqliteExecutor<'_>, id: RowId, reason: Erasur
     Ok(())
 }
 
-pub(crate) async fn close_all(db: &Database, attempts: &[(AttemptId, Erasure)]) -> Result<(), StoreError> {
+pub(crate) async fn close_all(
+    db: &Database,
+    attempts: &[(AttemptId, Erasure)],
+) -> Result<(), StoreError> {
     let mut tx = db.write().await?;
     for &(id, reason) in attempts {
         close(&mut *tx, RowId::OffChain(id), reason).await?;
@@ -126,8 +143,14 @@ pub(crate) async fn close_crashed(db: &Database) -> Result<u64, StoreError> {
     let close = sqlx::query(
         "UPDATE attempts SET state = ?, erased_at = ? WHERE erased_at IS NULL AND attempt ->> 'kind' = 'off_chain'",
     );
-    let close =
-        close.bind(json!(EntryState::Erased { reason: Erasure::Crash }).to_string()).bind(unix_time());
+    let close = close
+        .bind(
+            json!(EntryState::Erased {
+                reason: Erasure::Crash
+            })
+            .to_string(),
+        )
+        .bind(unix_time());
     Ok(close.execute(db.pool()).await?.rows_affected())
 }
 
@@ -137,7 +160,9 @@ pub(crate) async fn open_challenges(db: &Database) -> Result<Vec<Txid>, StoreErr
         "SELECT id FROM attempts WHERE erased_at IS NULL AND attempt ->> 'kind' = 'on_chain'",
     );
     let ids: Vec<String> = query.fetch_all(db.pool()).await?;
-    ids.iter().map(|id| id.parse().map_err(|_| StoreError::Damaged("attempt"))).collect()
+    ids.iter()
+        .map(|id| id.parse().map_err(|_| StoreError::Damaged("attempt")))
+        .collect()
 }
 
 pub(crate) async fn counts(db: &Database) -> Result<Counts, StoreError> {
@@ -147,7 +172,11 @@ pub(crate) async fn counts(db: &Database) -> Result<Counts, StoreError> {
                 count(*) FILTER (WHERE erased_at IS NULL) FROM attempts",
     );
     let (signed, erased_unsigned, open) = query.fetch_one(db.pool()).await?;
-    Ok(Counts { signed, erased_unsigned, open })
+    Ok(Counts {
+        signed,
+        erased_unsigned,
+        open,
+    })
 }
 
 pub(crate) async fn save_health(db: &Database, health: &Health) -> Result<(), StoreError> {
@@ -159,9 +188,11 @@ pub(crate) async fn save_health(db: &Database, health: &Health) -> Result<(), St
 }
 
 pub(crate) async fn health(db: &Database) -> Result<Option<Health>, StoreError> {
-    let row: Option<String> =
-        sqlx::query_scalar("SELECT health FROM health").fetch_optional(db.pool()).await?;
-    row.map(|row| serde_json::from_str(&row).map_err(|_| StoreError::Damaged("status"))).transpose()
+    let row: Option<String> = sqlx::query_scalar("SELECT health FROM health")
+        .fetch_optional(db.pool())
+        .await?;
+    row.map(|row| serde_json::from_str(&row).map_err(|_| StoreError::Damaged("status")))
+        .transpose()
 }
 
 pub(crate) async fn order_rejoin(db: &Database, offence: Txid) -> Result<(), StoreError> {

@@ -26,8 +26,15 @@ pub async fn init(
     keep_key: bool,
 ) -> Result<(Card, PathBuf), SignerError> {
     let folder = NodeFolder::create(dir, keep_key)?;
-    let (identity, transport_key) = (folder.seed().identity().public(), NodeKey::new(folder.seed()).public());
-    let card = Card::Member(Member { name, identity, transport_key });
+    let (identity, transport_key) = (
+        folder.seed().identity().public(),
+        NodeKey::new(folder.seed()).public(),
+    );
+    let card = Card::Member(Member {
+        name,
+        identity,
+        transport_key,
+    });
     let path = folder.write(&card, "signer.toml", &config.render())?;
     Database::create(&SignerConfig::read(&path)?.database, log::SCHEMA).await?;
     Ok((card, path))
@@ -35,7 +42,12 @@ pub async fn init(
 
 /// The card with the transport key that follows the one in the committee file. Nothing is changed.
 pub fn next_card(config: &SignerConfig) -> Result<Card, SignerError> {
-    let Membership { committee, index, next_transport, .. } = Membership::load(config)?;
+    let Membership {
+        committee,
+        index,
+        next_transport,
+        ..
+    } = Membership::load(config)?;
     Ok(Card::Member(Member {
         transport_key: next_transport.ok_or(SignerError::NoMoreKeys)?,
         ..committee.member(index).clone()
@@ -47,7 +59,10 @@ pub fn next_card(config: &SignerConfig) -> Result<Card, SignerError> {
 /// No log holds a secret, so no older one can make a nonce sign again.
 pub async fn restore(config: &SignerConfig, backup: &Path) -> Result<Option<PathBuf>, SignerError> {
     let id = read_committee(&config.committee)?.id();
-    Ok(Restored::read(backup, &config.database, log::SCHEMA, id).await?.install().await?)
+    Ok(Restored::read(backup, &config.database, log::SCHEMA, id)
+        .await?
+        .install()
+        .await?)
 }
 
 /// A signer as its files show it.
@@ -69,10 +84,17 @@ pub struct Status {
 
 /// Reads a signer's state, whether or not it runs.
 pub async fn status(config: &SignerConfig) -> Result<Status, SignerError> {
-    let (committee, identity) = (read_committee(&config.committee)?, read_public_key(&config.seed)?);
-    let index =
-        committee.find(|member| member.identity == identity).ok_or(SignerError::NotAMember(identity))?;
-    let (running, log) = (is_in_use(&config.database), Database::visit(&config.database).await?);
+    let (committee, identity) = (
+        read_committee(&config.committee)?,
+        read_public_key(&config.seed)?,
+    );
+    let index = committee
+        .find(|member| member.identity == identity)
+        .ok_or(SignerError::NotAMember(identity))?;
+    let (running, log) = (
+        is_in_use(&config.database),
+        Database::visit(&config.database).await?,
+    );
     let status = Status {
         name: committee.member(index).name.clone(),
         committee: committee.id(),
@@ -100,8 +122,15 @@ pub enum Rejoin {
 /// Ends the member's suspension: through the signer if it runs, since that holds the fee wallet.
 pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
     let member = Membership::load(config)?;
-    let Some(url) = &config.bitcoin.rpc else { return Err(SignerError::NoNode) };
-    let node = Node::connect(url, config.bitcoin.cookie.as_deref(), member.committee.terms().network).await?;
+    let Some(url) = &config.bitcoin.rpc else {
+        return Err(SignerError::NoNode);
+    };
+    let node = Node::connect(
+        url,
+        config.bitcoin.cookie.as_deref(),
+        member.committee.terms().network,
+    )
+    .await?;
     let (committee, identity) = (Arc::clone(&member.committee), Arc::clone(&member.identity));
 
     if is_in_use(&config.database) {
@@ -112,23 +141,36 @@ pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
             known.as_ref().map(|chain| chain.height).unwrap_or_default(),
             tip,
         );
-        let Some(suspension) = known.ok_or(behind)?.suspension else { return Ok(Rejoin::NotSuspended) };
+        let Some(suspension) = known.ok_or(behind)?.suspension else {
+            return Ok(Rejoin::NotSuspended);
+        };
         check_back_off(suspension.until_height, tip)?;
         log::order_rejoin(&log, suspension.challenge).await?;
         log.close().await;
         return Ok(Rejoin::Ordered);
     }
 
-    let (mut follower, mut poster) =
-        Poster::with_follower(node, Ledger::new(committee), &config.chain_index, identity, &config.bitcoin)
-            .await?;
+    let (mut follower, mut poster) = Poster::with_follower(
+        node,
+        Ledger::new(committee),
+        &config.chain_index,
+        identity,
+        &config.bitcoin,
+    )
+    .await?;
     follower.sync(|_, _| ()).await?;
-    let Some(offence) = follower.ledger().suspension(member.index) else { return Ok(Rejoin::NotSuspended) };
+    let Some(offence) = follower.ledger().suspension(member.index) else {
+        return Ok(Rejoin::NotSuspended);
+    };
     let post = rejoin_post(follower.ledger(), member.index, &member.identity, offence)?;
     let id = post.id();
     poster.add(post);
-    let state =
-        poster.drive(&follower).await?.into_iter().find(|report| report.id == id).map(|report| report.state);
+    let state = poster
+        .drive(&follower)
+        .await?
+        .into_iter()
+        .find(|report| report.id == id)
+        .map(|report| report.state);
     follower.close().await;
     match state {
         Some(PostState::Stuck(error)) => Err(error.into()),

@@ -70,7 +70,13 @@ impl Probe for Vitals {
             Some(chain) => chain.suspension.map(|suspension| suspension.to_string()),
             None => Some("it has not read Bitcoin yet".to_owned()),
         };
-        not_ready(health.log_problem.or(health.fallback_problem).or(standing).or(alone))
+        not_ready(
+            health
+                .log_problem
+                .or(health.fallback_problem)
+                .or(standing)
+                .or(alone),
+        )
     }
 
     fn measure(&self, metrics: &mut Metrics) {
@@ -78,9 +84,12 @@ impl Probe for Vitals {
         metrics.common(*self.chain.borrow(), health.problems().len());
         metrics.add(&self.refusals);
         metrics.add(&self.rounds);
-        let secrets = [("off_chain", *self.off_chain.borrow()), ("on_chain", *self.on_chain.borrow())];
-        let ages =
-            secrets.map(|(kind, (_, since))| (kind, since.map_or(0, |since| since.elapsed().as_secs())));
+        let secrets = [
+            ("off_chain", *self.off_chain.borrow()),
+            ("on_chain", *self.on_chain.borrow()),
+        ];
+        let ages = secrets
+            .map(|(kind, (_, since))| (kind, since.map_or(0, |since| since.elapsed().as_secs())));
         metrics.gauges(
             "secrets_alive",
             "Attempts that hold secrets.",
@@ -93,9 +102,16 @@ impl Probe for Vitals {
             "kind",
             ages,
         );
-        let links =
-            health.coordinators.iter().map(|(address, problem)| (address, u64::from(problem.is_none())));
-        metrics.gauges("coordinator_connected", "Whether the signer is connected.", "address", links);
+        let links = health
+            .coordinators
+            .iter()
+            .map(|(address, problem)| (address, u64::from(problem.is_none())));
+        metrics.gauges(
+            "coordinator_connected",
+            "Whether the signer is connected.",
+            "address",
+            links,
+        );
         let chain = health.chain.as_ref();
         metrics.gauge(
             "suspended",

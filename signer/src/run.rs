@@ -33,11 +33,19 @@ pub(crate) struct Membership {
 
 impl Membership {
     pub(crate) fn load(config: &SignerConfig) -> Result<Self, SignerError> {
-        let (committee, seed) = (Arc::new(read_committee(&config.committee)?), read_seed(&config.seed)?);
+        let (committee, seed) = (
+            Arc::new(read_committee(&config.committee)?),
+            read_seed(&config.seed)?,
+        );
         let identity = Arc::new(seed.identity());
-        let listed = committee.find(|member| member.identity == identity.public()).and_then(|index| {
-            Some((index, NodeKey::listed(&seed, |key| key == committee.member(index).transport_key)?))
-        });
+        let listed = committee
+            .find(|member| member.identity == identity.public())
+            .and_then(|index| {
+                Some((
+                    index,
+                    NodeKey::listed(&seed, |key| key == committee.member(index).transport_key)?,
+                ))
+            });
         let (index, transport) = listed.ok_or(SignerError::NotAMember(identity.public()))?;
         Ok(Self {
             committee,
@@ -50,10 +58,15 @@ impl Membership {
 }
 
 /// Runs a signer until `shutdown` resolves or its committee has ended. It turns off core dumps for the whole process.
-pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> Result<(), SignerError> {
+pub async fn run(
+    config: &SignerConfig,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), SignerError> {
     covenant_secret::forbid_core_dumps().map_err(SignerError::Harden)?;
     if config.allow_inspection {
-        tracing::warn!("allow_inspection is on: other processes of this user can read one-time keys");
+        tracing::warn!(
+            "allow_inspection is on: other processes of this user can read one-time keys"
+        );
     } else {
         covenant_secret::forbid_inspection().map_err(SignerError::Harden)?;
     }
@@ -65,7 +78,9 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
     let log = Arc::new(Database::open(&config.database, log::SCHEMA, committee.id()).await?);
     let lost = log::close_crashed(&log).await?;
     if lost > 0 {
-        tracing::warn!("{lost} attempts were open when the signer last stopped; their secrets went with it");
+        tracing::warn!(
+            "{lost} attempts were open when the signer last stopped; their secrets went with it"
+        );
     }
     let machine = Signer::new(
         Arc::clone(committee),
@@ -74,9 +89,14 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
         config.secret_lifetime,
     )?;
 
-    let connecting =
-        committee.coordinators().iter().map(|entry| (entry.address.clone(), Some("connecting".to_owned())));
-    let vitals = Arc::new(Vitals::new(Health { coordinators: connecting.collect(), ..Health::default() }));
+    let connecting = committee
+        .coordinators()
+        .iter()
+        .map(|entry| (entry.address.clone(), Some("connecting".to_owned())));
+    let vitals = Arc::new(Vitals::new(Health {
+        coordinators: connecting.collect(),
+        ..Health::default()
+    }));
     let server = match config.metrics_listen {
         Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
         None => None,
@@ -97,13 +117,26 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
 
     let (stop, mut tasks) = (watch::Sender::new(()), JoinSet::new());
     let (desk, calls) = mpsc::channel(QUEUE);
-    let (serving, runtime) =
-        (Desk::new(machine, Arc::clone(&log), Arc::clone(&vitals), config), Handle::current());
+    let (serving, runtime) = (
+        Desk::new(machine, Arc::clone(&log), Arc::clone(&vitals), config),
+        Handle::current(),
+    );
     tasks.spawn_blocking(move || runtime.block_on(serving.serve(calls)));
     for coordinator in committee.coordinators().iter().cloned() {
-        let (key, desk, vitals) = (Arc::clone(&member.transport), desk.clone(), Arc::clone(&vitals));
+        let (key, desk, vitals) = (
+            Arc::clone(&member.transport),
+            desk.clone(),
+            Arc::clone(&vitals),
+        );
         tasks.spawn(
-            Link { coordinator, key, committee: committee.id(), desk, vitals }.maintain(stop.subscribe()),
+            Link {
+                coordinator,
+                key,
+                committee: committee.id(),
+                desk,
+                vitals,
+            }
+            .maintain(stop.subscribe()),
         );
     }
     drop(desk);
@@ -132,7 +165,11 @@ pub async fn run(config: &SignerConfig, shutdown: impl Future<Output = ()>) -> R
 async fn publish_health(log: &Database, vitals: &Vitals) {
     let mut health = vitals.health.subscribe();
     loop {
-        vitals.report("host", |health| &mut health.host_problem, covenant_secret::exposure());
+        vitals.report(
+            "host",
+            |health| &mut health.host_problem,
+            covenant_secret::exposure(),
+        );
         let now = health.borrow_and_update().clone();
         if let Err(error) = log::save_health(log, &now).await {
             tracing::error!("cannot record the signer's status: {error}");

@@ -71,9 +71,18 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         None => estimate(&node, 2).await?,
     };
     let bumped = covenant_staker::bump(&bond, &parent, &source, rate, &node).await?;
-    let child = bumped.child.map(|child| format!(" with its child {child}")).unwrap_or_default();
-    let (verb, rate) =
-        (if bumped.sent { "now pays" } else { "already pays" }, bumped.fee_sat as f64 / bumped.vbytes as f64);
+    let child = bumped
+        .child
+        .map(|child| format!(" with its child {child}"))
+        .unwrap_or_default();
+    let (verb, rate) = (
+        if bumped.sent {
+            "now pays"
+        } else {
+            "already pays"
+        },
+        bumped.fee_sat as f64 / bumped.vbytes as f64,
+    );
     Ok(Reply::new(
         bumped,
         format!(

@@ -48,9 +48,10 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         let bonds;
         (bonds, after) = match (args.id, &args.validator) {
             (Some(id), _) => (vec![coordinator.bond(id).await?], None),
-            (_, Some(key)) => {
-                coordinator.bonds(key.public, after).await.map(|page| (page.bonds, page.next))?
-            }
+            (_, Some(key)) => coordinator
+                .bonds(key.public, after)
+                .await
+                .map(|page| (page.bonds, page.next))?,
             _ => (Vec::new(), None),
         };
         anyhow::ensure!(
@@ -66,7 +67,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
                 // One bad package must not keep the staker from the others.
                 Err(error) => {
                     let error = error.context(format!("bond {} was not saved", package.id));
-                    failure.replace(error).inspect(|earlier| note(format_args!("{earlier:#}")));
+                    failure
+                        .replace(error)
+                        .inspect(|earlier| note(format_args!("{earlier:#}")));
                 }
             }
         }
@@ -78,15 +81,24 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         note(lines.trim_end());
         return Err(error);
     }
-    anyhow::ensure!(!saved.is_empty(), "the coordinator has no signed bond for this validator");
-    let warning =
-        "Anyone can request a bond for any validator. Check that the owner is you before you fund one.";
+    anyhow::ensure!(
+        !saved.is_empty(),
+        "the coordinator has no signed bond for this validator"
+    );
+    let warning = "Anyone can request a bond for any validator. Check that the owner is you before you fund one.";
     Ok(Reply::new(json!({"bonds": saved}), lines + warning))
 }
 
-async fn save(args: &Args, verifier: &Verifier, package: &Package) -> anyhow::Result<(Value, String)> {
+async fn save(
+    args: &Args,
+    verifier: &Verifier,
+    package: &Package,
+) -> anyhow::Result<(Value, String)> {
     let asked = args.id.is_none_or(|id| id == package.id)
-        && args.validator.as_ref().is_none_or(|key| key.public == package.request.validator);
+        && args
+            .validator
+            .as_ref()
+            .is_none_or(|key| key.public == package.request.validator);
     anyhow::ensure!(asked, "it is not the one that was asked for");
     let (bond, counts) = match verifier.verify(package, Progress::scan()).await {
         Ok(verified) => (verified.bond().clone(), true),
@@ -98,15 +110,28 @@ async fn save(args: &Args, verifier: &Verifier, package: &Package) -> anyhow::Re
         }
         Err(error) => return Err(error.into()),
     };
-    let dir = args.out_dir.as_deref().map(|dir| create_private_dir(dir).map(|()| dir)).transpose()?;
-    let path =
-        args.out.clone().unwrap_or_else(|| dir.unwrap_or(Path::new("")).join(format!("{}.json", package.id)));
-    let mut origins =
-        PackageFile::existing(&path, package.id)?.map(|saved| saved.key_origins).unwrap_or_default();
+    let dir = args
+        .out_dir
+        .as_deref()
+        .map(|dir| create_private_dir(dir).map(|()| dir))
+        .transpose()?;
+    let path = args.out.clone().unwrap_or_else(|| {
+        dir.unwrap_or(Path::new(""))
+            .join(format!("{}.json", package.id))
+    });
+    let mut origins = PackageFile::existing(&path, package.id)?
+        .map(|saved| saved.key_origins)
+        .unwrap_or_default();
     args.validator.iter().for_each(|key| origins.add(key));
     PackageFile::save(&path, &bond, origins)?;
-    let (owner, presigned) =
-        (package.request.owner, PackageFile::read(&path)?.package.open()?.check_slashable().is_ok());
+    let (owner, presigned) = (
+        package.request.owner,
+        PackageFile::read(&path)?
+            .package
+            .open()?
+            .check_slashable()
+            .is_ok(),
+    );
     let verdict = match (counts, presigned) {
         (true, true) => "verified",
         (true, false) => {
@@ -114,8 +139,11 @@ async fn save(args: &Args, verifier: &Verifier, package: &Package) -> anyhow::Re
         }
         (false, _) => "NOT stake, as it was not funded in time",
     };
-    let line =
-        format!("{}: {}, owner {owner}, {verdict}\n", shown(&path), btc(bond.contract().amount(Stage::Bond)));
+    let line = format!(
+        "{}: {}, owner {owner}, {verdict}\n",
+        shown(&path),
+        btc(bond.contract().amount(Stage::Bond))
+    );
     Ok((
         json!({"id": package.id, "package_file": path.to_string_lossy(), "owner": owner, "verified": counts}),
         line,

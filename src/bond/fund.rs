@@ -22,14 +22,33 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let (package, signed) = (PackageFile::read(&args.package.package)?.package, Signed::read(&args.signed)?);
+    let (package, signed) = (
+        PackageFile::read(&args.package.package)?.package,
+        Signed::read(&args.signed)?,
+    );
     let verifier = args.verifier.open(Some(package.request.committee)).await?;
-    let node = args.verifier.bitcoin.required(verifier.committee().terms().network).await?;
-    send(&verifier.verify(&package, Progress::scan()).await?, signed, &node).await
+    let node = args
+        .verifier
+        .bitcoin
+        .required(verifier.committee().terms().network)
+        .await?;
+    send(
+        &verifier.verify(&package, Progress::scan()).await?,
+        signed,
+        &node,
+    )
+    .await
 }
 
-pub(super) async fn send(package: &VerifiedPackage, signed: Signed, node: &Node) -> anyhow::Result<Reply> {
-    let (bond, txid) = (package.bond(), package.bond().contract().outpoint(Stage::Bond).txid);
+pub(super) async fn send(
+    package: &VerifiedPackage,
+    signed: Signed,
+    node: &Node,
+) -> anyhow::Result<Reply> {
+    let (bond, txid) = (
+        package.bond(),
+        package.bond().contract().outpoint(Stage::Bond).txid,
+    );
     let funding = match covenant_staker::fund(package, signed, node).await {
         Err(StakerError::Coins(_)) => {
             let status = inspect::locate(bond, node, Height(0)).await?;
@@ -43,8 +62,9 @@ pub(super) async fn send(package: &VerifiedPackage, signed: Signed, node: &Node)
         }
         funding => funding?,
     };
-    let deadline =
-        package.fund_by().map(|height| format!("\nIt counts as stake only if it is in a block by {height}."));
+    let deadline = package
+        .fund_by()
+        .map(|height| format!("\nIt counts as stake only if it is in a block by {height}."));
     let text = match funding {
         Funding::Sent => format!(
             "Sent the funding transaction {txid}.{}\nNever replace it: that voids the package.",
@@ -52,5 +72,8 @@ pub(super) async fn send(package: &VerifiedPackage, signed: Signed, node: &Node)
         ),
         Funding::AlreadySent => format!("The funding transaction {txid} was sent already."),
     };
-    Ok(Reply::new(json!({"txid": txid, "funding": funding, "fund_by_height": package.fund_by()}), text))
+    Ok(Reply::new(
+        json!({"txid": txid, "funding": funding, "fund_by_height": package.fund_by()}),
+        text,
+    ))
 }

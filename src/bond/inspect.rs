@@ -44,8 +44,12 @@ pub(crate) struct StatusArgs {
 
 pub(super) async fn verify(args: VerifyArgs) -> anyhow::Result<Reply> {
     let package = PackageFile::read(&args.package.package)?.package;
-    let package =
-        args.verifier.open(Some(package.request.committee)).await?.verify(&package, Progress::scan()).await?;
+    let package = args
+        .verifier
+        .open(Some(package.request.committee))
+        .await?
+        .verify(&package, Progress::scan())
+        .await?;
     package.bond().check_slashable()?;
     Ok(verified(&package))
 }
@@ -62,20 +66,31 @@ pub(super) async fn show(args: ShowArgs) -> anyhow::Result<Reply> {
             .collect();
         // The JSON is the argument of Core's `importdescriptors`.
         return Ok(Reply::new(
-            descriptors.iter().map(|desc| json!({"desc": desc, "timestamp": 0})).collect::<Vec<_>>(),
+            descriptors
+                .iter()
+                .map(|desc| json!({"desc": desc, "timestamp": 0}))
+                .collect::<Vec<_>>(),
             descriptors.join("\n"),
         ));
     }
     let whereabouts = match args.status.bitcoin.optional(bond.package().network).await? {
         Some(node) => look_up(&bond, &node, args.status.from_height).await?,
-        None => Reply::new(json!({}), "To see where the coins are, name a node with --bitcoin-rpc."),
+        None => Reply::new(
+            json!({}),
+            "To see where the coins are, name a node with --bitcoin-rpc.",
+        ),
     };
     Ok(terms(&bond).and(whereabouts))
 }
 
 pub(super) async fn status(args: StatusArgs) -> anyhow::Result<Reply> {
     let (bond, _) = args.package.open()?;
-    look_up(&bond, &args.bitcoin.required(bond.package().network).await?, args.from_height).await
+    look_up(
+        &bond,
+        &args.bitcoin.required(bond.package().network).await?,
+        args.from_height,
+    )
+    .await
 }
 
 async fn look_up(bond: &Bond, node: &Node, floor: Height) -> anyhow::Result<Reply> {
@@ -84,8 +99,9 @@ async fn look_up(bond: &Bond, node: &Node, floor: Height) -> anyhow::Result<Repl
 
 pub(super) async fn locate(bond: &Bond, node: &Node, floor: Height) -> anyhow::Result<Status> {
     let mut progress = Progress::new();
-    let report =
-        |height| progress.tick(|| format!("looking for the bond's last transaction in block {height}"));
+    let report = |height| {
+        progress.tick(|| format!("looking for the bond's last transaction in block {height}"))
+    };
     Ok(covenant_staker::status(bond, node, floor, report).await?)
 }
 
@@ -93,29 +109,56 @@ fn terms(bond: &Bond) -> Reply {
     let (package, contract) = (bond.package(), bond.contract());
     let request = contract.request();
     let lock = match request.lock {
-        Lock::Blocks(blocks) => format!("{blocks} blocks from the funding ({})", roughly(blocks.into())),
+        Lock::Blocks(blocks) => format!(
+            "{blocks} blocks from the funding ({})",
+            roughly(blocks.into())
+        ),
         Lock::Until(height) => format!("until block {height}"),
     };
     let (validator_can, owner_can) = match request.slash_rate {
         None => ("can unbond, and burn the stake".to_owned(), "can withdraw"),
-        Some(rate) => {
-            (format!("can burn {rate} of the stake: {}", btc(contract.burn())), "can unbond and withdraw")
-        }
+        Some(rate) => (
+            format!("can burn {rate} of the stake: {}", btc(contract.burn())),
+            "can unbond and withdraw",
+        ),
     };
     let mut text = facts([
         ("Bond", package.id.to_string()),
-        ("Stake", format!("{} on {}", btc(contract.amount(Stage::Bond)), package.network)),
+        (
+            "Stake",
+            format!(
+                "{} on {}",
+                btc(contract.amount(Stage::Bond)),
+                package.network
+            ),
+        ),
         ("Address", package.bond.address.clone()),
         ("Outpoint", package.bond.outpoint.to_string()),
-        ("Validator", format!("{} ({validator_can})", request.validator)),
+        (
+            "Validator",
+            format!("{} ({validator_can})", request.validator),
+        ),
         ("Owner", format!("{} ({owner_can})", request.owner)),
         ("Lock", lock),
         (
             "Unbonding",
-            format!("{} blocks ({})", request.unbonding_blocks, roughly(request.unbonding_blocks.into())),
+            format!(
+                "{} blocks ({})",
+                request.unbonding_blocks,
+                roughly(request.unbonding_blocks.into())
+            ),
         ),
-        ("Fees", format!("{} sat and an anchor of 240 sat to unbond or slash", request.fee_sat)),
-        ("Signed by", MemberName::list(package.members.iter().map(|member| &member.name))),
+        (
+            "Fees",
+            format!(
+                "{} sat and an anchor of 240 sat to unbond or slash",
+                request.fee_sat
+            ),
+        ),
+        (
+            "Signed by",
+            MemberName::list(package.members.iter().map(|member| &member.name)),
+        ),
     ]);
     if bond.check_slashable().is_err() {
         text += "\nThis delegation is no stake until you sign its slashes with `covenant bond presign`.";
@@ -150,10 +193,15 @@ pub(super) fn describe_status(bond: &Bond, status: &Status) -> Reply {
     let amount = btc(bitcoin::Amount::from_sat(status.amount_sat.unwrap_or(0)));
     let rate = bond.contract().request().slash_rate;
     let share = rate.map_or("it".to_owned(), |rate| format!("{rate} of it"));
-    let (since, free) = (status.since_height.unwrap_or_default(), status.withdraw_height.unwrap_or_default());
+    let (since, free) = (
+        status.since_height.unwrap_or_default(),
+        status.withdraw_height.unwrap_or_default(),
+    );
     let txid = status.txid.map(|txid| txid.to_string()).unwrap_or_default();
-    let withdraw =
-        format!("The owner can withdraw at block {free}, in {}.", roughly(free.since(status.height)));
+    let withdraw = format!(
+        "The owner can withdraw at block {free}, in {}.",
+        roughly(free.since(status.height))
+    );
     let delay = bond.contract().request().unbonding_blocks;
     let mut text = match status.state {
 Place::Unfunded if status.waiting.is_some() => "Unfunded: another transaction spends a coin that the funding needs.".to_owned(),
@@ -186,5 +234,8 @@ Place::Unfunded if status.waiting.is_some() => "Unfunded: another transaction sp
         };
         text += &format!("\n{what} waits in the mempool: {txid}.{advice}");
     }
-    Reply::new(status, format!("{text}\nThe chain is at block {}.", status.height))
+    Reply::new(
+        status,
+        format!("{text}\nThe chain is at block {}.", status.height),
+    )
 }

@@ -48,7 +48,9 @@ pub(crate) enum Command {
   covenant bond presign package.json --signed slash.psbt slash_unbonding.psbt")]
     Presign(presign::Args),
     /// Check a package against your own committee file
-    #[command(after_help = "Example:\n  covenant bond verify package.json --committee committee.toml")]
+    #[command(
+        after_help = "Example:\n  covenant bond verify package.json --committee committee.toml"
+    )]
     Verify(inspect::VerifyArgs),
     /// Send the funding transaction that your wallet signed, if it is the package's
     #[command(
@@ -56,7 +58,9 @@ pub(crate) enum Command {
     )]
     Fund(fund::Args),
     /// Hand a funded bond's package to a finality node, so that it counts as stake
-    #[command(after_help = "Example:\n  covenant bond register package.json --node 127.0.0.1:7490 --wait 2h")]
+    #[command(
+        after_help = "Example:\n  covenant bond register package.json --node 127.0.0.1:7490 --wait 2h"
+    )]
     Register(register::Args),
     /// Show a bond's terms, and with a node where its coins are
     #[command(
@@ -128,7 +132,10 @@ struct PackageArg {
 impl PackageArg {
     fn open(&self) -> anyhow::Result<(Bond, KeyOrigins)> {
         let file = PackageFile::read(&self.package)?;
-        Ok((file.package.open().with_context(|| shown(&self.package))?, file.key_origins))
+        Ok((
+            file.package.open().with_context(|| shown(&self.package))?,
+            file.key_origins,
+        ))
     }
 }
 
@@ -148,14 +155,20 @@ impl VerifierArgs {
     /// For the committee `id` if that is given, and otherwise for the first.
     async fn open(&self, id: Option<CommitteeId>) -> anyhow::Result<Verifier> {
         let mut committees = read_committees(&self.committee)?;
-        let position = committees.iter().position(|committee| Some(committee.id()) == id);
+        let position = committees
+            .iter()
+            .position(|committee| Some(committee.id()) == id);
         let committee = Arc::new(committees.swap_remove(position.unwrap_or(0)));
-        Ok(match self.bitcoin.optional(committee.terms().network).await? {
-            Some(node) => {
-                Verifier::with_node(Arc::clone(&committee), node, self.cache.index(committee.id())?)
-            }
-            None => Verifier::offline(committee),
-        })
+        Ok(
+            match self.bitcoin.optional(committee.terms().network).await? {
+                Some(node) => Verifier::with_node(
+                    Arc::clone(&committee),
+                    node,
+                    self.cache.index(committee.id())?,
+                ),
+                None => Verifier::offline(committee),
+            },
+        )
     }
 }
 
@@ -163,7 +176,12 @@ impl VerifierArgs {
 #[derive(clap::Args)]
 struct CoordinatorArgs {
     /// A coordinator's HTTP address. Several are tried in turn [default: those in the committee file]
-    #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR", value_delimiter = ',')]
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "COVENANT_COORDINATOR",
+        value_delimiter = ','
+    )]
     coordinator: Vec<String>,
     /// A file with the token that they ask for
     #[arg(long, value_name = "FILE", env = "COVENANT_TOKEN_FILE")]
@@ -174,12 +192,20 @@ impl CoordinatorArgs {
     fn open(&self, committee: &Committee) -> anyhow::Result<Coordinator> {
         let mut urls: Vec<_> = self.coordinator.iter().collect();
         if urls.is_empty() {
-            urls.extend(committee.coordinators().iter().filter_map(|entry| entry.url.as_ref()));
+            urls.extend(
+                committee
+                    .coordinators()
+                    .iter()
+                    .filter_map(|entry| entry.url.as_ref()),
+            );
         }
         anyhow::ensure!(
             !urls.is_empty(),
             crate::output::Usage("give --coordinator: the committee file names no URL".into())
         );
-        Ok(Coordinator::any_of(&urls, Token::read(self.token_file.as_deref())?.as_ref())?)
+        Ok(Coordinator::any_of(
+            &urls,
+            Token::read(self.token_file.as_deref())?.as_ref(),
+        )?)
     }
 }

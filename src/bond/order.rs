@@ -34,16 +34,24 @@ pub(super) struct OrderArgs {
 
 impl OrderArgs {
     pub(super) fn order(&self) -> Order {
-        let lock = self.lock_until.map_or(Lock::Blocks(self.lock_blocks.unwrap_or(0)), Lock::Until);
+        let lock = self
+            .lock_until
+            .map_or(Lock::Blocks(self.lock_blocks.unwrap_or(0)), Lock::Until);
         let mut order = Order::new(self.validator.public, self.amount, lock);
-        order.owner = self.owner.as_ref().map_or(order.validator, |owner| owner.public);
+        order.owner = self
+            .owner
+            .as_ref()
+            .map_or(order.validator, |owner| owner.public);
         (order.unbonding_blocks, order.fee) = (self.unbonding_blocks, self.fee);
         order
     }
 
     /// `known`, with the origins that the flags gave.
     pub(super) fn origins(&self, mut known: KeyOrigins) -> KeyOrigins {
-        [&self.validator].into_iter().chain(&self.owner).for_each(|key| known.add(key));
+        [&self.validator]
+            .into_iter()
+            .chain(&self.owner)
+            .for_each(|key| known.add(key));
         known
     }
 }

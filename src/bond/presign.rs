@@ -48,9 +48,14 @@ pub(super) fn with_key_file(bond: &mut Bond, path: &Path) -> anyhow::Result<()> 
 pub(super) async fn with_wallet(bond: &mut Bond, wallet: &CoreWallet) -> anyhow::Result<()> {
     let mut signed = Vec::new();
     for kind in SLASHES {
-        signed.push(wallet.sign_psbt(Spend::for_owner(bond, kind).psbt()).await?);
+        signed.push(
+            wallet
+                .sign_psbt(Spend::for_owner(bond, kind).psbt())
+                .await?,
+        );
     }
-    let signatures = owner_signatures(bond, &signed).context("does the wallet hold the owner's key?")?;
+    let signatures =
+        owner_signatures(bond, &signed).context("does the wallet hold the owner's key?")?;
     Ok(bond.add_owner_signatures(signatures)?)
 }
 
@@ -89,7 +94,11 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
             with_wallet(&mut bond, &CoreWallet::new(&node, name)).await?;
         }
         _ => {
-            let signed = args.signed.iter().map(|path| Signed::read(path)).collect::<Result<Vec<_>, _>>()?;
+            let signed = args
+                .signed
+                .iter()
+                .map(|path| Signed::read(path))
+                .collect::<Result<Vec<_>, _>>()?;
             bond.add_owner_signatures(owner_signatures(&bond, &signed)?)?;
         }
     }
@@ -99,5 +108,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         shown(path),
         btc(bond.contract().burn())
     );
-    Ok(Reply::new(json!({"presigned": true, "burn_sat": bond.contract().burn().to_sat()}), text))
+    Ok(Reply::new(
+        json!({"presigned": true, "burn_sat": bond.contract().burn().to_sat()}),
+        text,
+    ))
 }

@@ -35,8 +35,10 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     let report = loop {
         match node.register(bond.package()).await {
             Err(GadgetError::Refused(refusal))
-                if matches!(refusal.tag, Tag::BondUnfunded | Tag::ChainUnknown | Tag::Busy)
-                    && began.elapsed() < args.wait =>
+                if matches!(
+                    refusal.tag,
+                    Tag::BondUnfunded | Tag::ChainUnknown | Tag::Busy
+                ) && began.elapsed() < args.wait =>
             {
                 progress.say(refusal.to_string());
                 tokio::time::sleep(Duration::from_secs(1)).await;

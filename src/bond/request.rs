@@ -96,8 +96,13 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
     let verifier = args.verifier.open(None).await?;
     let coordinator = args.coordinator.open(verifier.committee())?;
     let Some(path) = &args.funding else {
-        return wallet::request(&args, args.wallet.as_deref().unwrap_or_default(), &verifier, &coordinator)
-            .await;
+        return wallet::request(
+            &args,
+            args.wallet.as_deref().unwrap_or_default(),
+            &verifier,
+            &coordinator,
+        )
+        .await;
     };
     let draft = Draft::read(path)?;
     let obtain = async |request: &Request| ask(&coordinator, &verifier, request, args.wait).await;
@@ -108,21 +113,32 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
 pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
     let (verifier, draft) = (args.verifier.open(None).await?, Draft::read(&args.funding)?);
     let (committee, network) = (verifier.committee(), verifier.committee().terms().network);
-    let (node, key) =
-        (args.verifier.bitcoin.required(network).await?, read_spending_key(&args.fee_key_file, network)?);
-    let index = args.verifier.cache.index(format_args!("{}-{}", committee.id(), key.public()))?;
-    let index =
-        index.ok_or_else(|| Usage("give --cache-dir, where the challenge is kept between runs".into()))?;
+    let (node, key) = (
+        args.verifier.bitcoin.required(network).await?,
+        read_spending_key(&args.fee_key_file, network)?,
+    );
+    let index = args
+        .verifier
+        .cache
+        .index(format_args!("{}-{}", committee.id(), key.public()))?;
+    let index = index.ok_or_else(|| {
+        Usage("give --cache-dir, where the challenge is kept between runs".into())
+    })?;
     let mut config = BitcoinConfig::default();
     config.scan_from_height = args.scan_from_height;
     if network == Network::Regtest {
         config.poll_interval = Duration::from_millis(100);
     }
     let obtain = async |request: &Request| {
-        let mut challenger = Challenger::open(node, Arc::clone(committee), &index, key, &config).await?;
+        let mut challenger =
+            Challenger::open(node, Arc::clone(committee), &index, key, &config).await?;
         challenger.sync(Progress::scan()).await?;
         let mut progress = Progress::new();
-        match challenger.run(request, args.budget, args.wait, |status| progress.say(status.describe())).await
+        match challenger
+            .run(request, args.budget, args.wait, |status| {
+                progress.say(status.describe())
+            })
+            .await
         {
             Err(error @ StakerError::Chain(ChainError::Budget(..))) => {
                 Err(error).context("--budget does not cover a challenge")
@@ -142,20 +158,25 @@ pub(super) async fn ask(
     wait: Duration,
 ) -> anyhow::Result<VerifiedPackage> {
     let mut progress = Progress::new();
-    let package = coordinator.request(request, wait, move |status| progress.say(status.describe())).await?;
+    let package = coordinator
+        .request(request, wait, move |status| progress.say(status.describe()))
+        .await?;
     let began = Instant::now();
     loop {
         match verifier.verify(&package, Progress::scan()).await {
             Err(StakerError::Refused(refusal))
-                if refusal.tag == Tag::RosterUnconfirmed && began.elapsed() < NODE_LAG.min(wait) =>
+                if refusal.tag == Tag::RosterUnconfirmed
+                    && began.elapsed() < NODE_LAG.min(wait) =>
             {
                 tokio::time::sleep(Duration::from_millis(500)).await;
             }
             Err(StakerError::Refused(refusal)) if refusal.tag == Tag::NeedsNode => {
-                return Err(refusal).context("nothing was saved; run this again with --bitcoin-rpc");
+                return Err(refusal)
+                    .context("nothing was saved; run this again with --bitcoin-rpc");
             }
             verdict => {
-                return verdict.context("the coordinator's package does not verify, so nothing was saved");
+                return verdict
+                    .context("the coordinator's package does not verify, so nothing was saved");
             }
         }
     }
@@ -181,8 +202,11 @@ impl Common {
         let order = self.order();
         if let Some(path) = &self.key_file {
             let found = read_spending_key(path, verifier.committee().terms().network)?.public();
-            let wrong =
-                StakerError::WrongKey { role: "owner", expected: order.owner.into(), found: found.into() };
+            let wrong = StakerError::WrongKey {
+                role: "owner",
+                expected: order.owner.into(),
+                found: found.into(),
+            };
             anyhow::ensure!(found == order.owner, wrong);
         }
         let request = order.request(verifier.committee(), draft)?;
@@ -190,7 +214,10 @@ impl Common {
         if let Some(saved) = PackageFile::existing(&self.out, request.id())? {
             saved.package.check_answers(&request)?;
             return self.presigned(
-                verifier.verify(&saved.package, Progress::scan()).await.with_context(|| shown(&self.out))?,
+                verifier
+                    .verify(&saved.package, Progress::scan())
+                    .await
+                    .with_context(|| shown(&self.out))?,
             );
         }
         if let Some(node) = verifier.node() {
@@ -218,42 +245,61 @@ impl Common {
     /// Before anything is asked of anyone, since a challenge takes hours and costs money.
     pub(super) fn check_paths(&self) -> anyhow::Result<()> {
         for path in [&self.out].into_iter().chain(&self.funding_out) {
-            anyhow::ensure!(path != Path::new("-"), Usage("--out and --funding-out must name files".into()));
+            anyhow::ensure!(
+                path != Path::new("-"),
+                Usage("--out and --funding-out must name files".into())
+            );
             let folder = std::path::absolute(path)?.with_file_name("");
             folder.metadata().map_err(FileError::io(&folder))?;
         }
-        let same = self
-            .funding_out
-            .as_ref()
-            .is_some_and(|path| std::path::absolute(path).ok() == std::path::absolute(&self.out).ok());
-        anyhow::ensure!(!same, Usage("--out and --funding-out name the same file".into()));
+        let same = self.funding_out.as_ref().is_some_and(|path| {
+            std::path::absolute(path).ok() == std::path::absolute(&self.out).ok()
+        });
+        anyhow::ensure!(
+            !same,
+            Usage("--out and --funding-out name the same file".into())
+        );
         Ok(())
     }
 
     pub(super) fn save(&self, package: &VerifiedPackage) -> anyhow::Result<Reply> {
-        let known =
-            PackageFile::existing(&self.out, package.bond().package().id)?.map(|saved| saved.key_origins);
-        PackageFile::save(&self.out, package.bond(), self.terms.origins(known.unwrap_or_default()))?;
+        let known = PackageFile::existing(&self.out, package.bond().package().id)?
+            .map(|saved| saved.key_origins);
+        PackageFile::save(
+            &self.out,
+            package.bond(),
+            self.terms.origins(known.unwrap_or_default()),
+        )?;
         let saved = format!(
             "Saved the package as {}. Back it up: you need it to get the coins back.",
             shown(&self.out)
         );
-        Ok(inspect::verified(package)
-            .and(Reply::new(json!({"package_file": self.out.to_string_lossy()}), saved)))
+        Ok(inspect::verified(package).and(Reply::new(
+            json!({"package_file": self.out.to_string_lossy()}),
+            saved,
+        )))
     }
 
     /// The package is written first, so that a funding PSBT never exists without it.
     fn hand_over(&self, package: &VerifiedPackage, draft: &Draft) -> anyhow::Result<Reply> {
         let funding = draft.funding(package)?;
-        self.funding_out.as_deref().map(|path| funding.is_saved_at(path)).transpose()?;
+        self.funding_out
+            .as_deref()
+            .map(|path| funding.is_saved_at(path))
+            .transpose()?;
         let saved = self.save(package)?;
         let text = match &self.funding_out {
-            Some(path) => funding.save(path).map(|()| format!("Sign {} in your wallet", shown(path)))?,
+            Some(path) => funding
+                .save(path)
+                .map(|()| format!("Sign {} in your wallet", shown(path)))?,
             None => format!("{}\n\nSign this PSBT in your wallet", funding.to_base64()),
         };
         let text = format!(
             "{text} without changing it, and send it with `covenant bond fund`.\nNever raise its fee by replacing it: that voids the package."
         );
-        Ok(saved.and(Reply::new(json!({"funding_psbt": funding.to_base64()}), text)))
+        Ok(saved.and(Reply::new(
+            json!({"funding_psbt": funding.to_base64()}),
+            text,
+        )))
     }
 }

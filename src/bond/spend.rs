@@ -91,10 +91,16 @@ pub(crate) struct BroadcastArgs {
 }
 
 fn address(text: &str) -> Result<Address<NetworkUnchecked>, &'static str> {
-    text.trim().parse().map_err(|_| "not a Bitcoin address; check that it was copied whole")
+    text.trim()
+        .parse()
+        .map_err(|_| "not a Bitcoin address; check that it was copied whole")
 }
 
-pub(super) fn add_origins(bond: &Bond, origins: &mut KeyOrigins, keys: &[Key]) -> anyhow::Result<()> {
+pub(super) fn add_origins(
+    bond: &Bond,
+    origins: &mut KeyOrigins,
+    keys: &[Key],
+) -> anyhow::Result<()> {
     let request = bond.contract().request();
     for key in keys {
         anyhow::ensure!(
@@ -117,17 +123,29 @@ impl SpendArgs {
     async fn open(&self) -> anyhow::Result<Opened> {
         let (bond, mut origins) = self.package.open()?;
         add_origins(&bond, &mut origins, &self.origin)?;
-        Ok(Opened { node: self.bitcoin.optional(bond.package().network).await?, bond, origins })
+        Ok(Opened {
+            node: self.bitcoin.optional(bond.package().network).await?,
+            bond,
+            origins,
+        })
     }
 
     /// Writes the PSBT; or signs, and then sends or prints.
-    async fn finish(&self, opened: &Opened, spend: Spend, question: Option<String>) -> anyhow::Result<Reply> {
+    async fn finish(
+        &self,
+        opened: &Opened,
+        spend: Spend,
+        question: Option<String>,
+    ) -> anyhow::Result<Reply> {
         let (bond, txid) = (&opened.bond, spend.psbt().unsigned_tx.compute_txid());
         let name = name_of(bond.contract().kind_of(txid));
         let Some(key_file) = &self.key_file else {
             let path = self.psbt_out.clone().unwrap_or_default();
             if let Some(node) = &opened.node
-                && node.utxo(spend.psbt().unsigned_tx.input[0].previous_output, false).await?.is_none()
+                && node
+                    .utxo(spend.psbt().unsigned_tx.input[0].previous_output, false)
+                    .await?
+                    .is_none()
             {
                 note(format_args!(
                     "Warning: the coin that {name} spends is unconfirmed or gone; see `covenant bond status`."
@@ -145,14 +163,19 @@ impl SpendArgs {
         };
         let tx = spend.sign(&read_spending_key(key_file, bond.package().network)?)?;
         let Some(node) = &opened.node else {
-            note(format_args!("No node is named, so {name} was signed but NOT sent."));
+            note(format_args!(
+                "No node is named, so {name} was signed but NOT sent."
+            ));
             let hex = serialize_hex(&tx);
             return Ok(Reply::new(
                 json!({"transaction": name, "txid": txid, "hex": hex, "sent": false}),
                 &hex,
             ));
         };
-        anyhow::ensure!(question.is_none_or(|question| confirm(&question)), "nothing was sent");
+        anyhow::ensure!(
+            question.is_none_or(|question| confirm(&question)),
+            "nothing was sent"
+        );
         send(bond, node, &tx).await
     }
 }
@@ -174,25 +197,37 @@ async fn send(bond: &Bond, node: &Node, tx: &Transaction) -> anyhow::Result<Repl
                 let follows_unbond =
                     kind == Some(TxKind::SlashUnbonding) && status.waiting == Some(Step::Unbond);
                 let advice = if follows_unbond || status.state == Place::InMempool {
-                    "The coin that it spends is not in a block yet. Run this again once it is.".to_owned()
+                    "The coin that it spends is not in a block yet. Run this again once it is."
+                        .to_owned()
                 } else if kind.is_some() && cause.contains("fee") {
                     "Its fixed fee is not enough now; `covenant bond bump` sends it with a child that pays."
                         .to_owned()
                 } else {
                     inspect::describe_status(bond, &status).text
                 };
-                anyhow::bail!("{name} was not sent: {}\n{advice}", ChainError::Rejected(cause));
+                anyhow::bail!(
+                    "{name} was not sent: {}\n{advice}",
+                    ChainError::Rejected(cause)
+                );
             }
             format!("{name} is in a block already: {txid}")
         }
         Err(error) => return Err(error.into()),
     };
-    Ok(Reply::new(json!({"transaction": name, "txid": txid, "hex": serialize_hex(tx), "sent": true}), text))
+    Ok(Reply::new(
+        json!({"transaction": name, "txid": txid, "hex": serialize_hex(tx), "sent": true}),
+        text,
+    ))
 }
 
 pub(super) async fn unbond(args: SpendArgs) -> anyhow::Result<Reply> {
     let opened = args.open().await?;
-    args.finish(&opened, Spend::presigned(&opened.bond, TxKind::Unbond), None).await
+    args.finish(
+        &opened,
+        Spend::presigned(&opened.bond, TxKind::Unbond),
+        None,
+    )
+    .await
 }
 
 pub(super) async fn slash(args: SlashArgs) -> anyhow::Result<Reply> {
@@ -204,48 +239,81 @@ pub(super) async fn slash(args: SlashArgs) -> anyhow::Result<Reply> {
         (None, None) => Stage::Bond,
         // `slash` cannot replace an unbond that waits at the same fee, but `slash_unbonding` can follow it.
         (None, Some(node)) => match inspect::locate(&opened.bond, node, Height(0)).await? {
-            Status { stage: Some(Stage::Unbonding), .. } | Status { waiting: Some(Step::Unbond), .. } => {
-                Stage::Unbonding
+            Status {
+                stage: Some(Stage::Unbonding),
+                ..
             }
-            Status { txid: Some(txid), .. } => contract.kind_of(txid).map_or(Stage::Bond, TxKind::spends),
+            | Status {
+                waiting: Some(Step::Unbond),
+                ..
+            } => Stage::Unbonding,
+            Status {
+                txid: Some(txid), ..
+            } => contract.kind_of(txid).map_or(Stage::Bond, TxKind::spends),
             _ => Stage::Bond,
         },
     };
-    let kind = if stage == Stage::Bond { TxKind::Slash } else { TxKind::SlashUnbonding };
+    let kind = if stage == Stage::Bond {
+        TxKind::Slash
+    } else {
+        TxKind::SlashUnbonding
+    };
     let reveals = contract.adaptor(kind).is_some();
     if reveals {
         note(
             "Warning: slashing a delegation makes the validator's key public, so that all its bonds get slashed.",
         );
     }
-    let question = (!args.yes && std::io::stdin().is_terminal())
-        .then(|| format!("Burn {} for ever?", btc(contract.transaction(kind).output[0].value)));
-    args.spend.finish(&opened, Spend::presigned(&opened.bond, kind), question).await
+    let question = (!args.yes && std::io::stdin().is_terminal()).then(|| {
+        format!(
+            "Burn {} for ever?",
+            btc(contract.transaction(kind).output[0].value)
+        )
+    });
+    args.spend
+        .finish(&opened, Spend::presigned(&opened.bond, kind), question)
+        .await
 }
 
 pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
     let opened = args.spend.open().await?;
     let (bond, network) = (&opened.bond, opened.bond.package().network);
-    let to = args
-        .to
-        .require_network(network)
-        .map_err(|_| anyhow::anyhow!("--to is an address on another network than the bond's, {network}"))?;
+    let to = args.to.require_network(network).map_err(|_| {
+        anyhow::anyhow!("--to is an address on another network than the bond's, {network}")
+    })?;
     let (coins, tip, rate) = match (&opened.node, args.from.map(Stage::from), args.fee_rate) {
         (Some(node), only, rate) => {
             let rate = match rate {
                 Some(rate) => rate,
                 None => super::bump::estimate(node, 6).await?,
             };
-            (find_coins(bond, node, only).await?, node.info().await?.tip.height, rate)
+            (
+                find_coins(bond, node, only).await?,
+                node.info().await?.tip.height,
+                rate,
+            )
         }
         (None, Some(Stage::Refund), _) => {
             anyhow::bail!(Usage(
-                "a refund can come from either slash, so finding it needs a node (--bitcoin-rpc)".into()
+                "a refund can come from either slash, so finding it needs a node (--bitcoin-rpc)"
+                    .into()
             ))
         }
         (None, Some(stage), Some(rate)) => {
-            let (outpoint, value) = (bond.contract().outpoint(stage), bond.contract().amount(stage));
-            (vec![BondCoin { stage, outpoint, value, free_at: Height(0) }], Height(0), rate)
+            let (outpoint, value) = (
+                bond.contract().outpoint(stage),
+                bond.contract().amount(stage),
+            );
+            (
+                vec![BondCoin {
+                    stage,
+                    outpoint,
+                    value,
+                    free_at: Height(0),
+                }],
+                Height(0),
+                rate,
+            )
         }
         _ => anyhow::bail!(Usage(
             "give a node (--bitcoin-rpc); or, to work without one, --from and --fee-rate".into()
@@ -265,8 +333,15 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
         return Ok(reply);
     }
     let spend = Spend::withdrawal(bond, &coins, tip, &to, rate)?;
-    let (paid, fee) = (spend.psbt().unsigned_tx.output[0].value, spend.psbt().fee()?);
-    note(format_args!("{} to {to}, for a fee of {} sat.", btc(paid), fee.to_sat()));
+    let (paid, fee) = (
+        spend.psbt().unsigned_tx.output[0].value,
+        spend.psbt().fee()?,
+    );
+    note(format_args!(
+        "{} to {to}, for a fee of {} sat.",
+        btc(paid),
+        fee.to_sat()
+    ));
     for coin in coins.iter().filter(|coin| coin.free_at > tip) {
         note(format_args!(
             "{} at {} stays locked until block {}.",
@@ -276,11 +351,19 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
         ));
     }
     let reply = args.spend.finish(&opened, spend, None).await?;
-    Ok(reply.and(Reply::new(json!({"amount_sat": paid.to_sat(), "fee_sat": fee.to_sat()}), "")))
+    Ok(reply.and(Reply::new(
+        json!({"amount_sat": paid.to_sat(), "fee_sat": fee.to_sat()}),
+        "",
+    )))
 }
 
 pub(super) async fn broadcast(args: BroadcastArgs) -> anyhow::Result<Reply> {
     let (bond, _) = args.package.open()?;
     let tx = Spend::complete(&bond, Signed::read(&args.signed)?)?;
-    send(&bond, &args.bitcoin.required(bond.package().network).await?, &tx).await
+    send(
+        &bond,
+        &args.bitcoin.required(bond.package().network).await?,
+        &tx,
+    )
+    .await
 }

@@ -39,7 +39,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         owner: order.owner,
         amount_sat: order.amount.to_sat(),
         lock: order.lock,
-        unbonding_blocks: order.unbonding_blocks.unwrap_or(defaults.min_unbonding_blocks),
+        unbonding_blocks: order
+            .unbonding_blocks
+            .unwrap_or(defaults.min_unbonding_blocks),
         fee_sat: order
             .fee
             .map_or(Ok(defaults.min_fee_sat), |fee| fee.to_sat().try_into())
@@ -70,12 +72,20 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     }
     let describe = |name: &'static str, output: &TemplateOutput| {
         let leaves = output.leaves.iter().map(|leaf| {
-            (leaf.name, leaf.script.to_asm_string().replace("OP_NOP4", "OP_CHECKTEMPLATEVERIFY"))
+            (
+                leaf.name,
+                leaf.script
+                    .to_asm_string()
+                    .replace("OP_NOP4", "OP_CHECKTEMPLATEVERIFY"),
+            )
         });
         facts(
-            [(name, format!("{} with exactly {} sat", output.address, output.amount_sat))]
-                .into_iter()
-                .chain(leaves),
+            [(
+                name,
+                format!("{} with exactly {} sat", output.address, output.amount_sat),
+            )]
+            .into_iter()
+            .chain(leaves),
         )
     };
     let text = format!(

@@ -21,9 +21,9 @@ pub(super) async fn request(
     verifier: &Verifier,
     coordinator: &Coordinator,
 ) -> anyhow::Result<Reply> {
-    let node = verifier
-        .node()
-        .ok_or_else(|| Usage("--wallet needs its node: give --bitcoin-rpc and --bitcoin-cookie".into()))?;
+    let node = verifier.node().ok_or_else(|| {
+        Usage("--wallet needs its node: give --bitcoin-rpc and --bitcoin-cookie".into())
+    })?;
     let (wallet, common) = (CoreWallet::new(node, name), &args.common);
     common.check_paths()?;
     // The draft waits here until the package holds it, so that a second run asks for the same bond.
@@ -31,12 +31,16 @@ pub(super) async fn request(
 
     let resumed = draft_path.exists();
     let draft = if common.out.exists() {
-        let saved =
-            PackageFile::read(&common.out).map_err(|_| FileError::Exists(common.out.clone()))?.package;
+        let saved = PackageFile::read(&common.out)
+            .map_err(|_| FileError::Exists(common.out.clone()))?
+            .package;
         if !common.order().matches(verifier.committee(), &saved.request) {
             anyhow::bail!(FileError::invalid(
                 &common.out,
-                format!("holds another package (bond {}); choose another file", saved.id)
+                format!(
+                    "holds another package (bond {}); choose another file",
+                    saved.id
+                )
             ));
         }
         let package = verifier.verify(&saved, Progress::scan()).await?;
@@ -46,7 +50,9 @@ pub(super) async fn request(
                 status.state != Place::Voided,
                 "this bond's funding was replaced; choose another --out for a new bond"
             );
-            return Ok(common.save(&package)?.and(inspect::describe_status(package.bond(), &status)));
+            return Ok(common
+                .save(&package)?
+                .and(inspect::describe_status(package.bond(), &status)));
         }
         let draft = wallet.redraft(&saved.request.funding).await?;
         anyhow::ensure!(
@@ -74,9 +80,12 @@ pub(super) async fn request(
     if package.bond().check_slashable().is_err() {
         let mut bond = package.bond().clone();
         let signed = presign::with_wallet(&mut bond, &wallet).await;
-        signed
-            .context("not funded. Run `covenant bond presign` on the saved package, and then this again")?;
-        bond.owner_signatures().map(|signatures| package.add_owner_signatures(*signatures)).transpose()?;
+        signed.context(
+            "not funded. Run `covenant bond presign` on the saved package, and then this again",
+        )?;
+        bond.owner_signatures()
+            .map(|signatures| package.add_owner_signatures(*signatures))
+            .transpose()?;
         reply = common.save(&package)?;
     }
     let funding = draft.funding(&package)?;
@@ -92,20 +101,27 @@ pub(super) async fn request(
         );
     }
     // The question may have stood for hours, and a roster ages.
-    let package = verifier.verify(package.bond().package(), Progress::scan()).await?;
+    let package = verifier
+        .verify(package.bond().package(), Progress::scan())
+        .await?;
     let sent = fund::send(&package, wallet.sign(&funding).await?, node).await?;
     Ok(Reply {
         text: sent.text.clone(),
-        ..reply.and(sent).and(Reply::new(json!({"funding_fee_sat": fee}), ""))
+        ..reply
+            .and(sent)
+            .and(Reply::new(json!({"funding_fee_sat": fee}), ""))
     })
 }
 
 /// Whether an earlier draft's fee fits `rate`. Its signed size is not known, so this takes any from a Taproot
 /// witness per input to a multisig one, and a little more for change that was too small to keep.
 fn pays(draft: &Draft, rate: Option<FeeRate>) -> bool {
-    let (Some(rate), Some(fee), tx) = (rate, draft.fee(), draft.transaction()) else { return true };
+    let (Some(rate), Some(fee), tx) = (rate, draft.fee(), draft.transaction()) else {
+        return true;
+    };
     let due = |per_input: usize| {
-        rate.fee_vb((tx.base_size() + per_input * tx.input.len()) as u64).unwrap_or(Amount::MAX_MONEY)
+        rate.fee_vb((tx.base_size() + per_input * tx.input.len()) as u64)
+            .unwrap_or(Amount::MAX_MONEY)
     };
     (due(16)..=due(140) + Amount::from_sat(1_000)).contains(&fee)
 }
@@ -137,7 +153,10 @@ async fn first_draft(
         for input in &draft.transaction().input {
             usable &= node.is_unspent(input.previous_output).await?;
         }
-        if usable && pays(&draft, args.fee_rate) && order.request(verifier.committee(), &draft).is_ok() {
+        if usable
+            && pays(&draft, args.fee_rate)
+            && order.request(verifier.committee(), &draft).is_ok()
+        {
             return Ok(draft);
         }
         // Left by a run with another amount or fee rate, or its coins have gone since.

@@ -19,7 +19,10 @@ const RATE: FeeRate = FeeRate::from_sat_per_kwu(1_250);
 
 impl Show<'_> {
     /// A draft from confirmed coins, and the request for it.
-    pub(super) async fn order(&mut self, validator: &IdentityKey) -> anyhow::Result<(Draft, Request)> {
+    pub(super) async fn order(
+        &mut self,
+        validator: &IdentityKey,
+    ) -> anyhow::Result<(Draft, Request)> {
         let faucet = self.devnet.faucet();
         let stake = Amount::from_sat(50_000_000).min(faucet.balance() / 4);
         let draft = faucet.draft(stake).await?;
@@ -30,22 +33,36 @@ impl Show<'_> {
     }
 
     /// Mines a block, and reads back where the coins are.
-    pub(super) async fn mine_and_expect(&mut self, bond: &Bond, place: Place) -> anyhow::Result<Status> {
+    pub(super) async fn mine_and_expect(
+        &mut self,
+        bond: &Bond,
+        place: Place,
+    ) -> anyhow::Result<Status> {
         self.devnet.faucet().mine(1).await?;
         let status = covenant_staker::status(bond, self.devnet.node(), Height(0), |_| ()).await?;
-        anyhow::ensure!(status.state == place, "the bond should be {place:?}, and is {:?}", status.state);
+        anyhow::ensure!(
+            status.state == place,
+            "the bond should be {place:?}, and is {:?}",
+            status.state
+        );
         Ok(status)
     }
 
-    pub(super) async fn fund(&mut self, draft: &Draft, package: &VerifiedPackage) -> anyhow::Result<()> {
+    pub(super) async fn fund(
+        &mut self,
+        draft: &Draft,
+        package: &VerifiedPackage,
+    ) -> anyhow::Result<()> {
         let signed = self
             .devnet
             .faucet()
             .sign(&draft.funding(package)?)
             .context("the faucet cannot sign its draft")?;
         covenant_staker::fund(package, signed, self.devnet.node()).await?;
-        let (status, contract) =
-            (self.mine_and_expect(package.bond(), Place::Bonded).await?, package.bond().contract());
+        let (status, contract) = (
+            self.mine_and_expect(package.bond(), Place::Bonded).await?,
+            package.bond().contract(),
+        );
         let address = contract.address(Stage::Bond).to_string();
         self.say(format!(
             "Funded: {} at {}… in block {}",
@@ -78,14 +95,23 @@ impl Show<'_> {
         match self.devnet.node().broadcast(tx).await {
             Err(ChainError::Rejected(cause)) => {
                 let rule = cause.split([' ', ',']).next().unwrap_or_default();
-                self.say(format!("{attempt}: rejected ({})", covenant_protocol::printable(rule)));
+                self.say(format!(
+                    "{attempt}: rejected ({})",
+                    covenant_protocol::printable(rule)
+                ));
                 Ok(())
             }
-            other => anyhow::bail!("{attempt}: the chain should have rejected this, and answered {other:?}"),
+            other => anyhow::bail!(
+                "{attempt}: the chain should have rejected this, and answered {other:?}"
+            ),
         }
     }
 
-    pub(super) async fn burn(&mut self, bond: &Bond, validator: &IdentityKey) -> anyhow::Result<()> {
+    pub(super) async fn burn(
+        &mut self,
+        bond: &Bond,
+        validator: &IdentityKey,
+    ) -> anyhow::Result<()> {
         let tx = Spend::presigned(bond, TxKind::Slash).sign(validator)?;
         let txid = self.devnet.node().broadcast(&tx).await?;
         let height = self.mine_and_expect(bond, Place::Slashed).await?.height;
@@ -118,27 +144,52 @@ pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
     let bond = show.bond(&validator).await?;
 
     let (mut erased, mut open) = (0, 0);
-    for process in show.devnet.manifest().processes.iter().filter(|process| process.role == Role::Signer) {
-        let attempts = covenant_signer::status(&SignerConfig::read(&process.config)?).await?.attempts;
+    for process in show
+        .devnet
+        .manifest()
+        .processes
+        .iter()
+        .filter(|process| process.role == Role::Signer)
+    {
+        let attempts = covenant_signer::status(&SignerConfig::read(&process.config)?)
+            .await?
+            .attempts;
         (erased, open) = (erased + attempts.signed, open + attempts.open);
     }
-    show.say(format!("The signers' logs show {erased} keys erased after signing, and {open} still held"));
+    show.say(format!(
+        "The signers' logs show {erased} keys erased after signing, and {open} still held"
+    ));
 
     let early = show.withdrawal(&bond, Stage::Bond, &validator).await?;
-    show.expect_rejection(&format!("It withdraws before its {LOCK_BLOCKS} blocks are over"), &early).await?;
-    show.expect_rejection("It reuses the committee's signature to pay itself", &theft(&bond, &validator)?)
-        .await?;
+    show.expect_rejection(
+        &format!("It withdraws before its {LOCK_BLOCKS} blocks are over"),
+        &early,
+    )
+    .await?;
+    show.expect_rejection(
+        "It reuses the committee's signature to pay itself",
+        &theft(&bond, &validator)?,
+    )
+    .await?;
     super::cheat::vote_twice(show, &bond, &validator).await
 }
 
 /// `slash` with the validator's address in the burn's place, and the validator's own valid signature.
 fn theft(bond: &Bond, validator: &IdentityKey) -> anyhow::Result<Transaction> {
-    let (input, mut tx) =
-        (bond.psbt(TxKind::Slash).inputs.remove(0), Spend::presigned(bond, TxKind::Slash).sign(validator)?);
+    let (input, mut tx) = (
+        bond.psbt(TxKind::Slash).inputs.remove(0),
+        Spend::presigned(bond, TxKind::Slash).sign(validator)?,
+    );
     tx.output[0].script_pubkey = validator.public().wallet_script();
-    let leaf = input.tap_script_sigs.keys().next().context("the committee's signature")?.1;
-    let signature =
-        validator.sign_leaf(&tx, 0, input.witness_utxo.as_slice(), leaf).context("the spent coin")?;
+    let leaf = input
+        .tap_script_sigs
+        .keys()
+        .next()
+        .context("the committee's signature")?
+        .1;
+    let signature = validator
+        .sign_leaf(&tx, 0, input.witness_utxo.as_slice(), leaf)
+        .context("the spent coin")?;
     let mut stack = tx.input[0].witness.to_vec();
     stack[0] = signature.to_vec();
     tx.input[0].witness = Witness::from_slice(&stack);
@@ -149,10 +200,15 @@ pub(super) async fn unbond(show: &mut Show<'_>) -> anyhow::Result<()> {
     show.act("Another bonds, unbonds, and withdraws");
     let (validator, _) = new_key();
     let bond = show.bond(&validator).await?;
-    let txid =
-        show.devnet.node().broadcast(&Spend::presigned(&bond, TxKind::Unbond).sign(&validator)?).await?;
+    let txid = show
+        .devnet
+        .node()
+        .broadcast(&Spend::presigned(&bond, TxKind::Unbond).sign(&validator)?)
+        .await?;
     let status = show.mine_and_expect(&bond, Place::Unbonding).await?;
-    let free = status.withdraw_height.context("an unbonding coin has a lock")?;
+    let free = status
+        .withdraw_height
+        .context("an unbonding coin has a lock")?;
     show.say(format!(
         "Unbonded by {} in block {}; it can withdraw at block {free}",
         short(txid),
@@ -160,8 +216,12 @@ pub(super) async fn unbond(show: &mut Show<'_>) -> anyhow::Result<()> {
     ));
 
     let tx = show.withdrawal(&bond, Stage::Unbonding, &validator).await?;
-    show.devnet.faucet().mine(free.since(status.height) - 1).await?;
-    show.expect_rejection("It withdraws one block early", &tx).await?;
+    show.devnet
+        .faucet()
+        .mine(free.since(status.height) - 1)
+        .await?;
+    show.expect_rejection("It withdraws one block early", &tx)
+        .await?;
     show.mine_and_expect(&bond, Place::Withdrawable).await?;
     show.devnet.node().broadcast(&tx).await?;
     let height = show.mine_and_expect(&bond, Place::Withdrawn).await?.height;

@@ -33,15 +33,25 @@ pub(super) async fn vote_twice(
     let devnet = &mut *show.devnet;
     let source = devnet.open_consumer(&devnet.consumer_terms(), None).await?;
     devnet.publish(bond)?;
-    let finality = devnet.add_node("finality", &devnet.node_config(Some(Side::Main))?).await?;
+    let finality = devnet
+        .add_node("finality", &devnet.node_config(Some(Side::Main))?)
+        .await?;
     let mut config = devnet.node_config(None)?;
     config.peers = vec![finality.url().to_owned().into()];
     let watchtower = devnet.add_node("watchtower", &config).await?;
-    devnet.add_validator("validator", validator, &devnet.validator_config(Side::Main, &finality)).await?;
+    devnet
+        .add_validator(
+            "validator",
+            validator,
+            &devnet.validator_config(Side::Main, &finality),
+        )
+        .await?;
     devnet.add_twin("twin", validator, &finality).await?;
     devnet.confirm_roots().await?;
 
-    let proof = finality.proof(source.produce(), Duration::from_secs(30)).await?;
+    let proof = finality
+        .proof(source.produce(), Duration::from_secs(30))
+        .await?;
     show.say(format!(
         "It posts its nonces' root on Bitcoin, and its vote makes consumer block {} final at height {}",
         short(proof.block_hash),
@@ -49,9 +59,13 @@ pub(super) async fn vote_twice(
     ));
     source.fork();
     source.produce();
-    let evidence =
-        eventually("the double vote", async || watchtower.evidence(validator.public()).await.ok()).await?;
-    let Evidence::DoubleVote { votes } = &evidence else { anyhow::bail!("the evidence is {evidence}") };
+    let evidence = eventually("the double vote", async || {
+        watchtower.evidence(validator.public()).await.ok()
+    })
+    .await?;
+    let Evidence::DoubleVote { votes } = &evidence else {
+        anyhow::bail!("the evidence is {evidence}")
+    };
     show.say(format!(
         "The chain forks, and it votes for both {} and {} at height {}",
         short(votes[0].block_hash),
@@ -64,8 +78,15 @@ pub(super) async fn vote_twice(
     ));
 
     let txid = bond.contract().transaction(TxKind::Slash).compute_txid();
-    eventually("the slash", async || show.devnet.node().in_mempool(txid).await.ok().filter(|&sent| sent))
-        .await?;
+    eventually("the slash", async || {
+        show.devnet
+            .node()
+            .in_mempool(txid)
+            .await
+            .ok()
+            .filter(|&sent| sent)
+    })
+    .await?;
     let status = show.mine_and_expect(bond, Place::Slashed).await?;
     let txid = status.txid.context("a slash has a txid")?;
     show.say(format!(

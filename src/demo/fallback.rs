@@ -16,20 +16,31 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
     let mut present: Vec<_> = committee.indices().collect();
     let absent = present.remove(present.len() / 2);
     if committee.check_quorum(present.len()).is_err() {
-        show.say("Skipped: with one down, this committee would have too few members to sign".into());
+        show.say(
+            "Skipped: with one down, this committee would have too few members to sign".into(),
+        );
         return Ok(());
     }
     let name = committee.member(absent).name.as_str();
     show.devnet.stop(name).await?;
-    let validator = show.extracted.take().context("the first act extracts a key")?;
+    let validator = show
+        .extracted
+        .take()
+        .context("the first act extracts a key")?;
     let (draft, request) = show.order(&validator).await?;
     let (coordinator, mut director) = (show.coordinator.clone(), Director::new(show.devnet).await?);
 
     let mining = async {
         let txid = director.mine_challenge().await?;
         let waiting = MemberName::list(&coordinator.bond(request.id()).await?.waiting_for);
-        let challenge = Report::new(director.sync().await?).challenges.pop().context("the challenge")?;
-        show.say(format!("Stopped {name}. Bond {} waits for {waiting}", short(request.id())));
+        let challenge = Report::new(director.sync().await?)
+            .challenges
+            .pop()
+            .context("the challenge")?;
+        show.say(format!(
+            "Stopped {name}. Bond {} waits for {waiting}",
+            short(request.id())
+        ));
         show.say(format!(
             "The coordinator posts challenge {} in block {}, paying each member {} sat",
             short(txid),
@@ -44,9 +55,16 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
     let report = Report::new(director.sync().await?);
     let challenge = report.challenges.last().context("the challenge")?;
     let named = |word| {
-        challenge.members.iter().filter(move |member| member.word() == word).map(|member| &member.name)
+        challenge
+            .members
+            .iter()
+            .filter(move |member| member.word() == word)
+            .map(|member| &member.name)
     };
-    let (signed, height) = (named("signed").count(), challenge.verdict_height.unwrap_or_default());
+    let (signed, height) = (
+        named("signed").count(),
+        challenge.verdict_height.unwrap_or_default(),
+    );
     show.say(format!(
         "The audit's verdict in block {height}: {signed} signed on chain ({}); absent: {}",
         challenge.answers_cost,
@@ -61,12 +79,22 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
     show.burn(package.bond(), &validator).await?;
 
     show.act("It comes back and rejoins");
-    let until = report.suspended.first().context("a suspended member")?.until_height;
+    let until = report
+        .suspended
+        .first()
+        .context("a suspended member")?
+        .until_height;
     show.devnet.spawn(name)?;
     let tip = show.devnet.node().info().await?.tip.height;
     show.devnet.faucet().mine(until.since(tip.next())).await?;
-    show.say(format!("Started {name} again, and mined to the end of its back-off at block {until}"));
-    director.mine_when("the rejoin record", |next| next.suspension(absent).is_none()).await?;
+    show.say(format!(
+        "Started {name} again, and mined to the end of its back-off at block {until}"
+    ));
+    director
+        .mine_when("the rejoin record", |next| {
+            next.suspension(absent).is_none()
+        })
+        .await?;
     let report = Report::new(director.sync().await?);
     show.say(format!(
         "It posted its rejoin record in block {}. The roster has {} of {} members",

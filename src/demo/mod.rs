@@ -44,13 +44,22 @@ struct Show<'a> {
 impl Show<'_> {
     fn act(&mut self, title: &'static str) {
         let gap = if self.acts.is_empty() { "" } else { "\n" };
-        _ = self.output.print(&Reply::new((), format!("{gap}{}. {title}", self.acts.len() + 1)));
-        self.acts.push(Act { title, lines: Vec::new() });
+        _ = self.output.print(&Reply::new(
+            (),
+            format!("{gap}{}. {title}", self.acts.len() + 1),
+        ));
+        self.acts.push(Act {
+            title,
+            lines: Vec::new(),
+        });
     }
 
     fn say(&mut self, line: String) {
         _ = self.output.print(&Reply::new((), format!("   {line}")));
-        self.acts.last_mut().into_iter().for_each(|act| act.lines.push(line.clone()));
+        self.acts
+            .last_mut()
+            .into_iter()
+            .for_each(|act| act.lines.push(line.clone()));
     }
 }
 
@@ -61,7 +70,9 @@ fn short(hash: impl ToString) -> String {
 
 pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let (began, stop) = (Instant::now(), shutdown::watch(false)?);
-    let dir = tempfile::Builder::new().prefix("covenant-demo-").tempdir()?;
+    let dir = tempfile::Builder::new()
+        .prefix("covenant-demo-")
+        .tempdir()?;
     let mut options = Options::new(std::env::current_exe()?, args.members);
     options.node = args.bitcoin.access();
     options.coordinator.challenge_after = Duration::from_secs(1);
@@ -85,18 +96,35 @@ async fn play(devnet: &mut Devnet, on_core: bool, output: Output) -> anyhow::Res
     devnet.start().await?;
     let coordinator = Coordinator::new(&devnet.manifest().coordinator_url)?;
     let verifier = Verifier::with_node(Arc::clone(devnet.committee()), devnet.node().clone(), None);
-    let mut show = Show { devnet, coordinator, verifier, output, acts: Vec::new(), extracted: None };
+    let mut show = Show {
+        devnet,
+        coordinator,
+        verifier,
+        output,
+        acts: Vec::new(),
+        extracted: None,
+    };
 
     show.act("A committee starts");
     let status = show.coordinator.committee().await?;
-    let connected = status.members.iter().filter(|member| member.connected).count();
+    let connected = status
+        .members
+        .iter()
+        .filter(|member| member.connected)
+        .count();
     show.say(format!(
         "{connected} signer processes are connected to the coordinator over QUIC, as committee {}",
         short(status.id)
     ));
-    let chain =
-        if on_core { "your regtest node" } else { "embedded, with Bitcoin Core's script interpreter" };
-    show.say(format!("The chain is {chain}, at block {}", status.height.unwrap_or_default()));
+    let chain = if on_core {
+        "your regtest node"
+    } else {
+        "embedded, with Bitcoin Core's script interpreter"
+    };
+    show.say(format!(
+        "The chain is {chain}, at block {}",
+        status.height.unwrap_or_default()
+    ));
 
     bonds::slash(&mut show).await?;
     bonds::unbond(&mut show).await?;

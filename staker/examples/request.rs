@@ -19,15 +19,26 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let committee = Arc::new(covenant_config::read_committee(Path::new(committee))?);
     let draft = Draft::read(Path::new(draft))?;
 
-    let order = Order::new(validator.parse()?, Amount::from_sat(20_000_000), Lock::Blocks(4_320));
+    let order = Order::new(
+        validator.parse()?,
+        Amount::from_sat(20_000_000),
+        Lock::Blocks(4_320),
+    );
     let request = order.request(&committee, &draft)?;
     let wait = Duration::from_secs(600);
-    let package =
-        Coordinator::new(url)?.request(&request, wait, |status| eprintln!("{}", status.describe())).await?;
-    let verified = Verifier::offline(committee).verify(&package, |_, _| ()).await?;
+    let package = Coordinator::new(url)?
+        .request(&request, wait, |status| eprintln!("{}", status.describe()))
+        .await?;
+    let verified = Verifier::offline(committee)
+        .verify(&package, |_, _| ())
+        .await?;
 
     // The package first: without it, the coins cannot be found again.
-    PackageFile::save(Path::new("bond.json"), verified.bond(), KeyOrigins::default())?;
+    PackageFile::save(
+        Path::new("bond.json"),
+        verified.bond(),
+        KeyOrigins::default(),
+    )?;
     draft.funding(&verified)?.save(Path::new("bond.psbt"))?;
     println!("Sign bond.psbt to fund {}", package.bond.address);
     Ok(())

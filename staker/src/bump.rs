@@ -1,7 +1,9 @@
 //! Raising a pre-signed transaction's fee with a child that spends its anchor.
 
 use bitcoin::transaction::Version;
-use bitcoin::{Address, Amount, FeeRate, OutPoint, Sequence, Transaction, TxIn, TxOut, Txid, absolute};
+use bitcoin::{
+    Address, Amount, FeeRate, OutPoint, Sequence, Transaction, TxIn, TxOut, Txid, absolute,
+};
 use covenant_chain::{ChainError, Node};
 use covenant_protocol::{Bond, TxKind};
 use serde::Serialize;
@@ -28,7 +30,11 @@ pub struct Bid {
 
 impl From<FeeRate> for Bid {
     fn from(rate: FeeRate) -> Self {
-        Self { rate, max_fee: Amount::MAX_MONEY, change_outputs: 1 }
+        Self {
+            rate,
+            max_fee: Amount::MAX_MONEY,
+            change_outputs: 1,
+        }
     }
 }
 
@@ -51,10 +57,14 @@ pub struct Bumped {
 }
 
 /// The bond's pre-signed transaction that is in the mempool; of two, the parent.
-pub async fn waiting_transaction(bond: &Bond, node: &Node) -> Result<Option<Transaction>, StakerError> {
+pub async fn waiting_transaction(
+    bond: &Bond,
+    node: &Node,
+) -> Result<Option<Transaction>, StakerError> {
     for kind in TxKind::ALL {
-        if let Some((tx, _)) =
-            node.mempool_transaction(bond.contract().transaction(kind).compute_txid()).await?
+        if let Some((tx, _)) = node
+            .mempool_transaction(bond.contract().transaction(kind).compute_txid())
+            .await?
         {
             return Ok(Some(tx));
         }
@@ -78,7 +88,11 @@ pub async fn bump(
             "only a pre-signed transaction has an anchor; raise a withdrawal's fee by making it again".into(),
         )
     })?;
-    if node.utxo(contract.outpoint(kind.spends()), false).await?.is_none() {
+    if node
+        .utxo(contract.outpoint(kind.spends()), false)
+        .await?
+        .is_none()
+    {
         return Err(StakerError::Coins(format!(
             "the coin that {kind} spends is unconfirmed or gone; see `covenant bond status`"
         )));
@@ -102,13 +116,23 @@ pub async fn bump(
     if node.in_mempool(txid).await? && due(present.vbytes).to_sat() <= present.fee_sat {
         return Ok(present);
     }
-    if earlier.is_none() && due(present.vbytes) <= parent_fee && node.broadcast(parent).await.is_ok() {
-        return Ok(Bumped { sent: true, ..present });
+    if earlier.is_none()
+        && due(present.vbytes) <= parent_fee
+        && node.broadcast(parent).await.is_ok()
+    {
+        return Ok(Bumped {
+            sent: true,
+            ..present
+        });
     }
 
     // The earlier child's coins come first: they look spent, and may be all that the wallet has.
     let mut coins = Vec::new();
-    for outpoint in earlier.iter().flat_map(|(child, _)| &child.input).map(|input| input.previous_output) {
+    for outpoint in earlier
+        .iter()
+        .flat_map(|(child, _)| &child.input)
+        .map(|input| input.previous_output)
+    {
         if let Some(utxo) = node.utxo(outpoint, false).await?
             && source.owns(&utxo.output.script_pubkey).await?
         {
@@ -126,17 +150,29 @@ pub async fn bump(
         let for_rival = rival.map_or(0, |(fee, rate)| {
             (fee.to_sat() + vbytes).max(vbytes * (rate.max(paid / parent.vsize() as u64) + 1))
         });
-        let for_both =
-            due(vbytes).max(Amount::from_sat(for_rival)).checked_sub(parent_fee).unwrap_or_default();
-        let outbid = earlier.as_ref().map_or(Amount::ZERO, |(_, fee)| *fee) + Amount::from_sat(child_vbytes);
+        let for_both = due(vbytes)
+            .max(Amount::from_sat(for_rival))
+            .checked_sub(parent_fee)
+            .unwrap_or_default();
+        let outbid =
+            earlier.as_ref().map_or(Amount::ZERO, |(_, fee)| *fee) + Amount::from_sat(child_vbytes);
         for_both.max(due(child_vbytes)).max(outbid)
     };
-    let child =
-        pay((anchor, parent.output[1].clone()), &coins, source, source.change(node).await?, bid, fee_for)
-            .await?;
+    let child = pay(
+        (anchor, parent.output[1].clone()),
+        &coins,
+        source,
+        source.change(node).await?,
+        bid,
+        fee_for,
+    )
+    .await?;
     if let Err(error) = node.broadcast_package(parent, &child.0).await {
         let mined = node.utxo(anchor, false).await?.is_some()
-            || node.utxo(contract.outpoint(kind.spends()), false).await?.is_none();
+            || node
+                .utxo(contract.outpoint(kind.spends()), false)
+                .await?
+                .is_none();
         return Err(if mined {
             StakerError::Coins(format!(
                 "a block has just spent the coin of {kind}; see `covenant bond status`"
@@ -150,12 +186,16 @@ pub async fn bump(
 
 /// Another spend of the parent's coin in the mempool: its fee with its children's, and the best of their rates.
 async fn rival(node: &Node, parent: &Transaction) -> Result<Option<(Amount, u64)>, ChainError> {
-    let Some(txid) =
-        node.spender(parent.input[0].previous_output).await?.filter(|&txid| txid != parent.compute_txid())
+    let Some(txid) = node
+        .spender(parent.input[0].previous_output)
+        .await?
+        .filter(|&txid| txid != parent.compute_txid())
     else {
         return Ok(None);
     };
-    let Some((tx, mut fee)) = node.mempool_transaction(txid).await? else { return Ok(None) };
+    let Some((tx, mut fee)) = node.mempool_transaction(txid).await? else {
+        return Ok(None);
+    };
     let (alone, mut vbytes) = (fee.to_sat() / tx.vsize() as u64, tx.vsize() as u64);
     let mut children = std::collections::BTreeSet::new();
     // No pre-signed transaction has more outputs.
@@ -180,8 +220,11 @@ async fn pay(
     fee_for: impl Fn(u64) -> Amount,
 ) -> Result<(Transaction, Amount), StakerError> {
     for count in 1..=coins.len().min(MAX_COINS) {
-        let (outpoints, spent): (Vec<_>, Vec<_>) =
-            [&anchor].into_iter().chain(&coins[..count]).cloned().unzip();
+        let (outpoints, spent): (Vec<_>, Vec<_>) = [&anchor]
+            .into_iter()
+            .chain(&coins[..count])
+            .cloned()
+            .unzip();
         let input = |&previous_output| TxIn {
             previous_output,
             sequence: Sequence::ENABLE_RBF_NO_LOCKTIME,
@@ -209,15 +252,25 @@ async fn pay(
         if fee > bid.max_fee {
             return Err(ChainError::Budget(fee, bid.max_fee).into());
         }
-        if let Some(left) =
-            total.checked_sub(fee).filter(|&left| left >= change.script_pubkey().minimal_non_dust())
+        if let Some(left) = total
+            .checked_sub(fee)
+            .filter(|&left| left >= change.script_pubkey().minimal_non_dust())
         {
             return Ok((source.sign(paying(left), &spent).await?, fee));
         }
     }
     let (needed, free) = (
         fee_for(160) + Amount::from_sat(330),
-        coins.iter().take(MAX_COINS).map(|(_, coin)| coin.value).sum(),
+        coins
+            .iter()
+            .take(MAX_COINS)
+            .map(|(_, coin)| coin.value)
+            .sum(),
     );
-    Err(ChainError::Funds { needed, free, address: change }.into())
+    Err(ChainError::Funds {
+        needed,
+        free,
+        address: change,
+    }
+    .into())
 }

@@ -32,8 +32,13 @@ impl Challenger {
         config: &BitcoinConfig,
     ) -> Result<Self, StakerError> {
         let (follower, poster) =
-            Poster::with_follower(node, Ledger::new(committee), index, Arc::new(key), config).await?;
-        Ok(Self { follower, poster, poll_interval: config.poll_interval })
+            Poster::with_follower(node, Ledger::new(committee), index, Arc::new(key), config)
+                .await?;
+        Ok(Self {
+            follower,
+            poster,
+            poll_interval: config.poll_interval,
+        })
     }
 
     /// Reads the chain up to its tip. `progress` gets each height and the one aimed for.
@@ -56,7 +61,10 @@ impl Challenger {
             let pending = match self.step(request, budget).await {
                 Ok(Ok(package)) => break Ok(package),
                 Ok(Err(fallback)) => {
-                    let status = BondStatus { fallback, ..BondStatus::new(request.id(), BondState::Pending) };
+                    let status = BondStatus {
+                        fallback,
+                        ..BondStatus::new(request.id(), BondState::Pending)
+                    };
                     progress(&status);
                     StakerError::Pending(Box::new(status))
                 }
@@ -88,11 +96,16 @@ impl Challenger {
         self.sync(|_, _| ()).await?;
         let (ledger, id) = (Arc::clone(self.follower.ledger()), request.id());
         let committee = ledger.committee();
-        for challenge in ledger.challenges().filter(|challenge| challenge.request_id == id) {
+        for challenge in ledger
+            .challenges()
+            .filter(|challenge| challenge.request_id == id)
+        {
             if let Some(status) = challenge.status(committee, ledger.height()) {
                 return Ok(Err(Some(status)));
             }
-            let Some(package) = challenge.package(committee) else { continue };
+            let Some(package) = challenge.package(committee) else {
+                continue;
+            };
             match with_ledger(&package, self.follower.node(), &ledger).await {
                 Err(StakerError::Refused(refusal)) if refusal.tag == Tag::RosterTooOld => {}
                 verdict => return verdict.map(Ok),
@@ -102,9 +115,15 @@ impl Challenger {
         if status.is_some() {
             return Ok(Err(status));
         }
-        match Post::challenge(&ledger, request, budget.checked_sub(spent).unwrap_or_default()) {
+        match Post::challenge(
+            &ledger,
+            request,
+            budget.checked_sub(spent).unwrap_or_default(),
+        ) {
             Ok(post) => self.poster.add(post),
-            Err(refusal) if matches!(refusal.tag, Tag::TooManyChallenges | Tag::FeeBlockInvalid) => {
+            Err(refusal)
+                if matches!(refusal.tag, Tag::TooManyChallenges | Tag::FeeBlockInvalid) =>
+            {
                 return Ok(Err(None));
             }
             Err(refusal) => return Err(refusal.into()),
@@ -113,7 +132,10 @@ impl Challenger {
     }
 
     /// The request's challenge in flight, and what all of its challenges have cost.
-    async fn drive(&mut self, request: &Request) -> Result<(Option<FallbackStatus>, Amount), StakerError> {
+    async fn drive(
+        &mut self,
+        request: &Request,
+    ) -> Result<(Option<FallbackStatus>, Amount), StakerError> {
         let (mut status, mut spent) = (None, Amount::ZERO);
         for report in self
             .poster
@@ -122,8 +144,10 @@ impl Challenger {
             .into_iter()
             .filter(|report| report.request == Some(request.id()))
         {
-            (status, spent) =
-                (status.or(report.challenge_status(self.follower.ledger())), spent + report.spent);
+            (status, spent) = (
+                status.or(report.challenge_status(self.follower.ledger())),
+                spent + report.spent,
+            );
             if let (PostState::Stuck(error), Amount::ZERO) = (report.state, report.spent) {
                 return Err(error.into());
             }

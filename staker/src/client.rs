@@ -35,28 +35,44 @@ impl Coordinator {
     /// A client for coordinators that share a database, and may ask for a token.
     pub fn any_of(urls: &[impl AsRef<str>], token: Option<&Token>) -> Result<Self, StakerError> {
         let unusable = |flaw: &str| StakerError::Coordinator("this URL".into(), flaw.into());
-        let apis = urls.iter().map(|url| Api::new(url.as_ref(), token.cloned()).map_err(unusable));
+        let apis = urls
+            .iter()
+            .map(|url| Api::new(url.as_ref(), token.cloned()).map_err(unusable));
         let apis: Arc<[_]> = apis.collect::<Result<_, _>>()?;
         if apis.is_empty() {
             return Err(unusable("none is given"));
         }
-        Ok(Self { apis, current: Arc::default() })
+        Ok(Self {
+            apis,
+            current: Arc::default(),
+        })
     }
 
     /// Tries each in turn. Of their failures it returns the one that waiting is most likely to end.
-    async fn call<T: DeserializeOwned>(&self, path: &str, body: Option<&Request>) -> Result<T, StakerError> {
-        let (first, count, mut failures) =
-            (self.current.load(Ordering::Relaxed), self.apis.len(), Vec::new());
+    async fn call<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: Option<&Request>,
+    ) -> Result<T, StakerError> {
+        let (first, count, mut failures) = (
+            self.current.load(Ordering::Relaxed),
+            self.apis.len(),
+            Vec::new(),
+        );
         for position in (first..first + count).map(|position| position % count) {
-            let (api, patience) = (&self.apis[position], if count > 1 { PATIENCE } else { Duration::MAX });
+            let (api, patience) = (
+                &self.apis[position],
+                if count > 1 { PATIENCE } else { Duration::MAX },
+            );
             let call = async {
                 match body {
                     Some(body) => api.post(path, body).await,
                     None => api.get(path).await,
                 }
             };
-            let answer =
-                timeout(patience, call).await.unwrap_or(Err(CallError::Lost("no answer in time".into())));
+            let answer = timeout(patience, call)
+                .await
+                .unwrap_or(Err(CallError::Lost("no answer in time".into())));
             let url = api.url().to_owned();
             failures.push(match answer {
                 Ok(answer) => {
@@ -75,7 +91,9 @@ impl Coordinator {
                 Err(CallError::Lost(cause)) => StakerError::Lost(url, cause),
             });
         }
-        let hopeful = failures.iter().position(|failure| !matches!(failure, StakerError::Coordinator(..)));
+        let hopeful = failures
+            .iter()
+            .position(|failure| !matches!(failure, StakerError::Coordinator(..)));
         Err(failures.swap_remove(hopeful.unwrap_or(0)))
     }
 
@@ -94,8 +112,16 @@ impl Coordinator {
     }
 
     /// One page of a validator's bonds. `after` is the `next` of the page before.
-    pub async fn bonds(&self, validator: PublicKey, after: Option<u64>) -> Result<BondPage, StakerError> {
-        self.get(&format!("v1/bonds?validator={validator}&after={}", after.unwrap_or(0))).await
+    pub async fn bonds(
+        &self,
+        validator: PublicKey,
+        after: Option<u64>,
+    ) -> Result<BondPage, StakerError> {
+        self.get(&format!(
+            "v1/bonds?validator={validator}&after={}",
+            after.unwrap_or(0)
+        ))
+        .await
     }
 
     /// Sends `request` and waits up to `wait` for its package, through any restart of the coordinator.
@@ -109,14 +135,29 @@ impl Coordinator {
     ) -> Result<Package, StakerError> {
         let (began, mut reached) = (Instant::now(), false);
         loop {
-            let (asked, hold) = (Instant::now(), POLL.min(wait.saturating_sub(began.elapsed())));
-            let answer = self.call(&format!("v1/bonds?wait_ms={}", hold.as_millis()), Some(request)).await;
+            let (asked, hold) = (
+                Instant::now(),
+                POLL.min(wait.saturating_sub(began.elapsed())),
+            );
+            let answer = self
+                .call(
+                    &format!("v1/bonds?wait_ms={}", hold.as_millis()),
+                    Some(request),
+                )
+                .await;
             let unfinished = match answer {
-                Ok(BondStatus { package: Some(package), .. }) => {
+                Ok(BondStatus {
+                    package: Some(package),
+                    ..
+                }) => {
                     package.check_answers(request)?;
                     return Ok(package);
                 }
-                Ok(BondStatus { state: BondState::Refused, reason, .. }) => {
+                Ok(BondStatus {
+                    state: BondState::Refused,
+                    reason,
+                    ..
+                }) => {
                     return Err(reason
                         .unwrap_or_else(|| Refusal::new(Tag::Unknown, "the coordinator refused"))
                         .into());
@@ -131,7 +172,9 @@ impl Coordinator {
                     busy.into()
                 }
                 // At first contact this is more likely a wrong URL, which waiting would only hide.
-                Err(StakerError::Coordinator(url, cause)) if reached => StakerError::Lost(url, cause),
+                Err(StakerError::Coordinator(url, cause)) if reached => {
+                    StakerError::Lost(url, cause)
+                }
                 Err(lost @ StakerError::Lost(..)) => {
                     reached = true;
                     lost

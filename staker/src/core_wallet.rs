@@ -42,8 +42,14 @@ impl CoreWallet {
 
     /// Taproot if the wallet has it, since an output of the bond's size keeps the draft's fee rate true.
     pub(crate) async fn new_address(&self, label: &str) -> Result<String, ChainError> {
-        match self.0.call("getnewaddress", json!([label, "bech32m"])).await {
-            Err(ChainError::Rpc { .. }) => self.0.call("getnewaddress", json!([label, "bech32"])).await,
+        match self
+            .0
+            .call("getnewaddress", json!([label, "bech32m"]))
+            .await
+        {
+            Err(ChainError::Rpc { .. }) => {
+                self.0.call("getnewaddress", json!([label, "bech32"])).await
+            }
             other => other,
         }
     }
@@ -51,8 +57,16 @@ impl CoreWallet {
     /// Gives up the payments to `label` that have dropped out of the mempool, whose coins the wallet still
     /// counts as spent.
     pub(crate) async fn abandon(&self, label: &str) -> Result<(), ChainError> {
-        for payment in self.0.call::<Vec<Value>>("listtransactions", json!([label, 1_000])).await? {
-            match self.0.call::<IgnoredAny>("abandontransaction", json!([payment["txid"]])).await {
+        for payment in self
+            .0
+            .call::<Vec<Value>>("listtransactions", json!([label, 1_000]))
+            .await?
+        {
+            match self
+                .0
+                .call::<IgnoredAny>("abandontransaction", json!([payment["txid"]]))
+                .await
+            {
                 // It refuses for one that is in the mempool or a block.
                 Ok(_) | Err(ChainError::Rpc { .. }) => {}
                 Err(error) => return Err(error),
@@ -62,8 +76,14 @@ impl CoreWallet {
     }
 
     pub(crate) async fn owns(&self, script: &ScriptBuf) -> Result<bool, ChainError> {
-        let Ok(address) = bitcoin::Address::from_script(script, self.0.network()) else { return Ok(false) };
-        Ok(self.0.call::<Value>("getaddressinfo", json!([address])).await?["ismine"] == true)
+        let Ok(address) = bitcoin::Address::from_script(script, self.0.network()) else {
+            return Ok(false);
+        };
+        Ok(self
+            .0
+            .call::<Value>("getaddressinfo", json!([address]))
+            .await?["ismine"]
+            == true)
     }
 
     /// A draft from confirmed native segwit coins, whose output 0 pays `amount` back to the wallet.
@@ -71,19 +91,26 @@ impl CoreWallet {
         let mut options = json!({"changePosition": 1, "minconf": 1});
         if let Some(rate) = rate {
             let sat_per_kvb = rate.to_sat_per_kwu() * 4;
-            options["fee_rate"] = format!("{}.{:03}", sat_per_kvb / 1_000, sat_per_kvb % 1_000).into();
+            options["fee_rate"] =
+                format!("{}.{:03}", sat_per_kvb / 1_000, sat_per_kvb % 1_000).into();
         }
         let params = json!([[], [{self.new_address("covenant draft").await?: btc(amount)}], self.0.info().await?.tip.height, options]);
         // The wallet has no option to avoid older coins, so they are locked while it chooses.
-        let old =
-            self.coins().await?.into_iter().filter(|(_, coin)| !coin.script_pubkey.is_witness_program());
+        let old = self
+            .coins()
+            .await?
+            .into_iter()
+            .filter(|(_, coin)| !coin.script_pubkey.is_witness_program());
         let old: Vec<_> = old.map(|(outpoint, _)| named(outpoint)).collect();
         let hold = async |unlock: bool| match old.is_empty() {
             true => Ok(IgnoredAny),
             false => self.0.call("lockunspent", json!([unlock, old])).await,
         };
         hold(false).await?;
-        let drafted = self.0.call::<Processed>("walletcreatefundedpsbt", params).await;
+        let drafted = self
+            .0
+            .call::<Processed>("walletcreatefundedpsbt", params)
+            .await;
         hold(true).await?;
         match drafted {
             Err(ChainError::Rpc { code, message, .. })
@@ -101,9 +128,12 @@ impl CoreWallet {
 
     /// The draft for a transaction that this wallet drafted earlier.
     pub async fn redraft(&self, tx: &Transaction) -> Result<Draft, StakerError> {
-        let psbt =
-            Psbt::from_unsigned_tx(tx.clone()).map_err(|error| StakerError::Draft(error.to_string()))?;
-        let filled: Processed = self.0.call("walletprocesspsbt", json!([psbt.to_string(), false])).await?;
+        let psbt = Psbt::from_unsigned_tx(tx.clone())
+            .map_err(|error| StakerError::Draft(error.to_string()))?;
+        let filled: Processed = self
+            .0
+            .call("walletprocesspsbt", json!([psbt.to_string(), false]))
+            .await?;
         Draft::parse(filled.psbt.as_bytes())
     }
 
@@ -112,11 +142,18 @@ impl CoreWallet {
         for input in &draft.transaction().input {
             match self
                 .0
-                .call::<IgnoredAny>("lockunspent", json!([!reserve, [named(input.previous_output)], true]))
+                .call::<IgnoredAny>(
+                    "lockunspent",
+                    json!([!reserve, [named(input.previous_output)], true]),
+                )
                 .await
             {
                 // It is in that state already, or spent.
-                Ok(_) | Err(ChainError::Rpc { code: INVALID_PARAMETER, .. }) => {}
+                Ok(_)
+                | Err(ChainError::Rpc {
+                    code: INVALID_PARAMETER,
+                    ..
+                }) => {}
                 Err(error) => return Err(error),
             }
         }
@@ -150,8 +187,13 @@ impl CoreWallet {
             json!({"txid": txid, "vout": vout, "scriptPubKey": coin.script_pubkey, "amount": btc(coin.value)})
         };
         let spent: Vec<_> = tx.input.iter().zip(spent).map(describe).collect();
-        let signed: Value =
-            self.0.call("signrawtransactionwithwallet", json!([serialize_hex(tx), spent])).await?;
+        let signed: Value = self
+            .0
+            .call(
+                "signrawtransactionwithwallet",
+                json!([serialize_hex(tx), spent]),
+            )
+            .await?;
         let tx = signed["hex"]
             .as_str()
             .and_then(|hex| Signed::from_text(hex).ok())

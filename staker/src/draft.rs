@@ -37,7 +37,11 @@ impl Draft {
                 ));
             };
             if !spent.script_pubkey.is_witness_program() {
-                let kind = if spent.script_pubkey.is_p2sh() { "wrapped-segwit or P2SH" } else { "legacy" };
+                let kind = if spent.script_pubkey.is_p2sh() {
+                    "wrapped-segwit or P2SH"
+                } else {
+                    "legacy"
+                };
                 return Err(format!(
                     "coin {coin} is {kind}, so signing would change the txid that the committee signs for; \
                      pick native segwit coins, or first send this one to a bech32 address of yours"
@@ -55,15 +59,24 @@ impl Draft {
     /// What its inputs leave for the miner. `None` if they do not cover its outputs.
     pub fn fee(&self) -> Option<Amount> {
         let tx = self.transaction();
-        let spent = (0..tx.input.len())
-            .try_fold(Amount::ZERO, |sum, index| sum.checked_add(self.psbt.spent(index).ok()??.value));
-        tx.output.iter().try_fold(spent?, |left, output| left.checked_sub(output.value))
+        let spent = (0..tx.input.len()).try_fold(Amount::ZERO, |sum, index| {
+            sum.checked_add(self.psbt.spent(index).ok()??.value)
+        });
+        tx.output
+            .iter()
+            .try_fold(spent?, |left, output| left.checked_sub(output.value))
     }
 
-    pub(crate) fn stake_output(&self, amount: Amount, chosen: Option<u16>) -> Result<u16, StakerError> {
+    pub(crate) fn stake_output(
+        &self,
+        amount: Amount,
+        chosen: Option<u16>,
+    ) -> Result<u16, StakerError> {
         let outputs = || (0..=u16::MAX).zip(&self.transaction().output);
-        let paying: Vec<_> =
-            outputs().filter(|(_, output)| output.value == amount).map(|(index, _)| index).collect();
+        let paying: Vec<_> = outputs()
+            .filter(|(_, output)| output.value == amount)
+            .map(|(index, _)| index)
+            .collect();
         let sat = amount.to_sat();
         match (chosen, &paying[..]) {
             (Some(index), _) if paying.contains(&index) => Ok(index),
@@ -75,7 +88,8 @@ impl Draft {
                 let shown = outputs()
                     .take(8)
                     .map(|(index, output)| format!("{index} pays {} sat", output.value.to_sat()));
-                let which = chosen.map_or("no output".to_owned(), |index| format!("no output {index}"));
+                let which =
+                    chosen.map_or("no output".to_owned(), |index| format!("no output {index}"));
                 let shown = shown.collect::<Vec<_>>().join(", ");
                 Err(StakerError::Draft(format!(
                     "the draft has {which} that pays exactly {sat} sat ({shown})"
@@ -88,10 +102,15 @@ impl Draft {
     pub fn funding(&self, package: &VerifiedPackage) -> Result<Self, Refusal> {
         let contract = package.bond().contract();
         if contract.request().funding != *self.transaction() {
-            return Err(Refusal::new(Tag::RequestMismatch, "the package was made for another draft"));
+            return Err(Refusal::new(
+                Tag::RequestMismatch,
+                "the package was made for another draft",
+            ));
         }
         let (mut funding, index) = (self.clone(), usize::from(contract.request().stake_output));
-        funding.psbt.redirect(index, &contract.funding().output[index].script_pubkey);
+        funding
+            .psbt
+            .redirect(index, &contract.funding().output[index].script_pubkey);
         Ok(funding)
     }
 
@@ -110,6 +129,10 @@ impl Draft {
         if self.is_saved_at(path)? {
             return Ok(());
         }
-        create_file(path, &self.encoding.encode(&self.psbt.to_bytes()), Access::Private)
+        create_file(
+            path,
+            &self.encoding.encode(&self.psbt.to_bytes()),
+            Access::Private,
+        )
     }
 }

@@ -46,7 +46,9 @@ pub enum StakerError {
     #[error("{0}")]
     Signed(String),
     /// The lock has not passed.
-    #[error("too early: the coins can be withdrawn once the chain reaches block {from}, and it is at {tip}")]
+    #[error(
+        "too early: the coins can be withdrawn once the chain reaches block {from}, and it is at {tip}"
+    )]
     TooEarly {
         /// The first tip at which it works.
         from: Height,

@@ -34,7 +34,12 @@ impl FeeSource {
                     .filter(|found| found.mature);
                 (
                     key.public().wallet_script(),
-                    found.map(|found| Coin { outpoint: found.outpoint, value: found.output.value }).collect(),
+                    found
+                        .map(|found| Coin {
+                            outpoint: found.outpoint,
+                            value: found.output.value,
+                        })
+                        .collect(),
                 )
             }
             Self::Coins(key, coins) => (key.public().wallet_script(), coins.clone()),
@@ -47,7 +52,13 @@ impl FeeSource {
         let mut coins = Vec::new();
         for Coin { outpoint, value } in found.into_iter().take(100 * MAX_COINS) {
             if coins.len() < MAX_COINS && node.is_unspent(outpoint).await? {
-                coins.push((outpoint, TxOut { value, script_pubkey: script_pubkey.clone() }));
+                coins.push((
+                    outpoint,
+                    TxOut {
+                        value,
+                        script_pubkey: script_pubkey.clone(),
+                    },
+                ));
             }
         }
         Ok(coins)
@@ -76,10 +87,18 @@ impl FeeSource {
         }
     }
 
-    pub(crate) async fn sign(&self, tx: Transaction, spent: &[TxOut]) -> Result<Transaction, StakerError> {
+    pub(crate) async fn sign(
+        &self,
+        tx: Transaction,
+        spent: &[TxOut],
+    ) -> Result<Transaction, StakerError> {
         match self {
-            Self::Key(key) => Ok(key.sign_wallet_inputs(tx, spent).expect("one spent output per input")),
-            Self::Coins(key, _) => Ok(key.sign_wallet_inputs(tx, spent).expect("one spent output per input")),
+            Self::Key(key) => Ok(key
+                .sign_wallet_inputs(tx, spent)
+                .expect("one spent output per input")),
+            Self::Coins(key, _) => Ok(key
+                .sign_wallet_inputs(tx, spent)
+                .expect("one spent output per input")),
             Self::Wallet(wallet) => wallet.sign_raw(&tx, spent).await,
         }
     }

@@ -39,7 +39,10 @@ impl PackageFile {
             Ok(file) if file.package.id == id => Ok(Some(file)),
             Ok(file) => Err(FileError::invalid(
                 path,
-                format!("holds another package (bond {}); choose another file", file.package.id),
+                format!(
+                    "holds another package (bond {}); choose another file",
+                    file.package.id
+                ),
             )),
             Err(_) => Err(FileError::Exists(path.to_owned())),
         }
@@ -50,19 +53,26 @@ impl PackageFile {
     pub fn save(path: &Path, bond: &Bond, key_origins: KeyOrigins) -> Result<(), FileError> {
         let (old, mut bond) = (Self::existing(path, bond.package().id)?, bond.clone());
         // A coordinator's copy lacks the owner's signatures, and must not cost the staker's own copy them.
-        let kept = old.as_ref().and_then(|old| old.package.delegation.as_ref()?.owner_signatures);
+        let kept = old
+            .as_ref()
+            .and_then(|old| old.package.delegation.as_ref()?.owner_signatures);
         if let (None, Some(signatures)) = (bond.owner_signatures(), kept) {
             _ = bond.add_owner_signatures(signatures);
         }
-        let file = Self { package: bond.package().clone(), key_origins };
+        let file = Self {
+            package: bond.package().clone(),
+            key_origins,
+        };
         let text = serde_json::to_string_pretty(&file).expect("a package is JSON") + "\n";
         match old {
             None => create_file(path, text.as_bytes(), Access::Private),
             // One request can have several packages, each with its own address.
-            Some(old) if old.package.committee_key != file.package.committee_key => Err(FileError::invalid(
-                path,
-                "holds another package for the same request; choose another file",
-            )),
+            Some(old) if old.package.committee_key != file.package.committee_key => {
+                Err(FileError::invalid(
+                    path,
+                    "holds another package for the same request; choose another file",
+                ))
+            }
             Some(old) if old == file => Ok(()),
             Some(_) => replace_file(path, text.as_bytes(), Access::Private),
         }
@@ -76,8 +86,9 @@ pub(crate) fn holds_transaction(path: &Path, tx: &Transaction) -> Result<bool, F
     }
     match Signed::read(path) {
         Ok(held) if held.transaction().compute_txid() == tx.compute_txid() => Ok(true),
-        _ => {
-            Err(FileError::invalid(path, "holds something other than this transaction; choose another file"))
-        }
+        _ => Err(FileError::invalid(
+            path,
+            "holds something other than this transaction; choose another file",
+        )),
     }
 }

@@ -19,7 +19,11 @@ pub enum Funding {
 /// Broadcasts `signed` if it is exactly the transaction that the committee signed for.
 ///
 /// Verify `package` just before: one that lacks members stops counting as its roster ages.
-pub async fn fund(package: &VerifiedPackage, signed: Signed, node: &Node) -> Result<Funding, StakerError> {
+pub async fn fund(
+    package: &VerifiedPackage,
+    signed: Signed,
+    node: &Node,
+) -> Result<Funding, StakerError> {
     package.bond().check_slashable()?;
     let contract = package.bond().contract();
     let (expected, tx) = (contract.outpoint(Stage::Bond).txid, signed.finish()?);

@@ -19,7 +19,12 @@ pub(crate) async fn find_end(
     mut progress: impl FnMut(Height),
 ) -> Result<Option<(Place, Txid, Height)>, StakerError> {
     let stake = [Stage::Bond, Stage::Unbonding].map(|stage| contract.outpoint(stage));
-    let funding: HashSet<_> = contract.funding().input.iter().map(|input| input.previous_output).collect();
+    let funding: HashSet<_> = contract
+        .funding()
+        .input
+        .iter()
+        .map(|input| input.previous_output)
+        .collect();
     let floor = *heights.start();
     for height in (floor.0..=heights.end().0).rev().map(Height) {
         progress(height);
@@ -27,8 +32,11 @@ pub(crate) async fn find_end(
             let mut spends = tx.input.iter().map(|input| input.previous_output);
             if spends.clone().any(|coin| stake.contains(&coin)) {
                 let txid = tx.compute_txid();
-                let place =
-                    if Step::of(contract, txid) == Step::Slash { Place::Slashed } else { Place::Withdrawn };
+                let place = if Step::of(contract, txid) == Step::Slash {
+                    Place::Slashed
+                } else {
+                    Place::Withdrawn
+                };
                 return Ok(Some((place, txid, height)));
             }
             if spends.any(|coin| funding.contains(&coin)) {

@@ -57,13 +57,23 @@ impl Order {
             version: transaction::Version::TWO,
             lock_time: absolute::LockTime::ZERO,
             input: vec![TxIn {
-                previous_output: OutPoint { vout: 0, ..OutPoint::null() },
+                previous_output: OutPoint {
+                    vout: 0,
+                    ..OutPoint::null()
+                },
                 ..TxIn::default()
             }],
-            output: vec![TxOut { value: self.amount, script_pubkey: ScriptBuf::new() }],
+            output: vec![TxOut {
+                value: self.amount,
+                script_pubkey: ScriptBuf::new(),
+            }],
         };
         let request = self.with_funding(committee, stand_in, 0)?;
-        if tip.is_some() { committee.admit(&request, tip) } else { committee.check(&request) }
+        if tip.is_some() {
+            committee.admit(&request, tip)
+        } else {
+            committee.check(&request)
+        }
     }
 
     /// Whether `request` is this order with some draft.
@@ -80,21 +90,32 @@ impl Order {
     ) -> Result<Request, Refusal> {
         let terms = committee.terms();
         if !terms.policy.bond_kinds.contains(&self.kind) {
-            return Err(Refusal::new(Tag::KindNotOffered, "this kind of bond is not on offer"));
+            return Err(Refusal::new(
+                Tag::KindNotOffered,
+                "this kind of bond is not on offer",
+            ));
         }
-        let fee_sat = self.fee.map_or(Ok(terms.policy.min_fee_sat), |fee| fee.to_sat().try_into());
+        let fee_sat = self
+            .fee
+            .map_or(Ok(terms.policy.min_fee_sat), |fee| fee.to_sat().try_into());
         Ok(Request {
             committee: committee.id(),
             network: terms.network,
             kind: self.kind,
-            slash_rate: terms.policy.slash_rate.filter(|_| self.kind == BondKind::Delegated),
+            slash_rate: terms
+                .policy
+                .slash_rate
+                .filter(|_| self.kind == BondKind::Delegated),
             validator: self.validator,
             owner: self.owner,
             amount_sat: self.amount.to_sat(),
             lock: self.lock,
-            unbonding_blocks: self.unbonding_blocks.unwrap_or(terms.policy.min_unbonding_blocks),
-            fee_sat: fee_sat
-                .map_err(|_| Refusal::new(Tag::FeeTooHigh, "the fee is above any committee's range"))?,
+            unbonding_blocks: self
+                .unbonding_blocks
+                .unwrap_or(terms.policy.min_unbonding_blocks),
+            fee_sat: fee_sat.map_err(|_| {
+                Refusal::new(Tag::FeeTooHigh, "the fee is above any committee's range")
+            })?,
             funding,
             stake_output,
         })

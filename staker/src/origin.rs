@@ -34,7 +34,13 @@ impl FromStr for Key {
                 let parsed = rest.split_once(']').and_then(|(origin, key)| {
                     let (fingerprint, path) = origin.split_once('/').unwrap_or((origin, ""));
                     let path = path.replace(['H', '’'], "h").parse().ok()?;
-                    Some((Some(Origin { fingerprint: fingerprint.parse().ok()?, path }), key))
+                    Some((
+                        Some(Origin {
+                            fingerprint: fingerprint.parse().ok()?,
+                            path,
+                        }),
+                        key,
+                    ))
                 });
                 parsed.ok_or("a key's origin looks like [d34db33f/86h/0h/0h/0/5]")?
             }
@@ -45,7 +51,9 @@ impl FromStr for Key {
             );
         }
         Ok(Self {
-            public: key.parse().map_err(|error: covenant_protocol::KeyError| error.to_string())?,
+            public: key
+                .parse()
+                .map_err(|error: covenant_protocol::KeyError| error.to_string())?,
             origin,
         })
     }
@@ -58,7 +66,8 @@ pub struct KeyOrigins(BTreeMap<PublicKey, Origin>);
 impl KeyOrigins {
     /// Notes the key's origin, if it came with one.
     pub fn add(&mut self, key: &Key) {
-        self.0.extend(key.origin.clone().map(|origin| (key.public, origin)));
+        self.0
+            .extend(key.origin.clone().map(|origin| (key.public, origin)));
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -67,7 +76,11 @@ impl KeyOrigins {
 
     /// Tells an outside signer which of its keys each input needs.
     pub(crate) fn apply(&self, psbt: &mut Psbt) {
-        for (key, (_, source)) in psbt.inputs.iter_mut().flat_map(|input| &mut input.tap_key_origins) {
+        for (key, (_, source)) in psbt
+            .inputs
+            .iter_mut()
+            .flat_map(|input| &mut input.tap_key_origins)
+        {
             if let Some(origin) = self.0.get(&PublicKey(*key)) {
                 *source = (origin.fingerprint, origin.path.clone());
             }
@@ -80,7 +93,10 @@ impl KeyOrigins {
         text.truncate(text.find('#').unwrap_or(text.len()));
         for (key, Origin { fingerprint, path }) in &self.0 {
             let steps: String = path.into_iter().map(|step| format!("/{step:#}")).collect();
-            text = text.replace(&format!("pk({key})"), &format!("pk([{fingerprint}{steps}]{key})"));
+            text = text.replace(
+                &format!("pk({key})"),
+                &format!("pk([{fingerprint}{steps}]{key})"),
+            );
         }
         let checksum = desc_checksum(&text).expect("hex and paths are in the descriptor alphabet");
         format!("{text}#{checksum}")

@@ -1,6 +1,8 @@
 //! Filling and emptying a daemon's fee wallet.
 
-use bitcoin::{Amount, FeeRate, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, absolute, transaction};
+use bitcoin::{
+    Amount, FeeRate, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, absolute, transaction,
+};
 use covenant_chain::{ChainError, Coin, Node, spend, vbytes};
 use covenant_protocol::IdentityKey;
 use serde::Serialize;
@@ -37,20 +39,36 @@ pub async fn top_up(
     node: &Node,
 ) -> Result<Payment, StakerError> {
     if coin.value < coin.script_pubkey.minimal_non_dust() {
-        return Err(StakerError::Coins(format!("a coin of {} sat would be dust", coin.value.to_sat())));
+        return Err(StakerError::Coins(format!(
+            "a coin of {} sat would be dust",
+            coin.value.to_sat()
+        )));
     }
-    let amount = coin.value.checked_mul(count.into()).unwrap_or(Amount::MAX_MONEY).min(Amount::MAX_MONEY);
+    let amount = coin
+        .value
+        .checked_mul(count.into())
+        .unwrap_or(Amount::MAX_MONEY)
+        .min(Amount::MAX_MONEY);
     let (mut coins, change) = (source.coins(node).await?, source.change(node).await?);
     coins.sort_by_key(|(_, coin)| std::cmp::Reverse(coin.value));
     let (mut input, mut spent, mut free) = (Vec::new(), Vec::new(), Amount::ZERO);
     for (previous_output, output) in coins.into_iter().take(MAX_INPUTS) {
-        input.push(TxIn { previous_output, sequence: Sequence::ENABLE_RBF_NO_LOCKTIME, ..TxIn::default() });
+        input.push(TxIn {
+            previous_output,
+            sequence: Sequence::ENABLE_RBF_NO_LOCKTIME,
+            ..TxIn::default()
+        });
         free += output.value;
         spent.push(output);
-        let Some(left) = free.checked_sub(amount) else { continue };
+        let Some(left) = free.checked_sub(amount) else {
+            continue;
+        };
         let leaving = |value| {
             let mut output = vec![coin.clone(); count.into()];
-            output.push(TxOut { value, script_pubkey: change.script_pubkey() });
+            output.push(TxOut {
+                value,
+                script_pubkey: change.script_pubkey(),
+            });
             Transaction {
                 version: transaction::Version::TWO,
                 lock_time: absolute::LockTime::ZERO,
@@ -59,11 +77,17 @@ pub async fn top_up(
             }
         };
         // Signed once without a fee, to learn its size.
-        let fee = fee(rate, (source.sign(leaving(left), &spent).await?.vsize() + spent.len()) as u64);
-        if let Some(left) =
-            left.checked_sub(fee).filter(|&left| left >= change.script_pubkey().minimal_non_dust())
+        let fee = fee(
+            rate,
+            (source.sign(leaving(left), &spent).await?.vsize() + spent.len()) as u64,
+        );
+        if let Some(left) = left
+            .checked_sub(fee)
+            .filter(|&left| left >= change.script_pubkey().minimal_non_dust())
         {
-            let txid = node.broadcast(&source.sign(leaving(left), &spent).await?).await?;
+            let txid = node
+                .broadcast(&source.sign(leaving(left), &spent).await?)
+                .await?;
             return Ok(Payment {
                 txid,
                 amount_sat: amount.to_sat(),
@@ -73,7 +97,12 @@ pub async fn top_up(
         }
     }
     let needed = amount + fee(rate, 200 + 43 * u64::from(count));
-    Err(ChainError::Funds { needed, free, address: change }.into())
+    Err(ChainError::Funds {
+        needed,
+        free,
+        address: change,
+    }
+    .into())
 }
 
 /// Sends the largest thousand confirmed coins of `tr(key)` to `to`, but none that costs more than it holds.
@@ -83,19 +112,43 @@ pub async fn sweep(
     rate: FeeRate,
     node: &Node,
 ) -> Result<Payment, StakerError> {
-    let (mut found, mut coins) = (node.scan(&[key.public().wallet_script()]).await?, Vec::new());
+    let (mut found, mut coins) = (
+        node.scan(&[key.public().wallet_script()]).await?,
+        Vec::new(),
+    );
     found.sort_by_key(|found| std::cmp::Reverse(found.output.value));
-    for found in found.into_iter().filter(|found| found.mature && found.output.value > fee(rate, 58)) {
+    for found in found
+        .into_iter()
+        .filter(|found| found.mature && found.output.value > fee(rate, 58))
+    {
         if coins.len() < MAX_INPUTS && node.is_unspent(found.outpoint).await? {
-            coins.push(Coin { outpoint: found.outpoint, value: found.output.value });
+            coins.push(Coin {
+                outpoint: found.outpoint,
+                value: found.output.value,
+            });
         }
     }
-    let (total, dust) = (coins.iter().map(|coin| coin.value).sum::<Amount>(), to.minimal_non_dust());
-    let mut outputs = vec![TxOut { value: Amount::ZERO, script_pubkey: to }];
+    let (total, dust) = (
+        coins.iter().map(|coin| coin.value).sum::<Amount>(),
+        to.minimal_non_dust(),
+    );
+    let mut outputs = vec![TxOut {
+        value: Amount::ZERO,
+        script_pubkey: to,
+    }];
     let fee = fee(rate, vbytes(coins.len(), &outputs));
-    let empty =
-        || StakerError::Coins("the fee wallet has no confirmed coins that are worth their fee".into());
-    outputs[0].value = total.checked_sub(fee).filter(|&left| left >= dust).ok_or_else(empty)?;
+    let empty = || {
+        StakerError::Coins("the fee wallet has no confirmed coins that are worth their fee".into())
+    };
+    outputs[0].value = total
+        .checked_sub(fee)
+        .filter(|&left| left >= dust)
+        .ok_or_else(empty)?;
     let txid = node.broadcast(&spend(key, &coins, outputs)).await?;
-    Ok(Payment { txid, amount_sat: (total - fee).to_sat(), fee_sat: fee.to_sat(), coins: coins.len() })
+    Ok(Payment {
+        txid,
+        amount_sat: (total - fee).to_sat(),
+        fee_sat: fee.to_sat(),
+        coins: coins.len(),
+    })
 }

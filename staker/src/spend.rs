@@ -23,16 +23,34 @@ impl Spend {
     /// One of the committee's transactions, for the validator to sign; or a delegation's `unbond`, for its owner.
     pub fn presigned(bond: &Bond, kind: TxKind) -> Self {
         let (contract, key) = (bond.contract(), bond.contract().finisher(kind));
-        let role = if key == contract.request().validator { "validator" } else { "owner" };
-        let encrypted = contract.adaptor(kind).map(|_| (Box::new(bond.clone()), kind));
-        Self { psbt: bond.psbt(kind), role, key, encrypted }
+        let role = if key == contract.request().validator {
+            "validator"
+        } else {
+            "owner"
+        };
+        let encrypted = contract
+            .adaptor(kind)
+            .map(|_| (Box::new(bond.clone()), kind));
+        Self {
+            psbt: bond.psbt(kind),
+            role,
+            key,
+            encrypted,
+        }
     }
 
     /// A delegation's slash, for its owner to sign ahead. See [`owner_signatures`].
     pub fn for_owner(bond: &Bond, kind: TxKind) -> Self {
         let (mut psbt, key) = (bond.psbt(kind), bond.contract().request().owner);
-        psbt.inputs[0].tap_key_origins.retain(|listed, _| *listed == key.0);
-        Self { psbt, role: "owner", key, encrypted: None }
+        psbt.inputs[0]
+            .tap_key_origins
+            .retain(|listed, _| *listed == key.0);
+        Self {
+            psbt,
+            role: "owner",
+            key,
+            encrypted: None,
+        }
     }
 
     /// Refuses any key but the one that this needs.
@@ -40,7 +58,11 @@ impl Spend {
         if key.public() == self.key {
             return Ok(());
         }
-        Err(StakerError::WrongKey { role: self.role, expected: self.key.into(), found: key.public().into() })
+        Err(StakerError::WrongKey {
+            role: self.role,
+            expected: self.key.into(),
+            found: key.public().into(),
+        })
     }
 
     /// The PSBT.
@@ -69,11 +91,23 @@ impl Spend {
         if let Some((bond, kind)) = &self.encrypted {
             self.psbt = bond.decrypted_psbt(*kind, key)?;
         }
-        let spent: Vec<_> = self.psbt.inputs.iter().filter_map(|input| input.witness_utxo.clone()).collect();
+        let spent: Vec<_> = self
+            .psbt
+            .inputs
+            .iter()
+            .filter_map(|input| input.witness_utxo.clone())
+            .collect();
         for (index, input) in self.psbt.inputs.iter_mut().enumerate() {
-            for &leaf in input.tap_key_origins.get(&self.key.0).into_iter().flat_map(|(leaves, _)| leaves) {
+            for &leaf in input
+                .tap_key_origins
+                .get(&self.key.0)
+                .into_iter()
+                .flat_map(|(leaves, _)| leaves)
+            {
                 let signature = key.sign_leaf(&self.psbt.unsigned_tx, index, &spent, leaf);
-                input.tap_script_sigs.extend(signature.map(|signature| ((self.key.0, leaf), signature)));
+                input
+                    .tap_script_sigs
+                    .extend(signature.map(|signature| ((self.key.0, leaf), signature)));
             }
         }
         Signed::from(self.psbt).finish()
@@ -86,10 +120,14 @@ impl Spend {
         // A signer may strip the fields that it did not need, the committee's signature among them.
         if let (Some(kind), Some(psbt)) = (kind, signed.psbt_mut()) {
             let theirs = std::mem::replace(&mut psbt.inputs[0], bond.psbt(kind).inputs.remove(0));
-            psbt.inputs[0].tap_script_sigs.extend(theirs.tap_script_sigs);
+            psbt.inputs[0]
+                .tap_script_sigs
+                .extend(theirs.tap_script_sigs);
             psbt.inputs[0].final_script_witness = theirs.final_script_witness;
         }
-        if kind.is_none() && signed.transaction().compute_txid() == contract.outpoint(Stage::Bond).txid {
+        if kind.is_none()
+            && signed.transaction().compute_txid() == contract.outpoint(Stage::Bond).txid
+        {
             return Err(StakerError::Signed(
                 "this is the funding transaction; send it with `covenant bond fund`".into(),
             ));
@@ -97,9 +135,15 @@ impl Spend {
         let tx = signed.finish()?;
         // `slash` and `unbond` differ only in their outputs, so a signature that skips those signs both.
         let covers_all = |input: &bitcoin::TxIn| {
-            let signature = input.witness.nth(0).and_then(|bytes| taproot::Signature::from_slice(bytes).ok());
+            let signature = input
+                .witness
+                .nth(0)
+                .and_then(|bytes| taproot::Signature::from_slice(bytes).ok());
             signature.is_none_or(|signature| {
-                matches!(signature.sighash_type, TapSighashType::Default | TapSighashType::All)
+                matches!(
+                    signature.sighash_type,
+                    TapSighashType::Default | TapSighashType::All
+                )
             })
         };
         if !tx.input.iter().all(covers_all) {
@@ -113,10 +157,16 @@ impl Spend {
         let owner_leaves = contract
             .stages()
             .iter()
-            .map(|&stage| contract.withdrawal_input(stage, bitcoin::Amount::ZERO).tap_scripts)
+            .map(|&stage| {
+                contract
+                    .withdrawal_input(stage, bitcoin::Amount::ZERO)
+                    .tap_scripts
+            })
             .collect::<Vec<_>>();
         for input in &tx.input {
-            let [_, script, control] = &input.witness.to_vec()[..] else { return Err(foreign()) };
+            let [_, script, control] = &input.witness.to_vec()[..] else {
+                return Err(foreign());
+            };
             if !owner_leaves
                 .iter()
                 .flatten()
@@ -130,7 +180,10 @@ impl Spend {
 }
 
 /// The owner's signatures in the two PSBTs from [`Spend::for_owner`], once a wallet has signed them.
-pub fn owner_signatures(bond: &Bond, signed: &[Signed]) -> Result<SlashSignatures<Signature>, StakerError> {
+pub fn owner_signatures(
+    bond: &Bond,
+    signed: &[Signed],
+) -> Result<SlashSignatures<Signature>, StakerError> {
     let contract = bond.contract();
     let find = |kind: TxKind| {
         let fail = |flaw: &str| StakerError::Signed(format!("{kind} {flaw}"));
@@ -138,13 +191,24 @@ pub fn owner_signatures(bond: &Bond, signed: &[Signed]) -> Result<SlashSignature
             .iter()
             .filter_map(Signed::psbt)
             .find(|psbt| psbt.unsigned_tx == *contract.transaction(kind));
-        let input = &psbt.ok_or_else(|| fail("of this bond is not among the PSBTs"))?.inputs[0];
-        let signature =
-            input.tap_script_sigs.get(&(contract.request().owner.0, contract.covenant_leaf(kind)));
-        let bytes = signature.ok_or_else(|| fail("is not signed by the owner"))?.to_vec();
-        bytes.try_into().map(Signature).map_err(|_| fail("must be signed with SIGHASH_DEFAULT"))
+        let input = &psbt
+            .ok_or_else(|| fail("of this bond is not among the PSBTs"))?
+            .inputs[0];
+        let signature = input
+            .tap_script_sigs
+            .get(&(contract.request().owner.0, contract.covenant_leaf(kind)));
+        let bytes = signature
+            .ok_or_else(|| fail("is not signed by the owner"))?
+            .to_vec();
+        bytes
+            .try_into()
+            .map(Signature)
+            .map_err(|_| fail("must be signed with SIGHASH_DEFAULT"))
     };
-    Ok(SlashSignatures { slash: find(TxKind::Slash)?, slash_unbonding: find(TxKind::SlashUnbonding)? })
+    Ok(SlashSignatures {
+        slash: find(TxKind::Slash)?,
+        slash_unbonding: find(TxKind::SlashUnbonding)?,
+    })
 }
 
 fn foreign() -> StakerError {

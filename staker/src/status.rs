@@ -108,7 +108,8 @@ pub async fn status(
         if let Some(status) = seen {
             return Ok(status);
         }
-        let end = history::find_end(bond.contract(), node, floor..=tip.height, &mut progress).await?;
+        let end =
+            history::find_end(bond.contract(), node, floor..=tip.height, &mut progress).await?;
         return Ok(end.map_or(unfunded, |(state, txid, height)| Status {
             state,
             txid: Some(txid),
@@ -119,11 +120,28 @@ pub async fn status(
 }
 
 /// The status, if unspent coins and the mempool tell it.
-async fn unspent(contract: &Contract, node: &Node, unfunded: Status) -> Result<Option<Status>, StakerError> {
-    let coins = |&stage: &Stage| expected_coins(contract, stage).into_iter().map(move |coin| (stage, coin));
+async fn unspent(
+    contract: &Contract,
+    node: &Node,
+    unfunded: Status,
+) -> Result<Option<Status>, StakerError> {
+    let coins = |&stage: &Stage| {
+        expected_coins(contract, stage)
+            .into_iter()
+            .map(move |coin| (stage, coin))
+    };
     for (stage, (outpoint, value)) in contract.stages().iter().flat_map(coins).collect::<Vec<_>>() {
-        let Some(since) = node.utxo(outpoint, false).await?.and_then(|utxo| utxo.height) else { continue };
-        let (free_at, waiting_txid) = (contract.lock(stage).free_at(since), node.spender(outpoint).await?);
+        let Some(since) = node
+            .utxo(outpoint, false)
+            .await?
+            .and_then(|utxo| utxo.height)
+        else {
+            continue;
+        };
+        let (free_at, waiting_txid) = (
+            contract.lock(stage).free_at(since),
+            node.spender(outpoint).await?,
+        );
         return Ok(Some(Status {
             state: match stage {
                 Stage::Refund => Place::Slashed,
@@ -143,14 +161,27 @@ async fn unspent(contract: &Contract, node: &Node, unfunded: Status) -> Result<O
     }
     let funding = contract.outpoint(Stage::Bond).txid;
     if node.in_mempool(funding).await? {
-        return Ok(Some(Status { state: Place::InMempool, txid: Some(funding), ..unfunded }));
+        return Ok(Some(Status {
+            state: Place::InMempool,
+            txid: Some(funding),
+            ..unfunded
+        }));
     }
     let mut status = unfunded;
-    for coin in contract.funding().input.iter().map(|input| input.previous_output) {
+    for coin in contract
+        .funding()
+        .input
+        .iter()
+        .map(|input| input.previous_output)
+    {
         if node.utxo(coin, false).await?.is_none() && !node.in_mempool(coin.txid).await? {
             return Ok(None);
         }
-        if let Some(rival) = node.spender(coin).await?.filter(|&spender| spender != funding) {
+        if let Some(rival) = node
+            .spender(coin)
+            .await?
+            .filter(|&spender| spender != funding)
+        {
             (status.waiting, status.waiting_txid) = (Some(Step::Void), Some(rival));
         }
     }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use covenant_chain::{Follower, Node};
 use covenant_protocol::fallback::{Evidence, Ledger};
-use covenant_protocol::{Attempt, Bond, Committee, Height, Package, Stage, Tag, VerifiedPackage, require};
+use covenant_protocol::{
+    Attempt, Bond, Committee, Height, Package, Stage, Tag, VerifiedPackage, require,
+};
 
 use crate::StakerError;
 
@@ -20,12 +22,20 @@ pub struct Verifier {
 impl Verifier {
     /// Accepts only packages that every member signed.
     pub fn offline(committee: Arc<Committee>) -> Self {
-        Self { committee, node: None, index: None }
+        Self {
+            committee,
+            node: None,
+            index: None,
+        }
     }
 
     /// Also accepts packages whose missing members `node` shows as excluded. `index` caches its blocks.
     pub fn with_node(committee: Arc<Committee>, node: Node, index: Option<PathBuf>) -> Self {
-        Self { committee, node: Some(node), index }
+        Self {
+            committee,
+            node: Some(node),
+            index,
+        }
     }
 
     /// The committee.
@@ -71,7 +81,9 @@ impl Verifier {
         if let Attempt::OnChain { challenge } = package.attempt
             && package.members.len() < self.committee.members().len()
         {
-            let ended = ledger.challenge(challenge).and_then(|challenge| challenge.ended);
+            let ended = ledger
+                .challenge(challenge)
+                .and_then(|challenge| challenge.ended);
             require!(
                 ended.is_some_and(|ended| ended <= funded),
                 RosterUnconfirmed,
@@ -80,7 +92,11 @@ impl Verifier {
         }
         Ok(package.verify(
             &self.committee,
-            Some(&Evidence { ledger: &ledger, funded: Some(funded), spent: false }),
+            Some(&Evidence {
+                ledger: &ledger,
+                funded: Some(funded),
+                spent: false,
+            }),
         )?)
     }
 
@@ -89,8 +105,12 @@ impl Verifier {
         node: &Node,
         progress: impl FnMut(Height, Height),
     ) -> Result<Arc<Ledger>, StakerError> {
-        let mut follower =
-            Follower::open_cache(node.clone(), Arc::clone(&self.committee), self.index.as_deref()).await?;
+        let mut follower = Follower::open_cache(
+            node.clone(),
+            Arc::clone(&self.committee),
+            self.index.as_deref(),
+        )
+        .await?;
         let synced = follower.sync(progress).await;
         let ledger = Arc::clone(follower.ledger());
         follower.close().await;
@@ -105,23 +125,48 @@ pub(crate) async fn with_ledger(
     ledger: &Ledger,
 ) -> Result<VerifiedPackage, StakerError> {
     let (funded, spent) = funding(&package.open()?, node, ledger).await?;
-    Ok(package.verify(ledger.committee(), Some(&Evidence { ledger, funded, spent }))?)
+    Ok(package.verify(
+        ledger.committee(),
+        Some(&Evidence {
+            ledger,
+            funded,
+            spent,
+        }),
+    )?)
 }
 
 /// The funding's block, and whether the bond is spent. Then it is looked for only where it would count.
-async fn funding(bond: &Bond, node: &Node, ledger: &Ledger) -> Result<(Option<Height>, bool), StakerError> {
-    let (outpoint, (roster_height, _)) =
-        (bond.contract().outpoint(Stage::Bond), ledger.roster_of(bond.package())?);
+async fn funding(
+    bond: &Bond,
+    node: &Node,
+    ledger: &Ledger,
+) -> Result<(Option<Height>, bool), StakerError> {
+    let (outpoint, (roster_height, _)) = (
+        bond.contract().outpoint(Stage::Bond),
+        ledger.roster_of(bond.package())?,
+    );
     // The draft's coin first: a block between the two questions must not make a live bond look spent.
-    if node.utxo(bond.contract().funding().input[0].previous_output, false).await?.is_some() {
+    if node
+        .utxo(bond.contract().funding().input[0].previous_output, false)
+        .await?
+        .is_some()
+    {
         return Ok((None, false));
     }
     if let Some(utxo) = node.utxo(outpoint, false).await? {
         return Ok((utxo.height, false));
     }
-    let last = roster_height.plus(ledger.committee().terms().policy.max_roster_age).min(ledger.height());
+    let last = roster_height
+        .plus(ledger.committee().terms().policy.max_roster_age)
+        .min(ledger.height());
     for height in (roster_height.next().0..=last.0).map(Height) {
-        if node.block(height).await?.txdata.iter().any(|tx| tx.compute_txid() == outpoint.txid) {
+        if node
+            .block(height)
+            .await?
+            .txdata
+            .iter()
+            .any(|tx| tx.compute_txid() == outpoint.txid)
+        {
             return Ok((Some(height), true));
         }
     }

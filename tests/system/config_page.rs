@@ -12,22 +12,39 @@ error. The committee file and the consumer file explain their own fields.
 
 #[test]
 fn the_config_reference_is_what_init_writes() {
-    let (http, bitcoin) = (HttpConfig::default().render(), BitcoinConfig::default().render());
+    let (http, bitcoin) = (
+        HttpConfig::default().render(),
+        BitcoinConfig::default().render(),
+    );
     let mut node = NodeConfig::default();
     (node.finality, node.watchtower) = (Some(Default::default()), Some(Default::default()));
     let own = |text: String| text.replace(&http, "").replace(&bitcoin, "");
     let parts = [
         ("`signer.toml`", own(SignerConfig::default().render())),
-        ("`coordinator.toml`", own(CoordinatorConfig::default().render())),
+        (
+            "`coordinator.toml`",
+            own(CoordinatorConfig::default().render()),
+        ),
         ("`validator.toml`", own(ValidatorConfig::default().render())),
-        ("`finality.toml` and `watchtower.toml`, each with its own section", own(node.render())),
-        ("For a coordinator, finality node or watchtower", http.clone()),
+        (
+            "`finality.toml` and `watchtower.toml`, each with its own section",
+            own(node.render()),
+        ),
+        (
+            "For a coordinator, finality node or watchtower",
+            http.clone(),
+        ),
         ("For all", bitcoin.clone()),
     ];
     let page = HEAD.to_owned()
-        + &parts.map(|(title, text)| format!("\n## {title}\n\n```toml\n{}\n```\n", text.trim())).concat();
+        + &parts
+            .map(|(title, text)| format!("\n## {title}\n\n```toml\n{}\n```\n", text.trim()))
+            .concat();
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(PAGE, &page).unwrap();
     }
-    assert!(std::fs::read_to_string(PAGE).unwrap() == page, "run this test with UPDATE_DOCS=1");
+    assert!(
+        std::fs::read_to_string(PAGE).unwrap() == page,
+        "run this test with UPDATE_DOCS=1"
+    );
 }

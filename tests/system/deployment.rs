@@ -19,11 +19,16 @@ fn read(name: &str) -> String {
 
 fn tool(name: &str) -> Option<Command> {
     let Some(path) = on_path(name) else {
-        tell(&format!("skipped a check of deploy/: {name} is not on the PATH"));
+        tell(&format!(
+            "skipped a check of deploy/: {name} is not on the PATH"
+        ));
         return None;
     };
     let mut command = Command::new(path);
-    command.stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+    command
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .kill_on_drop(true);
     Some(command)
 }
 
@@ -35,22 +40,43 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 
 #[tokio::test]
 async fn the_units_verify_and_the_rules_pass_their_tests_and_each_alert_has_a_line_in_the_guide() {
-    let (alerts, guide) = (read("deploy/prometheus/alerts.yml"), read("docs/operating.md"));
-    let names: Vec<_> = alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
+    let (alerts, guide) = (
+        read("deploy/prometheus/alerts.yml"),
+        read("docs/operating.md"),
+    );
+    let names: Vec<_> = alerts
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("- alert: "))
+        .collect();
     assert!(names.len() > 10);
     assert_eq!(
-        Vec::from_iter(names.iter().filter(|name| !guide.contains(&format!("| `{name}` |")))),
+        Vec::from_iter(
+            names
+                .iter()
+                .filter(|name| !guide.contains(&format!("| `{name}` |")))
+        ),
         Vec::<&&str>::new()
     );
     for arguments in ["check config prometheus.yml", "test rules alerts_test.yml"] {
         if let Some(mut promtool) = tool("promtool") {
-            Ran::of(promtool.args(arguments.split(' ')).current_dir(file("deploy/prometheus"))).await.ok();
+            Ran::of(
+                promtool
+                    .args(arguments.split(' '))
+                    .current_dir(file("deploy/prometheus")),
+            )
+            .await
+            .ok();
         }
     }
-    let (Some(mut analyze), dir) = (tool("systemd-analyze"), tempfile::tempdir().unwrap()) else { return };
+    let (Some(mut analyze), dir) = (tool("systemd-analyze"), tempfile::tempdir().unwrap()) else {
+        return;
+    };
     analyze.arg("verify");
     for unit in std::fs::read_dir(file("deploy/systemd")).unwrap().flatten() {
-        let (text, copy) = (std::fs::read_to_string(unit.path()).unwrap(), dir.path().join(unit.file_name()));
+        let (text, copy) = (
+            std::fs::read_to_string(unit.path()).unwrap(),
+            dir.path().join(unit.file_name()),
+        );
         std::fs::write(&copy, text.replace("/usr/local/bin/covenant", PROGRAM)).unwrap();
         analyze.arg(copy);
     }
@@ -59,10 +85,16 @@ async fn the_units_verify_and_the_rules_pass_their_tests_and_each_alert_has_a_li
 }
 
 #[tokio::test]
-async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prometheus_takes_every_query() {
+async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prometheus_takes_every_query()
+ {
     let mut stamped = Periods::open(1, false).await;
-    let node = stamped.client("node", covenant_devnet::Side::Main, &[]).await;
-    stamped.net.validator(1, covenant_devnet::Side::Main, &node).await;
+    let node = stamped
+        .client("node", covenant_devnet::Side::Main, &[])
+        .await;
+    stamped
+        .net
+        .validator(1, covenant_devnet::Side::Main, &node)
+        .await;
     stamped.begin(&[&node]).await;
     let with_timestamps = get(&format!("{}/metrics", stamped.net.url("node"))).await.1;
     drop(stamped);
@@ -73,32 +105,47 @@ async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prome
     _ = net
         .coordinator()
         .request(
-            &covenant_protocol::Request { fee_sat: 1, ..request.clone() },
+            &covenant_protocol::Request {
+                fee_sat: 1,
+                ..request.clone()
+            },
             std::time::Duration::ZERO,
             |_| (),
         )
         .await;
     net.stop("signer-3").await.unwrap();
-    PuppetSigner::connect(&net, "signer-3").await.serve(|answer| {
-        *answer = covenant_protocol::wire::Answer::Refused(covenant_protocol::Refusal::new(
-            covenant_protocol::Tag::Busy,
-            "no",
-        ));
-    });
-    _ = net.coordinator().request(&request, std::time::Duration::ZERO, |_| ()).await;
+    PuppetSigner::connect(&net, "signer-3")
+        .await
+        .serve(|answer| {
+            *answer = covenant_protocol::wire::Answer::Refused(covenant_protocol::Refusal::new(
+                covenant_protocol::Tag::Busy,
+                "no",
+            ));
+        });
+    _ = net
+        .coordinator()
+        .request(&request, std::time::Duration::ZERO, |_| ())
+        .await;
     net.challenge(&request).await;
 
     let (dashboard, texts) = (
         read("deploy/grafana/covenant.json"),
         read("deploy/prometheus/alerts.yml") + &read("docs/operating.md"),
     );
-    let named: BTreeSet<_> = metrics_in(&dashboard).union(&metrics_in(&texts)).copied().collect();
+    let named: BTreeSet<_> = metrics_in(&dashboard)
+        .union(&metrics_in(&texts))
+        .copied()
+        .collect();
     let lacking = async || {
         let mut served = with_timestamps.clone();
         for name in EVERY_ROLE {
             served += &get(&format!("{}/metrics", net.url(name))).await.1;
         }
-        Vec::from_iter(named.difference(&metrics_in(&served)).map(ToString::to_string))
+        Vec::from_iter(
+            named
+                .difference(&metrics_in(&served))
+                .map(ToString::to_string),
+        )
     };
     until!(
         net.metric("signer-1", "deadline_blocks").await.is_some()
@@ -106,7 +153,9 @@ async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prome
     );
     assert_eq!(lacking().await, Vec::<String>::new());
 
-    let (Some(mut prometheus), address) = (tool("prometheus"), covenant_devnet::free_port().unwrap()) else {
+    let (Some(mut prometheus), address) =
+        (tool("prometheus"), covenant_devnet::free_port().unwrap())
+    else {
         return;
     };
     let targets = EVERY_ROLE.map(|name| net.url(name).replace("http://", ""));
@@ -121,19 +170,34 @@ async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prome
         "--storage.tsdb.path=series",
         &format!("--web.listen-address={address}"),
     ]);
-    let _prometheus = prometheus.current_dir(net.path("")).stderr(Stdio::null()).spawn().unwrap();
+    let _prometheus = prometheus
+        .current_dir(net.path(""))
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
     let query = async |query: &str| {
-        let url =
-            reqwest::Url::parse_with_params(&format!("http://{address}/api/v1/query"), [("query", query)])
-                .unwrap();
+        let url = reqwest::Url::parse_with_params(
+            &format!("http://{address}/api/v1/query"),
+            [("query", query)],
+        )
+        .unwrap();
         serde_json::from_str::<Value>(&get(url.as_str()).await.1).unwrap_or_default()
     };
     until!(query("count(covenant_ready)").await["data"]["result"][0]["value"][1] == "5");
-    until!(query("ALERTS{alertname='CovenantDeadlineNear'}").await["data"]["result"][0].is_object());
+    until!(
+        query("ALERTS{alertname='CovenantDeadlineNear'}").await["data"]["result"][0].is_object()
+    );
     let dashboard: Value = serde_json::from_str(&dashboard).unwrap();
-    for target in
-        dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap())
+    for target in dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap())
     {
-        assert_eq!(query(target["expr"].as_str().unwrap()).await["status"], "success", "{target}");
+        assert_eq!(
+            query(target["expr"].as_str().unwrap()).await["status"],
+            "success",
+            "{target}"
+        );
     }
 }

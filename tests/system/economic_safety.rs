@@ -27,7 +27,10 @@ impl Attack {
     async fn prepare(delegated: bool) -> Self {
         let ((mut net, source), mut bonds) = (Net::with_consumer().await, Vec::new());
         for number in 1..=4 {
-            bonds.push(net.stake(number, (delegated && number <= 2).then_some(10 + number)).await);
+            bonds.push(
+                net.stake(number, (delegated && number <= 2).then_some(10 + number))
+                    .await,
+            );
         }
         let main = net.gadget("main", Some(Side::Main), &[]).await;
         let other = net.gadget("other", Some(Side::Other), &[]).await;
@@ -37,24 +40,47 @@ impl Attack {
         }
         net.validator(4, Side::Other, &other).await;
         for number in 1..=2 {
-            net.add_twin(&format!("twin{number}"), &key(number), &other).await.unwrap();
+            net.add_twin(&format!("twin{number}"), &key(number), &other)
+                .await
+                .unwrap();
         }
         net.confirm_roots().await.unwrap();
         let height = source.produce();
-        assert_eq!(final_block(&main, height).await, final_block(&other, height).await);
+        assert_eq!(
+            final_block(&main, height).await,
+            final_block(&other, height).await
+        );
         let stake_sat = main.status().await.unwrap().stake_sat;
-        assert_eq!(stake_sat, bonds.iter().map(|bond| bond.contract().burn().to_sat()).sum::<u64>());
-        Self { net, source, bonds, clients: [main, other], tower, stake_sat }
+        assert_eq!(
+            stake_sat,
+            bonds
+                .iter()
+                .map(|bond| bond.contract().burn().to_sat())
+                .sum::<u64>()
+        );
+        Self {
+            net,
+            source,
+            bonds,
+            clients: [main, other],
+            tower,
+            stake_sat,
+        }
     }
 
     async fn finalise_two_blocks(&self) {
         self.source.fork();
         let ([main, other], height) = (&self.clients, self.source.produce());
-        assert_ne!(final_block(main, height).await, final_block(other, height).await);
+        assert_ne!(
+            final_block(main, height).await,
+            final_block(other, height).await
+        );
     }
 
     fn unbond(&self, cheat: u8) -> bitcoin::Transaction {
-        Spend::presigned(&self.bonds[usize::from(cheat) - 1], TxKind::Unbond).sign(&key(cheat)).unwrap()
+        Spend::presigned(&self.bonds[usize::from(cheat) - 1], TxKind::Unbond)
+            .sign(&key(cheat))
+            .unwrap()
     }
 
     async fn wait_for_slashes(&self, kind: TxKind) {
@@ -67,7 +93,9 @@ impl Attack {
     /// What is burned is read from the node's blocks, not from the product.
     async fn assert_the_cheats_alone_are_burned(&self) {
         let (node, mut burned) = (self.net.node(), 0);
-        for height in self.net.committee().terms().start_height.0..=node.info().await.unwrap().tip.height.0 {
+        for height in
+            self.net.committee().terms().start_height.0..=node.info().await.unwrap().tip.height.0
+        {
             let hash = self.net.rpc("getblockhash", json!([height])).await;
             let hex = self.net.rpc("getblock", json!([hash, 0])).await;
             let block: bitcoin::Block =
@@ -78,13 +106,27 @@ impl Attack {
                 .map(|output| output.value.to_sat())
                 .sum::<u64>();
         }
-        assert!(3 * burned > self.stake_sat, "{burned} of {}", self.stake_sat);
+        assert!(
+            3 * burned > self.stake_sat,
+            "{burned} of {}",
+            self.stake_sat
+        );
         for bond in &self.bonds[..2] {
             until!(ending(&self.tower, bond).await == Some(Ending::Slashed));
         }
         for bond in &self.bonds[2..] {
-            assert!(node.utxo(bond.package().bond.outpoint, true).await.unwrap().is_some());
-            assert!(self.tower.evidence(bond.package().request.validator).await.is_err());
+            assert!(
+                node.utxo(bond.package().bond.outpoint, true)
+                    .await
+                    .unwrap()
+                    .is_some()
+            );
+            assert!(
+                self.tower
+                    .evidence(bond.package().request.validator)
+                    .await
+                    .is_err()
+            );
         }
     }
 }
@@ -99,20 +141,43 @@ async fn two_final_blocks_burn_more_than_a_third_across_a_restart_and_a_reorgani
 
     // The slashes come back to a mempool that now asks for more.
     attack.net.kill("tower").await.unwrap();
-    attack.net.undo_from(attack.net.node().info().await.unwrap().tip.height).await;
+    attack
+        .net
+        .undo_from(attack.net.node().info().await.unwrap().tip.height)
+        .await;
     attack.net.mine_empty(12).await;
     attack.net.spawn("tower").unwrap();
-    let coins: Vec<_> = attack.bonds[..2].iter().map(|bond| bond.package().bond.outpoint).collect();
+    let coins: Vec<_> = attack.bonds[..2]
+        .iter()
+        .map(|bond| bond.package().bond.outpoint)
+        .collect();
     for &coin in &coins {
-        until!(attack.net.waiting_spend(coin).await.is_some_and(|(_, rate)| rate == 100));
+        until!(
+            attack
+                .net
+                .waiting_spend(coin)
+                .await
+                .is_some_and(|(_, rate)| rate == 100)
+        );
     }
     attack.net.mine_paying(&coins, 100).await;
     attack.assert_the_cheats_alone_are_burned().await;
 
     let [main, other] = attack.clients.clone();
-    let witness = attack.net.gadget("witness", Some(Side::Main), &[&main, &other]).await;
+    let witness = attack
+        .net
+        .gadget("witness", Some(Side::Main), &[&main, &other])
+        .await;
     until!(
-        witness.status().await.unwrap().validators.iter().filter(|one| one.exposed_by.is_some()).count() == 2
+        witness
+            .status()
+            .await
+            .unwrap()
+            .validators
+            .iter()
+            .filter(|one| one.exposed_by.is_some())
+            .count()
+            == 2
     );
 }
 
@@ -122,7 +187,12 @@ async fn cheats_that_unbond_first_are_burned_in_their_unbonding() {
     // The last moment at which their votes still count: the unbonds are mined before a watchtower can act.
     attack.net.stop("tower").await.unwrap();
     for cheat in 1..=2 {
-        attack.net.node().broadcast(&attack.unbond(cheat)).await.unwrap();
+        attack
+            .net
+            .node()
+            .broadcast(&attack.unbond(cheat))
+            .await
+            .unwrap();
     }
     attack.finalise_two_blocks().await;
     attack.net.mine(1).await;
@@ -137,16 +207,31 @@ async fn a_cheap_unbond_parked_in_a_full_mempool_is_outbid() {
     let mut attack = Attack::prepare(false).await;
     // One parks it bare, and one with a child that pays just too little.
     let (net, wallet) = (&mut attack.net, Arc::new(key(12)));
-    let coin = net.faucet().pay_to(wallet.public().wallet_script(), Amount::ONE_BTC).await.unwrap();
+    let coin = net
+        .faucet()
+        .pay_to(wallet.public().wallet_script(), Amount::ONE_BTC)
+        .await
+        .unwrap();
     net.mine(1).await;
     let (net, source) = (&attack.net, FeeSource::Coins(wallet, vec![coin]));
     net.node().broadcast(&attack.unbond(1)).await.unwrap();
     let rate = FeeRate::from_sat_per_vb(50).unwrap();
-    bump(&attack.bonds[1], &attack.unbond(2), &source, rate, net.node()).await.unwrap();
+    bump(
+        &attack.bonds[1],
+        &attack.unbond(2),
+        &source,
+        rate,
+        net.node(),
+    )
+    .await
+    .unwrap();
 
     attack.finalise_two_blocks().await;
     attack.wait_for_slashes(TxKind::Slash).await;
-    let coins: Vec<_> = attack.bonds[..2].iter().map(|bond| bond.contract().outpoint(Stage::Bond)).collect();
+    let coins: Vec<_> = attack.bonds[..2]
+        .iter()
+        .map(|bond| bond.contract().outpoint(Stage::Bond))
+        .collect();
     let began = net.node().info().await.unwrap().tip.height;
     for &coin in &coins {
         until!({

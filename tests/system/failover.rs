@@ -30,25 +30,53 @@ async fn two(tune: fn(&mut Options)) -> Option<(Net, Postgres)> {
 async fn roles(net: &Net) -> [&'static str; 2] {
     let mut leading;
     until!({
-        leading = [net.metric(NAMES[0], "leading").await, net.metric(NAMES[1], "leading").await];
-        leading[0].zip(leading[1]).is_some_and(|(first, second)| first + second == 1)
+        leading = [
+            net.metric(NAMES[0], "leading").await,
+            net.metric(NAMES[1], "leading").await,
+        ];
+        leading[0]
+            .zip(leading[1])
+            .is_some_and(|(first, second)| first + second == 1)
     });
-    if leading[0] == Some(1) { NAMES } else { [NAMES[1], NAMES[0]] }
+    if leading[0] == Some(1) {
+        NAMES
+    } else {
+        [NAMES[1], NAMES[0]]
+    }
 }
 
 #[tokio::test]
 async fn under_load_a_killed_leader_and_a_crashed_database_leave_one_package_for_each_request() {
-    let Some((mut net, server)) = two(|_| ()).await else { return };
+    let Some((mut net, server)) = two(|_| ()).await else {
+        return;
+    };
     let (request, [leader, other]) = (net.request("a").await, roles(&net).await);
-    let (urls, done, over) = (NAMES.map(|name| net.url(name)), Cell::new(0), Cell::new(false));
+    let (urls, done, over) = (
+        NAMES.map(|name| net.url(name)),
+        Cell::new(0),
+        Cell::new(false),
+    );
     // Stakers in pairs, who send the same requests and begin with different coordinators.
     let stake = async |staker: u32| {
         let first = staker as usize % 2;
-        let (coordinator, mut packages) =
-            (Coordinator::any_of(&[&urls[first], &urls[1 - first]], None).unwrap(), Vec::new());
-        for fee_sat in (1_000 + staker / 2..).step_by(3).take_while(|_| !over.get()) {
-            let request = Request { fee_sat, ..request.clone() };
-            packages.push(coordinator.request(&request, Duration::from_secs(80), |_| ()).await.unwrap());
+        let (coordinator, mut packages) = (
+            Coordinator::any_of(&[&urls[first], &urls[1 - first]], None).unwrap(),
+            Vec::new(),
+        );
+        for fee_sat in (1_000 + staker / 2..)
+            .step_by(3)
+            .take_while(|_| !over.get())
+        {
+            let request = Request {
+                fee_sat,
+                ..request.clone()
+            };
+            packages.push(
+                coordinator
+                    .request(&request, Duration::from_secs(80), |_| ())
+                    .await
+                    .unwrap(),
+            );
             done.set(done.get() + 1);
         }
         packages
@@ -64,20 +92,38 @@ async fn under_load_a_killed_leader_and_a_crashed_database_leave_one_package_for
         net.spawn(leader).unwrap();
         until!(get(&format!("{}/readyz", net.url(leader))).await.0 == 200);
         assert!(server.control("stop"));
-        until!(get(&format!("{}/readyz", net.url(other))).await.1.contains("cannot use its database"));
-        assert!(net.run(&net.operate(other, "status")).await.ok().out.contains("database: postgres://"));
+        until!(
+            get(&format!("{}/readyz", net.url(other)))
+                .await
+                .1
+                .contains("cannot use its database")
+        );
+        assert!(
+            net.run(&net.operate(other, "status"))
+                .await
+                .ok()
+                .out
+                .contains("database: postgres://")
+        );
         assert!(server.control("start"));
         progress().await;
         over.set(true);
     };
     let (packages, ()) = tokio::join!(join_all((0..6).map(stake)), faults);
 
-    let ids: std::collections::BTreeSet<_> = packages.iter().flatten().map(|package| package.id).collect();
+    let ids: std::collections::BTreeSet<_> = packages
+        .iter()
+        .flatten()
+        .map(|package| package.id)
+        .collect();
     for name in NAMES {
         until!(get(&format!("{}/readyz", net.url(name))).await.0 == 200);
         let coordinator = Coordinator::new(&net.url(name)).unwrap();
         for package in packages.iter().flatten() {
-            assert_eq!(coordinator.bond(package.id).await.unwrap().package.as_ref(), Some(package));
+            assert_eq!(
+                coordinator.bond(package.id).await.unwrap().package.as_ref(),
+                Some(package)
+            );
         }
     }
     assert_eq!(
@@ -88,14 +134,25 @@ async fn under_load_a_killed_leader_and_a_crashed_database_leave_one_package_for
 
 #[tokio::test]
 async fn a_frozen_leaders_challenge_is_raised_by_the_other_and_never_doubled() {
-    let Some((mut net, _server)) = two(Net::eager).await else { return };
+    let Some((mut net, _server)) = two(Net::eager).await else {
+        return;
+    };
     let [leader, other] = roles(&net).await;
     net.draft("a").await;
     net.stop("signer-3").await.unwrap();
     // The URLs come from the committee file.
-    let mut staker = net.command(&format!("bond request {}", Net::flags("a", "--lock-blocks 30")));
+    let mut staker = net.command(&format!(
+        "bond request {}",
+        Net::flags("a", "--lock-blocks 30")
+    ));
     let staker = staker.env_remove("COVENANT_COORDINATOR").spawn().unwrap();
-    let mempool = async |net: &Net| net.rpc("getrawmempool", json!([])).await.as_array().unwrap().clone();
+    let mempool = async |net: &Net| {
+        net.rpc("getrawmempool", json!([]))
+            .await
+            .as_array()
+            .unwrap()
+            .clone()
+    };
     until!(mempool(&net).await.len() == 1);
     let first = mempool(&net).await;
 
@@ -106,7 +163,10 @@ async fn a_frozen_leaders_challenge_is_raised_by_the_other_and_never_doubled() {
     until!(mempool(&net).await != first);
     assert_eq!(roles(&net).await[0], other);
     let txid = net.director.mine_challenge().await.unwrap();
-    net.director.mine_verdict(txid, &members([1, 2])).await.unwrap();
+    net.director
+        .mine_verdict(txid, &members([1, 2]))
+        .await
+        .unwrap();
     Ran::from(staker).await.ok();
     net.mine(1).await;
     assert_eq!(net.ledger().await.challenges().count(), 1);
@@ -114,12 +174,21 @@ async fn a_frozen_leaders_challenge_is_raised_by_the_other_and_never_doubled() {
 
 #[tokio::test]
 async fn a_store_moves_to_postgresql_and_through_a_backup_to_another_server() {
-    let Some((first, second)) = Postgres::start().zip(Postgres::start()) else { return };
+    let Some((first, second)) = Postgres::start().zip(Postgres::start()) else {
+        return;
+    };
     let mut net = Net::running(2).await;
-    let id = net.presign("a", "--lock-blocks 30").await["id"].as_str().unwrap().parse().unwrap();
+    let id = net.presign("a", "--lock-blocks 30").await["id"]
+        .as_str()
+        .unwrap()
+        .parse()
+        .unwrap();
     let migrate = net.operate("coordinator", &format!("migrate --to {}", first.url()));
     net.run(&migrate).await.fails(1, "another process");
-    let ran = net.run(&migrate.replace("covenant@", "covenant:hunter2@")).await.fails(2, "PGPASSWORD");
+    let ran = net
+        .run(&migrate.replace("covenant@", "covenant:hunter2@"))
+        .await
+        .fails(2, "PGPASSWORD");
     assert!(!ran.err.contains("hunter2"));
     net.stop("coordinator").await.unwrap();
     assert_eq!(net.json(&migrate).await["requests"], 1);
@@ -130,12 +199,22 @@ async fn a_store_moves_to_postgresql_and_through_a_backup_to_another_server() {
     net.spawn("coordinator").unwrap();
     net.wait_for_signers(2).await.unwrap();
     net.presign("b", "--lock-blocks 31").await;
-    net.run(&net.operate("coordinator", "backup --out copy")).await.ok();
+    net.run(&net.operate("coordinator", "backup --out copy"))
+        .await
+        .ok();
     net.stop("coordinator").await.unwrap();
     net.edit(config, &first.url(), &second.url());
-    net.run(&net.operate("coordinator", "restore copy")).await.ok();
+    net.run(&net.operate("coordinator", "restore copy"))
+        .await
+        .ok();
     net.spawn("coordinator").unwrap();
     net.wait_for_signers(2).await.unwrap();
-    assert_eq!(json!(net.coordinator().bond(id).await.unwrap().package), net.read_json("a.json"));
-    assert_eq!(net.json(&net.operate("coordinator", "status")).await["bonds"]["signed"], 2);
+    assert_eq!(
+        json!(net.coordinator().bond(id).await.unwrap().package),
+        net.read_json("a.json")
+    );
+    assert_eq!(
+        net.json(&net.operate("coordinator", "status")).await["bonds"]["signed"],
+        2
+    );
 }

@@ -8,8 +8,14 @@ use crate::rig::*;
 
 /// The rate of all that is in the mempool, and how many transactions that is.
 async fn mempool(net: &Net) -> (f64, usize) {
-    let (mut fee, mut vbytes, txids) =
-        (0, 0, net.node().call::<Vec<bitcoin::Txid>>("getrawmempool", json!([])).await.unwrap());
+    let (mut fee, mut vbytes, txids) = (
+        0,
+        0,
+        net.node()
+            .call::<Vec<bitcoin::Txid>>("getrawmempool", json!([]))
+            .await
+            .unwrap(),
+    );
     for &txid in &txids {
         if let Some((tx, paid)) = net.node().mempool_transaction(txid).await.unwrap() {
             (fee, vbytes) = (fee + paid.to_sat(), vbytes + tx.vsize());
@@ -21,10 +27,14 @@ async fn mempool(net: &Net) -> (f64, usize) {
 #[tokio::test]
 async fn a_record_that_miners_pass_over_is_raised_to_the_cap_from_the_reserve_across_a_restart() {
     for (flag, pieces) in [("-datacarriersize=100000", 1), ("-datacarriersize=83", 4)] {
-        let tune = |options: &mut covenant_devnet::Options| options.signer.bitcoin.max_sat_per_vbyte = 150;
+        let tune =
+            |options: &mut covenant_devnet::Options| options.signer.bitcoin.max_sat_per_vbyte = 150;
         let mut net = Net::on(Bitcoin::any(&[flag]).await, 1, tune).await;
         net.draft("a").await;
-        net.faucet().pay_to(key(3).public().wallet_script(), Amount::ONE_BTC).await.unwrap();
+        net.faucet()
+            .pay_to(key(3).public().wallet_script(), Amount::ONE_BTC)
+            .await
+            .unwrap();
         net.mine(8).await;
         net.run(&format!(
             "bond challenge {} --fee-key-file fee.key --wait 0s",
@@ -43,10 +53,14 @@ async fn a_record_that_miners_pass_over_is_raised_to_the_cap_from_the_reserve_ac
         }
         net.mine_empty(2).await;
         until!(mempool(&net).await == (150.0, pieces));
-        net.director.mine_verdict(txid, &members([1])).await.unwrap();
+        net.director
+            .mine_verdict(txid, &members([1]))
+            .await
+            .unwrap();
         assert_eq!(net.verdicts(txid).await, ["signed"]);
         assert!(
-            net.signer_status("signer-1").await["health"]["chain"]["reserve_sat"].as_u64() < Some(1_000_000)
+            net.signer_status("signer-1").await["health"]["chain"]["reserve_sat"].as_u64()
+                < Some(1_000_000)
         );
     }
 }
@@ -56,12 +70,21 @@ async fn begin_long_challenge(inputs: u32) -> (Net, Request) {
     let mut net = Net::on(Bitcoin::any(&["-datacarriersize=83"]).await, 2, Net::eager).await;
     let mut request = net.request("a").await;
     let input = request.funding.input[0].clone();
-    request.funding.input.extend((10..10 + inputs).map(|vout| bitcoin::TxIn {
-        previous_output: bitcoin::OutPoint { vout, ..input.previous_output },
-        ..input.clone()
-    }));
+    request
+        .funding
+        .input
+        .extend((10..10 + inputs).map(|vout| bitcoin::TxIn {
+            previous_output: bitcoin::OutPoint {
+                vout,
+                ..input.previous_output
+            },
+            ..input.clone()
+        }));
     net.stop("signer-2").await.unwrap();
-    net.coordinator().request(&request, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
+    net.coordinator()
+        .request(&request, std::time::Duration::ZERO, |_| ())
+        .await
+        .unwrap_err();
     until!(mempool(&net).await.1 == 20);
     net.mine(1).await;
     (net, request)
@@ -73,7 +96,10 @@ async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_
     until!(mempool(&net).await.1 == 20);
     net.mine(1).await;
     let txid = net.director.mine_challenge().await.unwrap();
-    assert_eq!(net.ledger().await.challenge(txid).unwrap().record.value, request);
+    assert_eq!(
+        net.ledger().await.challenge(txid).unwrap().record.value,
+        request
+    );
 }
 
 /// Twenty-four pieces: more than the poster sends at once, and within the 25 that every node chains.
@@ -86,7 +112,10 @@ async fn pieces_that_a_reorganisation_returns_to_the_mempool_are_raised_together
     net.mine_empty(10).await;
     until!(matches!(mempool(&net).await, (2.0.., 24)));
     let txid = net.director.mine_challenge().await.unwrap();
-    assert_eq!(net.ledger().await.challenge(txid).unwrap().record.value, request);
+    assert_eq!(
+        net.ledger().await.challenge(txid).unwrap().record.value,
+        request
+    );
 }
 
 #[tokio::test]
@@ -96,7 +125,9 @@ async fn a_signer_warns_of_a_low_reserve_while_it_can_still_answer() {
     until!(
         std::fs::read_to_string(&net.process("signer-1").log)
             .unwrap()
-            .contains("fee reserve: low; make 64 more payments of at least 28000 sat each to bcrt1p")
+            .contains(
+                "fee reserve: low; make 64 more payments of at least 28000 sat each to bcrt1p"
+            )
     );
     until!(
         net.run("signer status --config net/signer-1/signer.toml")
@@ -111,26 +142,48 @@ async fn a_signer_warns_of_a_low_reserve_while_it_can_still_answer() {
 async fn a_bump_lifts_a_parent_below_the_mempools_minimum_and_goes_again_with_one_coin() {
     let mut net = Net::on(Bitcoin::any(&["-minrelaytxfee=0.0001"]).await, 2, |_| ()).await;
     net.presign("a", "--lock-blocks 30").await;
-    net.faucet().pay_to(key(3).public().wallet_script(), Amount::from_sat(100_000)).await.unwrap();
+    net.faucet()
+        .pay_to(key(3).public().wallet_script(), Amount::from_sat(100_000))
+        .await
+        .unwrap();
     net.fund("a").await;
-    net.run("bond unbond a.json --key-file validator.key").await.fails(1, "covenant bond bump");
-    net.run("bond bump a.json --fee-key-file fee.key").await.fails(1, "none of this bond's");
+    net.run("bond unbond a.json --key-file validator.key")
+        .await
+        .fails(1, "covenant bond bump");
+    net.run("bond bump a.json --fee-key-file fee.key")
+        .await
+        .fails(1, "none of this bond's");
 
     for (name, place) in [("unbond", "unbonding"), ("slash_unbonding", "slashed")] {
         let first = net
-            .json(&format!("bond bump a.json --tx {name} --key-file validator.key --fee-key-file fee.key"))
+            .json(&format!(
+                "bond bump a.json --tx {name} --key-file validator.key --fee-key-file fee.key"
+            ))
             .await;
-        assert!((10.0..11.0).contains(&mempool(&net).await.0), "the node's estimate is its minimum");
+        assert!(
+            (10.0..11.0).contains(&mempool(&net).await.0),
+            "the node's estimate is its minimum"
+        );
         let again = async |rate: u32| {
-            net.json(&format!("bond bump a.json --fee-rate {rate} --fee-key-file fee.key")).await
+            net.json(&format!(
+                "bond bump a.json --fee-rate {rate} --fee-key-file fee.key"
+            ))
+            .await
         };
         let second = again(60).await;
-        assert!(matches!(mempool(&net).await, (60.0..61.0, 2)) && second["child"] != first["child"]);
+        assert!(
+            matches!(mempool(&net).await, (60.0..61.0, 2)) && second["child"] != first["child"]
+        );
         assert_eq!(
-            (again(60).await["sent"].clone(), again(20).await["child"].clone()),
+            (
+                again(60).await["sent"].clone(),
+                again(20).await["child"].clone()
+            ),
             (Value::Bool(false), second["child"].clone())
         );
-        net.run("bond bump a.json --fee-rate 900 --fee-key-file fee.key").await.fails(1, "pay to bcrt1p");
+        net.run("bond bump a.json --fee-rate 900 --fee-key-file fee.key")
+            .await
+            .fails(1, "pay to bcrt1p");
         net.mine(1).await;
         assert_eq!(net.state("a").await, place);
     }
@@ -141,11 +194,23 @@ async fn crumbs_beside_the_stipend_are_not_spent_with_it() {
     let mut net = Net::running(1).await;
     let request = net.request("a").await;
     let (record, mut outputs, _) = net.ledger().await.draft_challenge(&request).unwrap();
-    outputs.extend(vec![bitcoin::TxOut { value: Amount::from_sat(330), ..outputs[0].clone() }; 250]);
+    outputs.extend(vec![
+        bitcoin::TxOut {
+            value: Amount::from_sat(330),
+            ..outputs[0].clone()
+        };
+        250
+    ]);
     net.post(&record, outputs).await;
     let txid = net.director.mine_challenge().await.unwrap();
-    net.director.mine_verdict(txid, &members([1])).await.unwrap();
-    assert_eq!(net.json("audit").await["challenges"][0]["answers_cost"]["vbytes"], 662);
+    net.director
+        .mine_verdict(txid, &members([1]))
+        .await
+        .unwrap();
+    assert_eq!(
+        net.json("audit").await["challenges"][0]["answers_cost"]["vbytes"],
+        662
+    );
 }
 
 #[tokio::test]
@@ -158,23 +223,41 @@ async fn a_request_too_dear_to_post_holds_up_no_other_and_a_stakers_budget_spans
     let small = net.request("a").await;
     let mut large = small.clone();
     large.funding.output[1].script_pubkey = vec![0; 9_000].into();
-    net.faucet().pay_to(key(3).public().wallet_script(), Amount::ONE_BTC).await.unwrap();
+    net.faucet()
+        .pay_to(key(3).public().wallet_script(), Amount::ONE_BTC)
+        .await
+        .unwrap();
     net.mine(8).await;
     net.stop("signer-3").await.unwrap();
     let coordinator = net.coordinator();
-    coordinator.request(&large, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
+    coordinator
+        .request(&large, std::time::Duration::ZERO, |_| ())
+        .await
+        .unwrap_err();
     until!(coordinator.bond(large.id()).await.unwrap().reason.is_some());
-    coordinator.request(&small, std::time::Duration::ZERO, |_| ()).await.unwrap_err();
+    coordinator
+        .request(&small, std::time::Duration::ZERO, |_| ())
+        .await
+        .unwrap_err();
     let txid = net.director.mine_challenge().await.unwrap();
-    assert_eq!(net.ledger().await.challenge(txid).unwrap().request_id, small.id());
-    net.director.mine_verdict(txid, &members([1, 2])).await.unwrap();
+    assert_eq!(
+        net.ledger().await.challenge(txid).unwrap().request_id,
+        small.id()
+    );
+    net.director
+        .mine_verdict(txid, &members([1, 2]))
+        .await
+        .unwrap();
 
     // The staker's first challenge is signed, and then ages beyond use.
     let flags = Net::flags("a", "--lock-blocks 31");
     let line = format!("bond challenge {flags} --fee-key-file fee.key --budget 9000sat --wait 0s");
     net.run(&line).await.fails(1, "pending");
     let txid = net.director.mine_challenge().await.unwrap();
-    net.director.mine_verdict(txid, &members([1, 2])).await.unwrap();
+    net.director
+        .mine_verdict(txid, &members([1, 2]))
+        .await
+        .unwrap();
     net.mine(110).await;
     net.run(&line).await.fails(1, "the budget leaves");
 }

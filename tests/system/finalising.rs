@@ -17,7 +17,11 @@ use crate::rig::*;
 async fn hash_at(net: &Net, side: Side, height: u64) -> BlockHash {
     let url = format!("{}/commit?height={height}", net.source().unwrap().url(side));
     let reply: Value = reqwest::get(url).await.unwrap().json().await.unwrap();
-    reply["result"]["signed_header"]["commit"]["block_id"]["hash"].as_str().unwrap().parse().unwrap()
+    reply["result"]["signed_header"]["commit"]["block_id"]["hash"]
+        .as_str()
+        .unwrap()
+        .parse()
+        .unwrap()
 }
 
 async fn three_validators() -> (Net, NodeClient) {
@@ -36,10 +40,21 @@ async fn bad_votes_and_two_thirds_finalise_nothing_and_a_peer_gets_a_proof_that_
     let (mut net, node) = three_validators().await;
     let peer = net.gadget("second", Some(Side::Main), &[&node]).await;
     (0..2).for_each(|_| _ = net.source().unwrap().produce());
-    let (first, second) = (hash_at(&net, Side::Main, 1).await, hash_at(&net, Side::Main, 2).await);
-    for vote in [(1, 1, first), (2, 1, first), (2, 1, first), (1, 2, second), (2, 2, second), (3, 2, second)]
-    {
-        node.send_vote(&net.vote(vote.0, vote.1, vote.2)).await.unwrap();
+    let (first, second) = (
+        hash_at(&net, Side::Main, 1).await,
+        hash_at(&net, Side::Main, 2).await,
+    );
+    for vote in [
+        (1, 1, first),
+        (2, 1, first),
+        (2, 1, first),
+        (1, 2, second),
+        (2, 2, second),
+        (3, 2, second),
+    ] {
+        node.send_vote(&net.vote(vote.0, vote.1, vote.2))
+            .await
+            .unwrap();
     }
     let third = net.vote(3, 1, first);
     let mut bad = vec![
@@ -57,19 +72,31 @@ async fn bad_votes_and_two_thirds_finalise_nothing_and_a_peer_gets_a_proof_that_
     ]);
     for (vote, tag) in bad {
         let outcome = node.send_vote(&vote).await;
-        assert!(matches!(&outcome, Err(GadgetError::Refused(refusal)) if refusal.tag == tag), "{outcome:?}");
+        assert!(
+            matches!(&outcome, Err(GadgetError::Refused(refusal)) if refusal.tag == tag),
+            "{outcome:?}"
+        );
     }
     // Height 2 has every vote, and waits for its parent.
-    assert!(node.proof(ConsumerHeight(1), Duration::from_millis(300)).await.is_err());
+    assert!(
+        node.proof(ConsumerHeight(1), Duration::from_millis(300))
+            .await
+            .is_err()
+    );
     assert_eq!(node.status().await.unwrap().latest, None);
 
     until!(peer.status().await.unwrap().validators.len() == 3);
     peer.send_vote(&third).await.unwrap();
     assert_eq!(
-        [final_block(&node, ConsumerHeight(2)).await, final_block(&peer, ConsumerHeight(2)).await],
+        [
+            final_block(&node, ConsumerHeight(2)).await,
+            final_block(&peer, ConsumerHeight(2)).await
+        ],
         [second; 2]
     );
-    let status = net.json("finality status --config net/first/finality.toml").await;
+    let status = net
+        .json("finality status --config net/first/finality.toml")
+        .await;
     let mut proof = peer.proof(ConsumerHeight(2), Duration::ZERO).await.unwrap();
     let verify = format!(
         "finality verify proof.json --consumer net/consumer.toml --set-id {}",
@@ -77,10 +104,18 @@ async fn bad_votes_and_two_thirds_finalise_nothing_and_a_peer_gets_a_proof_that_
     );
     net.kill("first").await.unwrap();
     std::fs::write(net.path("proof.json"), json!(proof).to_string()).unwrap();
-    assert!(Ran::of(&mut net.offline(&verify)).await.ok().out.contains(&format!("Final: block {second}")));
+    assert!(
+        Ran::of(&mut net.offline(&verify))
+            .await
+            .ok()
+            .out
+            .contains(&format!("Final: block {second}"))
+    );
     proof.votes.pop();
     std::fs::write(net.path("proof.json"), json!(proof).to_string()).unwrap();
-    Ran::of(&mut net.offline(&verify)).await.fails(1, "more than two thirds");
+    Ran::of(&mut net.offline(&verify))
+        .await
+        .fails(1, "more than two thirds");
 
     net.spawn("first").unwrap();
     assert_eq!(final_block(&node, ConsumerHeight(1)).await, first);
@@ -99,13 +134,20 @@ async fn a_node_that_sees_a_second_quorum_halts_for_good() {
     until!(node.status().await.unwrap().halted.is_some());
     net.kill("first").await.unwrap();
     net.spawn("first").unwrap();
+    until!(node.status().await.is_ok_and(|status| {
+        status
+            .halted
+            .unwrap()
+            .contains("both have a quorum at height 1")
+    }));
     until!(
-        node.status()
+        reqwest::get(format!("{}readyz", node.url()))
             .await
-            .is_ok_and(|status| status.halted.unwrap().contains("both have a quorum at height 1"))
-    );
-    until!(
-        reqwest::get(format!("{}readyz", node.url())).await.unwrap().text().await.unwrap().contains("halted")
+            .unwrap()
+            .text()
+            .await
+            .unwrap()
+            .contains("halted")
     );
 }
 
@@ -118,15 +160,28 @@ async fn votes_for_blocks_that_exist_nowhere_burn_even_a_bond_that_only_the_coor
     for (name, vote) in ["a.json", "b.json"].into_iter().zip(&votes) {
         std::fs::write(net.path(name), json!(vote).to_string()).unwrap();
     }
-    net.run("eots extract a.json a.json").await.fails(1, "the same block");
-    net.run("eots extract a.json b.json --out found.key").await.ok();
+    net.run("eots extract a.json a.json")
+        .await
+        .fails(1, "the same block");
+    net.run("eots extract a.json b.json --out found.key")
+        .await
+        .ok();
     let found =
-        covenant_config::read_spending_key(&net.path("found.key"), bitcoin::Network::Regtest).unwrap();
+        covenant_config::read_spending_key(&net.path("found.key"), bitcoin::Network::Regtest)
+            .unwrap();
     assert_eq!(found.public(), key(1).public());
 
-    let (tower, shown) = (net.gadget("tower", None, &[]).await, net.stake_unpublished(1, None).await);
+    let (tower, shown) = (
+        net.gadget("tower", None, &[]).await,
+        net.stake_unpublished(1, None).await,
+    );
     std::fs::write(net.path("shown.json"), json!(shown.package()).to_string()).unwrap();
-    net.run(&format!("bond register shown.json --node {} --wait 1m", tower.url())).await.ok();
+    net.run(&format!(
+        "bond register shown.json --node {} --wait 1m",
+        tower.url()
+    ))
+    .await
+    .ok();
     for vote in &votes {
         tower.send_vote(vote).await.unwrap();
     }
@@ -136,8 +191,15 @@ async fn votes_for_blocks_that_exist_nowhere_burn_even_a_bond_that_only_the_coor
             ending(&tower, bond).await == Some(Ending::Slashed)
         });
     }
-    let status = net.run("watchtower status --config net/tower/watchtower.toml").await.ok().out;
-    assert!(status.contains(&format!("{VALIDATOR}, by two votes at height 5")), "{status}");
+    let status = net
+        .run("watchtower status --config net/tower/watchtower.toml")
+        .await
+        .ok()
+        .out;
+    assert!(
+        status.contains(&format!("{VALIDATOR}, by two votes at height 5")),
+        "{status}"
+    );
 }
 
 #[tokio::test]
@@ -145,28 +207,51 @@ async fn a_spend_by_a_committee_that_kept_its_key_is_reported() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 1, |_| ()).await;
     let (request, committee) = (net.request("a").await, Arc::clone(net.committee()));
     let identity = Arc::new(net.seed("signer-1").identity());
-    let mut signer = Signer::new(Arc::clone(&committee), identity, 1, Duration::from_secs(1)).unwrap();
-    let mut coordination =
-        Coordination::new(Arc::clone(&committee), request.clone(), AttemptId([1; 16]), None, &members([1]));
+    let mut signer =
+        Signer::new(Arc::clone(&committee), identity, 1, Duration::from_secs(1)).unwrap();
+    let mut coordination = Coordination::new(
+        Arc::clone(&committee),
+        request.clone(),
+        AttemptId([1; 16]),
+        None,
+        &members([1]),
+    );
     while let Some(query) = coordination.poll_query() {
         let known = |seed: &mut [u8; 32]| {
             seed.fill(5);
             Ok(())
         };
-        let step = signer.handle_query(query, None, Moment { now: Duration::ZERO, tip: None }, known);
+        let step = signer.handle_query(
+            query,
+            None,
+            Moment {
+                now: Duration::ZERO,
+                tip: None,
+            },
+            known,
+        );
         coordination.handle_answer(members([1])[0], step.answer);
     }
-    let Some(Outcome::Signed(package)) = coordination.poll_outcome() else { panic!() };
+    let Some(Outcome::Signed(package)) = coordination.poll_outcome() else {
+        panic!()
+    };
     let share = Scalar::reduce_from(&tagged_hash(
         "covenant/v1/share-key",
         [&committee.id().0[..], &request.id().0, &[5; 32]],
     ));
-    let joint: Scalar =
-        musig2::KeyAggContext::new([share.base_point_mul()]).unwrap().aggregated_seckey([share]).unwrap();
-    let (joint, verified) =
-        (IdentityKey::from_bytes(&joint.serialize()).unwrap(), package.verify(&committee, None).unwrap());
+    let joint: Scalar = musig2::KeyAggContext::new([share.base_point_mul()])
+        .unwrap()
+        .aggregated_seckey([share])
+        .unwrap();
+    let (joint, verified) = (
+        IdentityKey::from_bytes(&joint.serialize()).unwrap(),
+        package.verify(&committee, None).unwrap(),
+    );
 
-    let funding = covenant_staker::Draft::read(&net.path("a.draft")).unwrap().funding(&verified).unwrap();
+    let funding = covenant_staker::Draft::read(&net.path("a.draft"))
+        .unwrap()
+        .funding(&verified)
+        .unwrap();
     let (signed, bond) = (net.faucet().sign(&funding).unwrap(), verified.bond());
     net.node().broadcast(signed.transaction()).await.unwrap();
     let consumer = net.consumer_terms();
@@ -182,21 +267,27 @@ async fn a_spend_by_a_committee_that_kept_its_key_is_reported() {
     );
     let mut stack = theft.input[0].witness.to_vec();
     for (item, signer) in stack.iter_mut().zip([key(1), joint]) {
-        *item = signer.sign_leaf(&theft, 0, spent.as_slice(), leaf).unwrap().to_vec();
+        *item = signer
+            .sign_leaf(&theft, 0, spent.as_slice(), leaf)
+            .unwrap()
+            .to_vec();
     }
     theft.input[0].witness = stack.into();
     let txid = net.node().broadcast(&theft).await.unwrap();
     net.mine(1).await;
     until!(ending(&tower, bond).await == Some(Ending::Unexpected));
-    let status = net.run("watchtower status --config net/tower/watchtower.toml").await.ok().out;
+    let status = net
+        .run("watchtower status --config net/tower/watchtower.toml")
+        .await
+        .ok()
+        .out;
     assert!(status.contains(&format!("{txid} spent bond")), "{status}");
 }
 
 #[tokio::test]
 async fn a_devnet_with_a_cheat_finalises_forks_and_slashes_by_itself() {
     let dir = tempfile::TempDir::new().unwrap();
-    let line =
-        "devnet --dir d --members 2 --validators 4 --cheats 1 --block-time 200ms --consumer-block-time 200ms";
+    let line = "devnet --dir d --members 2 --validators 4 --cheats 1 --block-time 200ms --consumer-block-time 200ms";
     let devnet = covenant(dir.path(), line).spawn().unwrap();
     until!(dir.path().join("d/devnet.json").exists());
     let manifest: Value =
@@ -204,14 +295,26 @@ async fn a_devnet_with_a_cheat_finalises_forks_and_slashes_by_itself() {
     let url = |name: &str| manifest["consumer"][name].as_str().unwrap().to_owned();
     let node = NodeClient::new(&url("finality_url").into()).unwrap();
     final_block(&node, ConsumerHeight(2)).await;
-    let fork: Value = reqwest::get(url("comet_rpc") + "/fork").await.unwrap().json().await.unwrap();
+    let fork: Value = reqwest::get(url("comet_rpc") + "/fork")
+        .await
+        .unwrap()
+        .json()
+        .await
+        .unwrap();
     until!(
-        Ran::of(&mut covenant(dir.path(), "watchtower status --config d/watchtower/watchtower.toml --json"))
-            .await
-            .json()["slashed"]
+        Ran::of(&mut covenant(
+            dir.path(),
+            "watchtower status --config d/watchtower/watchtower.toml --json"
+        ))
+        .await
+        .json()["slashed"]
             == 1
     );
-    final_block(&node, ConsumerHeight(fork["result"]["from_height"].as_u64().unwrap() + 5)).await;
+    final_block(
+        &node,
+        ConsumerHeight(fork["result"]["from_height"].as_u64().unwrap() + 5),
+    )
+    .await;
     signal(devnet.id().unwrap(), rustix::process::Signal::TERM);
     Ran::from(devnet).await.ok();
 }

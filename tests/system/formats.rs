@@ -24,20 +24,30 @@ use crate::rig::*;
 
 /// Copies a folder of fixtures into `dir`, with free ports in place of the stored ones.
 async fn unpack(fixtures: &str, dir: &Path, ports: &[(&str, SocketAddr)]) {
-    for entry in std::fs::read_dir(format!("{}/tests/system/{fixtures}", env!("CARGO_MANIFEST_DIR")))
-        .unwrap()
-        .flatten()
+    for entry in std::fs::read_dir(format!(
+        "{}/tests/system/{fixtures}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap()
+    .flatten()
     {
-        let (text, path) = (std::fs::read_to_string(entry.path()).unwrap(), dir.join(entry.file_name()));
+        let (text, path) = (
+            std::fs::read_to_string(entry.path()).unwrap(),
+            dir.join(entry.file_name()),
+        );
         if path.extension().is_some_and(|ending| ending == "sql") {
             let file = path.with_extension("sqlite");
             create_file(&file, b"", Access::Private).unwrap();
             let database = Database::visit(&file).await.unwrap();
-            sqlx::raw_sql(sqlx::AssertSqlSafe(text)).execute(database.pool()).await.unwrap();
+            sqlx::raw_sql(sqlx::AssertSqlSafe(text))
+                .execute(database.pool())
+                .await
+                .unwrap();
             database.close().await;
         } else {
-            let text =
-                ports.iter().fold(text, |text, (stored, free)| text.replace(stored, &free.to_string()));
+            let text = ports.iter().fold(text, |text, (stored, free)| {
+                text.replace(stored, &free.to_string())
+            });
             create_file(&path, text.as_bytes(), Access::Private).unwrap();
         }
     }
@@ -45,14 +55,29 @@ async fn unpack(fixtures: &str, dir: &Path, ports: &[(&str, SocketAddr)]) {
 
 #[tokio::test]
 async fn the_files_and_databases_of_version_1_open_whole() {
-    let (dir, quic, http) = (TempDir::new().unwrap(), free_port().unwrap(), free_port().unwrap());
+    let (dir, quic, http) = (
+        TempDir::new().unwrap(),
+        free_port().unwrap(),
+        free_port().unwrap(),
+    );
     let path = |name: &str| dir.path().join(name);
-    unpack("stored-1", dir.path(), &[("127.0.0.1:7400", quic), ("127.0.0.1:7480", http)]).await;
+    unpack(
+        "stored-1",
+        dir.path(),
+        &[("127.0.0.1:7400", quic), ("127.0.0.1:7480", http)],
+    )
+    .await;
     let committee = Arc::new(read_committee(&path("committee.toml")).unwrap());
-    let PackageFile { package, key_origins, .. } = PackageFile::read(&path("package.json")).unwrap();
+    let PackageFile {
+        package,
+        key_origins,
+        ..
+    } = PackageFile::read(&path("package.json")).unwrap();
     let verified = package.verify(&committee, None).unwrap();
     assert!(
-        key_origins.descriptor(verified.bond().contract(), Stage::Bond).contains("[d34db33f/84h/1h/0h/0/2]")
+        key_origins
+            .descriptor(verified.bond().contract(), Stage::Bond)
+            .contains("[d34db33f/84h/1h/0h/0/2]")
     );
 
     // The node is never called: all comes from the index.
@@ -70,51 +95,113 @@ async fn the_files_and_databases_of_version_1_open_whole() {
     )
     .await
     .unwrap();
-    let on_chain = follower.ledger().challenges().next().unwrap().package(&committee).unwrap();
-    assert_eq!(follower.wallet().balance().to_sat(), 1_000_000 + 2_800 - 662);
+    let on_chain = follower
+        .ledger()
+        .challenges()
+        .next()
+        .unwrap()
+        .package(&committee)
+        .unwrap();
+    assert_eq!(
+        follower.wallet().balance().to_sat(),
+        1_000_000 + 2_800 - 662
+    );
 
     let key = NodeKey::new(&read_seed(&path("coordinator.seed")).unwrap());
     let listener = Listener::bind(quic, &key, Arc::clone(&committee)).unwrap();
-    let _signer = covenant(dir.path(), "signer run --config signer.toml").spawn().unwrap();
-    let Attempt::OffChain { id: attempt, as_of } = package.attempt else { panic!() };
-    let query = Query::Commit(Box::new(Commit { attempt, as_of, request: package.request.clone() }));
-    let answer = listener.accept().await.unwrap().admit().await.unwrap().ask(&query.encode()).await.unwrap();
+    let _signer = covenant(dir.path(), "signer run --config signer.toml")
+        .spawn()
+        .unwrap();
+    let Attempt::OffChain { id: attempt, as_of } = package.attempt else {
+        panic!()
+    };
+    let query = Query::Commit(Box::new(Commit {
+        attempt,
+        as_of,
+        request: package.request.clone(),
+    }));
+    let answer = listener
+        .accept()
+        .await
+        .unwrap()
+        .admit()
+        .await
+        .unwrap()
+        .ask(&query.encode())
+        .await
+        .unwrap();
     assert!(
         matches!(answer, Answer::Committed(commitment) if commitment.attestation == package.members[0].attestation)
     );
 
-    let moved =
-        std::fs::read_to_string(path("coordinator.toml")).unwrap().replace(&quic.to_string(), "127.0.0.1:0");
+    let moved = std::fs::read_to_string(path("coordinator.toml"))
+        .unwrap()
+        .replace(&quic.to_string(), "127.0.0.1:0");
     std::fs::write(path("coordinator.toml"), moved).unwrap();
-    let _coordinator = covenant(dir.path(), "coordinator run --config coordinator.toml").spawn().unwrap();
+    let _coordinator = covenant(dir.path(), "coordinator run --config coordinator.toml")
+        .spawn()
+        .unwrap();
     let coordinator = Coordinator::new(&http.to_string()).unwrap();
     until!(coordinator.committee().await.is_ok());
-    let bonds = coordinator.bonds(package.request.validator, None).await.unwrap().bonds;
-    assert_eq!(bonds.into_iter().map(|bond| bond.package.unwrap()).collect::<Vec<_>>(), [package, on_chain]);
+    let bonds = coordinator
+        .bonds(package.request.validator, None)
+        .await
+        .unwrap()
+        .bonds;
+    assert_eq!(
+        bonds
+            .into_iter()
+            .map(|bond| bond.package.unwrap())
+            .collect::<Vec<_>>(),
+        [package, on_chain]
+    );
 }
 
 #[tokio::test]
 async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
-    let (dir, bitcoin, http, absent) =
-        (TempDir::new().unwrap(), Bitcoin::embedded(&[]).await, free_port().unwrap(), free_port().unwrap());
-    unpack("stored-gadget-1", dir.path(), &[("127.0.0.1:7490", http), ("127.0.0.1:26657", absent)]).await;
+    let (dir, bitcoin, http, absent) = (
+        TempDir::new().unwrap(),
+        Bitcoin::embedded(&[]).await,
+        free_port().unwrap(),
+        free_port().unwrap(),
+    );
+    unpack(
+        "stored-gadget-1",
+        dir.path(),
+        &[("127.0.0.1:7490", http), ("127.0.0.1:26657", absent)],
+    )
+    .await;
     let status = async |role| {
-        Ran::of(&mut covenant(dir.path(), &format!("{role} status --config {role}.toml --json"))).await.json()
+        Ran::of(&mut covenant(
+            dir.path(),
+            &format!("{role} status --config {role}.toml --json"),
+        ))
+        .await
+        .json()
     };
     let (validator, finality) = (status("validator").await, status("finality").await);
     assert_eq!(
         (&validator["voted_height"], &validator["voted_block"]),
-        (&finality["latest"]["height"], &finality["latest"]["block_hash"])
+        (
+            &finality["latest"]["height"],
+            &finality["latest"]["block_hash"]
+        )
     );
     assert_eq!(
-        (&finality["timestamps"]["timestamped_height"], &status("watchtower").await["bonds"]),
+        (
+            &finality["timestamps"]["timestamped_height"],
+            &status("watchtower").await["bonds"]
+        ),
         (&9.into(), &1.into())
     );
 
     let mut run = covenant(dir.path(), "finality run --config finality.toml");
     let _node = run
         .env("COVENANT_BITCOIN_RPC", &bitcoin.access.url)
-        .env("COVENANT_BITCOIN_COOKIE", bitcoin.access.cookie.as_ref().unwrap())
+        .env(
+            "COVENANT_BITCOIN_COOKIE",
+            bitcoin.access.cookie.as_ref().unwrap(),
+        )
         .spawn()
         .unwrap();
     let (node, consumer) = (
@@ -132,7 +219,9 @@ async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
     }
     let feed = get(&format!("http://{http}/v1/feed")).await.1;
     assert!(
-        ["package", "vote", "endorsement"].iter().all(|kind| feed.contains(&format!("{{\"{kind}\":"))),
+        ["package", "vote", "endorsement"]
+            .iter()
+            .all(|kind| feed.contains(&format!("{{\"{kind}\":"))),
         "{feed}"
     );
 }

@@ -16,7 +16,10 @@ use crate::rig::*;
 async fn connect(net: &Net, client: u8) -> TcpStream {
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, client], 0).into()).unwrap();
-    socket.connect(net.url("coordinator")["http://".len()..].parse().unwrap()).await.unwrap()
+    socket
+        .connect(net.url("coordinator")["http://".len()..].parse().unwrap())
+        .await
+        .unwrap()
 }
 
 /// The beginning of the answer, in lower case.
@@ -35,10 +38,18 @@ fn post(framing: &str, body: &str) -> Vec<u8> {
 }
 
 fn resident_kb(net: &Net) -> u32 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", net.process("coordinator").pid)).unwrap();
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", net.process("coordinator").pid))
+            .unwrap();
     status
         .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:")?.trim_end_matches("kB").trim().parse().ok())
+        .find_map(|line| {
+            line.strip_prefix("RssAnon:")?
+                .trim_end_matches("kB")
+                .trim()
+                .parse()
+                .ok()
+        })
         .unwrap()
 }
 
@@ -54,16 +65,25 @@ fn assert_refused(answer: &str, status: u16) {
 async fn ten_times_each_limit_is_refused_and_holds_up_no_other_client() {
     let tune = |options: &mut Options| {
         let http = &mut options.coordinator.http;
-        (http.max_client_connections, http.max_client_requests_per_second) = (8, 100);
+        (
+            http.max_client_connections,
+            http.max_client_requests_per_second,
+        ) = (8, 100);
         options.coordinator.max_client_pending = 2;
     };
     let mut net = Net::on(Bitcoin::any(&[]).await, 3, tune).await;
-    let (request, health) = (net.request("a").await, b"GET /healthz HTTP/1.1\r\nhost: x\r\n\r\n");
+    let (request, health) = (
+        net.request("a").await,
+        b"GET /healthz HTTP/1.1\r\nhost: x\r\n\r\n",
+    );
 
     let large = " ".repeat(10 * 128 * 1_024);
     let bodies = [
         post(&format!("content-length: {}", large.len()), &large),
-        post("transfer-encoding: chunked", &format!("{:x}\r\n{large}\r\n0\r\n\r\n", large.len())),
+        post(
+            "transfer-encoding: chunked",
+            &format!("{:x}\r\n{large}\r\n0\r\n\r\n", large.len()),
+        ),
     ];
     let before = resident_kb(&net);
     for client in 100..150 {
@@ -72,32 +92,60 @@ async fn ten_times_each_limit_is_refused_and_holds_up_no_other_client() {
         }
     }
     // 131 MB have been offered.
-    assert!(resident_kb(&net) < before + 13_000, "{before} kB, and then {}", resident_kb(&net));
-    let head = format!("GET /healthz HTTP/1.1\r\nx: {}\r\n\r\n", "x".repeat(160 * 1_024));
-    assert!(exchange(&mut connect(&net, 2).await, head.as_bytes()).await.starts_with("http/1.1 431"));
+    assert!(
+        resident_kb(&net) < before + 13_000,
+        "{before} kB, and then {}",
+        resident_kb(&net)
+    );
+    let head = format!(
+        "GET /healthz HTTP/1.1\r\nx: {}\r\n\r\n",
+        "x".repeat(160 * 1_024)
+    );
+    assert!(
+        exchange(&mut connect(&net, 2).await, head.as_bytes())
+            .await
+            .starts_with("http/1.1 431")
+    );
 
     // These never finish their request.
     let mut slow = Vec::new();
     for _ in 0..8 {
         slow.push(connect(&net, 3).await);
-        slow.last_mut().unwrap().write_all(&post("content-length: 100", "{")).await.unwrap();
+        slow.last_mut()
+            .unwrap()
+            .write_all(&post("content-length: 100", "{"))
+            .await
+            .unwrap();
     }
     for _ in 0..72 {
         assert_refused(&exchange(&mut connect(&net, 3).await, health).await, 429);
     }
     let (mut eager, mut answers) = (connect(&net, 4).await, Vec::new());
-    eager.write_all(&[&health.repeat(1_000)[..], b"GET / HTTP/1.0\r\n\r\n"].concat()).await.unwrap();
+    eager
+        .write_all(&[&health.repeat(1_000)[..], b"GET / HTTP/1.0\r\n\r\n"].concat())
+        .await
+        .unwrap();
     eager.read_to_end(&mut answers).await.unwrap();
     assert!(String::from_utf8_lossy(&answers).contains("too many requests from this address"));
-    net.coordinator().request(&request, Duration::from_secs(60), |_| ()).await.unwrap();
+    net.coordinator()
+        .request(&request, Duration::from_secs(60), |_| ())
+        .await
+        .unwrap();
 
     net.stop("signer-3").await.unwrap();
     for fee_sat in 2_000..2_020 {
-        let body = serde_json::json!(Request { fee_sat, ..request.clone() }).to_string();
+        let body = serde_json::json!(Request {
+            fee_sat,
+            ..request.clone()
+        })
+        .to_string();
         let mut stream = connect(&net, 5).await;
         let answer = exchange(
             &mut stream,
-            &post(&format!("content-length: {}\r\nconnection: close", body.len()), &body),
+            &post(
+                &format!("content-length: {}\r\nconnection: close", body.len()),
+                &body,
+            ),
         )
         .await;
         if fee_sat < 2_002 {
@@ -106,9 +154,14 @@ async fn ten_times_each_limit_is_refused_and_holds_up_no_other_client() {
             assert_refused(&answer, 429)
         }
     }
-    let others = Request { fee_sat: 3_000, ..request };
+    let others = Request {
+        fee_sat: 3_000,
+        ..request
+    };
     assert!(matches!(
-        net.coordinator().request(&others, Duration::ZERO, |_| ()).await,
+        net.coordinator()
+            .request(&others, Duration::ZERO, |_| ())
+            .await,
         Err(StakerError::Pending(_))
     ));
 }
@@ -120,7 +173,10 @@ async fn with_tokens_and_tls_only_a_staker_that_has_both_is_served() {
     for (name, text) in [
         ("cert.pem", tls.cert.pem()),
         ("key.pem", tls.signing_key.serialize_pem()),
-        ("tokens", "first-token-of-two # a comment\r\nsecond-token-of-two\r\n".into()),
+        (
+            "tokens",
+            "first-token-of-two # a comment\r\nsecond-token-of-two\r\n".into(),
+        ),
         ("good", "second-token-of-two".into()),
         ("bad", "second-token-of-twO".into()),
     ] {
@@ -139,32 +195,56 @@ async fn with_tokens_and_tls_only_a_staker_that_has_both_is_served() {
         ));
         Ran::of(command.envs(trusts.then(|| ("SSL_CERT_FILE", net.path("cert.pem"))))).await
     };
-    request("--token-file good", false).await.fails(1, "certificate");
+    request("--token-file good", false)
+        .await
+        .fails(1, "certificate");
     request("", true).await.fails(1, Tag::Unauthorized.as_str());
-    request("--token-file bad", true).await.fails(1, Tag::Unauthorized.as_str());
+    request("--token-file bad", true)
+        .await
+        .fails(1, Tag::Unauthorized.as_str());
     request("--token-file good", true).await.ok();
-    assert_eq!(get(&format!("{}/healthz", net.url("coordinator"))).await.0, 0);
+    assert_eq!(
+        get(&format!("{}/healthz", net.url("coordinator"))).await.0,
+        0
+    );
 }
 
 #[tokio::test]
 async fn a_signer_that_its_coordinator_floods_answers_a_challenge_in_time() {
     let tune = |options: &mut Options| options.signer.max_attempts = 64;
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 1, tune).await;
-    let (request, puppet) = (Arc::new(net.request("a").await), PuppetCoordinator::start(&mut net, 1).await);
+    let (request, puppet) = (
+        Arc::new(net.request("a").await),
+        PuppetCoordinator::start(&mut net, 1).await,
+    );
     let mut flood = tokio::task::JoinSet::new();
     // Ten times the streams that it takes at once. Every other attempt is never finished.
     for stream in 0..2_560u128 {
         let (link, request) = (puppet.links[0].clone(), Arc::clone(&request));
         flood.spawn(async move {
             for round in 0.. {
-                let (attempt, request) =
-                    (AttemptId((stream << 64 | round).to_be_bytes()), Request::clone(&request));
+                let (attempt, request) = (
+                    AttemptId((stream << 64 | round).to_be_bytes()),
+                    Request::clone(&request),
+                );
                 let answer = link
-                    .ask(&Query::Commit(Box::new(Commit { attempt, as_of: None, request })).encode())
+                    .ask(
+                        &Query::Commit(Box::new(Commit {
+                            attempt,
+                            as_of: None,
+                            request,
+                        }))
+                        .encode(),
+                    )
                     .await;
-                if let (Ok(covenant_protocol::wire::Answer::Committed(own)), 0) = (answer, stream % 2) {
-                    let sign =
-                        covenant_protocol::wire::Sign { attempt, keys: vec![own.key], nonces: own.nonces };
+                if let (Ok(covenant_protocol::wire::Answer::Committed(own)), 0) =
+                    (answer, stream % 2)
+                {
+                    let sign = covenant_protocol::wire::Sign {
+                        attempt,
+                        keys: vec![own.key],
+                        nonces: own.nonces,
+                    };
                     _ = link.ask(&Query::Sign(Box::new(sign)).encode()).await;
                 }
             }
@@ -172,14 +252,21 @@ async fn a_signer_that_its_coordinator_floods_answers_a_challenge_in_time() {
     }
     until!(net.metric("signer-1", "refusals_total{tag=\"busy\"}").await > Some(1_000));
     assert_eq!(
-        net.metric("signer-1", "secrets_alive{kind=\"off_chain\"}").await.map(|alive| alive <= 64),
+        net.metric("signer-1", "secrets_alive{kind=\"off_chain\"}")
+            .await
+            .map(|alive| alive <= 64),
         Some(true)
     );
     let txid = net.challenge(&request).await;
-    net.director.mine_verdict(txid, &members([1])).await.unwrap();
+    net.director
+        .mine_verdict(txid, &members([1]))
+        .await
+        .unwrap();
     assert_eq!(net.verdicts(txid).await, ["signed"]);
     let (refusals, log) = (
-        net.metric("signer-1", "refusals_total{tag=\"busy\"}").await.unwrap(),
+        net.metric("signer-1", "refusals_total{tag=\"busy\"}")
+            .await
+            .unwrap(),
         std::fs::read_to_string(&net.process("signer-1").log).unwrap(),
     );
     assert!(log.matches("refused").count() as u64 <= refusals / 2);

@@ -8,25 +8,42 @@ use crate::rig::*;
 const WIF: &str = "cMahea7zqjxrtgAbB7LSGbcQUr1uX1ojuat9jZodMN87JcbXMTcA";
 
 fn files(net: &Net) -> std::collections::BTreeMap<std::path::PathBuf, Vec<u8>> {
-    let paths = net.dir.path().read_dir().unwrap().map(|entry| entry.unwrap().path());
-    paths.filter_map(|path| Some((path.clone(), std::fs::read(path).ok()?))).collect()
+    let paths = net
+        .dir
+        .path()
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    paths
+        .filter_map(|path| Some((path.clone(), std::fs::read(path).ok()?)))
+        .collect()
 }
 
 #[tokio::test]
 async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
-    let mut net = Net::on(Bitcoin::any(&[]).await, 2, |options| options.policy.min_stake_sat = 1_000).await;
+    let mut net = Net::on(Bitcoin::any(&[]).await, 2, |options| {
+        options.policy.min_stake_sat = 1_000
+    })
+    .await;
     net.presign("old", "--lock-blocks 30").await;
     net.fund("old").await;
     let draft: Psbt = net.draft("a").await.to_base64().parse().unwrap();
     let spending = |script: ScriptBuf| {
-        move |psbt: &mut Psbt| psbt.inputs[0].witness_utxo.as_mut().unwrap().script_pubkey = script.clone()
+        move |psbt: &mut Psbt| {
+            psbt.inputs[0].witness_utxo.as_mut().unwrap().script_pubkey = script.clone()
+        }
     };
     type Change<'a> = &'a dyn Fn(&mut Psbt);
     let drafts: [(&str, Change<'_>); 4] = [
-        ("legacy", &spending(ScriptBuf::new_p2pkh(&bitcoin::hashes::Hash::hash(b"")))),
+        (
+            "legacy",
+            &spending(ScriptBuf::new_p2pkh(&bitcoin::hashes::Hash::hash(b""))),
+        ),
         ("wrapped", &spending(ScriptBuf::new_p2a().to_p2sh())),
         ("bare", &|psbt| psbt.inputs[0].witness_utxo = None),
-        ("twice", &|psbt| psbt.unsigned_tx.output[1].value = Amount::from_sat(10_000_000)),
+        ("twice", &|psbt| {
+            psbt.unsigned_tx.output[1].value = Amount::from_sat(10_000_000)
+        }),
     ];
     for (name, change) in drafts {
         let mut psbt = draft.clone();
@@ -34,7 +51,10 @@ async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
         std::fs::write(net.path(&format!("{name}.draft")), psbt.to_string()).unwrap();
     }
     let request = |from: &str, to: &str| {
-        format!("bond request {}", Net::flags("a", "--lock-blocks 30").replace(from, to))
+        format!(
+            "bond request {}",
+            Net::flags("a", "--lock-blocks 30").replace(from, to)
+        )
     };
     let cases = [
         (request("0.1btc", "0.1"), 2, "needs a unit"),
@@ -84,21 +104,32 @@ async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
     let before = files(&net);
     for (line, code, cause) in cases {
         let ran = net.run(&format!("{line} --json")).await.fails(code, cause);
-        assert!(serde_json::from_str::<serde_json::Value>(&ran.out).unwrap()["error"]["tag"].is_string());
         assert!(
-            ![WIF, "05050505"].iter().any(|secret| ran.err.contains(secret) || ran.out.contains(secret)),
+            serde_json::from_str::<serde_json::Value>(&ran.out).unwrap()["error"]["tag"]
+                .is_string()
+        );
+        assert!(
+            ![WIF, "05050505"]
+                .iter()
+                .any(|secret| ran.err.contains(secret) || ran.out.contains(secret)),
             "{ran:?}"
         );
     }
-    let bonds =
-        net.json("coordinator status --config net/coordinator/coordinator.toml").await["bonds"].clone();
+    let bonds = net
+        .json("coordinator status --config net/coordinator/coordinator.toml")
+        .await["bonds"]
+        .clone();
     assert_eq!(
         (net.rpc("getrawmempool", json!([])).await, bonds),
         (json!([]), json!({"signed": 1, "pending": 0, "refused": 0}))
     );
-    net.run(&request("a.funding", "a.draft")).await.fails(1, "holds something other");
+    net.run(&request("a.funding", "a.draft"))
+        .await
+        .fails(1, "holds something other");
     assert!(files(&net) == before);
-    let chosen = net.json(&request("a.draft", "twice.draft --stake-output 1")).await;
+    let chosen = net
+        .json(&request("a.draft", "twice.draft --stake-output 1"))
+        .await;
     assert!(chosen["bond"]["outpoint"].as_str().unwrap().ends_with(":1"));
 }
 
@@ -106,15 +137,26 @@ async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
 async fn a_package_reads_the_same_from_powershell_with_upper_case_hex_or_with_wrapped_base64() {
     let mut net = Net::running(2).await;
     net.presign("a", "--lock-blocks 30").await;
-    let (expected, text) =
-        (net.json("bond verify a.json").await, std::fs::read_to_string(net.path("a.json")).unwrap());
+    let (expected, text) = (
+        net.json("bond verify a.json").await,
+        std::fs::read_to_string(net.path("a.json")).unwrap(),
+    );
     let is_hex = |word: &&str| word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit());
     let upper = text
         .split(|c: char| !c.is_ascii_alphanumeric())
         .filter(is_hex)
-        .fold(text.clone(), |text, hex| text.replace(hex, &hex.to_uppercase()));
-    let slash = net.read_json("a.json")["transactions"]["slash"].as_str().unwrap().to_owned();
-    let lines: Vec<_> = slash.as_bytes().chunks(76).map(|line| str::from_utf8(line).unwrap()).collect();
+        .fold(text.clone(), |text, hex| {
+            text.replace(hex, &hex.to_uppercase())
+        });
+    let slash = net.read_json("a.json")["transactions"]["slash"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    let lines: Vec<_> = slash
+        .as_bytes()
+        .chunks(76)
+        .map(|line| str::from_utf8(line).unwrap())
+        .collect();
     let powershell = format!("\u{feff}\r\n{}", text.replace('\n', "\r\n"))
         .encode_utf16()
         .flat_map(u16::to_le_bytes)

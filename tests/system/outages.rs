@@ -28,10 +28,20 @@ async fn every_daemon_says_so_and_recovers_by_itself() {
             relay.stop().await;
         }
         for name in EVERY_ROLE {
-            until!(net.run(&net.operate(name, "status")).await.ok().out.contains(cause));
+            until!(
+                net.run(&net.operate(name, "status"))
+                    .await
+                    .ok()
+                    .out
+                    .contains(cause)
+            );
             // A validator votes on, for as long as its roots last.
             let ready = get(&format!("{}/readyz", net.url(name))).await;
-            assert_eq!(ready.0, if name == "validator-1" { 200 } else { 503 }, "{name}: {ready:?}");
+            assert_eq!(
+                ready.0,
+                if name == "validator-1" { 200 } else { 503 },
+                "{name}: {ready:?}"
+            );
             until!(net.metric(name, "bitcoin_lag_seconds").await > Some(0));
         }
         until!(get(&auditor_ready).await.0 == 503);
@@ -43,7 +53,13 @@ async fn every_daemon_says_so_and_recovers_by_itself() {
         for name in EVERY_ROLE {
             until!(net.metric(name, "bitcoin_height").await == Some(tip));
             until!(get(&format!("{}/readyz", net.url(name))).await.0 == 200);
-            until!(!net.run(&net.operate(name, "status")).await.ok().out.contains("Bitcoin node"));
+            until!(
+                !net.run(&net.operate(name, "status"))
+                    .await
+                    .ok()
+                    .out
+                    .contains("Bitcoin node")
+            );
         }
         until!(get(&auditor_ready).await.0 == 200);
     }
@@ -54,20 +70,53 @@ async fn a_signers_status_names_an_absent_coordinator_and_another_committee() {
     let mut net = Net::running(2).await;
     let status = async |net: &Net, name| net.run(&net.operate(name, "status")).await.ok().out;
     std::fs::copy(net.path("net/committee.toml"), net.path("net/other.toml")).unwrap();
-    net.edit("net/other.toml", "min_lock_blocks = 20", "min_lock_blocks = 21");
+    net.edit(
+        "net/other.toml",
+        "min_lock_blocks = 20",
+        "min_lock_blocks = 21",
+    );
     net.stop("signer-2").await.unwrap();
-    net.edit("net/signer-2/signer.toml", "../committee.toml", "../other.toml");
-    net.run(&net.operate("signer-2", "run")).await.fails(1, "belongs to another committee");
+    net.edit(
+        "net/signer-2/signer.toml",
+        "../committee.toml",
+        "../other.toml",
+    );
+    net.run(&net.operate("signer-2", "run"))
+        .await
+        .fails(1, "belongs to another committee");
     for file in ["signer.sqlite", "chain.sqlite"] {
         std::fs::remove_file(net.path("net/signer-2").join(file)).unwrap();
     }
-    net.run("signer init --dir net/signer-2 --name signer-2 --keep-key").await.ok();
+    net.run("signer init --dir net/signer-2 --name signer-2 --keep-key")
+        .await
+        .ok();
     net.spawn("signer-2").unwrap();
-    until!(status(&net, "signer-2").await.contains("compare `covenant committee show`"));
-    until!(status(&net, "coordinator").await.contains("turned away a signer"));
-    assert!(status(&net, "coordinator").await.contains("not connected: signer-2"));
+    until!(
+        status(&net, "signer-2")
+            .await
+            .contains("compare `covenant committee show`")
+    );
+    until!(
+        status(&net, "coordinator")
+            .await
+            .contains("turned away a signer")
+    );
+    assert!(
+        status(&net, "coordinator")
+            .await
+            .contains("not connected: signer-2")
+    );
 
     net.stop("coordinator").await.unwrap();
-    until!(status(&net, "signer-1").await.contains("check that it runs, and that UDP reaches it"));
-    assert!(get(&format!("{}/readyz", net.url("signer-1"))).await.1.contains("no coordinator is connected"));
+    until!(
+        status(&net, "signer-1")
+            .await
+            .contains("check that it runs, and that UDP reaches it")
+    );
+    assert!(
+        get(&format!("{}/readyz", net.url("signer-1")))
+            .await
+            .1
+            .contains("no coordinator is connected")
+    );
 }

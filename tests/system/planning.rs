@@ -14,7 +14,8 @@ async fn plan_reproduces_the_papers_table_with_its_middle_costs_put_right() {
         ("6h", "6h", 0.27, 39, 12.0),
     ] {
         let flags = format!("--interval {interval} --inclusion {inclusion} --fee-rate {rate}");
-        let line = format!("plan {flags} --confirmations 20 --price 75825 --timestamp-bytes 410 --json");
+        let line =
+            format!("plan {flags} --confirmations 20 --price 75825 --timestamp-bytes 410 --json");
         let plan = Ran::of(&mut covenant(dir.path(), &line)).await.json();
         assert_eq!(plan["unbonding_hours"], hours, "{flags}");
         assert_eq!(
@@ -29,6 +30,8 @@ async fn plan_reproduces_the_papers_table_with_its_middle_costs_put_right() {
         ("--interval 0s", "from 1s"),
         ("--inclusion 60days", "31days"),
     ] {
-        Ran::of(&mut covenant(dir.path(), &format!("plan {flag}"))).await.fails(2, cause);
+        Ran::of(&mut covenant(dir.path(), &format!("plan {flag}")))
+            .await
+            .fails(2, cause);
     }
 }

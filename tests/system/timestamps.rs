@@ -54,8 +54,9 @@ async fn validators_come_and_go_over_many_periods_and_a_late_client_reaches_the_
             }
             3 | 8 => {
                 let number = 1 + period / 8;
-                let unbond = Spend::presigned(&chain.bonds[usize::from(number) - 1], TxKind::Unbond)
-                    .sign(&key(number));
+                let unbond =
+                    Spend::presigned(&chain.bonds[usize::from(number) - 1], TxKind::Unbond)
+                        .sign(&key(number));
                 chain.net.node().broadcast(&unbond.unwrap()).await.unwrap();
             }
             // A crash, in which it says no farewell. By now it begins from an anchor that is not the genesis.
@@ -68,21 +69,38 @@ async fn validators_come_and_go_over_many_periods_and_a_late_client_reaches_the_
         }
         last = chain.period(&node).await;
         let vbytes = chain.confirm_timestamp(&node, last).await;
-        assert_eq!(vbytes, chain.net.planned_vbytes("--validators 4", "compact timestamp").await);
+        assert_eq!(
+            vbytes,
+            chain
+                .net
+                .planned_vbytes("--validators 4", "compact timestamp")
+                .await
+        );
         assert_eq!(standing(&node).await.stop, None);
         sets.push(staked(&node).await);
     }
     sets.dedup();
-    assert_eq!(sets, [&[1, 2][..], &[1, 2, 3], &[2, 3], &[2, 3, 4], &[3, 4]].map(sorted));
+    assert_eq!(
+        sets,
+        [&[1, 2][..], &[1, 2, 3], &[2, 3], &[2, 3, 4], &[3, 4]].map(sorted)
+    );
 
     let late = chain.client("late", Side::Main, &[&node]).await;
     for height in (1..=last.0).map(ConsumerHeight) {
-        assert_eq!(final_block(&late, height).await, final_block(&node, height).await);
+        assert_eq!(
+            final_block(&late, height).await,
+            final_block(&node, height).await
+        );
     }
-    assert_eq!((standing(&late).await, staked(&late).await), (standing(&node).await, sorted(&[3, 4])));
+    assert_eq!(
+        (standing(&late).await, staked(&late).await),
+        (standing(&node).await, sorted(&[3, 4]))
+    );
     for name in ["node", "late"] {
         assert!(
-            !std::fs::read_to_string(&chain.net.process(name).log).unwrap().contains("stopped by"),
+            !std::fs::read_to_string(&chain.net.process(name).log)
+                .unwrap()
+                .contains("stopped by"),
             "{name}"
         );
     }
@@ -93,8 +111,10 @@ async fn validators_come_and_go_over_many_periods_and_a_late_client_reaches_the_
 #[tokio::test]
 async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_the_cheats() {
     let mut chain = Periods::open(4, true).await;
-    let (client, hidden) =
-        (chain.client("client", Side::Main, &[]).await, chain.client("hidden", Side::Other, &[]).await);
+    let (client, hidden) = (
+        chain.client("client", Side::Main, &[]).await,
+        chain.client("hidden", Side::Other, &[]).await,
+    );
     chain.timestamper("accomplice", &hidden).await;
     chain.net.stop("accomplice").await.unwrap();
     let tower = chain.net.gadget("tower", None, &[]).await;
@@ -102,7 +122,11 @@ async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_th
         chain.net.validator(number, Side::Main, &client).await;
     }
     for number in 1..=3 {
-        chain.net.add_twin(&format!("twin{number}"), &key(number), &hidden).await.unwrap();
+        chain
+            .net
+            .add_twin(&format!("twin{number}"), &key(number), &hidden)
+            .await
+            .unwrap();
     }
     chain.begin(&[&client, &hidden]).await;
     chain.source.fork();
@@ -112,7 +136,13 @@ async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_th
 
     chain.net.spawn("accomplice").unwrap();
     let vbytes = chain.confirm_timestamp(&hidden, last).await;
-    assert_eq!(vbytes, chain.net.planned_vbytes("--validators 4 --tree-depth 7", "full timestamp").await);
+    assert_eq!(
+        vbytes,
+        chain
+            .net
+            .planned_vbytes("--validators 4 --tree-depth 7", "full timestamp")
+            .await
+    );
     chain.net.kill("accomplice").await.unwrap();
     chain.net.kill("hidden").await.unwrap();
     let stop = stop_of(&client).await;
@@ -120,19 +150,49 @@ async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_th
         matches!(stop, Stop::Unavailable { timestamp } if (timestamp.height, timestamp.block_hash) == (last, unseen))
     );
 
-    let status =
-        || async { chain.net.run("finality status --config net/client/finality.toml").await.ok().out };
+    let status = || async {
+        chain
+            .net
+            .run("finality status --config net/client/finality.toml")
+            .await
+            .ok()
+            .out
+    };
     until!(status().await.contains(&stop.to_string()));
-    assert_eq!(chain.net.metric("client", "stopped{rule=\"safe-stop-1\"}").await, Some(1));
+    assert_eq!(
+        chain
+            .net
+            .metric("client", "stopped{rule=\"safe-stop-1\"}")
+            .await,
+        Some(1)
+    );
     assert_eq!(
         chain.net.metric("client", "stop_bitcoin_height").await,
         Some(u64::from(chain.tip().await.0 - 1))
     );
-    until!(std::fs::read_to_string(&chain.net.process("client").log).unwrap().contains(&stop.to_string()));
+    until!(
+        std::fs::read_to_string(&chain.net.process("client").log)
+            .unwrap()
+            .contains(&stop.to_string())
+    );
     let next = chain.source.produce();
-    until!(!client.votes(key(4).public(), next).await.unwrap().is_empty());
+    until!(
+        !client
+            .votes(key(4).public(), next)
+            .await
+            .unwrap()
+            .is_empty()
+    );
 
-    assert!(tower.status().await.unwrap().validators.iter().all(|one| one.exposed_by.is_none()));
+    assert!(
+        tower
+            .status()
+            .await
+            .unwrap()
+            .validators
+            .iter()
+            .all(|one| one.exposed_by.is_none())
+    );
     until!(chain.mempool().await.len() == 2);
     chain.net.mine(1).await;
     // Each timestamp has three of the four, so they share at least two.
@@ -142,9 +202,9 @@ async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_th
             .bonds
             .iter()
             .filter(|bond| {
-                validators
-                    .iter()
-                    .any(|one| one.key == bond.package().request.validator && one.exposed_by.is_some())
+                validators.iter().any(|one| {
+                    one.key == bond.package().request.validator && one.exposed_by.is_some()
+                })
             })
             .cloned()
             .collect::<Vec<_>>()
@@ -152,13 +212,26 @@ async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_th
     until!(caught().await.len() >= 2);
     let caught = caught().await;
     for bond in &caught {
-        until!(chain.mempool().await.contains(&bond.contract().transaction(TxKind::Slash).compute_txid()));
+        until!(
+            chain
+                .mempool()
+                .await
+                .contains(&bond.contract().transaction(TxKind::Slash).compute_txid())
+        );
     }
     chain.net.mine(1).await;
     for bond in &caught {
         until!(ending(&tower, bond).await == Some(Ending::Slashed));
     }
-    assert!(chain.net.node().utxo(chain.bonds[3].package().bond.outpoint, true).await.unwrap().is_some());
+    assert!(
+        chain
+            .net
+            .node()
+            .utxo(chain.bonds[3].package().bond.outpoint, true)
+            .await
+            .unwrap()
+            .is_some()
+    );
     assert_eq!(client.status().await.unwrap().latest.unwrap().height, last);
 }
 
@@ -170,29 +243,45 @@ async fn a_clean_shutdown_pays_for_its_timestamps_once_and_a_period_without_one_
     final_block(&node, last).await;
     for restart in 0..3 {
         chain.net.stop("node").await.unwrap();
-        assert_eq!(chain.mempool().await.len(), usize::from(restart < 2), "{restart}");
+        assert_eq!(
+            chain.mempool().await.len(),
+            usize::from(restart < 2),
+            "{restart}"
+        );
         chain.net.mine(if restart == 1 { 4 } else { 0 }).await;
         chain.net.spawn("node").unwrap();
-        until!(node.status().await.is_ok_and(|status| status.timestamps.is_some()));
+        until!(
+            node.status()
+                .await
+                .is_ok_and(|status| status.timestamps.is_some())
+        );
     }
     until!(standing(&node).await.timestamped_height == last);
 
     let (last, deadline) = (chain.source.produce(), standing(&node).await.deadline);
     final_block(&node, last).await;
     let left = deadline.next().since(chain.tip().await);
-    until!(chain.net.metric("node", "timestamp_deadline_blocks").await == Some(u64::from(left - 1)));
+    until!(
+        chain.net.metric("node", "timestamp_deadline_blocks").await == Some(u64::from(left - 1))
+    );
     chain.net.mine(left).await;
     chain.net.wait_for_tip(&node).await;
     assert_eq!(standing(&node).await.stop, None);
     chain.net.mine(1).await;
-    assert!(matches!(stop_of(&node).await, Stop::Overdue { deadline: missed, .. } if missed == deadline));
+    assert!(
+        matches!(stop_of(&node).await, Stop::Overdue { deadline: missed, .. } if missed == deadline)
+    );
     until!(chain.mempool().await.len() == 1);
     let next = chain.source.produce();
     until!(
         !node.votes(key(1).public(), next).await.unwrap().is_empty()
             && !node.votes(key(2).public(), next).await.unwrap().is_empty()
     );
-    assert!(node.proof(next, std::time::Duration::from_millis(500)).await.is_err());
+    assert!(
+        node.proof(next, std::time::Duration::from_millis(500))
+            .await
+            .is_err()
+    );
 
     // What is on Bitcoin is not paid for again, though the node comes back without its blocks.
     chain.net.mine(8).await;
@@ -210,13 +299,20 @@ async fn a_clean_shutdown_pays_for_its_timestamps_once_and_a_period_without_one_
 }
 
 #[tokio::test]
-async fn validators_pass_over_junk_and_a_minoritys_reference_and_wait_for_one_that_a_third_has_made() {
+async fn validators_pass_over_junk_and_a_minoritys_reference_and_wait_for_one_that_a_third_has_made()
+ {
     let mut chain = Periods::open(3, false).await;
     let node = honest(&mut chain, 3).await;
     let consumer = chain.net.consumer();
     let unconfirmed: BlockRef = chain.net.node().info().await.unwrap().tip;
     let refer = |number, after| {
-        Reference::new(&consumer.chain_id, &key(number), unconfirmed, ConsumerHeight(after)).transaction()
+        Reference::new(
+            &consumer.chain_id,
+            &key(number),
+            unconfirmed,
+            ConsumerHeight(after),
+        )
+        .transaction()
     };
     for tx in [
         refer(1, 0),
@@ -234,8 +330,17 @@ async fn validators_pass_over_junk_and_a_minoritys_reference_and_wait_for_one_th
     chain.submit(refer(1, 2)).await;
     chain.submit(refer(2, 2)).await;
     let height = chain.source.produce();
-    until!(chain.net.validator_status(3).await["problems"].to_string().contains("reference-unconfirmed"));
-    assert!(node.votes(key(3).public(), height).await.unwrap().is_empty());
+    until!(
+        chain.net.validator_status(3).await["problems"]
+            .to_string()
+            .contains("reference-unconfirmed")
+    );
+    assert!(
+        node.votes(key(3).public(), height)
+            .await
+            .unwrap()
+            .is_empty()
+    );
     chain.net.mine(1).await;
     final_block(&node, height).await;
     until!(standing(&node).await.reference_height == unconfirmed.height);
@@ -244,29 +349,48 @@ async fn validators_pass_over_junk_and_a_minoritys_reference_and_wait_for_one_th
 #[tokio::test]
 async fn a_committee_whose_bonds_unbond_sooner_than_k_u_is_refused() {
     let chain = Periods::open(1, false).await;
-    let (net, package) = (&chain.net, format!("net/packages/{}.json", chain.bonds[0].package().id));
+    let (net, package) = (
+        &chain.net,
+        format!("net/packages/{}.json", chain.bonds[0].package().id),
+    );
     let create = format!(
         "consumer create --chain-id c-1 --genesis-height 500 --bond {package} --period-blocks 4 --inclusion-blocks"
     );
-    net.run(&format!("{create} 6"))
+    net.run(&format!("{create} 6")).await.fails(
+        1,
+        "unbond in 30 blocks, and this chain's timestamps need 34",
+    );
+    net.run(&format!("{create} 2"))
         .await
-        .fails(1, "unbond in 30 blocks, and this chain's timestamps need 34");
-    net.run(&format!("{create} 2")).await.fails(1, "above confirmations");
+        .fails(1, "above confirmations");
     let made = net.json(&format!("{create} 5")).await;
     assert_eq!(made, net.json("consumer show consumer.toml").await);
-    assert_eq!(made["timestamps"]["bond"], json!(net.consumer().timestamps.unwrap().genesis_bonds));
+    assert_eq!(
+        made["timestamps"]["bond"],
+        json!(net.consumer().timestamps.unwrap().genesis_bonds)
+    );
 
-    net.run("finality init --dir fin --consumer consumer.toml").await.ok();
+    net.run("finality init --dir fin --consumer consumer.toml")
+        .await
+        .ok();
     net.edit("consumer.toml", "period_blocks = 4", "period_blocks = 5");
-    net.run("finality run --config fin/finality.toml").await.fails(1, "timestamps need 32");
-    net.run("finality init --dir other --consumer consumer.toml").await.fails(1, "timestamps need 32");
+    net.run("finality run --config fin/finality.toml")
+        .await
+        .fails(1, "timestamps need 32");
+    net.run("finality init --dir other --consumer consumer.toml")
+        .await
+        .fails(1, "timestamps need 32");
 }
 
 #[tokio::test]
 async fn a_record_that_pieces_cannot_carry_in_time_is_not_paid_for() {
     let mut chain = Periods::open(4, false).await;
     let node = honest(&mut chain, 4).await;
-    chain.net.edit("net/node/finality.toml", "carrier = \"auto\"", "carrier = \"pieces\"");
+    chain.net.edit(
+        "net/node/finality.toml",
+        "carrier = \"auto\"",
+        "carrier = \"pieces\"",
+    );
     chain.net.restart("node").await;
     final_block(&node, chain.produce(1)).await;
     // 14 pieces, in the three blocks that k_f leaves.
@@ -276,7 +400,9 @@ async fn a_record_that_pieces_cannot_carry_in_time_is_not_paid_for() {
 
     let (tip, bitcoin) = (
         chain.tip().await,
-        covenant_gadget::NodeConfig::read(&chain.net.process("node").config).unwrap().bitcoin,
+        covenant_gadget::NodeConfig::read(&chain.net.process("node").config)
+            .unwrap()
+            .bitcoin,
     );
     let (registry, wallet) = (
         covenant_finality::Registry::new(chain.net.consumer().into()),
@@ -284,11 +410,23 @@ async fn a_record_that_pieces_cannot_carry_in_time_is_not_paid_for() {
     );
     let index = chain.net.path("index.sqlite");
     let (mut follower, mut poster) =
-        Poster::with_follower(chain.net.node().clone(), registry, &index, wallet, &bitcoin).await.unwrap();
+        Poster::with_follower(chain.net.node().clone(), registry, &index, wallet, &bitcoin)
+            .await
+            .unwrap();
     follower.sync(|_, _| ()).await.unwrap();
-    poster.add(Post::new(Record::consumer(vec![0; 76 * 40]), tip.plus(2u32), None));
+    poster.add(Post::new(
+        Record::consumer(vec![0; 76 * 40]),
+        tip.plus(2u32),
+        None,
+    ));
     let state = poster.drive(&follower).await.unwrap().remove(0).state;
-    assert!(matches!(state, PostState::Stuck(ChainError::TooLong { pieces: 41, .. })), "{state:?}");
+    assert!(
+        matches!(
+            state,
+            PostState::Stuck(ChainError::TooLong { pieces: 41, .. })
+        ),
+        "{state:?}"
+    );
     assert!(chain.mempool().await.is_empty());
 }
 
@@ -297,12 +435,19 @@ async fn a_registration_counts_with_its_true_funding_block_and_among_a_blocks_fi
     let mut chain = Periods::open(1, false).await;
     let mut bonds = Vec::new();
     for number in 2..=5 {
-        bonds.push((chain.net.stake_unpublished(number, None).await, chain.tip().await));
+        bonds.push((
+            chain.net.stake_unpublished(number, None).await,
+            chain.tip().await,
+        ));
     }
     let node = honest(&mut chain, 1).await;
     let register = |index: usize, early: u32, after| {
         let (bond, funded) = &bonds[index];
-        Registration { package: bond.package().clone(), funded: funded.minus(early), after: Height(after) }
+        Registration {
+            package: bond.package().clone(),
+            funded: funded.minus(early),
+            after: Height(after),
+        }
     };
     let mut forged = register(1, 0, 0);
     forged.package.request.unbonding_blocks += 1;

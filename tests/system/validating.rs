@@ -7,7 +7,11 @@ use covenant_gadget::NodeClient;
 use crate::rig::*;
 
 /// Validator 1 has all the stake. A finality node finds double votes as a watchtower does.
-async fn alone() -> (Net, std::sync::Arc<covenant_devnet::BlockSource>, NodeClient) {
+async fn alone() -> (
+    Net,
+    std::sync::Arc<covenant_devnet::BlockSource>,
+    NodeClient,
+) {
     let (mut net, source) = Net::with_consumer().await;
     net.stake(1, None).await;
     let node = net.gadget("finality", Some(Side::Main), &[]).await;
@@ -18,12 +22,20 @@ async fn alone() -> (Net, std::sync::Arc<covenant_devnet::BlockSource>, NodeClie
 
 async fn is_refusing(net: &Net) -> bool {
     let status = net.validator_status(1).await;
-    status["problems"]["voting"].as_str().is_some_and(|problem| problem.contains("this key has voted for"))
+    status["problems"]["voting"]
+        .as_str()
+        .is_some_and(|problem| problem.contains("this key has voted for"))
 }
 
 async fn assert_never_signed_twice(node: &NodeClient, heights: u64) {
-    let votes = node.votes(key(1).public(), ConsumerHeight(0)).await.unwrap();
-    assert_eq!(Vec::from_iter(votes.iter().map(|vote| vote.height.0)), Vec::from_iter(1..=heights));
+    let votes = node
+        .votes(key(1).public(), ConsumerHeight(0))
+        .await
+        .unwrap();
+    assert_eq!(
+        Vec::from_iter(votes.iter().map(|vote| vote.height.0)),
+        Vec::from_iter(1..=heights)
+    );
     assert!(node.evidence(key(1).public()).await.is_err());
 }
 
@@ -48,7 +60,9 @@ async fn it_catches_up_in_order_and_posts_each_root_before_it_is_needed() {
     net.spawn("v1").unwrap();
     until!({
         net.mine(1).await;
-        node.proof(ConsumerHeight(100), std::time::Duration::from_millis(300)).await.is_ok()
+        node.proof(ConsumerHeight(100), std::time::Duration::from_millis(300))
+            .await
+            .is_ok()
     });
     assert_never_signed_twice(&node, 100).await;
 }
@@ -88,8 +102,10 @@ async fn killed_at_any_point_and_shown_another_branch_it_never_signs_twice() {
 #[tokio::test]
 async fn it_needs_its_database_runs_once_and_learns_its_votes_after_a_restore() {
     let (mut net, source, node) = alone().await;
-    let (run, database) =
-        ("validator run --config net/v1/validator.toml", net.path("net/v1/validator.sqlite"));
+    let (run, database) = (
+        "validator run --config net/v1/validator.toml",
+        net.path("net/v1/validator.sqlite"),
+    );
     final_block(&node, source.produce()).await;
     net.run(run).await.fails(1, "another process");
     net.stop("v1").await.unwrap();
@@ -104,14 +120,21 @@ async fn it_needs_its_database_runs_once_and_learns_its_votes_after_a_restore() 
     std::fs::write(&database, backup).unwrap();
     net.stop("finality").await.unwrap();
     net.spawn("v1").unwrap();
-    until!(net.validator_status(1).await["problems"]["voting"].to_string().contains("published votes"));
+    until!(
+        net.validator_status(1).await["problems"]["voting"]
+            .to_string()
+            .contains("published votes")
+    );
     net.spawn("finality").unwrap();
     until!(is_refusing(&net).await);
     net.stop("v1").await.unwrap();
 
     std::fs::remove_file(&database).unwrap();
     net.run(run).await.fails(1, "validator.sqlite");
-    let init = format!("validator init --dir net/v1 --consumer net/consumer.toml --finality {}", node.url());
+    let init = format!(
+        "validator init --dir net/v1 --consumer net/consumer.toml --finality {}",
+        node.url()
+    );
     net.run(&init).await.fails(1, "never overwritten");
     net.run(&format!("{init} --keep-key")).await.ok();
     net.spawn("v1").unwrap();

@@ -9,8 +9,13 @@ use crate::{ChallengeReport, Report};
 
 pub(crate) fn challenge(report: &Report, txid: &str) -> Option<(String, Markup)> {
     let txid = txid.parse::<bitcoin::Txid>().ok()?;
-    let challenge = report.challenges.iter().find(|challenge| challenge.txid == txid)?;
-    let stipends_sat = challenge.stipend_sat.saturating_mul(challenge.members.len() as u64);
+    let challenge = report
+        .challenges
+        .iter()
+        .find(|challenge| challenge.txid == txid)?;
+    let stipends_sat = challenge
+        .stipend_sat
+        .saturating_mul(challenge.members.len() as u64);
     let body = html! {
         h1 { "Challenge at block " (challenge.height) " " (badge(challenge.state)) }
         p.quiet { "For bond " code { (challenge.request) } }
@@ -40,8 +45,14 @@ pub(crate) fn challenge(report: &Report, txid: &str) -> Option<(String, Markup)>
 
 pub(super) fn summary(challenge: &ChallengeReport) -> Markup {
     let members = &challenge.members;
-    let committed = members.iter().filter(|member| member.commitment.is_some()).count();
-    let signed = members.iter().filter(|member| member.partials.is_some()).count();
+    let committed = members
+        .iter()
+        .filter(|member| member.commitment.is_some())
+        .count();
+    let signed = members
+        .iter()
+        .filter(|member| member.partials.is_some())
+        .count();
     html! {
         @if let Some(reason) = &challenge.reason {
             "Void: " (reason)
@@ -69,15 +80,23 @@ pub(super) fn windows(challenge: &ChallengeReport, tip: Height) -> Markup {
 }
 
 fn events(challenge: &ChallengeReport) -> Vec<(Height, Markup)> {
-    let mut events =
-        vec![(challenge.height, html! { strong { "Challenge" } (transactions(&[challenge.txid])) })];
+    let mut events = vec![(
+        challenge.height,
+        html! { strong { "Challenge" } (transactions(&[challenge.txid])) },
+    )];
     if challenge.reason.is_some() {
         return events;
     }
     for member in &challenge.members {
-        for (event, verb) in [(&member.commitment, "committed"), (&member.partials, "signed")] {
+        for (event, verb) in [
+            (&member.commitment, "committed"),
+            (&member.partials, "signed"),
+        ] {
             let line = |event: &crate::Event| {
-                (event.height, html! { (member_link(&member.name)) " " (verb) (transactions(&event.txids)) })
+                (
+                    event.height,
+                    html! { (member_link(&member.name)) " " (verb) (transactions(&event.txids)) },
+                )
             };
             events.extend(event.as_ref().map(line));
         }

@@ -14,18 +14,27 @@ impl Report {
         name: &MemberName,
     ) -> impl Iterator<Item = (&ChallengeReport, &MemberVerdict)> {
         self.challenges.iter().rev().filter_map(move |challenge| {
-            let position = challenge.members.binary_search_by(|member| member.name.cmp(name)).ok()?;
+            let position = challenge
+                .members
+                .binary_search_by(|member| member.name.cmp(name))
+                .ok()?;
             Some((challenge, &challenge.members[position]))
         })
     }
 }
 
 pub(crate) fn member(report: &Report, name: &str, page: usize) -> Option<(String, Markup)> {
-    let member = report.members.iter().find(|member| member.name.as_str() == name)?;
+    let member = report
+        .members
+        .iter()
+        .find(|member| member.name.as_str() == name)?;
     let mut events = Vec::new();
     for offence in member.offences.iter().rev() {
         if let Some(rejoin) = &offence.rejoin {
-            events.push((rejoin.height, html! { (badge("rejoined")) (transactions(&rejoin.txids)) }));
+            events.push((
+                rejoin.height,
+                html! { (badge("rejoined")) (transactions(&rejoin.txids)) },
+            ));
         }
         let text = html! { (badge("suspended")) " by " (challenge_link(offence.challenge)) "; back-off to block " (offence.until_height) };
         events.push((offence.height, text));

@@ -79,7 +79,10 @@ fn transactions(txids: &[Txid]) -> Markup {
 
 /// One page of `items`, which are newest first, and the links to its neighbours. `None` past the end.
 fn paged<'a, T>(path: &str, items: &'a [T], page: usize) -> Option<(&'a [T], Markup)> {
-    let shown = items.chunks(PAGE_LENGTH).nth(page).or((page == 0).then_some(&[]))?;
+    let shown = items
+        .chunks(PAGE_LENGTH)
+        .nth(page)
+        .or((page == 0).then_some(&[]))?;
     let links = html! {
         nav {
             @if page > 0 { a href={ (path) "?page=" (page - 1) } { "Newer" } }

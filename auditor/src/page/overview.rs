@@ -41,7 +41,11 @@ pub(crate) fn overview(report: &Report, page: usize) -> Option<(String, Markup)>
 }
 
 pub(super) fn standing(report: &Report, name: &MemberName) -> Markup {
-    match report.suspended.iter().find(|suspended| suspended.name == *name) {
+    match report
+        .suspended
+        .iter()
+        .find(|suspended| suspended.name == *name)
+    {
         Some(suspended) => {
             html! { (badge("suspended")) " " small { "may rejoin from block " (suspended.until_height) } }
         }

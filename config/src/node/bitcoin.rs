@@ -59,14 +59,23 @@ const COMMENTS: &[(&str, &str)] = &[
         "rpc",
         "Your own Bitcoin Core, version 28 or later. Without it, this node reads and posts nothing there. | \"http://127.0.0.1:8332\"",
     ),
-    ("cookie", "Its cookie, or any file with user:password. | \"/var/lib/bitcoind/.cookie\""),
+    (
+        "cookie",
+        "Its cookie, or any file with user:password. | \"/var/lib/bitcoind/.cookie\"",
+    ),
     ("poll_interval", "How often to ask for new blocks."),
-    ("max_sat_per_vbyte", "A record's fee rate rises as its deadline nears, but never above this."),
+    (
+        "max_sat_per_vbyte",
+        "A record's fee rate rises as its deadline nears, but never above this.",
+    ),
     (
         "carrier",
         "\"auto\" posts a record whole if the node relays it; \"pieces\" always uses 80-byte pieces.",
     ),
-    ("scan_from_height", "Set this if the fee wallet was paid before the committee's start height. | 900000"),
+    (
+        "scan_from_height",
+        "Set this if the fee wallet was paid before the committee's start height. | 900000",
+    ),
 ];
 
 impl BitcoinConfig {

@@ -7,7 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    BitcoinConfig, FILES, HttpConfig, Location, SEED, check_duration, check_range, read_config, resolve,
+    BitcoinConfig, FILES, HttpConfig, Location, SEED, check_duration, check_range, read_config,
+    resolve,
 };
 use crate::FileError;
 use crate::template::fields;
@@ -73,13 +74,31 @@ impl Default for CoordinatorConfig {
 }
 
 const COMMENTS: &[(&str, &str)] = &[
-    ("quic_listen", "The UDP address for signers. \"[::]:7400\" takes IPv4 and IPv6 on every interface."),
-    ("http_listen", "The TCP address for stakers. See [http] before you open it to others."),
+    (
+        "quic_listen",
+        "The UDP address for signers. \"[::]:7400\" takes IPv4 and IPv6 on every interface.",
+    ),
+    (
+        "http_listen",
+        "The TCP address for stakers. See [http] before you open it to others.",
+    ),
     ("attempt_timeout", "The deadline of one off-chain attempt."),
-    ("challenge_after", "How long a request may fail off chain before it goes to Bitcoin."),
-    ("daily_fee_budget_sat", "The most that challenges may cost in any 24 hours, stipends included."),
-    ("max_pending", "How many requests may wait. More are refused as `busy`."),
-    ("max_client_pending", "How many of them may come from one client."),
+    (
+        "challenge_after",
+        "How long a request may fail off chain before it goes to Bitcoin.",
+    ),
+    (
+        "daily_fee_budget_sat",
+        "The most that challenges may cost in any 24 hours, stipends included.",
+    ),
+    (
+        "max_pending",
+        "How many requests may wait. More are refused as `busy`.",
+    ),
+    (
+        "max_client_pending",
+        "How many of them may come from one client.",
+    ),
     ("max_attempts", "How many attempts run at once."),
 ];
 
@@ -87,17 +106,38 @@ impl CoordinatorConfig {
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut config: Self = read_config(path)?;
-        resolve(path, [&mut config.committee, &mut config.seed, &mut config.chain_index]);
+        resolve(
+            path,
+            [
+                &mut config.committee,
+                &mut config.seed,
+                &mut config.chain_index,
+            ],
+        );
         if let Location::File(file) = &mut config.database {
             if file.to_string_lossy().contains("://") {
-                return Err(FileError::invalid(path, "database must be a file, or a postgres:// URL"));
+                return Err(FileError::invalid(
+                    path,
+                    "database must be a file, or a postgres:// URL",
+                ));
             }
             resolve(path, [file]);
         }
-        check_range(path, "max_client_pending", config.max_client_pending, 1, 1_000_000)?;
+        check_range(
+            path,
+            "max_client_pending",
+            config.max_client_pending,
+            1,
+            1_000_000,
+        )?;
         config.http.finish(path)?;
         check_duration(path, "attempt_timeout", config.attempt_timeout, 600)?;
-        check_duration(path, "challenge_after", config.challenge_after, 365 * 86_400)?;
+        check_duration(
+            path,
+            "challenge_after",
+            config.challenge_after,
+            365 * 86_400,
+        )?;
         check_range(path, "max_pending", config.max_pending, 1, 1_000_000)?;
         check_range(path, "max_attempts", config.max_attempts, 1, 256)?;
         config.bitcoin.finish(path)?;

@@ -45,7 +45,10 @@ const COMMENTS: &[(&str, &str)] = &[
         "token_file",
         "Bearer tokens, one to a line. With this, every route but /healthz and /readyz needs one. | \"tokens\"",
     ),
-    ("tls_certificate", "Serve HTTPS with this certificate chain and key, both in PEM. | \"fullchain.pem\""),
+    (
+        "tls_certificate",
+        "Serve HTTPS with this certificate chain and key, both in PEM. | \"fullchain.pem\"",
+    ),
     ("tls_key", " | \"privkey.pem\""),
     (
         "max_connections",
@@ -67,13 +70,34 @@ impl HttpConfig {
     pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
         resolve(
             path,
-            [&mut self.token_file, &mut self.tls_certificate, &mut self.tls_key].into_iter().flatten(),
+            [
+                &mut self.token_file,
+                &mut self.tls_certificate,
+                &mut self.tls_key,
+            ]
+            .into_iter()
+            .flatten(),
         );
         if self.tls_certificate.is_some() != self.tls_key.is_some() {
-            return Err(FileError::invalid(path, "tls_certificate and tls_key go together"));
+            return Err(FileError::invalid(
+                path,
+                "tls_certificate and tls_key go together",
+            ));
         }
         check_range(path, "max_connections", self.max_connections, 1, 100_000)?;
-        check_range(path, "max_client_connections", self.max_client_connections, 1, 100_000)?;
-        check_range(path, "max_client_requests_per_second", self.max_client_requests_per_second, 1, 1_000_000)
+        check_range(
+            path,
+            "max_client_connections",
+            self.max_client_connections,
+            1,
+            100_000,
+        )?;
+        check_range(
+            path,
+            "max_client_requests_per_second",
+            self.max_client_requests_per_second,
+            1,
+            1_000_000,
+        )
     }
 }

@@ -18,7 +18,10 @@ pub enum Location {
 
 impl From<String> for Location {
     fn from(text: String) -> Self {
-        let scheme = text.trim().split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
+        let scheme = text
+            .trim()
+            .split_once("://")
+            .map(|(scheme, _)| scheme.to_ascii_lowercase());
         match scheme.as_deref() {
             Some("postgres" | "postgresql") => Self::Postgres(text.trim().to_owned()),
             _ => Self::File(text.into()),
@@ -38,8 +41,12 @@ impl From<Location> for String {
 impl Location {
     /// Whether it is a URL with a password in it.
     pub fn holds_password(&self) -> bool {
-        let Self::Postgres(url) = self else { return false };
-        let user = url.rsplit_once('@').and_then(|(before, _)| before.split_once("://"));
+        let Self::Postgres(url) = self else {
+            return false;
+        };
+        let user = url
+            .rsplit_once('@')
+            .and_then(|(before, _)| before.split_once("://"));
         url.contains("password=") || user.is_some_and(|(_, user)| user.contains(':'))
     }
 }
@@ -50,8 +57,15 @@ impl fmt::Display for Location {
             Self::File(path) => f.write_str(&printable(&path.to_string_lossy())),
             Self::Postgres(url) => {
                 let url = url.split("password=").next().unwrap_or_default();
-                let place = url.rsplit_once('@').or(url.split_once("://")).map_or("", |(_, place)| place);
-                write!(f, "postgres://{}", printable(place.split('?').next().unwrap_or_default()))
+                let place = url
+                    .rsplit_once('@')
+                    .or(url.split_once("://"))
+                    .map_or("", |(_, place)| place);
+                write!(
+                    f,
+                    "postgres://{}",
+                    printable(place.split('?').next().unwrap_or_default())
+                )
             }
         }
     }
@@ -72,7 +86,10 @@ mod tests {
         for (url, holds) in [
             ("postgres://hub@db:5432/bonds", false),
             ("PostgreSQL://hub:p@s?s@db:5432/bonds", true),
-            ("postgres://db:5432/bonds?sslmode=require&password=p@ss", true),
+            (
+                "postgres://db:5432/bonds?sslmode=require&password=p@ss",
+                true,
+            ),
         ] {
             let location = Location::from(url.to_owned());
             assert_eq!(

@@ -18,7 +18,9 @@ pub use self::location::Location;
 pub use self::signer::SignerConfig;
 use crate::key_file::create_seed;
 use crate::read::parse_toml;
-use crate::{Access, Card, FileError, create_file, create_private_dir, read_seed, read_text, replace_file};
+use crate::{
+    Access, Card, FileError, create_file, create_private_dir, read_seed, read_text, replace_file,
+};
 
 const MAX_BYTES: u64 = 64 * 1024;
 const SEED: &str = "seed";
@@ -27,8 +29,14 @@ const FILES: &[(&str, &str)] = &[
     ("format", "Paths are relative to this file."),
     ("committee", "The committee file."),
     ("seed", "The node's one secret. Back it up."),
-    ("database", "What the node has done. It does not start without this."),
-    ("chain_index", "Blocks read and records being posted. It is made again if it is lost."),
+    (
+        "database",
+        "What the node has done. It does not start without this.",
+    ),
+    (
+        "chain_index",
+        "Blocks read and records being posted. It is made again if it is lost.",
+    ),
 ];
 
 /// Reads a config that states `format = 1`.
@@ -52,14 +60,28 @@ pub fn check_range<T: PartialOrd + std::fmt::Debug>(
     max: T,
 ) -> Result<(), FileError> {
     if value < min || value > max {
-        return Err(FileError::invalid(path, format!("{field} must be from {min:?} to {max:?}")));
+        return Err(FileError::invalid(
+            path,
+            format!("{field} must be from {min:?} to {max:?}"),
+        ));
     }
     Ok(())
 }
 
 /// Refuses a time below 10 ms or above `max_secs`.
-pub fn check_duration(path: &Path, field: &str, value: Duration, max_secs: u64) -> Result<(), FileError> {
-    check_range(path, field, value, Duration::from_millis(10), Duration::from_secs(max_secs))
+pub fn check_duration(
+    path: &Path,
+    field: &str,
+    value: Duration,
+    max_secs: u64,
+) -> Result<(), FileError> {
+    check_range(
+        path,
+        field,
+        value,
+        Duration::from_millis(10),
+        Duration::from_secs(max_secs),
+    )
 }
 
 /// A node's private folder while `init` fills it.
@@ -77,7 +99,10 @@ impl NodeFolder {
             create_private_dir(path)?;
             create_seed(&path.join(SEED))?
         };
-        Ok(Self { path: path.to_owned(), seed })
+        Ok(Self {
+            path: path.to_owned(),
+            seed,
+        })
     }
 
     /// The node's seed.
@@ -87,7 +112,11 @@ impl NodeFolder {
 
     /// Writes `card.toml`, and the config `name` unless it is there. Returns the config's path.
     pub fn write(&self, card: &Card, name: &str, config: &str) -> Result<PathBuf, FileError> {
-        replace_file(&self.path.join("card.toml"), card.render().as_bytes(), Access::Public)?;
+        replace_file(
+            &self.path.join("card.toml"),
+            card.render().as_bytes(),
+            Access::Public,
+        )?;
         self.write_config(name, config)
     }
 

@@ -71,8 +71,14 @@ const COMMENTS: &[(&str, &str)] = &[
         "runtime_dir",
         "Where the seed of an on-chain attempt outlives a restart. It must be memory that cannot be swapped\nout. The default is a folder in /dev/shm. | \"/run/covenant\"",
     ),
-    ("max_attempts", "How many off-chain attempts may hold secrets at once. More are refused as `busy`."),
-    ("secret_lifetime", "When an attempt's secrets are erased if round 2 has not come."),
+    (
+        "max_attempts",
+        "How many off-chain attempts may hold secrets at once. More are refused as `busy`.",
+    ),
+    (
+        "secret_lifetime",
+        "When an attempt's secrets are erased if round 2 has not come.",
+    ),
     (
         "min_free_disk_mb",
         "Below this much free disk, new off-chain attempts are refused, so that challenges can still be logged.",
@@ -81,9 +87,18 @@ const COMMENTS: &[(&str, &str)] = &[
         "auto_rejoin",
         "After a suspension, rejoin as soon as the back-off has passed. Otherwise run `covenant signer rejoin`.",
     ),
-    ("allow_inspection", "Let debuggers of the same user read this process's memory. For audits only."),
-    ("drain", "Refuse new off-chain attempts, and only answer challenges until the committee's end_height."),
-    ("metrics_listen", "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7481\""),
+    (
+        "allow_inspection",
+        "Let debuggers of the same user read this process's memory. For audits only.",
+    ),
+    (
+        "drain",
+        "Refuse new off-chain attempts, and only answer challenges until the committee's end_height.",
+    ),
+    (
+        "metrics_listen",
+        "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7481\"",
+    ),
 ];
 
 impl SignerConfig {
@@ -92,7 +107,12 @@ impl SignerConfig {
         let mut config: Self = read_config(path)?;
         resolve(
             path,
-            [&mut config.committee, &mut config.seed, &mut config.database, &mut config.chain_index],
+            [
+                &mut config.committee,
+                &mut config.seed,
+                &mut config.database,
+                &mut config.chain_index,
+            ],
         );
         resolve(path, &mut config.runtime_dir);
         check_range(path, "max_attempts", config.max_attempts, 1, 65_536)?;

@@ -46,7 +46,9 @@ impl std::str::FromStr for ChainId {
 as_string!(ChainId, "^[A-Za-z0-9._-]{1,50}$");
 
 /// The height of a consumer block. CometBFT's heights end at 2⁶³ − 1.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct ConsumerHeight(pub u64);
 
 impl ConsumerHeight {
@@ -98,10 +100,17 @@ impl Header {
 
     /// Whether these are the block's transactions.
     pub fn holds(&self, transactions: &[Vec<u8>]) -> bool {
-        let leaves: Vec<_> = transactions.iter().map(|tx| sha256::Hash::hash(tx).to_byte_array()).collect();
-        let root =
-            tendermint::merkle::simple_hash_from_byte_vectors::<tendermint::crypto::default::Sha256>(&leaves);
-        self.0.data_hash.and_then(bytes_of).map_or(transactions.is_empty(), |stated| stated.0 == root)
+        let leaves: Vec<_> = transactions
+            .iter()
+            .map(|tx| sha256::Hash::hash(tx).to_byte_array())
+            .collect();
+        let root = tendermint::merkle::simple_hash_from_byte_vectors::<
+            tendermint::crypto::default::Sha256,
+        >(&leaves);
+        self.0
+            .data_hash
+            .and_then(bytes_of)
+            .map_or(transactions.is_empty(), |stated| stated.0 == root)
     }
 
     /// Whether it names this chain and height.

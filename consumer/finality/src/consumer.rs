@@ -93,9 +93,15 @@ impl Consumer {
         );
         let mut keys = BTreeMap::new();
         for Listed { name, key } in &self.validators {
-            require!(*keys.entry(name).or_insert(key) == key, Malformed, "{name} is listed with two keys");
+            require!(
+                *keys.entry(name).or_insert(key) == key,
+                Malformed,
+                "{name} is listed with two keys"
+            );
         }
-        self.timestamps.iter().try_for_each(|schedule| schedule.check(self))
+        self.timestamps
+            .iter()
+            .try_for_each(|schedule| schedule.check(self))
     }
 
     /// The window that holds `height`.
@@ -115,6 +121,10 @@ impl Consumer {
 
     /// Every name under which `key` is listed.
     pub fn names(&self, key: PublicKey) -> Vec<MemberName> {
-        self.validators.iter().filter(|listed| listed.key == key).map(|listed| listed.name.clone()).collect()
+        self.validators
+            .iter()
+            .filter(|listed| listed.key == key)
+            .map(|listed| listed.name.clone())
+            .collect()
     }
 }

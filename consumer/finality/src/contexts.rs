@@ -43,12 +43,23 @@ pub(crate) fn branch(chain: &ChainId, left: TreeNode, right: TreeNode) -> TreeNo
 }
 
 /// The root that `path` leads to from `nonce` at `height`.
-pub(crate) fn root_of(chain: &ChainId, height: ConsumerHeight, nonce: &Nonce, path: &[TreeNode]) -> TreeNode {
+pub(crate) fn root_of(
+    chain: &ChainId,
+    height: ConsumerHeight,
+    nonce: &Nonce,
+    path: &[TreeNode],
+) -> TreeNode {
     let climb = |(node, position): (TreeNode, u64), &sibling: &TreeNode| {
-        let (left, right) = if position & 1 == 0 { (node, sibling) } else { (sibling, node) };
+        let (left, right) = if position & 1 == 0 {
+            (node, sibling)
+        } else {
+            (sibling, node)
+        };
         (branch(chain, left, right), position >> 1)
     };
-    path.iter().fold((leaf(chain, height, nonce), height.0), climb).0
+    path.iter()
+        .fold((leaf(chain, height, nonce), height.0), climb)
+        .0
 }
 
 /// The levels of a perfect tree, from its leaves to its root.
@@ -58,17 +69,26 @@ impl Levels {
     fn new(chain: &ChainId, leaves: Vec<TreeNode>) -> Self {
         let above = |level: &Vec<TreeNode>| {
             let pairs = level.as_chunks().0;
-            (!pairs.is_empty())
-                .then(|| pairs.iter().map(|&[left, right]| branch(chain, left, right)).collect())
+            (!pairs.is_empty()).then(|| {
+                pairs
+                    .iter()
+                    .map(|&[left, right]| branch(chain, left, right))
+                    .collect()
+            })
         };
         Self(std::iter::successors(Some(leaves), above).collect())
     }
 
     /// The subtree that holds `height`.
     fn lowest(signer: &Signer<'_>, chain: &ChainId, height: ConsumerHeight) -> Self {
-        let heights =
-            (0..1 << KEPT_FROM).map(|offset| ConsumerHeight(height.0 >> KEPT_FROM << KEPT_FROM | offset));
-        Self::new(chain, heights.map(|height| leaf(chain, height, &signer.nonce(height))).collect())
+        let heights = (0..1 << KEPT_FROM)
+            .map(|offset| ConsumerHeight(height.0 >> KEPT_FROM << KEPT_FROM | offset));
+        Self::new(
+            chain,
+            heights
+                .map(|height| leaf(chain, height, &signer.nonce(height)))
+                .collect(),
+        )
     }
 
     fn root(&self) -> TreeNode {
@@ -76,9 +96,12 @@ impl Levels {
     }
 
     fn path(&self, position: u64) -> impl Iterator<Item = TreeNode> {
-        (0..).zip(&self.0[..self.0.len() - 1]).map(move |(level, nodes): (u32, _)| {
-            nodes[usize::try_from((position >> level ^ 1) % nodes.len() as u64).expect("below a length")]
-        })
+        (0..)
+            .zip(&self.0[..self.0.len() - 1])
+            .map(move |(level, nodes): (u32, _)| {
+                nodes[usize::try_from((position >> level ^ 1) % nodes.len() as u64)
+                    .expect("below a length")]
+            })
     }
 }
 
@@ -98,9 +121,19 @@ impl ContextTree {
         let signer = Signer::new(key, chain);
         let firsts = (0..1 << (depth - KEPT_FROM))
             .map(|index: u64| ConsumerHeight(window.0 << depth | index << KEPT_FROM));
-        let upper =
-            Levels::new(chain, firsts.map(|first| Levels::lowest(&signer, chain, first).root()).collect());
-        Self { chain: chain.clone(), depth, window, validator: key.public(), upper }
+        let upper = Levels::new(
+            chain,
+            firsts
+                .map(|first| Levels::lowest(&signer, chain, first).root())
+                .collect(),
+        );
+        Self {
+            chain: chain.clone(),
+            depth,
+            window,
+            validator: key.public(),
+            upper,
+        }
     }
 
     /// The root.
@@ -116,15 +149,25 @@ impl ContextTree {
     /// Signs `block_hash` at `height`. **A second block at that height gives the key away.**
     ///
     /// `None` if the tree is not this key's for this height.
-    pub fn vote(&self, key: &IdentityKey, height: ConsumerHeight, block_hash: BlockHash) -> Option<Vote> {
+    pub fn vote(
+        &self,
+        key: &IdentityKey,
+        height: ConsumerHeight,
+        block_hash: BlockHash,
+    ) -> Option<Vote> {
         if key.public() != self.validator || height.0 >> self.depth != self.window.0 {
             return None;
         }
-        let (signer, message) =
-            (Signer::new(key, &self.chain), vote::message(&self.chain, height, block_hash));
+        let (signer, message) = (
+            Signer::new(key, &self.chain),
+            vote::message(&self.chain, height, block_hash),
+        );
         let signature = signer.sign(height, message);
         let lowest = Levels::lowest(&signer, &self.chain, height);
-        let path = lowest.path(height.0).chain(self.upper.path(height.0 >> KEPT_FROM)).collect();
+        let path = lowest
+            .path(height.0)
+            .chain(self.upper.path(height.0 >> KEPT_FROM))
+            .collect();
         // BIP-340 asks for this check: a faulty signature beside a right one would reveal the key.
         self.validator.verifies(message, &signature).then(|| Vote {
             format: 1,

@@ -20,7 +20,8 @@ pub(crate) fn nonce_of(signature: &Signature) -> Nonce {
 
 /// Not `Scalar::reduce_from`, which adds one.
 fn scalar(bytes: &[u8; 32]) -> Scalar {
-    Scalar::from_slice(bytes).expect("a key is a scalar, and so is a hash but for a chance of 2^-127")
+    Scalar::from_slice(bytes)
+        .expect("a key is a scalar, and so is a hash but for a chance of 2^-127")
 }
 
 /// The scalar whose point has the same x and an even y, and that point.
@@ -40,12 +41,18 @@ pub(crate) struct Signer<'a> {
 impl<'a> Signer<'a> {
     pub(crate) fn new(key: &IdentityKey, chain: &'a ChainId) -> Self {
         let (secret, point) = even(scalar(&key.secret_bytes()));
-        Self { chain, secret: Zeroizing::new(secret.serialize()), point }
+        Self {
+            chain,
+            secret: Zeroizing::new(secret.serialize()),
+            point,
+        }
     }
 
     /// Its tag sets it apart from BIP-340's and BIP-327's nonces, and no message goes into it.
     fn context(&self, height: ConsumerHeight) -> (Scalar, Point) {
-        let bytes = Zeroizing::new(Domain::Nonce.hash(self.chain, &[&*self.secret, &height.0.to_be_bytes()]));
+        let bytes = Zeroizing::new(
+            Domain::Nonce.hash(self.chain, &[&*self.secret, &height.0.to_be_bytes()]),
+        );
         even(scalar(&bytes))
     }
 
@@ -64,7 +71,12 @@ impl<'a> Signer<'a> {
         let nonce = nonce.serialize_xonly();
         let e: MaybeScalar = compute_challenge_hash_tweak(&nonce, &self.point, message);
         let s = k + e * scalar(&self.secret);
-        Signature([nonce, s.serialize()].as_flattened().try_into().expect("two halves of 32 bytes"))
+        Signature(
+            [nonce, s.serialize()]
+                .as_flattened()
+                .try_into()
+                .expect("two halves of 32 bytes"),
+        )
     }
 }
 
@@ -73,7 +85,9 @@ pub(crate) fn extract(key: PublicKey, signed: [([u8; 32], &Signature); 2]) -> Op
     let point = Point::lift_x(key.to_bytes()).ok()?;
     let [first, second] = signed.map(|(message, signature)| {
         let e: MaybeScalar = compute_challenge_hash_tweak(&nonce_of(signature), &point, message);
-        MaybeScalar::from_slice(&signature.0[32..]).ok().map(|s| (s, e))
+        MaybeScalar::from_slice(&signature.0[32..])
+            .ok()
+            .map(|s| (s, e))
     });
     let ((s1, e1), (s2, e2)) = (first?, second?);
     let secret = (s1 - s2) * (e1 - e2).into_option()?.invert();

@@ -39,14 +39,15 @@ impl Evidence {
     pub fn key(&self) -> Result<IdentityKey, Refusal> {
         match self {
             Self::DoubleVote { votes } => votes[0].extract(&votes[1]),
-            Self::DecryptedSignature { package, transaction } => {
-                package.open()?.revealed_key(transaction).ok_or_else(|| {
-                    Refusal::new(
-                        Tag::SignatureInvalid,
-                        "the transaction holds no decrypted signature of this bond",
-                    )
-                })
-            }
+            Self::DecryptedSignature {
+                package,
+                transaction,
+            } => package.open()?.revealed_key(transaction).ok_or_else(|| {
+                Refusal::new(
+                    Tag::SignatureInvalid,
+                    "the transaction holds no decrypted signature of this bond",
+                )
+            }),
         }
     }
 }
@@ -56,7 +57,11 @@ impl std::fmt::Display for Evidence {
         match self {
             Self::DoubleVote { votes } => write!(f, "two votes at height {}", votes[0].height),
             Self::DecryptedSignature { transaction, .. } => {
-                write!(f, "the slash {} of a delegation", transaction.compute_txid())
+                write!(
+                    f,
+                    "the slash {} of a delegation",
+                    transaction.compute_txid()
+                )
             }
         }
     }
@@ -97,7 +102,11 @@ impl Ending {
                         (script.as_script(), *version) == (leaf.script, leaf.version)
                     })
                 });
-                Some(if by_owner { Self::Withdrawn } else { Self::Unexpected })
+                Some(if by_owner {
+                    Self::Withdrawn
+                } else {
+                    Self::Unexpected
+                })
             }
         }
     }

@@ -36,6 +36,9 @@ impl Domain {
         };
         let name = chain.as_str().as_bytes();
         let length = [u8::try_from(name.len()).expect("a chain id has at most 50 bytes")];
-        covenant_protocol::tagged_hash(tag, [&length[..], name].into_iter().chain(parts.iter().copied()))
+        covenant_protocol::tagged_hash(
+            tag,
+            [&length[..], name].into_iter().chain(parts.iter().copied()),
+        )
     }
 }

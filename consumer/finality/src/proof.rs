@@ -31,7 +31,12 @@ impl Proof {
     /// must come from the verifier's own finality node, or one that it trusts.
     pub fn verify(&self, consumer: &Consumer, trusted: SetId) -> Result<u64, Refusal> {
         let (chain, set) = (&consumer.chain_id, &self.set);
-        require!(self.format == 1, FormatUnknown, "the proof has format {}; upgrade covenant", self.format);
+        require!(
+            self.format == 1,
+            FormatUnknown,
+            "the proof has format {}; upgrade covenant",
+            self.format
+        );
         require!(
             self.chain_id == *chain,
             WrongChain,
@@ -70,11 +75,21 @@ impl Proof {
                 vote.validator
             );
             let weight = set.get(vote.validator);
-            require!(weight.is_some(), ValidatorUnknown, "{} is not in the validator set", vote.validator);
-            vote.clone().verify(consumer, weight.and_then(|weight| weight.root))?;
+            require!(
+                weight.is_some(),
+                ValidatorUnknown,
+                "{} is not in the validator set",
+                vote.validator
+            );
+            vote.clone()
+                .verify(consumer, weight.and_then(|weight| weight.root))?;
         }
         let keys = || self.votes.iter().map(|vote| vote.validator);
-        let (signed, total, least) = (set.stake_of(keys()), set.total_sat(), consumer.min_stake_sat);
+        let (signed, total, least) = (
+            set.stake_of(keys()),
+            set.total_sat(),
+            consumer.min_stake_sat,
+        );
         require!(
             set.is_quorum(consumer, keys()),
             NoQuorum,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use bitcoin::{OutPoint, Transaction, Txid};
 use covenant_protocol::fallback::{Assembler, BlockDigest, Fold, Record};
-use covenant_protocol::{BlockRef, Height, IdentityKey, PublicKey, Refusal, Signature, may_spend_bond};
+use covenant_protocol::{
+    BlockRef, Height, IdentityKey, PublicKey, Refusal, Signature, may_spend_bond,
+};
 
 use crate::hash::Domain;
 use crate::timestamping::{Board, PostedKey, Sighting, Timestamp};
@@ -53,7 +55,15 @@ pub(crate) fn record(
     root: TreeNode,
 ) -> Record {
     let signature = key.sign(digest(chain, depth, window, root), &[0; 32]);
-    Kind::Root.record(chain, &[&key.public().to_bytes(), &window.0.to_be_bytes(), &root.0, &signature.0])
+    Kind::Root.record(
+        chain,
+        &[
+            &key.public().to_bytes(),
+            &window.0.to_be_bytes(),
+            &root.0,
+            &signature.0,
+        ],
+    )
 }
 
 /// What Bitcoin says about a consumer chain.
@@ -89,13 +99,18 @@ impl Registry {
 
     /// The same, following bonds and timestamps too.
     pub fn with_bonds(consumer: Arc<Consumer>) -> Self {
-        Self { spends: Some(BTreeMap::new()), ..Self::new(consumer) }
+        Self {
+            spends: Some(BTreeMap::new()),
+            ..Self::new(consumer)
+        }
     }
 
     /// The block taken at `height`.
     pub fn block(&self, height: Height) -> Option<BlockRef> {
         let offset = usize::try_from(height.0.checked_sub(self.consumer.start_height.0)?).ok()?;
-        self.blocks.get(offset).map(|&hash| BlockRef { height, hash })
+        self.blocks
+            .get(offset)
+            .map(|&hash| BlockRef { height, hash })
     }
 
     /// The transaction that spent a bond or an unbonding output, and its block.
@@ -147,8 +162,16 @@ impl Registry {
     }
 
     /// That key, if it is sound and in a block up to `by`.
-    pub(crate) fn bls_key(&self, validator: PublicKey, by: Height) -> Option<&blst::min_sig::PublicKey> {
-        self.bls_keys.get(&validator).filter(|(_, posted)| *posted <= by)?.0.proven()
+    pub(crate) fn bls_key(
+        &self,
+        validator: PublicKey,
+        by: Height,
+    ) -> Option<&blst::min_sig::PublicKey> {
+        self.bls_keys
+            .get(&validator)
+            .filter(|(_, posted)| *posted <= by)?
+            .0
+            .proven()
     }
 
     pub(crate) fn board(&self) -> &Board {
@@ -188,7 +211,9 @@ impl Registry {
             _ if self.consumer.timestamps.is_none() => return None,
             Kind::BlsKey => {
                 let (validator, key) = PostedKey::read(&self.consumer.chain_id, payload)?;
-                self.bls_keys.entry(validator).or_insert((Arc::new(key), self.height));
+                self.bls_keys
+                    .entry(validator)
+                    .or_insert((Arc::new(key), self.height));
                 return None;
             }
             _ if self.spends.is_none() => return None,
@@ -196,10 +221,14 @@ impl Registry {
             Kind::Full => Timestamp::read_full(&self.consumer, payload)?,
         };
         let is_rooted = |vote: &Vote| {
-            let root = self.roots.get(&(vote.validator, self.consumer.window(vote.height)));
+            let root = self
+                .roots
+                .get(&(vote.validator, self.consumer.window(vote.height)));
             root.is_some_and(|&(root, _)| vote.clone().verify(&self.consumer, Some(root)).is_ok())
         };
-        timestamps.into_iter().for_each(|timestamp| self.board.add(timestamp, self.height, is_rooted));
+        timestamps
+            .into_iter()
+            .for_each(|timestamp| self.board.add(timestamp, self.height, is_rooted));
         Some(())
     }
 
@@ -208,8 +237,11 @@ impl Registry {
         let (&key, rest) = payload.split_first_chunk()?;
         let (&window, rest) = rest.split_first_chunk()?;
         let (&root, signature) = rest.split_first_chunk()?;
-        let (key, window, root) =
-            (PublicKey::from_bytes(key).ok()?, Window(u64::from_be_bytes(window)), TreeNode(root));
+        let (key, window, root) = (
+            PublicKey::from_bytes(key).ok()?,
+            Window(u64::from_be_bytes(window)),
+            TreeNode(root),
+        );
         key.verifies(
             digest(chain, self.consumer.tree_depth, window, root),
             &Signature(signature.try_into().ok()?),
@@ -238,14 +270,21 @@ impl Fold for Registry {
         self.blocks.push(block.block.hash);
         if let Some(spends) = &mut self.spends {
             for tx in &block.transactions {
-                let coins =
-                    tx.input.iter().filter(|input| may_spend_bond(input)).map(|input| input.previous_output);
+                let coins = tx
+                    .input
+                    .iter()
+                    .filter(|input| may_spend_bond(input))
+                    .map(|input| input.previous_output);
                 let txid = std::cell::LazyCell::new(|| tx.compute_txid());
                 spends.extend(coins.map(|coin| (coin, (*txid, block.block.height))));
             }
         }
         self.assembler.begin_block(self.height);
-        for tx in block.transactions.iter().filter(|tx| BlockDigest::may_carry_record(tx)) {
+        for tx in block
+            .transactions
+            .iter()
+            .filter(|tx| BlockDigest::may_carry_record(tx))
+        {
             if let Some((record, _)) = self.assembler.read(tx, self.height) {
                 self.take_record(&record);
             }
@@ -257,8 +296,15 @@ impl Fold for Registry {
     }
 
     fn owner(&self) -> String {
-        let bonds = if self.spends.is_some() { ", with bonds" } else { "" };
-        format!("{} on {}{bonds}", self.consumer.chain_id, self.consumer.network)
+        let bonds = if self.spends.is_some() {
+            ", with bonds"
+        } else {
+            ""
+        };
+        format!(
+            "{} on {}{bonds}",
+            self.consumer.chain_id, self.consumer.network
+        )
     }
 
     fn interest_blocks(&self) -> u32 {

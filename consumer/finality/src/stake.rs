@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bitcoin::{OutPoint, Txid};
-use covenant_protocol::{BlockRef, Height, Lock, PublicKey, Refusal, Stage, VerifiedPackage, hex_bytes};
+use covenant_protocol::{
+    BlockRef, Height, Lock, PublicKey, Refusal, Stage, VerifiedPackage, hex_bytes,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::hash::Domain;
@@ -82,20 +84,26 @@ impl Holding {
 
     /// Where the registry's chain has its coins.
     pub fn place(&self, registry: &Registry) -> Place {
-        match (registry.spend(self.outpoint), registry.spend(self.unbonding)) {
+        match (
+            registry.spend(self.outpoint),
+            registry.spend(self.unbonding),
+        ) {
             (_, Some((txid, height))) => Place::Ended { txid, height },
-            (Some((txid, height)), _) if txid != self.unbonding.txid => Place::Ended { txid, height },
-            (Some((_, height)), _) => Place::Unbonding { height },
-            (None, None) => {
-                self.funding_height(registry).map_or(Place::Missing, |height| Place::Bonded { height })
+            (Some((txid, height)), _) if txid != self.unbonding.txid => {
+                Place::Ended { txid, height }
             }
+            (Some((_, height)), _) => Place::Unbonding { height },
+            (None, None) => self
+                .funding_height(registry)
+                .map_or(Place::Missing, |height| Place::Bonded { height }),
         }
     }
 
     /// A block from before the registry's first is taken to stay.
     fn funding_height(&self, registry: &Registry) -> Option<Height> {
         let stands = |block: &BlockRef| {
-            block.height < registry.consumer().start_height || registry.block(block.height) == Some(*block)
+            block.height < registry.consumer().start_height
+                || registry.block(block.height) == Some(*block)
         };
         self.funded.filter(stands).map(|block| block.height)
     }
@@ -104,7 +112,9 @@ impl Holding {
     pub fn free_at(&self, place: Place) -> Option<Height> {
         match place {
             Place::Bonded { height } => Some(self.lock.free_at(height)),
-            Place::Unbonding { height } => Some(Lock::Blocks(self.unbonding_blocks).free_at(height)),
+            Place::Unbonding { height } => {
+                Some(Lock::Blocks(self.unbonding_blocks).free_at(height))
+            }
             Place::Ended { .. } | Place::Missing => None,
         }
     }
@@ -115,7 +125,9 @@ impl Holding {
         self.funding_height(registry).is_some_and(|funded| {
             funded <= at.min(registry.confirmed_height())
                 && self.fund_by.is_none_or(|last| funded <= last)
-                && registry.spend(self.outpoint).is_none_or(|(_, spent)| spent > at)
+                && registry
+                    .spend(self.outpoint)
+                    .is_none_or(|(_, spent)| spent > at)
                 && self.lock.free_at(funded).since(at) >= self.unbonding_blocks.into()
         })
     }
@@ -127,7 +139,11 @@ pub struct Stakes(pub BTreeMap<PublicKey, u64>);
 
 impl Stakes {
     /// The stake in `holdings` after the block at `at`. A coin counts once.
-    pub fn of<'a>(holdings: impl IntoIterator<Item = &'a Holding>, registry: &Registry, at: Height) -> Self {
+    pub fn of<'a>(
+        holdings: impl IntoIterator<Item = &'a Holding>,
+        registry: &Registry,
+        at: Height,
+    ) -> Self {
         let (mut stakes, mut coins) = (BTreeMap::new(), BTreeSet::new());
         for holding in holdings {
             if holding.counts(registry, at) && coins.insert(holding.outpoint) {
@@ -149,8 +165,15 @@ impl Stakes {
 
     /// The set for the heights of `window`.
     pub fn set(&self, registry: &Registry, window: Window) -> ValidatorSet {
-        let weight = |(&key, &stake_sat)| Weight { key, stake_sat, root: registry.root(key, window) };
-        ValidatorSet { window, validators: self.0.iter().map(weight).collect() }
+        let weight = |(&key, &stake_sat)| Weight {
+            key,
+            stake_sat,
+            root: registry.root(key, window),
+        };
+        ValidatorSet {
+            window,
+            validators: self.0.iter().map(weight).collect(),
+        }
     }
 }
 
@@ -178,7 +201,12 @@ impl ValidatorSet {
     /// The hash of all of it.
     pub fn id(&self, chain: &ChainId) -> SetId {
         let mut bytes = self.window.0.to_be_bytes().to_vec();
-        for Weight { key, stake_sat, root } in &self.validators {
+        for Weight {
+            key,
+            stake_sat,
+            root,
+        } in &self.validators
+        {
             bytes.extend(
                 key.to_bytes()
                     .into_iter()
@@ -199,7 +227,9 @@ impl ValidatorSet {
 
     /// All stake.
     pub fn total_sat(&self) -> u64 {
-        self.validators.iter().fold(0, |sum, weight| sum.saturating_add(weight.stake_sat))
+        self.validators
+            .iter()
+            .fold(0, |sum, weight| sum.saturating_add(weight.stake_sat))
     }
 
     /// The stake of `keys`, each counted once.
@@ -211,8 +241,13 @@ impl ValidatorSet {
     }
 
     /// Whether `keys` hold more than two thirds of the stake, and there is enough of it.
-    pub fn is_quorum(&self, consumer: &Consumer, keys: impl IntoIterator<Item = PublicKey>) -> bool {
+    pub fn is_quorum(
+        &self,
+        consumer: &Consumer,
+        keys: impl IntoIterator<Item = PublicKey>,
+    ) -> bool {
         let total = self.total_sat();
-        total >= consumer.min_stake_sat && 3 * u128::from(self.stake_of(keys)) > 2 * u128::from(total)
+        total >= consumer.min_stake_sat
+            && 3 * u128::from(self.stake_of(keys)) > 2 * u128::from(total)
     }
 }

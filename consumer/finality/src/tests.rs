@@ -29,11 +29,18 @@ fn terms(chain: &str) -> Consumer {
 
 fn vote_on(consumer: &Consumer, key: &IdentityKey, height: u64, block: BlockHash) -> Vote {
     let height = ConsumerHeight(height);
-    ContextTree::new(consumer, key, consumer.window(height)).vote(key, height, block).unwrap()
+    ContextTree::new(consumer, key, consumer.window(height))
+        .vote(key, height, block)
+        .unwrap()
 }
 
 fn vote(number: u8, height: u64, block: u8) -> Vote {
-    vote_on(&terms("test-1"), &key(number), height, BlockHash([block; 32]))
+    vote_on(
+        &terms("test-1"),
+        &key(number),
+        height,
+        BlockHash([block; 32]),
+    )
 }
 
 fn coin(number: u8) -> OutPoint {
@@ -44,14 +51,23 @@ fn spending(previous_output: OutPoint, output: Vec<TxOut>) -> Transaction {
     Transaction {
         version: transaction::Version::TWO,
         lock_time: absolute::LockTime::ZERO,
-        input: vec![TxIn { previous_output, ..TxIn::default() }],
+        input: vec![TxIn {
+            previous_output,
+            ..TxIn::default()
+        }],
         output,
     }
 }
 
 fn carrying(record: &Record) -> Transaction {
     let script_pubkey = Carrier::Whole.scripts(record).remove(0);
-    spending(coin(200), vec![TxOut { value: Amount::ZERO, script_pubkey }])
+    spending(
+        coin(200),
+        vec![TxOut {
+            value: Amount::ZERO,
+            script_pubkey,
+        }],
+    )
 }
 
 fn root_record(number: u8, window: u64) -> Transaction {
@@ -60,15 +76,27 @@ fn root_record(number: u8, window: u64) -> Transaction {
 
 fn mine(registry: &mut Registry, transactions: Vec<Transaction>) -> BlockRef {
     let height = registry.height().next().max(START);
-    let block = BlockRef { height, hash: bitcoin::BlockHash::hash(&height.0.to_be_bytes()) };
-    registry.take_block(&BlockDigest { block, time: 0, fees: Amount::ZERO, vbytes: 1_000, transactions });
+    let block = BlockRef {
+        height,
+        hash: bitcoin::BlockHash::hash(&height.0.to_be_bytes()),
+    };
+    registry.take_block(&BlockDigest {
+        block,
+        time: 0,
+        fees: Amount::ZERO,
+        vbytes: 1_000,
+        transactions,
+    });
     block
 }
 
 /// Validators 1 to 4 have confirmed roots for window 0.
 fn registry() -> Registry {
     let mut registry = Registry::with_bonds(Arc::new(terms("test-1")));
-    mine(&mut registry, (1..=4).map(|number| root_record(number, 0)).collect());
+    mine(
+        &mut registry,
+        (1..=4).map(|number| root_record(number, 0)).collect(),
+    );
     mine(&mut registry, vec![]);
     registry
 }
@@ -96,8 +124,10 @@ fn header(height: u64) -> Header {
 /// A proof at height 7 by `voters`, among validators 1, 2, … with `stakes`.
 fn proof(stakes: &[u64], voters: &[u8]) -> Proof {
     let (registry, header) = (registry(), header(7));
-    let holdings: Vec<_> =
-        (1..).zip(stakes).map(|(number, &stake)| holding(&registry, number, number, stake)).collect();
+    let holdings: Vec<_> = (1..)
+        .zip(stakes)
+        .map(|(number, &stake)| holding(&registry, number, number, stake))
+        .collect();
     let set = Stakes::of(&holdings, &registry, registry.height()).set(&registry, Window(0));
     let consumer = registry.consumer();
     Proof {
@@ -106,7 +136,10 @@ fn proof(stakes: &[u64], voters: &[u8]) -> Proof {
         height: header.height(),
         block_hash: header.hash(),
         set_id: set.id(&consumer.chain_id),
-        votes: voters.iter().map(|&number| vote_on(consumer, &key(number), 7, header.hash())).collect(),
+        votes: voters
+            .iter()
+            .map(|&number| vote_on(consumer, &key(number), 7, header.hash()))
+            .collect(),
         header,
         set,
     }

@@ -48,7 +48,12 @@ impl Vote {
 
     /// Checks that the validator signed this, with whatever nonce.
     pub fn check_signature(&self) -> Result<(), Refusal> {
-        require!(self.format == 1, FormatUnknown, "the vote has format {}; upgrade covenant", self.format);
+        require!(
+            self.format == 1,
+            FormatUnknown,
+            "the vote has format {}; upgrade covenant",
+            self.format
+        );
         require!(
             self.validator.verifies(self.message(), &self.signature),
             SignatureInvalid,
@@ -60,13 +65,27 @@ impl Vote {
 
     /// The root that its nonce and path lead to.
     pub fn root(&self) -> TreeNode {
-        contexts::root_of(&self.chain_id, self.height, &eots::nonce_of(&self.signature), &self.path)
+        contexts::root_of(
+            &self.chain_id,
+            self.height,
+            &eots::nonce_of(&self.signature),
+            &self.path,
+        )
     }
 
     /// Checks the vote against `root`, which is its validator's first confirmed one for its window.
-    pub fn verify(self, consumer: &Consumer, root: Option<TreeNode>) -> Result<VerifiedVote, Refusal> {
+    pub fn verify(
+        self,
+        consumer: &Consumer,
+        root: Option<TreeNode>,
+    ) -> Result<VerifiedVote, Refusal> {
         let (height, chain) = (self.height, &consumer.chain_id);
-        require!(self.chain_id == *chain, WrongChain, "the vote is for chain {}, not {chain}", self.chain_id);
+        require!(
+            self.chain_id == *chain,
+            WrongChain,
+            "the vote is for chain {}, not {chain}",
+            self.chain_id
+        );
         require!(
             height >= consumer.first_height,
             HeightOutOfRange,
@@ -93,8 +112,16 @@ impl Vote {
     pub fn extract(&self, other: &Self) -> Result<IdentityKey, Refusal> {
         self.check_signature()?;
         other.check_signature()?;
-        require!(self.validator == other.validator, NoDoubleVote, "the votes are of two validators");
-        require!(self.chain_id == other.chain_id, NoDoubleVote, "the votes are for two chains");
+        require!(
+            self.validator == other.validator,
+            NoDoubleVote,
+            "the votes are of two validators"
+        );
+        require!(
+            self.chain_id == other.chain_id,
+            NoDoubleVote,
+            "the votes are for two chains"
+        );
         require!(
             self.height == other.height,
             NoDoubleVote,
@@ -102,20 +129,31 @@ impl Vote {
             self.height,
             other.height
         );
-        require!(self.block_hash != other.block_hash, NoDoubleVote, "both votes are for the same block");
-        eots::extract(self.validator, [self, other].map(|vote| (vote.message(), &vote.signature))).ok_or_else(
-            || {
-                Refusal::new(
-                    Tag::NoDoubleVote,
-                    "the votes have different nonces, so one of them counts nowhere",
-                )
-            },
+        require!(
+            self.block_hash != other.block_hash,
+            NoDoubleVote,
+            "both votes are for the same block"
+        );
+        eots::extract(
+            self.validator,
+            [self, other].map(|vote| (vote.message(), &vote.signature)),
         )
+        .ok_or_else(|| {
+            Refusal::new(
+                Tag::NoDoubleVote,
+                "the votes have different nonces, so one of them counts nowhere",
+            )
+        })
     }
 
     /// All but the chain id and the height, in as few bytes as can be.
     pub fn pack(&self) -> Vec<u8> {
-        let mut bytes = [&self.block_hash.0[..], &self.validator.to_bytes(), &self.signature.0].concat();
+        let mut bytes = [
+            &self.block_hash.0[..],
+            &self.validator.to_bytes(),
+            &self.signature.0,
+        ]
+        .concat();
         bytes.extend(self.path.iter().flat_map(|node| node.0));
         bytes
     }
@@ -125,7 +163,9 @@ impl Vote {
         let (&block_hash, bytes) = bytes.split_first_chunk()?;
         let (&validator, bytes) = bytes.split_first_chunk()?;
         let (&signature, bytes) = bytes.split_first_chunk()?;
-        let (path, []) = bytes.as_chunks() else { return None };
+        let (path, []) = bytes.as_chunks() else {
+            return None;
+        };
         Some(Self {
             format: 1,
             chain_id: chain_id.clone(),

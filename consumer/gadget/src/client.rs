@@ -18,7 +18,8 @@ impl NodeClient {
     /// Does not call the node yet.
     pub fn new(peer: &Peer) -> Result<Self, GadgetError> {
         let api = Api::new(&peer.url, Token::read(peer.token_file.as_deref())?);
-        api.map(Self).map_err(|flaw| GadgetError::Stuck(format!("a node's URL is not usable: {flaw}")))
+        api.map(Self)
+            .map_err(|flaw| GadgetError::Stuck(format!("a node's URL is not usable: {flaw}")))
     }
 
     /// Its base URL.
@@ -39,13 +40,32 @@ impl NodeClient {
     }
 
     /// The proof for `height`, after waiting up to `wait` for one.
-    pub async fn proof(&self, height: ConsumerHeight, wait: Duration) -> Result<Proof, GadgetError> {
-        self.explain(self.0.get(&format!("v1/finality/{height}?wait_ms={}", wait.as_millis())).await)
+    pub async fn proof(
+        &self,
+        height: ConsumerHeight,
+        wait: Duration,
+    ) -> Result<Proof, GadgetError> {
+        self.explain(
+            self.0
+                .get(&format!(
+                    "v1/finality/{height}?wait_ms={}",
+                    wait.as_millis()
+                ))
+                .await,
+        )
     }
 
     /// A validator's first few votes from height `from` on.
-    pub async fn votes(&self, validator: PublicKey, from: ConsumerHeight) -> Result<Vec<Vote>, GadgetError> {
-        self.explain(self.0.get(&format!("v1/votes?validator={validator}&from={from}")).await)
+    pub async fn votes(
+        &self,
+        validator: PublicKey,
+        from: ConsumerHeight,
+    ) -> Result<Vec<Vote>, GadgetError> {
+        self.explain(
+            self.0
+                .get(&format!("v1/votes?validator={validator}&from={from}"))
+                .await,
+        )
     }
 
     /// A validator's bonds.
@@ -65,7 +85,8 @@ impl NodeClient {
 
     /// Hands over a vote.
     pub async fn send_vote(&self, vote: &Vote) -> Result<(), GadgetError> {
-        self.explain(self.0.post::<Receipt>("v1/votes", vote).await).map(drop)
+        self.explain(self.0.post::<Receipt>("v1/votes", vote).await)
+            .map(drop)
     }
 
     /// Hands over the package of a funded bond.
@@ -78,6 +99,13 @@ impl NodeClient {
     }
 
     pub(crate) async fn page(&self, after: u64, wait: Duration) -> Result<Page, GadgetError> {
-        self.explain(self.0.get(&format!("v1/feed?after={after}&wait_ms={}", wait.as_millis())).await)
+        self.explain(
+            self.0
+                .get(&format!(
+                    "v1/feed?after={after}&wait_ms={}",
+                    wait.as_millis()
+                ))
+                .await,
+        )
     }
 }

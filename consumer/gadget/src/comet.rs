@@ -80,13 +80,18 @@ fn result<T: DeserializeOwned>(body: &[u8]) -> Result<T, GadgetError> {
 }
 
 fn asked<T: TryFrom<u64>>(height: ConsumerHeight) -> Result<T, GadgetError> {
-    height.0.try_into().map_err(|_| GadgetError::Comet(format!("there is no height {height}")))
+    height
+        .0
+        .try_into()
+        .map_err(|_| GadgetError::Comet(format!("there is no height {height}")))
 }
 
 fn read_submitted(body: &[u8]) -> Result<(), GadgetError> {
     let cause = match result(body) {
         Ok(Submitted { code: 0, .. }) => return Ok(()),
-        Err(GadgetError::Comet(cause)) if cause.contains("already exists in cache") => return Ok(()),
+        Err(GadgetError::Comet(cause)) if cause.contains("already exists in cache") => {
+            return Ok(());
+        }
         Ok(Submitted { code, log }) => format!("code {code}, {log}"),
         Err(GadgetError::Comet(cause)) if cause.contains("too large") => cause,
         Err(error) => return Err(error),
@@ -110,9 +115,13 @@ impl Comet {
     }
 
     async fn call(&self, request: impl RequestMessage) -> Result<Vec<u8>, GadgetError> {
-        let failed = |cause| GadgetError::Comet(format!("cannot reach {}: {cause}", self.endpoint.url));
-        let post =
-            self.endpoint.client.post(self.endpoint.url.clone()).header("content-type", "application/json");
+        let failed =
+            |cause| GadgetError::Comet(format!("cannot reach {}: {cause}", self.endpoint.url));
+        let post = self
+            .endpoint
+            .client
+            .post(self.endpoint.url.clone())
+            .header("content-type", "application/json");
         let response = post
             .body(request.into_json())
             .send()
@@ -126,36 +135,60 @@ impl Comet {
     }
 
     fn read_span(&self, body: &[u8]) -> Result<Span, GadgetError> {
-        let Status { node_info, sync_info } = result(body)?;
+        let Status {
+            node_info,
+            sync_info,
+        } = result(body)?;
         if node_info.network != self.chain.as_str() {
             return Err(GadgetError::Comet(format!(
                 "it is on chain {}, not {}",
                 node_info.network, self.chain
             )));
         }
-        let [earliest, latest] = [sync_info.earliest_block_height, sync_info.latest_block_height]
-            .map(|height| ConsumerHeight(height.value()));
+        let [earliest, latest] = [
+            sync_info.earliest_block_height,
+            sync_info.latest_block_height,
+        ]
+        .map(|height| ConsumerHeight(height.value()));
         Ok(Span { earliest, latest })
     }
 
     /// The header of the block that the node has decided at `height`.
     pub(crate) async fn header(&self, height: ConsumerHeight) -> Result<Header, GadgetError> {
-        self.read_header(&self.call(commit::Request::new(asked(height)?)).await?, height)
+        self.read_header(
+            &self.call(commit::Request::new(asked(height)?)).await?,
+            height,
+        )
     }
 
     /// That header, with what its block carries for the gadget.
-    pub(crate) async fn block(&self, height: ConsumerHeight) -> Result<(Header, Content), GadgetError> {
-        let (header, transactions) =
-            self.read_block(&self.call(block::Request::new(asked(height)?)).await?, height)?;
+    pub(crate) async fn block(
+        &self,
+        height: ConsumerHeight,
+    ) -> Result<(Header, Content), GadgetError> {
+        let (header, transactions) = self.read_block(
+            &self.call(block::Request::new(asked(height)?)).await?,
+            height,
+        )?;
         Ok((header, Content::of(&transactions)))
     }
 
-    fn read_block(&self, body: &[u8], height: ConsumerHeight) -> Result<(Header, Vec<Vec<u8>>), GadgetError> {
+    fn read_block(
+        &self,
+        body: &[u8],
+        height: ConsumerHeight,
+    ) -> Result<(Header, Vec<Vec<u8>>), GadgetError> {
         let Block { header, data } = result::<Whole>(body)?.block;
-        let transactions: Result<Vec<_>, _> =
-            data.txs.iter().flatten().map(|tx| STANDARD.decode(tx)).collect();
+        let transactions: Result<Vec<_>, _> = data
+            .txs
+            .iter()
+            .flatten()
+            .map(|tx| STANDARD.decode(tx))
+            .collect();
         match transactions {
-            Ok(transactions) if header.is_at(&self.chain, height) && header.holds(&transactions) => {
+            Ok(transactions)
+                if header.is_at(&self.chain, height) && header.holds(&transactions) =>
+            {
                 Ok((header, transactions))
             }
             _ => Err(GadgetError::Comet(format!(
@@ -173,7 +206,9 @@ impl Comet {
     fn read_header(&self, body: &[u8], height: ConsumerHeight) -> Result<Header, GadgetError> {
         let signed = result::<commit::Response>(body)?.signed_header;
         let header = Header(signed.header);
-        if !header.is_at(&self.chain, height) || header.hash().0 != signed.commit.block_id.hash.as_bytes() {
+        if !header.is_at(&self.chain, height)
+            || header.hash().0 != signed.commit.block_id.hash.as_bytes()
+        {
             return Err(GadgetError::Comet(format!(
                 "its commit is not for block {height} of {}, or not for its own header",
                 self.chain
@@ -193,13 +228,18 @@ mod tests {
 
     fn reply(version: &str, name: &str) -> Option<Vec<u8>> {
         let Some(folder) = std::env::var_os("COVENANT_VECTORS") else {
-            writeln!(std::io::stderr(), "skipped CometBFT's real replies: COVENANT_VECTORS is not set")
-                .unwrap();
+            writeln!(
+                std::io::stderr(),
+                "skipped CometBFT's real replies: COVENANT_VECTORS is not set"
+            )
+            .unwrap();
             return None;
         };
         Some(
-            std::fs::read(std::path::Path::new(&folder).join(format!("cometbft/{version}/{name}.json")))
-                .unwrap(),
+            std::fs::read(
+                std::path::Path::new(&folder).join(format!("cometbft/{version}/{name}.json")),
+            )
+            .unwrap(),
         )
     }
 
@@ -210,22 +250,41 @@ mod tests {
     #[test]
     fn a_real_block_is_read_only_with_the_transactions_that_its_header_states() {
         for version in ["v0_37", "v0_38"] {
-            let Some(body) = reply(version, "block_at_height_10") else { return };
-            let (comet, mut json) = (comet("dockerchain"), serde_json::from_slice::<Value>(&body).unwrap());
+            let Some(body) = reply(version, "block_at_height_10") else {
+                return;
+            };
+            let (comet, mut json) = (
+                comet("dockerchain"),
+                serde_json::from_slice::<Value>(&body).unwrap(),
+            );
             let (header, _) = comet.read_block(&body, ConsumerHeight(10)).unwrap();
-            assert_eq!(header.hash(), json["result"]["block_id"]["hash"].as_str().unwrap().parse().unwrap());
+            assert_eq!(
+                header.hash(),
+                json["result"]["block_id"]["hash"]
+                    .as_str()
+                    .unwrap()
+                    .parse()
+                    .unwrap()
+            );
             assert!(comet.read_block(&body, ConsumerHeight(11)).is_err());
             json["result"]["block"]["data"]["txs"] = serde_json::json!(["YT1i"]);
-            assert!(comet.read_block(json.to_string().as_bytes(), ConsumerHeight(10)).is_err());
+            assert!(
+                comet
+                    .read_block(json.to_string().as_bytes(), ConsumerHeight(10))
+                    .is_err()
+            );
         }
     }
 
     #[test]
     fn real_replies_of_both_versions_give_the_hashes_that_the_node_itself_states() {
         for version in ["v0_37", "v0_38"] {
-            let Some(status) = reply(version, "status") else { return };
+            let Some(status) = reply(version, "status") else {
+                return;
+            };
             let json = |name| {
-                serde_json::from_slice::<Value>(&reply(version, name).unwrap()).unwrap()["result"].take()
+                serde_json::from_slice::<Value>(&reply(version, name).unwrap()).unwrap()["result"]
+                    .take()
             };
             let span = comet("dockerchain").read_span(&status).unwrap();
             assert_eq!(
@@ -241,26 +300,48 @@ mod tests {
             );
 
             let commit = reply(version, "commit_at_height_10").unwrap();
-            let header = comet("dockerchain").read_header(&commit, ConsumerHeight(10)).unwrap();
+            let header = comet("dockerchain")
+                .read_header(&commit, ConsumerHeight(10))
+                .unwrap();
             let stated = |meta: &Value| meta["block_id"]["hash"].as_str().unwrap().parse().unwrap();
             let metas = json("blockchain_from_1_to_10")["block_metas"].take();
-            assert_eq!((header.hash(), header.parent()), (stated(&metas[0]), Some(stated(&metas[1]))));
+            assert_eq!(
+                (header.hash(), header.parent()),
+                (stated(&metas[0]), Some(stated(&metas[1])))
+            );
             for meta in metas.as_array().unwrap() {
                 let header = Header::deserialize(&meta["header"]).unwrap();
-                let stored: Header = serde_json::from_str(&serde_json::to_string(&header).unwrap()).unwrap();
+                let stored: Header =
+                    serde_json::from_str(&serde_json::to_string(&header).unwrap()).unwrap();
                 assert_eq!(
                     (stored.hash(), stored.parent().is_none()),
                     (stated(meta), header.height().0 == 1)
                 );
             }
 
-            let edited =
-                String::from_utf8(commit.clone()).unwrap().replace("\"app\": \"1\"", "\"app\": \"2\"");
-            assert!(comet("dockerchain").read_header(edited.as_bytes(), ConsumerHeight(10)).is_err());
-            assert!(comet("dockerchain").read_header(&commit, ConsumerHeight(11)).is_err());
-            let refused = comet("dockerchain")
-                .read_header(&reply(version, "block_at_height_0").unwrap(), ConsumerHeight(0));
-            assert!(refused.unwrap_err().to_string().contains("height must be greater than 0"));
+            let edited = String::from_utf8(commit.clone())
+                .unwrap()
+                .replace("\"app\": \"1\"", "\"app\": \"2\"");
+            assert!(
+                comet("dockerchain")
+                    .read_header(edited.as_bytes(), ConsumerHeight(10))
+                    .is_err()
+            );
+            assert!(
+                comet("dockerchain")
+                    .read_header(&commit, ConsumerHeight(11))
+                    .is_err()
+            );
+            let refused = comet("dockerchain").read_header(
+                &reply(version, "block_at_height_0").unwrap(),
+                ConsumerHeight(0),
+            );
+            assert!(
+                refused
+                    .unwrap_err()
+                    .to_string()
+                    .contains("height must be greater than 0")
+            );
         }
     }
 }

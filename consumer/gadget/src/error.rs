@@ -61,12 +61,16 @@ impl GadgetError {
     pub(crate) fn into_refusal(self) -> Refusal {
         match self {
             Self::Refused(refusal) => refusal,
-            Self::Chain(_) => {
-                Refusal::new(Tag::ChainUnknown, "this node cannot use its Bitcoin node; try again later")
-            }
+            Self::Chain(_) => Refusal::new(
+                Tag::ChainUnknown,
+                "this node cannot use its Bitcoin node; try again later",
+            ),
             other => {
                 tracing::error!("{other}");
-                Refusal::new(Tag::StoreUnwritable, "this node cannot use its database; try again later")
+                Refusal::new(
+                    Tag::StoreUnwritable,
+                    "this node cannot use its database; try again later",
+                )
             }
         }
     }

@@ -17,6 +17,7 @@ pub mod validator;
 
 pub use client::NodeClient;
 pub use config::{
-    FinalitySection, NodeConfig, Peer, ValidatorConfig, WatchtowerSection, read_consumer, render_consumer,
+    FinalitySection, NodeConfig, Peer, ValidatorConfig, WatchtowerSection, read_consumer,
+    render_consumer,
 };
 pub use error::GadgetError;

@@ -24,7 +24,10 @@ pub(crate) fn parse<T: DeserializeOwned>(
     serde_json::from_slice(json.as_ref()).map_err(|_| StoreError::Damaged(what))
 }
 
-pub(crate) async fn read<T: DeserializeOwned>(db: &Database, name: &str) -> Result<Option<T>, StoreError> {
+pub(crate) async fn read<T: DeserializeOwned>(
+    db: &Database,
+    name: &str,
+) -> Result<Option<T>, StoreError> {
     let value: Option<String> = sqlx::query_scalar("SELECT value FROM notes WHERE name = ?")
         .bind(name)
         .fetch_optional(db.pool())
@@ -57,6 +60,12 @@ pub(crate) async fn publish_problems(db: &Database, troubles: &Troubles) {
     }
 }
 
-pub(crate) async fn problems(db: &Database, running: bool) -> Result<BTreeMap<String, String>, StoreError> {
-    Ok(read(db, "problems").await?.filter(|_| running).unwrap_or_default())
+pub(crate) async fn problems(
+    db: &Database,
+    running: bool,
+) -> Result<BTreeMap<String, String>, StoreError> {
+    Ok(read(db, "problems")
+        .await?
+        .filter(|_| running)
+        .unwrap_or_default())
 }

@@ -43,11 +43,23 @@ pub(super) async fn create(
     let wait = wait_time(wait?.wait_ms)?;
     // In its own task, since a client that hangs up cancels this one.
     let accepted = tokio::spawn(Arc::clone(&desk).accept(request?.0, client)).await;
-    let id = accepted.unwrap_or_else(|_| Err(Refusal::new(Tag::Busy, "the coordinator is stopping")));
     let id =
-        id.inspect_err(|refusal| desk.meters.refusals.with_label_values(&[refusal.tag.as_str()]).inc())?;
+        accepted.unwrap_or_else(|_| Err(Refusal::new(Tag::Busy, "the coordinator is stopping")));
+    let id = id.inspect_err(|refusal| {
+        desk.meters
+            .refusals
+            .with_label_values(&[refusal.tag.as_str()])
+            .inc()
+    })?;
     let status = desk.status(id, wait).await?;
-    Ok((if status.state == BondState::Pending { StatusCode::ACCEPTED } else { StatusCode::OK }, Json(status)))
+    Ok((
+        if status.state == BondState::Pending {
+            StatusCode::ACCEPTED
+        } else {
+            StatusCode::OK
+        },
+        Json(status),
+    ))
 }
 
 /// A bond's package, or what it waits for.
@@ -88,9 +100,20 @@ pub(super) async fn list(
     State(desk): State<Arc<Desk>>,
     listing: Result<Query<Listing>, QueryRejection>,
 ) -> Result<Json<BondPage>, Failure> {
-    let Listing { validator, after, limit } = listing?.0;
+    let Listing {
+        validator,
+        after,
+        limit,
+    } = listing?.0;
     let limit @ 1..=MAX_PAGE = limit.unwrap_or(20) else {
-        return Err(Failure::malformed(&format!("limit must be from 1 to {MAX_PAGE}")));
+        return Err(Failure::malformed(&format!(
+            "limit must be from 1 to {MAX_PAGE}"
+        )));
     };
-    Ok(Json(desk.store.page(validator, after.unwrap_or(0), limit).await.map_err(unavailable)?))
+    Ok(Json(
+        desk.store
+            .page(validator, after.unwrap_or(0), limit)
+            .await
+            .map_err(unavailable)?,
+    ))
 }

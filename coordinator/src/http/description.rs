@@ -29,17 +29,20 @@ pub(super) fn openapi(asks_for_token: bool) -> Value {
         ),
         ("metrics", "Metrics in Prometheus's text format."),
     ] {
-        let text =
-            json!({"description": "The answer.", "content": {"text/plain": {"schema": {"type": "string"}}}});
+        let text = json!({"description": "The answer.", "content": {"text/plain": {"schema": {"type": "string"}}}});
         api["paths"][format!("/{name}")] =
             json!({"get": {"operationId": name, "summary": summary, "responses": {"200": text}}});
     }
     api["paths"]["/readyz"]["get"]["responses"]["503"] = error("What it lacks.");
     if asks_for_token {
-        api["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
+        api["components"]["securitySchemes"] =
+            json!({"token": {"type": "http", "scheme": "bearer"}});
     }
     for (path, operations) in api["paths"].as_object_mut().into_iter().flatten() {
-        for operation in operations.as_object_mut().into_iter().flat_map(|operations| operations.values_mut())
+        for operation in operations
+            .as_object_mut()
+            .into_iter()
+            .flat_map(|operations| operations.values_mut())
         {
             operation["responses"]["429"] = error("A limit is reached. Wait for `Retry-After`.");
             if asks_for_token && !path.ends_with('z') {

@@ -22,7 +22,10 @@ pub(crate) fn router(desk: Arc<Desk>) -> Router {
         .route("/v1/bonds", get(bonds::list).post(bonds::create))
         .route("/v1/bonds/{id}", get(bonds::get))
         .route("/v1/committee", get(committee))
-        .route("/openapi.json", get(async move || Json(description::openapi(asks_for_token))))
+        .route(
+            "/openapi.json",
+            get(async move || Json(description::openapi(asks_for_token))),
+        )
         .with_state(Arc::clone(&desk))
         .merge(probes(desk))
 }

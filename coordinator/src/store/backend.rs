@@ -9,10 +9,15 @@ use sqlx::PgPool;
 
 pub(crate) const SCHEMA: Schema = Schema {
     role: "coordinator",
-    migrations: &[include_str!("../../migrations/1_bonds.sql"), include_str!("../../migrations/2_posts.sql")],
+    migrations: &[
+        include_str!("../../migrations/1_bonds.sql"),
+        include_str!("../../migrations/2_posts.sql"),
+    ],
 };
-const POSTGRES: Schema =
-    Schema { migrations: &[include_str!("../../migrations/postgres/1_bonds.sql")], ..SCHEMA };
+const POSTGRES: Schema = Schema {
+    migrations: &[include_str!("../../migrations/postgres/1_bonds.sql")],
+    ..SCHEMA
+};
 
 /// A server whose host has vanished sends no error.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -36,7 +41,9 @@ macro_rules! either {
 }
 pub(super) use either;
 
-pub(super) async fn in_time<T>(work: impl Future<Output = Result<T, sqlx::Error>>) -> Result<T, StoreError> {
+pub(super) async fn in_time<T>(
+    work: impl Future<Output = Result<T, sqlx::Error>>,
+) -> Result<T, StoreError> {
     Ok(tokio::time::timeout(PATIENCE, work)
         .await
         .map_err(|_| StoreError::Unavailable("no answer in time".into()))??)
@@ -44,17 +51,23 @@ pub(super) async fn in_time<T>(work: impl Future<Output = Result<T, sqlx::Error>
 
 impl Backend {
     /// A file is this process's alone from now on.
-    pub(crate) async fn open(location: &Location, committee: CommitteeId) -> Result<Self, StoreError> {
+    pub(crate) async fn open(
+        location: &Location,
+        committee: CommitteeId,
+    ) -> Result<Self, StoreError> {
         Ok(match location {
             Location::File(path) => Self::Sqlite(Database::open(path, SCHEMA, committee).await?),
-            Location::Postgres(url) => {
-                Self::Postgres(open_postgres(url, &location.to_string(), POSTGRES, committee).await?)
-            }
+            Location::Postgres(url) => Self::Postgres(
+                open_postgres(url, &location.to_string(), POSTGRES, committee).await?,
+            ),
         })
     }
 
     /// Beside a running coordinator.
-    pub(crate) async fn visit(location: &Location, committee: CommitteeId) -> Result<Self, StoreError> {
+    pub(crate) async fn visit(
+        location: &Location,
+        committee: CommitteeId,
+    ) -> Result<Self, StoreError> {
         match location {
             Location::File(path) => Database::visit(path).await.map(Self::Sqlite),
             Location::Postgres(_) => Self::open(location, committee).await,
@@ -63,10 +76,17 @@ impl Backend {
 
     /// Begins a write. SQLite takes its lock at once, since upgrading a reader's can fail.
     pub(super) fn begin(&self) -> &'static str {
-        if matches!(self, Self::Sqlite(_)) { "BEGIN IMMEDIATE" } else { "BEGIN" }
+        if matches!(self, Self::Sqlite(_)) {
+            "BEGIN IMMEDIATE"
+        } else {
+            "BEGIN"
+        }
     }
 
     pub(crate) async fn close(&self) {
-        _ = tokio::time::timeout(PATIENCE, async { either!(self, pool => pool.close().await) }).await;
+        _ = tokio::time::timeout(PATIENCE, async {
+            either!(self, pool => pool.close().await)
+        })
+        .await;
     }
 }

@@ -4,7 +4,16 @@ use covenant_store::StoreError;
 
 use super::backend::{Backend, either};
 
-type Bond = (i64, String, String, i64, i64, String, Option<String>, Option<String>);
+type Bond = (
+    i64,
+    String,
+    String,
+    i64,
+    i64,
+    String,
+    Option<String>,
+    Option<String>,
+);
 
 const BONDS: &str =
     "SELECT number, id, validator, accepted_at, attempts, request, package, refusal FROM bonds

@@ -21,13 +21,13 @@ use super::backend::{Backend, either, in_time};
 const GRACE: Duration = Duration::from_secs(5);
 
 /// Keeps a silent session for ten seconds, and the table of coordinators short.
-const SESSION: &str =
-    "SET idle_session_timeout = '10s'; DELETE FROM coordinators WHERE seen_at < now() - interval '1 hour'";
+const SESSION: &str = "SET idle_session_timeout = '10s'; DELETE FROM coordinators WHERE seen_at < now() - interval '1 hour'";
 /// States our fitness, and returns the best of the others'.
 const HEARTBEAT: &str = "WITH ours AS (
          INSERT INTO coordinators VALUES ($1, $2, now()) ON CONFLICT (id) DO UPDATE SET fitness = $2, seen_at = now()
      ) SELECT max(fitness) FROM coordinators WHERE id != $1 AND seen_at > now() - interval '3 seconds'";
-const TAKE: &str = "SELECT pg_try_advisory_lock(hashtext('covenant lead'), hashtext(current_schema()))";
+const TAKE: &str =
+    "SELECT pg_try_advisory_lock(hashtext('covenant lead'), hashtext(current_schema()))";
 
 /// How well a coordinator could lead: more is better.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,13 +58,21 @@ pub(crate) struct Lead {
 
 impl Lead {
     pub(crate) fn new(backend: Arc<Backend>) -> Arc<Self> {
-        let id = getrandom::u64().expect("the system has randomness").cast_signed();
-        Arc::new(Self { backend, id, state: Mutex::default() })
+        let id = getrandom::u64()
+            .expect("the system has randomness")
+            .cast_signed();
+        Arc::new(Self {
+            backend,
+            id,
+            state: Mutex::default(),
+        })
     }
 
     /// Takes, keeps or gives up the lead. To be called at least once a second.
     pub(crate) async fn contend(&self, fitness: Fitness) -> Result<Option<Term>, StoreError> {
-        let Backend::Postgres(pool) = &*self.backend else { return Ok(Some(Term(0))) };
+        let Backend::Postgres(pool) = &*self.backend else {
+            return Ok(Some(Term(0)));
+        };
         let state = &mut *self.state.lock().await;
         in_time(async {
             let mut session = match state.session.take() {
@@ -72,19 +80,30 @@ impl Lead {
                 None => {
                     let mut connection = pool.acquire().await?.detach();
                     connection.execute(SESSION).await?;
-                    Session { connection, term: None, outdone_since: None }
+                    Session {
+                        connection,
+                        term: None,
+                        outdone_since: None,
+                    }
                 }
             };
             let heartbeat = sqlx::query_scalar(HEARTBEAT).bind(self.id).bind(fitness.0);
             let best: Option<i64> = heartbeat.fetch_one(&mut session.connection).await?;
             let outdone = best.map(Fitness) > Some(fitness);
-            session.outdone_since = outdone.then(|| session.outdone_since.unwrap_or_else(Instant::now));
-            if session.term.is_some() && session.outdone_since.is_some_and(|since| since.elapsed() > GRACE) {
+            session.outdone_since =
+                outdone.then(|| session.outdone_since.unwrap_or_else(Instant::now));
+            if session.term.is_some()
+                && session
+                    .outdone_since
+                    .is_some_and(|since| since.elapsed() > GRACE)
+            {
                 return session.connection.close().await.map(|()| None);
             }
             if session.term.is_none()
                 && !outdone
-                && sqlx::query_scalar(TAKE).fetch_one(&mut session.connection).await?
+                && sqlx::query_scalar(TAKE)
+                    .fetch_one(&mut session.connection)
+                    .await?
             {
                 state.terms += 1;
                 session.term = Some(Term(state.terms));
@@ -96,7 +115,11 @@ impl Lead {
 
     /// The posts of `wallet`, which can be changed for as long as `term` lasts.
     pub(crate) fn shelf(self: &Arc<Self>, term: Term, wallet: PublicKey) -> Arc<dyn Shelf> {
-        Arc::new(Posts { lead: Arc::clone(self), term, wallet: wallet.to_string() })
+        Arc::new(Posts {
+            lead: Arc::clone(self),
+            term,
+            wallet: wallet.to_string(),
+        })
     }
 }
 
@@ -125,12 +148,16 @@ impl Posts {
             };
         }
         if let Backend::Sqlite(database) = &*self.lead.backend {
-            return in_time(statement!().execute(database.pool())).await.map(drop);
+            return in_time(statement!().execute(database.pool()))
+                .await
+                .map(drop);
         }
         let mut state = self.lead.state.lock().await;
-        let session = state.session.take_if(|session| session.term == Some(self.term));
-        let mut session =
-            session.ok_or_else(|| StoreError::Unavailable("another coordinator leads now".into()))?;
+        let session = state
+            .session
+            .take_if(|session| session.term == Some(self.term));
+        let mut session = session
+            .ok_or_else(|| StoreError::Unavailable("another coordinator leads now".into()))?;
         in_time(statement!().execute(&mut session.connection)).await?;
         state.session = Some(session);
         Ok(())
@@ -145,7 +172,12 @@ impl Shelf for Posts {
         })
     }
 
-    fn put(&self, id: PostId, deadline: Height, post: String) -> BoxFuture<'_, Result<(), StoreError>> {
+    fn put(
+        &self,
+        id: PostId,
+        deadline: Height,
+        post: String,
+    ) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(self.change(id, Some((deadline, post))))
     }
 

@@ -73,12 +73,27 @@ fn status((_, id, attempts, package, refusal): &Row) -> Result<BondStatus, Store
 impl Store {
     pub(crate) fn new(backend: Backend) -> Self {
         let backend = Arc::new(backend);
-        Self { writer: Writer::start(Arc::clone(&backend)), backend }
+        Self {
+            writer: Writer::start(Arc::clone(&backend)),
+            backend,
+        }
     }
 
     /// False if the request was there already.
-    pub(crate) async fn insert(&self, id: RequestId, request: &Request) -> Result<bool, StoreError> {
-        self.writer.write(id, Change::Insert { validator: request.validator, request: text(request) }).await
+    pub(crate) async fn insert(
+        &self,
+        id: RequestId,
+        request: &Request,
+    ) -> Result<bool, StoreError> {
+        self.writer
+            .write(
+                id,
+                Change::Insert {
+                    validator: request.validator,
+                    request: text(request),
+                },
+            )
+            .await
     }
 
     pub(crate) async fn count_attempt(&self, id: RequestId) -> Result<(), StoreError> {
@@ -92,7 +107,13 @@ impl Store {
         end: Result<&Package, &Refusal>,
     ) -> Result<bool, StoreError> {
         self.writer
-            .write(id, Change::Finish { package: end.ok().map(text), refusal: end.err().map(text) })
+            .write(
+                id,
+                Change::Finish {
+                    package: end.ok().map(text),
+                    refusal: end.err().map(text),
+                },
+            )
             .await
     }
 
@@ -110,26 +131,37 @@ impl Store {
     ) -> Result<BondPage, StoreError> {
         let sql = "SELECT number, id, attempts, package, refusal FROM bonds
              WHERE validator = $1 AND number > $2 AND package IS NOT NULL ORDER BY number LIMIT $3";
-        let (after, one_more) = (i64::try_from(after).unwrap_or(i64::MAX), i64::from(limit) + 1);
+        let (after, one_more) = (
+            i64::try_from(after).unwrap_or(i64::MAX),
+            i64::from(limit) + 1,
+        );
         let mut rows: Vec<Row> = either!(&*self.backend, pool => {
             in_time(sqlx::query_as(sql).bind(validator.to_string()).bind(after).bind(one_more).fetch_all(pool)).await?
         });
         let more = rows.len() > limit.into();
         rows.truncate(limit.into());
-        let next = rows.last().filter(|_| more).map(|row| row.0.cast_unsigned());
-        Ok(BondPage { bonds: rows.iter().map(status).collect::<Result<_, _>>()?, next })
+        let next = rows
+            .last()
+            .filter(|_| more)
+            .map(|row| row.0.cast_unsigned());
+        Ok(BondPage {
+            bonds: rows.iter().map(status).collect::<Result<_, _>>()?,
+            next,
+        })
     }
 
     /// The pending requests, oldest first.
     pub(crate) async fn pending(&self) -> Result<Vec<RequestId>, StoreError> {
         let sql = "SELECT id FROM bonds WHERE package IS NULL AND refusal IS NULL ORDER BY number";
-        let ids: Vec<String> =
-            either!(&*self.backend, pool => in_time(sqlx::query_scalar(sql).fetch_all(pool)).await?);
+        let ids: Vec<String> = either!(&*self.backend, pool => in_time(sqlx::query_scalar(sql).fetch_all(pool)).await?);
         ids.iter().map(|id| parse_id(id)).collect()
     }
 
     /// The request, if it is pending.
-    pub(crate) async fn pending_request(&self, id: RequestId) -> Result<Option<Request>, StoreError> {
+    pub(crate) async fn pending_request(
+        &self,
+        id: RequestId,
+    ) -> Result<Option<Request>, StoreError> {
         let sql = "SELECT request FROM bonds WHERE id = $1 AND package IS NULL AND refusal IS NULL";
         let row: Option<String> = either!(&*self.backend, pool => in_time(sqlx::query_scalar(sql).bind(id.to_string()).fetch_optional(pool)).await?);
         row.as_deref().map(parse).transpose()
@@ -137,7 +169,9 @@ impl Store {
 
     /// The ids of requests as any coordinator begins or ends them. `None` if the database is ours alone.
     pub(crate) async fn news(&self) -> Result<Option<PgListener>, StoreError> {
-        let Backend::Postgres(pool) = &*self.backend else { return Ok(None) };
+        let Backend::Postgres(pool) = &*self.backend else {
+            return Ok(None);
+        };
         let mut listener = in_time(PgListener::connect_with(pool)).await?;
         in_time(listener.listen("covenant_bonds")).await?;
         Ok(Some(listener))
@@ -151,11 +185,19 @@ impl Store {
         let counts: (i64, i64, i64) =
             either!(&*self.backend, pool => in_time(sqlx::query_as(sql).fetch_one(pool)).await?);
         let [all, signed, pending] = <[i64; 3]>::from(counts).map(i64::cast_unsigned);
-        Ok(Counts { signed, pending, refused: all - signed - pending })
+        Ok(Counts {
+            signed,
+            pending,
+            refused: all - signed - pending,
+        })
     }
 
     /// A challenge counts for a day from the last time that its cost rose.
-    pub(crate) async fn record_spending(&self, post: PostId, amount: Amount) -> Result<(), StoreError> {
+    pub(crate) async fn record_spending(
+        &self,
+        post: PostId,
+        amount: Amount,
+    ) -> Result<(), StoreError> {
         let sql = "INSERT INTO spending VALUES ($1, $2, $3) ON CONFLICT (post) DO UPDATE
              SET spent_at = excluded.spent_at, amount_sat = excluded.amount_sat WHERE spending.amount_sat < excluded.amount_sat";
         let (post, amount_sat) = (post.to_string(), amount.to_sat().cast_signed());
@@ -165,14 +207,18 @@ impl Store {
     }
 
     pub(crate) async fn spent_today(&self) -> Result<Amount, StoreError> {
-        let sql = "SELECT CAST(coalesce(sum(amount_sat), 0) AS BIGINT) FROM spending WHERE spent_at > $1";
+        let sql =
+            "SELECT CAST(coalesce(sum(amount_sat), 0) AS BIGINT) FROM spending WHERE spent_at > $1";
         let since = unix_time() - DAY_SECS;
         let sum: i64 = either!(&*self.backend, pool => in_time(sqlx::query_scalar(sql).bind(since).fetch_one(pool)).await?);
         Ok(Amount::from_sat(sum.cast_unsigned()))
     }
 
     /// The last block in which a challenge that another wallet than `ours` has signed could count.
-    pub(crate) async fn others_deadline(&self, ours: PublicKey) -> Result<Option<Height>, StoreError> {
+    pub(crate) async fn others_deadline(
+        &self,
+        ours: PublicKey,
+    ) -> Result<Option<Height>, StoreError> {
         let sql = "SELECT max(deadline) FROM posts WHERE wallet != $1";
         let last: Option<i64> = either!(&*self.backend, pool => in_time(sqlx::query_scalar(sql).bind(ours.to_string()).fetch_one(pool)).await?);
         Ok(last.map(|last| Height(last.try_into().unwrap_or(u32::MAX))))

@@ -55,26 +55,58 @@ async fn sign(store: &Store, fee_sat: u32) -> RequestId {
 #[tokio::test]
 async fn a_request_is_stored_once_and_its_first_end_is_its_only_one() {
     on_both(async |store| {
-        let (first, refusal) = (package(1), Refusal::new(Tag::LockTooShort, "a \0 and a ' stay text"));
+        let (first, refusal) = (
+            package(1),
+            Refusal::new(Tag::LockTooShort, "a \0 and a ' stay text"),
+        );
         let inserted = join_all((0..20).map(|_| store.insert(first.id, &first.request))).await;
-        assert_eq!(inserted.into_iter().filter(|new| *new.as_ref().unwrap()).count(), 1);
+        assert_eq!(
+            inserted
+                .into_iter()
+                .filter(|new| *new.as_ref().unwrap())
+                .count(),
+            1
+        );
         assert_eq!(store.pending().await.unwrap(), [first.id]);
-        assert_eq!(store.pending_request(first.id).await.unwrap().as_ref(), Some(&first.request));
+        assert_eq!(
+            store.pending_request(first.id).await.unwrap().as_ref(),
+            Some(&first.request)
+        );
         join_all((0..3).map(|_| store.count_attempt(first.id))).await;
 
-        let other = Package { members: Vec::new(), ..first.clone() };
-        for (end, counts) in [(Ok(&first), true), (Ok(&other), false), (Err(&refusal), false)] {
+        let other = Package {
+            members: Vec::new(),
+            ..first.clone()
+        };
+        for (end, counts) in [
+            (Ok(&first), true),
+            (Ok(&other), false),
+            (Err(&refusal), false),
+        ] {
             assert_eq!(store.finish(first.id, end).await.unwrap(), counts);
         }
         let status = store.get(first.id).await.unwrap().unwrap();
-        assert_eq!((status.attempts, status.package, status.reason), (3, Some(first.clone()), None));
+        assert_eq!(
+            (status.attempts, status.package, status.reason),
+            (3, Some(first.clone()), None)
+        );
 
         let second = package(2);
         store.insert(second.id, &second.request).await.unwrap();
         store.finish(second.id, Err(&refusal)).await.unwrap();
-        assert_eq!(store.get(second.id).await.unwrap().unwrap().reason, Some(refusal));
+        assert_eq!(
+            store.get(second.id).await.unwrap().unwrap().reason,
+            Some(refusal)
+        );
         assert_eq!(store.pending_request(second.id).await.unwrap(), None);
-        assert_eq!(store.counts().await.unwrap(), Counts { signed: 1, pending: 0, refused: 1 });
+        assert_eq!(
+            store.counts().await.unwrap(),
+            Counts {
+                signed: 1,
+                pending: 0,
+                refused: 1
+            }
+        );
         assert_eq!(store.get(package(3).id).await.unwrap(), None);
     })
     .await;
@@ -83,14 +115,36 @@ async fn a_request_is_stored_once_and_its_first_end_is_its_only_one() {
 #[tokio::test]
 async fn pages_hold_a_validators_signed_bonds_in_order() {
     on_both(async |store| {
-        let (ids, pending) =
-            ([sign(&store, 1).await, sign(&store, 2).await, sign(&store, 3).await], package(4));
+        let (ids, pending) = (
+            [
+                sign(&store, 1).await,
+                sign(&store, 2).await,
+                sign(&store, 3).await,
+            ],
+            package(4),
+        );
         store.insert(pending.id, &pending.request).await.unwrap();
         let first = store.page(pending.request.validator, 0, 2).await.unwrap();
-        let last = store.page(pending.request.validator, first.next.unwrap(), 2).await.unwrap();
-        assert_eq!(Vec::from_iter(first.bonds.iter().chain(&last.bonds).map(|bond| bond.id)), ids);
-        assert_eq!((last.next, store.page(wallet(9), 0, 2).await.unwrap().bonds), (None, vec![]));
-        assert_eq!(store.page(pending.request.validator, u64::MAX, 2).await.unwrap().bonds, []);
+        let last = store
+            .page(pending.request.validator, first.next.unwrap(), 2)
+            .await
+            .unwrap();
+        assert_eq!(
+            Vec::from_iter(first.bonds.iter().chain(&last.bonds).map(|bond| bond.id)),
+            ids
+        );
+        assert_eq!(
+            (last.next, store.page(wallet(9), 0, 2).await.unwrap().bonds),
+            (None, vec![])
+        );
+        assert_eq!(
+            store
+                .page(pending.request.validator, u64::MAX, 2)
+                .await
+                .unwrap()
+                .bonds,
+            []
+        );
     })
     .await;
 }
@@ -104,7 +158,14 @@ async fn a_caller_that_is_cancelled_holds_up_no_other() {
             _ = tokio::time::timeout(Duration::from_micros(u64::from(fee_sat) * 100), insert).await;
             sign(&store, fee_sat).await;
         }
-        assert_eq!(store.counts().await.unwrap(), Counts { signed: 20, pending: 20, refused: 0 });
+        assert_eq!(
+            store.counts().await.unwrap(),
+            Counts {
+                signed: 20,
+                pending: 20,
+                refused: 0
+            }
+        );
     })
     .await;
 }
@@ -113,14 +174,20 @@ async fn a_caller_that_is_cancelled_holds_up_no_other() {
 async fn spending_only_rises_and_posts_are_kept_by_wallet() {
     on_both(async |store| {
         for (number, sat) in [(1, 500), (1, 900), (1, 700), (2, 50)] {
-            store.record_spending(post(number), Amount::from_sat(sat)).await.unwrap();
+            store
+                .record_spending(post(number), Amount::from_sat(sat))
+                .await
+                .unwrap();
         }
         assert_eq!(store.spent_today().await.unwrap().to_sat(), 950);
         let lead = Lead::new(Arc::clone(&store.backend));
         let term = lead.contend(Fitness(1)).await.unwrap().unwrap();
         let shelf = lead.shelf(term, wallet(1));
         for (number, text) in [(1, "old"), (1, "new"), (2, "gone")] {
-            shelf.put(post(number), Height(70), text.into()).await.unwrap();
+            shelf
+                .put(post(number), Height(70), text.into())
+                .await
+                .unwrap();
         }
         shelf.remove(post(2)).await.unwrap();
         assert_eq!(shelf.load().await.unwrap(), ["new"]);
@@ -139,14 +206,27 @@ async fn a_copy_into_either_kind_is_whole_keeps_its_cursors_and_needs_an_empty_t
     let dir = tempfile::tempdir().unwrap();
     let source = open(&Location::File(dir.path().join("source"))).await;
     join_all((0..250).map(|fee_sat| sign(&source, fee_sat))).await;
-    source.record_spending(post(1), Amount::from_sat(9)).await.unwrap();
-    let (lead, validator) = (Lead::new(Arc::clone(&source.backend)), package(0).request.validator);
+    source
+        .record_spending(post(1), Amount::from_sat(9))
+        .await
+        .unwrap();
+    let (lead, validator) = (
+        Lead::new(Arc::clone(&source.backend)),
+        package(0).request.validator,
+    );
     let term = lead.contend(Fitness(0)).await.unwrap().unwrap();
-    lead.shelf(term, wallet(1)).put(post(1), Height(7), "post".into()).await.unwrap();
+    lead.shelf(term, wallet(1))
+        .put(post(1), Height(7), "post".into())
+        .await
+        .unwrap();
     on_both(async |target| {
         assert_eq!(copy(&source.backend, &target.backend).await.unwrap(), 250);
         assert!(
-            copy(&source.backend, &target.backend).await.unwrap_err().to_string().contains("empty database")
+            copy(&source.backend, &target.backend)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("empty database")
         );
         let dir = tempfile::tempdir().unwrap();
         let back = open(&Location::File(dir.path().join("back"))).await;
@@ -157,7 +237,10 @@ async fn a_copy_into_either_kind_is_whole_keeps_its_cursors_and_needs_an_empty_t
                 source.page(validator, 190, 50).await.unwrap()
             );
             assert_eq!(store.spent_today().await.unwrap().to_sat(), 9);
-            assert_eq!(store.others_deadline(wallet(2)).await.unwrap(), Some(Height(7)));
+            assert_eq!(
+                store.others_deadline(wallet(2)).await.unwrap(),
+                Some(Height(7))
+            );
             let id = sign(&store, 999).await;
             assert_eq!(store.page(validator, 250, 1).await.unwrap().bonds[0].id, id);
         }
@@ -167,17 +250,24 @@ async fn a_copy_into_either_kind_is_whole_keeps_its_cursors_and_needs_an_empty_t
 
 #[tokio::test]
 async fn one_leads_and_one_that_has_lost_the_lock_unawares_can_store_no_post() {
-    let Some(server) = Postgres::start() else { return };
+    let Some(server) = Postgres::start() else {
+        return;
+    };
     let store = open(&server.url().into()).await;
     let [first, second] = [(); 2].map(|()| Lead::new(Arc::clone(&store.backend)));
     let old = first.shelf(first.contend(Fitness(1)).await.unwrap().unwrap(), wallet(1));
     assert_eq!(second.contend(Fitness(1)).await.unwrap(), None);
     old.put(post(1), Height(1), "first".into()).await.unwrap();
 
-    let Backend::Postgres(pool) = &*store.backend else { unreachable!() };
+    let Backend::Postgres(pool) = &*store.backend else {
+        unreachable!()
+    };
     let end = "SELECT pg_terminate_backend(pid, 5000) FROM pg_locks WHERE locktype = 'advisory'";
     sqlx::query(end).execute(pool).await.unwrap();
-    let new = second.shelf(second.contend(Fitness(1)).await.unwrap().unwrap(), wallet(1));
+    let new = second.shelf(
+        second.contend(Fitness(1)).await.unwrap().unwrap(),
+        wallet(1),
+    );
     assert!(old.put(post(2), Height(1), "stale".into()).await.is_err());
     assert_eq!(new.load().await.unwrap(), ["first"]);
 

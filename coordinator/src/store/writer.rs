@@ -12,9 +12,15 @@ use super::backend::{Backend, either, in_time};
 const BATCH: usize = 128;
 
 pub(super) enum Change {
-    Insert { validator: PublicKey, request: String },
+    Insert {
+        validator: PublicKey,
+        request: String,
+    },
     Attempt,
-    Finish { package: Option<String>, refusal: Option<String> },
+    Finish {
+        package: Option<String>,
+        refusal: Option<String>,
+    },
 }
 
 type Order = (RequestId, Change, oneshot::Sender<Result<bool, StoreError>>);
@@ -29,10 +35,13 @@ impl Writer {
             while orders.recv_many(&mut batch, BATCH).await > 0 {
                 // Two coordinators lock rows in the same order, and so cannot deadlock.
                 batch.sort_by_key(|(id, ..)| *id);
-                let outcome = in_time(commit(&backend, &batch)).await.map_err(|error| match error {
-                    StoreError::Query(cause) => cause.to_string(),
-                    _ => "no answer in time".to_owned(),
-                });
+                let outcome =
+                    in_time(commit(&backend, &batch))
+                        .await
+                        .map_err(|error| match error {
+                            StoreError::Query(cause) => cause.to_string(),
+                            _ => "no answer in time".to_owned(),
+                        });
                 for (position, (.., reply)) in batch.drain(..).enumerate() {
                     let changed = outcome.as_ref().map(|changed| changed[position]);
                     _ = reply.send(changed.map_err(|cause| StoreError::Unavailable(cause.clone())));
@@ -46,7 +55,8 @@ impl Writer {
     pub(super) async fn write(&self, id: RequestId, change: Change) -> Result<bool, StoreError> {
         let (reply, done) = oneshot::channel();
         _ = self.0.send((id, change, reply)).await;
-        done.await.unwrap_or(Err(StoreError::Unavailable("it is closed".into())))
+        done.await
+            .unwrap_or(Err(StoreError::Unavailable("it is closed".into())))
     }
 }
 

@@ -4,8 +4,8 @@ use std::time::SystemTime;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{
-    Amount, Block, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxMerkleNode, TxOut, Weight, Witness,
-    absolute, block, transaction,
+    Amount, Block, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxMerkleNode, TxOut, Weight,
+    Witness, absolute, block, transaction,
 };
 
 use super::Failure;
@@ -23,7 +23,11 @@ impl Chain {
             weight += tx.weight();
             weight <= MAX_WEIGHT
         };
-        self.mempool.iter().map(|waiting| waiting.tx.clone()).take_while(fits).collect()
+        self.mempool
+            .iter()
+            .map(|waiting| waiting.tx.clone())
+            .take_while(fits)
+            .collect()
     }
 
     /// Mines exactly `transactions`, which need keep only the consensus rules.
@@ -34,25 +38,49 @@ impl Chain {
     ) -> Result<BlockHash, Failure> {
         let (mut earlier, mut undo) = (Mempool::default(), Vec::new());
         for tx in &transactions {
-            let invalid = |Failure(_, reason)| Failure(-25, format!("TestBlockValidity failed: {reason}"));
-            if tx.input.iter().any(|input| earlier.spender(input.previous_output).is_some()) {
+            let invalid =
+                |Failure(_, reason)| Failure(-25, format!("TestBlockValidity failed: {reason}"));
+            if tx
+                .input
+                .iter()
+                .any(|input| earlier.spender(input.previous_output).is_some())
+            {
                 return Err(invalid(super::consensus::missing_inputs()));
             }
             let (spent, fee) = self.check(tx, &earlier).map_err(invalid)?;
-            if self.mempool.get(tx.compute_txid()).is_none_or(|checked| checked.tx != *tx) {
+            if self
+                .mempool
+                .get(tx.compute_txid())
+                .is_none_or(|checked| checked.tx != *tx)
+            {
                 check_scripts(tx, &spent).map_err(invalid)?;
             }
             earlier.insert(tx.clone(), fee);
             undo.push((spent, fee));
         }
-        let block = self.assemble(transactions, reward_to, undo.iter().map(|(_, fee)| *fee).sum());
+        let block = self.assemble(
+            transactions,
+            reward_to,
+            undo.iter().map(|(_, fee)| *fee).sum(),
+        );
         let (hash, height) = (block.block_hash(), self.height() + 1);
         for tx in &block.txdata {
-            tx.input.iter().for_each(|input| _ = self.coins.remove(&input.previous_output));
+            tx.input
+                .iter()
+                .for_each(|input| _ = self.coins.remove(&input.previous_output));
             let (txid, coinbase) = (tx.compute_txid(), tx.is_coinbase());
-            let spendable = (0..).zip(&tx.output).filter(|(_, output)| !output.script_pubkey.is_op_return());
+            let spendable = (0..)
+                .zip(&tx.output)
+                .filter(|(_, output)| !output.script_pubkey.is_op_return());
             self.coins.extend(spendable.map(|(vout, output)| {
-                (OutPoint::new(txid, vout), Entry { output: output.clone(), height, coinbase })
+                (
+                    OutPoint::new(txid, vout),
+                    Entry {
+                        output: output.clone(),
+                        height,
+                        coinbase,
+                    },
+                )
             }));
         }
         self.blocks.push(Stored { block, hash, undo });
@@ -60,17 +88,36 @@ impl Chain {
         Ok(hash)
     }
 
-    fn assemble(&mut self, transactions: Vec<Transaction>, script_pubkey: ScriptBuf, fees: Amount) -> Block {
+    fn assemble(
+        &mut self,
+        transactions: Vec<Transaction>,
+        script_pubkey: ScriptBuf,
+        fees: Amount,
+    ) -> Block {
         let height = self.height() + 1;
         self.mined += 1;
-        let subsidy =
-            Amount::from_sat(Amount::from_int_btc(50).to_sat().checked_shr(height / 150).unwrap_or(0));
-        let script_sig = ScriptBuf::builder().push_int(height.into()).push_int(self.mined).into_script();
+        let subsidy = Amount::from_sat(
+            Amount::from_int_btc(50)
+                .to_sat()
+                .checked_shr(height / 150)
+                .unwrap_or(0),
+        );
+        let script_sig = ScriptBuf::builder()
+            .push_int(height.into())
+            .push_int(self.mined)
+            .into_script();
         let coinbase = Transaction {
             version: transaction::Version::TWO,
             lock_time: absolute::LockTime::ZERO,
-            input: vec![TxIn { script_sig, witness: Witness::from_slice(&[[0; 32]]), ..TxIn::default() }],
-            output: vec![TxOut { value: subsidy + fees, script_pubkey }],
+            input: vec![TxIn {
+                script_sig,
+                witness: Witness::from_slice(&[[0; 32]]),
+                ..TxIn::default()
+            }],
+            output: vec![TxOut {
+                value: subsidy + fees,
+                script_pubkey,
+            }],
         };
         let now = SystemTime::UNIX_EPOCH
             .elapsed()
@@ -85,12 +132,22 @@ impl Chain {
             bits: self.tip().block.header.bits,
             nonce: 0,
         };
-        let mut block = Block { header, txdata: [coinbase].into_iter().chain(transactions).collect() };
+        let mut block = Block {
+            header,
+            txdata: [coinbase].into_iter().chain(transactions).collect(),
+        };
         // BIP-141's commitment to the witnesses.
         let commitment =
             Block::compute_witness_commitment(&block.witness_root().expect("a coinbase"), &[0; 32]);
-        let script = [&[0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed][..], commitment.as_byte_array()].concat();
-        block.txdata[0].output.push(TxOut { value: Amount::ZERO, script_pubkey: script.into() });
+        let script = [
+            &[0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed][..],
+            commitment.as_byte_array(),
+        ]
+        .concat();
+        block.txdata[0].output.push(TxOut {
+            value: Amount::ZERO,
+            script_pubkey: script.into(),
+        });
         block.header.merkle_root = block.compute_merkle_root().expect("a coinbase");
         while block.header.validate_pow(block.header.target()).is_err() {
             block.header.nonce += 1;
@@ -104,23 +161,40 @@ impl Chain {
         for Stored { block, undo, .. } in undone.iter().rev() {
             for (position, tx) in block.txdata.iter().enumerate().rev() {
                 let txid = tx.compute_txid();
-                (0..).zip(&tx.output).for_each(|(vout, _)| _ = self.coins.remove(&OutPoint::new(txid, vout)));
-                let spent = position.checked_sub(1).map_or(&[][..], |position| &undo[position].0);
-                self.coins
-                    .extend(tx.input.iter().map(|input| input.previous_output).zip(spent.iter().cloned()));
+                (0..)
+                    .zip(&tx.output)
+                    .for_each(|(vout, _)| _ = self.coins.remove(&OutPoint::new(txid, vout)));
+                let spent = position
+                    .checked_sub(1)
+                    .map_or(&[][..], |position| &undo[position].0);
+                self.coins.extend(
+                    tx.input
+                        .iter()
+                        .map(|input| input.previous_output)
+                        .zip(spent.iter().cloned()),
+                );
             }
         }
         self.refill_mempool(
-            undone.into_iter().flat_map(|stored| stored.block.txdata.into_iter().skip(1)).collect(),
+            undone
+                .into_iter()
+                .flat_map(|stored| stored.block.txdata.into_iter().skip(1))
+                .collect(),
         );
     }
 
     /// Keeps, of `returned` and then the mempool, what could still be in the next block.
     fn refill_mempool(&mut self, returned: Vec<Transaction>) {
         let mut kept = Mempool::default();
-        for tx in returned.into_iter().chain(self.mempool.iter().map(|waiting| waiting.tx.clone())) {
+        for tx in returned
+            .into_iter()
+            .chain(self.mempool.iter().map(|waiting| waiting.tx.clone()))
+        {
             if let Ok((_, fee)) = self.check(&tx, &kept)
-                && tx.input.iter().all(|input| kept.spender(input.previous_output).is_none())
+                && tx
+                    .input
+                    .iter()
+                    .all(|input| kept.spender(input.previous_output).is_none())
             {
                 kept.insert(tx, fee);
             }

@@ -37,17 +37,37 @@ impl Mempool {
 
     pub(super) fn insert(&mut self, tx: Transaction, fee: Amount) {
         let (txid, vbytes) = (tx.compute_txid(), tx.weight().to_vbytes_ceil());
-        self.spenders.extend(tx.input.iter().map(|input| (input.previous_output, txid)));
+        self.spenders
+            .extend(tx.input.iter().map(|input| (input.previous_output, txid)));
         self.order.push(txid);
-        self.entries.insert(txid, Arc::new(Waiting { tx, txid, fee, vbytes }));
+        self.entries.insert(
+            txid,
+            Arc::new(Waiting {
+                tx,
+                txid,
+                fee,
+                vbytes,
+            }),
+        );
     }
 
     /// Removes a transaction and its descendants, and returns their fees.
     pub(super) fn evict(&mut self, txid: Txid) -> Amount {
-        let Some(entry) = self.entries.remove(&txid) else { return Amount::ZERO };
+        let Some(entry) = self.entries.remove(&txid) else {
+            return Amount::ZERO;
+        };
         self.order.retain(|other| *other != txid);
-        entry.tx.input.iter().for_each(|input| _ = self.spenders.remove(&input.previous_output));
-        entry.fee + self.children(&entry).into_iter().map(|child| self.evict(child)).sum()
+        entry
+            .tx
+            .input
+            .iter()
+            .for_each(|input| _ = self.spenders.remove(&input.previous_output));
+        entry.fee
+            + self
+                .children(&entry)
+                .into_iter()
+                .map(|child| self.evict(child))
+                .sum()
     }
 
     pub(super) fn children(&self, parent: &Waiting) -> BTreeSet<Txid> {
@@ -58,13 +78,19 @@ impl Mempool {
     }
 
     pub(super) fn parents<'a>(&'a self, tx: &'a Transaction) -> impl Iterator<Item = &'a Waiting> {
-        tx.input.iter().filter_map(|input| self.get(input.previous_output.txid))
+        tx.input
+            .iter()
+            .filter_map(|input| self.get(input.previous_output.txid))
     }
 
     pub(super) fn ancestors(&self, tx: &Transaction) -> BTreeSet<Txid> {
         let (mut found, mut next) = (BTreeSet::new(), vec![tx]);
         while let Some(tx) = next.pop() {
-            next.extend(self.parents(tx).filter(|parent| found.insert(parent.txid)).map(|parent| &parent.tx));
+            next.extend(
+                self.parents(tx)
+                    .filter(|parent| found.insert(parent.txid))
+                    .map(|parent| &parent.tx),
+            );
         }
         found
     }

@@ -39,7 +39,10 @@ pub struct ChainOptions {
 impl Default for ChainOptions {
     /// Core 30's.
     fn default() -> Self {
-        Self { datacarrier_bytes: 100_000, min_relay_sat_per_kvb: 100 }
+        Self {
+            datacarrier_bytes: 100_000,
+            min_relay_sat_per_kvb: 100,
+        }
     }
 }
 
@@ -70,16 +73,31 @@ impl EmbeddedChain {
         let credentials = format!("__cookie__:{}", new_key().1.as_hex());
         replace_file(cookie, credentials.as_bytes(), Access::Private)?;
         let failed = |error| DevnetError::System("open the embedded chain's port", error);
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0")
+            .await
+            .map_err(failed)?;
         let url = format!("http://{}", listener.local_addr().map_err(failed)?);
 
-        let authorization =
-            format!("Basic {}", bitcoin::base64::engine::general_purpose::STANDARD.encode(credentials));
-        let server = Arc::new(Server { chain: Mutex::new(Chain::new(options)), authorization });
-        let router =
-            Router::new().fallback(handle).layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(server);
+        let authorization = format!(
+            "Basic {}",
+            bitcoin::base64::engine::general_purpose::STANDARD.encode(credentials)
+        );
+        let server = Arc::new(Server {
+            chain: Mutex::new(Chain::new(options)),
+            authorization,
+        });
+        let router = Router::new()
+            .fallback(handle)
+            .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+            .with_state(server);
         let server = tokio::spawn(async move { _ = axum::serve(listener, router).await });
-        Ok(Self { access: RpcAccess { url, cookie: Some(cookie.to_owned()) }, server })
+        Ok(Self {
+            access: RpcAccess {
+                url,
+                cookie: Some(cookie.to_owned()),
+            },
+            server,
+        })
     }
 
     /// How to reach it.
@@ -95,18 +113,24 @@ impl Drop for EmbeddedChain {
 }
 
 async fn handle(State(server): State<Arc<Server>>, headers: HeaderMap, body: Bytes) -> Response {
-    if headers.get(header::AUTHORIZATION).is_none_or(|given| *given != server.authorization) {
+    if headers
+        .get(header::AUTHORIZATION)
+        .is_none_or(|given| *given != server.authorization)
+    {
         return StatusCode::UNAUTHORIZED.into_response();
     }
     let call: Value = serde_json::from_slice(&body).unwrap_or_default();
     let outcome = match (call["method"].as_str(), &call["params"]) {
         (None, _) => Err(Failure(-32600, "Invalid Request".into())),
-        (_, Value::Object(named)) if !named.is_empty() => {
-            Err(Failure(-32602, "the embedded chain takes parameters by position".into()))
-        }
-        (Some(method), params) => {
-            rpc::dispatch(&mut server.chain.lock().unwrap_or_else(PoisonError::into_inner), method, params)
-        }
+        (_, Value::Object(named)) if !named.is_empty() => Err(Failure(
+            -32602,
+            "the embedded chain takes parameters by position".into(),
+        )),
+        (Some(method), params) => rpc::dispatch(
+            &mut server.chain.lock().unwrap_or_else(PoisonError::into_inner),
+            method,
+            params,
+        ),
     };
     let (result, error) = match outcome {
         Ok(result) => (result, Value::Null),

@@ -17,14 +17,26 @@ impl Chain {
     pub(super) fn admit(&self, package: &[Transaction]) -> Result<Mempool, Failure> {
         let mut mempool = self.mempool.clone();
         let (mut fee, mut vbytes, mut evicted_fee, mut best_evicted) = (0, 0, 0, (0, 1));
-        for tx in package.iter().filter(|tx| self.mempool.get(tx.compute_txid()).is_none()) {
+        for tx in package
+            .iter()
+            .filter(|tx| self.mempool.get(tx.compute_txid()).is_none())
+        {
             let txid = tx.compute_txid();
-            if (0..).zip(&tx.output).any(|(vout, _)| self.coins.contains_key(&OutPoint::new(txid, vout))) {
-                return Err(Failure(-27, "Transaction outputs already in utxo set".into()));
+            if (0..)
+                .zip(&tx.output)
+                .any(|(vout, _)| self.coins.contains_key(&OutPoint::new(txid, vout)))
+            {
+                return Err(Failure(
+                    -27,
+                    "Transaction outputs already in utxo set".into(),
+                ));
             }
             self.check_standard(tx)?;
-            let mut rivals: Vec<_> =
-                tx.input.iter().filter_map(|input| mempool.spender(input.previous_output)).collect();
+            let mut rivals: Vec<_> = tx
+                .input
+                .iter()
+                .filter_map(|input| mempool.spender(input.previous_output))
+                .collect();
             // BIP-431: a version 3 parent has one child, and a second must outbid the first.
             rivals.extend(
                 mempool
@@ -33,10 +45,9 @@ impl Chain {
                     .flat_map(|parent| mempool.children(parent)),
             );
             for rival in rivals {
-                if let Some(entry) = mempool
-                    .get(rival)
-                    .filter(|entry| entry.fee.to_sat() * best_evicted.1 > best_evicted.0 * entry.vbytes)
-                {
+                if let Some(entry) = mempool.get(rival).filter(|entry| {
+                    entry.fee.to_sat() * best_evicted.1 > best_evicted.0 * entry.vbytes
+                }) {
                     best_evicted = (entry.fee.to_sat(), entry.vbytes);
                 }
                 evicted_fee += mempool.evict(rival).to_sat();
@@ -44,13 +55,22 @@ impl Chain {
             let (spent, own_fee) = self.check(tx, &mempool)?;
             check_family(tx, &mempool)?;
             check_scripts(tx, &spent)?;
-            (fee, vbytes) = (fee + own_fee.to_sat(), vbytes + tx.weight().to_vbytes_ceil());
+            (fee, vbytes) = (
+                fee + own_fee.to_sat(),
+                vbytes + tx.weight().to_vbytes_ceil(),
+            );
             mempool.insert(tx.clone(), own_fee);
         }
-        ensure(fee * 1_000 >= vbytes * self.options.min_relay_sat_per_kvb, "min relay fee not met")?;
+        ensure(
+            fee * 1_000 >= vbytes * self.options.min_relay_sat_per_kvb,
+            "min relay fee not met",
+        )?;
         let outbids = fee * 1_000 >= evicted_fee * 1_000 + vbytes * INCREMENTAL_SAT_PER_KVB
             && fee * best_evicted.1 > best_evicted.0 * vbytes;
-        ensure(evicted_fee == 0 || outbids, "insufficient fee, rejecting replacement")?;
+        ensure(
+            evicted_fee == 0 || outbids,
+            "insufficient fee, rejecting replacement",
+        )?;
         Ok(mempool)
     }
 
@@ -59,13 +79,19 @@ impl Chain {
         ensure(tx.weight() <= Transaction::MAX_STANDARD_WEIGHT, "tx-size")?;
         let scripts = || tx.output.iter().map(|output| &output.script_pubkey);
         ensure(
-            scripts().all(|s| s.is_op_return() || s.is_witness_program() || s.is_p2pkh() || s.is_p2sh()),
+            scripts()
+                .all(|s| s.is_op_return() || s.is_witness_program() || s.is_p2pkh() || s.is_p2sh()),
             "scriptpubkey",
         )?;
-        let data: usize = scripts().filter(|script| script.is_op_return()).map(|script| script.len()).sum();
+        let data: usize = scripts()
+            .filter(|script| script.is_op_return())
+            .map(|script| script.len())
+            .sum();
         ensure(data <= self.options.datacarrier_bytes, "datacarrier")?;
         ensure(
-            tx.output.iter().all(|output| output.value >= output.script_pubkey.minimal_non_dust()),
+            tx.output
+                .iter()
+                .all(|output| output.value >= output.script_pubkey.minimal_non_dust()),
             "dust",
         )?;
         ensure(tx.base_size() >= 65, "tx-size-small")
@@ -75,13 +101,18 @@ impl Chain {
 fn check_family(tx: &Transaction, mempool: &Mempool) -> Result<(), Failure> {
     let ancestors = mempool.ancestors(tx).len();
     ensure(ancestors < MAX_ANCESTORS, "too-long-mempool-chain")?;
-    let alike = mempool.parents(tx).all(|parent| (parent.tx.version == TRUC) == (tx.version == TRUC));
+    let alike = mempool
+        .parents(tx)
+        .all(|parent| (parent.tx.version == TRUC) == (tx.version == TRUC));
     ensure(
         alike,
         "TRUC-violation, version 3 and other transactions cannot spend each other while unconfirmed",
     )?;
     let limit = if ancestors == 0 { 10_000 } else { 1_000 };
-    ensure(tx.version != TRUC || tx.vsize() <= limit, "TRUC-violation, the transaction is too big")?;
+    ensure(
+        tx.version != TRUC || tx.vsize() <= limit,
+        "TRUC-violation, the transaction is too big",
+    )?;
     ensure(
         tx.version != TRUC || ancestors <= 1,
         "TRUC-violation, the transaction would have too many ancestors",
@@ -89,10 +120,15 @@ fn check_family(tx: &Transaction, mempool: &Mempool) -> Result<(), Failure> {
 }
 
 pub(super) fn check_burn(tx: &Transaction, allowed: Amount) -> Result<(), Failure> {
-    match tx.output.iter().any(|output| output.script_pubkey.is_op_return() && output.value > allowed) {
-        true => {
-            Err(Failure(-25, "Unspendable output exceeds maximum configured by user (maxburnamount)".into()))
-        }
+    match tx
+        .output
+        .iter()
+        .any(|output| output.script_pubkey.is_op_return() && output.value > allowed)
+    {
+        true => Err(Failure(
+            -25,
+            "Unspendable output exceeds maximum configured by user (maxburnamount)".into(),
+        )),
         false => Ok(()),
     }
 }

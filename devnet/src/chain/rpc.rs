@@ -2,7 +2,9 @@
 
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
-use bitcoin::{Address, Amount, BlockHash, Denomination, Network, OutPoint, ScriptBuf, Transaction, Txid};
+use bitcoin::{
+    Address, Amount, BlockHash, Denomination, Network, OutPoint, ScriptBuf, Transaction, Txid,
+};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -27,14 +29,19 @@ fn transaction(value: &Value) -> Result<Transaction, Failure> {
 }
 
 fn transactions(value: &Value) -> Result<Vec<Transaction>, Failure> {
-    param::<Vec<Value>>(value)?.iter().map(transaction).collect()
+    param::<Vec<Value>>(value)?
+        .iter()
+        .map(transaction)
+        .collect()
 }
 
 fn script(value: &Value) -> Result<ScriptBuf, Failure> {
     let address = param::<Address<NetworkUnchecked>>(value)
         .ok()
         .and_then(|address| address.require_network(Network::Regtest).ok());
-    address.map(|address| address.script_pubkey()).ok_or_else(|| Failure(-5, "Error: Invalid address".into()))
+    address
+        .map(|address| address.script_pubkey())
+        .ok_or_else(|| Failure(-5, "Error: Invalid address".into()))
 }
 
 fn amount(value: &Value) -> Result<Amount, Failure> {
@@ -62,39 +69,58 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
         "getbestblockhash" => json!(best),
         "getblockhash" => {
             let stored = chain.blocks.get(param::<usize>(&params[0])?);
-            json!(stored.ok_or_else(|| Failure(-8, "Block height out of range".into()))?.hash)
+            json!(
+                stored
+                    .ok_or_else(|| Failure(-8, "Block height out of range".into()))?
+                    .hash
+            )
         }
         "getblockheader" => chain.describe_block(chain.find_block(&params[0])?, 1),
         "getblock" => chain.describe_block(
             chain.find_block(&params[0])?,
             params[1].as_u64().unwrap_or(u64::from(params[1] != false)),
         ),
-        "gettxout" => {
-            chain.describe_coin(OutPoint::new(param(&params[0])?, param(&params[1])?), params[2] != false)
-        }
+        "gettxout" => chain.describe_coin(
+            OutPoint::new(param(&params[0])?, param(&params[1])?),
+            params[2] != false,
+        ),
         "scantxoutset" => chain.scan(&params[1])?,
         "getmempoolinfo" => {
             json!({"size": chain.mempool.iter().count(), "mempoolminfee": min_fee, "minrelaytxfee": min_fee})
         }
-        "getrawmempool" => json!(chain.mempool.iter().map(|waiting| waiting.txid).collect::<Vec<_>>()),
+        "getrawmempool" => json!(
+            chain
+                .mempool
+                .iter()
+                .map(|waiting| waiting.txid)
+                .collect::<Vec<_>>()
+        ),
         "getmempoolentry" => chain
             .find_waiting(&params[0])
             .map(|w| json!({"vsize": w.vbytes, "fees": {"base": w.fee.to_btc()}}))?,
         "getrawtransaction" => json!(serialize_hex(&chain.find_waiting(&params[0])?.tx)),
         "gettxspendingprevout" => chain.spenders(&params[0])?,
-        "estimatesmartfee" => json!({"errors": ["Insufficient data or no feerate found"], "blocks": 0}),
+        "estimatesmartfee" => {
+            json!({"errors": ["Insufficient data or no feerate found"], "blocks": 0})
+        }
         "sendrawtransaction" => {
             let tx = transaction(&params[0])?;
             check_burn(&tx, amount(&params[2])?)?;
             chain.mempool = chain.admit(std::slice::from_ref(&tx))?;
             json!(tx.compute_txid())
         }
-        "testmempoolaccept" => transactions(&params[0])?.into_iter().map(|tx| chain.test(tx)).collect(),
+        "testmempoolaccept" => transactions(&params[0])?
+            .into_iter()
+            .map(|tx| chain.test(tx))
+            .collect(),
         "submitpackage" => chain.submit(&transactions(&params[0])?, amount(&params[2])?)?,
         "generatetoaddress" => {
             let (count, to) = (param::<u32>(&params[0])?, script(&params[1])?);
             if count > MAX_BLOCKS_PER_CALL {
-                return Err(Failure(-8, format!("at most {MAX_BLOCKS_PER_CALL} blocks per call")));
+                return Err(Failure(
+                    -8,
+                    format!("at most {MAX_BLOCKS_PER_CALL} blocks per call"),
+                ));
             }
             json!(
                 (0..count)
@@ -104,9 +130,15 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
         }
         "generateblock" => {
             let named = |value: &Value| {
-                chain.find_waiting(value).map(|waiting| waiting.tx.clone()).or_else(|_| transaction(value))
+                chain
+                    .find_waiting(value)
+                    .map(|waiting| waiting.tx.clone())
+                    .or_else(|_| transaction(value))
             };
-            let chosen = param::<Vec<Value>>(&params[1])?.iter().map(named).collect::<Result<_, _>>()?;
+            let chosen = param::<Vec<Value>>(&params[1])?
+                .iter()
+                .map(named)
+                .collect::<Result<_, _>>()?;
             json!({"hash": chain.mine(chosen, script(&params[0])?)?})
         }
         "invalidateblock" => {
@@ -127,7 +159,9 @@ impl Chain {
     }
 
     fn find_waiting(&self, txid: &Value) -> Result<&Waiting, Failure> {
-        self.mempool.get(param(txid)?).ok_or_else(|| Failure(-5, "Transaction not in mempool".into()))
+        self.mempool
+            .get(param(txid)?)
+            .ok_or_else(|| Failure(-5, "Transaction not in mempool".into()))
     }
 
     fn describe_block(&self, height: usize, verbosity: u64) -> Value {
@@ -137,7 +171,9 @@ impl Chain {
         }
         let describe = |(position, tx): (usize, &Transaction)| match position.checked_sub(1) {
             _ if verbosity == 1 => json!(tx.compute_txid()),
-            None => json!({"txid": tx.compute_txid(), "vsize": tx.vsize(), "hex": serialize_hex(tx)}),
+            None => {
+                json!({"txid": tx.compute_txid(), "vsize": tx.vsize(), "hex": serialize_hex(tx)})
+            }
             Some(i) => {
                 json!({"txid": tx.compute_txid(), "vsize": tx.vsize(), "hex": serialize_hex(tx), "fee": stored.undo[i].1.to_btc()})
             }
@@ -151,7 +187,9 @@ impl Chain {
 
     fn describe_coin(&self, outpoint: OutPoint, with_mempool: bool) -> Value {
         let coin = match with_mempool {
-            true => self.coin(outpoint, &self.mempool).filter(|_| self.mempool.spender(outpoint).is_none()),
+            true => self
+                .coin(outpoint, &self.mempool)
+                .filter(|_| self.mempool.spender(outpoint).is_none()),
             false => self.coins.get(&outpoint).cloned(),
         };
         json!(coin.map(|coin| json!({
@@ -165,9 +203,15 @@ impl Chain {
         let parse = |text: &String| match text.split(['(', ')']).collect::<Vec<_>>()[..] {
             ["raw", hex, _] => param(&json!(hex)),
             ["addr", address, _] => script(&json!(address)),
-            _ => Err(Failure(-5, "the embedded chain scans only for raw() and addr()".into())),
+            _ => Err(Failure(
+                -5,
+                "the embedded chain scans only for raw() and addr()".into(),
+            )),
         };
-        let scripts = param::<Vec<String>>(descriptors)?.iter().map(parse).collect::<Result<Vec<_>, _>>()?;
+        let scripts = param::<Vec<String>>(descriptors)?
+            .iter()
+            .map(parse)
+            .collect::<Result<Vec<_>, _>>()?;
         let found = self.coins.iter().filter(|(_, coin)| scripts.contains(&coin.output.script_pubkey)).map(
             |(outpoint, coin)| {
                 json!({
@@ -182,10 +226,16 @@ impl Chain {
     fn spenders(&self, outpoints: &Value) -> Reply {
         let describe = |mut named: Value| {
             let outpoint = OutPoint::new(param::<Txid>(&named["txid"])?, param(&named["vout"])?);
-            self.mempool.spender(outpoint).into_iter().for_each(|txid| named["spendingtxid"] = json!(txid));
+            self.mempool
+                .spender(outpoint)
+                .into_iter()
+                .for_each(|txid| named["spendingtxid"] = json!(txid));
             Ok(named)
         };
-        param::<Vec<Value>>(outpoints)?.into_iter().map(describe).collect()
+        param::<Vec<Value>>(outpoints)?
+            .into_iter()
+            .map(describe)
+            .collect()
     }
 
     fn test(&self, tx: Transaction) -> Value {
@@ -202,13 +252,22 @@ impl Chain {
     /// As in Core, a parent that can stand alone gets in alone, and a rejection is a successful call.
     fn submit(&mut self, package: &[Transaction], max_burn: Amount) -> Reply {
         let related = |parent: &Transaction, child: &Transaction| {
-            child.input.iter().any(|input| input.previous_output.txid == parent.compute_txid())
+            child
+                .input
+                .iter()
+                .any(|input| input.previous_output.txid == parent.compute_txid())
         };
         let ([last] | [_, last]) = package else {
-            return Err(Failure(-8, "the embedded chain takes one parent and one child".into()));
+            return Err(Failure(
+                -8,
+                "the embedded chain takes one parent and one child".into(),
+            ));
         };
         if package.len() == 2 && !related(&package[0], last) {
-            return Err(Failure(-25, "package topology disallowed. not child-with-parents".into()));
+            return Err(Failure(
+                -25,
+                "package topology disallowed. not child-with-parents".into(),
+            ));
         }
         package.iter().try_for_each(|tx| check_burn(tx, max_burn))?;
         if let Ok(mempool) = self.admit(&package[..1]) {

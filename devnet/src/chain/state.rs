@@ -35,8 +35,18 @@ pub(super) struct Chain {
 impl Chain {
     pub(super) fn new(options: ChainOptions) -> Self {
         let block = bitcoin::constants::genesis_block(Network::Regtest);
-        let genesis = Stored { hash: block.block_hash(), block, undo: Vec::new() };
-        Self { options, blocks: vec![genesis], coins: HashMap::new(), mempool: Mempool::default(), mined: 0 }
+        let genesis = Stored {
+            hash: block.block_hash(),
+            block,
+            undo: Vec::new(),
+        };
+        Self {
+            options,
+            blocks: vec![genesis],
+            coins: HashMap::new(),
+            mempool: Mempool::default(),
+            mined: 0,
+        }
     }
 
     pub(super) fn height(&self) -> u32 {
@@ -58,9 +68,18 @@ impl Chain {
     /// The coin in a block or in `mempool`, whether or not `mempool` spends it.
     pub(super) fn coin(&self, outpoint: OutPoint, mempool: &Mempool) -> Option<Entry> {
         let unconfirmed = || {
-            let output = mempool.get(outpoint.txid)?.tx.output.get(outpoint.vout as usize)?.clone();
-            Some(Entry { output, height: self.height() + 1, coinbase: false })
-                .filter(|coin| !coin.output.script_pubkey.is_op_return())
+            let output = mempool
+                .get(outpoint.txid)?
+                .tx
+                .output
+                .get(outpoint.vout as usize)?
+                .clone();
+            Some(Entry {
+                output,
+                height: self.height() + 1,
+                coinbase: false,
+            })
+            .filter(|coin| !coin.output.script_pubkey.is_op_return())
         };
         self.coins.get(&outpoint).cloned().or_else(unconfirmed)
     }

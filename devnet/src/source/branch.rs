@@ -35,11 +35,16 @@ impl Branch {
         let header = Header {
             version: block::header::Version { block: 11, app: 1 },
             chain_id: chain_id.clone(),
-            height: self.blocks.last().map_or(1u32.into(), |last| last.header.height.increment()),
+            height: self
+                .blocks
+                .last()
+                .map_or(1u32.into(), |last| last.header.height.increment()),
             time: (Time::unix_epoch() + since_1970).unwrap_or(Time::unix_epoch()),
             last_block_id: self.blocks.last().map(|last| last.id),
             last_commit_hash: Some(nothing),
-            data_hash: Some(Hash::Sha256(merkle::simple_hash_from_byte_vectors::<Sha256>(&leaves))),
+            data_hash: Some(Hash::Sha256(
+                merkle::simple_hash_from_byte_vectors::<Sha256>(&leaves),
+            )),
             validators_hash: nothing,
             next_validators_hash: nothing,
             consensus_hash: nothing,
@@ -50,7 +55,10 @@ impl Branch {
         };
         let part_set_header = block::parts::Header::new(1, nothing).expect("one part has a hash");
         self.blocks.push(Arc::new(Block {
-            id: block::Id { hash: header.hash(), part_set_header },
+            id: block::Id {
+                hash: header.hash(),
+                part_set_header,
+            },
             header,
             txs,
         }));
@@ -58,11 +66,18 @@ impl Branch {
 
     pub(super) fn status(&self, chain_id: &chain::Id) -> Value {
         let mut sync_info = json!({"catching_up": false});
-        for (end, block) in [("earliest", self.blocks.first()), ("latest", self.blocks.last())] {
-            sync_info[format!("{end}_block_hash")] = json!(block.map_or(Hash::None, |block| block.id.hash));
+        for (end, block) in [
+            ("earliest", self.blocks.first()),
+            ("latest", self.blocks.last()),
+        ] {
+            sync_info[format!("{end}_block_hash")] =
+                json!(block.map_or(Hash::None, |block| block.id.hash));
             sync_info[format!("{end}_app_hash")] = json!("");
-            sync_info[format!("{end}_block_height")] =
-                json!(block.map_or(0, |block| block.header.height.value()).to_string());
+            sync_info[format!("{end}_block_height")] = json!(
+                block
+                    .map_or(0, |block| block.header.height.value())
+                    .to_string()
+            );
             sync_info[format!("{end}_block_time")] =
                 json!(block.map_or(Time::unix_epoch(), |block| block.header.time));
         }
@@ -72,7 +87,9 @@ impl Branch {
     /// The latest block without a height. The errors are in CometBFT's words.
     pub(super) fn at(&self, height: Option<usize>) -> Result<&Block, String> {
         let (latest, height) = (self.blocks.len(), height.unwrap_or(self.blocks.len()));
-        let position = height.checked_sub(1).ok_or("height must be greater than 0, but got 0")?;
+        let position = height
+            .checked_sub(1)
+            .ok_or("height must be greater than 0, but got 0")?;
         let block = self.blocks.get(position).map(Arc::as_ref);
         block.ok_or_else(|| {
             format!("height {height} must be less than or equal to the current blockchain height {latest}")

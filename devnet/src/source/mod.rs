@@ -39,12 +39,17 @@ struct Chains {
 
 impl Chains {
     fn branch(&mut self, side: Side) -> &mut Branch {
-        self.other.as_mut().filter(|_| side == Side::Other).unwrap_or(&mut self.main)
+        self.other
+            .as_mut()
+            .filter(|_| side == Side::Other)
+            .unwrap_or(&mut self.main)
     }
 
     fn produce(&mut self) -> ConsumerHeight {
         self.main.produce(&self.id, 1);
-        self.other.iter_mut().for_each(|other| other.produce(&self.id, 2));
+        self.other
+            .iter_mut()
+            .for_each(|other| other.produce(&self.id, 2));
         ConsumerHeight(self.main.blocks.len() as u64)
     }
 
@@ -57,7 +62,11 @@ impl Chains {
         let height = match &params["height"] {
             Value::Null => None,
             given => Some(
-                given.to_string().trim_matches(['"', '\\']).parse().map_err(|_| "height is not a number")?,
+                given
+                    .to_string()
+                    .trim_matches(['"', '\\'])
+                    .parse()
+                    .map_err(|_| "height is not a number")?,
             ),
         };
         let id = self.id.clone();
@@ -102,14 +111,27 @@ fn lock(chains: &Mutex<Chains>) -> MutexGuard<'_, Chains> {
 
 impl BlockSource {
     /// Starts without blocks on a free loopback port. With `block_time` it produces them by itself.
-    pub async fn start(chain_id: &ChainId, block_time: Option<Duration>) -> Result<Self, DevnetError> {
+    pub async fn start(
+        chain_id: &ChainId,
+        block_time: Option<Duration>,
+    ) -> Result<Self, DevnetError> {
         let failed = |error| DevnetError::System("open the block source's port", error);
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0")
+            .await
+            .map_err(failed)?;
         let url = format!("http://{}", listener.local_addr().map_err(failed)?);
         let id = chain_id.as_str().parse().expect("a chain id is CometBFT's");
-        let (chains, mut tasks) =
-            (Arc::new(Mutex::new(Chains { id, main: Branch::default(), other: None })), JoinSet::new());
-        let router = Router::new().fallback(handle).with_state(Arc::clone(&chains));
+        let (chains, mut tasks) = (
+            Arc::new(Mutex::new(Chains {
+                id,
+                main: Branch::default(),
+                other: None,
+            })),
+            JoinSet::new(),
+        );
+        let router = Router::new()
+            .fallback(handle)
+            .with_state(Arc::clone(&chains));
         tasks.spawn(async move { _ = axum::serve(listener, router).await });
         if let Some(block_time) = block_time {
             let chains = Arc::clone(&chains);
@@ -120,12 +142,20 @@ impl BlockSource {
                 }
             });
         }
-        Ok(Self { url, chains, _tasks: tasks })
+        Ok(Self {
+            url,
+            chains,
+            _tasks: tasks,
+        })
     }
 
     /// The RPC address of one node.
     pub fn url(&self, side: Side) -> String {
-        format!("{}{}", self.url, if side == Side::Main { "" } else { "/side" })
+        format!(
+            "{}{}",
+            self.url,
+            if side == Side::Main { "" } else { "/side" }
+        )
     }
 
     /// Decides a block on both nodes, and returns its height.
@@ -141,7 +171,9 @@ impl BlockSource {
     /// Gives each node the other's branch, as a restore from the wrong snapshot would.
     pub fn swap(&self) {
         let Chains { main, other, .. } = &mut *lock(&self.chains);
-        other.iter_mut().for_each(|other| std::mem::swap(main, other));
+        other
+            .iter_mut()
+            .for_each(|other| std::mem::swap(main, other));
     }
 
     /// How many transactions wait for the next block of one node.
@@ -157,14 +189,22 @@ async fn handle(
     Query(query): Query<BTreeMap<String, String>>,
     body: Bytes,
 ) -> Json<Value> {
-    let (side, path) =
-        uri.path().strip_prefix("/side").map_or((Side::Main, uri.path()), |path| (Side::Other, path));
+    let (side, path) = uri
+        .path()
+        .strip_prefix("/side")
+        .map_or((Side::Main, uri.path()), |path| (Side::Other, path));
     let call = serde_json::from_slice::<Value>(&body)
         .unwrap_or_else(|_| json!({"id": -1, "method": path.trim_matches('/'), "params": query}));
-    Json(match lock(&chains).call(side, call["method"].as_str().unwrap_or_default(), &call["params"]) {
-        Ok(result) => json!({"jsonrpc": "2.0", "id": call["id"], "result": result}),
-        Err(data) => {
-            json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": -32603, "message": "Internal error", "data": data}})
-        }
-    })
+    Json(
+        match lock(&chains).call(
+            side,
+            call["method"].as_str().unwrap_or_default(),
+            &call["params"],
+        ) {
+            Ok(result) => json!({"jsonrpc": "2.0", "id": call["id"], "result": result}),
+            Err(data) => {
+                json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": -32603, "message": "Internal error", "data": data}})
+            }
+        },
+    )
 }

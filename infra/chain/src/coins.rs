@@ -48,7 +48,13 @@ struct Listed {
 
 impl Listed {
     fn into_parts(self) -> (OutPoint, TxOut) {
-        (OutPoint::new(self.txid, self.vout), TxOut { value: self.amount, script_pubkey: self.script })
+        (
+            OutPoint::new(self.txid, self.vout),
+            TxOut {
+                value: self.amount,
+                script_pubkey: self.script,
+            },
+        )
     }
 }
 
@@ -60,7 +66,11 @@ impl Node {
     }
 
     /// The output at `outpoint` if it is unspent: in the chain alone, or with the mempool on top.
-    pub async fn utxo(&self, outpoint: OutPoint, with_mempool: bool) -> Result<Option<Utxo>, ChainError> {
+    pub async fn utxo(
+        &self,
+        outpoint: OutPoint,
+        with_mempool: bool,
+    ) -> Result<Option<Utxo>, ChainError> {
         #[derive(Deserialize)]
         struct Found {
             bestblock: BlockHash,
@@ -78,17 +88,30 @@ impl Node {
         struct Header {
             height: Height,
         }
-        let found: Option<Found> =
-            self.call("gettxout", json!([outpoint.txid, outpoint.vout, with_mempool])).await?;
+        let found: Option<Found> = self
+            .call(
+                "gettxout",
+                json!([outpoint.txid, outpoint.vout, with_mempool]),
+            )
+            .await?;
         let Some(found) = found else { return Ok(None) };
         // Counted from the block that the answer names, since the tip may have moved on.
         let height = match found.confirmations.checked_sub(1) {
             Some(above) => Some(
-                self.call::<Header>("getblockheader", json!([found.bestblock])).await?.height.minus(above),
+                self.call::<Header>("getblockheader", json!([found.bestblock]))
+                    .await?
+                    .height
+                    .minus(above),
             ),
             None => None,
         };
-        Ok(Some(Utxo { output: TxOut { value: found.value, script_pubkey: found.script.hex }, height }))
+        Ok(Some(Utxo {
+            output: TxOut {
+                value: found.value,
+                script_pubkey: found.script.hex,
+            },
+            height,
+        }))
     }
 
     /// Whether `outpoint` exists, and neither a block nor the mempool spends it.
@@ -114,12 +137,22 @@ impl Node {
             coinbase: bool,
             height: Height,
         }
-        let wanted: Vec<_> = scripts.iter().map(|script| format!("raw({script:x})")).collect();
+        let wanted: Vec<_> = scripts
+            .iter()
+            .map(|script| format!("raw({script:x})"))
+            .collect();
         let scan: Scan = self.call("scantxoutset", json!(["start", wanted])).await?;
         if !scan.success {
-            return Err(ChainError::Garbled("scantxoutset", "the scan was cut short".into()));
+            return Err(ChainError::Garbled(
+                "scantxoutset",
+                "the scan was cut short".into(),
+            ));
         }
-        let coin = |Found { coin, coinbase, height }| {
+        let coin = |Found {
+                        coin,
+                        coinbase,
+                        height,
+                    }| {
             let (outpoint, output) = coin.into_parts();
             Scanned {
                 outpoint,
@@ -137,18 +170,26 @@ impl Node {
         params: Value,
     ) -> Result<Option<T>, ChainError> {
         match self.call(method, params).await {
-            Err(ChainError::Rpc { code: NOT_FOUND, .. }) => Ok(None),
+            Err(ChainError::Rpc {
+                code: NOT_FOUND, ..
+            }) => Ok(None),
             found => found.map(Some),
         }
     }
 
     /// Whether the mempool holds `txid`.
     pub async fn in_mempool(&self, txid: Txid) -> Result<bool, ChainError> {
-        Ok(self.look_up::<IgnoredAny>("getmempoolentry", json!([txid])).await?.is_some())
+        Ok(self
+            .look_up::<IgnoredAny>("getmempoolentry", json!([txid]))
+            .await?
+            .is_some())
     }
 
     /// A transaction in the mempool, and its fee.
-    pub async fn mempool_transaction(&self, txid: Txid) -> Result<Option<(Transaction, Amount)>, ChainError> {
+    pub async fn mempool_transaction(
+        &self,
+        txid: Txid,
+    ) -> Result<Option<(Transaction, Amount)>, ChainError> {
         #[derive(Deserialize)]
         struct Entry {
             fees: Fees,
@@ -158,10 +199,16 @@ impl Node {
             #[serde(with = "as_btc")]
             base: Amount,
         }
-        let Some(entry) = self.look_up::<Entry>("getmempoolentry", json!([txid])).await? else {
+        let Some(entry) = self
+            .look_up::<Entry>("getmempoolentry", json!([txid]))
+            .await?
+        else {
             return Ok(None);
         };
-        let Some(hex) = self.look_up::<String>("getrawtransaction", json!([txid])).await? else {
+        let Some(hex) = self
+            .look_up::<String>("getrawtransaction", json!([txid]))
+            .await?
+        else {
             return Ok(None);
         };
         let tx = deserialize_hex(&hex)
@@ -178,7 +225,10 @@ impl Node {
             blockhash: Option<IgnoredAny>,
         }
         let [spent]: [Spent; 1] = self
-            .call("gettxspendingprevout", json!([[{"txid": outpoint.txid, "vout": outpoint.vout}]]))
+            .call(
+                "gettxspendingprevout",
+                json!([[{"txid": outpoint.txid, "vout": outpoint.vout}]]),
+            )
             .await?;
         Ok(spent.spendingtxid.filter(|_| spent.blockhash.is_none()))
     }

@@ -87,7 +87,10 @@ pub enum ChainError {
 impl ChainError {
     /// Whether waiting cannot help, so that a daemon should not start.
     pub(crate) fn is_misconfiguration(&self) -> bool {
-        matches!(self, Self::Url(_) | Self::WrongNetwork { .. } | Self::TooOld(_))
+        matches!(
+            self,
+            Self::Url(_) | Self::WrongNetwork { .. } | Self::TooOld(_)
+        )
     }
 }
 

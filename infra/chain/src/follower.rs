@@ -39,7 +39,10 @@ impl<F: Fold> State<F> {
         if let Some(costs) = costs {
             for tx in &digest.transactions {
                 let txid = tx.compute_txid();
-                self.costs.insert(txid, (tx.weight().to_vbytes_ceil(), costs.get(&txid).copied()));
+                self.costs.insert(
+                    txid,
+                    (tx.weight().to_vbytes_ceil(), costs.get(&txid).copied()),
+                );
             }
         }
         self.tip = Some(digest.block);
@@ -64,8 +67,18 @@ impl Follower {
         committee: Arc<Committee>,
         path: Option<&Path>,
     ) -> Result<Self, ChainError> {
-        let scope = Scope { costs: true, ..Scope::default() };
-        match Self::open(node.clone(), Ledger::new(Arc::clone(&committee)), path, scope).await {
+        let scope = Scope {
+            costs: true,
+            ..Scope::default()
+        };
+        match Self::open(
+            node.clone(),
+            Ledger::new(Arc::clone(&committee)),
+            path,
+            scope,
+        )
+        .await
+        {
             Err(ChainError::Store(StoreError::InUse(_))) => {
                 Self::open(node, Ledger::new(committee), None, scope).await
             }
@@ -84,16 +97,30 @@ impl<F: Fold> Follower<F> {
     ) -> Result<Self, ChainError> {
         let start = fold.start_height();
         let first = scope.from_height.map_or(start, |from| from.min(start));
-        let wallet = scope.wallet.map_or("none".to_owned(), |key| key.to_string());
+        let wallet = scope
+            .wallet
+            .map_or("none".to_owned(), |key| key.to_string());
         let description = format!("from {first}, wallet {wallet}, costs {}", scope.costs);
         let index = Index::open(path, fold.owner(), &description).await?;
         let state = replay(&index, fold, scope, first, Height(u32::MAX)).await?;
-        Ok(Self { node, index, scope, first, state, checked: false })
+        Ok(Self {
+            node,
+            index,
+            scope,
+            first,
+            state,
+            checked: false,
+        })
     }
 
     /// What was kept of the block at `height`, if that has been read.
     pub async fn stored(&self, height: Height) -> Result<Option<BlockDigest>, ChainError> {
-        Ok(self.index.page(height, height.next()).await?.pop().map(|(digest, _)| digest))
+        Ok(self
+            .index
+            .page(height, height.next())
+            .await?
+            .pop()
+            .map(|(digest, _)| digest))
     }
 
     /// The node.
@@ -126,7 +153,10 @@ impl<F: Fold> Follower<F> {
     }
 
     /// Reads up to the node's tip and returns it. `progress` gets each height read and the one aimed for.
-    pub async fn sync(&mut self, mut progress: impl FnMut(Height, Height)) -> Result<BlockRef, ChainError> {
+    pub async fn sync(
+        &mut self,
+        mut progress: impl FnMut(Height, Height),
+    ) -> Result<BlockRef, ChainError> {
         if !self.checked {
             self.node.check().await?;
             self.checked = true;
@@ -163,7 +193,14 @@ impl<F: Fold> Follower<F> {
         if end < self.next() {
             tracing::info!(from = %end, blocks = self.next().since(end), "the chain has reorganised");
 
-            let state = replay(&self.index, self.ledger().restarted(), self.scope, self.first, end).await?;
+            let state = replay(
+                &self.index,
+                self.ledger().restarted(),
+                self.scope,
+                self.first,
+                end,
+            )
+            .await?;
             self.index.truncate(end).await?;
             self.state = state;
         }
@@ -174,21 +211,31 @@ impl<F: Fold> Follower<F> {
     async fn read_next(&mut self) -> Result<bool, ChainError> {
         let height = self.next();
         let block = self.node.block(height).await?;
-        if self.state.tip.is_some_and(|tip| tip.hash != block.header.prev_blockhash) {
+        if self
+            .state
+            .tip
+            .is_some_and(|tip| tip.hash != block.header.prev_blockhash)
+        {
             return Ok(false);
         }
         let mut paid_us = HashSet::new();
-        let keep =
-            |tx: &Transaction| self.state.wallet.concerns(tx, &mut paid_us) || self.state.ledger.wants(tx);
+        let keep = |tx: &Transaction| {
+            self.state.wallet.concerns(tx, &mut paid_us) || self.state.ledger.wants(tx)
+        };
         let digest = BlockDigest::new(block, height, self.node.network, keep);
         let mut costs = Costs::new();
         if self.scope.costs && !digest.transactions.is_empty() {
-            let kept: HashSet<_> = digest.transactions.iter().map(Transaction::compute_txid).collect();
+            let kept: HashSet<_> = digest
+                .transactions
+                .iter()
+                .map(Transaction::compute_txid)
+                .collect();
             costs = self.node.block_fees(digest.block.hash).await?;
             costs.retain(|txid, _| kept.contains(txid));
         }
         self.index.push(&digest, &costs).await?;
-        self.state.apply(&digest, self.scope.costs.then_some(&costs));
+        self.state
+            .apply(&digest, self.scope.costs.then_some(&costs));
         Ok(true)
     }
 
@@ -207,12 +254,20 @@ async fn replay<F: Fold>(
     end: Height,
 ) -> Result<State<F>, ChainError> {
     let (ledger, wallet) = (Arc::new(fold), Wallet::new(scope.wallet));
-    let mut state = State { ledger, wallet, costs: HashMap::new(), tip: None };
+    let mut state = State {
+        ledger,
+        wallet,
+        costs: HashMap::new(),
+        tip: None,
+    };
     loop {
-        let page = index.page(state.tip.map_or(first, |tip| tip.height.next()), end).await?;
+        let page = index
+            .page(state.tip.map_or(first, |tip| tip.height.next()), end)
+            .await?;
         if page.is_empty() {
             return Ok(state);
         }
-        page.iter().for_each(|(digest, costs)| state.apply(digest, scope.costs.then_some(costs)));
+        page.iter()
+            .for_each(|(digest, costs)| state.apply(digest, scope.costs.then_some(costs)));
     }
 }

@@ -23,15 +23,23 @@ impl Endpoint {
     pub fn new(url: &str, timeout: Duration) -> Result<Self, &'static str> {
         let url = url.trim().trim_end_matches('/');
         let scheme = if url.contains("://") { "" } else { "http://" };
-        let url = Url::parse(&format!("{scheme}{url}/")).map_err(|_| "expected http://host:port")?;
+        let url =
+            Url::parse(&format!("{scheme}{url}/")).map_err(|_| "expected http://host:port")?;
         if !url.username().is_empty() || url.password().is_some() {
             return Err("it holds credentials, which belong in a file or the environment");
         }
         // An error here means that a provider is installed already.
-        #[allow(deprecated, reason = "one TLS back end serves both QUIC and HTTPS, and it needs no CMake")]
+        #[allow(
+            deprecated,
+            reason = "one TLS back end serves both QUIC and HTTPS, and it needs no CMake"
+        )]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        let builder = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-        let builder = builder.connect_timeout(Duration::from_secs(10)).timeout(timeout);
+        let builder = Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none());
+        let builder = builder
+            .connect_timeout(Duration::from_secs(10))
+            .timeout(timeout);
         // Below the 30 s after which Bitcoin Core closes an idle connection.
         let builder = builder.pool_idle_timeout(Duration::from_secs(15));
         let builder = match url.scheme() {
@@ -41,21 +49,32 @@ impl Endpoint {
         };
         Ok(Self {
             url,
-            client: builder.build().map_err(|_| "this system has no root certificates for HTTPS")?,
+            client: builder
+                .build()
+                .map_err(|_| "this system has no root certificates for HTTPS")?,
         })
     }
 }
 
 /// The innermost cause, which is the one that says something: "Connection refused".
 pub fn describe_http_error(error: &reqwest::Error) -> String {
-    let causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
-    causes.last().map(|cause| printable(&cause.to_string())).unwrap_or_default()
+    let causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| {
+        error.source()
+    });
+    causes
+        .last()
+        .map(|cause| printable(&cause.to_string()))
+        .unwrap_or_default()
 }
 
 /// Reads a body of at most `limit` bytes.
 pub async fn read_body(mut response: Response, limit: usize) -> Result<Vec<u8>, String> {
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(|error| describe_http_error(&error))? {
+    while let Some(chunk) = response
+        .chunk()
+        .await
+        .map_err(|error| describe_http_error(&error))?
+    {
         if body.len() + chunk.len() > limit {
             return Err(format!("the answer is over {limit} bytes"));
         }
@@ -94,7 +113,10 @@ impl Api {
 
     /// Does not call the server yet. The error says what is wrong with the URL.
     pub fn new(url: &str, token: Option<Token>) -> Result<Self, &'static str> {
-        Ok(Self { endpoint: Endpoint::new(url, Self::TIMEOUT)?, token })
+        Ok(Self {
+            endpoint: Endpoint::new(url, Self::TIMEOUT)?,
+            token,
+        })
     }
 
     /// The base URL.
@@ -104,7 +126,8 @@ impl Api {
 
     /// Gets `path`, which does not begin with a slash.
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, CallError> {
-        self.send(self.endpoint.client.get(format!("{}{path}", self.url()))).await
+        self.send(self.endpoint.client.get(format!("{}{path}", self.url())))
+            .await
     }
 
     /// Posts `body` to `path`.
@@ -113,22 +136,39 @@ impl Api {
         path: &str,
         body: &(impl Serialize + Sync),
     ) -> Result<T, CallError> {
-        self.send(self.endpoint.client.post(format!("{}{path}", self.url())).json(body)).await
+        self.send(
+            self.endpoint
+                .client
+                .post(format!("{}{path}", self.url()))
+                .json(body),
+        )
+        .await
     }
 
     async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, CallError> {
-        let request = self.token.iter().fold(request, |request, token| request.bearer_auth(token.expose()));
+        let request = self.token.iter().fold(request, |request, token| {
+            request.bearer_auth(token.expose())
+        });
         let response = request.send().await.map_err(|error| {
             let cause = describe_http_error(&error);
-            if error.is_connect() { CallError::Unreachable(cause) } else { CallError::Lost(cause) }
+            if error.is_connect() {
+                CallError::Unreachable(cause)
+            } else {
+                CallError::Lost(cause)
+            }
         })?;
         let status = response.status();
-        let body = read_body(response, Self::MAX_ANSWER_BYTES).await.map_err(CallError::Lost)?;
+        let body = read_body(response, Self::MAX_ANSWER_BYTES)
+            .await
+            .map_err(CallError::Lost)?;
         if status.is_success() {
-            return serde_json::from_slice(&body)
-                .map_err(|error| CallError::Garbled(format!("its answer cannot be read: {error}")));
+            return serde_json::from_slice(&body).map_err(|error| {
+                CallError::Garbled(format!("its answer cannot be read: {error}"))
+            });
         }
-        Err(serde_json::from_slice::<ErrorBody>(&body)
-            .map_or_else(|_| CallError::Garbled(format!("HTTP status {status}")), |body| body.error.into()))
+        Err(serde_json::from_slice::<ErrorBody>(&body).map_or_else(
+            |_| CallError::Garbled(format!("HTTP status {status}")),
+            |body| body.error.into(),
+        ))
     }
 }

@@ -40,7 +40,11 @@ struct BlockchainInfo {
 
 /// What `tx` pays to `OP_RETURN`. Core refuses to relay more than the caller names.
 fn burned(tx: &Transaction) -> Amount {
-    tx.output.iter().filter(|output| output.script_pubkey.is_op_return()).map(|output| output.value).sum()
+    tx.output
+        .iter()
+        .filter(|output| output.script_pubkey.is_op_return())
+        .map(|output| output.value)
+        .sum()
 }
 
 fn btc(amount: Amount) -> String {
@@ -55,7 +59,10 @@ impl Node {
     async fn blockchain_info(&self) -> Result<BlockchainInfo, ChainError> {
         let info: BlockchainInfo = self.call("getblockchaininfo", json!([])).await?;
         if info.chain != self.network.to_core_arg() {
-            return Err(ChainError::WrongNetwork { expected: self.network, found: info.chain });
+            return Err(ChainError::WrongNetwork {
+                expected: self.network,
+                found: info.chain,
+            });
         }
         Ok(info)
     }
@@ -66,8 +73,16 @@ impl Node {
             version: u32,
         }
         self.blockchain_info().await?;
-        let major = self.call::<NetworkInfo>("getnetworkinfo", json!([])).await?.version / 10_000;
-        if major < 28 { Err(ChainError::TooOld(major)) } else { Ok(()) }
+        let major = self
+            .call::<NetworkInfo>("getnetworkinfo", json!([]))
+            .await?
+            .version
+            / 10_000;
+        if major < 28 {
+            Err(ChainError::TooOld(major))
+        } else {
+            Ok(())
+        }
     }
 
     /// The node's tip. An error if it is on another network or has not caught up.
@@ -78,8 +93,14 @@ impl Node {
         if syncing || info.headers.since(info.blocks) > MAX_LAG_BLOCKS {
             return Err(ChainError::Behind(info.blocks, info.headers));
         }
-        let tip = BlockRef { height: info.blocks, hash: info.bestblockhash };
-        Ok(ChainInfo { tip, first_stored: info.pruneheight.unwrap_or_default() })
+        let tip = BlockRef {
+            height: info.blocks,
+            hash: info.bestblockhash,
+        };
+        Ok(ChainInfo {
+            tip,
+            first_stored: info.pruneheight.unwrap_or_default(),
+        })
     }
 
     /// The hash of the block at `height`.
@@ -90,12 +111,17 @@ impl Node {
     /// The block at `height`, checked against its hash.
     pub async fn block(&self, height: Height) -> Result<Block, ChainError> {
         let hash = self.block_hash(height).await?;
-        let hex: String = self.call("getblock", json!([hash, 0])).await.map_err(|error| match error {
-            ChainError::Rpc { code: MISC_ERROR, message, .. } if message.contains("pruned") => {
-                ChainError::Pruned(height)
-            }
-            other => other,
-        })?;
+        let hex: String =
+            self.call("getblock", json!([hash, 0]))
+                .await
+                .map_err(|error| match error {
+                    ChainError::Rpc {
+                        code: MISC_ERROR,
+                        message,
+                        ..
+                    } if message.contains("pruned") => ChainError::Pruned(height),
+                    other => other,
+                })?;
         let block = deserialize_hex::<Block>(&hex)
             .ok()
             .filter(|block| block.block_hash() == hash && block.check_merkle_root());
@@ -115,7 +141,11 @@ impl Node {
             fee: Option<Amount>,
         }
         let block: Decoded = self.call("getblock", json!([hash, 2])).await?;
-        Ok(block.tx.into_iter().filter_map(|entry| Some((entry.txid, entry.fee?))).collect())
+        Ok(block
+            .tx
+            .into_iter()
+            .filter_map(|entry| Some((entry.txid, entry.fee?)))
+            .collect())
     }
 
     /// The rate in sat/vB for confirmation within `blocks`: the node's estimate if it has one, and never
@@ -131,14 +161,19 @@ impl Node {
             #[serde(with = "as_btc")]
             mempoolminfee: Amount,
         }
-        let estimate = match self.call::<Estimate>("estimatesmartfee", json!([blocks.clamp(1, 1_008)])).await
+        let estimate = match self
+            .call::<Estimate>("estimatesmartfee", json!([blocks.clamp(1, 1_008)]))
+            .await
         {
             Ok(estimate) => estimate.feerate,
             // A node may run without estimation.
             Err(ChainError::Rpc { .. }) => None,
             Err(error) => return Err(error),
         };
-        let floor = self.call::<Mempool>("getmempoolinfo", json!([])).await?.mempoolminfee;
+        let floor = self
+            .call::<Mempool>("getmempoolinfo", json!([]))
+            .await?
+            .mempoolminfee;
         Ok(sat_per_vbyte(estimate.unwrap_or_default().max(floor)).max(1))
     }
 
@@ -149,17 +184,30 @@ impl Node {
             #[serde(rename = "reject-reason")]
             reason: Option<String>,
         }
-        let [tested]: [Tested; 1] = self.call("testmempoolaccept", json!([[serialize_hex(tx)]])).await?;
+        let [tested]: [Tested; 1] = self
+            .call("testmempoolaccept", json!([[serialize_hex(tx)]]))
+            .await?;
         Ok(tested.reason)
     }
 
     /// Sends `tx`, allowing exactly what it burns. One that the node has already is no error.
     pub async fn broadcast(&self, tx: &Transaction) -> Result<Txid, ChainError> {
-        match self.call("sendrawtransaction", json!([serialize_hex(tx), null, btc(burned(tx))])).await {
-            Err(ChainError::Rpc { code: ALREADY_CONFIRMED, .. }) => Ok(tx.compute_txid()),
-            Err(ChainError::Rpc { code: VERIFY_ERROR | VERIFY_REJECTED, message, .. }) => {
-                Err(ChainError::Rejected(message))
-            }
+        match self
+            .call(
+                "sendrawtransaction",
+                json!([serialize_hex(tx), null, btc(burned(tx))]),
+            )
+            .await
+        {
+            Err(ChainError::Rpc {
+                code: ALREADY_CONFIRMED,
+                ..
+            }) => Ok(tx.compute_txid()),
+            Err(ChainError::Rpc {
+                code: VERIFY_ERROR | VERIFY_REJECTED,
+                message,
+                ..
+            }) => Err(ChainError::Rejected(message)),
             other => other,
         }
     }
@@ -180,9 +228,17 @@ impl Node {
         struct Outcome {
             error: Option<String>,
         }
-        let params = json!([[serialize_hex(parent), serialize_hex(child)], null, btc(burned(parent))]);
+        let params = json!([
+            [serialize_hex(parent), serialize_hex(child)],
+            null,
+            btc(burned(parent))
+        ]);
         let submitted: Submitted = match self.call("submitpackage", params).await {
-            Err(ChainError::Rpc { code: VERIFY_ERROR, message, .. }) => {
+            Err(ChainError::Rpc {
+                code: VERIFY_ERROR,
+                message,
+                ..
+            }) => {
                 return Err(ChainError::Rejected(message));
             }
             other => other?,
@@ -191,9 +247,15 @@ impl Node {
         if submitted.package_msg == "success" {
             return Ok(());
         }
-        let errors = submitted.results.into_values().filter_map(|outcome| outcome.error);
+        let errors = submitted
+            .results
+            .into_values()
+            .filter_map(|outcome| outcome.error);
         Err(ChainError::Rejected(
-            std::iter::once(submitted.package_msg).chain(errors).collect::<Vec<_>>().join("; "),
+            std::iter::once(submitted.package_msg)
+                .chain(errors)
+                .collect::<Vec<_>>()
+                .join("; "),
         ))
     }
 }

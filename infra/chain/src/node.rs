@@ -46,19 +46,32 @@ impl Node {
     /// Does not call the node yet. Without `cookie`, user and password come from the environment.
     pub fn new(url: &str, cookie: Option<&Path>, network: Network) -> Result<Self, ChainError> {
         let endpoint = Endpoint::new(url, TIMEOUT).map_err(ChainError::Url)?;
-        Ok(Self { endpoint, cookie: cookie.map(Path::to_owned), network })
+        Ok(Self {
+            endpoint,
+            cookie: cookie.map(Path::to_owned),
+            network,
+        })
     }
 
     /// A node that has answered, on `network` and in a version that is recent enough.
-    pub async fn connect(url: &str, cookie: Option<&Path>, network: Network) -> Result<Self, ChainError> {
+    pub async fn connect(
+        url: &str,
+        cookie: Option<&Path>,
+        network: Network,
+    ) -> Result<Self, ChainError> {
         let node = Self::new(url, cookie, network)?;
         node.check().await?;
         Ok(node)
     }
 
     /// A daemon's node, if its config names one. A node that is merely down is no reason not to start.
-    pub async fn for_daemon(config: &BitcoinConfig, network: Network) -> Result<Option<Self>, ChainError> {
-        let Some(url) = &config.rpc else { return Ok(None) };
+    pub async fn for_daemon(
+        config: &BitcoinConfig,
+        network: Network,
+    ) -> Result<Option<Self>, ChainError> {
+        let Some(url) = &config.rpc else {
+            return Ok(None);
+        };
         let node = Self::new(url, config.cookie.as_deref(), network)?;
         match tokio::time::timeout(Duration::from_secs(5), node.check()).await {
             Ok(Err(error)) if error.is_misconfiguration() => Err(error),
@@ -84,7 +97,8 @@ impl Node {
     fn authorize(&self, request: RequestBuilder) -> Result<RequestBuilder, ChainError> {
         if let Some(path) = &self.cookie {
             let text = read_text(path, 4 * 1024).map_err(ChainError::Cookie)?;
-            let malformed = || ChainError::Cookie(FileError::invalid(path, "expected user:password"));
+            let malformed =
+                || ChainError::Cookie(FileError::invalid(path, "expected user:password"));
             let (user, password) = text.trim().split_once(':').ok_or_else(malformed)?;
             return Ok(request.basic_auth(user, Some(password)));
         }
@@ -107,21 +121,37 @@ impl Node {
     ) -> Result<T, ChainError> {
         let unreachable = |cause| ChainError::Unreachable(self.endpoint.url.to_string(), cause);
         let request = self.endpoint.client.post(self.endpoint.url.clone());
-        let request = if method == "scantxoutset" { request.timeout(SCAN_TIMEOUT) } else { request };
+        let request = if method == "scantxoutset" {
+            request.timeout(SCAN_TIMEOUT)
+        } else {
+            request
+        };
         let request = self.authorize(
             request.json(&json!({"jsonrpc": "2.0", "id": 0, "method": method, "params": params})),
         )?;
-        let response = request.send().await.map_err(|error| unreachable(describe_http_error(&error)))?;
+        let response = request
+            .send()
+            .await
+            .map_err(|error| unreachable(describe_http_error(&error)))?;
         let status = response.status();
         if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
             return Err(ChainError::Unauthorized);
         }
-        let body = read_body(response, MAX_ANSWER_BYTES).await.map_err(unreachable)?;
+        let body = read_body(response, MAX_ANSWER_BYTES)
+            .await
+            .map_err(unreachable)?;
         let Ok(reply) = serde_json::from_slice::<Reply<'_>>(&body) else {
-            return Err(ChainError::Garbled(method, format!("HTTP status {status} without JSON-RPC")));
+            return Err(ChainError::Garbled(
+                method,
+                format!("HTTP status {status} without JSON-RPC"),
+            ));
         };
         if let Some(Failure { code, message }) = reply.error {
-            return Err(ChainError::Rpc { method, code, message });
+            return Err(ChainError::Rpc {
+                method,
+                code,
+                message,
+            });
         }
         serde_json::from_str(reply.result.map_or("null", RawValue::get))
             .map_err(|error| ChainError::Garbled(method, error.to_string()))

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use bitcoin::{
-    Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, Witness, absolute, transaction,
+    Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, Witness, absolute,
+    transaction,
 };
 use covenant_protocol::fallback::BlockDigest;
 use covenant_protocol::{Height, IdentityKey, PublicKey};
@@ -33,11 +34,18 @@ pub struct Wallet {
 impl Wallet {
     pub(crate) fn new(key: Option<PublicKey>) -> Self {
         let script = key.map(PublicKey::wallet_script);
-        Self { script, coins: BTreeMap::new(), sent: HashMap::new(), height: Height(0) }
+        Self {
+            script,
+            coins: BTreeMap::new(),
+            sent: HashMap::new(),
+            height: Height(0),
+        }
     }
 
     fn ours<'a>(&'a self, tx: &'a Transaction) -> impl Iterator<Item = (u32, &'a TxOut)> {
-        (0..).zip(&tx.output).filter(|(_, output)| Some(&output.script_pubkey) == self.script.as_ref())
+        (0..)
+            .zip(&tx.output)
+            .filter(|(_, output)| Some(&output.script_pubkey) == self.script.as_ref())
     }
 
     /// Whether `tx` pays or spends the wallet. `paid_us` collects this block's payments so far.
@@ -59,7 +67,11 @@ impl Wallet {
                     self.sent.insert(txid, self.height);
                 }
             }
-            let mature = self.height.plus(if tx.is_coinbase() { COINBASE_MATURITY } else { 0 });
+            let mature = self.height.plus(if tx.is_coinbase() {
+                COINBASE_MATURITY
+            } else {
+                0
+            });
             let paid: Vec<_> = self
                 .ours(tx)
                 .map(|(vout, output)| (OutPoint::new(txid, vout), (output.value, mature)))
@@ -70,7 +82,10 @@ impl Wallet {
 
     /// The confirmed coins that the next block could spend.
     pub fn coins(&self) -> impl Iterator<Item = Coin> {
-        let mature = self.coins.iter().filter(|(_, (_, mature))| *mature <= self.height.next());
+        let mature = self
+            .coins
+            .iter()
+            .filter(|(_, (_, mature))| *mature <= self.height.next());
         mature.map(|(&outpoint, &(value, _))| Coin { outpoint, value })
     }
 
@@ -91,21 +106,37 @@ fn unsigned(inputs: impl Iterator<Item = OutPoint>, output: Vec<TxOut>) -> Trans
         ..TxIn::default()
     };
     let input = inputs.map(input).collect();
-    Transaction { version: transaction::Version::TWO, lock_time: absolute::LockTime::ZERO, input, output }
+    Transaction {
+        version: transaction::Version::TWO,
+        lock_time: absolute::LockTime::ZERO,
+        input,
+        output,
+    }
 }
 
 /// The size of a transaction that spends `inputs` wallet coins to `outputs`.
 pub fn vbytes(inputs: usize, outputs: &[TxOut]) -> u64 {
-    let mut tx = unsigned(std::iter::repeat_n(OutPoint::null(), inputs), outputs.to_vec());
-    tx.input.iter_mut().for_each(|input| input.witness = Witness::from_slice(&[[0; 64]]));
+    let mut tx = unsigned(
+        std::iter::repeat_n(OutPoint::null(), inputs),
+        outputs.to_vec(),
+    );
+    tx.input
+        .iter_mut()
+        .for_each(|input| input.witness = Witness::from_slice(&[[0; 64]]));
     tx.weight().to_vbytes_ceil()
 }
 
 /// A signed, replaceable transaction from coins of `key`. What `outputs` leave is its fee.
 pub fn spend(key: &IdentityKey, coins: &[Coin], outputs: Vec<TxOut>) -> Transaction {
     let script = key.public().wallet_script();
-    let spent: Vec<_> =
-        coins.iter().map(|coin| TxOut { value: coin.value, script_pubkey: script.clone() }).collect();
+    let spent: Vec<_> = coins
+        .iter()
+        .map(|coin| TxOut {
+            value: coin.value,
+            script_pubkey: script.clone(),
+        })
+        .collect();
     let tx = unsigned(coins.iter().map(|coin| coin.outpoint), outputs);
-    key.sign_wallet_inputs(tx, &spent).expect("one spent output per input")
+    key.sign_wallet_inputs(tx, &spent)
+        .expect("one spent output per input")
 }

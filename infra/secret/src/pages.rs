@@ -14,7 +14,10 @@ unsafe impl Send for LockedPages {}
 
 impl LockedPages {
     pub(crate) fn new(len: usize) -> io::Result<Self> {
-        let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+        let (protection, flags) = (
+            libc::PROT_READ | libc::PROT_WRITE,
+            libc::MAP_PRIVATE | libc::MAP_ANON,
+        );
         // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
         let address = unsafe { libc::mmap(std::ptr::null_mut(), len, protection, flags, -1, 0) };
         if address == libc::MAP_FAILED {
@@ -47,7 +50,10 @@ impl Drop for LockedPages {
 
 /// Sets this process's core file limit to zero, for good.
 pub fn forbid_core_dumps() -> io::Result<()> {
-    let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    let none = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
     // SAFETY: the pointer is to a live `rlimit`.
     check(unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) })
 }
@@ -62,9 +68,13 @@ pub fn forbid_inspection() -> io::Result<()> {
 
 /// Whether the kernel would dump this process at all, and whether its limit allows a core file.
 pub(crate) fn dumping() -> (bool, bool) {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
     // SAFETY: the pointer is to a live `rlimit`.
-    let has_room = unsafe { libc::getrlimit(libc::RLIMIT_CORE, &mut limit) } != 0 || limit.rlim_cur > 0;
+    let has_room =
+        unsafe { libc::getrlimit(libc::RLIMIT_CORE, &mut limit) } != 0 || limit.rlim_cur > 0;
     #[cfg(target_os = "linux")]
     // SAFETY: this option takes no argument and touches no memory.
     let is_dumpable = unsafe { libc::prctl(libc::PR_GET_DUMPABLE) } != 0;
@@ -74,5 +84,9 @@ pub(crate) fn dumping() -> (bool, bool) {
 }
 
 fn check(status: libc::c_int) -> io::Result<()> {
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if status == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::last_os_error())
+    }
 }

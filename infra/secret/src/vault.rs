@@ -53,7 +53,11 @@ impl Vault {
     pub fn new(capacity: usize) -> Result<Self, VaultError> {
         let len = capacity.max(1) * SEED_BYTES;
         let pages = LockedPages::new(len).map_err(|error| VaultError::Lock(len, error))?;
-        Ok(Self(Arc::new(Mutex::new(Slots { pages, capacity, free: (0..capacity).rev().collect() }))))
+        Ok(Self(Arc::new(Mutex::new(Slots {
+            pages,
+            capacity,
+            free: (0..capacity).rev().collect(),
+        }))))
     }
 
     /// How many seeds exist.
@@ -68,7 +72,10 @@ impl Vault {
         fill: impl FnOnce(&mut [u8; SEED_BYTES]) -> io::Result<()>,
     ) -> Result<Seed, VaultError> {
         let index = lock(&self.0).free.pop().ok_or(VaultError::Full)?;
-        let seed = Seed { slots: Arc::clone(&self.0), index };
+        let seed = Seed {
+            slots: Arc::clone(&self.0),
+            index,
+        };
         seed.scope(fill).map_err(VaultError::Source)?;
         Ok(seed)
     }
@@ -96,7 +103,10 @@ impl Seed {
 
 // Never inlined, so that all of the scope's locals lie below the frame from which the scrub starts.
 #[inline(never)]
-fn in_own_frame<T>(bytes: &mut [u8; SEED_BYTES], scope: impl FnOnce(&mut [u8; SEED_BYTES]) -> T) -> T {
+fn in_own_frame<T>(
+    bytes: &mut [u8; SEED_BYTES],
+    scope: impl FnOnce(&mut [u8; SEED_BYTES]) -> T,
+) -> T {
     scope(bytes)
 }
 

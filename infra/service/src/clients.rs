@@ -64,18 +64,26 @@ impl Clients {
     pub(crate) fn seat(self: &Arc<Self>, address: IpAddr, now: Instant) -> Option<Seat> {
         let (mut table, client) = (self.table(), client_of(address));
         if table.by_client.len() > 2 * self.max_connections + 1_024 {
-            table.by_client.retain(|_, used| used.connections > 0 || used.clear_at > now);
+            table
+                .by_client
+                .retain(|_, used| used.connections > 0 || used.clear_at > now);
         }
         if table.connections >= self.max_connections {
             return None;
         }
-        let used = table.by_client.entry(client).or_insert(Use { connections: 0, clear_at: now });
+        let used = table.by_client.entry(client).or_insert(Use {
+            connections: 0,
+            clear_at: now,
+        });
         if used.connections >= self.max_each {
             return None;
         }
         used.connections += 1;
         table.connections += 1;
-        Some(Seat { clients: Arc::clone(self), client })
+        Some(Seat {
+            clients: Arc::clone(self),
+            client,
+        })
     }
 }
 
@@ -86,10 +94,16 @@ impl Seat {
 
     /// Counts a request, unless the client has made too many.
     pub(crate) fn may_ask(&self, now: Instant) -> bool {
-        self.clients.table().by_client.get_mut(&self.client).is_some_and(|used| {
-            let clear_at = used.clear_at.max(now) + self.clients.request_cost;
-            (clear_at <= now + BURST).then(|| used.clear_at = clear_at).is_some()
-        })
+        self.clients
+            .table()
+            .by_client
+            .get_mut(&self.client)
+            .is_some_and(|used| {
+                let clear_at = used.clear_at.max(now) + self.clients.request_cost;
+                (clear_at <= now + BURST)
+                    .then(|| used.clear_at = clear_at)
+                    .is_some()
+            })
     }
 }
 
@@ -97,7 +111,10 @@ impl Drop for Seat {
     fn drop(&mut self) {
         let mut table = self.clients.table();
         table.connections -= 1;
-        table.by_client.entry(self.client).and_modify(|used| used.connections -= 1);
+        table
+            .by_client
+            .entry(self.client)
+            .and_modify(|used| used.connections -= 1);
     }
 }
 
@@ -108,8 +125,11 @@ mod tests {
     #[test]
     fn a_client_is_held_to_its_share_across_connections_and_addresses() {
         let mut config = HttpConfig::default();
-        (config.max_connections, config.max_client_connections, config.max_client_requests_per_second) =
-            (3, 2, 4);
+        (
+            config.max_connections,
+            config.max_client_connections,
+            config.max_client_requests_per_second,
+        ) = (3, 2, 4);
         let (clients, now) = (Clients::new(&config), Instant::now());
         let seat = |address: &str| clients.seat(address.parse().unwrap(), now);
         let (first, second) = (seat("2001:db8::1").unwrap(), seat("2001:db8::2").unwrap());

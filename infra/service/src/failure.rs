@@ -18,7 +18,10 @@ pub struct Failure(pub(crate) StatusCode, pub(crate) Refusal);
 impl Failure {
     /// A body, path or query that cannot be read.
     pub fn malformed(message: &str) -> Self {
-        Self(StatusCode::BAD_REQUEST, Refusal::new(Tag::Malformed, printable(message)))
+        Self(
+            StatusCode::BAD_REQUEST,
+            Refusal::new(Tag::Malformed, printable(message)),
+        )
     }
 }
 
@@ -26,7 +29,9 @@ impl Failure {
 pub fn wait_time(wait_ms: Option<u16>) -> Result<Duration, Failure> {
     match wait_ms.unwrap_or(0) {
         wait_ms @ ..=MAX_WAIT_MS => Ok(Duration::from_millis(wait_ms.into())),
-        _ => Err(Failure::malformed(&format!("wait_ms must be at most {MAX_WAIT_MS}"))),
+        _ => Err(Failure::malformed(&format!(
+            "wait_ms must be at most {MAX_WAIT_MS}"
+        ))),
     }
 }
 

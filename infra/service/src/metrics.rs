@@ -23,8 +23,11 @@ pub fn counters(name: &str, help: &str, label: &str) -> IntCounterVec {
 
 /// Histograms of seconds that a daemon keeps.
 pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
-    HistogramVec::new(HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()), labels)
-        .expect(NAMES)
+    HistogramVec::new(
+        HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()),
+        labels,
+    )
+    .expect(NAMES)
 }
 
 /// What every daemon tells of its side on Bitcoin. `None` is not known, or does not apply.
@@ -53,7 +56,10 @@ impl Metrics {
     /// Adds a value, unless it is unknown at present.
     pub fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) {
         let gauge = GaugeVec::new(options(name, help), &[]).expect(NAMES);
-        value.into().into_iter().for_each(|value| gauge.with_label_values::<&str>(&[]).set(value as f64));
+        value
+            .into()
+            .into_iter()
+            .for_each(|value| gauge.with_label_values::<&str>(&[]).set(value as f64));
         self.add(&gauge);
     }
 
@@ -66,24 +72,41 @@ impl Metrics {
         values: impl IntoIterator<Item = (impl ToString, u64)>,
     ) {
         let gauges = GaugeVec::new(options(name, help), &[label]).expect(NAMES);
-        values
-            .into_iter()
-            .for_each(|(which, value)| gauges.with_label_values(&[which.to_string()]).set(value as f64));
+        values.into_iter().for_each(|(which, value)| {
+            gauges
+                .with_label_values(&[which.to_string()])
+                .set(value as f64)
+        });
         self.add(&gauges);
     }
 
     /// Adds the gauges that all daemons share.
     pub fn common(&mut self, chain: ChainGauges, problems: usize) {
-        let left = chain.deadline.zip(chain.height).map(|(deadline, tip)| deadline.since(tip).into());
+        let left = chain
+            .deadline
+            .zip(chain.height)
+            .map(|(deadline, tip)| deadline.since(tip).into());
         let lag = chain.synced_at.map(|at| at.elapsed().as_secs());
         self.gauge(
             "bitcoin_height",
             "The last Bitcoin block that was read.",
             chain.height.map(|tip| tip.0.into()),
         );
-        self.gauge("bitcoin_lag_seconds", "The time since the daemon was last at its node's tip.", lag);
-        self.gauge("fee_reserve_sat", "The fee wallet's confirmed coins.", chain.reserve_sat);
-        self.gauge("deadline_blocks", "Bitcoin blocks left to the daemon's next deadline.", left);
+        self.gauge(
+            "bitcoin_lag_seconds",
+            "The time since the daemon was last at its node's tip.",
+            lag,
+        );
+        self.gauge(
+            "fee_reserve_sat",
+            "The fee wallet's confirmed coins.",
+            chain.reserve_sat,
+        );
+        self.gauge(
+            "deadline_blocks",
+            "Bitcoin blocks left to the daemon's next deadline.",
+            left,
+        );
         self.gauge("problems", "Duties that have a problem.", problems as u64);
     }
 

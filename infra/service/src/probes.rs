@@ -37,9 +37,16 @@ async fn readyz<P: Probe>(State(daemon): State<Arc<P>>) -> Result<&'static str, 
 
 async fn metrics<P: Probe>(State(daemon): State<Arc<P>>) -> impl IntoResponse {
     let mut metrics = Metrics::default();
-    metrics.gauge("ready", "Whether the daemon can do its job.", u64::from(daemon.readiness().is_ok()));
+    metrics.gauge(
+        "ready",
+        "Whether the daemon can do its job.",
+        u64::from(daemon.readiness().is_ok()),
+    );
     daemon.measure(&mut metrics);
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], metrics.render())
+    (
+        [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
+        metrics.render(),
+    )
 }
 
 /// Serves nothing but the three routes, if there is a `server`, and never returns.

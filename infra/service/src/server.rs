@@ -64,7 +64,14 @@ pub fn local_url(mut address: SocketAddr, config: &HttpConfig) -> String {
             Ipv6Addr::LOCALHOST.into()
         });
     }
-    format!("{}://{address}", if config.tls_key.is_some() { "https" } else { "http" })
+    format!(
+        "{}://{address}",
+        if config.tls_key.is_some() {
+            "https"
+        } else {
+            "http"
+        }
+    )
 }
 
 #[allow(deprecated, reason = "one TLS back end serves both QUIC and HTTPS")]
@@ -77,14 +84,18 @@ fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, FileError> {
         .ok_or_else(|| FileError::invalid(certificate, "not a certificate in PEM"))?;
     let secret = PrivateKeyDer::from_pem_slice(read_text(key, MAX_PEM_BYTES)?.as_bytes())
         .map_err(|_| FileError::invalid(key, "not an unencrypted private key in PEM"))?;
-    let config =
-        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret));
-    Ok(Arc::new(
-        config
-            .map_err(|error| FileError::invalid(key, format!("not usable with the certificate: {error}")))?,
-    )
+    let config = rustls::ServerConfig::builder_with_provider(Arc::new(
+        rustls::crypto::ring::default_provider(),
+    ))
+    .with_safe_default_protocol_versions()
+    .and_then(|builder| {
+        builder
+            .with_no_client_auth()
+            .with_single_cert(chain, secret)
+    });
+    Ok(Arc::new(config.map_err(|error| {
+        FileError::invalid(key, format!("not usable with the certificate: {error}"))
+    })?)
     .into())
 }
 
@@ -99,7 +110,12 @@ pub struct Server {
 impl Server {
     /// Reads the files that `config` names, and listens.
     pub async fn bind(address: SocketAddr, config: &HttpConfig) -> Result<Self, ServeError> {
-        let tokens = config.token_file.as_deref().map(Token::read_all).transpose()?.unwrap_or_default();
+        let tokens = config
+            .token_file
+            .as_deref()
+            .map(Token::read_all)
+            .transpose()?
+            .unwrap_or_default();
         let tls = config
             .tls_certificate
             .as_ref()
@@ -115,9 +131,15 @@ impl Server {
         let mut files = getrlimit(Resource::Nofile);
         files.current = files.maximum;
         _ = setrlimit(Resource::Nofile, files);
-        let listener =
-            TcpListener::bind(address).await.map_err(|error| ServeError::Listen(address, error))?;
-        Ok(Self { listener, tls, tokens, clients: Clients::new(config) })
+        let listener = TcpListener::bind(address)
+            .await
+            .map_err(|error| ServeError::Listen(address, error))?;
+        Ok(Self {
+            listener,
+            tls,
+            tokens,
+            clients: Clients::new(config),
+        })
     }
 
     /// The address that it listens on.
@@ -133,7 +155,10 @@ impl Server {
         let routes = routes
             .fallback(move || wrong(StatusCode::NOT_FOUND, "there is no such route"))
             .method_not_allowed_fallback(move || {
-                wrong(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method")
+                wrong(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "this route has no such method",
+                )
             })
             .layer(DefaultBodyLimit::max(max_body_bytes));
         let host = Arc::new(Host {
@@ -173,7 +198,11 @@ impl Host {
         stream.set_nodelay(true)?;
         match &self.tls {
             Some(tls) => {
-                self.converse(timeout(SHORT_TIMEOUT, tls.accept(stream)).await??, seat.as_ref()).await
+                self.converse(
+                    timeout(SHORT_TIMEOUT, tls.accept(stream)).await??,
+                    seat.as_ref(),
+                )
+                .await
             }
             None => self.converse(stream, seat.as_ref()).await,
         }
@@ -190,9 +219,11 @@ impl Host {
             .max_buf_size(MAX_HEAD_BYTES)
             .keep_alive(seat.is_some());
         {
-            let service =
-                service_fn(|request| async move { Ok::<_, Infallible>(self.answer(request, seat).await) });
-            let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
+            let service = service_fn(|request| async move {
+                Ok::<_, Infallible>(self.answer(request, seat).await)
+            });
+            let mut connection =
+                std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
             if timeout(LIFETIME, connection.as_mut()).await.is_err() {
                 connection.as_mut().graceful_shutdown();
                 _ = timeout(REQUEST_TIMEOUT, connection).await?;
@@ -224,10 +255,11 @@ impl Host {
         }
         match timeout(REQUEST_TIMEOUT, self.routes.call(request)).await {
             Ok(Ok(response)) => response,
-            Err(_) => {
-                Failure(StatusCode::REQUEST_TIMEOUT, Refusal::new(Tag::Busy, "the request took too long"))
-                    .into_response()
-            }
+            Err(_) => Failure(
+                StatusCode::REQUEST_TIMEOUT,
+                Refusal::new(Tag::Busy, "the request took too long"),
+            )
+            .into_response(),
         }
     }
 }

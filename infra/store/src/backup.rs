@@ -8,7 +8,9 @@ use tempfile::NamedTempFile;
 use crate::{Database, Lock, Schema, StoreError, open_error, unix_time};
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 /// A private file that takes its name only once it is whole.
@@ -21,12 +23,19 @@ impl Unfinished {
     fn beside(name: &Path) -> Result<Self, StoreError> {
         File::open(folder_of(name)).map_err(open_error(name))?;
         let file = NamedTempFile::new_in(folder_of(name)).map_err(open_error(name))?;
-        Ok(Self { file, name: name.to_owned() })
+        Ok(Self {
+            file,
+            name: name.to_owned(),
+        })
     }
 
     /// Begins the file `name`, which must not exist.
     pub fn new(name: &Path) -> Result<Self, StoreError> {
-        if name.exists() { Err(StoreError::Exists(name.to_owned())) } else { Self::beside(name) }
+        if name.exists() {
+            Err(StoreError::Exists(name.to_owned()))
+        } else {
+            Self::beside(name)
+        }
     }
 
     /// Where it is meanwhile.
@@ -58,7 +67,8 @@ pub async fn backup(path: &Path, out: &Path) -> Result<(), StoreError> {
     let (copy, database) = (Unfinished::new(out)?, Database::visit(path).await?);
     // As bytes, since a path need not be UTF-8. An absolute one cannot be taken for a `file:` URI.
     let target = std::path::absolute(copy.path()).map_err(open_error(out))?;
-    let vacuum = sqlx::query("VACUUM INTO CAST(? AS TEXT)").bind(target.as_os_str().as_encoded_bytes());
+    let vacuum =
+        sqlx::query("VACUUM INTO CAST(? AS TEXT)").bind(target.as_os_str().as_encoded_bytes());
     let written = vacuum.execute(database.pool()).await;
     database.close().await;
     written.map_err(open_error(out))?;
@@ -87,15 +97,30 @@ impl Restored {
             return Err(flawed("not a file"));
         }
         // The main file of a running database lacks whatever is in its write-ahead log.
-        if sibling(backup, "-wal").metadata().is_ok_and(|log| log.len() > 0) {
-            return Err(flawed("this is a database with a write-ahead log, and not a file from `backup`"));
+        if sibling(backup, "-wal")
+            .metadata()
+            .is_ok_and(|log| log.len() > 0)
+        {
+            return Err(flawed(
+                "this is a database with a write-ahead log, and not a file from `backup`",
+            ));
         }
         std::io::copy(&mut source, &mut file.file.as_file()).map_err(open_error(path))?;
         let not_ours = || flawed("not a whole backup of a covenant database");
-        let database = Database::connect(file.path(), None).await.map_err(|_| not_ours())?;
+        let database = Database::connect(file.path(), None)
+            .await
+            .map_err(|_| not_ours())?;
         let check = sqlx::query_scalar("SELECT integrity_check FROM pragma_integrity_check, owner");
-        let prepared = match check.fetch_one(database.pool()).await.map(|verdict: String| verdict == "ok") {
-            Ok(true) => database.prepare(backup, schema, Some(owner.to_string())).await,
+        let prepared = match check
+            .fetch_one(database.pool())
+            .await
+            .map(|verdict: String| verdict == "ok")
+        {
+            Ok(true) => {
+                database
+                    .prepare(backup, schema, Some(owner.to_string()))
+                    .await
+            }
             _ => Err(not_ours()),
         };
         if prepared.is_err() {
@@ -110,10 +135,17 @@ impl Restored {
         let path = self.file.name.clone();
         let (_lock, existed) = (Lock::take(&path)?, path.exists());
         let names = (unix_time()..).map(|time| sibling(&path, &format!(".before-{time}")));
-        let aside = names.into_iter().find(|name| !name.exists()).unwrap_or_default();
+        let aside = names
+            .into_iter()
+            .find(|name| !name.exists())
+            .unwrap_or_default();
         // A log that stayed would be played into the copy.
-        for ending in ["", "-wal", "-shm"].into_iter().filter(|ending| sibling(&path, ending).exists()) {
-            fs::rename(sibling(&path, ending), sibling(&aside, ending)).map_err(open_error(&path))?;
+        for ending in ["", "-wal", "-shm"]
+            .into_iter()
+            .filter(|ending| sibling(&path, ending).exists())
+        {
+            fs::rename(sibling(&path, ending), sibling(&aside, ending))
+                .map_err(open_error(&path))?;
         }
         self.file.finish().map(|()| existed.then_some(aside))
     }

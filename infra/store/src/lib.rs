@@ -26,7 +26,9 @@ pub use self::postgres::open_postgres;
 #[non_exhaustive]
 pub enum StoreError {
     /// It is not there.
-    #[error("{0}: the database is missing; `restore` a backup, or make an empty one with `init --keep-key`")]
+    #[error(
+        "{0}: the database is missing; `restore` a backup, or make an empty one with `init --keep-key`"
+    )]
     Missing(PathBuf),
     /// Writing it would destroy what is there.
     #[error("{0}: already exists, and is never overwritten")]
@@ -72,7 +74,13 @@ pub struct Schema {
 impl Schema {
     fn migrator(self) -> Migrator {
         let migrations = (1..).zip(self.migrations).map(|(version, &sql)| {
-            Migration::new(version, self.role.into(), MigrationType::Simple, sql.into_sql_str(), false)
+            Migration::new(
+                version,
+                self.role.into(),
+                MigrationType::Simple,
+                sql.into_sql_str(),
+                false,
+            )
         });
         Migrator::with_migrations(migrations.collect())
     }
@@ -92,10 +100,16 @@ fn check_owner(
     (role, owner): (String, Option<String>),
 ) -> Result<(), StoreError> {
     if role != schema.role {
-        return Err(StoreError::Foreign(path.to_owned(), format!("a {}", role.escape_debug())));
+        return Err(StoreError::Foreign(
+            path.to_owned(),
+            format!("a {}", role.escape_debug()),
+        ));
     }
     if wanted.is_some() && owner.as_deref() != wanted {
-        let whose = format!("another committee, chain or key: {}", owner.unwrap_or_default().escape_debug());
+        let whose = format!(
+            "another committee, chain or key: {}",
+            owner.unwrap_or_default().escape_debug()
+        );
         return Err(StoreError::Foreign(path.to_owned(), whose));
     }
     Ok(())
@@ -108,12 +122,19 @@ pub struct Database {
     _lock: Option<Lock>,
 }
 
-fn open_error<E: std::error::Error + Send + Sync + 'static>(path: &Path) -> impl Fn(E) -> StoreError {
+fn open_error<E: std::error::Error + Send + Sync + 'static>(
+    path: &Path,
+) -> impl Fn(E) -> StoreError {
     move |error| StoreError::Open(path.to_owned(), error.into())
 }
 
 fn touch(path: &Path) -> Result<File, StoreError> {
-    OpenOptions::new().append(true).create(true).mode(0o600).open(path).map_err(open_error(path))
+    OpenOptions::new()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)
+        .map_err(open_error(path))
 }
 
 /// One process's claim to a file. The kernel drops it with the process, so a crash leaves none behind.
@@ -144,7 +165,9 @@ pub fn is_in_use(path: &Path) -> bool {
 
 /// Seconds since 1970, as the tables hold them.
 pub fn unix_time() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs().try_into().unwrap_or(i64::MAX))
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |since| since.as_secs().try_into().unwrap_or(i64::MAX))
 }
 
 impl Database {
@@ -160,12 +183,18 @@ impl Database {
     }
 
     /// Opens and migrates an existing database. The first `owner` to open it has it from then on.
-    pub async fn open(path: &Path, schema: Schema, owner: impl ToString) -> Result<Self, StoreError> {
+    pub async fn open(
+        path: &Path,
+        schema: Schema,
+        owner: impl ToString,
+    ) -> Result<Self, StoreError> {
         if !path.exists() {
             return Err(StoreError::Missing(path.to_owned()));
         }
         let database = Self::connect(path, Some(Lock::take(path)?)).await?;
-        database.prepare(path, schema, Some(owner.to_string())).await?;
+        database
+            .prepare(path, schema, Some(owner.to_string()))
+            .await?;
         Ok(database)
     }
 
@@ -193,8 +222,15 @@ impl Database {
             // In KiB. The kernel caches the file as well.
             .pragma("cache_size", "-256")
             .busy_timeout(Duration::from_secs(5));
-        let pool = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
-        let pool = pool.test_before_acquire(false).connect_with(options).await.map_err(open_error(path))?;
+        let pool = SqlitePoolOptions::new()
+            .max_connections(1)
+            .idle_timeout(None)
+            .max_lifetime(None);
+        let pool = pool
+            .test_before_acquire(false)
+            .connect_with(options)
+            .await
+            .map_err(open_error(path))?;
         Ok(Self { pool, _lock: lock })
     }
 
@@ -208,11 +244,18 @@ impl Database {
         sqlx::query("CREATE TABLE IF NOT EXISTS owner (role TEXT NOT NULL, committee TEXT)")
             .execute(&mut *tx)
             .await?;
-        let claim = sqlx::query("INSERT INTO owner SELECT ?, NULL WHERE NOT EXISTS (SELECT 1 FROM owner)");
+        let claim =
+            sqlx::query("INSERT INTO owner SELECT ?, NULL WHERE NOT EXISTS (SELECT 1 FROM owner)");
         claim.bind(schema.role).execute(&mut *tx).await?;
-        let bind =
-            sqlx::query_as("UPDATE owner SET committee = coalesce(committee, ?) RETURNING role, committee");
-        check_owner(path, schema, committee.as_deref(), bind.bind(&committee).fetch_one(&mut *tx).await?)?;
+        let bind = sqlx::query_as(
+            "UPDATE owner SET committee = coalesce(committee, ?) RETURNING role, committee",
+        );
+        check_owner(
+            path,
+            schema,
+            committee.as_deref(),
+            bind.bind(&committee).fetch_one(&mut *tx).await?,
+        )?;
         tx.commit().await?;
         schema
             .migrator()

@@ -27,7 +27,10 @@ pub async fn open_postgres(
     let options = options.application_name("covenant");
     // Without the pool, which would hide the cause behind its own timeout.
     let connecting = tokio::time::timeout(PATIENCE, PgConnection::connect_with(&options));
-    let mut connection = connecting.await.map_err(open_error(name))?.map_err(open_error(name))?;
+    let mut connection = connecting
+        .await
+        .map_err(open_error(name))?
+        .map_err(open_error(name))?;
     let claim = async {
         let mut tx = connection.begin().await?;
         tx.execute(
@@ -35,16 +38,35 @@ pub async fn open_postgres(
              CREATE TABLE IF NOT EXISTS owner (role TEXT NOT NULL, committee TEXT)",
         )
         .await?;
-        let insert = sqlx::query("INSERT INTO owner SELECT $1, $2 WHERE NOT EXISTS (SELECT 1 FROM owner)");
-        insert.bind(schema.role).bind(&owner).execute(&mut *tx).await?;
-        let found = sqlx::query_as("SELECT role, committee FROM owner").fetch_one(&mut *tx).await?;
+        let insert =
+            sqlx::query("INSERT INTO owner SELECT $1, $2 WHERE NOT EXISTS (SELECT 1 FROM owner)");
+        insert
+            .bind(schema.role)
+            .bind(&owner)
+            .execute(&mut *tx)
+            .await?;
+        let found = sqlx::query_as("SELECT role, committee FROM owner")
+            .fetch_one(&mut *tx)
+            .await?;
         tx.commit().await.map(|()| found)
     };
-    check_owner(name, schema, owner.as_deref(), claim.await.map_err(open_error(name))?)?;
-    schema.migrator().run_direct(None, &mut connection, false).await.map_err(crate::migration_error(name))?;
+    check_owner(
+        name,
+        schema,
+        owner.as_deref(),
+        claim.await.map_err(open_error(name))?,
+    )?;
+    schema
+        .migrator()
+        .run_direct(None, &mut connection, false)
+        .await
+        .map_err(crate::migration_error(name))?;
     _ = connection.close().await;
-    let pool = PgPoolOptions::new().max_connections(CONNECTIONS).acquire_timeout(PATIENCE);
-    let pool =
-        pool.after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }));
+    let pool = PgPoolOptions::new()
+        .max_connections(CONNECTIONS)
+        .acquire_timeout(PATIENCE);
+    let pool = pool.after_connect(|connection, _| {
+        Box::pin(async { connection.execute(SESSION).await.map(drop) })
+    });
     Ok(pool.connect_lazy_with(options))
 }

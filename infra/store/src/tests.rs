@@ -2,15 +2,24 @@ use covenant_protocol::CommitteeId;
 
 use super::*;
 
-const ONE: Schema = Schema { role: "signer", migrations: &["CREATE TABLE a (x TEXT)"] };
-const TWO: Schema = Schema { migrations: &[ONE.migrations[0], "ALTER TABLE a ADD y INTEGER"], ..ONE };
+const ONE: Schema = Schema {
+    role: "signer",
+    migrations: &["CREATE TABLE a (x TEXT)"],
+};
+const TWO: Schema = Schema {
+    migrations: &[ONE.migrations[0], "ALTER TABLE a ADD y INTEGER"],
+    ..ONE
+};
 const OURS: CommitteeId = CommitteeId([1; 32]);
 const THEIRS: CommitteeId = CommitteeId([2; 32]);
 
 async fn opened() -> (tempfile::TempDir, PathBuf, Database) {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");
-    assert!(matches!(Database::open(&path, ONE, OURS).await, Err(StoreError::Missing(_))));
+    assert!(matches!(
+        Database::open(&path, ONE, OURS).await,
+        Err(StoreError::Missing(_))
+    ));
     Database::create(&path, ONE).await.unwrap();
     let database = Database::open(&path, ONE, OURS).await.unwrap();
     (dir, path, database)
@@ -18,36 +27,72 @@ async fn opened() -> (tempfile::TempDir, PathBuf, Database) {
 
 async fn add(database: &Database, text: &str) -> Result<(), sqlx::Error> {
     let mut tx = database.write().await?;
-    sqlx::query("INSERT INTO a (x) VALUES (?)").bind(text).execute(&mut *tx).await?;
+    sqlx::query("INSERT INTO a (x) VALUES (?)")
+        .bind(text)
+        .execute(&mut *tx)
+        .await?;
     tx.commit().await
 }
 
 async fn count(database: &Database) -> u32 {
-    sqlx::query_scalar("SELECT count(*) FROM a").fetch_one(database.pool()).await.unwrap()
+    sqlx::query_scalar("SELECT count(*) FROM a")
+        .fetch_one(database.pool())
+        .await
+        .unwrap()
 }
 
 #[tokio::test]
 async fn a_missing_busy_foreign_or_newer_database_is_refused() {
     let (_dir, path, database) = opened().await;
     assert!(is_in_use(&path));
-    assert!(matches!(Database::open(&path, TWO, OURS).await, Err(StoreError::InUse(_))));
+    assert!(matches!(
+        Database::open(&path, TWO, OURS).await,
+        Err(StoreError::InUse(_))
+    ));
     drop(database);
     assert!(!is_in_use(&path));
-    assert!(matches!(Database::open(&path, TWO, THEIRS).await, Err(StoreError::Foreign(..))));
-    let coordinator = Schema { role: "coordinator", ..TWO };
-    assert!(matches!(Database::open(&path, coordinator, OURS).await, Err(StoreError::Foreign(..))));
+    assert!(matches!(
+        Database::open(&path, TWO, THEIRS).await,
+        Err(StoreError::Foreign(..))
+    ));
+    let coordinator = Schema {
+        role: "coordinator",
+        ..TWO
+    };
+    assert!(matches!(
+        Database::open(&path, coordinator, OURS).await,
+        Err(StoreError::Foreign(..))
+    ));
     assert!(Database::open(&path, TWO, OURS).await.is_ok());
-    assert!(matches!(Database::open(&path, ONE, OURS).await, Err(StoreError::Newer(_))));
+    assert!(matches!(
+        Database::open(&path, ONE, OURS).await,
+        Err(StoreError::Newer(_))
+    ));
 }
 
 #[tokio::test]
 async fn postgresql_refuses_a_foreign_or_newer_database_too() {
-    let Some(server) = scratch::Postgres::start() else { return };
+    let Some(server) = scratch::Postgres::start() else {
+        return;
+    };
     let open = async |schema, owner| open_postgres(&server.url(), "db", schema, owner).await;
     let (first, second) = tokio::join!(open(TWO, OURS), open(TWO, OURS));
     assert!(first.is_ok() && second.is_ok());
-    assert!(matches!(open(TWO, THEIRS).await, Err(StoreError::Foreign(..))));
-    assert!(matches!(open(Schema { role: "coordinator", ..TWO }, OURS).await, Err(StoreError::Foreign(..))));
+    assert!(matches!(
+        open(TWO, THEIRS).await,
+        Err(StoreError::Foreign(..))
+    ));
+    assert!(matches!(
+        open(
+            Schema {
+                role: "coordinator",
+                ..TWO
+            },
+            OURS
+        )
+        .await,
+        Err(StoreError::Foreign(..))
+    ));
     assert!(matches!(open(ONE, OURS).await, Err(StoreError::Newer(_))));
 }
 
@@ -85,7 +130,10 @@ async fn a_full_disk_is_an_error_and_loses_nothing() {
             Err(error) => break error,
         }
     };
-    assert!(error.to_string().contains("disk is full") && written > 0, "{error}");
+    assert!(
+        error.to_string().contains("disk is full") && written > 0,
+        "{error}"
+    );
     limit("PRAGMA max_page_count = 1000").await;
     add(&database, &large).await.unwrap();
     assert_eq!(count(&database).await, written + 1);
@@ -98,21 +146,53 @@ async fn a_backup_is_taken_in_use_and_restored_only_whole_idle_and_to_its_owner(
     add(&database, "first").await.unwrap();
     backup(&path, &copy).await.unwrap();
     add(&database, "second").await.unwrap();
-    assert!(matches!(backup(&path, &copy).await, Err(StoreError::Exists(_))));
+    assert!(matches!(
+        backup(&path, &copy).await,
+        Err(StoreError::Exists(_))
+    ));
 
     let read = async |from: &Path, owner| Restored::read(from, &path, TWO, owner).await;
-    assert!(matches!(read(&copy, OURS).await.unwrap().install().await, Err(StoreError::InUse(_))));
-    assert!(matches!(read(&copy, THEIRS).await, Err(StoreError::Foreign(..))));
-    assert!(read(&path, OURS).await.err().unwrap().to_string().contains("write-ahead log"));
+    assert!(matches!(
+        read(&copy, OURS).await.unwrap().install().await,
+        Err(StoreError::InUse(_))
+    ));
+    assert!(matches!(
+        read(&copy, THEIRS).await,
+        Err(StoreError::Foreign(..))
+    ));
+    assert!(
+        read(&path, OURS)
+            .await
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("write-ahead log")
+    );
     let bytes = std::fs::read(&copy).unwrap();
     for length in [0, 50, bytes.len() - 4_096] {
         std::fs::write(&cut, &bytes[..length]).unwrap();
-        assert!(read(&cut, OURS).await.err().unwrap().to_string().contains("not a whole backup"));
+        assert!(
+            read(&cut, OURS)
+                .await
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("not a whole backup")
+        );
     }
 
     database.close().await;
     drop(database);
-    let aside = read(&copy, OURS).await.unwrap().install().await.unwrap().unwrap();
-    assert_eq!(count(&Database::open(&path, TWO, OURS).await.unwrap()).await, 1);
+    let aside = read(&copy, OURS)
+        .await
+        .unwrap()
+        .install()
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(
+        count(&Database::open(&path, TWO, OURS).await.unwrap()).await,
+        1
+    );
     assert_eq!(count(&Database::visit(&aside).await.unwrap()).await, 2);
 }

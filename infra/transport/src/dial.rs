@@ -23,19 +23,30 @@ pub async fn dial(
 ) -> Result<CoordinatorLink, LinkError> {
     let name = &coordinator.address;
     // The resolver has its own timeout, which may be longer than a handshake's.
-    let addresses = tokio::net::lookup_host(name).await.map_err(LinkError::socket(name))?;
+    let addresses = tokio::net::lookup_host(name)
+        .await
+        .map_err(LinkError::socket(name))?;
     let mut config = quinn::ClientConfig::new(key.client(coordinator.transport_key));
     config.transport_config(transport(MAX_QUERIES));
     let tries = (0..).zip(addresses.take(MAX_ADDRESSES));
-    let tries: Vec<_> =
-        tries.map(|(turn, address)| Box::pin(connect(address, config.clone(), STAGGER * turn))).collect();
+    let tries: Vec<_> = tries
+        .map(|(turn, address)| Box::pin(connect(address, config.clone(), STAGGER * turn)))
+        .collect();
     if tries.is_empty() {
-        return Err(LinkError::Socket(name.clone(), "the name has no address".into()));
+        return Err(LinkError::Socket(
+            name.clone(),
+            "the name has no address".into(),
+        ));
     }
     within(HANDSHAKE_TIMEOUT, async {
         let (link, _) = select_ok(tries).await?;
-        let theirs = Hello::decode(&call(&link.connection, &Hello { committee }.encode()).await?)?.committee;
-        if theirs == committee { Ok(link) } else { Err(LinkError::OtherCommittee(theirs)) }
+        let theirs =
+            Hello::decode(&call(&link.connection, &Hello { committee }.encode()).await?)?.committee;
+        if theirs == committee {
+            Ok(link)
+        } else {
+            Err(LinkError::OtherCommittee(theirs))
+        }
     })
     .await
 }
@@ -55,9 +66,13 @@ async fn connect(
     let endpoint = quinn::Endpoint::client(local).map_err(LinkError::socket(address))?;
     // The server's name is neither sent nor checked: its key is its identity.
     let connecting = endpoint.connect_with(config, address, "covenant");
-    let connection =
-        connecting.map_err(|error| LinkError::Socket(address.to_string(), error.to_string()))?.await?;
-    Ok(CoordinatorLink { endpoint, connection })
+    let connection = connecting
+        .map_err(|error| LinkError::Socket(address.to_string(), error.to_string()))?
+        .await?;
+    Ok(CoordinatorLink {
+        endpoint,
+        connection,
+    })
 }
 
 /// A signer's connection to a coordinator.
@@ -89,7 +104,9 @@ pub struct Exchange {
 impl Exchange {
     /// Reads the query.
     pub async fn query(&mut self) -> Result<Query, LinkError> {
-        Ok(Query::decode(&within(STREAM_TIMEOUT, receive(&mut self.back, MAX_QUERY_BYTES)).await?)?)
+        Ok(Query::decode(
+            &within(STREAM_TIMEOUT, receive(&mut self.back, MAX_QUERY_BYTES)).await?,
+        )?)
     }
 
     /// Sends the answer.

@@ -26,16 +26,31 @@ pub struct Listener {
 
 impl Listener {
     /// Listens on the UDP address `address`.
-    pub fn bind(address: SocketAddr, key: &NodeKey, committee: Arc<Committee>) -> Result<Self, LinkError> {
-        let mut server =
-            quinn::ServerConfig::with_crypto(key.server(committee.members().iter().map(|m| m.transport_key)));
-        server.transport_config(transport(1)).max_incoming(MAX_HANDSHAKES);
+    pub fn bind(
+        address: SocketAddr,
+        key: &NodeKey,
+        committee: Arc<Committee>,
+    ) -> Result<Self, LinkError> {
+        let mut server = quinn::ServerConfig::with_crypto(
+            key.server(committee.members().iter().map(|m| m.transport_key)),
+        );
+        server
+            .transport_config(transport(1))
+            .max_incoming(MAX_HANDSHAKES);
 
-        let (id_key, reset_key) = key.reset_secret.as_ref().split_first_chunk().expect("a MAC has 32 bytes");
+        let (id_key, reset_key) = key
+            .reset_secret
+            .as_ref()
+            .split_first_chunk()
+            .expect("a MAC has 32 bytes");
         let id_key = u64::from_be_bytes(*id_key);
-        let mut config =
-            quinn::EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, reset_key)));
-        config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key)));
+        let mut config = quinn::EndpointConfig::new(Arc::new(ring::hmac::Key::new(
+            ring::hmac::HMAC_SHA256,
+            reset_key,
+        )));
+        config.cid_generator(move || {
+            Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key))
+        });
         config.min_reset_interval(Duration::ZERO);
 
         let endpoint = std::net::UdpSocket::bind(address)
@@ -43,12 +58,18 @@ impl Listener {
                 quinn::Endpoint::new(config, Some(server), socket, Arc::new(quinn::TokioRuntime))
             })
             .map_err(LinkError::socket(address))?;
-        Ok(Self { endpoint, committee, handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)) })
+        Ok(Self {
+            endpoint,
+            committee,
+            handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)),
+        })
     }
 
     /// The address that it listens on.
     pub fn address(&self) -> Result<SocketAddr, LinkError> {
-        self.endpoint.local_addr().map_err(LinkError::socket("listener"))
+        self.endpoint
+            .local_addr()
+            .map_err(LinkError::socket("listener"))
     }
 
     /// The next party to knock. `None` once the listener is closed.
@@ -61,7 +82,11 @@ impl Listener {
             {
                 _ = incoming.retry();
             } else if let Ok(permit) = Arc::clone(&self.handshakes).try_acquire_owned() {
-                return Some(Arrival { incoming, committee: Arc::clone(&self.committee), _permit: permit });
+                return Some(Arrival {
+                    incoming,
+                    committee: Arc::clone(&self.committee),
+                    _permit: permit,
+                });
             }
         }
     }
@@ -88,19 +113,31 @@ impl Arrival {
 
     /// Runs the handshake and the hello.
     pub async fn admit(self) -> Result<SignerLink, LinkError> {
-        let Self { incoming, committee, _permit } = self;
+        let Self {
+            incoming,
+            committee,
+            _permit,
+        } = self;
         within(HANDSHAKE_TIMEOUT, async {
             let connection = incoming.await?;
             let keys = connection
                 .peer_identity()
                 .and_then(|any| any.downcast::<Vec<CertificateDer<'static>>>().ok());
             let key = keys.and_then(|keys| key_in(keys.first()?));
-            let member =
-                committee.find(|member| Some(member.transport_key) == key).ok_or(LinkError::Stranger)?;
+            let member = committee
+                .find(|member| Some(member.transport_key) == key)
+                .ok_or(LinkError::Stranger)?;
 
             let (mut out, mut back) = connection.accept_bi().await?;
             let theirs = Hello::decode(&receive(&mut back, MAX_ANSWER_BYTES).await?)?.committee;
-            send(&mut out, &Hello { committee: committee.id() }.encode()).await?;
+            send(
+                &mut out,
+                &Hello {
+                    committee: committee.id(),
+                }
+                .encode(),
+            )
+            .await?;
             if theirs != committee.id() {
                 // Let our hello arrive, so that the signer's operator learns the cause too.
                 _ = out.stopped().await;

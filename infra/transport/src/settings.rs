@@ -25,7 +25,11 @@ pub(crate) fn transport(peer_streams: u32) -> Arc<quinn::TransportConfig> {
         .max_concurrent_bidi_streams(peer_streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(u32::try_from(MAX_QUERY_BYTES + 1).unwrap_or(u32::MAX).into())
+        .stream_receive_window(
+            u32::try_from(MAX_QUERY_BYTES + 1)
+                .unwrap_or(u32::MAX)
+                .into(),
+        )
         .receive_window((2u32 << 20).into())
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_TIMEOUT_MS).into()))

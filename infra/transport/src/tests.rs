@@ -20,7 +20,11 @@ fn key(number: u8) -> NodeKey {
 }
 
 fn entry(address: impl ToString) -> CoordinatorEntry {
-    CoordinatorEntry { address: address.to_string(), transport_key: key(COORDINATOR).public(), url: None }
+    CoordinatorEntry {
+        address: address.to_string(),
+        transport_key: key(COORDINATOR).public(),
+        url: None,
+    }
 }
 
 fn committee() -> Arc<Committee> {
@@ -30,8 +34,20 @@ fn committee() -> Arc<Committee> {
         transport_key: key(i).public(),
     };
     let (policy, fallback) = (Policy::default(), Rules::for_members(2));
-    let terms = Terms { network: bitcoin::Network::Regtest, start_height: Height(0), policy, fallback };
-    Arc::new(Committee::new(terms, vec![member(0), member(1)], vec![entry("localhost:1")]).unwrap())
+    let terms = Terms {
+        network: bitcoin::Network::Regtest,
+        start_height: Height(0),
+        policy,
+        fallback,
+    };
+    Arc::new(
+        Committee::new(
+            terms,
+            vec![member(0), member(1)],
+            vec![entry("localhost:1")],
+        )
+        .unwrap(),
+    )
 }
 
 fn listen(address: &str) -> Listener {
@@ -43,17 +59,33 @@ async fn meet(
     entry: &CoordinatorEntry,
     key: &NodeKey,
     id: CommitteeId,
-) -> (Result<SignerLink, LinkError>, Result<CoordinatorLink, LinkError>) {
-    tokio::join!(async { listener.accept().await.unwrap().admit().await }, dial(entry, key, id))
+) -> (
+    Result<SignerLink, LinkError>,
+    Result<CoordinatorLink, LinkError>,
+) {
+    tokio::join!(
+        async { listener.accept().await.unwrap().admit().await },
+        dial(entry, key, id)
+    )
 }
 
 async fn assert_largest_query_passes(listener: &Listener, address: impl ToString) {
     let (signer, coordinator) = meet(listener, &entry(address), &key(1), committee().id()).await;
     let (signer, coordinator) = (signer.unwrap(), coordinator.unwrap());
     assert_eq!(signer.member(), MemberIndex(1));
-    let (keys, nonces) = (vec![MemberKey([2; 33]); MAX_MEMBERS], [PublicNonce([3; 66]); 3]);
-    let query = Query::Sign(Box::new(Sign { attempt: AttemptId([1; 16]), keys, nonces }));
-    let (bytes, answer) = (query.encode(), Answer::Refused(Refusal::new(Tag::Busy, "later")));
+    let (keys, nonces) = (
+        vec![MemberKey([2; 33]); MAX_MEMBERS],
+        [PublicNonce([3; 66]); 3],
+    );
+    let query = Query::Sign(Box::new(Sign {
+        attempt: AttemptId([1; 16]),
+        keys,
+        nonces,
+    }));
+    let (bytes, answer) = (
+        query.encode(),
+        Answer::Refused(Refusal::new(Tag::Busy, "later")),
+    );
     let (got, ()) = tokio::join!(signer.ask(&bytes), async {
         let mut exchange = coordinator.accept().await.unwrap();
         assert_eq!(exchange.query().await.unwrap(), query);
@@ -73,8 +105,11 @@ async fn a_member_connects_by_ipv4_and_by_name() {
 #[tokio::test]
 async fn a_member_connects_by_ipv6() {
     if std::net::UdpSocket::bind("[::1]:0").is_err() {
-        return std::io::Write::write_all(&mut std::io::stderr(), b"skipped IPv6: this machine has no ::1\n")
-            .unwrap();
+        return std::io::Write::write_all(
+            &mut std::io::stderr(),
+            b"skipped IPv6: this machine has no ::1\n",
+        )
+        .unwrap();
     }
     let listener = listen("[::1]:0");
     assert_largest_query_passes(&listener, listener.address().unwrap()).await;
@@ -83,14 +118,21 @@ async fn a_member_connects_by_ipv6() {
 #[tokio::test]
 async fn no_packet_exceeds_what_an_mtu_of_1280_carries() {
     let listener = listen("127.0.0.1:0");
-    let (server, relay) = (listener.address().unwrap(), UdpSocket::bind("127.0.0.1:0").await.unwrap());
+    let (server, relay) = (
+        listener.address().unwrap(),
+        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
+    );
     let (address, largest) = (relay.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
     let seen = Arc::clone(&largest);
     tokio::spawn(async move {
         let (mut packet, mut client) = (vec![0; 65_536], None::<SocketAddr>);
         while let Ok((len, from)) = relay.recv_from(&mut packet).await {
             seen.fetch_max(len, Ordering::Relaxed);
-            let to = if from == server { client.unwrap() } else { (client.insert(from), server).1 };
+            let to = if from == server {
+                client.unwrap()
+            } else {
+                (client.insert(from), server).1
+            };
             relay.send_to(&packet[..len], to).await.unwrap();
         }
     });
@@ -103,10 +145,20 @@ async fn no_packet_exceeds_what_an_mtu_of_1280_carries() {
 async fn a_strangers_key_gets_no_further_than_the_handshake_at_either_end() {
     let listener = listen("127.0.0.1:0");
     let real = entry(listener.address().unwrap());
-    let other = CoordinatorEntry { transport_key: key(7).public(), ..real.clone() };
+    let other = CoordinatorEntry {
+        transport_key: key(7).public(),
+        ..real.clone()
+    };
     for (entry, key) in [(real, key(7)), (other, key(0))] {
         let results = meet(&listener, &entry, &key, committee().id()).await;
-        assert!(matches!(results, (Err(LinkError::Stranger), Err(LinkError::Stranger))), "{:?}", results.0);
+        assert!(
+            matches!(
+                results,
+                (Err(LinkError::Stranger), Err(LinkError::Stranger))
+            ),
+            "{:?}",
+            results.0
+        );
     }
 }
 
@@ -114,29 +166,56 @@ async fn a_strangers_key_gets_no_further_than_the_handshake_at_either_end() {
 async fn showing_a_members_public_key_without_its_secret_fails_the_handshake() {
     let listener = listen("127.0.0.1:0");
     let mut impostor = key(7);
-    let (shown, signer) = (key(0).certified.cert.clone(), Arc::clone(&impostor.certified.key));
+    let (shown, signer) = (
+        key(0).certified.cert.clone(),
+        Arc::clone(&impostor.certified.key),
+    );
     impostor.certified = Arc::new(rustls::sign::CertifiedKey::new(shown, signer));
-    let (admitted, dialled) =
-        meet(&listener, &entry(listener.address().unwrap()), &impostor, committee().id()).await;
+    let (admitted, dialled) = meet(
+        &listener,
+        &entry(listener.address().unwrap()),
+        &impostor,
+        committee().id(),
+    )
+    .await;
     assert!(admitted.unwrap_err().to_string().contains("BadSignature") && dialled.is_err());
 }
 
 #[tokio::test]
 async fn both_ends_learn_that_their_committees_differ() {
     let listener = listen("127.0.0.1:0");
-    let results = meet(&listener, &entry(listener.address().unwrap()), &key(0), CommitteeId([5; 32])).await;
-    assert!(matches!(results.0, Err(LinkError::OtherCommittee(CommitteeId([5, ..])))));
+    let results = meet(
+        &listener,
+        &entry(listener.address().unwrap()),
+        &key(0),
+        CommitteeId([5; 32]),
+    )
+    .await;
+    assert!(matches!(
+        results.0,
+        Err(LinkError::OtherCommittee(CommitteeId([5, ..])))
+    ));
     assert!(matches!(results.1, Err(LinkError::OtherCommittee(id)) if id == committee().id()));
 }
 
 #[tokio::test]
 async fn an_oversized_query_is_cut_off() {
     let listener = listen("127.0.0.1:0");
-    let (signer, coordinator) =
-        meet(&listener, &entry(listener.address().unwrap()), &key(0), committee().id()).await;
-    let (signer, coordinator, flood) = (signer.unwrap(), coordinator.unwrap(), vec![1; 10 * MAX_QUERY_BYTES]);
-    let (asked, read) =
-        tokio::join!(signer.ask(&flood), async { coordinator.accept().await.unwrap().query().await });
+    let (signer, coordinator) = meet(
+        &listener,
+        &entry(listener.address().unwrap()),
+        &key(0),
+        committee().id(),
+    )
+    .await;
+    let (signer, coordinator, flood) = (
+        signer.unwrap(),
+        coordinator.unwrap(),
+        vec![1; 10 * MAX_QUERY_BYTES],
+    );
+    let (asked, read) = tokio::join!(signer.ask(&flood), async {
+        coordinator.accept().await.unwrap().query().await
+    });
     assert!(asked.is_err() && matches!(read, Err(LinkError::Malformed(DecodeError::TooLarge))));
 }
 
@@ -145,10 +224,20 @@ async fn a_later_release_at_either_end_falls_back_to_version_1_or_both_learn_tha
     for (coordinators, signers) in [(&[2, 1][..], &[1][..]), (&[1], &[2, 1]), (&[1], &[2])] {
         let (mut coordinator, mut signer) = (key(COORDINATOR), key(0));
         (coordinator.versions, signer.versions) = (coordinators, signers);
-        let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &coordinator, committee()).unwrap();
-        match meet(&listener, &entry(listener.address().unwrap()), &signer, committee().id()).await {
+        let listener =
+            Listener::bind("127.0.0.1:0".parse().unwrap(), &coordinator, committee()).unwrap();
+        match meet(
+            &listener,
+            &entry(listener.address().unwrap()),
+            &signer,
+            committee().id(),
+        )
+        .await
+        {
             (Ok(_), Ok(_)) => assert!(signers.contains(&1)),
-            (Err(LinkError::NoCommonVersion), Err(LinkError::NoCommonVersion)) => assert_eq!(signers, [2]),
+            (Err(LinkError::NoCommonVersion), Err(LinkError::NoCommonVersion)) => {
+                assert_eq!(signers, [2])
+            }
             (admitted, dialled) => panic!("{admitted:?}, {:?}", dialled.err()),
         }
     }

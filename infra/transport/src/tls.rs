@@ -46,7 +46,9 @@ impl NodeKey {
 
     /// The key that replaces this one. A seed has 256.
     pub fn successor(&self, seed: &NodeSeed) -> Option<Self> {
-        self.generation.checked_add(1).map(|generation| Self::of_generation(seed, generation))
+        self.generation
+            .checked_add(1)
+            .map(|generation| Self::of_generation(seed, generation))
     }
 
     fn of_generation(seed: &NodeSeed, generation: u8) -> Self {
@@ -54,11 +56,21 @@ impl NodeKey {
         let pair = Ed25519KeyPair::from_seed_unchecked(&*secret).expect(FIXED);
         let public = TransportKey(pair.public_key().as_ref().try_into().expect(FIXED));
         let der = Zeroizing::new([PRIVATE_PREFIX, &*secret].concat());
-        let signer = provider::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&der[..])).expect(FIXED);
-        let certified = Arc::new(CertifiedKey::new(vec![[PUBLIC_PREFIX, &public.0].concat().into()], signer));
+        let signer =
+            provider::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&der[..])).expect(FIXED);
+        let certified = Arc::new(CertifiedKey::new(
+            vec![[PUBLIC_PREFIX, &public.0].concat().into()],
+            signer,
+        ));
         let mac = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &*secret);
         let reset_secret = ring::hmac::sign(&mac, b"covenant/v1/stateless-reset");
-        Self { public, generation, versions: wire::VERSIONS, certified, reset_secret }
+        Self {
+            public,
+            generation,
+            versions: wire::VERSIONS,
+            certified,
+            reset_secret,
+        }
     }
 
     /// The half that goes into the committee file.
@@ -68,7 +80,10 @@ impl NodeKey {
 
     /// TLS picks the first of the coordinator's that the signer offers too, and signs that choice.
     fn protocols(&self) -> Vec<Vec<u8>> {
-        self.versions.iter().map(|version| format!("covenant/{version}").into_bytes()).collect()
+        self.versions
+            .iter()
+            .map(|version| format!("covenant/{version}").into_bytes())
+            .collect()
     }
 
     pub(crate) fn client(&self, server: TransportKey) -> Arc<QuicClientConfig> {
@@ -78,24 +93,27 @@ impl NodeKey {
             .expect(FIXED)
             .dangerous()
             .with_custom_certificate_verifier(pins)
-            .with_client_cert_resolver(Arc::new(rustls::client::AlwaysResolvesClientRawPublicKeys::new(
-                Arc::clone(&self.certified),
-            )));
+            .with_client_cert_resolver(Arc::new(
+                rustls::client::AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&self.certified)),
+            ));
         config.alpn_protocols = self.protocols();
         config.enable_sni = false;
         config.resumption = rustls::client::Resumption::disabled();
         Arc::new(config.try_into().expect(FIXED))
     }
 
-    pub(crate) fn server(&self, clients: impl IntoIterator<Item = TransportKey>) -> Arc<QuicServerConfig> {
+    pub(crate) fn server(
+        &self,
+        clients: impl IntoIterator<Item = TransportKey>,
+    ) -> Arc<QuicServerConfig> {
         let pins = Pins::new(clients);
         let mut config = rustls::ServerConfig::builder_with_provider(Arc::clone(&pins.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])
             .expect(FIXED)
             .with_client_cert_verifier(pins)
-            .with_cert_resolver(Arc::new(rustls::server::AlwaysResolvesServerRawPublicKeys::new(
-                Arc::clone(&self.certified),
-            )));
+            .with_cert_resolver(Arc::new(
+                rustls::server::AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&self.certified)),
+            ));
         config.alpn_protocols = self.protocols();
         config.send_tls13_tickets = 0;
         Arc::new(config.try_into().expect(FIXED))
@@ -103,7 +121,10 @@ impl NodeKey {
 }
 
 pub(crate) fn key_in(der: &[u8]) -> Option<TransportKey> {
-    der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(TransportKey)
+    der.strip_prefix(PUBLIC_PREFIX)?
+        .try_into()
+        .ok()
+        .map(TransportKey)
 }
 
 #[derive(Debug)]
@@ -118,12 +139,19 @@ impl Pins {
         reason = "ring lacks post-quantum key exchange, but nothing on these links is secret"
     )]
     fn new(keys: impl IntoIterator<Item = TransportKey>) -> Arc<Self> {
-        Arc::new(Self { keys: keys.into_iter().collect(), provider: Arc::new(provider::default_provider()) })
+        Arc::new(Self {
+            keys: keys.into_iter().collect(),
+            provider: Arc::new(provider::default_provider()),
+        })
     }
 
     fn check(&self, der: &[u8]) -> Result<(), Error> {
         let pinned = key_in(der).is_some_and(|key| self.keys.contains(&key));
-        if pinned { Ok(()) } else { Err(CertificateError::ApplicationVerificationFailure.into()) }
+        if pinned {
+            Ok(())
+        } else {
+            Err(CertificateError::ApplicationVerificationFailure.into())
+        }
     }
 }
 

@@ -16,8 +16,11 @@ fn hosts_transport_keys_and_card_order_leave_the_id_alone() {
     let moved = id_with(|_, members, coordinators| {
         members.reverse();
         members[0].transport_key = TransportKey([9; 32]);
-        coordinators[0] =
-            CoordinatorEntry { address: "[::1]:9".into(), transport_key: TransportKey([8; 32]), url: None };
+        coordinators[0] = CoordinatorEntry {
+            address: "[::1]:9".into(),
+            transport_key: TransportKey([8; 32]),
+            url: None,
+        };
     });
     assert_eq!(moved, Ok(committee(3).id()));
 }
@@ -26,11 +29,19 @@ fn hosts_transport_keys_and_card_order_leave_the_id_alone() {
 fn every_number_in_the_terms_changes_the_id() {
     fn each_bumped<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> Vec<T> {
         let json = serde_json::to_value(value).unwrap();
-        let numbers =
-            json.as_object().unwrap().iter().filter_map(|(name, value)| Some((name, value.as_u64()?)));
+        let numbers = json
+            .as_object()
+            .unwrap()
+            .iter()
+            .filter_map(|(name, value)| Some((name, value.as_u64()?)));
         let bumped = numbers.map(|(name, number)| {
             let mut json = json.clone();
-            json[name] = if number == 65_535 { number - 1 } else { number + 1 }.into();
+            json[name] = if number == 65_535 {
+                number - 1
+            } else {
+                number + 1
+            }
+            .into();
             serde_json::from_value(json).unwrap()
         });
         bumped.collect()
@@ -43,10 +54,14 @@ fn every_number_in_the_terms_changes_the_id() {
         id_with(|_, members, _| members[2].name = "z".parse().unwrap()),
     ];
     ids.extend(
-        each_bumped(&terms().policy).into_iter().map(|policy| id_with(|terms, _, _| terms.policy = policy)),
+        each_bumped(&terms().policy)
+            .into_iter()
+            .map(|policy| id_with(|terms, _, _| terms.policy = policy)),
     );
     ids.extend(
-        each_bumped(&terms().fallback).into_iter().map(|rules| id_with(|terms, _, _| terms.fallback = rules)),
+        each_bumped(&terms().fallback)
+            .into_iter()
+            .map(|rules| id_with(|terms, _, _| terms.fallback = rules)),
     );
     let distinct: std::collections::BTreeSet<_> = ids.into_iter().map(Result::unwrap).collect();
     assert_eq!(distinct.len(), 5 + 10 + 11);
@@ -56,17 +71,32 @@ fn every_number_in_the_terms_changes_the_id() {
 fn impossible_committees_are_refused_with_the_cause() {
     let error = |result: Result<_, CommitteeError>| result.unwrap_err().to_string();
     assert!(
-        error(id_with(|_, members, _| members[1].identity = members[0].identity)).contains("same identity")
+        error(id_with(
+            |_, members, _| members[1].identity = members[0].identity
+        ))
+        .contains("same identity")
     );
-    assert!(error(id_with(|_, members, _| members[1].name = "M0".parse().unwrap())).contains("same name"));
     assert!(
-        error(id_with(|_, members, c| members[1].transport_key = c[0].transport_key))
-            .contains("transport key")
+        error(id_with(
+            |_, members, _| members[1].name = "M0".parse().unwrap()
+        ))
+        .contains("same name")
+    );
+    assert!(
+        error(id_with(
+            |_, members, c| members[1].transport_key = c[0].transport_key
+        ))
+        .contains("transport key")
     );
     assert!(error(id_with(|terms, _, _| terms.fallback.min_members = 4)).contains("min_members"));
-    assert!(error(id_with(|terms, _, _| terms.policy.max_roster_age = 10)).contains("max_roster_age"));
+    assert!(
+        error(id_with(|terms, _, _| terms.policy.max_roster_age = 10)).contains("max_roster_age")
+    );
     for address in ["localhost", "::1:7000", "host:0", "http://host:1", ":1"] {
-        assert!(error(id_with(|_, _, c| c[0].address = address.into())).contains("host:port"), "{address}");
+        assert!(
+            error(id_with(|_, _, c| c[0].address = address.into())).contains("host:port"),
+            "{address}"
+        );
     }
     for name in ["", "a b", "<b>", "-x", "=cmd", &"a".repeat(33)] {
         assert!(name.parse::<MemberName>().is_err(), "{name}");
@@ -85,33 +115,66 @@ fn each_rule_of_the_policy_has_its_own_tag() {
         ("stake-too-small", |r| r.amount_sat = 999_999),
         ("stake-too-large", |r| r.amount_sat = 100_000_000_001),
         ("lock-too-short", |r| r.lock = Lock::Blocks(19)),
-        ("lock-too-short", |r| r.lock = Lock::Until(START.plus(19u32))),
+        ("lock-too-short", |r| {
+            r.lock = Lock::Until(START.plus(19u32))
+        }),
         ("lock-too-short", |r| r.lock = Lock::Until(Height(5))),
-        ("lock-too-long", |r| r.lock = Lock::Until(START.plus(65_536u32))),
-        ("lock-invalid", |r| r.lock = Lock::Until(Height(500_000_000))),
+        ("lock-too-long", |r| {
+            r.lock = Lock::Until(START.plus(65_536u32))
+        }),
+        ("lock-invalid", |r| {
+            r.lock = Lock::Until(Height(500_000_000))
+        }),
         ("unbonding-too-short", |r| r.unbonding_blocks = 9),
         ("unbonding-too-long", |r| r.unbonding_blocks = 4_321),
         ("fee-too-low", |r| r.fee_sat = 999),
         ("fee-too-high", |r| r.fee_sat = 10_001),
-        ("funding-too-large", |r| r.funding.output[0].script_pubkey = vec![0; 10_000].into()),
+        ("funding-too-large", |r| {
+            r.funding.output[0].script_pubkey = vec![0; 10_000].into()
+        }),
         ("funding-invalid", |r| r.funding.input.clear()),
-        ("funding-invalid", |r| r.funding.input.push(r.funding.input[0].clone())),
-        ("funding-invalid", |r| r.funding.input[0].previous_output = OutPoint::null()),
-        ("funding-invalid", |r| r.funding.input[0].witness = Witness::from_slice(&[[1]])),
+        ("funding-invalid", |r| {
+            r.funding.input.push(r.funding.input[0].clone())
+        }),
+        ("funding-invalid", |r| {
+            r.funding.input[0].previous_output = OutPoint::null()
+        }),
+        ("funding-invalid", |r| {
+            r.funding.input[0].witness = Witness::from_slice(&[[1]])
+        }),
         ("stake-output-mismatch", |r| r.stake_output = 0),
         ("stake-output-mismatch", |r| r.stake_output = 2),
     ];
     for (tag, change) in cases {
         let mut request = request(&committee);
         change(&mut request);
-        assert_eq!(committee.admit(&request, Some(START)).unwrap_err().tag.as_str(), *tag);
+        assert_eq!(
+            committee
+                .admit(&request, Some(START))
+                .unwrap_err()
+                .tag
+                .as_str(),
+            *tag
+        );
     }
-    let at_the_edge =
-        Request { lock: Lock::Until(START.plus(20u32)), fee_sat: 10_000, ..request(&committee) };
+    let at_the_edge = Request {
+        lock: Lock::Until(START.plus(20u32)),
+        fee_sat: 10_000,
+        ..request(&committee)
+    };
     assert_eq!(committee.admit(&at_the_edge, Some(START)), Ok(()));
-    assert_eq!(committee.admit(&at_the_edge, None).unwrap_err().tag, Tag::ChainUnknown);
     assert_eq!(
-        Request { amount_sat: 2_809, ..request(&committee) }.check_shape().unwrap_err().tag,
+        committee.admit(&at_the_edge, None).unwrap_err().tag,
+        Tag::ChainUnknown
+    );
+    assert_eq!(
+        Request {
+            amount_sat: 2_809,
+            ..request(&committee)
+        }
+        .check_shape()
+        .unwrap_err()
+        .tag,
         Tag::StakeBelowFees
     );
 }
@@ -122,15 +185,28 @@ fn a_coordinators_url_is_http_without_a_password() {
         Committee::new(
             terms(),
             members(2),
-            vec![CoordinatorEntry { url: Some(url.into()), ..coordinators().remove(0) }],
+            vec![CoordinatorEntry {
+                url: Some(url.into()),
+                ..coordinators().remove(0)
+            }],
         )
     };
     assert_eq!(
-        with("https://hub.example:7480").unwrap().coordinators()[0].url.as_deref(),
+        with("https://hub.example:7480").unwrap().coordinators()[0]
+            .url
+            .as_deref(),
         Some("https://hub.example:7480")
     );
-    for url in ["hub.example", "http://", "http://a b", "http://user:secret@hub.example"] {
-        assert!(matches!(with(url), Err(CommitteeError::Url(shown)) if !shown.contains("secret")), "{url}");
+    for url in [
+        "hub.example",
+        "http://",
+        "http://a b",
+        "http://user:secret@hub.example",
+    ] {
+        assert!(
+            matches!(with(url), Err(CommitteeError::Url(shown)) if !shown.contains("secret")),
+            "{url}"
+        );
     }
 }
 
@@ -138,25 +214,48 @@ fn a_coordinators_url_is_http_without_a_password() {
 fn terms_at_their_limits_are_taken_and_one_step_past_them_refused() {
     type Change = fn(&mut Terms, u16);
     let cases: &[(&str, Change)] = &[
-        ("each kind once", |t, past| t.policy.bond_kinds = vec![BondKind::Validator; 1 + usize::from(past)]),
-        ("min_fee_sat", |t, past| t.policy.min_fee_sat = 10_000 + u32::from(past)),
-        ("commit_blocks", |t, past| t.fallback.commit_blocks = 3 - past),
+        ("each kind once", |t, past| {
+            t.policy.bond_kinds = vec![BondKind::Validator; 1 + usize::from(past)]
+        }),
+        ("min_fee_sat", |t, past| {
+            t.policy.min_fee_sat = 10_000 + u32::from(past)
+        }),
+        ("commit_blocks", |t, past| {
+            t.fallback.commit_blocks = 3 - past
+        }),
         ("max_fee_age", |t, past| t.fallback.max_fee_age = 3 - past),
-        ("max_roster_age", |t, past| t.policy.max_roster_age = 11 - past),
+        ("max_roster_age", |t, past| {
+            t.policy.max_roster_age = 11 - past
+        }),
     ];
     for (field, change) in cases {
         assert!(id_with(|terms, _, _| change(terms, 0)).is_ok(), "{field}");
-        assert!(id_with(|terms, _, _| change(terms, 1)).unwrap_err().to_string().contains(field), "{field}");
+        assert!(
+            id_with(|terms, _, _| change(terms, 1))
+                .unwrap_err()
+                .to_string()
+                .contains(field),
+            "{field}"
+        );
     }
-    assert_eq!([1, 2, 9, 10].map(|members| fallback::Rules::for_members(members).min_members), [1, 2, 5, 6]);
+    assert_eq!(
+        [1, 2, 9, 10].map(|members| fallback::Rules::for_members(members).min_members),
+        [1, 2, 5, 6]
+    );
 }
 
 #[test]
 fn the_least_stake_pays_two_fees_and_two_anchors_and_leaves_no_dust() {
     let check = |sat| {
-        let mut request = Request { amount_sat: sat, ..request(&committee(2)) };
+        let mut request = Request {
+            amount_sat: sat,
+            ..request(&committee(2))
+        };
         request.funding.output[1].value = bitcoin::Amount::from_sat(sat);
         request.check_shape().map_err(|refusal| refusal.tag)
     };
-    assert_eq!([2_809, 2_810].map(check), [Err(Tag::StakeBelowFees), Ok(())]);
+    assert_eq!(
+        [2_809, 2_810].map(check),
+        [Err(Tag::StakeBelowFees), Ok(())]
+    );
 }

@@ -63,7 +63,11 @@ pub struct Answerer {
 impl Answerer {
     /// Its room is apart from that of off-chain attempts, so that no coordinator can use it up. Half of it is for
     /// challenges that a reorganisation has taken away and may bring back.
-    pub fn new(rules: &Rules, member: MemberIndex, identity: Arc<IdentityKey>) -> Result<Self, VaultError> {
+    pub fn new(
+        rules: &Rules,
+        member: MemberIndex,
+        identity: Arc<IdentityKey>,
+    ) -> Result<Self, VaultError> {
         let vault = Vault::new(2 * usize::from(rules.max_open_challenges))?;
         Ok(Self {
             member,
@@ -77,7 +81,10 @@ impl Answerer {
 
     /// How many seeds are in this process, and when it got the oldest.
     pub fn secrets(&self) -> (usize, Option<Duration>) {
-        (self.vault.in_use(), self.held.values().map(|held| held.since).min())
+        (
+            self.vault.in_use(),
+            self.held.values().map(|held| held.since).min(),
+        )
     }
 
     /// Posts every answer that is due. One challenge's failure does not hold up the others.
@@ -90,10 +97,14 @@ impl Answerer {
         self.now = now;
         let mut outcome = self.erase_spent(ledger, keeper);
         for challenge in ledger.open_challenges() {
-            let Some(part) = challenge.parts.get(&self.member) else { continue };
+            let Some(part) = challenge.parts.get(&self.member) else {
+                continue;
+            };
             let answered = match (&challenge.state, &part.commitment) {
                 // Only a deep challenge: once a commitment is out, anyone can bring it back with its challenge.
-                (ChallengeState::Commit, None) if challenge.record.height <= ledger.confirmed_height() => {
+                (ChallengeState::Commit, None)
+                    if challenge.record.height <= ledger.confirmed_height() =>
+                {
                     self.commit(challenge, keeper)
                 }
                 (ChallengeState::Sign, Some(posted)) if part.partials.is_none() => {
@@ -107,13 +118,26 @@ impl Answerer {
     }
 
     fn hold(&mut self, challenge: &Challenge, share: ChainShare) {
-        self.held.insert(challenge.txid, Held { share, last: challenge.sign_end, since: self.now });
+        self.held.insert(
+            challenge.txid,
+            Held {
+                share,
+                last: challenge.sign_end,
+                since: self.now,
+            },
+        );
     }
 
     /// The log's entry. If that is still open, its share is held afterwards, unless the seed is lost.
-    fn load<K: Keeper>(&mut self, challenge: &Challenge, keeper: &mut K) -> Result<Option<Entry>, K::Error> {
+    fn load<K: Keeper>(
+        &mut self,
+        challenge: &Challenge,
+        keeper: &mut K,
+    ) -> Result<Option<Entry>, K::Error> {
         let entry = keeper.read(challenge.txid)?;
-        if let Some(entry) = entry.as_ref().filter(|entry| entry.state == EntryState::Committed)
+        if let Some(entry) = entry
+            .as_ref()
+            .filter(|entry| entry.state == EntryState::Committed)
             && !self.held.contains_key(&challenge.txid)
             && let Some(seed) = keeper.kept_seed(challenge.txid, &self.vault)
         {
@@ -130,7 +154,8 @@ impl Answerer {
         let record = |entry: &Entry| Record::commitment(txid, member, entry.commitment);
         match self.load(challenge, keeper)? {
             Some(entry)
-                if self.held.contains_key(&txid) || matches!(entry.state, EntryState::Signed { .. }) =>
+                if self.held.contains_key(&txid)
+                    || matches!(entry.state, EntryState::Signed { .. }) =>
             {
                 keeper.post(record(&entry), challenge.commit_end, Some(txid));
                 return Ok(());
@@ -156,9 +181,13 @@ impl Answerer {
     ) -> Result<(), K::Error> {
         let txid = challenge.txid;
         let mut entry = self.load(challenge, keeper)?;
-        if entry.as_ref().is_some_and(|entry| entry.state == EntryState::Committed) {
+        if entry
+            .as_ref()
+            .is_some_and(|entry| entry.state == EntryState::Committed)
+        {
             if let Some(held) = self.held.remove(&txid) {
-                self.unlogged.insert(txid, held.share.sign(challenge, self.member)?);
+                self.unlogged
+                    .insert(txid, held.share.sign(challenge, self.member)?);
             }
             if let Some(signed) = self.unlogged.get(&txid) {
                 keeper.write(signed)?;
@@ -166,26 +195,36 @@ impl Answerer {
             }
         }
         let Some(EntryState::Signed { partials, .. }) = entry.map(|entry| entry.state) else {
-            let message = format!("the seed for challenge {txid} is lost, so this member will be suspended");
+            let message =
+                format!("the seed for challenge {txid} is lost, so this member will be suspended");
             return Err(Refusal::new(Tag::AttemptErased, message).into());
         };
         keeper.erase_seed(txid)?;
-        keeper.post(Record::partials(txid, self.member, partials), challenge.sign_end, prefer);
+        keeper.post(
+            Record::partials(txid, self.member, partials),
+            challenge.sign_end,
+            prefer,
+        );
         Ok(())
     }
 
     /// Erases every secret that can no longer be asked to sign, and logs that.
     fn erase_spent<K: Keeper>(&mut self, ledger: &Ledger, keeper: &mut K) -> Result<(), K::Error> {
         let can_sign = |challenge: &Challenge| {
-            let committed = challenge.parts.get(&self.member).is_some_and(|part| part.commitment.is_some());
+            let committed = challenge
+                .parts
+                .get(&self.member)
+                .is_some_and(|part| part.commitment.is_some());
             challenge.ended.is_none() && (challenge.state != ChallengeState::Sign || committed)
         };
         let mut room_for_vanished = 0..ledger.committee().terms().fallback.max_open_challenges;
-        self.held.retain(|&txid, held| match ledger.challenge(txid) {
-            Some(challenge) => can_sign(challenge),
-            None => ledger.height() < held.last && room_for_vanished.next().is_some(),
-        });
-        let is_wanted = |txid| self.held.contains_key(&txid) || ledger.challenge(txid).is_some_and(can_sign);
+        self.held
+            .retain(|&txid, held| match ledger.challenge(txid) {
+                Some(challenge) => can_sign(challenge),
+                None => ledger.height() < held.last && room_for_vanished.next().is_some(),
+            });
+        let is_wanted =
+            |txid| self.held.contains_key(&txid) || ledger.challenge(txid).is_some_and(can_sign);
         self.unlogged.retain(|&txid, _| is_wanted(txid));
         keeper.erase_seeds_unless(&is_wanted)?;
         keeper.close_unless(&is_wanted)

@@ -28,12 +28,29 @@ impl BlockDigest {
         network: Network,
         mut keep: impl FnMut(&Transaction) -> bool,
     ) -> Self {
-        let claimed = block.txdata.iter().take(1).flat_map(|coinbase| &coinbase.output);
-        let claimed = claimed.fold(0u64, |sum, output| sum.saturating_add(output.value.to_sat()));
-        let halvings = height.0 / if network == Network::Regtest { 150 } else { 210_000 };
-        let subsidy = Amount::from_int_btc(50).to_sat().checked_shr(halvings).unwrap_or(0);
+        let claimed = block
+            .txdata
+            .iter()
+            .take(1)
+            .flat_map(|coinbase| &coinbase.output);
+        let claimed = claimed.fold(0u64, |sum, output| {
+            sum.saturating_add(output.value.to_sat())
+        });
+        let halvings = height.0
+            / if network == Network::Regtest {
+                150
+            } else {
+                210_000
+            };
+        let subsidy = Amount::from_int_btc(50)
+            .to_sat()
+            .checked_shr(halvings)
+            .unwrap_or(0);
         Self {
-            block: BlockRef { height, hash: block.block_hash() },
+            block: BlockRef {
+                height,
+                hash: block.block_hash(),
+            },
             time: block.header.time,
             fees: Amount::from_sat(claimed.saturating_sub(subsidy)),
             vbytes: block.weight().to_vbytes_ceil(),

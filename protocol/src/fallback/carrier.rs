@@ -41,19 +41,25 @@ impl Carrier {
                 let mut out = Writer::default();
                 out.count(bytes.len()).bytes(&bytes);
                 let frames = std::iter::once(FIRST).chain(std::iter::repeat(NEXT));
-                frames.zip(out.0.chunks(PIECE_BYTES)).map(|(frame, piece)| script(frame, piece)).collect()
+                frames
+                    .zip(out.0.chunks(PIECE_BYTES))
+                    .map(|(frame, piece)| script(frame, piece))
+                    .collect()
             }
         }
     }
 }
 
 fn script(frame: u8, data: &[u8]) -> ScriptBuf {
-    let push = PushBytesBuf::try_from([MAGIC, &[frame], data].concat()).expect("a record is far below 4 GB");
+    let push = PushBytesBuf::try_from([MAGIC, &[frame], data].concat())
+        .expect("a record is far below 4 GB");
     ScriptBuf::new_op_return(push)
 }
 
 fn payload(script: &Script) -> Option<&[u8]> {
-    let mut rest = script.is_op_return().then(|| script.instructions().skip(1))?;
+    let mut rest = script
+        .is_op_return()
+        .then(|| script.instructions().skip(1))?;
     match (rest.next(), rest.next()) {
         (Some(Ok(Instruction::PushBytes(push))), None) => push.as_bytes().strip_prefix(MAGIC),
         _ => None,
@@ -62,7 +68,9 @@ fn payload(script: &Script) -> Option<&[u8]> {
 
 /// What follows the magic in the first output of `tx` that has it.
 pub(crate) fn frame_of(tx: &Transaction) -> Option<&[u8]> {
-    tx.output.iter().find_map(|output| payload(&output.script_pubkey))
+    tx.output
+        .iter()
+        .find_map(|output| payload(&output.script_pubkey))
 }
 
 #[derive(Debug, Clone)]
@@ -85,19 +93,29 @@ pub struct Assembler {
 impl Assembler {
     /// Call this before the transactions of each block.
     pub fn begin_block(&mut self, height: Height) {
-        self.unfinished.retain(|_, chain| height.since(chain.began) <= MAX_SPAN_BLOCKS);
+        self.unfinished
+            .retain(|_, chain| height.since(chain.began) <= MAX_SPAN_BLOCKS);
     }
 
     /// The record that `tx` completes, and the transactions that carried it.
     pub fn read(&mut self, tx: &Transaction, height: Height) -> Option<(Record, Vec<Txid>)> {
         let (&frame, data) = frame_of(tx)?.split_first()?;
-        let begin = |len| Unfinished { began: height, len, bytes: Vec::new(), txids: Vec::new() };
+        let begin = |len| Unfinished {
+            began: height,
+            len,
+            bytes: Vec::new(),
+            txids: Vec::new(),
+        };
         let (mut chain, data) = match frame {
             WHOLE => (begin(data.len()), data),
-            FIRST => {
-                data.split_first_chunk().map(|(len, data)| (begin(u16::from_be_bytes(*len).into()), data))?
-            }
-            NEXT => (self.unfinished.remove(&tx.input.first()?.previous_output.txid)?, data),
+            FIRST => data
+                .split_first_chunk()
+                .map(|(len, data)| (begin(u16::from_be_bytes(*len).into()), data))?,
+            NEXT => (
+                self.unfinished
+                    .remove(&tx.input.first()?.previous_output.txid)?,
+                data,
+            ),
             _ => return None,
         };
         let txid = tx.compute_txid();

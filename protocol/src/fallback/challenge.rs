@@ -11,7 +11,8 @@ use crate::api::FallbackStatus;
 use crate::attempt::Context;
 use crate::session::Session;
 use crate::{
-    Attempt, Commitment, Committee, Height, MemberIndex, Package, Partials, Refusal, Request, RequestId,
+    Attempt, Commitment, Committee, Height, MemberIndex, Package, Partials, Refusal, Request,
+    RequestId,
 };
 
 /// Where a challenge stands after the ledger's last block.
@@ -150,15 +151,25 @@ impl Challenge {
 
     /// What it waits for with the chain at `height`. `None` once it is void, or its verdict is deep.
     pub fn status(&self, committee: &Committee, height: Height) -> Option<FallbackStatus> {
-        let settled = self.ended.map(|ended| ended.plus(committee.terms().fallback.settling_blocks()));
+        let settled = self
+            .ended
+            .map(|ended| ended.plus(committee.terms().fallback.settling_blocks()));
         let (window, until_height) = match self.state {
             ChallengeState::Void(_) => return None,
             ChallengeState::Commit => (Window::Commit, self.commit_end),
             ChallengeState::Confirming => (Window::Confirming, self.sign_start),
             ChallengeState::Sign => (Window::Sign, self.sign_end),
-            _ => (Window::Verdict, settled.filter(|&settled| height < settled)?),
+            _ => (
+                Window::Verdict,
+                settled.filter(|&settled| height < settled)?,
+            ),
         };
-        Some(FallbackStatus { challenge: Some(self.txid), window, until_height, height })
+        Some(FallbackStatus {
+            challenge: Some(self.txid),
+            window,
+            until_height,
+            height,
+        })
     }
 
     /// The package, built from the chain alone, if all who committed have signed.
@@ -167,9 +178,14 @@ impl Challenge {
             return None;
         }
         let session = self.new_session()?;
-        let partials: Vec<_> =
-            self.parts.values().filter_map(|part| Some(part.partials.as_ref()?.value)).collect();
-        let members = self.commitments().map(|(index, commitment)| (committee.member(index), commitment));
+        let partials: Vec<_> = self
+            .parts
+            .values()
+            .filter_map(|part| Some(part.partials.as_ref()?.value))
+            .collect();
+        let members = self
+            .commitments()
+            .map(|(index, commitment)| (committee.member(index), commitment));
         Some(Package::assemble(
             &session.contract,
             self.context().attempt,
@@ -179,16 +195,27 @@ impl Challenge {
     }
 
     pub(crate) fn context(&self) -> Context {
-        let attempt = Attempt::OnChain { challenge: self.txid };
-        Context { committee: self.record.value.committee, request: self.request_id, attempt }
+        let attempt = Attempt::OnChain {
+            challenge: self.txid,
+        };
+        Context {
+            committee: self.record.value.committee,
+            request: self.request_id,
+            attempt,
+        }
     }
 
     pub(crate) fn commitments(&self) -> impl Iterator<Item = (MemberIndex, &Commitment)> {
-        self.parts.iter().filter_map(|(&index, part)| Some((index, &part.commitment.as_ref()?.value)))
+        self.parts
+            .iter()
+            .filter_map(|(&index, part)| Some((index, &part.commitment.as_ref()?.value)))
     }
 
     fn new_session(&self) -> Option<Session> {
-        let commitments: Vec<_> = self.commitments().map(|(_, commitment)| *commitment).collect();
+        let commitments: Vec<_> = self
+            .commitments()
+            .map(|(_, commitment)| *commitment)
+            .collect();
         Session::from_commitments(&self.record.value, &commitments).ok()
     }
 
@@ -202,7 +229,9 @@ impl Challenge {
         if let Some(part) = self.parts.get_mut(&member)
             && self.state == ChallengeState::Commit
             && part.commitment.is_none()
-            && posted.value.is_valid(committee.member(member).identity, &context)
+            && posted
+                .value
+                .is_valid(committee.member(member).identity, &context)
         {
             part.commitment = Some(posted);
         }
@@ -212,8 +241,10 @@ impl Challenge {
     /// reorganisation can move an honest member's record into an earlier block.
     pub(crate) fn take_partials(&mut self, member: MemberIndex, posted: Posted<Partials>) {
         if let Some(session) = &self.session
-            && let Some(Part { commitment: Some(commitment), partials: slot @ None }) =
-                self.parts.get_mut(&member)
+            && let Some(Part {
+                commitment: Some(commitment),
+                partials: slot @ None,
+            }) = self.parts.get_mut(&member)
             && session.verifies(&commitment.value, &posted.value)
         {
             *slot = Some(posted);
@@ -233,7 +264,11 @@ impl Challenge {
         }
         self.state = if self.session.is_none() {
             ChallengeState::TooFew
-        } else if self.parts.values().all(|part| part.commitment.is_none() || part.partials.is_some()) {
+        } else if self
+            .parts
+            .values()
+            .all(|part| part.commitment.is_none() || part.partials.is_some())
+        {
             ChallengeState::Complete
         } else if height == self.sign_end {
             ChallengeState::Failed

@@ -21,20 +21,33 @@ impl Ledger {
     /// Who signs off chain now: the roster at the last confirmed block, and that block if it is not everyone.
     pub fn signing_roster(&self) -> (Vec<MemberIndex>, Option<BlockRef>) {
         let roster = self.roster_at(self.confirmed_height());
-        let as_of =
-            self.block(self.confirmed_height()).filter(|_| roster.len() < self.committee().members().len());
+        let as_of = self
+            .block(self.confirmed_height())
+            .filter(|_| roster.len() < self.committee().members().len());
         (roster, as_of)
     }
 
     /// The packages that challenges have made for good, for the `wanted` requests, and that can still be funded.
-    pub fn settled_packages(&self, wanted: impl Fn(RequestId) -> bool) -> impl Iterator<Item = Package> {
-        let (committee, evidence) = (self.committee(), Evidence { ledger: self, funded: None, spent: false });
+    pub fn settled_packages(
+        &self,
+        wanted: impl Fn(RequestId) -> bool,
+    ) -> impl Iterator<Item = Package> {
+        let (committee, evidence) = (
+            self.committee(),
+            Evidence {
+                ledger: self,
+                funded: None,
+                spent: false,
+            },
+        );
         let oldest = self.height().minus(committee.terms().policy.max_roster_age);
         self.challenges()
             .rev()
             .take_while(move |challenge| challenge.record.height > oldest)
             .filter(move |challenge| {
-                challenge.ended.is_some_and(|ended| ended <= self.confirmed_height())
+                challenge
+                    .ended
+                    .is_some_and(|ended| ended <= self.confirmed_height())
                     && wanted(challenge.request_id)
             })
             .filter_map(|challenge| challenge.package(committee))
@@ -47,9 +60,12 @@ impl Ledger {
             Attempt::OffChain { as_of: None, .. } => {
                 Ok((self.height(), self.committee().indices().collect()))
             }
-            Attempt::OffChain { as_of: Some(block), .. } => {
+            Attempt::OffChain {
+                as_of: Some(block), ..
+            } => {
                 require!(
-                    self.block(block.height) == Some(block) && block.height <= self.confirmed_height(),
+                    self.block(block.height) == Some(block)
+                        && block.height <= self.confirmed_height(),
                     RosterUnconfirmed,
                     "block {} at height {} is not confirmed on this node's chain",
                     block.hash,
@@ -59,12 +75,18 @@ impl Ledger {
             }
             Attempt::OnChain { challenge: txid } => {
                 let challenge = self.challenge(txid).filter(|challenge| {
-                    challenge.state == ChallengeState::Complete && challenge.request_id == package.id
+                    challenge.state == ChallengeState::Complete
+                        && challenge.request_id == package.id
                 });
-                let message =
-                    || format!("this node's chain has no complete challenge {txid} for this request");
-                let challenge = challenge.ok_or_else(|| Refusal::new(Tag::RosterUnconfirmed, message()))?;
-                Ok((challenge.record.height, challenge.commitments().map(|(member, _)| member).collect()))
+                let message = || {
+                    format!("this node's chain has no complete challenge {txid} for this request")
+                };
+                let challenge =
+                    challenge.ok_or_else(|| Refusal::new(Tag::RosterUnconfirmed, message()))?;
+                Ok((
+                    challenge.record.height,
+                    challenge.commitments().map(|(member, _)| member).collect(),
+                ))
             }
         }
     }
@@ -74,7 +96,9 @@ impl Evidence<'_> {
     /// Checks that the bond was, or can still be, funded before its committee's end.
     pub(crate) fn check_end(&self, end: Height) -> Result<(), Refusal> {
         require!(
-            self.funded.map_or(self.spent || self.ledger.height() < end, |funded| funded <= end),
+            self.funded
+                .map_or(self.spent || self.ledger.height() < end, |funded| funded
+                    <= end),
             CommitteeRetired,
             "its committee ended with block {end}, and a bond that is funded later never counts"
         );
@@ -94,7 +118,12 @@ impl Evidence<'_> {
             "the ledger is another committee's"
         );
         let (height, due) = self.ledger.roster_of(package)?;
-        let unexcused = committee.names(missing.iter().copied().filter(|member| due.contains(member)));
+        let unexcused = committee.names(
+            missing
+                .iter()
+                .copied()
+                .filter(|member| due.contains(member)),
+        );
         require!(
             unexcused.is_empty(),
             MemberMissing,

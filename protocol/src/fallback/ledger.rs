@@ -37,7 +37,14 @@ impl Ledger {
     pub fn new(committee: Arc<Committee>) -> Self {
         let roster = Roster::new(committee.members().len());
         let assembler = Assembler::default();
-        Self { committee, blocks: Vec::new(), assembler, challenges: Vec::new(), open: Vec::new(), roster }
+        Self {
+            committee,
+            blocks: Vec::new(),
+            assembler,
+            challenges: Vec::new(),
+            open: Vec::new(),
+            roster,
+        }
     }
 
     /// The committee.
@@ -50,7 +57,10 @@ impl Ledger {
     }
 
     fn next_height(&self) -> Height {
-        self.committee.terms().start_height.plus(u32::try_from(self.blocks.len()).unwrap_or(u32::MAX))
+        self.committee
+            .terms()
+            .start_height
+            .plus(u32::try_from(self.blocks.len()).unwrap_or(u32::MAX))
     }
 
     /// The height of the last block taken, or of the one before the start height.
@@ -59,13 +69,20 @@ impl Ledger {
     }
 
     fn position(&self, height: Height) -> Option<usize> {
-        let offset = height.0.checked_sub(self.committee.terms().start_height.0)?;
-        usize::try_from(offset).ok().filter(|&offset| offset < self.blocks.len())
+        let offset = height
+            .0
+            .checked_sub(self.committee.terms().start_height.0)?;
+        usize::try_from(offset)
+            .ok()
+            .filter(|&offset| offset < self.blocks.len())
     }
 
     /// The block taken at `height`.
     pub fn block(&self, height: Height) -> Option<BlockRef> {
-        self.position(height).map(|position| BlockRef { height, hash: self.blocks[position].hash })
+        self.position(height).map(|position| BlockRef {
+            height,
+            hash: self.blocks[position].hash,
+        })
     }
 
     /// The highest height that is `confirmations` deep.
@@ -80,7 +97,9 @@ impl Ledger {
 
     /// The challenges without a verdict.
     pub fn open_challenges(&self) -> impl ExactSizeIterator<Item = &Challenge> {
-        self.open.iter().map(|&position| self.challenges[position].as_ref())
+        self.open
+            .iter()
+            .map(|&position| self.challenges[position].as_ref())
     }
 
     /// The challenge that the transaction `txid` completed.
@@ -109,21 +128,38 @@ impl Ledger {
     /// What a challenge that names `fee_height` must pay each member.
     pub fn stipend(&self, fee_height: Height) -> Option<Amount> {
         let rules = self.rules();
-        let window = self.blocks[..=self.position(fee_height)?].iter().rev().take(rules.fee_blocks.into());
+        let window = self.blocks[..=self.position(fee_height)?]
+            .iter()
+            .rev()
+            .take(rules.fee_blocks.into());
         let (fees, vbytes) = window.fold((0u64, 0u64), |(fees, vbytes), block| {
-            (fees.saturating_add(block.fees.to_sat()), vbytes.saturating_add(block.vbytes))
+            (
+                fees.saturating_add(block.fees.to_sat()),
+                vbytes.saturating_add(block.vbytes),
+            )
         });
-        let rate = fees.div_ceil(vbytes.max(1)).max(rules.floor_sat_per_vbyte.into());
-        Some(Amount::from_sat(rate.saturating_mul(rules.stipend_vbytes.into())))
+        let rate = fees
+            .div_ceil(vbytes.max(1))
+            .max(rules.floor_sat_per_vbyte.into());
+        Some(Amount::from_sat(
+            rate.saturating_mul(rules.stipend_vbytes.into()),
+        ))
     }
 
     /// The record and stipends of a challenge that would be valid in the next block, and the last block in
     /// which its fee rate is still recent.
-    pub fn draft_challenge(&self, request: &Request) -> Result<(Record, Vec<TxOut>, Height), Refusal> {
-        let fee_height = self.confirmed_height().max(self.committee.terms().start_height);
+    pub fn draft_challenge(
+        &self,
+        request: &Request,
+    ) -> Result<(Record, Vec<TxOut>, Height), Refusal> {
+        let fee_height = self
+            .confirmed_height()
+            .max(self.committee.terms().start_height);
         let (roster, value) = self.admit(request, fee_height)?;
-        let stipend =
-            |member| TxOut { value, script_pubkey: self.committee.member(member).identity.wallet_script() };
+        let stipend = |member| TxOut {
+            value,
+            script_pubkey: self.committee.member(member).identity.wallet_script(),
+        };
         let deadline = fee_height.plus(self.rules().max_fee_age);
         Ok((
             Record::challenge(request.clone(), fee_height),
@@ -133,18 +169,34 @@ impl Ledger {
     }
 
     /// The roster and stipend of a challenge in the next block.
-    fn admit(&self, request: &Request, fee_height: Height) -> Result<(Vec<MemberIndex>, Amount), Refusal> {
+    fn admit(
+        &self,
+        request: &Request,
+        fee_height: Height,
+    ) -> Result<(Vec<MemberIndex>, Amount), Refusal> {
         let (rules, height) = (self.rules(), self.next_height());
         self.committee.admit(request, Some(height))?;
         let roster = self.roster_at(self.height());
         self.committee.check_quorum(roster.len())?;
         let open = self.open.len();
-        require!(open < rules.max_open_challenges.into(), TooManyChallenges, "{open} challenges are open");
-        let stipend =
-            self.stipend(fee_height).filter(|_| height.since(fee_height) <= rules.max_fee_age.into());
-        let stale =
-            || format!("block {fee_height} is not among the committee's last {} blocks", rules.max_fee_age);
-        Ok((roster, stipend.ok_or_else(|| Refusal::new(Tag::FeeBlockInvalid, stale()))?))
+        require!(
+            open < rules.max_open_challenges.into(),
+            TooManyChallenges,
+            "{open} challenges are open"
+        );
+        let stipend = self
+            .stipend(fee_height)
+            .filter(|_| height.since(fee_height) <= rules.max_fee_age.into());
+        let stale = || {
+            format!(
+                "block {fee_height} is not among the committee's last {} blocks",
+                rules.max_fee_age
+            )
+        };
+        Ok((
+            roster,
+            stipend.ok_or_else(|| Refusal::new(Tag::FeeBlockInvalid, stale()))?,
+        ))
     }
 
     /// Takes the next block. One below the committee's start height changes nothing.
@@ -156,9 +208,17 @@ impl Ledger {
         if height < self.committee.terms().start_height {
             return;
         }
-        assert_eq!(height, self.next_height(), "the ledger takes blocks in order");
+        assert_eq!(
+            height,
+            self.next_height(),
+            "the ledger takes blocks in order"
+        );
         self.assembler.begin_block(height);
-        for tx in block.transactions.iter().filter(|tx| BlockDigest::may_carry_record(tx)) {
+        for tx in block
+            .transactions
+            .iter()
+            .filter(|tx| BlockDigest::may_carry_record(tx))
+        {
             if let Some((record, txids)) = self.assembler.read(tx, height) {
                 self.take(record.0, tx, height, txids);
             }
@@ -170,33 +230,80 @@ impl Ledger {
             self.roster.judge(challenge, &rules, height);
             challenge.ended.is_none()
         });
-        self.blocks.push(Seen { hash: block.block.hash, fees: block.fees, vbytes: block.vbytes });
+        self.blocks.push(Seen {
+            hash: block.block.hash,
+            fees: block.fees,
+            vbytes: block.vbytes,
+        });
     }
 
     fn take(&mut self, body: Body, tx: &Transaction, height: Height, txids: Vec<Txid>) {
         let committee = Arc::clone(&self.committee);
         match body {
-            Body::Challenge { fee_height, request } if request.committee == committee.id() => {
-                self.take_challenge(Posted { value: *request, height, txids }, fee_height, tx);
+            Body::Challenge {
+                fee_height,
+                request,
+            } if request.committee == committee.id() => {
+                self.take_challenge(
+                    Posted {
+                        value: *request,
+                        height,
+                        txids,
+                    },
+                    fee_height,
+                    tx,
+                );
             }
             Body::Challenge { .. } | Body::Consumer(_) => {}
-            Body::Commitment { hint, member, commitment } => self.each_hinted(hint, |challenge| {
+            Body::Commitment {
+                hint,
+                member,
+                commitment,
+            } => self.each_hinted(hint, |challenge| {
                 challenge.take_commitment(
                     &committee,
                     member,
-                    Posted { value: *commitment, height, txids: txids.clone() },
+                    Posted {
+                        value: *commitment,
+                        height,
+                        txids: txids.clone(),
+                    },
                 );
             }),
-            Body::Partials { hint, member, partials } => self.each_hinted(hint, |challenge| {
-                challenge.take_partials(member, Posted { value: partials, height, txids: txids.clone() });
+            Body::Partials {
+                hint,
+                member,
+                partials,
+            } => self.each_hinted(hint, |challenge| {
+                challenge.take_partials(
+                    member,
+                    Posted {
+                        value: partials,
+                        height,
+                        txids: txids.clone(),
+                    },
+                );
             }),
-            Body::Rejoin { member, offence, signature } => {
-                self.roster.rejoin(member, offence, Posted { value: (), height, txids }, || {
-                    committee
-                        .member(member)
-                        .identity
-                        .verifies(rejoin_digest(committee.id(), member, offence), &signature)
-                });
+            Body::Rejoin {
+                member,
+                offence,
+                signature,
+            } => {
+                self.roster.rejoin(
+                    member,
+                    offence,
+                    Posted {
+                        value: (),
+                        height,
+                        txids,
+                    },
+                    || {
+                        committee
+                            .member(member)
+                            .identity
+                            .verifies(rejoin_digest(committee.id(), member, offence), &signature)
+                    },
+                );
             }
         }
     }
@@ -211,13 +318,19 @@ impl Ledger {
     }
 
     fn take_challenge(&mut self, record: Posted<Request>, fee_height: Height, tx: &Transaction) {
-        let admitted = self.admit(&record.value, fee_height).and_then(|(roster, stipend)| {
-            self.check_stipends(tx, &roster, stipend)?;
-            Ok(roster)
-        });
+        let admitted = self
+            .admit(&record.value, fee_height)
+            .and_then(|(roster, stipend)| {
+                self.check_stipends(tx, &roster, stipend)?;
+                Ok(roster)
+            });
         let (state, roster, ended) = match admitted {
             Ok(roster) => (ChallengeState::Commit, roster, None),
-            Err(refusal) => (ChallengeState::Void(refusal), Vec::new(), Some(record.height)),
+            Err(refusal) => (
+                ChallengeState::Void(refusal),
+                Vec::new(),
+                Some(record.height),
+            ),
         };
         if ended.is_none() {
             self.open.push(self.challenges.len());
@@ -233,7 +346,10 @@ impl Ledger {
             sign_end: record.height.plus(rules.length_blocks()),
             state,
             ended,
-            parts: roster.into_iter().map(|member| (member, Part::default())).collect::<BTreeMap<_, _>>(),
+            parts: roster
+                .into_iter()
+                .map(|member| (member, Part::default()))
+                .collect::<BTreeMap<_, _>>(),
             session: None,
             record,
         }));
@@ -247,7 +363,8 @@ impl Ledger {
         stipend: Amount,
     ) -> Result<(), Refusal> {
         let enough = tx.output.iter().filter(|output| output.value >= stipend);
-        let paid: std::collections::HashSet<_> = enough.map(|output| &output.script_pubkey).collect();
+        let paid: std::collections::HashSet<_> =
+            enough.map(|output| &output.script_pubkey).collect();
         for member in roster.iter().map(|&member| self.committee.member(member)) {
             let script = member.identity.wallet_script();
             require!(

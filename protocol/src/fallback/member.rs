@@ -38,12 +38,24 @@ impl ChainShare {
     ///
     /// The entry must be durable, and every copy of the seed gone, before its partials are posted.
     pub fn sign(self, challenge: &Challenge, member: MemberIndex) -> Result<Entry, Refusal> {
-        let ours = challenge.commitments().any(|posted| posted == (member, &self.entry.commitment));
-        require!(ours, OwnKeyMissing, "the chain does not hold this signer's commitment");
-        let session = challenge.session.as_ref().filter(|_| challenge.state == ChallengeState::Sign);
-        let session =
-            session.ok_or_else(|| Refusal::new(Tag::RosterUnconfirmed, "the sign window is not open"))?;
+        let ours = challenge
+            .commitments()
+            .any(|posted| posted == (member, &self.entry.commitment));
+        require!(
+            ours,
+            OwnKeyMissing,
+            "the chain does not hold this signer's commitment"
+        );
+        let session = challenge
+            .session
+            .as_ref()
+            .filter(|_| challenge.state == ChallengeState::Sign);
+        let session = session
+            .ok_or_else(|| Refusal::new(Tag::RosterUnconfirmed, "the sign window is not open"))?;
         let partials = self.share.sign(session)?;
-        Ok(Entry { state: EntryState::signed(session, partials, challenge.txid.to_string()), ..self.entry })
+        Ok(Entry {
+            state: EntryState::signed(session, partials, challenge.txid.to_string()),
+            ..self.entry
+        })
     }
 }

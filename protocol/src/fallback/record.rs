@@ -6,7 +6,8 @@ use bitcoin::hashes::Hash;
 use crate::codec::{Reader, Writer};
 use crate::hash::Domain;
 use crate::{
-    Commitment, CommitteeId, DecodeError, Height, IdentityKey, MemberIndex, Partials, Request, Signature,
+    Commitment, CommitteeId, DecodeError, Height, IdentityKey, MemberIndex, Partials, Request,
+    Signature,
 };
 
 pub(crate) const RECORD_VERSION: u8 = 1;
@@ -19,16 +20,39 @@ pub(crate) fn hint(challenge: Txid) -> Hint {
     [a, b, c, d]
 }
 
-pub(crate) fn rejoin_digest(committee: CommitteeId, member: MemberIndex, offence: Txid) -> [u8; 32] {
-    Domain::Rejoin.hash(&[&committee.0, &member.0.to_be_bytes(), offence.as_byte_array()])
+pub(crate) fn rejoin_digest(
+    committee: CommitteeId,
+    member: MemberIndex,
+    offence: Txid,
+) -> [u8; 32] {
+    Domain::Rejoin.hash(&[
+        &committee.0,
+        &member.0.to_be_bytes(),
+        offence.as_byte_array(),
+    ])
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Body {
-    Challenge { fee_height: Height, request: Box<Request> },
-    Commitment { hint: Hint, member: MemberIndex, commitment: Box<Commitment> },
-    Partials { hint: Hint, member: MemberIndex, partials: Partials },
-    Rejoin { member: MemberIndex, offence: Txid, signature: Signature },
+    Challenge {
+        fee_height: Height,
+        request: Box<Request>,
+    },
+    Commitment {
+        hint: Hint,
+        member: MemberIndex,
+        commitment: Box<Commitment>,
+    },
+    Partials {
+        hint: Hint,
+        member: MemberIndex,
+        partials: Partials,
+    },
+    Rejoin {
+        member: MemberIndex,
+        offence: Txid,
+        signature: Signature,
+    },
     Consumer(Vec<u8>),
 }
 
@@ -39,17 +63,28 @@ pub struct Record(pub(crate) Body);
 impl Record {
     /// A challenge whose stipends are reckoned from the blocks that end at `fee_height`.
     pub fn challenge(request: Request, fee_height: Height) -> Self {
-        Self(Body::Challenge { fee_height, request: Box::new(request) })
+        Self(Body::Challenge {
+            fee_height,
+            request: Box::new(request),
+        })
     }
 
     /// A member's answer in the commit window.
     pub fn commitment(challenge: Txid, member: MemberIndex, commitment: Commitment) -> Self {
-        Self(Body::Commitment { hint: hint(challenge), member, commitment: Box::new(commitment) })
+        Self(Body::Commitment {
+            hint: hint(challenge),
+            member,
+            commitment: Box::new(commitment),
+        })
     }
 
     /// A member's answer in the sign window.
     pub fn partials(challenge: Txid, member: MemberIndex, partials: Partials) -> Self {
-        Self(Body::Partials { hint: hint(challenge), member, partials })
+        Self(Body::Partials {
+            hint: hint(challenge),
+            member,
+            partials,
+        })
     }
 
     /// Ends the suspension that the challenge `offence` caused.
@@ -60,7 +95,11 @@ impl Record {
         offence: Txid,
     ) -> Self {
         let signature = identity.sign(rejoin_digest(committee, member, offence), &[0; 32]);
-        Self(Body::Rejoin { member, offence, signature })
+        Self(Body::Rejoin {
+            member,
+            offence,
+            signature,
+        })
     }
 
     /// A consumer chain's record, which means nothing to a committee.
@@ -70,26 +109,50 @@ impl Record {
 
     /// The payload, if this is a consumer chain's record.
     pub fn consumer_payload(&self) -> Option<&[u8]> {
-        if let Body::Consumer(payload) = &self.0 { Some(payload) } else { None }
+        if let Body::Consumer(payload) = &self.0 {
+            Some(payload)
+        } else {
+            None
+        }
     }
 
     /// The request, if this is a challenge.
     pub fn request(&self) -> Option<&Request> {
-        if let Body::Challenge { request, .. } = &self.0 { Some(request) } else { None }
+        if let Body::Challenge { request, .. } = &self.0 {
+            Some(request)
+        } else {
+            None
+        }
     }
 
     /// The record's bytes, without a carrier's frame.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();
         match &self.0 {
-            Body::Challenge { fee_height, request } => request.write(out.u8(1).u32(fee_height.0)),
-            Body::Commitment { hint, member, commitment } => {
-                commitment.write(out.u8(2).bytes(hint).u16(member.0))
-            }
-            Body::Partials { hint, member, partials } => partials.write(out.u8(3).bytes(hint).u16(member.0)),
+            Body::Challenge {
+                fee_height,
+                request,
+            } => request.write(out.u8(1).u32(fee_height.0)),
+            Body::Commitment {
+                hint,
+                member,
+                commitment,
+            } => commitment.write(out.u8(2).bytes(hint).u16(member.0)),
+            Body::Partials {
+                hint,
+                member,
+                partials,
+            } => partials.write(out.u8(3).bytes(hint).u16(member.0)),
             Body::Consumer(payload) => _ = out.u8(5).bytes(payload),
-            Body::Rejoin { member, offence, signature } => {
-                out.u8(4).u16(member.0).bytes(offence.as_byte_array()).bytes(&signature.0);
+            Body::Rejoin {
+                member,
+                offence,
+                signature,
+            } => {
+                out.u8(4)
+                    .u16(member.0)
+                    .bytes(offence.as_byte_array())
+                    .bytes(&signature.0);
             }
         }
         out.0

@@ -35,19 +35,32 @@ impl Roster {
 
     /// The offence for which the member stands suspended after the block at `height`.
     pub(crate) fn suspension_at(&self, member: MemberIndex, height: Height) -> Option<&Offence> {
-        let latest = self.offences(member).iter().rfind(|offence| offence.height <= height)?;
-        latest.rejoin.as_ref().is_none_or(|rejoin| rejoin.height > height).then_some(latest)
+        let latest = self
+            .offences(member)
+            .iter()
+            .rfind(|offence| offence.height <= height)?;
+        latest
+            .rejoin
+            .as_ref()
+            .is_none_or(|rejoin| rejoin.height > height)
+            .then_some(latest)
     }
 
     /// Takes the verdicts of a challenge that ended at `height`.
     pub(crate) fn judge(&mut self, challenge: &Challenge, rules: &Rules, height: Height) {
         for &member in challenge.parts.keys() {
-            let Some(verdict) = challenge.verdict(member).filter(|verdict| verdict.is_offence()) else {
+            let Some(verdict) = challenge
+                .verdict(member)
+                .filter(|verdict| verdict.is_offence())
+            else {
                 continue;
             };
             let offences = &mut self.0[usize::from(member.0)];
             // A challenge that was already open at the last verdict is part of the same outage.
-            if offences.last().is_none_or(|last| challenge.record.height > last.height) {
+            if offences
+                .last()
+                .is_none_or(|last| challenge.record.height > last.height)
+            {
                 let until_height = height.plus(rules.backoff(offences.len()));
                 offences.push(Offence {
                     challenge: challenge.txid,
@@ -68,7 +81,10 @@ impl Roster {
         posted: Posted<()>,
         is_signed: impl FnOnce() -> bool,
     ) {
-        if let Some(offence) = self.0.get_mut(usize::from(member.0)).and_then(|offences| offences.last_mut())
+        if let Some(offence) = self
+            .0
+            .get_mut(usize::from(member.0))
+            .and_then(|offences| offences.last_mut())
             && offence.challenge == ends
             && offence.rejoin.is_none()
             && posted.height >= offence.until_height

@@ -65,7 +65,9 @@ impl Rules {
     /// The back-off of a member that has offended `earlier` times before.
     pub(crate) fn backoff(&self, earlier: usize) -> u32 {
         let doubled = u64::from(self.backoff_blocks) << earlier.min(32);
-        u32::try_from(doubled).unwrap_or(u32::MAX).min(self.max_backoff_blocks)
+        u32::try_from(doubled)
+            .unwrap_or(u32::MAX)
+            .min(self.max_backoff_blocks)
     }
 
     /// The first condition on the rules themselves that does not hold.
@@ -82,11 +84,26 @@ impl Rules {
                 "commit_blocks must exceed confirmations, since members answer only a confirmed challenge",
             ),
             (self.sign_blocks >= 2, "sign_blocks must be at least 2"),
-            ((1..=64).contains(&self.max_open_challenges), "max_open_challenges must be from 1 to 64"),
-            (self.stipend_vbytes >= 700, "stipend_vbytes must be at least 700, the size of two answers"),
-            (self.floor_sat_per_vbyte >= 1, "floor_sat_per_vbyte must be at least 1"),
-            ((1..=2016).contains(&self.fee_blocks), "fee_blocks must be from 1 to 2016"),
-            (u32::from(self.max_fee_age) > confirmations, "max_fee_age must exceed confirmations"),
+            (
+                (1..=64).contains(&self.max_open_challenges),
+                "max_open_challenges must be from 1 to 64",
+            ),
+            (
+                self.stipend_vbytes >= 700,
+                "stipend_vbytes must be at least 700, the size of two answers",
+            ),
+            (
+                self.floor_sat_per_vbyte >= 1,
+                "floor_sat_per_vbyte must be at least 1",
+            ),
+            (
+                (1..=2016).contains(&self.fee_blocks),
+                "fee_blocks must be from 1 to 2016",
+            ),
+            (
+                u32::from(self.max_fee_age) > confirmations,
+                "max_fee_age must exceed confirmations",
+            ),
             (
                 (1..=self.max_backoff_blocks).contains(&self.backoff_blocks),
                 "backoff_blocks must be from 1 to max_backoff_blocks",
@@ -96,12 +113,22 @@ impl Rules {
                 "max_roster_age must exceed both windows plus twice confirmations, or no challenge's package could be funded",
             ),
         ];
-        conditions.into_iter().find_map(|(holds, flaw)| (!holds).then_some(flaw))
+        conditions
+            .into_iter()
+            .find_map(|(holds, flaw)| (!holds).then_some(flaw))
     }
 
     pub(crate) fn write(&self, out: &mut Writer) {
-        out.u16(self.min_members).u16(self.confirmations).u16(self.commit_blocks).u16(self.sign_blocks);
-        out.u16(self.max_open_challenges).u16(self.stipend_vbytes).u16(self.floor_sat_per_vbyte);
-        out.u16(self.fee_blocks).u16(self.max_fee_age).u32(self.backoff_blocks).u32(self.max_backoff_blocks);
+        out.u16(self.min_members)
+            .u16(self.confirmations)
+            .u16(self.commit_blocks)
+            .u16(self.sign_blocks);
+        out.u16(self.max_open_challenges)
+            .u16(self.stipend_vbytes)
+            .u16(self.floor_sat_per_vbyte);
+        out.u16(self.fee_blocks)
+            .u16(self.max_fee_age)
+            .u32(self.backoff_blocks)
+            .u32(self.max_backoff_blocks);
     }
 }

@@ -23,16 +23,27 @@ pub(super) fn insert(
     key: PublicKey,
     signature: &Signature,
 ) {
-    psbt.inputs[0]
-        .tap_script_sigs
-        .insert((key.0, contract.covenant_leaf(kind)), with_default_sighash(signature));
+    psbt.inputs[0].tap_script_sigs.insert(
+        (key.0, contract.covenant_leaf(kind)),
+        with_default_sighash(signature),
+    );
 }
 
 /// A transaction as a package holds it. An encrypted signature has no place in a PSBT.
-pub(super) fn committee_psbt(contract: &Contract, kind: TxKind, signature: &CommitteeSignature) -> Psbt {
+pub(super) fn committee_psbt(
+    contract: &Contract,
+    kind: TxKind,
+    signature: &CommitteeSignature,
+) -> Psbt {
     let mut psbt = contract.psbt(kind);
     if let CommitteeSignature::Plain(signature) = signature {
-        insert(&mut psbt, contract, kind, contract.committee_key(), signature);
+        insert(
+            &mut psbt,
+            contract,
+            kind,
+            contract.committee_key(),
+            signature,
+        );
     }
     psbt
 }
@@ -43,7 +54,10 @@ pub(super) fn check_owner(
 ) -> Result<(), Refusal> {
     for (kind, signature) in signatures.iter() {
         require!(
-            contract.request().owner.verifies(contract.sighash(kind), signature),
+            contract
+                .request()
+                .owner
+                .verifies(contract.sighash(kind), signature),
             SignatureInvalid,
             "the owner's signature on {kind} is not valid"
         );
@@ -66,8 +80,17 @@ impl Bond {
     /// delegation's slash the owner's.
     pub fn psbt(&self, kind: TxKind) -> Psbt {
         let mut psbt = committee_psbt(&self.contract, kind, &self.signatures[kind as usize]);
-        if let Some(signature) = self.owner_signatures().and_then(|signatures| signatures.get(kind)) {
-            insert(&mut psbt, &self.contract, kind, self.contract.request().owner, signature);
+        if let Some(signature) = self
+            .owner_signatures()
+            .and_then(|signatures| signatures.get(kind))
+        {
+            insert(
+                &mut psbt,
+                &self.contract,
+                kind,
+                self.contract.request().owner,
+                signature,
+            );
         }
         psbt
     }
@@ -88,7 +111,10 @@ impl Bond {
     }
 
     /// Adds a delegating owner's signatures, if they are valid.
-    pub fn add_owner_signatures(&mut self, signatures: SlashSignatures<Signature>) -> Result<(), Refusal> {
+    pub fn add_owner_signatures(
+        &mut self,
+        signatures: SlashSignatures<Signature>,
+    ) -> Result<(), Refusal> {
         let Some(delegation) = &mut self.package.delegation else {
             return Err(Refusal::new(
                 Tag::ContractMismatch,
@@ -117,11 +143,22 @@ impl Bond {
         if let CommitteeSignature::Encrypted(encrypted) = &self.signatures[kind as usize] {
             self.check_slashable()?;
             let key = self.contract.committee_key();
-            let signature =
-                encrypted.decrypt(validator).filter(|s| key.verifies(self.contract.sighash(kind), s));
-            let wrong =
-                || Refusal::new(Tag::SignatureInvalid, "only the validator's key decrypts this signature");
-            insert(&mut psbt, &self.contract, kind, key, &signature.ok_or_else(wrong)?);
+            let signature = encrypted
+                .decrypt(validator)
+                .filter(|s| key.verifies(self.contract.sighash(kind), s));
+            let wrong = || {
+                Refusal::new(
+                    Tag::SignatureInvalid,
+                    "only the validator's key decrypts this signature",
+                )
+            };
+            insert(
+                &mut psbt,
+                &self.contract,
+                kind,
+                key,
+                &signature.ok_or_else(wrong)?,
+            );
         }
         Ok(psbt)
     }
@@ -133,8 +170,10 @@ impl Bond {
         else {
             return None;
         };
-        let signatures =
-            tx.input[0].witness.iter().filter_map(|item| taproot::Signature::from_slice(item).ok());
+        let signatures = tx.input[0]
+            .witness
+            .iter()
+            .filter_map(|item| taproot::Signature::from_slice(item).ok());
         signatures
             .filter_map(|found| encrypted.recover(&Signature(found.signature.serialize())))
             .find(|key| key.public() == self.contract.request().validator)

@@ -12,8 +12,8 @@ use self::bond::committee_psbt;
 pub use self::verify::VerifiedPackage;
 use crate::musig::CommitteeSignature;
 use crate::{
-    Attempt, Commitment, Contract, EncryptedSignature, Member, MemberKey, MemberName, PublicKey, PublicNonce,
-    Request, RequestId, Signature, Stage, TxKind,
+    Attempt, Commitment, Contract, EncryptedSignature, Member, MemberKey, MemberName, PublicKey,
+    PublicNonce, Request, RequestId, Signature, Stage, TxKind,
 };
 
 /// A package as it travels. Nothing in it is trusted before [`Package::verify`].
@@ -69,25 +69,36 @@ pub struct SlashSignatures<T> {
 
 impl<T> SlashSignatures<T> {
     fn iter(&self) -> impl Iterator<Item = (TxKind, &T)> {
-        [(TxKind::Slash, &self.slash), (TxKind::SlashUnbonding, &self.slash_unbonding)].into_iter()
+        [
+            (TxKind::Slash, &self.slash),
+            (TxKind::SlashUnbonding, &self.slash_unbonding),
+        ]
+        .into_iter()
     }
 
     fn get(&self, wanted: TxKind) -> Option<&T> {
-        self.iter().find_map(|(kind, signature)| (kind == wanted).then_some(signature))
+        self.iter()
+            .find_map(|(kind, signature)| (kind == wanted).then_some(signature))
     }
 }
 
 impl Delegation {
     fn of(contract: &Contract, signatures: &[CommitteeSignature; 3]) -> Option<Self> {
-        let &[CommitteeSignature::Encrypted(slash), _, CommitteeSignature::Encrypted(slash_unbonding)] =
-            signatures
+        let &[
+            CommitteeSignature::Encrypted(slash),
+            _,
+            CommitteeSignature::Encrypted(slash_unbonding),
+        ] = signatures
         else {
             return None;
         };
         Some(Self {
             refund_address: contract.address(Stage::Refund).to_string(),
             refund_descriptor: contract.descriptor(Stage::Refund),
-            committee_signatures: SlashSignatures { slash, slash_unbonding },
+            committee_signatures: SlashSignatures {
+                slash,
+                slash_unbonding,
+            },
             owner_signatures: None,
         })
     }
@@ -155,11 +166,24 @@ impl Package {
         members: impl Iterator<Item = (&'a Member, &'a Commitment)>,
         signatures: &[CommitteeSignature; 3],
     ) -> Self {
-        let member = |(member, &Commitment { key, nonces, attestation }): (&Member, &Commitment)| {
-            PackageMember { name: member.name.clone(), identity: member.identity, key, nonces, attestation }
+        let member = |(
+            member,
+            &Commitment {
+                key,
+                nonces,
+                attestation,
+            },
+        ): (&Member, &Commitment)| {
+            PackageMember {
+                name: member.name.clone(),
+                identity: member.identity,
+                key,
+                nonces,
+                attestation,
+            }
         };
-        let [slash, unbond, slash_unbonding] =
-            TxKind::ALL.map(|kind| committee_psbt(contract, kind, &signatures[kind as usize]).to_string());
+        let [slash, unbond, slash_unbonding] = TxKind::ALL
+            .map(|kind| committee_psbt(contract, kind, &signatures[kind as usize]).to_string());
         let request = contract.request().clone();
         Self {
             format: Self::FORMAT,
@@ -171,7 +195,11 @@ impl Package {
             members: members.map(member).collect(),
             bond: PackageOutput::of(contract, Stage::Bond),
             unbonding: PackageOutput::of(contract, Stage::Unbonding),
-            transactions: PresignedPsbts { slash, unbond, slash_unbonding },
+            transactions: PresignedPsbts {
+                slash,
+                unbond,
+                slash_unbonding,
+            },
             delegation: Delegation::of(contract, signatures),
         }
     }

@@ -12,8 +12,8 @@ use crate::musig::CommitteeSignature;
 use crate::refusal::require;
 use crate::session::contract_for;
 use crate::{
-    Commitment, Committee, Contract, Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, Request,
-    Signature, Stage, Tag, TxKind,
+    Commitment, Committee, Contract, Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal,
+    Request, Signature, Stage, Tag, TxKind,
 };
 
 /// A package whose covenant holds if any one member of the verifier's committee is honest.
@@ -59,7 +59,11 @@ impl Package {
             self.format
         );
         let request = &self.request;
-        require!(self.id == request.id(), RequestMismatch, "the package's id is not the hash of its request");
+        require!(
+            self.id == request.id(),
+            RequestMismatch,
+            "the package's id is not the hash of its request"
+        );
         require!(
             self.network == request.network,
             WrongNetwork,
@@ -71,10 +75,17 @@ impl Package {
             "the package has over {MAX_MEMBERS} members"
         );
 
-        let context = Context { committee: request.committee, request: self.id, attempt: self.attempt };
+        let context = Context {
+            committee: request.committee,
+            request: self.id,
+            attempt: self.attempt,
+        };
         for member in &self.members {
-            let commitment =
-                Commitment { key: member.key, nonces: member.nonces, attestation: member.attestation };
+            let commitment = Commitment {
+                key: member.key,
+                nonces: member.nonces,
+                attestation: member.attestation,
+            };
             require!(
                 commitment.is_valid(member.identity, &context),
                 AttestationInvalid,
@@ -91,7 +102,8 @@ impl Package {
 
         let mut package = self.clone();
         package.bond = derived_output(&contract, Stage::Bond, &self.bond, "bond")?;
-        package.unbonding = derived_output(&contract, Stage::Unbonding, &self.unbonding, "unbonding")?;
+        package.unbonding =
+            derived_output(&contract, Stage::Unbonding, &self.unbonding, "unbonding")?;
         let delegated = request.kind == crate::BondKind::Delegated;
         require!(
             delegated == self.delegation.is_some(),
@@ -102,19 +114,42 @@ impl Package {
         let signatures = [
             committee_signature(self, &contract, TxKind::Slash, &mut psbts.slash)?,
             committee_signature(self, &contract, TxKind::Unbond, &mut psbts.unbond)?,
-            committee_signature(self, &contract, TxKind::SlashUnbonding, &mut psbts.slash_unbonding)?,
+            committee_signature(
+                self,
+                &contract,
+                TxKind::SlashUnbonding,
+                &mut psbts.slash_unbonding,
+            )?,
         ];
-        if let Some((given, derived)) = self.delegation.as_ref().zip(Delegation::of(&contract, &signatures)) {
+        if let Some((given, derived)) = self
+            .delegation
+            .as_ref()
+            .zip(Delegation::of(&contract, &signatures))
+        {
             require!(
-                derived.refund_address.eq_ignore_ascii_case(&given.refund_address)
-                    && derived.refund_descriptor.eq_ignore_ascii_case(&given.refund_descriptor),
+                derived
+                    .refund_address
+                    .eq_ignore_ascii_case(&given.refund_address)
+                    && derived
+                        .refund_descriptor
+                        .eq_ignore_ascii_case(&given.refund_descriptor),
                 ContractMismatch,
                 "the refund's address or descriptor does not follow from the request"
             );
-            given.owner_signatures.iter().try_for_each(|signatures| check_owner(&contract, signatures))?;
-            package.delegation = Some(Delegation { owner_signatures: given.owner_signatures, ..derived });
+            given
+                .owner_signatures
+                .iter()
+                .try_for_each(|signatures| check_owner(&contract, signatures))?;
+            package.delegation = Some(Delegation {
+                owner_signatures: given.owner_signatures,
+                ..derived
+            });
         }
-        Ok(Bond { package, contract, signatures })
+        Ok(Bond {
+            package,
+            contract,
+            signatures,
+        })
     }
 
     /// Checks everything against the verifier's own committee.
@@ -128,30 +163,48 @@ impl Package {
     ) -> Result<VerifiedPackage, Refusal> {
         committee.check(&self.request)?;
         let signers = self.signers(committee)?;
-        let missing: Vec<_> = committee.indices().filter(|index| !signers.contains(index)).collect();
+        let missing: Vec<_> = committee
+            .indices()
+            .filter(|index| !signers.contains(index))
+            .collect();
         let excluded = committee.names(missing.iter().copied());
         let names = MemberName::list(&excluded);
         let names_roster = !matches!(self.attempt, crate::Attempt::OffChain { as_of: None, .. });
-        require!(missing.is_empty() || names_roster, MemberMissing, "{names} did not sign");
+        require!(
+            missing.is_empty() || names_roster,
+            MemberMissing,
+            "{names} did not sign"
+        );
         let bond = self.open()?;
         let end = committee.end_height();
         if let Some(end) = end {
             let message = format!(
                 "its committee ends with block {end}; it needs a Bitcoin node to show when it was funded"
             );
-            evidence.ok_or_else(|| Refusal::new(Tag::NeedsNode, message))?.check_end(end)?;
+            evidence
+                .ok_or_else(|| Refusal::new(Tag::NeedsNode, message))?
+                .check_end(end)?;
         }
         if missing.is_empty() {
-            return Ok(VerifiedPackage { bond, excluded, fund_by: end });
+            return Ok(VerifiedPackage {
+                bond,
+                excluded,
+                fund_by: end,
+            });
         }
         committee.check_quorum(signers.len())?;
         let Some(evidence) = evidence else {
-            let message =
-                format!("{names} did not sign; it needs a Bitcoin node to prove that they were excluded");
+            let message = format!(
+                "{names} did not sign; it needs a Bitcoin node to prove that they were excluded"
+            );
             return Err(Refusal::new(Tag::NeedsNode, message));
         };
         let fund_by = evidence.check(committee, self, &missing)?;
-        Ok(VerifiedPackage { bond, excluded, fund_by: Some(end.map_or(fund_by, |end| end.min(fund_by))) })
+        Ok(VerifiedPackage {
+            bond,
+            excluded,
+            fund_by: Some(end.map_or(fund_by, |end| end.min(fund_by))),
+        })
     }
 
     /// Refuses a package for anything but `sent`. A valid package may still name another owner.
@@ -167,8 +220,8 @@ impl Package {
     fn signers(&self, committee: &Committee) -> Result<BTreeSet<MemberIndex>, Refusal> {
         let mut signers = BTreeSet::new();
         for listed in &self.members {
-            let index =
-                committee.find(|member| member.name == listed.name && member.identity == listed.identity);
+            let index = committee
+                .find(|member| member.name == listed.name && member.identity == listed.identity);
             require!(
                 index.is_some_and(|index| signers.insert(index)),
                 MemberUnknown,
@@ -188,8 +241,14 @@ fn derived_output(
 ) -> Result<PackageOutput, Refusal> {
     let derived = PackageOutput::of(contract, stage);
     for (same, part) in [
-        (derived.descriptor.eq_ignore_ascii_case(&given.descriptor), "descriptor"),
-        (derived.address.eq_ignore_ascii_case(&given.address), "address"),
+        (
+            derived.descriptor.eq_ignore_ascii_case(&given.descriptor),
+            "descriptor",
+        ),
+        (
+            derived.address.eq_ignore_ascii_case(&given.address),
+            "address",
+        ),
         (derived.outpoint == given.outpoint, "outpoint"),
         (derived.amount_sat == given.amount_sat, "amount_sat"),
     ] {
@@ -239,6 +298,9 @@ fn committee_signature(
             .map(CommitteeSignature::Encrypted),
     };
     signature.ok_or_else(|| {
-        Refusal::new(Tag::SignatureInvalid, format!("transactions.{kind} lacks a valid committee signature"))
+        Refusal::new(
+            Tag::SignatureInvalid,
+            format!("transactions.{kind} lacks a valid committee signature"),
+        )
     })
 }

@@ -7,8 +7,8 @@ use crate::attempt::Context;
 use crate::session::Session;
 use crate::wire::{Answer, Commit, Query, Sign};
 use crate::{
-    Attempt, AttemptId, BlockRef, Commitment, Committee, MemberIndex, Package, Partials, Refusal, Request,
-    Tag, musig,
+    Attempt, AttemptId, BlockRef, Commitment, Committee, MemberIndex, Package, Partials, Refusal,
+    Request, Tag, musig,
 };
 
 /// What one member did to an attempt.
@@ -54,8 +54,16 @@ impl Coordination {
     ) -> Self {
         let attempt = Attempt::OffChain { id, as_of };
         Self {
-            context: Context { committee: committee.id(), request: request.id(), attempt },
-            query: Some(Query::Commit(Box::new(Commit { attempt: id, as_of, request: request.clone() }))),
+            context: Context {
+                committee: committee.id(),
+                request: request.id(),
+                attempt,
+            },
+            query: Some(Query::Commit(Box::new(Commit {
+                attempt: id,
+                as_of,
+                request: request.clone(),
+            }))),
             committee,
             request,
             id,
@@ -98,12 +106,17 @@ impl Coordination {
                 }
                 self.commitments.insert(member, *commitment);
             }
-            (Answer::Committed(commitment), true) if self.commitments.get(&member) == Some(&commitment) => {
+            (Answer::Committed(commitment), true)
+                if self.commitments.get(&member) == Some(&commitment) =>
+            {
                 return;
             }
             (Answer::Signed(partials), true) => _ = self.partials.insert(member, partials),
             (Answer::Refused(refusal), _) => {
-                return self.fail(vec![Fault { member, refusal: Some(refusal) }]);
+                return self.fail(vec![Fault {
+                    member,
+                    refusal: Some(refusal),
+                }]);
             }
             _ => return self.blame([member], Tag::Malformed, "it answered the wrong round"),
         }
@@ -119,7 +132,14 @@ impl Coordination {
     /// Ends the attempt at its deadline, naming those who have not answered.
     pub fn handle_timeout(&mut self) {
         if !self.waiting.is_empty() {
-            self.fail(self.waiting().map(|member| Fault { member, refusal: None }).collect());
+            self.fail(
+                self.waiting()
+                    .map(|member| Fault {
+                        member,
+                        refusal: None,
+                    })
+                    .collect(),
+            );
         }
     }
 
@@ -131,8 +151,11 @@ impl Coordination {
             Err(refusal) => return self.blame(self.signers(), refusal.tag, &refusal.message),
         };
         let keys = musig::sorted(commitments.iter().map(|commitment| commitment.key));
-        self.query =
-            Some(Query::Sign(Box::new(Sign { attempt: self.id, keys, nonces: session.aggregate_nonces() })));
+        self.query = Some(Query::Sign(Box::new(Sign {
+            attempt: self.id,
+            keys,
+            nonces: session.aggregate_nonces(),
+        })));
         self.waiting.extend(self.signers());
         self.session = Some(session);
     }
@@ -144,13 +167,23 @@ impl Coordination {
                 .commitments
                 .iter()
                 .map(|(&index, commitment)| (self.committee.member(index), commitment));
-            let package = Package::assemble(&session.contract, self.context.attempt, members, &signatures);
+            let package = Package::assemble(
+                &session.contract,
+                self.context.attempt,
+                members,
+                &signatures,
+            );
             self.outcome = Some(Outcome::Signed(Box::new(package)));
             return;
         }
         let mut culprits = self.signers();
-        culprits.retain(|member| !session.verifies(&self.commitments[member], &self.partials[member]));
-        self.blame(culprits, Tag::PartialInvalid, "its partial signature is wrong");
+        culprits
+            .retain(|member| !session.verifies(&self.commitments[member], &self.partials[member]));
+        self.blame(
+            culprits,
+            Tag::PartialInvalid,
+            "its partial signature is wrong",
+        );
     }
 
     fn signers(&self) -> Vec<MemberIndex> {
@@ -158,7 +191,10 @@ impl Coordination {
     }
 
     fn blame(&mut self, members: impl IntoIterator<Item = MemberIndex>, tag: Tag, message: &str) {
-        let fault = |member| Fault { member, refusal: Some(Refusal::new(tag, message)) };
+        let fault = |member| Fault {
+            member,
+            refusal: Some(Refusal::new(tag, message)),
+        };
         self.fail(members.into_iter().map(fault).collect());
     }
 

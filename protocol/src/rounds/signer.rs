@@ -16,8 +16,8 @@ use crate::session::Session;
 use crate::share::Share;
 use crate::wire::{Answer, Commit, Query, Sign};
 use crate::{
-    Attempt, AttemptId, Commitment, Committee, Height, IdentityKey, Partials, PublicKey, Refusal, Request,
-    RequestId, Tag,
+    Attempt, AttemptId, Commitment, Committee, Height, IdentityKey, Partials, PublicKey, Refusal,
+    Request, RequestId, Tag,
 };
 
 /// Why secrets were erased without signing.
@@ -73,7 +73,11 @@ pub struct Entry {
 
 impl EntryState {
     pub(crate) fn signed(session: &Session, partials: Partials, message: String) -> Self {
-        Self::Signed { message, committee_key: session.contract.committee_key(), partials }
+        Self::Signed {
+            message,
+            committee_key: session.contract.committee_key(),
+            partials,
+        }
     }
 }
 
@@ -120,7 +124,13 @@ impl Signer {
         max_attempts: usize,
         lifetime: Duration,
     ) -> Result<Self, VaultError> {
-        Ok(Self { committee, identity, vault: Vault::new(max_attempts)?, lifetime, open: BTreeMap::new() })
+        Ok(Self {
+            committee,
+            identity,
+            vault: Vault::new(max_attempts)?,
+            lifetime,
+            open: BTreeMap::new(),
+        })
     }
 
     /// Answers `query`. `logged` is the log's entry for its attempt; `entropy` must be fresh randomness.
@@ -135,51 +145,104 @@ impl Signer {
             Query::Commit(commit) => self.commit(*commit, logged, moment, entropy),
             Query::Sign(sign) => self.sign(&sign, logged, moment.now),
         };
-        step.unwrap_or_else(|refusal| Step { log: None, answer: Answer::Refused(refusal) })
+        step.unwrap_or_else(|refusal| Step {
+            log: None,
+            answer: Answer::Refused(refusal),
+        })
     }
 
     fn commit(
         &mut self,
-        Commit { attempt: id, as_of, request }: Commit,
+        Commit {
+            attempt: id,
+            as_of,
+            request,
+        }: Commit,
         logged: Option<&Entry>,
         moment: Moment,
         entropy: impl FnOnce(&mut [u8; 32]) -> io::Result<()>,
     ) -> Result<Step, Refusal> {
         let attempt = Attempt::OffChain { id, as_of };
-        let context = Context { committee: self.committee.id(), request: request.id(), attempt };
+        let context = Context {
+            committee: self.committee.id(),
+            request: request.id(),
+            attempt,
+        };
         if let Some(entry) = self.open.get(&id).map(|open| &open.entry).or(logged) {
             let same = entry.request == context.request && entry.attempt == attempt;
-            require!(same, AttemptReused, "attempt {id} was begun with another request or roster");
-            let usable = self.open.contains_key(&id) || matches!(entry.state, EntryState::Signed { .. });
+            require!(
+                same,
+                AttemptReused,
+                "attempt {id} was begun with another request or roster"
+            );
+            let usable =
+                self.open.contains_key(&id) || matches!(entry.state, EntryState::Signed { .. });
             if !usable {
                 return Err(erased(id));
             }
-            return Ok(Step { log: None, answer: Answer::Committed(Box::new(entry.commitment)) });
+            return Ok(Step {
+                log: None,
+                answer: Answer::Committed(Box::new(entry.commitment)),
+            });
         }
         self.committee.admit(&request, moment.tip)?;
-        let seed = self.vault.fill(entropy).map_err(|error| Refusal::new(Tag::Busy, error.to_string()))?;
+        let seed = self
+            .vault
+            .fill(entropy)
+            .map_err(|error| Refusal::new(Tag::Busy, error.to_string()))?;
         let share = Share::new(seed, context);
         let commitment = share.commitment(&self.identity);
-        let entry = Entry { attempt, request: context.request, commitment, state: EntryState::Committed };
-        self.open
-            .insert(id, Open { share, request, entry: entry.clone(), deadline: moment.now + self.lifetime });
-        Ok(Step { log: Some(entry), answer: Answer::Committed(Box::new(commitment)) })
+        let entry = Entry {
+            attempt,
+            request: context.request,
+            commitment,
+            state: EntryState::Committed,
+        };
+        self.open.insert(
+            id,
+            Open {
+                share,
+                request,
+                entry: entry.clone(),
+                deadline: moment.now + self.lifetime,
+            },
+        );
+        Ok(Step {
+            log: Some(entry),
+            answer: Answer::Committed(Box::new(commitment)),
+        })
     }
 
-    fn sign(&mut self, sign: &Sign, logged: Option<&Entry>, now: Duration) -> Result<Step, Refusal> {
+    fn sign(
+        &mut self,
+        sign: &Sign,
+        logged: Option<&Entry>,
+        now: Duration,
+    ) -> Result<Step, Refusal> {
         let id = sign.attempt;
         let keys: Vec<u8> = sign.keys.iter().flat_map(|key| key.0).collect();
         let nonces = sign.nonces.map(|nonce| nonce.0);
-        let message =
-            Domain::SignMessage.hash(&[&self.committee.id().0, &id.0, nonces.as_flattened(), &keys]);
+        let message = Domain::SignMessage.hash(&[
+            &self.committee.id().0,
+            &id.0,
+            nonces.as_flattened(),
+            &keys,
+        ]);
         let message = message.to_lower_hex_string();
 
         // Taking the attempt out is what makes a second signature impossible, on every path below.
-        let Some(Open { share, request, mut entry, deadline }) = self.open.remove(&id) else {
+        let Some(Open {
+            share,
+            request,
+            mut entry,
+            deadline,
+        }) = self.open.remove(&id)
+        else {
             return repeat(id, &message, logged);
         };
         let signed = if now < deadline {
-            self.session(&request, sign).and_then(|session| Ok((share.sign(&session)?, session)))
+            self.session(&request, sign)
+                .and_then(|session| Ok((share.sign(&session)?, session)))
         } else {
             Err(erased(id))
         };
@@ -189,16 +252,26 @@ impl Signer {
                 Answer::Signed(partials)
             }
             Err(refusal) => {
-                let reason = if now < deadline { Erasure::Refused } else { Erasure::Timeout };
+                let reason = if now < deadline {
+                    Erasure::Refused
+                } else {
+                    Erasure::Timeout
+                };
                 entry.state = EntryState::Erased { reason };
                 Answer::Refused(refusal)
             }
         };
-        Ok(Step { log: Some(entry), answer })
+        Ok(Step {
+            log: Some(entry),
+            answer,
+        })
     }
 
     fn session(&self, request: &Request, sign: &Sign) -> Result<Session, Refusal> {
-        let (count, min) = (sign.keys.len(), usize::from(self.committee.terms().fallback.min_members));
+        let (count, min) = (
+            sign.keys.len(),
+            usize::from(self.committee.terms().fallback.min_members),
+        );
         let max = self.committee.members().len();
         require!(
             (min..=max).contains(&count),
@@ -220,7 +293,11 @@ impl Signer {
 
     /// How many attempts hold secrets, and when the oldest began.
     pub fn secrets(&self) -> (usize, Option<Duration>) {
-        (self.vault.in_use(), self.poll_timeout().map(|deadline| deadline.saturating_sub(self.lifetime)))
+        (
+            self.vault.in_use(),
+            self.poll_timeout()
+                .map(|deadline| deadline.saturating_sub(self.lifetime)),
+        )
     }
 
     /// When [`Self::handle_timeout`] next has work.
@@ -230,7 +307,10 @@ impl Signer {
 
     /// Erases the attempts whose time is up, and returns them for the log.
     pub fn handle_timeout(&mut self, now: Duration) -> Vec<AttemptId> {
-        self.open.extract_if(.., |_, open| open.deadline <= now).map(|(id, _)| id).collect()
+        self.open
+            .extract_if(.., |_, open| open.deadline <= now)
+            .map(|(id, _)| id)
+            .collect()
     }
 
     /// Erases every attempt, and returns them for the log.
@@ -240,16 +320,31 @@ impl Signer {
 }
 
 fn erased(id: AttemptId) -> Refusal {
-    Refusal::new(Tag::AttemptErased, format!("the secrets of attempt {id} are erased; begin a new attempt"))
+    Refusal::new(
+        Tag::AttemptErased,
+        format!("the secrets of attempt {id} are erased; begin a new attempt"),
+    )
 }
 
 /// Round 2 for an attempt without secrets: only the very message that was signed gets an answer.
 fn repeat(id: AttemptId, asked: &str, logged: Option<&Entry>) -> Result<Step, Refusal> {
     match logged.map(|entry| &entry.state) {
-        None => Err(Refusal::new(Tag::AttemptUnknown, format!("this signer did not commit to attempt {id}"))),
-        Some(EntryState::Signed { message, partials, .. }) => {
-            require!(message == asked, AlreadySigned, "attempt {id} has signed other keys or nonces");
-            Ok(Step { log: None, answer: Answer::Signed(*partials) })
+        None => Err(Refusal::new(
+            Tag::AttemptUnknown,
+            format!("this signer did not commit to attempt {id}"),
+        )),
+        Some(EntryState::Signed {
+            message, partials, ..
+        }) => {
+            require!(
+                message == asked,
+                AlreadySigned,
+                "attempt {id} has signed other keys or nonces"
+            );
+            Ok(Step {
+                log: None,
+                answer: Answer::Signed(*partials),
+            })
         }
         Some(_) => Err(erased(id)),
     }

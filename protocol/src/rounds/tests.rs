@@ -13,7 +13,10 @@ struct Scene {
 impl Scene {
     fn new() -> Self {
         let committee = committee(3);
-        Self { signers: signers(&committee), committee }
+        Self {
+            signers: signers(&committee),
+            committee,
+        }
     }
 
     fn begin(&self, id: u8) -> Coordination {
@@ -31,7 +34,9 @@ impl Scene {
     fn committed(&mut self, id: u8) -> (Coordination, Sign) {
         let mut coordination = self.begin(id);
         run_round(&mut coordination, &mut self.signers);
-        let Some(Query::Sign(sign)) = coordination.poll_query() else { panic!("no round 2") };
+        let Some(Query::Sign(sign)) = coordination.poll_query() else {
+            panic!("no round 2")
+        };
         (coordination, *sign)
     }
 
@@ -56,8 +61,13 @@ fn tag(answer: Answer) -> Tag {
 }
 
 fn faults(mut coordination: Coordination) -> Vec<(u16, Option<Tag>)> {
-    let Some(Outcome::Failed(faults)) = coordination.poll_outcome() else { panic!("did not fail") };
-    faults.into_iter().map(|fault| (fault.member.0, fault.refusal.map(|refusal| refusal.tag))).collect()
+    let Some(Outcome::Failed(faults)) = coordination.poll_outcome() else {
+        panic!("did not fail")
+    };
+    faults
+        .into_iter()
+        .map(|fault| (fault.member.0, fault.refusal.map(|refusal| refusal.tag)))
+        .collect()
 }
 
 #[test]
@@ -80,7 +90,13 @@ fn second_sign_with_other_nonces_or_keys_is_refused() {
     let mut scene = Scene::new();
     let ((_, sign), (_, other)) = (scene.committed(1), scene.committed(2));
     let partials = scene.sign(&sign);
-    assert_eq!(tag(scene.sign(&Sign { nonces: other.nonces, ..sign.clone() })), Tag::AlreadySigned);
+    assert_eq!(
+        tag(scene.sign(&Sign {
+            nonces: other.nonces,
+            ..sign.clone()
+        })),
+        Tag::AlreadySigned
+    );
     for dropped in 0..3 {
         let mut swapped = sign.clone();
         swapped.keys[dropped] = other.keys[0];
@@ -93,10 +109,14 @@ fn second_sign_with_other_nonces_or_keys_is_refused() {
 fn a_bad_round_2_is_refused_and_erases_the_secret() {
     type Change = fn(&mut Sign, MemberKey);
     let cases: [(Tag, Change); 5] = [
-        (Tag::OwnKeyMissing, |sign, own| sign.keys.retain(|key| *key != own)),
+        (Tag::OwnKeyMissing, |sign, own| {
+            sign.keys.retain(|key| *key != own)
+        }),
         (Tag::KeyListInvalid, |sign, own| sign.keys = vec![own]),
         (Tag::KeyListInvalid, |sign, own| sign.keys.push(own)),
-        (Tag::KeyListInvalid, |sign, own| sign.keys = vec![own, MemberKey([9; 33])]),
+        (Tag::KeyListInvalid, |sign, own| {
+            sign.keys = vec![own, MemberKey([9; 33])]
+        }),
         (Tag::NonceInvalid, |sign, _| sign.nonces[2].0[33] = 9),
     ];
     for (expected, change) in cases {
@@ -107,7 +127,9 @@ fn a_bad_round_2_is_refused_and_erases_the_secret() {
         assert_eq!(tag(scene.sign(&bad)), expected);
         assert_eq!(
             scene.signers[0].log[&good.attempt].state,
-            EntryState::Erased { reason: Erasure::Refused }
+            EntryState::Erased {
+                reason: Erasure::Refused
+            }
         );
         assert_eq!(tag(scene.sign(&good)), Tag::AttemptErased);
     }
@@ -117,13 +139,34 @@ fn a_bad_round_2_is_refused_and_erases_the_secret() {
 fn a_request_outside_policy_or_for_another_committee_or_network_makes_no_secret() {
     let mut scene = Scene::new();
     let good = request(&scene.committee);
-    assert_eq!(tag(scene.commit(1, Request { lock: Lock::Blocks(1), ..good.clone() })), Tag::LockTooShort);
     assert_eq!(
-        tag(scene.commit(1, Request { committee: committee(2).id(), ..good.clone() })),
+        tag(scene.commit(
+            1,
+            Request {
+                lock: Lock::Blocks(1),
+                ..good.clone()
+            }
+        )),
+        Tag::LockTooShort
+    );
+    assert_eq!(
+        tag(scene.commit(
+            1,
+            Request {
+                committee: committee(2).id(),
+                ..good.clone()
+            }
+        )),
         Tag::WrongCommittee
     );
     assert_eq!(
-        tag(scene.commit(1, Request { network: bitcoin::Network::Bitcoin, ..good })),
+        tag(scene.commit(
+            1,
+            Request {
+                network: bitcoin::Network::Bitcoin,
+                ..good
+            }
+        )),
         Tag::WrongNetwork
     );
     assert_eq!(scene.signers[0].machine.poll_timeout(), None);
@@ -133,9 +176,24 @@ fn a_request_outside_policy_or_for_another_committee_or_network_makes_no_secret(
 fn a_message_replayed_from_another_attempt_is_refused() {
     let mut scene = Scene::new();
     let ((_, first), (_, second)) = (scene.committed(1), scene.committed(2));
-    assert_eq!(tag(scene.sign(&Sign { attempt: AttemptId([3; 16]), ..first.clone() })), Tag::AttemptUnknown);
-    assert_eq!(tag(scene.sign(&Sign { attempt: second.attempt, ..first.clone() })), Tag::OwnKeyMissing);
-    let other_request = Request { owner: key(9).public(), ..request(&scene.committee) };
+    assert_eq!(
+        tag(scene.sign(&Sign {
+            attempt: AttemptId([3; 16]),
+            ..first.clone()
+        })),
+        Tag::AttemptUnknown
+    );
+    assert_eq!(
+        tag(scene.sign(&Sign {
+            attempt: second.attempt,
+            ..first.clone()
+        })),
+        Tag::OwnKeyMissing
+    );
+    let other_request = Request {
+        owner: key(9).public(),
+        ..request(&scene.committee)
+    };
     assert_eq!(tag(scene.commit(1, other_request)), Tag::AttemptReused);
 
     let mut third = scene.begin(4);
@@ -150,12 +208,21 @@ fn a_message_replayed_from_another_attempt_is_refused() {
 fn every_attempt_and_transaction_has_its_own_key_and_nonces() {
     let mut scene = Scene::new();
     let _ = (scene.committed(1), scene.committed(2));
-    let commitments =
-        scene.signers.iter().flat_map(|signer| signer.log.values()).map(|entry| entry.commitment);
-    let bytes =
-        commitments.flat_map(|c| [&c.key.0[..], &c.nonces[0].0, &c.nonces[1].0, &c.nonces[2].0].concat());
+    let commitments = scene
+        .signers
+        .iter()
+        .flat_map(|signer| signer.log.values())
+        .map(|entry| entry.commitment);
+    let bytes = commitments
+        .flat_map(|c| [&c.key.0[..], &c.nonces[0].0, &c.nonces[1].0, &c.nonces[2].0].concat());
     let bytes: Vec<u8> = bytes.collect();
-    assert_eq!(bytes.chunks(33).collect::<std::collections::HashSet<_>>().len(), 3 * 2 * 7);
+    assert_eq!(
+        bytes
+            .chunks(33)
+            .collect::<std::collections::HashSet<_>>()
+            .len(),
+        3 * 2 * 7
+    );
 }
 
 #[test]
@@ -173,7 +240,10 @@ fn timeout_shutdown_and_abandon_erase_the_secret() {
     for sign in rounds.iter().chain([&late]) {
         assert_eq!(tag(scene.sign(sign)), Tag::AttemptErased);
     }
-    assert_eq!(tag(scene.commit(1, request(&scene.committee))), Tag::AttemptErased);
+    assert_eq!(
+        tag(scene.commit(1, request(&scene.committee))),
+        Tag::AttemptErased
+    );
 }
 
 #[test]
@@ -182,7 +252,12 @@ fn round_2_after_the_deadline_is_refused_before_the_timer_fires() {
     let (_, sign) = scene.committed(1);
     scene.signers[0].moment.now = LIFETIME;
     assert_eq!(tag(scene.sign(&sign)), Tag::AttemptErased);
-    assert_eq!(scene.signers[0].log[&sign.attempt].state, EntryState::Erased { reason: Erasure::Timeout });
+    assert_eq!(
+        scene.signers[0].log[&sign.attempt].state,
+        EntryState::Erased {
+            reason: Erasure::Timeout
+        }
+    );
 }
 
 #[test]
@@ -191,7 +266,10 @@ fn attempts_past_the_bound_are_refused_until_one_ends() {
     let rounds = [1, 2, 3, 4].map(|id| scene.committed(id).1);
     assert_eq!(tag(scene.commit(5, request(&scene.committee))), Tag::Busy);
     assert!(matches!(scene.sign(&rounds[2]), Answer::Signed(_)));
-    assert!(matches!(scene.commit(5, request(&scene.committee)), Answer::Committed(_)));
+    assert!(matches!(
+        scene.commit(5, request(&scene.committee)),
+        Answer::Committed(_)
+    ));
 }
 
 #[test]
@@ -200,7 +278,8 @@ fn the_culprit_of_a_bad_partial_signature_is_named() {
         let mut scene = Scene::new();
         let (mut coordination, sign) = scene.committed(1);
         for member in scene.committee.indices() {
-            let mut answer = scene.signers[usize::from(member.0)].ask(&Query::Sign(Box::new(sign.clone())));
+            let mut answer =
+                scene.signers[usize::from(member.0)].ask(&Query::Sign(Box::new(sign.clone())));
             if let (1, Answer::Signed(partials)) = (member.0, &mut answer) {
                 partials.0[transaction].0[31] ^= 1;
             }
@@ -226,8 +305,14 @@ fn a_timeout_names_exactly_the_silent() {
 #[test]
 fn a_signer_tells_which_attempts_hold_secrets_and_since_when() {
     let committee = committee(2);
-    let (mut signer, ids) = (TestSigner::new(&committee, 0), [1, 2].map(|byte| AttemptId([byte; 16])));
-    assert_eq!((signer.machine.secrets(), signer.machine.is_open(ids[0])), ((0, None), false));
+    let (mut signer, ids) = (
+        TestSigner::new(&committee, 0),
+        [1, 2].map(|byte| AttemptId([byte; 16])),
+    );
+    assert_eq!(
+        (signer.machine.secrets(), signer.machine.is_open(ids[0])),
+        ((0, None), false)
+    );
     for (attempt, second) in ids.into_iter().zip([3, 5]) {
         signer.moment.now = std::time::Duration::from_secs(second);
         signer.ask(&Query::Commit(Box::new(crate::wire::Commit {
@@ -246,13 +331,22 @@ fn a_signer_tells_which_attempts_hold_secrets_and_since_when() {
 fn a_refusal_is_passed_on_and_in_round_2_only_the_same_commitment_is_harmless() {
     let mut scene = Scene::new();
     let mut refused = scene.begin(1);
-    refused.handle_answer(MemberIndex(2), Answer::Refused(Refusal::new(Tag::Busy, "later")));
+    refused.handle_answer(
+        MemberIndex(2),
+        Answer::Refused(Refusal::new(Tag::Busy, "later")),
+    );
     assert_eq!(faults(refused), [(2, Some(Tag::Busy))]);
 
     let ((mut coordination, sign), (_, other)) = (scene.committed(2), scene.committed(3));
     let committed = |attempt| Answer::Committed(Box::new(scene.signers[1].log[attempt].commitment));
     coordination.handle_answer(MemberIndex(1), committed(&sign.attempt));
-    assert_eq!((coordination.poll_outcome().is_none(), coordination.waiting().count()), (true, 3));
+    assert_eq!(
+        (
+            coordination.poll_outcome().is_none(),
+            coordination.waiting().count()
+        ),
+        (true, 3)
+    );
     coordination.handle_answer(MemberIndex(1), committed(&other.attempt));
     assert_eq!(faults(coordination), [(1, Some(Tag::Malformed))]);
 }

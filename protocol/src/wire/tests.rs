@@ -9,10 +9,17 @@ use crate::{MemberIndex, Tag};
 fn conversation() -> (Vec<Query>, Vec<Answer>) {
     let committee = committee(2);
     let (mut signers, roster) = (signers(&committee), [MemberIndex(0), MemberIndex(1)]);
-    let mut coordination =
-        Coordination::new(committee.clone(), request(&committee), AttemptId([1; 16]), None, &roster);
-    let queries =
-        vec![run_round(&mut coordination, &mut signers), run_round(&mut coordination, &mut signers)];
+    let mut coordination = Coordination::new(
+        committee.clone(),
+        request(&committee),
+        AttemptId([1; 16]),
+        None,
+        &roster,
+    );
+    let queries = vec![
+        run_round(&mut coordination, &mut signers),
+        run_round(&mut coordination, &mut signers),
+    ];
     let mut answers: Vec<_> = queries.iter().map(|query| signers[0].ask(query)).collect();
     answers.push(Answer::Refused(Refusal::new(Tag::LockTooShort, "no")));
     (queries, answers)
@@ -21,10 +28,24 @@ fn conversation() -> (Vec<Query>, Vec<Answer>) {
 #[test]
 fn version_1_is_pinned() {
     let (queries, answers) = conversation();
-    let mut messages = vec![Hello { committee: committee(2).id() }.encode()];
-    messages.extend(queries.iter().map(Query::encode).chain(answers.iter().map(Answer::encode)));
+    let mut messages = vec![
+        Hello {
+            committee: committee(2).id(),
+        }
+        .encode(),
+    ];
+    messages.extend(
+        queries
+            .iter()
+            .map(Query::encode)
+            .chain(answers.iter().map(Answer::encode)),
+    );
     insta::assert_snapshot!(
-        messages.iter().map(|bytes| bytes.to_lower_hex_string()).collect::<Vec<_>>().join("\n")
+        messages
+            .iter()
+            .map(|bytes| bytes.to_lower_hex_string())
+            .collect::<Vec<_>>()
+            .join("\n")
     );
 }
 
@@ -35,17 +56,33 @@ fn cut_padded_oversized_and_later_messages_are_refused() {
         assert_eq!(Query::decode(&bytes), Ok(query));
         assert!((0..bytes.len()).all(|len| Query::decode(&bytes[..len]).is_err()));
         assert!(Query::decode(&[&bytes[..], &[0]].concat()).is_err());
-        assert_eq!(Query::decode(&[&[2], &bytes[1..]].concat()), Err(DecodeError::Version(2)));
+        assert_eq!(
+            Query::decode(&[&[2], &bytes[1..]].concat()),
+            Err(DecodeError::Version(2))
+        );
     }
-    assert_eq!(Query::decode(&vec![1; MAX_QUERY_BYTES + 1]), Err(DecodeError::TooLarge));
+    assert_eq!(
+        Query::decode(&vec![1; MAX_QUERY_BYTES + 1]),
+        Err(DecodeError::TooLarge)
+    );
 }
 
 #[test]
 fn the_largest_committee_and_refusal_fit() {
-    let (keys, nonces) = (vec![MemberKey([2; 33]); MAX_MEMBERS], [PublicNonce([2; 66]); 3]);
-    let query = Query::Sign(Box::new(Sign { attempt: AttemptId([0; 16]), keys, nonces }));
+    let (keys, nonces) = (
+        vec![MemberKey([2; 33]); MAX_MEMBERS],
+        [PublicNonce([2; 66]); 3],
+    );
+    let query = Query::Sign(Box::new(Sign {
+        attempt: AttemptId([0; 16]),
+        keys,
+        nonces,
+    }));
     assert_eq!(Query::decode(&query.encode()), Ok(query));
-    assert!(Answer::decode(&Answer::Refused(Refusal::new(Tag::Busy, "€".repeat(5_000))).encode()).is_ok());
+    assert!(
+        Answer::decode(&Answer::Refused(Refusal::new(Tag::Busy, "€".repeat(5_000))).encode())
+            .is_ok()
+    );
 }
 
 #[test]
@@ -62,14 +99,27 @@ fn whatever_decodes_has_one_encoding() {
 
 #[test]
 fn a_hello_and_a_request_of_the_owners_own_key_are_read_back_and_a_limit_is_inclusive() {
-    let hello = Hello { committee: committee(2).id() };
+    let hello = Hello {
+        committee: committee(2).id(),
+    };
     assert_eq!(Hello::decode(&hello.encode()), Ok(hello));
-    let request = Request { owner: key(100).public(), ..request(&committee(2)) };
-    let query = Query::Commit(Box::new(Commit { attempt: AttemptId([1; 16]), as_of: None, request }));
+    let request = Request {
+        owner: key(100).public(),
+        ..request(&committee(2))
+    };
+    let query = Query::Commit(Box::new(Commit {
+        attempt: AttemptId([1; 16]),
+        as_of: None,
+        request,
+    }));
     assert_eq!(Query::decode(&query.encode()), Ok(query));
 
     assert_eq!((MAX_QUERY_BYTES, MAX_ANSWER_BYTES), (49_152, 2_048));
-    let refusal = |bytes: usize| encode(REFUSED, |out| _ = out.text("busy").text(&"x".repeat(bytes - 10)));
+    let refusal = |bytes: usize| {
+        encode(REFUSED, |out| {
+            _ = out.text("busy").text(&"x".repeat(bytes - 10))
+        })
+    };
     assert!(Answer::decode(&refusal(2_048)).is_ok());
     assert_eq!(Answer::decode(&refusal(2_049)), Err(DecodeError::TooLarge));
 }

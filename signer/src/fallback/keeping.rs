@@ -25,7 +25,9 @@ impl Keeper for Keeping<'_> {
     type Error = SignerError;
 
     fn read(&mut self, challenge: Txid) -> Result<Option<Entry>, SignerError> {
-        Ok(self.runtime.block_on(log::read(self.log.pool(), RowId::OnChain(challenge)))?)
+        Ok(self
+            .runtime
+            .block_on(log::read(self.log.pool(), RowId::OnChain(challenge)))?)
     }
 
     fn write(&mut self, entry: &Entry) -> Result<(), SignerError> {
@@ -43,7 +45,11 @@ impl Keeper for Keeping<'_> {
 
     fn close_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), SignerError> {
         self.runtime.block_on(async {
-            for txid in log::open_challenges(self.log).await?.into_iter().filter(|&txid| !is_wanted(txid)) {
+            for txid in log::open_challenges(self.log)
+                .await?
+                .into_iter()
+                .filter(|&txid| !is_wanted(txid))
+            {
                 log::close(self.log.pool(), RowId::OnChain(txid), Erasure::Timeout).await?;
                 tracing::info!(challenge = %txid, "erased the key unsigned");
             }
@@ -77,6 +83,8 @@ impl Keeper for Keeping<'_> {
 
     fn withdraw(&mut self, record: Record) -> Result<(), SignerError> {
         let id = Post::new(record, Height(0), None).id();
-        Ok(self.runtime.block_on(self.poster.forget(self.follower, id))?)
+        Ok(self
+            .runtime
+            .block_on(self.poster.forget(self.follower, id))?)
     }
 }

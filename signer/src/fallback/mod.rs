@@ -29,7 +29,11 @@ const RESERVE_FACTOR: u64 = 10;
 
 /// Refuses while a rejoin in the block after `tip` would not count.
 pub(crate) fn check_back_off(until_height: Height, tip: Height) -> Result<(), SignerError> {
-    if tip.next() < until_height { Err(SignerError::BackOff(until_height, tip)) } else { Ok(()) }
+    if tip.next() < until_height {
+        Err(SignerError::BackOff(until_height, tip))
+    } else {
+        Ok(())
+    }
 }
 
 pub(crate) fn rejoin_post(
@@ -40,7 +44,11 @@ pub(crate) fn rejoin_post(
 ) -> Result<Post, SignerError> {
     check_back_off(offence.until_height, ledger.height())?;
     let record = Record::rejoin(ledger.committee().id(), member, identity, offence.challenge);
-    Ok(Post::new(record, ledger.height().plus(REJOIN_BLOCKS), Some(offence.challenge)))
+    Ok(Post::new(
+        record,
+        ledger.height().plus(REJOIN_BLOCKS),
+        Some(offence.challenge),
+    ))
 }
 
 pub(crate) struct Duty {
@@ -94,8 +102,16 @@ impl Duty {
         Ok(Self {
             follower,
             poster,
-            answerer: Answerer::new(&member.committee.terms().fallback, member.index, Arc::clone(&identity))?,
-            folder: SeedFolder::open(config.runtime_dir.as_deref(), member.committee.id(), identity.public()),
+            answerer: Answerer::new(
+                &member.committee.terms().fallback,
+                member.index,
+                Arc::clone(&identity),
+            )?,
+            folder: SeedFolder::open(
+                config.runtime_dir.as_deref(),
+                member.committee.id(),
+                identity.public(),
+            ),
             epoch: Instant::now(),
             log,
             member: member.index,
@@ -108,7 +124,10 @@ impl Duty {
 
     /// Blocks its thread until `stop` changes or the committee has ended. Every step is safe to cut short, as a crash would.
     pub(crate) fn serve(mut self, vitals: &Vitals, stop: watch::Receiver<()>) {
-        let mut shift = Shift { runtime: Handle::current(), stop };
+        let mut shift = Shift {
+            runtime: Handle::current(),
+            stop,
+        };
         if self.watch(vitals, &mut shift).is_some() {
             tracing::info!("the committee has ended, and no challenge is open");
         }
@@ -117,7 +136,10 @@ impl Duty {
 
     fn has_ended(&self) -> bool {
         let ledger = self.follower.ledger();
-        ledger.committee().check_serving(Some(ledger.confirmed_height())).is_err()
+        ledger
+            .committee()
+            .check_serving(Some(ledger.confirmed_height()))
+            .is_err()
             && ledger.open_challenges().len() == 0
     }
 
@@ -129,41 +151,62 @@ impl Duty {
                     let answered = self.answer(&shift.runtime);
                     (
                         Some(self.chain_health(tip.height)),
-                        shift.run(self.post(answered))?.err().map(|error| error.to_string()),
+                        shift
+                            .run(self.post(answered))?
+                            .err()
+                            .map(|error| error.to_string()),
                     )
                 }
                 Err(error) => (None, Some(error.to_string())),
             };
             if let Some(chain) = &chain {
-                let address = self.identity.public().wallet_address(self.follower.node().network());
+                let address = self
+                    .identity
+                    .public()
+                    .wallet_address(self.follower.node().network());
                 reserve.set(
                     "fee reserve",
-                    chain.reserve_advice().map(|advice| format!("{advice} to {address}")),
+                    chain
+                        .reserve_advice()
+                        .map(|advice| format!("{advice} to {address}")),
                 );
-                roster.set("roster", chain.suspension.map(|suspension| suspension.to_string()));
+                roster.set(
+                    "roster",
+                    chain.suspension.map(|suspension| suspension.to_string()),
+                );
                 vitals.chain.send_replace(self.gauges(chain));
                 if self.has_ended() {
                     return Some(());
                 }
             }
             let (alive, oldest) = self.answerer.secrets();
-            vitals.on_chain.send_replace((alive, oldest.map(|since| self.epoch + since)));
-            vitals.report("answering challenges", |health| &mut health.fallback_problem, problem);
             vitals
-                .health
-                .send_if_modified(|health| std::mem::replace(&mut health.chain, chain) != health.chain);
+                .on_chain
+                .send_replace((alive, oldest.map(|since| self.epoch + since)));
+            vitals.report(
+                "answering challenges",
+                |health| &mut health.fallback_problem,
+                problem,
+            );
+            vitals.health.send_if_modified(|health| {
+                std::mem::replace(&mut health.chain, chain) != health.chain
+            });
             shift.run(tokio::time::sleep(self.poll_interval))?;
         }
     }
 
     fn gauges(&self, chain: &ChainHealth) -> ChainGauges {
-        let due = self.follower.ledger().open_challenges().filter_map(|challenge| {
-            match challenge.parts.get(&self.member)? {
-                Part { commitment: None, .. } => Some(challenge.commit_end).filter(|&end| end > chain.height),
+        let due = self
+            .follower
+            .ledger()
+            .open_challenges()
+            .filter_map(|challenge| match challenge.parts.get(&self.member)? {
+                Part {
+                    commitment: None, ..
+                } => Some(challenge.commit_end).filter(|&end| end > chain.height),
                 Part { partials: None, .. } => Some(challenge.sign_end),
                 _ => None,
-            }
-        });
+            });
         ChainGauges {
             height: Some(chain.height),
             synced_at: Some(Instant::now()),
@@ -178,9 +221,17 @@ impl Duty {
         let vbytes = u64::from(rules.stipend_vbytes);
         let stipend = ledger
             .stipend(ledger.height())
-            .map_or(vbytes * u64::from(rules.floor_sat_per_vbyte), |s| s.to_sat());
-        let per_challenge = stipend.saturating_mul(RESERVE_FACTOR).min(vbytes * self.max_sat_per_vbyte);
-        let adequate = self.follower.wallet().coins().filter(|coin| coin.value.to_sat() >= per_challenge);
+            .map_or(vbytes * u64::from(rules.floor_sat_per_vbyte), |s| {
+                s.to_sat()
+            });
+        let per_challenge = stipend
+            .saturating_mul(RESERVE_FACTOR)
+            .min(vbytes * self.max_sat_per_vbyte);
+        let adequate = self
+            .follower
+            .wallet()
+            .coins()
+            .filter(|coin| coin.value.to_sat() >= per_challenge);
         let suspension = ledger.suspension(self.member);
         ChainHealth {
             height,
@@ -202,12 +253,17 @@ impl Duty {
             follower: &self.follower,
             poster: &mut self.poster,
         };
-        self.answerer.update(self.follower.ledger(), self.epoch.elapsed(), &mut keeping)
+        self.answerer
+            .update(self.follower.ledger(), self.epoch.elapsed(), &mut keeping)
     }
 
     /// Does all that it can, and returns the first problem.
     async fn post(&mut self, answered: Result<(), SignerError>) -> Result<(), SignerError> {
-        let rejoin = if answered.is_ok() { self.rejoin().await } else { Ok(None) };
+        let rejoin = if answered.is_ok() {
+            self.rejoin().await
+        } else {
+            Ok(None)
+        };
         let mut stuck = Ok(());
         for report in self.poster.drive(&self.follower).await? {
             match (report.state, &rejoin) {
@@ -226,8 +282,12 @@ impl Duty {
     /// which could otherwise keep a member out by ignoring it.
     async fn rejoin(&mut self) -> Result<Option<covenant_chain::PostId>, SignerError> {
         let ledger = self.follower.ledger();
-        let Some(offence) = ledger.suspension(self.member) else { return Ok(None) };
-        let Ok(post) = rejoin_post(ledger, self.member, &self.identity, offence) else { return Ok(None) };
+        let Some(offence) = ledger.suspension(self.member) else {
+            return Ok(None);
+        };
+        let Ok(post) = rejoin_post(ledger, self.member, &self.identity, offence) else {
+            return Ok(None);
+        };
         if !log::is_rejoin_ordered(&self.log, offence.challenge).await? {
             if !self.auto_rejoin {
                 return Ok(None);

@@ -14,8 +14,16 @@ use covenant_secret::{Seed, Vault};
 pub(super) struct SeedFolder(Option<PathBuf>);
 
 impl SeedFolder {
-    pub(super) fn open(configured: Option<&Path>, committee: CommitteeId, identity: PublicKey) -> Self {
-        let name = format!("covenant-{}-{}", &committee.to_string()[..12], &identity.to_string()[..12]);
+    pub(super) fn open(
+        configured: Option<&Path>,
+        committee: CommitteeId,
+        identity: PublicKey,
+    ) -> Self {
+        let name = format!(
+            "covenant-{}-{}",
+            &committee.to_string()[..12],
+            &identity.to_string()[..12]
+        );
         let path = configured.unwrap_or(Path::new("/dev/shm")).join(name);
         match check(&path) {
             Ok(()) => Self(Some(path)),
@@ -36,8 +44,15 @@ impl SeedFolder {
 
     /// A failure costs only the ability to restart, so the challenge is answered all the same.
     pub(super) fn write(&self, challenge: Txid, seed: &Seed) {
-        let Some(path) = self.file(challenge) else { return };
-        let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let Some(path) = self.file(challenge) else {
+            return;
+        };
+        let file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o600)
+            .open(&path);
         if let Err(error) = file.and_then(|mut file| seed.expose(|bytes| file.write_all(bytes))) {
             tracing::warn!(
                 "do not restart before challenge {challenge} ends: {}",
@@ -53,8 +68,13 @@ impl SeedFolder {
 
     /// Overwrites first, since the kernel does not clear a page that it frees.
     pub(super) fn erase(&self, challenge: Txid) -> Result<(), FileError> {
-        let Some(path) = self.file(challenge) else { return Ok(()) };
-        let erased = OpenOptions::new().write(true).open(&path).and_then(|mut file| file.write_all(&[0; 32]));
+        let Some(path) = self.file(challenge) else {
+            return Ok(());
+        };
+        let erased = OpenOptions::new()
+            .write(true)
+            .open(&path)
+            .and_then(|mut file| file.write_all(&[0; 32]));
         match erased.and_then(|()| fs::remove_file(&path)) {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(FileError::Io(path, error)),
             _ => Ok(()),
@@ -62,9 +82,16 @@ impl SeedFolder {
     }
 
     pub(super) fn erase_unless(&self, is_wanted: impl Fn(Txid) -> bool) -> Result<(), FileError> {
-        let entries = self.0.iter().filter_map(|path| fs::read_dir(path).ok()).flatten().flatten();
+        let entries = self
+            .0
+            .iter()
+            .filter_map(|path| fs::read_dir(path).ok())
+            .flatten()
+            .flatten();
         let stored = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        stored.filter(|&challenge| !is_wanted(challenge)).try_for_each(|challenge| self.erase(challenge))
+        stored
+            .filter(|&challenge| !is_wanted(challenge))
+            .try_for_each(|challenge| self.erase(challenge))
     }
 }
 
@@ -82,25 +109,39 @@ fn check(path: &Path) -> Result<(), FileError> {
         || metadata.uid() != rustix::process::geteuid().as_raw()
         || metadata.mode() & 0o077 != 0
     {
-        return Err(FileError::invalid(path, "not a folder of this user's alone"));
+        return Err(FileError::invalid(
+            path,
+            "not a folder of this user's alone",
+        ));
     }
     let read = |file: &str| fs::read_to_string(file).map_err(FileError::io(Path::new(file)));
     let real = path.canonicalize().map_err(FileError::io(path))?;
     // A kernel without swap support has no such file.
-    let swaps = if Path::new("/proc/swaps").exists() { read("/proc/swaps")? } else { String::new() };
+    let swaps = if Path::new("/proc/swaps").exists() {
+        read("/proc/swaps")?
+    } else {
+        String::new()
+    };
     if !never_reaches_disk(&real, &read("/proc/self/mounts")?, &swaps) {
-        return Err(FileError::invalid(path, "this folder is on a disk, or can be swapped out to one"));
+        return Err(FileError::invalid(
+            path,
+            "this folder is on a disk, or can be swapped out to one",
+        ));
     }
     Ok(())
 }
 
 fn never_reaches_disk(path: &Path, mounts: &str, swaps: &str) -> bool {
-    let mounts = mounts.lines().filter_map(|line| match line.split(' ').collect::<Vec<_>>()[..] {
-        [_, point, kind, options, ..] => Some((point.replace("\\040", " "), kind, options)),
-        _ => None,
-    });
+    let mounts = mounts
+        .lines()
+        .filter_map(|line| match line.split(' ').collect::<Vec<_>>()[..] {
+            [_, point, kind, options, ..] => Some((point.replace("\\040", " "), kind, options)),
+            _ => None,
+        });
     // Of two mounts on one point, the later is on top, and `max_by_key` takes the last.
-    let mount = mounts.filter(|(point, ..)| path.starts_with(point)).max_by_key(|(point, ..)| point.len());
+    let mount = mounts
+        .filter(|(point, ..)| path.starts_with(point))
+        .max_by_key(|(point, ..)| point.len());
     match mount {
         Some((_, "ramfs", _)) => true,
         Some((_, "tmpfs", options)) => {
@@ -120,8 +161,15 @@ mod tests {
                       none /ram ramfs rw 0 0\nnone /hidden ramfs rw 0 0\n/dev/b /hidden xfs rw 0 0\n";
         let (no_swap, swap) = ("Filename Type\n", "Filename Type\n/swapfile file\n");
         let safe = |swaps| {
-            ["/var/x", "/run/x", "/run/no swap/x", "/ram/x", "/ramble/x", "/hidden/x"]
-                .map(|path| never_reaches_disk(Path::new(path), mounts, swaps))
+            [
+                "/var/x",
+                "/run/x",
+                "/run/no swap/x",
+                "/ram/x",
+                "/ramble/x",
+                "/hidden/x",
+            ]
+            .map(|path| never_reaches_disk(Path::new(path), mounts, swaps))
         };
         assert_eq!(safe(no_swap), [false, true, true, true, false, false]);
         assert_eq!(safe(swap), [false, false, true, true, false, false]);
@@ -130,7 +178,16 @@ mod tests {
     #[test]
     fn a_folder_that_others_can_enter_is_not_used() {
         let dir = tempfile::tempdir().unwrap();
-        fs::set_permissions(dir.path(), std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
-        assert!(check(dir.path()).unwrap_err().to_string().contains("this user's alone"));
+        fs::set_permissions(
+            dir.path(),
+            std::os::unix::fs::PermissionsExt::from_mode(0o755),
+        )
+        .unwrap();
+        assert!(
+            check(dir.path())
+                .unwrap_err()
+                .to_string()
+                .contains("this user's alone")
+        );
     }
 }

@@ -40,7 +40,12 @@ impl Encoding {
                 .unwrap_or(&text);
             let text: String = text.split_whitespace().collect();
             let hex = Vec::from_hex(&text).ok().map(|bytes| (Self::Hex, bytes));
-            hex.or_else(|| Some((Self::Base64, STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok()?)))
+            hex.or_else(|| {
+                Some((
+                    Self::Base64,
+                    STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok()?,
+                ))
+            })
         };
         from_text().unwrap_or_else(|| (Self::Binary, bytes.to_vec()))
     }

@@ -61,7 +61,10 @@ impl Fields {
     }
 
     fn raw(&self, kind: u8) -> Option<&[u8]> {
-        self.0.iter().find(|(key, _)| *key == [kind]).map(|(_, value)| value.as_slice())
+        self.0
+            .iter()
+            .find(|(key, _)| *key == [kind])
+            .map(|(_, value)| value.as_slice())
     }
 
     fn get<T: Decodable>(&self, kind: u8) -> Result<Option<T>, Flaw> {
@@ -71,7 +74,8 @@ impl Fields {
     }
 
     fn need<T: Decodable>(&self, kind: u8) -> Result<T, Flaw> {
-        self.get(kind)?.ok_or("the PSBT lacks a field that its version requires")
+        self.get(kind)?
+            .ok_or("the PSBT lacks a field that its version requires")
     }
 
     fn set(&mut self, kind: u8, value: Vec<u8>) {
@@ -107,29 +111,48 @@ impl RawPsbt {
         };
         let counts = match &tx {
             Some(tx) => (tx.input.len() as u64, tx.output.len() as u64),
-            None => {
-                (global.need::<VarInt>(GLOBAL_INPUT_COUNT)?.0, global.need::<VarInt>(GLOBAL_OUTPUT_COUNT)?.0)
-            }
+            None => (
+                global.need::<VarInt>(GLOBAL_INPUT_COUNT)?.0,
+                global.need::<VarInt>(GLOBAL_OUTPUT_COUNT)?.0,
+            ),
         };
         // No standard transaction comes near this.
         if counts.0.max(counts.1) > 20_000 {
             return Err("the PSBT has more than 20000 inputs or outputs");
         }
-        let mut maps = |count| (0..count).map(|_| Fields::read(&mut bytes)).collect::<Result<Vec<_>, _>>();
+        let mut maps = |count| {
+            (0..count)
+                .map(|_| Fields::read(&mut bytes))
+                .collect::<Result<Vec<_>, _>>()
+        };
         let (inputs, outputs) = (maps(counts.0)?, maps(counts.1)?);
         if !bytes.is_empty() {
             return Err("the PSBT has bytes after its end");
         }
         let version_2 = tx.is_none();
         let tx = tx.map_or_else(|| assemble(&global, &inputs, &outputs), Ok)?;
-        Ok(Self { version_2, global, inputs, outputs, tx })
+        Ok(Self {
+            version_2,
+            global,
+            inputs,
+            outputs,
+            tx,
+        })
     }
 
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = MAGIC.to_vec();
-        for fields in [&self.global].into_iter().chain(&self.inputs).chain(&self.outputs) {
+        for fields in [&self.global]
+            .into_iter()
+            .chain(&self.inputs)
+            .chain(&self.outputs)
+        {
             bytes.extend(
-                fields.0.iter().flat_map(|(key, value)| [serialize(key), serialize(value)]).flatten(),
+                fields
+                    .0
+                    .iter()
+                    .flat_map(|(key, value)| [serialize(key), serialize(value)])
+                    .flatten(),
             );
             bytes.push(0);
         }
@@ -146,9 +169,14 @@ impl RawPsbt {
         let Some(previous) = fields.get::<Transaction>(IN_PREVIOUS_TX)? else {
             return fields.get(IN_WITNESS_UTXO);
         };
-        let output =
-            previous.output.get(outpoint.vout as usize).filter(|_| previous.compute_txid() == outpoint.txid);
-        output.cloned().map(Some).ok_or("an input of the PSBT comes with the wrong previous transaction")
+        let output = previous
+            .output
+            .get(outpoint.vout as usize)
+            .filter(|_| previous.compute_txid() == outpoint.txid);
+        output
+            .cloned()
+            .map(Some)
+            .ok_or("an input of the PSBT comes with the wrong previous transaction")
     }
 
     /// Makes output `index` pay `script`. What described the old output goes, or a hardware wallet would
@@ -156,7 +184,9 @@ impl RawPsbt {
     pub(crate) fn redirect(&mut self, index: usize, script: &Script) {
         self.tx.output[index].script_pubkey = script.to_owned();
         self.outputs[index] = Fields::default();
-        self.inputs.iter_mut().for_each(|fields| fields.remove(IN_SIGNATURES));
+        self.inputs
+            .iter_mut()
+            .for_each(|fields| fields.remove(IN_SIGNATURES));
         if self.version_2 {
             self.outputs[index].set(OUT_SCRIPT, script.to_bytes());
             self.outputs[index].set(OUT_AMOUNT, serialize(&self.tx.output[index].value));
@@ -177,10 +207,12 @@ impl RawPsbt {
             ]);
             old.global.remove(&[GLOBAL_MODIFIABLE, GLOBAL_VERSION]);
             old.global.set(GLOBAL_TX, serialize(&self.tx));
-            old.inputs
+            old.inputs.iter_mut().for_each(|f| {
+                f.remove(&[IN_TXID, IN_VOUT, IN_SEQUENCE, IN_TIME_LOCK, IN_HEIGHT_LOCK])
+            });
+            old.outputs
                 .iter_mut()
-                .for_each(|f| f.remove(&[IN_TXID, IN_VOUT, IN_SEQUENCE, IN_TIME_LOCK, IN_HEIGHT_LOCK]));
-            old.outputs.iter_mut().for_each(|fields| fields.remove(&[OUT_AMOUNT, OUT_SCRIPT]));
+                .for_each(|fields| fields.remove(&[OUT_AMOUNT, OUT_SCRIPT]));
         }
         Psbt::deserialize(&old.to_bytes()).map_err(|_| "a field of the PSBT is damaged")
     }
@@ -197,8 +229,13 @@ fn assemble(global: &Fields, inputs: &[Fields], outputs: &[Fields]) -> Result<Tr
         })
     };
     let output = |fields: &Fields| {
-        let script = fields.raw(OUT_SCRIPT).ok_or("an output of the PSBT has no script yet")?;
-        Ok(TxOut { value: Amount::from_sat(fields.need(OUT_AMOUNT)?), script_pubkey: script.to_vec().into() })
+        let script = fields
+            .raw(OUT_SCRIPT)
+            .ok_or("an output of the PSBT has no script yet")?;
+        Ok(TxOut {
+            value: Amount::from_sat(fields.need(OUT_AMOUNT)?),
+            script_pubkey: script.to_vec().into(),
+        })
     };
     Ok(Transaction {
         version: global.need(GLOBAL_TX_VERSION)?,
@@ -210,15 +247,25 @@ fn assemble(global: &Fields, inputs: &[Fields], outputs: &[Fields]) -> Result<Tr
 
 /// BIP-370: the latest lock of the kind that all inputs with a demand accept, heights first.
 fn lock_time(global: &Fields, inputs: &[Fields]) -> Result<u32, Flaw> {
-    let demands =
-        inputs.iter().map(|fields| Ok([fields.get::<u32>(IN_HEIGHT_LOCK)?, fields.get(IN_TIME_LOCK)?]));
+    let demands = inputs.iter().map(|fields| {
+        Ok([
+            fields.get::<u32>(IN_HEIGHT_LOCK)?,
+            fields.get(IN_TIME_LOCK)?,
+        ])
+    });
     let mut demands = demands.collect::<Result<Vec<_>, Flaw>>()?;
     demands.retain(|demand| *demand != [None, None]);
     if demands.is_empty() {
         return Ok(global.get(GLOBAL_LOCK_TIME)?.unwrap_or(0));
     }
-    let latest = |kind: usize| demands.iter().try_fold(0, |latest, demand| Some(demand[kind]?.max(latest)));
-    latest(0).or(latest(1)).ok_or("the PSBT's inputs demand time locks of both kinds")
+    let latest = |kind: usize| {
+        demands
+            .iter()
+            .try_fold(0, |latest, demand| Some(demand[kind]?.max(latest)))
+    };
+    latest(0)
+        .or(latest(1))
+        .ok_or("the PSBT's inputs demand time locks of both kinds")
 }
 
 #[cfg(test)]

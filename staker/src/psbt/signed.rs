@@ -61,17 +61,27 @@ impl Signed {
     }
 
     pub(crate) fn psbt(&self) -> Option<&Psbt> {
-        if let Form::Psbt(psbt) = &self.0 { Some(psbt) } else { None }
+        if let Form::Psbt(psbt) = &self.0 {
+            Some(psbt)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn psbt_mut(&mut self) -> Option<&mut Psbt> {
-        if let Form::Psbt(psbt) = &mut self.0 { Some(psbt) } else { None }
+        if let Form::Psbt(psbt) = &mut self.0 {
+            Some(psbt)
+        } else {
+            None
+        }
     }
 
     /// The transaction with every input signed.
     pub(crate) fn finish(self) -> Result<Transaction, StakerError> {
         let unsigned = |index, cause: &str| {
-            StakerError::Signed(format!("input {index} is not signed{cause}; sign it in the wallet first"))
+            StakerError::Signed(format!(
+                "input {index} is not signed{cause}; sign it in the wallet first"
+            ))
         };
         let tx = match self.0 {
             Form::Whole(tx) => tx,

@@ -5,7 +5,12 @@ use proptest::prelude::*;
 use super::*;
 
 fn fields(pairs: &[(&[u8], &[u8])]) -> Fields {
-    Fields(pairs.iter().map(|(key, value)| (key.to_vec(), value.to_vec())).collect())
+    Fields(
+        pairs
+            .iter()
+            .map(|(key, value)| (key.to_vec(), value.to_vec()))
+            .collect(),
+    )
 }
 
 /// Version 2, with a signature, derivation data and unknown fields.
@@ -20,19 +25,33 @@ fn sample(locks: [&[(&[u8], &[u8])]; 2]) -> Vec<u8> {
         (&[0xf0, 1], b"global"),
     ]);
     let input = |lock: &[(&[u8], &[u8])]| {
-        let fixed: [(&[u8], &[u8]); 4] =
-            [(&[0x0e], &[7; 32]), (&[0x0f], &[1, 0, 0, 0]), (&[0x13], &[5; 64]), (&[0xf0], b"input")];
+        let fixed: [(&[u8], &[u8]); 4] = [
+            (&[0x0e], &[7; 32]),
+            (&[0x0f], &[1, 0, 0, 0]),
+            (&[0x13], &[5; 64]),
+            (&[0xf0], b"input"),
+        ];
         fields(&[&fixed[..], lock].concat())
     };
-    let output = fields(&[(&[0x03], &[100, 0, 0, 0, 0, 0, 0, 0]), (&[0x04], &[0x51]), (&[0xf0], b"output")]);
+    let output = fields(&[
+        (&[0x03], &[100, 0, 0, 0, 0, 0, 0, 0]),
+        (&[0x04], &[0x51]),
+        (&[0xf0], b"output"),
+    ]);
     let tx = Transaction {
         version: bitcoin::transaction::Version::TWO,
         lock_time: absolute::LockTime::ZERO,
         input: vec![],
         output: vec![],
     };
-    RawPsbt { version_2: true, global, inputs: locks.map(input).to_vec(), outputs: vec![output; 2], tx }
-        .to_bytes()
+    RawPsbt {
+        version_2: true,
+        global,
+        inputs: locks.map(input).to_vec(),
+        outputs: vec![output; 2],
+        tx,
+    }
+    .to_bytes()
 }
 
 #[test]
@@ -42,7 +61,10 @@ fn a_redirect_keeps_the_version_and_unknown_fields_and_drops_what_described_the_
     for mut psbt in [version_2, version_0] {
         psbt.redirect(1, &ScriptBuf::new_p2a());
         let again = RawPsbt::parse(&psbt.to_bytes()).unwrap();
-        assert_eq!((again.version_2, again.global.raw(GLOBAL_MODIFIABLE)), (psbt.version_2, None));
+        assert_eq!(
+            (again.version_2, again.global.raw(GLOBAL_MODIFIABLE)),
+            (psbt.version_2, None)
+        );
         let read = again.to_version_0().unwrap();
         assert_eq!(
             read.unsigned_tx.input[0].previous_output,
@@ -50,18 +72,37 @@ fn a_redirect_keeps_the_version_and_unknown_fields_and_drops_what_described_the_
         );
         assert_eq!(
             read.unsigned_tx.output[1],
-            TxOut { value: Amount::from_sat(100), script_pubkey: ScriptBuf::new_p2a() }
+            TxOut {
+                value: Amount::from_sat(100),
+                script_pubkey: ScriptBuf::new_p2a()
+            }
         );
-        assert_eq!([read.unknown.len(), read.inputs[1].unknown.len(), read.outputs[0].unknown.len()], [1; 3]);
-        assert_eq!((&read.outputs[1], read.inputs[0].tap_key_sig), (&Default::default(), None));
+        assert_eq!(
+            [
+                read.unknown.len(),
+                read.inputs[1].unknown.len(),
+                read.outputs[0].unknown.len()
+            ],
+            [1; 3]
+        );
+        assert_eq!(
+            (&read.outputs[1], read.inputs[0].tap_key_sig),
+            (&Default::default(), None)
+        );
     }
 }
 
 #[test]
 fn the_lock_time_of_version_2_follows_bip_370() {
-    let (low, high, time): (&[u8], &[u8], &[u8]) = (&[20, 0, 0, 0], &[30, 0, 0, 0], &[0, 0, 0, 0x40]);
-    let lock = |locks| RawPsbt::parse(&sample(locks)).map(|psbt| psbt.tx.lock_time.to_consensus_u32());
-    let (at_low, at_high, at_time) = ((&[0x12u8][..], low), (&[0x12u8][..], high), (&[0x11u8][..], time));
+    let (low, high, time): (&[u8], &[u8], &[u8]) =
+        (&[20, 0, 0, 0], &[30, 0, 0, 0], &[0, 0, 0, 0x40]);
+    let lock =
+        |locks| RawPsbt::parse(&sample(locks)).map(|psbt| psbt.tx.lock_time.to_consensus_u32());
+    let (at_low, at_high, at_time) = (
+        (&[0x12u8][..], low),
+        (&[0x12u8][..], high),
+        (&[0x11u8][..], time),
+    );
     let (both_low, both_high, only_low, only_time) =
         ([at_low, at_time], [at_high, at_time], [at_low], [at_time]);
     assert_eq!(lock([&[], &[]]), Ok(9));
@@ -82,14 +123,21 @@ fn every_way_of_saving_a_psbt_reads_the_same() {
         .map(|line| str::from_utf8(line).unwrap())
         .collect::<Vec<_>>()
         .join("\r\n");
-    let utf16 = format!("\u{feff}{wrapped}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16 = format!("\u{feff}{wrapped}\r\n")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     let texts = [
         wrapped,
         format!("\n{}\n", hex.to_uppercase()),
         format!("{base64:?}"),
         format!("{{\"psbt\": {base64:?}, \"fee\": 1}}"),
     ];
-    for saved in texts.map(String::into_bytes).into_iter().chain([utf16, bytes.clone()]) {
+    for saved in texts
+        .map(String::into_bytes)
+        .into_iter()
+        .chain([utf16, bytes.clone()])
+    {
         assert_eq!(Encoding::decode(&saved).1, bytes);
     }
 }

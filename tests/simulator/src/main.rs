@@ -34,10 +34,19 @@ fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String
 
 fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> {
     let (seeds, total) = (Mutex::new(seeds), Mutex::new(Ok(Tally::default())));
-    let next = || seeds.lock().ok()?.next().filter(|_| total.lock().is_ok_and(|total| total.is_ok()));
+    let next = || {
+        seeds
+            .lock()
+            .ok()?
+            .next()
+            .filter(|_| total.lock().is_ok_and(|total| total.is_ok()))
+    };
     let work = || {
         while let Some(seed) = next() {
-            match (simulate(scenario, seed, false), &mut *total.lock().expect("no holder panics")) {
+            match (
+                simulate(scenario, seed, false),
+                &mut *total.lock().expect("no holder panics"),
+            ) {
                 (Ok(tally), Ok(total)) => total.add(tally),
                 (Err(failure), total) => *total = Err(failure),
                 _ => {}
@@ -45,7 +54,8 @@ fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> 
         }
     };
     std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().map_or(1, usize::from)).for_each(|_| _ = scope.spawn(work))
+        (0..std::thread::available_parallelism().map_or(1, usize::from))
+            .for_each(|_| _ = scope.spawn(work))
     });
     total.into_inner().expect("no holder panics")
 }
@@ -53,15 +63,19 @@ fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> 
 fn main() -> ExitCode {
     let [name, seeds] = [1, 2].map(|position| std::env::args().nth(position).unwrap_or_default());
     let numbers: Result<Vec<u64>, _> = seeds.split("..").map(str::parse).collect();
-    let outcome =
-        match ([COMMITTEE, TIMESTAMPS].into_iter().find(|scenario| scenario.0 == name), numbers.as_deref()) {
-            (Some(scenario), Ok(&[seed])) => simulate(scenario, seed, true),
-            (Some(scenario), Ok(&[first, end])) if first < end => simulate_all(scenario, first..end),
-            _ => {
-                eprintln!("usage: covenant-simulator committee|timestamps SEED|FIRST..END");
-                return ExitCode::from(2);
-            }
-        };
+    let outcome = match (
+        [COMMITTEE, TIMESTAMPS]
+            .into_iter()
+            .find(|scenario| scenario.0 == name),
+        numbers.as_deref(),
+    ) {
+        (Some(scenario), Ok(&[seed])) => simulate(scenario, seed, true),
+        (Some(scenario), Ok(&[first, end])) if first < end => simulate_all(scenario, first..end),
+        _ => {
+            eprintln!("usage: covenant-simulator committee|timestamps SEED|FIRST..END");
+            return ExitCode::from(2);
+        }
+    };
     match outcome {
         Ok(tally) => println!("{tally}"),
         Err(failure) => {

@@ -14,7 +14,10 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub(crate) fn add(&mut self, other: Self) {
-        other.counts.into_iter().for_each(|(event, count)| *self.counts.entry(event).or_default() += count);
+        other
+            .counts
+            .into_iter()
+            .for_each(|(event, count)| *self.counts.entry(event).or_default() += count);
     }
 
     pub(crate) fn get(&self, event: &str) -> u64 {
@@ -24,7 +27,9 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.counts.iter().try_for_each(|(event, count)| writeln!(f, "{count:>10} {event}"))?;
+        self.counts
+            .iter()
+            .try_for_each(|(event, count)| writeln!(f, "{count:>10} {event}"))?;
         write!(f, "{} seeds passed", self.get("seed"))
     }
 }
@@ -37,7 +42,11 @@ pub(crate) struct Run {
 
 impl Run {
     pub(crate) fn new(seed: u64, traced: bool) -> Self {
-        let mut run = Self { dice: fastrand::Rng::with_seed(seed), tally: Tally::default(), traced };
+        let mut run = Self {
+            dice: fastrand::Rng::with_seed(seed),
+            tally: Tally::default(),
+            traced,
+        };
         run.note("seed", seed);
         run
     }

@@ -26,7 +26,9 @@ fn bitcoind() -> Option<PathBuf> {
         .map(PathBuf::from)
         .or_else(|| on_path("bitcoind"));
     if found.is_none() {
-        TOLD.call_once(|| tell("Bitcoin Core was not tried: neither BITCOIND nor the PATH names a bitcoind"));
+        TOLD.call_once(|| {
+            tell("Bitcoin Core was not tried: neither BITCOIND nor the PATH names a bitcoind")
+        });
     }
     found
 }
@@ -46,20 +48,27 @@ impl Bitcoin {
             match flag.split_once('=').unwrap() {
                 ("-datacarriersize", bytes) => options.datacarrier_bytes = bytes.parse().unwrap(),
                 ("-minrelaytxfee", btc) => {
-                    options.min_relay_sat_per_kvb =
-                        format!("{btc} btc").parse::<bitcoin::Amount>().unwrap().to_sat();
+                    options.min_relay_sat_per_kvb = format!("{btc} btc")
+                        .parse::<bitcoin::Amount>()
+                        .unwrap()
+                        .to_sat();
                 }
                 other => panic!("the embedded chain has no {other:?}"),
             }
         }
         let dir = TempDir::new().unwrap();
-        let chain = EmbeddedChain::start(&dir.path().join("cookie"), options).await.unwrap();
+        let chain = EmbeddedChain::start(&dir.path().join("cookie"), options)
+            .await
+            .unwrap();
         Self::reach(chain.access().clone(), (None, Some(chain)), dir).await
     }
 
     pub(crate) async fn core(flags: &[&str]) -> Option<Self> {
-        let (mut command, dir, address) =
-            (Command::new(bitcoind()?), TempDir::new().unwrap(), free_port().unwrap());
+        let (mut command, dir, address) = (
+            Command::new(bitcoind()?),
+            TempDir::new().unwrap(),
+            free_port().unwrap(),
+        );
         command.args([
             "-regtest",
             "-listen=0",
@@ -68,17 +77,36 @@ impl Bitcoin {
             "-rpcbind=127.0.0.1",
             "-rpcallowip=127.0.0.1",
         ]);
-        command.args(["-rpcworkqueue=512", "-keypool=10", "-printtoconsole=0"]).args(flags);
-        command.arg(format!("-datadir={}", dir.path().display())).arg(format!("-rpcport={}", address.port()));
-        let child = command.stdout(Stdio::null()).kill_on_drop(true).spawn().unwrap();
-        let access =
-            RpcAccess { url: format!("http://{address}"), cookie: Some(dir.path().join("regtest/.cookie")) };
+        command
+            .args(["-rpcworkqueue=512", "-keypool=10", "-printtoconsole=0"])
+            .args(flags);
+        command
+            .arg(format!("-datadir={}", dir.path().display()))
+            .arg(format!("-rpcport={}", address.port()));
+        let child = command
+            .stdout(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        let access = RpcAccess {
+            url: format!("http://{address}"),
+            cookie: Some(dir.path().join("regtest/.cookie")),
+        };
         Some(Self::reach(access, (Some(child), None), dir).await)
     }
 
-    async fn reach(access: RpcAccess, server: (Option<Child>, Option<EmbeddedChain>), dir: TempDir) -> Self {
+    async fn reach(
+        access: RpcAccess,
+        server: (Option<Child>, Option<EmbeddedChain>),
+        dir: TempDir,
+    ) -> Self {
         let node = Node::new(&access.url, access.cookie.as_deref(), Network::Regtest).unwrap();
         until!(node.info().await.is_ok());
-        Self { access, node, _server: server, _dir: dir }
+        Self {
+            access,
+            node,
+            _server: server,
+            _dir: dir,
+        }
     }
 }

@@ -8,9 +8,14 @@ use super::Net;
 
 /// The status and the body; status 0 if nothing answers.
 pub(crate) async fn get(url: &str) -> (u16, String) {
-    let client = covenant_chain::Endpoint::new(url, std::time::Duration::from_secs(30)).unwrap().client;
+    let client = covenant_chain::Endpoint::new(url, std::time::Duration::from_secs(30))
+        .unwrap()
+        .client;
     match client.get(url).send().await {
-        Ok(response) => (response.status().as_u16(), response.text().await.unwrap_or_default()),
+        Ok(response) => (
+            response.status().as_u16(),
+            response.text().await.unwrap_or_default(),
+        ),
         Err(error) => (0, error.to_string()),
     }
 }
@@ -30,16 +35,23 @@ impl Net {
 
     /// The value of `covenant_<series>`.
     pub(crate) async fn metric(&self, name: &str, series: &str) -> Option<u64> {
-        let (text, series) =
-            (get(&format!("{}/metrics", self.url(name))).await.1, format!("covenant_{series} "));
-        text.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok())
+        let (text, series) = (
+            get(&format!("{}/metrics", self.url(name))).await.1,
+            format!("covenant_{series} "),
+        );
+        text.lines()
+            .find_map(|line| line.strip_prefix(&series)?.parse().ok())
     }
 
     /// `covenant <role> <command> --config <its config>`.
     pub(crate) fn operate(&self, name: &str, command: &str) -> String {
         let process = self.process(name);
         let role = serde_json::json!(process.role);
-        format!("{} {command} --config {}", role.as_str().unwrap(), process.config.display())
+        format!(
+            "{} {command} --config {}",
+            role.as_str().unwrap(),
+            process.config.display()
+        )
     }
 
     /// Replaces `old` in a file of the devnet's.
@@ -56,8 +68,15 @@ impl Net {
 
     /// A committee of two and a consumer chain with one validator: one daemon of each kind, at least.
     pub(crate) fn with_every_role(options: &mut covenant_devnet::Options) {
-        (options.validators, options.consumer_block_time) = (1, Some(std::time::Duration::from_millis(200)));
+        (options.validators, options.consumer_block_time) =
+            (1, Some(std::time::Duration::from_millis(200)));
     }
 }
 
-pub(crate) const EVERY_ROLE: [&str; 5] = ["signer-1", "coordinator", "validator-1", "finality", "watchtower"];
+pub(crate) const EVERY_ROLE: [&str; 5] = [
+    "signer-1",
+    "coordinator",
+    "validator-1",
+    "finality",
+    "watchtower",
+];

@@ -44,11 +44,14 @@ impl Net {
     }
 
     pub(crate) async fn stake_unpublished(&mut self, validator: u8, owner: Option<u8>) -> Bond {
-        let (mut order, owner) =
-            (Order::new(key(validator).public(), STAKE, Lock::Blocks(500)), owner.map(key));
+        let (mut order, owner) = (
+            Order::new(key(validator).public(), STAKE, Lock::Blocks(500)),
+            owner.map(key),
+        );
         order.unbonding_blocks = Some(30);
         if let Some(owner) = &owner {
-            (order.kind, order.owner, order.amount) = (BondKind::Delegated, owner.public(), STAKE * 4);
+            (order.kind, order.owner, order.amount) =
+                (BondKind::Delegated, owner.public(), STAKE * 4);
         }
         self.bond(&order, owner.as_ref()).await.unwrap()
     }
@@ -61,19 +64,30 @@ impl Net {
         peers: &[&NodeClient],
     ) -> NodeClient {
         let mut config = self.node_config(side).unwrap();
-        config.peers = peers.iter().map(|peer| peer.url().to_owned().into()).collect();
+        config.peers = peers
+            .iter()
+            .map(|peer| peer.url().to_owned().into())
+            .collect();
         config.bitcoin.max_sat_per_vbyte = 100;
-        config.watchtower.iter_mut().for_each(|section| section.slash_within_blocks = 10);
+        config
+            .watchtower
+            .iter_mut()
+            .for_each(|section| section.slash_within_blocks = 10);
         self.add_node(name, &config).await.unwrap()
     }
 
     pub(crate) async fn validator(&mut self, number: u8, side: Side, node: &NodeClient) {
         let config = self.validator_config(side, node);
-        self.add_validator(&format!("v{number}"), &key(number), &config).await.unwrap();
+        self.add_validator(&format!("v{number}"), &key(number), &config)
+            .await
+            .unwrap();
     }
 
     pub(crate) async fn validator_status(&self, number: u8) -> Value {
-        self.json(&format!("validator status --config net/v{number}/validator.toml")).await
+        self.json(&format!(
+            "validator status --config net/v{number}/validator.toml"
+        ))
+        .await
     }
 
     /// A vote that no validator process has recorded.
@@ -87,7 +101,8 @@ impl Net {
     /// Confirms the first window's roots of validators that have no process.
     pub(crate) async fn post_roots(&mut self, numbers: &[u8]) {
         for &number in numbers {
-            let tree = ContextTree::new(&self.consumer(), &key(number), covenant_finality::Window(0));
+            let tree =
+                ContextTree::new(&self.consumer(), &key(number), covenant_finality::Window(0));
             self.post(&tree.record(&key(number)), vec![]).await;
         }
         self.mine(2).await;
@@ -95,14 +110,19 @@ impl Net {
 
     pub(crate) async fn wait_for_tip(&self, node: &NodeClient) {
         let tip = self.node().info().await.unwrap().tip.height;
-        until!(node.status().await.is_ok_and(|status| status.progress.bitcoin_height == tip));
+        until!(
+            node.status()
+                .await
+                .is_ok_and(|status| status.progress.bitcoin_height == tip)
+        );
     }
 
     /// The mempool's spend of `coin` and of its anchor, and the rate that they pay together.
     pub(crate) async fn waiting_spend(&self, coin: OutPoint) -> Option<(Vec<Txid>, u64)> {
         let parent = self.node().spender(coin).await.unwrap()?;
         let child = self.node().spender(OutPoint::new(parent, 1)).await.unwrap();
-        let (txids, mut fee, mut vbytes) = (Vec::from_iter([parent].into_iter().chain(child)), 0, 0);
+        let (txids, mut fee, mut vbytes) =
+            (Vec::from_iter([parent].into_iter().chain(child)), 0, 0);
         for &txid in &txids {
             let (tx, paid) = self.node().mempool_transaction(txid).await.unwrap()?;
             (fee, vbytes) = (fee + paid.to_sat(), vbytes + tx.vsize() as u64);
@@ -122,9 +142,15 @@ impl Net {
                     .flat_map(|spend| spend.0),
             );
         }
-        let address = covenant_devnet::new_key().0.public().wallet_address(bitcoin::Network::Regtest);
+        let address = covenant_devnet::new_key()
+            .0
+            .public()
+            .wallet_address(bitcoin::Network::Regtest);
         // It fails if one was replaced meanwhile, which is as if no block was found.
-        _ = self.node().call::<Value>("generateblock", json!([address, txids])).await;
+        _ = self
+            .node()
+            .call::<Value>("generateblock", json!([address, txids]))
+            .await;
     }
 }
 
@@ -140,5 +166,8 @@ pub(crate) async fn final_block(node: &NodeClient, height: ConsumerHeight) -> Bl
 /// How `node` says that `bond` ended.
 pub(crate) async fn ending(node: &NodeClient, bond: &Bond) -> Option<Ending> {
     let reports = node.bonds(bond.package().request.validator).await.ok()?;
-    reports.into_iter().find(|report| report.outpoint == bond.package().bond.outpoint)?.ending
+    reports
+        .into_iter()
+        .find(|report| report.outpoint == bond.package().bond.outpoint)?
+        .ending
 }

@@ -34,7 +34,11 @@ macro_rules! until {
             if $holds {
                 break;
             }
-            assert!(std::time::Instant::now() < deadline, "never held: {}", stringify!($holds));
+            assert!(
+                std::time::Instant::now() < deadline,
+                "never held: {}",
+                stringify!($holds)
+            );
             tokio::time::sleep(std::time::Duration::from_millis(20)).await;
         }
     }};
@@ -44,11 +48,15 @@ pub(crate) use until;
 
 /// Straight to the stream, since the harness hides `eprintln!` in a test that passes.
 pub(crate) fn tell(line: &str) {
-    std::io::stderr().write_all(format!("{line}\n").as_bytes()).unwrap();
+    std::io::stderr()
+        .write_all(format!("{line}\n").as_bytes())
+        .unwrap();
 }
 
 pub(crate) fn on_path(program: &str) -> Option<PathBuf> {
-    std::env::split_paths(&std::env::var_os("PATH")?).map(|dir| dir.join(program)).find(|path| path.is_file())
+    std::env::split_paths(&std::env::var_os("PATH")?)
+        .map(|dir| dir.join(program))
+        .find(|path| path.is_file())
 }
 
 /// `covenant` with the words of `line`, in `dir`, and with none of the caller's settings.
@@ -59,13 +67,20 @@ pub(crate) fn covenant(dir: &Path, line: &str) -> Command {
         .current_dir(dir)
         .env_clear()
         .env("COVENANT_CACHE_DIR", dir.join("cache"));
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .kill_on_drop(true);
     command
 }
 
 pub(crate) fn signal(pid: u32, signal: rustix::process::Signal) {
-    rustix::process::kill_process(rustix::process::Pid::from_raw(pid.cast_signed()).unwrap(), signal)
-        .unwrap();
+    rustix::process::kill_process(
+        rustix::process::Pid::from_raw(pid.cast_signed()).unwrap(),
+        signal,
+    )
+    .unwrap();
 }
 
 /// A command that has ended.
@@ -78,10 +93,16 @@ pub(crate) struct Ran {
 
 impl Ran {
     pub(crate) async fn from(child: tokio::process::Child) -> Self {
-        let output =
-            tokio::time::timeout(Duration::from_secs(240), child.wait_with_output()).await.unwrap().unwrap();
+        let output = tokio::time::timeout(Duration::from_secs(240), child.wait_with_output())
+            .await
+            .unwrap()
+            .unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Self { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+        Self {
+            code: output.status.code(),
+            out: text(output.stdout),
+            err: text(output.stderr),
+        }
     }
 
     pub(crate) async fn of(command: &mut Command) -> Self {

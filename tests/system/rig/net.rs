@@ -19,7 +19,8 @@ use tokio::process::Command;
 use super::{Bitcoin, PROGRAM, Ran, covenant};
 
 /// The public key of `key(1)`, whose secret every staker's folder has as `validator.key`.
-pub(crate) const VALIDATOR: &str = "1b84c5567b126440995d3ed5aaba0565d71e1834604819ff9c17f5e9d5dd078f";
+pub(crate) const VALIDATOR: &str =
+    "1b84c5567b126440995d3ed5aaba0565d71e1834604819ff9c17f5e9d5dd078f";
 
 pub(crate) fn key(number: u8) -> IdentityKey {
     IdentityKey::from_bytes(&[number; 32]).unwrap()
@@ -53,21 +54,39 @@ impl DerefMut for Net {
 
 impl Net {
     /// Nothing runs yet. The coordinator never challenges, unless `tune` says so.
-    pub(crate) async fn prepare(bitcoin: Bitcoin, members: u16, tune: impl FnOnce(&mut Options)) -> Self {
-        let (dir, mut options) = (TempDir::new().unwrap(), Options::new(PROGRAM.into(), members));
+    pub(crate) async fn prepare(
+        bitcoin: Bitcoin,
+        members: u16,
+        tune: impl FnOnce(&mut Options),
+    ) -> Self {
+        let (dir, mut options) = (
+            TempDir::new().unwrap(),
+            Options::new(PROGRAM.into(), members),
+        );
         options.node = Some(bitcoin.access.clone());
         options.coordinator.challenge_after = Duration::from_secs(3_600);
         options.coordinator.attempt_timeout = Duration::from_secs(120);
         options.signer.secret_lifetime = Duration::from_secs(120);
         tune(&mut options);
-        let devnet = Devnet::prepare(&dir.path().join("net"), &options).await.unwrap();
+        let devnet = Devnet::prepare(&dir.path().join("net"), &options)
+            .await
+            .unwrap();
         for (name, number) in [("validator.key", 1), ("owner.key", 2), ("fee.key", 3)] {
             std::fs::write(dir.path().join(name), [number; 32].to_lower_hex_string()).unwrap();
         }
-        Self { director: Director::new(&devnet).await.unwrap(), devnet, bitcoin, dir }
+        Self {
+            director: Director::new(&devnet).await.unwrap(),
+            devnet,
+            bitcoin,
+            dir,
+        }
     }
 
-    pub(crate) async fn on(bitcoin: Bitcoin, members: u16, tune: impl FnOnce(&mut Options)) -> Self {
+    pub(crate) async fn on(
+        bitcoin: Bitcoin,
+        members: u16,
+        tune: impl FnOnce(&mut Options),
+    ) -> Self {
         let mut net = Self::prepare(bitcoin, members, tune).await;
         net.start().await.unwrap();
         net
@@ -90,7 +109,11 @@ impl Net {
     }
 
     pub(crate) fn process(&self, name: &str) -> &ProcessInfo {
-        self.manifest().processes.iter().find(|process| process.name == name).unwrap()
+        self.manifest()
+            .processes
+            .iter()
+            .find(|process| process.name == name)
+            .unwrap()
     }
 
     pub(crate) fn seed(&self, name: &str) -> NodeSeed {
@@ -129,13 +152,19 @@ impl Net {
     /// The size that `covenant plan` gives for `what`.
     pub(crate) async fn planned_vbytes(&self, flags: &str, what: &str) -> u64 {
         let plan = self.json(&format!("plan {flags}")).await;
-        plan["costs"].as_array().unwrap().iter().find(|cost| cost["what"] == what).unwrap()["vbytes"]
+        plan["costs"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|cost| cost["what"] == what)
+            .unwrap()["vbytes"]
             .as_u64()
             .unwrap()
     }
 
     pub(crate) async fn signer_status(&self, name: &str) -> Value {
-        self.json(&format!("signer status --config net/{name}/signer.toml")).await
+        self.json(&format!("signer status --config net/{name}/signer.toml"))
+            .await
     }
 
     pub(crate) async fn rpc(&self, method: &'static str, params: Value) -> Value {
@@ -151,7 +180,13 @@ impl Net {
         for _ in 0..blocks {
             self.rpc(
                 "generateblock",
-                json!([covenant_devnet::new_key().0.public().wallet_address(bitcoin::Network::Regtest), []]),
+                json!([
+                    covenant_devnet::new_key()
+                        .0
+                        .public()
+                        .wallet_address(bitcoin::Network::Regtest),
+                    []
+                ]),
             )
             .await;
         }
@@ -169,7 +204,11 @@ impl Net {
 
     /// Saves a draft for 0.1 btc from a confirmed coin as `<name>.draft`.
     pub(crate) async fn draft(&mut self, name: &str) -> Draft {
-        let draft = self.faucet().draft(Amount::from_sat(10_000_000)).await.unwrap();
+        let draft = self
+            .faucet()
+            .draft(Amount::from_sat(10_000_000))
+            .await
+            .unwrap();
         self.mine(1).await;
         draft.save(&self.path(&format!("{name}.draft"))).unwrap();
         draft
@@ -178,9 +217,13 @@ impl Net {
     /// The request that `Net::flags(name, "--lock-blocks 30")` makes.
     pub(crate) async fn request(&mut self, name: &str) -> Request {
         let draft = self.draft(name).await;
-        Order::new(key(1).public(), Amount::from_sat(10_000_000), Lock::Blocks(30))
-            .request(self.committee(), &draft)
-            .unwrap()
+        Order::new(
+            key(1).public(),
+            Amount::from_sat(10_000_000),
+            Lock::Blocks(30),
+        )
+        .request(self.committee(), &draft)
+        .unwrap()
     }
 
     pub(crate) fn flags(name: &str, terms: &str) -> String {
@@ -192,20 +235,24 @@ impl Net {
     /// Gets `<name>.json` signed.
     pub(crate) async fn presign(&mut self, name: &str, terms: &str) -> Value {
         self.draft(name).await;
-        self.json(&format!("bond request {}", Self::flags(name, terms))).await
+        self.json(&format!("bond request {}", Self::flags(name, terms)))
+            .await
     }
 
     /// Signs `<name>.funding` as `<name>.signed`, as a wallet would.
     pub(crate) fn sign_funding(&mut self, name: &str) {
         let funding = Draft::read(&self.path(&format!("{name}.funding"))).unwrap();
-        let hex =
-            bitcoin::consensus::encode::serialize_hex(self.faucet().sign(&funding).unwrap().transaction());
+        let hex = bitcoin::consensus::encode::serialize_hex(
+            self.faucet().sign(&funding).unwrap().transaction(),
+        );
         std::fs::write(self.path(&format!("{name}.signed")), hex).unwrap();
     }
 
     pub(crate) async fn fund(&mut self, name: &str) {
         self.sign_funding(name);
-        self.run(&format!("bond fund {name}.json {name}.signed")).await.ok();
+        self.run(&format!("bond fund {name}.json {name}.signed"))
+            .await
+            .ok();
         self.mine(1).await;
     }
 
@@ -215,14 +262,19 @@ impl Net {
 
     pub(crate) async fn fund_and_slash(&mut self, name: &str) {
         self.fund(name).await;
-        self.run(&format!("bond slash {name}.json --key-file validator.key")).await.ok();
+        self.run(&format!("bond slash {name}.json --key-file validator.key"))
+            .await
+            .ok();
         self.mine(1).await;
         assert_eq!(self.state(name).await, "slashed");
     }
 
     /// Carries a record whole, at the faucet's cost.
     pub(crate) async fn post(&mut self, record: &Record, mut outputs: Vec<TxOut>) -> Txid {
-        outputs.push(TxOut { value: Amount::ZERO, script_pubkey: Carrier::Whole.scripts(record).remove(0) });
+        outputs.push(TxOut {
+            value: Amount::ZERO,
+            script_pubkey: Carrier::Whole.scripts(record).remove(0),
+        });
         self.faucet().pay(outputs).await.unwrap()
     }
 
@@ -242,14 +294,20 @@ impl Net {
             .iter()
             .find(|challenge| challenge["txid"] == json!(txid))
             .unwrap();
-        challenge["members"].as_array().unwrap().iter().map(|member| member["verdict"].clone()).collect()
+        challenge["members"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|member| member["verdict"].clone())
+            .collect()
     }
 }
 
 impl Net {
     /// Whether signers here have a folder that outlives them. With swap, `/dev/shm` is none.
     pub(crate) fn keeps_seeds(&self) -> bool {
-        let keeps = std::fs::read_to_string("/proc/swaps").is_ok_and(|swaps| swaps.lines().count() <= 1);
+        let keeps =
+            std::fs::read_to_string("/proc/swaps").is_ok_and(|swaps| swaps.lines().count() <= 1);
         if !keeps {
             super::tell("skipped keeping a seed across a restart: this machine has swap");
         }

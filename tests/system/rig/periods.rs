@@ -28,7 +28,10 @@ impl Periods {
     pub(crate) async fn open(count: u8, full: bool) -> Self {
         let bitcoin = Bitcoin::any(&["-datacarriersize=100000"]).await;
         let mut net = Net::on(bitcoin, 2, |options| {
-            (options.policy.min_unbonding_blocks, options.policy.min_lock_blocks) = (30, 60)
+            (
+                options.policy.min_unbonding_blocks,
+                options.policy.min_lock_blocks,
+            ) = (30, 60)
         })
         .await;
         let (mut consumer, mut bonds) = (net.consumer_terms(), Vec::new());
@@ -36,17 +39,29 @@ impl Periods {
             bonds.push(net.stake_unpublished(number, None).await);
         }
         let mut schedule = net.schedule(&bonds, 40).await.unwrap();
-        (schedule.period_heights, schedule.period_blocks, schedule.inclusion_blocks, schedule.full) =
-            (6, 4, 5, full);
+        (
+            schedule.period_heights,
+            schedule.period_blocks,
+            schedule.inclusion_blocks,
+            schedule.full,
+        ) = (6, 4, 5, full);
         (consumer.tree_depth, consumer.timestamps) = (7, Some(schedule));
         let source = net.open_consumer(&consumer, None).await.unwrap();
         bonds.iter().for_each(|bond| net.publish(bond).unwrap());
         Self { net, source, bonds }
     }
 
-    pub(crate) async fn client(&mut self, name: &str, side: Side, peers: &[&NodeClient]) -> NodeClient {
+    pub(crate) async fn client(
+        &mut self,
+        name: &str,
+        side: Side,
+        peers: &[&NodeClient],
+    ) -> NodeClient {
         let mut config = self.net.node_config(Some(side)).unwrap();
-        config.peers = peers.iter().map(|peer| peer.url().to_owned().into()).collect();
+        config.peers = peers
+            .iter()
+            .map(|peer| peer.url().to_owned().into())
+            .collect();
         config.finality.as_mut().unwrap().unavailable_after = std::time::Duration::from_secs(3);
         self.net.add_node(name, &config).await.unwrap()
     }
@@ -72,16 +87,29 @@ impl Periods {
     }
 
     pub(crate) async fn mempool(&self) -> Vec<Txid> {
-        self.net.node().call("getrawmempool", json!([])).await.unwrap()
+        self.net
+            .node()
+            .call("getrawmempool", json!([]))
+            .await
+            .unwrap()
     }
 
     /// Hands a transaction to the consumer chain, as anyone can.
     pub(crate) async fn submit(&self, tx: Vec<u8>) {
-        let call = json!({"id": 1, "method": "broadcast_tx_sync", "params": {"tx": STANDARD.encode(tx)}});
-        let endpoint =
-            covenant_chain::Endpoint::new(&self.source.url(Side::Main), std::time::Duration::from_secs(30))
-                .unwrap();
-        endpoint.client.post(endpoint.url).json(&call).send().await.unwrap();
+        let call =
+            json!({"id": 1, "method": "broadcast_tx_sync", "params": {"tx": STANDARD.encode(tx)}});
+        let endpoint = covenant_chain::Endpoint::new(
+            &self.source.url(Side::Main),
+            std::time::Duration::from_secs(30),
+        )
+        .unwrap();
+        endpoint
+            .client
+            .post(endpoint.url)
+            .json(&call)
+            .send()
+            .await
+            .unwrap();
     }
 
     pub(crate) fn produce(&self, blocks: u64) -> ConsumerHeight {
@@ -106,14 +134,27 @@ impl Periods {
     }
 
     /// Mines the timestamp that is due, confirms it, and returns its size.
-    pub(crate) async fn confirm_timestamp(&mut self, node: &NodeClient, height: ConsumerHeight) -> u64 {
+    pub(crate) async fn confirm_timestamp(
+        &mut self,
+        node: &NodeClient,
+        height: ConsumerHeight,
+    ) -> u64 {
         let (record, mut size) = (node.due_timestamps().await.unwrap().remove(0).record, None);
-        let script = covenant_protocol::fallback::Carrier::Whole.scripts(&record).remove(0);
+        let script = covenant_protocol::fallback::Carrier::Whole
+            .scripts(&record)
+            .remove(0);
         until!({
             for txid in self.mempool().await {
-                let tx = self.net.node().mempool_transaction(txid).await.unwrap().map(|(tx, _)| tx);
-                size =
-                    size.or(tx.filter(|tx| tx.output[0].script_pubkey == script).map(|tx| tx.vsize() as u64));
+                let tx = self
+                    .net
+                    .node()
+                    .mempool_transaction(txid)
+                    .await
+                    .unwrap()
+                    .map(|(tx, _)| tx);
+                size = size.or(tx
+                    .filter(|tx| tx.output[0].script_pubkey == script)
+                    .map(|tx| tx.vsize() as u64));
             }
             size.is_some()
         });
@@ -124,7 +165,11 @@ impl Periods {
 }
 
 pub(crate) async fn standing(node: &NodeClient) -> Standing {
-    until!(node.status().await.is_ok_and(|status| status.timestamps.is_some()));
+    until!(
+        node.status()
+            .await
+            .is_ok_and(|status| status.timestamps.is_some())
+    );
     node.status().await.unwrap().timestamps.unwrap()
 }
 

@@ -26,10 +26,16 @@ impl PuppetCoordinator {
     /// Starts the first `count` signers, and takes their calls.
     pub(crate) async fn start(net: &mut Net, count: usize) -> Self {
         let address = net.committee().coordinators()[0].address.parse().unwrap();
-        let listener =
-            Listener::bind(address, &NodeKey::new(&net.seed("coordinator")), Arc::clone(net.committee()))
-                .unwrap();
-        let mut puppet = Self { listener, links: Vec::new() };
+        let listener = Listener::bind(
+            address,
+            &NodeKey::new(&net.seed("coordinator")),
+            Arc::clone(net.committee()),
+        )
+        .unwrap();
+        let mut puppet = Self {
+            listener,
+            links: Vec::new(),
+        };
         for number in 1..=count {
             net.spawn(&format!("signer-{number}")).unwrap();
             let link = puppet.admit().await;
@@ -51,7 +57,12 @@ impl PuppetCoordinator {
     }
 
     /// Runs round 1 honestly. Returns its query, the first signer's answer, and round 2 unsent.
-    pub(crate) async fn round_1(&self, net: &Net, request: &Request, id: u8) -> (Query, Answer, Query) {
+    pub(crate) async fn round_1(
+        &self,
+        net: &Net,
+        request: &Request,
+        id: u8,
+    ) -> (Query, Answer, Query) {
         let roster: Vec<_> = self.links.iter().map(SignerLink::member).collect();
         let mut coordination = Coordination::new(
             Arc::clone(net.committee()),
@@ -77,7 +88,13 @@ pub(crate) struct PuppetSigner {
 impl PuppetSigner {
     pub(crate) async fn connect(net: &Net, name: &str) -> Self {
         let (seed, committee) = (net.seed(name), net.committee());
-        let link = dial(&committee.coordinators()[0], &NodeKey::new(&seed), committee.id()).await.unwrap();
+        let link = dial(
+            &committee.coordinators()[0],
+            &NodeKey::new(&seed),
+            committee.id(),
+        )
+        .await
+        .unwrap();
         Self {
             machine: Signer::new(
                 Arc::clone(committee),
@@ -93,8 +110,14 @@ impl PuppetSigner {
     /// The next query's stream, and the honest answer, unsent.
     pub(crate) async fn next(&mut self) -> (Exchange, Answer) {
         let mut exchange = self.link.accept().await.unwrap();
-        let moment = Moment { now: Duration::ZERO, tip: None };
-        let answer = self.machine.handle_query(exchange.query().await.unwrap(), None, moment, entropy).answer;
+        let moment = Moment {
+            now: Duration::ZERO,
+            tip: None,
+        };
+        let answer = self
+            .machine
+            .handle_query(exchange.query().await.unwrap(), None, moment, entropy)
+            .answer;
         (exchange, answer)
     }
 
@@ -113,10 +136,23 @@ impl PuppetSigner {
 impl Net {
     /// Posts a commitment for a member whose signer does not run.
     pub(crate) async fn commit_as(&mut self, member: MemberIndex, challenge: Txid) -> ChainShare {
-        let identity = self.seed(self.committee().member(member).name.as_str()).identity();
-        let seed = covenant_secret::Vault::new(1).unwrap().fill(entropy).unwrap();
-        let share = ChainShare::new(seed, self.ledger().await.challenge(challenge).unwrap(), &identity);
-        self.post(&Record::commitment(challenge, member, share.entry().commitment), vec![]).await;
+        let identity = self
+            .seed(self.committee().member(member).name.as_str())
+            .identity();
+        let seed = covenant_secret::Vault::new(1)
+            .unwrap()
+            .fill(entropy)
+            .unwrap();
+        let share = ChainShare::new(
+            seed,
+            self.ledger().await.challenge(challenge).unwrap(),
+            &identity,
+        );
+        self.post(
+            &Record::commitment(challenge, member, share.entry().commitment),
+            vec![],
+        )
+        .await;
         share
     }
 
@@ -126,7 +162,11 @@ impl Net {
         challenge: Txid,
         share: ChainShare,
     ) -> Partials {
-        match share.sign(self.ledger().await.challenge(challenge).unwrap(), member).unwrap().state {
+        match share
+            .sign(self.ledger().await.challenge(challenge).unwrap(), member)
+            .unwrap()
+            .state
+        {
             EntryState::Signed { partials, .. } => partials,
             other => panic!("{other:?}"),
         }
@@ -134,7 +174,9 @@ impl Net {
 
     pub(crate) async fn mine_to_sign_window(&mut self, challenge: Txid, members: &[MemberIndex]) {
         self.director
-            .mine_until(challenge, members, |challenge, ledger| ledger.height() >= challenge.sign_start)
+            .mine_until(challenge, members, |challenge, ledger| {
+                ledger.height() >= challenge.sign_start
+            })
             .await
             .unwrap();
     }

@@ -35,7 +35,10 @@ impl Relay {
     }
 
     pub(crate) fn access(&self) -> RpcAccess {
-        RpcAccess { url: format!("http://{}", self.address), cookie: Some(self.dir.path().join("cookie")) }
+        RpcAccess {
+            url: format!("http://{}", self.address),
+            cookie: Some(self.dir.path().join("cookie")),
+        }
     }
 
     pub(crate) async fn stop(&mut self) {
@@ -50,23 +53,37 @@ impl Relay {
     pub(crate) async fn restart(&mut self) {
         self.stop().await;
         let basic = |cookie: &str| {
-            format!("Basic {}", bitcoin::base64::engine::general_purpose::STANDARD.encode(cookie))
+            format!(
+                "Basic {}",
+                bitcoin::base64::engine::general_purpose::STANDARD.encode(cookie)
+            )
         };
         let cookie = format!("__cookie__:{}", covenant_devnet::new_key().0.public());
         std::fs::write(self.dir.path().join("cookie"), &cookie).unwrap();
         let (ours, theirs) = (
             basic(&cookie),
-            basic(std::fs::read_to_string(self.node.cookie.as_ref().unwrap()).unwrap().trim()),
+            basic(
+                std::fs::read_to_string(self.node.cookie.as_ref().unwrap())
+                    .unwrap()
+                    .trim(),
+            ),
         );
         let (node, behind) = (
-            covenant_chain::Endpoint::new(&self.node.url, std::time::Duration::from_secs(60)).unwrap(),
+            covenant_chain::Endpoint::new(&self.node.url, std::time::Duration::from_secs(60))
+                .unwrap(),
             Arc::clone(&self.behind),
         );
         let pass = async move |headers: HeaderMap, Json(call): Json<Value>| {
             if headers["authorization"] != ours {
                 return Err(StatusCode::UNAUTHORIZED);
             }
-            let reply = node.client.post(node.url).header("authorization", theirs).json(&call).send().await;
+            let reply = node
+                .client
+                .post(node.url)
+                .header("authorization", theirs)
+                .json(&call)
+                .send()
+                .await;
             let mut reply: Value = reply.unwrap().json().await.unwrap();
             if call["method"] == "getblockchaininfo" && behind.load(Ordering::Relaxed) {
                 reply["result"]["headers"] = json!(900_000);
@@ -76,8 +93,9 @@ impl Relay {
         let mut config = HttpConfig::default();
         config.max_client_requests_per_second = 1_000_000;
         let server = Server::bind(self.address, &config).await.unwrap();
-        self.task = Some(tokio::spawn(
-            server.serve(axum::Router::new().route("/", axum::routing::post(pass)), 1 << 24),
-        ));
+        self.task = Some(tokio::spawn(server.serve(
+            axum::Router::new().route("/", axum::routing::post(pass)),
+            1 << 24,
+        )));
     }
 }

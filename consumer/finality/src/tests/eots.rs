@@ -9,7 +9,11 @@ use super::*;
 use crate::eots::nonce_of;
 
 fn runner(cases: u32) -> TestRunner {
-    let config = Config { cases, failure_persistence: None, ..Config::default() };
+    let config = Config {
+        cases,
+        failure_persistence: None,
+        ..Config::default()
+    };
     TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha))
 }
 
@@ -23,7 +27,12 @@ fn is_odd(scalar: Scalar) -> bool {
 
 /// As `docs/finality.md` states it, and not through the code under test.
 fn tagged(name: &str, parts: &[&[u8]]) -> [u8; 32] {
-    tagged_hash(&format!("covenant/v1/{name}"), [&b"\x06test-1"[..]].into_iter().chain(parts.iter().copied()))
+    tagged_hash(
+        &format!("covenant/v1/{name}"),
+        [&b"\x06test-1"[..]]
+            .into_iter()
+            .chain(parts.iter().copied()),
+    )
 }
 
 #[test]
@@ -42,11 +51,17 @@ fn two_votes_are_bip_340_signatures_and_give_the_key_for_both_parities_of_key_an
             let message = tagged("vote", &[&height.to_be_bytes(), &vote.block_hash.0]);
             let signature = secp256k1::schnorr::Signature::from_byte_array(vote.signature.0);
             prop_assert!(secp256k1::schnorr::verify(&signature, &message, &public).is_ok());
-            prop_assert_eq!(nonce_of(&vote.signature), nonce.base_point_mul().serialize_xonly());
+            prop_assert_eq!(
+                nonce_of(&vote.signature),
+                nonce.base_point_mul().serialize_xonly()
+            );
         }
         let found = votes[0].extract(&votes[1]).unwrap();
         prop_assert_eq!(*found.secret_bytes(), even);
-        prop_assert!(key.public().verifies([9; 32], &found.sign([9; 32], &[0; 32])));
+        prop_assert!(
+            key.public()
+                .verifies([9; 32], &found.sign([9; 32], &[0; 32]))
+        );
         Ok(())
     });
     assert_eq!((outcome, parities.borrow().len()), (Ok(()), 4));
@@ -62,11 +77,20 @@ fn a_nonce_serves_no_other_height_window_chain_key_or_signature() {
                 for window in [Window(0), Window(1)] {
                     let tree = ContextTree::new(&consumer, &key, window);
                     let record = tree.record(&key);
-                    nonces.push(record.consumer_payload().unwrap()[77..109].try_into().unwrap());
-                    for height in (0..32).step_by(5).map(|offset| ConsumerHeight(window.0 * 32 + offset)) {
+                    nonces.push(
+                        record.consumer_payload().unwrap()[77..109]
+                            .try_into()
+                            .unwrap(),
+                    );
+                    for height in (0..32)
+                        .step_by(5)
+                        .map(|offset| ConsumerHeight(window.0 * 32 + offset))
+                    {
                         let vote = tree.vote(&key, height, BlockHash([1; 32])).unwrap();
-                        let message = crate::vote::message(&consumer.chain_id, height, vote.block_hash);
-                        nonces.extend([&vote.signature, &key.sign(message, &[0; 32])].map(nonce_of));
+                        let message =
+                            crate::vote::message(&consumer.chain_id, height, vote.block_hash);
+                        nonces
+                            .extend([&vote.signature, &key.sign(message, &[0; 32])].map(nonce_of));
                     }
                 }
             }
@@ -80,7 +104,10 @@ fn a_nonce_serves_no_other_height_window_chain_key_or_signature() {
 #[test]
 fn a_key_and_its_negation_cast_the_same_vote() {
     let negated = IdentityKey::from_bytes(&(-scalar(&[1; 32])).serialize()).unwrap();
-    assert_eq!(vote_on(&terms("test-1"), &negated, 3, BlockHash([1; 32])), vote(1, 3, 1));
+    assert_eq!(
+        vote_on(&terms("test-1"), &negated, 3, BlockHash([1; 32])),
+        vote(1, 3, 1)
+    );
 }
 
 #[test]
@@ -92,18 +119,33 @@ fn votes_that_do_not_conflict_give_nothing_and_say_why() {
         (vote(1, 3, 1), "the same block"),
         (vote(1, 4, 2), "heights 3 and 4"),
         (vote(2, 3, 2), "two validators"),
-        (vote_on(&terms("test-2"), &key(1), 3, BlockHash([2; 32])), "two chains"),
+        (
+            vote_on(&terms("test-2"), &key(1), 3, BlockHash([2; 32])),
+            "two chains",
+        ),
         (ordinary, "different nonces"),
     ] {
         let refusal = first.extract(&second).err().unwrap();
-        assert!(refusal.tag == Tag::NoDoubleVote && refusal.message.contains(cause), "{refusal}");
+        assert!(
+            refusal.tag == Tag::NoDoubleVote && refusal.message.contains(cause),
+            "{refusal}"
+        );
     }
 }
 
 #[test]
 fn a_tree_votes_only_with_its_key_and_in_its_window() {
-    let (tree, block) = (ContextTree::new(&terms("test-1"), &key(1), Window(1)), BlockHash([1; 32]));
-    let votes = |number, height| tree.vote(&key(number), ConsumerHeight(height), block).is_some();
-    assert_eq!([31, 32, 63, 64].map(|height| votes(1, height)), [false, true, true, false]);
+    let (tree, block) = (
+        ContextTree::new(&terms("test-1"), &key(1), Window(1)),
+        BlockHash([1; 32]),
+    );
+    let votes = |number, height| {
+        tree.vote(&key(number), ConsumerHeight(height), block)
+            .is_some()
+    };
+    assert_eq!(
+        [31, 32, 63, 64].map(|height| votes(1, height)),
+        [false, true, true, false]
+    );
     assert!(!votes(2, 32));
 }

@@ -16,10 +16,19 @@ fn votes_proofs_evidence_and_root_records_in_format_1_are_pinned() {
     });
     let stored: Value = serde_json::from_str(include_str!("format-1.json")).unwrap();
     assert_eq!(made, stored);
-    assert_eq!(serde_json::from_value::<Proof>(stored["proof"].clone()).unwrap(), proof);
+    assert_eq!(
+        serde_json::from_value::<Proof>(stored["proof"].clone()).unwrap(),
+        proof
+    );
     let evidence: Evidence = serde_json::from_value(stored["evidence"].clone()).unwrap();
     assert_eq!(evidence.key().unwrap().public(), key(1).public());
     let (vote, packed) = (&double[0], double[0].pack());
-    assert_eq!(Vote::unpack(&vote.chain_id, vote.height, &packed).as_ref(), Some(vote));
-    assert_eq!(Vote::unpack(&vote.chain_id, vote.height, &packed[1..]), None);
+    assert_eq!(
+        Vote::unpack(&vote.chain_id, vote.height, &packed).as_ref(),
+        Some(vote)
+    );
+    assert_eq!(
+        Vote::unpack(&vote.chain_id, vote.height, &packed[1..]),
+        None
+    );
 }

@@ -6,7 +6,8 @@ use super::*;
 /// A spend with the shape of a bond's: a leaf under the unspendable key.
 fn spend_of(coin: OutPoint) -> Transaction {
     let control =
-        Vec::from_hex("c050929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0").unwrap();
+        Vec::from_hex("c050929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0")
+            .unwrap();
     let leaf = [&[32][..], &[1; 32], &[0xad]].concat();
     let mut tx = spending(coin, vec![]);
     tx.input[0].witness = Witness::from_slice(&[vec![1; 64], leaf, control]);
@@ -18,7 +19,10 @@ fn a_bond_counts_from_its_confirmation_until_less_than_the_unbonding_delay_is_le
     let mut registry = Registry::with_bonds(Arc::new(terms("test-1")));
     mine(&mut registry, vec![]);
     let relative = holding(&registry, 1, 1, 100);
-    let absolute = Holding { lock: Lock::Until(Height(125)), ..relative.clone() };
+    let absolute = Holding {
+        lock: Lock::Until(Height(125)),
+        ..relative.clone()
+    };
     let (mut first, mut second) = (Vec::new(), Vec::new());
     for _ in 0..40 {
         let tip = registry.height();
@@ -35,16 +39,43 @@ fn a_bond_counts_from_its_confirmation_until_less_than_the_unbonding_delay_is_le
 fn a_bond_leaves_when_it_unbonds_and_never_counts_if_it_is_funded_late_or_on_another_branch() {
     let mut registry = registry();
     let unbond = spend_of(coin(1));
-    let bond =
-        Holding { unbonding: OutPoint::new(unbond.compute_txid(), 0), ..holding(&registry, 1, 1, 100) };
+    let bond = Holding {
+        unbonding: OutPoint::new(unbond.compute_txid(), 0),
+        ..holding(&registry, 1, 1, 100)
+    };
     let counts = |bond: &Holding, registry: &Registry| bond.counts(registry, registry.height());
-    let stale = BlockRef { height: START, hash: bitcoin::BlockHash::all_zeros() };
-    assert!(counts(&Holding { fund_by: Some(START), ..bond.clone() }, &registry));
-    assert!(!counts(&Holding { fund_by: Some(Height(99)), ..bond.clone() }, &registry));
-    assert_eq!(Holding { funded: Some(stale), ..bond.clone() }.place(&registry), Place::Missing);
+    let stale = BlockRef {
+        height: START,
+        hash: bitcoin::BlockHash::all_zeros(),
+    };
+    assert!(counts(
+        &Holding {
+            fund_by: Some(START),
+            ..bond.clone()
+        },
+        &registry
+    ));
+    assert!(!counts(
+        &Holding {
+            fund_by: Some(Height(99)),
+            ..bond.clone()
+        },
+        &registry
+    ));
+    assert_eq!(
+        Holding {
+            funded: Some(stale),
+            ..bond.clone()
+        }
+        .place(&registry),
+        Place::Missing
+    );
 
     let height = mine(&mut registry, vec![unbond]).height;
-    assert_eq!((bond.place(&registry), counts(&bond, &registry)), (Place::Unbonding { height }, false));
+    assert_eq!(
+        (bond.place(&registry), counts(&bond, &registry)),
+        (Place::Unbonding { height }, false)
+    );
     assert!(bond.counts(&registry, Height(height.0 - 1)));
     let last = spend_of(bond.unbonding);
     let (txid, height) = (last.compute_txid(), mine(&mut registry, vec![last]).height);
@@ -54,7 +85,10 @@ fn a_bond_leaves_when_it_unbonds_and_never_counts_if_it_is_funded_late_or_on_ano
 #[test]
 fn one_key_under_two_names_is_one_validator_and_a_coin_counts_once() {
     let mut consumer = terms("test-1");
-    let listed = |name: &str, number| Listed { name: name.parse().unwrap(), key: key(number).public() };
+    let listed = |name: &str, number| Listed {
+        name: name.parse().unwrap(),
+        key: key(number).public(),
+    };
     consumer.validators = vec![listed("north", 1), listed("south", 1), listed("west", 2)];
     consumer.check().unwrap();
     let mut registry = Registry::with_bonds(Arc::new(consumer.clone()));
@@ -67,5 +101,11 @@ fn one_key_under_two_names_is_one_validator_and_a_coin_counts_once() {
     assert!(!set.is_quorum(&consumer, [1, 1].map(|number| key(number).public())));
 
     consumer.validators.push(listed("west", 3));
-    assert!(consumer.check().unwrap_err().message.contains("west is listed with two keys"));
+    assert!(
+        consumer
+            .check()
+            .unwrap_err()
+            .message
+            .contains("west is listed with two keys")
+    );
 }

@@ -21,33 +21,58 @@ fn hash(height: u64, branch: u8) -> BlockHash {
 }
 
 fn bond(registry: &Registry, number: u8, burn_sat: u64) -> Holding {
-    Holding { unbonding_blocks: 18, lock: Lock::Blocks(1_000), ..holding(registry, number, number, burn_sat) }
+    Holding {
+        unbonding_blocks: 18,
+        lock: Lock::Blocks(1_000),
+        ..holding(registry, number, number, burn_sat)
+    }
 }
 
 impl Chain {
     /// Validators 1, 2, … have `stakes`. Validator 3 has posted no BLS key.
     fn with(stakes: &[u64], full: bool) -> Self {
-        let (mut consumer, funded) = (terms("test-1"), FundedBond { outpoint: coin(1), funded: START });
-        let mut schedule = Schedule::new(START, vec![covenant_protocol::CommitteeId([9; 32])], vec![funded]);
-        (schedule.period_heights, schedule.period_blocks, schedule.inclusion_blocks, schedule.full) =
-            (4, 2, 3, full);
+        let (mut consumer, funded) = (
+            terms("test-1"),
+            FundedBond {
+                outpoint: coin(1),
+                funded: START,
+            },
+        );
+        let mut schedule = Schedule::new(
+            START,
+            vec![covenant_protocol::CommitteeId([9; 32])],
+            vec![funded],
+        );
+        (
+            schedule.period_heights,
+            schedule.period_blocks,
+            schedule.inclusion_blocks,
+            schedule.full,
+        ) = (4, 2, 3, full);
         consumer.timestamps = Some(schedule.clone());
-        let (mut registry, mut keys) = (Registry::with_bonds(Arc::new(consumer.clone())), Vec::new());
+        let (mut registry, mut keys) =
+            (Registry::with_bonds(Arc::new(consumer.clone())), Vec::new());
         for (number, _) in (1..).zip(stakes) {
             keys.push(ContextTree::new(&consumer, &key(number), Window(0)).record(&key(number)));
             keys.extend((number != 3).then(|| endorser(number).record().clone()));
         }
         mine(&mut registry, keys.iter().map(carrying).collect());
         mine(&mut registry, vec![]);
-        let bonds: Vec<_> =
-            (1..).zip(stakes).map(|(number, &stake)| bond(&registry, number, stake)).collect();
+        let bonds: Vec<_> = (1..)
+            .zip(stakes)
+            .map(|(number, &stake)| bond(&registry, number, stake))
+            .collect();
         let client = Client::new(
             &consumer,
             &schedule,
             Anchor::genesis(&schedule, &bonds, &registry).unwrap(),
             Vec::new(),
         );
-        Self { registry, client, keys }
+        Self {
+            registry,
+            client,
+            keys,
+        }
     }
 
     fn new() -> Self {
@@ -57,7 +82,14 @@ impl Chain {
     fn votes(&self, height: u64, branch: u8, voters: &[u8]) -> Vec<Vote> {
         voters
             .iter()
-            .map(|&number| vote_on(self.registry.consumer(), &key(number), height, hash(height, branch)))
+            .map(|&number| {
+                vote_on(
+                    self.registry.consumer(),
+                    &key(number),
+                    height,
+                    hash(height, branch),
+                )
+            })
             .collect()
     }
 
@@ -82,7 +114,9 @@ impl Chain {
             registered: vec![],
         };
         edit(&mut block);
-        self.client.add(block, &votes, &self.registry).map_err(|refusal| refusal.tag)
+        self.client
+            .add(block, &votes, &self.registry)
+            .map_err(|refusal| refusal.tag)
     }
 
     fn grow(&mut self, heights: std::ops::RangeInclusive<u64>, branch: u8) {
@@ -90,11 +124,16 @@ impl Chain {
     }
 
     fn set(&self) -> ValidatorSet {
-        self.client.term_after(self.client.root().1).unwrap().set(&self.registry, ConsumerHeight(1))
+        self.client
+            .term_after(self.client.root().1)
+            .unwrap()
+            .set(&self.registry, ConsumerHeight(1))
     }
 
     fn record(&self, timestamp: Option<Timestamp>) -> Record {
-        Timestamp::records(&self.registry.consumer().chain_id, &[timestamp.unwrap()], 0).remove(0).1
+        Timestamp::records(&self.registry.consumer().chain_id, &[timestamp.unwrap()], 0)
+            .remove(0)
+            .1
     }
 
     fn compact(&self, height: u64, branch: u8, voters: &[u8]) -> Record {
@@ -103,7 +142,11 @@ impl Chain {
             .zip(self.votes(height, branch, voters))
             .map(|(&number, vote)| endorser(number).endorse(&vote))
             .collect();
-        self.record(Timestamp::compact(self.registry.consumer(), &self.set(), &endorsements))
+        self.record(Timestamp::compact(
+            self.registry.consumer(),
+            &self.set(),
+            &endorsements,
+        ))
     }
 
     fn full(&self, height: u64, branch: u8, voters: &[u8]) -> Record {
@@ -119,7 +162,10 @@ impl Chain {
         while self.registry.height().next() < Height(height) {
             mine(&mut self.registry, vec![]);
         }
-        assert_eq!(mine(&mut self.registry, records.iter().map(carrying).collect()).height, Height(height));
+        assert_eq!(
+            mine(&mut self.registry, records.iter().map(carrying).collect()).height,
+            Height(height)
+        );
         mine(&mut self.registry, vec![]);
         self.client.update(&self.registry).1
     }
@@ -153,46 +199,82 @@ fn is_correct(mut chain: Chain, records: &[Record]) -> bool {
 fn the_compact_timestamp_of_60_validators_has_96_bytes() {
     let (chain, voters) = (Chain::with(&[100; 60], false), Vec::from_iter(4..=44));
     let record = chain.compact(3, 0, &voters);
-    assert_eq!((record.consumer_payload().unwrap().len() - 5, Timestamp::compact_bytes(60)), (96, 96));
+    assert_eq!(
+        (
+            record.consumer_payload().unwrap().len() - 5,
+            Timestamp::compact_bytes(60)
+        ),
+        (96, 96)
+    );
     assert_eq!(
         chain.full(3, 0, &Vec::from_iter(1..=60)).encode().len(),
-        Timestamp::placeholder(Timestamp::full_bytes(41, 5)).encode().len()
+        Timestamp::placeholder(Timestamp::full_bytes(41, 5))
+            .encode()
+            .len()
     );
     assert!(is_correct(chain, &[record]));
 }
 
 #[test]
 fn a_timestamp_is_correct_only_with_a_quorums_signatures_on_its_very_block() {
-    let (compact, full) = (Chain::new().compact(3, 0, &[1, 2]), Chain::new().full(3, 0, &[1, 2]));
+    let (compact, full) = (
+        Chain::new().compact(3, 0, &[1, 2]),
+        Chain::new().full(3, 0, &[1, 2]),
+    );
     for record in [&compact, &full] {
         assert!(is_correct(Chain::new(), std::slice::from_ref(record)));
         assert!(
-            !is_correct(Chain::with(&[100, 100, 100], false), std::slice::from_ref(record)),
+            !is_correct(
+                Chain::with(&[100, 100, 100], false),
+                std::slice::from_ref(record)
+            ),
             "exactly two thirds"
         );
         // The chain's prefix, the height, the hash, a signature, and the bitmap's stray bit or a path.
         for position in [2, 13, 20, 90, record.encode().len() - 1] {
-            assert!(!is_correct(Chain::new(), &[edited(record, |bytes| bytes[position] ^= 1)]), "{position}");
+            assert!(
+                !is_correct(
+                    Chain::new(),
+                    &[edited(record, |bytes| bytes[position] ^= 1)]
+                ),
+                "{position}"
+            );
         }
-        assert!(!is_correct(Chain::new(), &[edited(record, |bytes| bytes.push(0))]));
+        assert!(!is_correct(
+            Chain::new(),
+            &[edited(record, |bytes| bytes.push(0))]
+        ));
     }
     assert!(!is_correct(Chain::with(&[100, 100, 99], true), &[compact]));
-    assert!(!is_correct(Chain::new(), &[Chain::new().compact(4, 0, &[1, 2])]), "a later period");
+    assert!(
+        !is_correct(Chain::new(), &[Chain::new().compact(4, 0, &[1, 2])]),
+        "a later period"
+    );
 }
 
 #[test]
 fn a_bls_key_counts_if_it_is_the_first_proves_possession_and_is_not_later_than_the_timestamp() {
-    let (timestamp, own) = (Chain::new().compact(3, 0, &[1, 2, 3]), endorser(3).record().clone());
+    let (timestamp, own) = (
+        Chain::new().compact(3, 0, &[1, 2, 3]),
+        endorser(3).record().clone(),
+    );
     assert!(is_correct(Chain::new(), &[own.clone(), timestamp.clone()]));
     let mut late = Chain::new();
     mine(&mut late.registry, vec![carrying(&timestamp)]);
     assert_eq!(late.post(103, std::slice::from_ref(&own)).stop, None);
 
-    let others_proof =
-        edited(&own, |bytes| bytes[134..182].copy_from_slice(&endorser(1).record().encode()[134..182]));
-    assert!(!is_correct(Chain::new(), &[others_proof, own.clone(), timestamp.clone()]));
+    let others_proof = edited(&own, |bytes| {
+        bytes[134..182].copy_from_slice(&endorser(1).record().encode()[134..182])
+    });
+    assert!(!is_correct(
+        Chain::new(),
+        &[others_proof, own.clone(), timestamp.clone()]
+    ));
     let unsigned = edited(&own, |bytes| bytes[200] ^= 1);
-    assert!(!is_correct(Chain::new(), &[unsigned.clone(), timestamp.clone()]));
+    assert!(!is_correct(
+        Chain::new(),
+        &[unsigned.clone(), timestamp.clone()]
+    ));
     assert!(is_correct(Chain::new(), &[unsigned, own, timestamp]));
 }
 
@@ -201,24 +283,42 @@ fn an_endorsement_is_taken_only_once_its_key_is_confirmed() {
     let mut chain = Chain::new();
     let endorsement = endorser(3).endorse(&chain.votes(3, 0, &[3])[0]);
     mine(&mut chain.registry, vec![carrying(endorser(3).record())]);
-    assert_eq!(endorsement.verify(&chain.registry).unwrap_err().tag, Tag::RootUnconfirmed);
+    assert_eq!(
+        endorsement.verify(&chain.registry).unwrap_err().tag,
+        Tag::RootUnconfirmed
+    );
     mine(&mut chain.registry, vec![]);
     endorsement.verify(&chain.registry).unwrap();
     let mut moved = endorsement;
     moved.height = ConsumerHeight(7);
-    assert_eq!(moved.verify(&chain.registry).unwrap_err().tag, Tag::SignatureInvalid);
+    assert_eq!(
+        moved.verify(&chain.registry).unwrap_err().tag,
+        Tag::SignatureInvalid
+    );
 }
 
 #[test]
 fn two_full_timestamps_reveal_their_common_signers_and_two_compact_ones_only_stop_the_chain() {
     let mut chain = Chain::with(&[100; 4], false);
-    chain.post(102, &[chain.full(3, 0, &[1, 2, 3]), chain.full(3, 1, &[2, 3, 4])]);
-    let revealed: std::collections::BTreeSet<_> =
-        chain.registry.double_votes().map(|evidence| evidence.key().unwrap().public()).collect();
+    chain.post(
+        102,
+        &[chain.full(3, 0, &[1, 2, 3]), chain.full(3, 1, &[2, 3, 4])],
+    );
+    let revealed: std::collections::BTreeSet<_> = chain
+        .registry
+        .double_votes()
+        .map(|evidence| evidence.key().unwrap().public())
+        .collect();
     assert_eq!(revealed, [key(2).public(), key(3).public()].into());
-    let beside_a_vote = chain.registry.contradiction(&chain.votes(3, 1, &[1])[0]).unwrap();
+    let beside_a_vote = chain
+        .registry
+        .contradiction(&chain.votes(3, 1, &[1])[0])
+        .unwrap();
     assert_eq!(beside_a_vote.key().unwrap().public(), key(1).public());
-    assert_eq!(chain.registry.contradiction(&chain.votes(3, 0, &[1])[0]), None);
+    assert_eq!(
+        chain.registry.contradiction(&chain.votes(3, 0, &[1])[0]),
+        None
+    );
 
     // k_d + k_f after block 100, the rival is too late.
     for (rival_in, stops) in [(109, true), (110, false)] {
@@ -226,7 +326,10 @@ fn two_full_timestamps_reveal_their_common_signers_and_two_compact_ones_only_sto
         chain.grow(1..=3, 0);
         chain.post(102, &[chain.compact(3, 0, &[1, 2])]);
         chain.post(rival_in, &[chain.compact(3, 1, &[1, 2])]);
-        assert_eq!(matches!(chain.post(112, &[]).stop, Some(Stop::Mismatched { .. })), stops);
+        assert_eq!(
+            matches!(chain.post(112, &[]).stop, Some(Stop::Mismatched { .. })),
+            stops
+        );
         assert_eq!(chain.registry.double_votes().count(), 0);
     }
 }
@@ -241,8 +344,14 @@ fn a_timestamp_counts_below_k_d_after_the_base_even_if_it_precedes_the_previous_
             chain.client.due(&chain.registry),
             [3, 7].map(|height| (ConsumerHeight(height), Height(106)))
         );
-        let standing = chain.post(posted_in, &[chain.compact(7, 0, &[1, 2]), chain.compact(3, 0, &[1, 2])]);
-        assert_eq!((standing.timestamped_height.0, standing.stop.is_some()), (timestamped, timestamped == 0));
+        let standing = chain.post(
+            posted_in,
+            &[chain.compact(7, 0, &[1, 2]), chain.compact(3, 0, &[1, 2])],
+        );
+        assert_eq!(
+            (standing.timestamped_height.0, standing.stop.is_some()),
+            (timestamped, timestamped == 0)
+        );
     }
 }
 
@@ -254,14 +363,24 @@ fn a_fork_waits_for_a_timestamp_and_a_ledger_is_never_taken_back() {
     chain.grow(1..=3, 1);
     assert!(matches!(
         chain.client.update(&chain.registry).1.stop,
-        Some(Stop::Fork { height: ConsumerHeight(1), .. })
+        Some(Stop::Fork {
+            height: ConsumerHeight(1),
+            ..
+        })
     ));
     let stop = chain.post(102, &[chain.compact(2, 1, &[1, 2])]).stop;
     assert_eq!(
         stop,
-        Some(Stop::Overruled { height: ConsumerHeight(1), output: hash(1, 0), canonical: hash(1, 1) })
+        Some(Stop::Overruled {
+            height: ConsumerHeight(1),
+            output: hash(1, 0),
+            canonical: hash(1, 1)
+        })
     );
-    assert_eq!(chain.client.owed(&chain.registry), [2, 5, 3, 4, 1].map(ConsumerHeight));
+    assert_eq!(
+        chain.client.owed(&chain.registry),
+        [2, 5, 3, 4, 1].map(ConsumerHeight)
+    );
 }
 
 #[test]
@@ -277,7 +396,10 @@ fn the_next_period_has_the_bonds_registered_and_funded_by_the_highest_reference_
         vec![chain.refer(1, 103); 2],
         [1, 2].map(|number| chain.refer(number, 102)),
     );
-    let hasty = Holding { unbonding_blocks: 17, ..funded_in(&chain, 6, 101) };
+    let hasty = Holding {
+        unbonding_blocks: 17,
+        ..funded_in(&chain, 6, 101)
+    };
     let registered = vec![funded_in(&chain, 4, 102), funded_in(&chain, 5, 103), hasty];
 
     assert_eq!(chain.offer(1, 0, &[1, 2], |_| ()), Err(Tag::NoQuorum));
@@ -298,14 +420,18 @@ fn the_next_period_has_the_bonds_registered_and_funded_by_the_highest_reference_
     assert_eq!((term.period, term.base), (Period(1), Height(102)));
     assert_eq!(
         term.stakes.0,
-        [(1, 100), (2, 100), (3, 100), (4, 50)].map(|(number, stake)| (key(number).public(), stake)).into()
+        [(1, 100), (2, 100), (3, 100), (4, 50)]
+            .map(|(number, stake)| (key(number).public(), stake))
+            .into()
     );
 }
 
 /// `timestamps-1.json` is never made again.
 #[test]
 fn keys_timestamps_references_and_anchors_in_format_1_are_pinned() {
-    let (chain, hex) = (Chain::new(), |record: &Record| record.encode().to_lower_hex_string());
+    let (chain, hex) = (Chain::new(), |record: &Record| {
+        record.encode().to_lower_hex_string()
+    });
     let made = json!({
         "consumer": **chain.registry.consumer(),
         "anchor": chain.client.anchor(),
@@ -317,7 +443,13 @@ fn keys_timestamps_references_and_anchors_in_format_1_are_pinned() {
     });
     let stored: Value = serde_json::from_str(include_str!("timestamps-1.json")).unwrap();
     assert_eq!(made, stored);
-    assert_eq!(serde_json::from_value::<Anchor>(stored["anchor"].clone()).unwrap(), chain.client.anchor());
+    assert_eq!(
+        serde_json::from_value::<Anchor>(stored["anchor"].clone()).unwrap(),
+        chain.client.anchor()
+    );
     let transaction = stored["reference"].as_str().unwrap().as_bytes().to_vec();
-    assert_eq!(Content::of(&[transaction]).references, [chain.refer(1, 100)]);
+    assert_eq!(
+        Content::of(&[transaction]).references,
+        [chain.refer(1, 100)]
+    );
 }

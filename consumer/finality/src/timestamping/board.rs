@@ -38,28 +38,49 @@ impl Posted {
     pub(super) fn has_quorum(&self, term: &Term, registry: &Registry) -> bool {
         let mut verdict = self.verdict.lock().unwrap_or_else(PoisonError::into_inner);
         let known = verdict.filter(|&(set, _)| set == term.id);
-        verdict.insert(known.unwrap_or_else(|| (term.id, self.judge(term, registry).is_some()))).1
+        verdict
+            .insert(known.unwrap_or_else(|| (term.id, self.judge(term, registry).is_some())))
+            .1
     }
 
     fn judge(&self, term: &Term, registry: &Registry) -> Option<()> {
-        let (consumer, Sighting { height, block_hash, posted_in }) = (registry.consumer(), self.seen);
+        let (
+            consumer,
+            Sighting {
+                height,
+                block_hash,
+                posted_in,
+            },
+        ) = (registry.consumer(), self.seen);
         let set = term.set(registry, height);
         match &self.signed {
             Signed::Full(votes) => set.is_quorum(consumer, votes.keys().copied()).then_some(()),
             Signed::Compact(signature, bitmap) => {
                 let signers = named(bitmap, set.validators.iter().map(|weight| weight.key))?;
-                (set.is_quorum(consumer, signers.iter().copied()) && !consumer.timestamps.as_ref()?.full)
+                (set.is_quorum(consumer, signers.iter().copied())
+                    && !consumer.timestamps.as_ref()?.full)
                     .then_some(())?;
-                let keys: Vec<_> =
-                    signers.iter().map(|&key| registry.bls_key(key, posted_in)).collect::<Option<_>>()?;
-                signature.endorses(&consumer.chain_id, height, block_hash, &keys).then_some(())
+                let keys: Vec<_> = signers
+                    .iter()
+                    .map(|&key| registry.bls_key(key, posted_in))
+                    .collect::<Option<_>>()?;
+                signature
+                    .endorses(&consumer.chain_id, height, block_hash, &keys)
+                    .then_some(())
             }
         }
     }
 
     fn vote_of(&self, chain: &ChainId, validator: PublicKey) -> Option<Vote> {
-        let Signed::Full(votes) = &self.signed else { return None };
-        let (Sighting { height, block_hash, .. }, signature) = (self.seen, *votes.get(&validator)?);
+        let Signed::Full(votes) = &self.signed else {
+            return None;
+        };
+        let (
+            Sighting {
+                height, block_hash, ..
+            },
+            signature,
+        ) = (self.seen, *votes.get(&validator)?);
         Some(Vote {
             format: 1,
             chain_id: chain.clone(),
@@ -83,7 +104,11 @@ pub(crate) struct Board {
 impl Board {
     pub(crate) fn add(
         &mut self,
-        Timestamp { height, block_hash, seal }: Timestamp,
+        Timestamp {
+            height,
+            block_hash,
+            seal,
+        }: Timestamp,
         posted_in: Height,
         is_rooted: impl Fn(&Vote) -> bool,
     ) {
@@ -96,33 +121,55 @@ impl Board {
                 }
                 for vote in &votes {
                     if !self.double_votes.contains_key(&vote.validator) {
-                        self.double_votes
-                            .extend(self.contradiction(vote).map(|evidence| (vote.validator, evidence)));
+                        self.double_votes.extend(
+                            self.contradiction(vote)
+                                .map(|evidence| (vote.validator, evidence)),
+                        );
                     }
                 }
-                Signed::Full(votes.iter().map(|vote| (vote.validator, vote.signature)).collect())
+                Signed::Full(
+                    votes
+                        .iter()
+                        .map(|vote| (vote.validator, vote.signature))
+                        .collect(),
+                )
             }
         };
         self.count += 1;
         let posted = Posted {
-            seen: Sighting { height, block_hash, posted_in },
+            seen: Sighting {
+                height,
+                block_hash,
+                posted_in,
+            },
             order: self.count,
             signed,
             verdict: Mutex::default(),
         };
-        self.by_height.entry(height).or_default().push(Arc::new(posted));
+        self.by_height
+            .entry(height)
+            .or_default()
+            .push(Arc::new(posted));
     }
 
     /// Those for `heights`, in Bitcoin's order.
     pub(super) fn within(&self, heights: impl RangeBounds<ConsumerHeight>) -> Vec<&Posted> {
-        let mut found: Vec<_> =
-            self.by_height.range(heights).flat_map(|(_, posted)| posted).map(Arc::as_ref).collect();
+        let mut found: Vec<_> = self
+            .by_height
+            .range(heights)
+            .flat_map(|(_, posted)| posted)
+            .map(Arc::as_ref)
+            .collect();
         found.sort_by_key(|posted| posted.order);
         found
     }
 
     pub(crate) fn full(&self) -> impl Iterator<Item = Sighting> {
-        self.by_height.values().flatten().filter(|posted| posted.is_full()).map(|posted| posted.seen)
+        self.by_height
+            .values()
+            .flatten()
+            .filter(|posted| posted.is_full())
+            .map(|posted| posted.seen)
     }
 
     /// Who has voted for the block, in each of its full timestamps.
@@ -131,10 +178,16 @@ impl Board {
         height: ConsumerHeight,
         block: BlockHash,
     ) -> impl Iterator<Item = impl Iterator<Item = PublicKey>> {
-        self.by_height.get(&height).into_iter().flatten().filter_map(move |posted| match &posted.signed {
-            Signed::Full(votes) if posted.seen.block_hash == block => Some(votes.keys().copied()),
-            _ => None,
-        })
+        self.by_height
+            .get(&height)
+            .into_iter()
+            .flatten()
+            .filter_map(move |posted| match &posted.signed {
+                Signed::Full(votes) if posted.seen.block_hash == block => {
+                    Some(votes.keys().copied())
+                }
+                _ => None,
+            })
     }
 
     pub(crate) fn contradiction(&self, vote: &Vote) -> Option<Evidence> {
@@ -144,6 +197,8 @@ impl Board {
             .iter()
             .filter(|posted| posted.seen.block_hash != vote.block_hash);
         let other = rivals.find_map(|posted| posted.vote_of(&vote.chain_id, vote.validator))?;
-        Some(Evidence::DoubleVote { votes: Box::new([other, vote.clone()]) })
+        Some(Evidence::DoubleVote {
+            votes: Box::new([other, vote.clone()]),
+        })
     }
 }

@@ -30,8 +30,17 @@ pub(super) fn correct<'a>(
 
 pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Rule>) -> Choice<'a> {
     let applies = |rule| without != Some(rule) && without != Some(Rule::Timestamps);
-    let (now, k_d, k_f) = (registry.confirmed_height(), tree.delays.timestamp(), tree.delays.inclusion);
-    let mut choice = Choice { chain: tree.root(), followed: Vec::new(), open: &tree.root().next, stop: None };
+    let (now, k_d, k_f) = (
+        registry.confirmed_height(),
+        tree.delays.timestamp(),
+        tree.delays.inclusion,
+    );
+    let mut choice = Choice {
+        chain: tree.root(),
+        followed: Vec::new(),
+        open: &tree.root().next,
+        stop: None,
+    };
 
     // The paper makes one pass. Here each period has its own, so that a timestamp which a miner puts before the
     // previous period's is not lost.
@@ -51,7 +60,10 @@ pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Ru
             }
             let Some(block) = tree.get(timestamp.block_hash) else {
                 if applies(Rule::SafeStop1) {
-                    return Choice { stop: Some(Stop::Unavailable { timestamp }), ..choice };
+                    return Choice {
+                        stop: Some(Stop::Unavailable { timestamp }),
+                        ..choice
+                    };
                 }
                 continue;
             };
@@ -62,13 +74,18 @@ pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Ru
             }
             let conflicts = |other: &&Sighting| {
                 other.posted_in < vicinity
-                    && tree.at(block, other.height).is_some_and(|ours| ours != other.block_hash)
+                    && tree
+                        .at(block, other.height)
+                        .is_some_and(|ours| ours != other.block_hash)
             };
             if now >= vicinity
                 && applies(Rule::SafeStop2)
                 && let Some(&rival) = timestamps.iter().find(conflicts)
             {
-                return Choice { stop: Some(Stop::Mismatched { timestamp, rival }), ..choice };
+                return Choice {
+                    stop: Some(Stop::Mismatched { timestamp, rival }),
+                    ..choice
+                };
             }
             choice.chain = block;
             choice.followed.push(timestamp);
@@ -85,7 +102,10 @@ pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Ru
     let in_time = choice.open.base.plus(k_d);
     if now >= in_time && applies(Rule::BlockOutput) {
         return Choice {
-            stop: Some(Stop::Overdue { period: choice.open.period, deadline: in_time.minus(1u32) }),
+            stop: Some(Stop::Overdue {
+                period: choice.open.period,
+                deadline: in_time.minus(1u32),
+            }),
             ..choice
         };
     }
@@ -95,7 +115,10 @@ pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Ru
             [only] => choice.chain = only,
             [first, second, ..] => {
                 return Choice {
-                    stop: Some(Stop::Fork { height: first.height, blocks: [first.hash, second.hash] }),
+                    stop: Some(Stop::Fork {
+                        height: first.height,
+                        blocks: [first.hash, second.hash],
+                    }),
                     ..choice
                 };
             }

@@ -54,8 +54,17 @@ pub struct Client {
 
 impl Client {
     /// One that has output `anchor`, and then `ledger`. It holds none of those blocks yet.
-    pub fn new(consumer: &Consumer, schedule: &Schedule, anchor: Anchor, ledger: Vec<BlockHash>) -> Self {
-        Self { tree: Tree::new(consumer, schedule, anchor), ledger: ledger.into(), without: None }
+    pub fn new(
+        consumer: &Consumer,
+        schedule: &Schedule,
+        anchor: Anchor,
+        ledger: Vec<BlockHash>,
+    ) -> Self {
+        Self {
+            tree: Tree::new(consumer, schedule, anchor),
+            ledger: ledger.into(),
+            without: None,
+        }
     }
 
     #[doc(hidden)]
@@ -137,7 +146,12 @@ impl Client {
         let old = choice
             .followed
             .iter()
-            .take_while(|seen| seen.posted_in.max(self.tree.schedule.genesis_height).plus(age) <= now)
+            .take_while(|seen| {
+                seen.posted_in
+                    .max(self.tree.schedule.genesis_height)
+                    .plus(age)
+                    <= now
+            })
             .count();
         choice.followed[..old].iter()
     }
@@ -146,7 +160,10 @@ impl Client {
     pub fn update(&mut self, registry: &Registry) -> (Vec<Output>, Standing) {
         let choice = choose(&self.tree, registry, self.without);
         let canonical = self.canonical(&choice);
-        let overruled = canonical.iter().zip(&self.ledger).find(|(block, output)| block.hash != **output);
+        let overruled = canonical
+            .iter()
+            .zip(&self.ledger)
+            .find(|(block, output)| block.hash != **output);
         let overruled = overruled.map(|(block, &output)| Stop::Overruled {
             height: block.height,
             output,
@@ -156,7 +173,10 @@ impl Client {
             period: choice.chain.next.period,
             base_height: choice.chain.next.base,
             reference_height: choice.chain.reference,
-            timestamped_height: choice.followed.last().map_or(self.tree.root().height, |seen| seen.height),
+            timestamped_height: choice
+                .followed
+                .last()
+                .map_or(self.tree.root().height, |seen| seen.height),
             deadline: choice.open.base.plus(self.tree.delays.timestamp() - 1),
             stop: overruled.or(choice.stop),
         };
@@ -168,11 +188,21 @@ impl Client {
             block_hash: block.hash,
             term: Arc::clone(&block.term),
         };
-        let outputs: Vec<_> = canonical.iter().skip(self.ledger.len()).map(output).collect();
-        let settled =
-            self.aged(&choice, registry).rfind(|seen| self.tree.schedule.is_last(seen.height)).copied();
-        self.ledger.extend(outputs.iter().map(|output| output.block_hash));
-        if let Some(Sighting { height, block_hash, .. }) = settled {
+        let outputs: Vec<_> = canonical
+            .iter()
+            .skip(self.ledger.len())
+            .map(output)
+            .collect();
+        let settled = self
+            .aged(&choice, registry)
+            .rfind(|seen| self.tree.schedule.is_last(seen.height))
+            .copied();
+        self.ledger
+            .extend(outputs.iter().map(|output| output.block_hash));
+        if let Some(Sighting {
+            height, block_hash, ..
+        }) = settled
+        {
             (self.tree.root().height.0..height.0).for_each(|_| _ = self.ledger.pop_front());
             self.tree.move_root(block_hash);
         }
@@ -187,9 +217,15 @@ impl Client {
             .filter_map(|&hash| self.tree.get(hash))
             .filter(|block| self.tree.schedule.is_last(block.height));
         last.filter(|block| {
-            !correct(&self.tree, &block.term, registry).any(|posted| posted.seen.block_hash == block.hash)
+            !correct(&self.tree, &block.term, registry)
+                .any(|posted| posted.seen.block_hash == block.hash)
         })
-        .map(|block| (block.height, block.term.base.plus(self.tree.delays.timestamp() - 1)))
+        .map(|block| {
+            (
+                block.height,
+                block.term.base.plus(self.tree.delays.timestamp() - 1),
+            )
+        })
         .filter(|&(_, deadline)| registry.height() < deadline)
         .collect()
     }
@@ -200,7 +236,9 @@ impl Client {
     pub fn owed(&self, registry: &Registry) -> Vec<ConsumerHeight> {
         let choice = choose(&self.tree, registry, self.without);
         let (after, last) = (
-            self.aged(&choice, registry).next_back().map_or(self.tree.root().height, |seen| seen.height),
+            self.aged(&choice, registry)
+                .next_back()
+                .map_or(self.tree.root().height, |seen| seen.height),
             self.ledger_height(),
         );
         let ends = self
@@ -208,11 +246,15 @@ impl Client {
             .iter()
             .filter_map(|&hash| self.tree.get(hash))
             .filter(|block| self.tree.schedule.is_last(block.height));
-        let terms = [self.tree.root()].into_iter().chain(ends).map(|block| &block.next);
+        let terms = [self.tree.root()]
+            .into_iter()
+            .chain(ends)
+            .map(|block| &block.next);
         let contested: BTreeSet<_> = terms
             .flat_map(|term| correct(&self.tree, term, registry))
             .filter(|posted| {
-                self.output_at(posted.seen.height).is_some_and(|ours| ours != posted.seen.block_hash)
+                self.output_at(posted.seen.height)
+                    .is_some_and(|ours| ours != posted.seen.block_hash)
             })
             .map(|posted| posted.seen.height)
             .collect();

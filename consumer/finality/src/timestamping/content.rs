@@ -23,7 +23,9 @@ fn wrap(key: &str, value: &[u8]) -> Vec<u8> {
 }
 
 fn unwrap(key: &str, tx: &[u8]) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(tx.strip_prefix(key.as_bytes())?).ok()
+    URL_SAFE_NO_PAD
+        .decode(tx.strip_prefix(key.as_bytes())?)
+        .ok()
 }
 
 /// A validator's word that a Bitcoin block is confirmed.
@@ -37,14 +39,27 @@ pub struct Reference {
 }
 
 fn signed_part(block: BlockRef, after: ConsumerHeight) -> Vec<u8> {
-    [&block.height.0.to_be_bytes()[..], block.hash.as_byte_array(), &after.0.to_be_bytes()].concat()
+    [
+        &block.height.0.to_be_bytes()[..],
+        block.hash.as_byte_array(),
+        &after.0.to_be_bytes(),
+    ]
+    .concat()
 }
 
 impl Reference {
     /// Refers to `block`, for a consumer block above `after`.
     pub fn new(chain: &ChainId, key: &IdentityKey, block: BlockRef, after: ConsumerHeight) -> Self {
-        let signature = key.sign(Domain::Reference.hash(chain, &[&signed_part(block, after)]), &[0; 32]);
-        Self { validator: key.public(), block, after, signature }
+        let signature = key.sign(
+            Domain::Reference.hash(chain, &[&signed_part(block, after)]),
+            &[0; 32],
+        );
+        Self {
+            validator: key.public(),
+            block,
+            after,
+            signature,
+        }
     }
 
     /// The Bitcoin block.
@@ -56,8 +71,12 @@ impl Reference {
     pub fn transaction(&self) -> Vec<u8> {
         wrap(
             REFERENCE,
-            &[&self.validator.to_bytes()[..], &signed_part(self.block, self.after), &self.signature.0]
-                .concat(),
+            &[
+                &self.validator.to_bytes()[..],
+                &signed_part(self.block, self.after),
+                &self.signature.0,
+            ]
+            .concat(),
         )
     }
 
@@ -81,15 +100,33 @@ impl Reference {
     /// minority can halt the chain with a block that does not exist.
     pub fn decided(references: &[Self], chain: &ChainId, stakes: &Stakes) -> Vec<BlockRef> {
         let mut signers = BTreeMap::<_, BTreeSet<_>>::new();
-        for Self { validator, block, after, signature } in references {
+        for Self {
+            validator,
+            block,
+            after,
+            signature,
+        } in references
+        {
             let digest = || Domain::Reference.hash(chain, &[&signed_part(*block, *after)]);
             if stakes.0.contains_key(validator) && validator.verifies(digest(), signature) {
-                signers.entry((block.height, block.hash)).or_default().insert(validator);
+                signers
+                    .entry((block.height, block.hash))
+                    .or_default()
+                    .insert(validator);
             }
         }
         let total: u128 = stakes.0.values().map(|&stake| u128::from(stake)).sum();
-        signers.retain(|_, keys| 3 * keys.iter().map(|key| u128::from(stakes.0[key])).sum::<u128>() > total);
-        signers.into_keys().map(|(height, hash)| BlockRef { height, hash }).collect()
+        signers.retain(|_, keys| {
+            3 * keys
+                .iter()
+                .map(|key| u128::from(stakes.0[key]))
+                .sum::<u128>()
+                > total
+        });
+        signers
+            .into_keys()
+            .map(|(height, hash)| BlockRef { height, hash })
+            .collect()
     }
 }
 
@@ -107,7 +144,10 @@ pub struct Registration {
 impl Registration {
     /// As a consumer transaction.
     pub fn transaction(&self) -> Vec<u8> {
-        wrap(REGISTRATION, &serde_json::to_vec(self).expect("a package is JSON"))
+        wrap(
+            REGISTRATION,
+            &serde_json::to_vec(self).expect("a package is JSON"),
+        )
     }
 }
 
@@ -130,7 +170,9 @@ impl Content {
     pub fn of(transactions: &[Vec<u8>]) -> Self {
         let values = |key| transactions.iter().filter_map(move |tx| unwrap(key, tx));
         Self {
-            references: values(REFERENCE).filter_map(|bytes| Reference::read(&bytes)).collect(),
+            references: values(REFERENCE)
+                .filter_map(|bytes| Reference::read(&bytes))
+                .collect(),
             registrations: values(REGISTRATION)
                 .filter_map(|json| serde_json::from_slice(&json).ok())
                 .collect(),

@@ -28,7 +28,8 @@ impl BlsSignature {
             .into_iter()
             .map(|part| min_sig::Signature::uncompress(&part.0).ok())
             .collect::<Option<_>>()?;
-        let sum = min_sig::AggregateSignature::aggregate(&parts.iter().collect::<Vec<_>>(), true).ok()?;
+        let sum =
+            min_sig::AggregateSignature::aggregate(&parts.iter().collect::<Vec<_>>(), true).ok()?;
         Some(Self(sum.to_signature().compress()))
     }
 
@@ -79,11 +80,19 @@ impl Endorsement {
             "the endorsement has format {}; upgrade covenant",
             self.format
         );
-        let (chain, key) =
-            (&registry.consumer().chain_id, registry.bls_key(self.validator, registry.confirmed_height()));
-        require!(key.is_some(), RootUnconfirmed, "Bitcoin has no confirmed BLS key of {}", self.validator);
+        let (chain, key) = (
+            &registry.consumer().chain_id,
+            registry.bls_key(self.validator, registry.confirmed_height()),
+        );
         require!(
-            self.signature.endorses(chain, self.height, self.block_hash, key.as_slice()),
+            key.is_some(),
+            RootUnconfirmed,
+            "Bitcoin has no confirmed BLS key of {}",
+            self.validator
+        );
+        require!(
+            self.signature
+                .endorses(chain, self.height, self.block_hash, key.as_slice()),
             SignatureInvalid,
             "{} did not endorse this block",
             self.validator
@@ -105,10 +114,14 @@ impl Endorser {
             .expect("32 bytes suffice");
         let public = secret.sk_to_pk().compress();
         let binding = binding(chain, key.public(), &public);
-        let (possession, signature) =
-            (secret.sign(&binding, POSSESSING, &[]).compress(), key.sign(binding, &[0; 32]));
-        let record =
-            Kind::BlsKey.record(chain, &[&key.public().to_bytes(), &public, &possession, &signature.0]);
+        let (possession, signature) = (
+            secret.sign(&binding, POSSESSING, &[]).compress(),
+            key.sign(binding, &[0; 32]),
+        );
+        let record = Kind::BlsKey.record(
+            chain,
+            &[&key.public().to_bytes(), &public, &possession, &signature.0],
+        );
         Self { secret, record }
     }
 
@@ -119,8 +132,11 @@ impl Endorser {
 
     /// Endorses what the validator's own `vote` is for.
     pub fn endorse(&self, vote: &Vote) -> Endorsement {
-        let signature =
-            self.secret.sign(&message(&vote.chain_id, vote.height, vote.block_hash), SIGNING, &[]);
+        let signature = self.secret.sign(
+            &message(&vote.chain_id, vote.height, vote.block_hash),
+            SIGNING,
+            &[],
+        );
         Endorsement {
             format: 1,
             height: vote.height,
@@ -149,7 +165,17 @@ impl PostedKey {
         let binding = binding(chain, validator, &bytes);
         validator
             .verifies(binding, &Signature(signature.try_into().ok()?))
-            .then(|| (validator, Self { bytes, binding, possession, proven: OnceLock::new() }))
+            .then(|| {
+                (
+                    validator,
+                    Self {
+                        bytes,
+                        binding,
+                        possession,
+                        proven: OnceLock::new(),
+                    },
+                )
+            })
     }
 
     /// `None` without a proof of possession: such a key could cancel the others in a sum.
@@ -159,7 +185,8 @@ impl PostedKey {
                 min_sig::PublicKey::uncompress(&self.bytes).ok()?,
                 min_sig::Signature::uncompress(&self.possession).ok()?,
             );
-            (proof.verify(true, &self.binding, POSSESSING, &[], &key, true) == BLST_ERROR::BLST_SUCCESS)
+            (proof.verify(true, &self.binding, POSSESSING, &[], &key, true)
+                == BLST_ERROR::BLST_SUCCESS)
                 .then_some(key)
         };
         self.proven.get_or_init(prove).as_ref()

@@ -77,7 +77,11 @@ pub struct Schedule {
 
 impl Schedule {
     /// For periods of an hour at 5-second blocks, with room for Bitcoin's luck and a slow day's mempool.
-    pub fn new(genesis_height: Height, committees: Vec<CommitteeId>, genesis_bonds: Vec<FundedBond>) -> Self {
+    pub fn new(
+        genesis_height: Height,
+        committees: Vec<CommitteeId>,
+        genesis_bonds: Vec<FundedBond>,
+    ) -> Self {
         Self {
             period_heights: 720,
             period_blocks: 18,
@@ -96,7 +100,11 @@ impl Schedule {
             Malformed,
             "period_heights must be from 1 to a window's {window}"
         );
-        require!(self.period_blocks > 0, Malformed, "period_blocks must be 1 or more");
+        require!(
+            self.period_blocks > 0,
+            Malformed,
+            "period_blocks must be 1 or more"
+        );
         require!(
             self.inclusion_blocks > confirmations,
             Malformed,
@@ -108,7 +116,11 @@ impl Schedule {
             Malformed,
             "these delays need {unbonding} blocks to unbond, and Bitcoin's locks end at 65535"
         );
-        require!((1..=64).contains(&self.committees.len()), Malformed, "committees must name 1 to 64");
+        require!(
+            (1..=64).contains(&self.committees.len()),
+            Malformed,
+            "committees must name 1 to 64"
+        );
         require!(
             (1..=MAX_VALIDATORS).contains(&self.genesis_bonds.len()),
             Malformed,
@@ -116,7 +128,11 @@ impl Schedule {
         );
         let mut seen = BTreeSet::new();
         for FundedBond { outpoint, funded } in &self.genesis_bonds {
-            require!(seen.insert(outpoint), Malformed, "bond {outpoint} is listed twice");
+            require!(
+                seen.insert(outpoint),
+                Malformed,
+                "bond {outpoint} is listed twice"
+            );
             require!(
                 (consumer.start_height..=self.genesis_height).contains(funded),
                 Malformed,
@@ -127,9 +143,15 @@ impl Schedule {
     }
 
     /// Refuses a committee whose bonds could be withdrawn before a slash, or be judged differently by two clients.
-    pub fn check_committee(&self, consumer: &Consumer, committee: &Committee) -> Result<(), Refusal> {
-        let (offered, needed) =
-            (committee.terms().policy.min_unbonding_blocks, self.delays(consumer).unbonding());
+    pub fn check_committee(
+        &self,
+        consumer: &Consumer,
+        committee: &Committee,
+    ) -> Result<(), Refusal> {
+        let (offered, needed) = (
+            committee.terms().policy.min_unbonding_blocks,
+            self.delays(consumer).unbonding(),
+        );
         require!(
             u32::from(offered) >= needed,
             UnbondingTooShort,

@@ -21,7 +21,11 @@ pub struct Sighting {
 
 impl fmt::Display for Sighting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Bitcoin block {} timestamps {} at height {}", self.posted_in, self.block_hash, self.height)
+        write!(
+            f,
+            "Bitcoin block {} timestamps {} at height {}",
+            self.posted_in, self.block_hash, self.height
+        )
     }
 }
 
@@ -84,7 +88,13 @@ pub enum Stop {
 
 impl Stop {
     /// Every value of [`Self::rule`].
-    pub const RULES: &[&str] = &["safe-stop-1", "safe-stop-2", "block-output", "fork", "overruled"];
+    pub const RULES: &[&str] = &[
+        "safe-stop-1",
+        "safe-stop-2",
+        "block-output",
+        "fork",
+        "overruled",
+    ];
 
     /// The rule's name.
     pub fn rule(&self) -> &'static str {
@@ -114,18 +124,34 @@ impl fmt::Display for Stop {
         write!(f, "{}: ", self.rule())?;
         match self {
             Self::Unavailable { timestamp } => {
-                write!(f, "{timestamp}, and that block or one before it is not available with its votes")
+                write!(
+                    f,
+                    "{timestamp}, and that block or one before it is not available with its votes"
+                )
             }
             Self::Mismatched { timestamp, rival } => {
                 write!(f, "{timestamp}, and in conflict with it {rival}")
             }
             Self::Overdue { period, deadline } => {
-                write!(f, "the last block of period {period} had no timestamp by Bitcoin block {deadline}")
+                write!(
+                    f,
+                    "the last block of period {period} had no timestamp by Bitcoin block {deadline}"
+                )
             }
-            Self::Fork { height, blocks: [first, second] } => {
-                write!(f, "blocks {first} and {second} are both valid at height {height}")
+            Self::Fork {
+                height,
+                blocks: [first, second],
+            } => {
+                write!(
+                    f,
+                    "blocks {first} and {second} are both valid at height {height}"
+                )
             }
-            Self::Overruled { height, output, canonical } => write!(
+            Self::Overruled {
+                height,
+                output,
+                canonical,
+            } => write!(
                 f,
                 "block {output} was output at height {height}, and an earlier timestamp is for the chain of {canonical}"
             ),

@@ -43,7 +43,12 @@ pub(super) fn named(
         .filter(|(i, _)| bitmap[i / 8] << (i % 8) & 0x80 != 0)
         .map(|(_, key)| key)
         .collect();
-    (named.len() == bitmap.iter().map(|byte| byte.count_ones() as usize).sum::<usize>()).then_some(named)
+    (named.len()
+        == bitmap
+            .iter()
+            .map(|byte| byte.count_ones() as usize)
+            .sum::<usize>())
+    .then_some(named)
 }
 
 impl Timestamp {
@@ -51,18 +56,30 @@ impl Timestamp {
     pub const MAX_RECORD_BYTES: usize = 65_000;
 
     /// From the verified endorsements for one block, if they are a quorum in `set`.
-    pub fn compact(consumer: &Consumer, set: &ValidatorSet, endorsements: &[Endorsement]) -> Option<Self> {
-        let (first, mut bitmap, mut parts) =
-            (endorsements.first()?, vec![0; set.validators.len().div_ceil(8)], Vec::new());
+    pub fn compact(
+        consumer: &Consumer,
+        set: &ValidatorSet,
+        endorsements: &[Endorsement],
+    ) -> Option<Self> {
+        let (first, mut bitmap, mut parts) = (
+            endorsements.first()?,
+            vec![0; set.validators.len().div_ceil(8)],
+            Vec::new(),
+        );
         for (i, weight) in set.validators.iter().enumerate() {
-            if let Some(endorsement) =
-                endorsements.iter().find(|endorsement| endorsement.validator == weight.key)
+            if let Some(endorsement) = endorsements
+                .iter()
+                .find(|endorsement| endorsement.validator == weight.key)
             {
                 bitmap[i / 8] |= 0x80 >> (i % 8);
                 parts.push(endorsement.signature);
             }
         }
-        set.is_quorum(consumer, endorsements.iter().map(|endorsement| endorsement.validator)).then_some(())?;
+        set.is_quorum(
+            consumer,
+            endorsements.iter().map(|endorsement| endorsement.validator),
+        )
+        .then_some(())?;
         Some(Self {
             height: first.height,
             block_hash: first.block_hash,
@@ -78,7 +95,11 @@ impl Timestamp {
             !set.is_quorum(consumer, votes[..count].iter().map(|vote| vote.validator))
         });
         votes.truncate(*counts.get(fewest)?);
-        Some(Self { height: votes[0].height, block_hash: votes[0].block_hash, seal: Seal::Full(votes) })
+        Some(Self {
+            height: votes[0].height,
+            block_hash: votes[0].block_hash,
+            seal: Seal::Full(votes),
+        })
     }
 
     /// The size of a compact one.
@@ -108,7 +129,9 @@ impl Timestamp {
             Seal::Compact(signature, bitmap) => bytes.extend(signature.0.iter().chain(bitmap)),
             Seal::Full(votes) => {
                 bytes.extend(u16::try_from(votes.len()).unwrap_or(u16::MAX).to_be_bytes());
-                votes.iter().for_each(|vote| bytes.extend(&vote.pack()[32..]));
+                votes
+                    .iter()
+                    .for_each(|vote| bytes.extend(&vote.pack()[32..]));
             }
         }
         bytes
@@ -124,7 +147,11 @@ impl Timestamp {
         let mut packed = Vec::<(Kind, Vec<_>, Vec<u8>)>::new();
         for timestamp in timestamps {
             let (kind, bytes) = (
-                if matches!(timestamp.seal, Seal::Full(_)) { Kind::Full } else { Kind::Compact },
+                if matches!(timestamp.seal, Seal::Full(_)) {
+                    Kind::Full
+                } else {
+                    Kind::Compact
+                },
                 timestamp.encode(),
             );
             match packed.last_mut() {
@@ -139,19 +166,30 @@ impl Timestamp {
                 _ => packed.push((kind, vec![timestamp.height], bytes)),
             }
         }
-        packed.into_iter().map(|(kind, heights, bytes)| (heights, kind.record(chain, &[&bytes]))).collect()
+        packed
+            .into_iter()
+            .map(|(kind, heights, bytes)| (heights, kind.record(chain, &[&bytes])))
+            .collect()
     }
 
     fn read_block(bytes: &[u8]) -> Option<(ConsumerHeight, BlockHash, &[u8])> {
         let (&height, bytes) = bytes.split_first_chunk()?;
         let (&hash, bytes) = bytes.split_first_chunk()?;
-        Some((ConsumerHeight(u64::from_be_bytes(height)), BlockHash(hash), bytes))
+        Some((
+            ConsumerHeight(u64::from_be_bytes(height)),
+            BlockHash(hash),
+            bytes,
+        ))
     }
 
     pub(crate) fn read_compact(payload: &[u8]) -> Option<Self> {
         let (height, block_hash, rest) = Self::read_block(payload)?;
         let (&signature, bitmap) = rest.split_first_chunk()?;
-        Some(Self { height, block_hash, seal: Seal::Compact(BlsSignature(signature), bitmap.to_vec()) })
+        Some(Self {
+            height,
+            block_hash,
+            seal: Seal::Compact(BlsSignature(signature), bitmap.to_vec()),
+        })
     }
 
     pub(crate) fn read_full(consumer: &Consumer, mut payload: &[u8]) -> Option<Vec<Self>> {
@@ -159,11 +197,16 @@ impl Timestamp {
         while !payload.is_empty() {
             let (height, block_hash, rest) = Self::read_block(payload)?;
             let (&count, rest) = rest.split_first_chunk()?;
-            let (votes, rest) = rest.split_at_checked(usize::from(u16::from_be_bytes(count)) * each)?;
-            let votes = votes
-                .chunks(each)
-                .map(|vote| Vote::unpack(&consumer.chain_id, height, &[&block_hash.0, vote].concat()));
-            timestamps.push(Self { height, block_hash, seal: Seal::Full(votes.collect::<Option<_>>()?) });
+            let (votes, rest) =
+                rest.split_at_checked(usize::from(u16::from_be_bytes(count)) * each)?;
+            let votes = votes.chunks(each).map(|vote| {
+                Vote::unpack(&consumer.chain_id, height, &[&block_hash.0, vote].concat())
+            });
+            timestamps.push(Self {
+                height,
+                block_hash,
+                seal: Seal::Full(votes.collect::<Option<_>>()?),
+            });
             payload = rest;
         }
         Some(timestamps)

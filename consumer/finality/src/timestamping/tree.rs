@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Delays, Period, Reference, Schedule};
 use crate::{
-    BlockHash, Consumer, ConsumerHeight, Holding, Registry, SetId, Stakes, ValidatorSet, VerifiedVote,
+    BlockHash, Consumer, ConsumerHeight, Holding, Registry, SetId, Stakes, ValidatorSet,
+    VerifiedVote,
 };
 
 /// Stands for the parent of the first block that is voted on.
@@ -42,9 +43,18 @@ impl Term {
         let counts = |bond: &&Holding| {
             bond.counts(registry, base) && u32::from(bond.unbonding_blocks) >= delays.unbonding()
         };
-        let bonds: BTreeMap<_, _> = bonds.filter(counts).map(|bond| (bond.outpoint, bond.clone())).collect();
+        let bonds: BTreeMap<_, _> = bonds
+            .filter(counts)
+            .map(|bond| (bond.outpoint, bond.clone()))
+            .collect();
         let stakes = Stakes::of(bonds.values(), registry, base);
-        Arc::new(Self { period, base, id: stakes.id(&registry.consumer().chain_id), stakes, bonds })
+        Arc::new(Self {
+            period,
+            base,
+            id: stakes.id(&registry.consumer().chain_id),
+            stakes,
+            bonds,
+        })
     }
 
     /// Whether this bond is part of the stake.
@@ -54,7 +64,8 @@ impl Term {
 
     /// With their roots for `height`.
     pub fn set(&self, registry: &Registry, height: ConsumerHeight) -> ValidatorSet {
-        self.stakes.set(registry, registry.consumer().window(height))
+        self.stakes
+            .set(registry, registry.consumer().window(height))
     }
 }
 
@@ -71,7 +82,11 @@ pub struct Anchor {
 
 impl Anchor {
     /// The one before a chain's first block. `bonds` are the schedule's own, verified.
-    pub fn genesis(schedule: &Schedule, bonds: &[Holding], registry: &Registry) -> Result<Self, Refusal> {
+    pub fn genesis(
+        schedule: &Schedule,
+        bonds: &[Holding],
+        registry: &Registry,
+    ) -> Result<Self, Refusal> {
         let (consumer, base) = (registry.consumer(), schedule.genesis_height);
         require!(
             base <= registry.confirmed_height(),
@@ -135,7 +150,11 @@ impl Tree {
     pub(super) fn new(
         consumer: &Consumer,
         schedule: &Schedule,
-        Anchor { height, block_hash: hash, next }: Anchor,
+        Anchor {
+            height,
+            block_hash: hash,
+            next,
+        }: Anchor,
     ) -> Self {
         let next = Arc::new(next);
         let root = Block {
@@ -161,7 +180,11 @@ impl Tree {
     }
 
     pub(super) fn anchor(&self) -> Anchor {
-        Anchor { height: self.root().height, block_hash: self.root, next: Term::clone(&self.root().next) }
+        Anchor {
+            height: self.root().height,
+            block_hash: self.root,
+            next: Term::clone(&self.root().next),
+        }
     }
 
     pub(super) fn get(&self, hash: BlockHash) -> Option<&Block> {
@@ -169,7 +192,11 @@ impl Tree {
     }
 
     pub(super) fn children(&self, block: &Block) -> Vec<&Block> {
-        block.children.iter().map(|hash| &self.blocks[hash]).collect()
+        block
+            .children
+            .iter()
+            .map(|hash| &self.blocks[hash])
+            .collect()
     }
 
     /// From `block` back to the anchor.
@@ -179,13 +206,21 @@ impl Tree {
 
     /// The block at `height` in the chain that ends with `block`.
     pub(super) fn at(&self, block: &Block, height: ConsumerHeight) -> Option<BlockHash> {
-        self.ancestry(block).find(|block| block.height == height).map(|block| block.hash)
+        self.ancestry(block)
+            .find(|block| block.height == height)
+            .map(|block| block.hash)
     }
 
     /// The bonds that `block`'s chain has registered, and that may still count.
     pub(super) fn registered<'a>(&'a self, block: &'a Block) -> impl Iterator<Item = &'a Holding> {
-        let since = self.ancestry(block).take_while(|earlier| earlier.term.period == block.next.period);
-        block.next.bonds.values().chain(since.flat_map(|block| &block.registered))
+        let since = self
+            .ancestry(block)
+            .take_while(|earlier| earlier.term.period == block.next.period);
+        block
+            .next
+            .bonds
+            .values()
+            .chain(since.flat_map(|block| &block.registered))
     }
 
     /// Adds the block if it is valid: its parent is, its period's validators have signed it, and what it refers to is
@@ -196,14 +231,27 @@ impl Tree {
         votes: &[VerifiedVote],
         registry: &Registry,
     ) -> Result<(), Refusal> {
-        let (consumer, Candidate { height, block_hash: hash, parent, references, mut registered }) =
-            (registry.consumer(), candidate);
+        let (
+            consumer,
+            Candidate {
+                height,
+                block_hash: hash,
+                parent,
+                references,
+                mut registered,
+            },
+        ) = (registry.consumer(), candidate);
         if self.blocks.contains_key(&hash) {
             return Ok(());
         }
-        let parent = if height == consumer.first_height { Some(GENESIS) } else { parent };
-        let parent =
-            parent.and_then(|parent| self.get(parent)).filter(|parent| parent.height.next() == height);
+        let parent = if height == consumer.first_height {
+            Some(GENESIS)
+        } else {
+            parent
+        };
+        let parent = parent
+            .and_then(|parent| self.get(parent))
+            .filter(|parent| parent.height.next() == height);
         let parent = parent.ok_or_else(|| {
             Refusal::new(
                 Tag::NotFound,
@@ -236,7 +284,8 @@ impl Tree {
         }
         // Above the reference, clients may still see different Bitcoin blocks.
         registered.retain(|bond| {
-            bond.funded.is_some_and(|funded| (consumer.start_height..=reference).contains(&funded.height))
+            bond.funded
+                .is_some_and(|funded| (consumer.start_height..=reference).contains(&funded.height))
         });
 
         let next = if self.schedule.is_last(height) {
@@ -251,7 +300,9 @@ impl Tree {
             Arc::clone(&term)
         };
         let parent = parent.hash;
-        self.blocks.entry(parent).and_modify(|parent| parent.children.push(hash));
+        self.blocks
+            .entry(parent)
+            .and_modify(|parent| parent.children.push(hash));
         self.blocks.insert(
             hash,
             Block {

@@ -88,7 +88,11 @@ impl Default for FinalitySection {
 
 impl Default for WatchtowerSection {
     fn default() -> Self {
-        Self { coordinators: Vec::new(), slash_within_blocks: 36, timestamps_from: None }
+        Self {
+            coordinators: Vec::new(),
+            slash_within_blocks: 36,
+            timestamps_from: None,
+        }
     }
 }
 
@@ -118,11 +122,23 @@ const COMMENTS: &[(&str, &str)] = &[
     ("consumer", "The consumer file."),
     ("committees", "The committees whose bonds count."),
     ("seed", "The seed of the node's fee wallet. Back it up."),
-    ("database", "Packages, votes and evidence. The node does not start without this."),
-    ("chain_index", "Blocks read. It is made again if it is lost."),
-    ("packages", "Every *.json in this folder is taken as a package, once its bond is funded."),
+    (
+        "database",
+        "Packages, votes and evidence. The node does not start without this.",
+    ),
+    (
+        "chain_index",
+        "Blocks read. It is made again if it is lost.",
+    ),
+    (
+        "packages",
+        "Every *.json in this folder is taken as a package, once its bond is funded.",
+    ),
     ("http_listen", "The TCP address of the API."),
-    ("peers", "Finality nodes and watchtowers. Each is a URL, or { url = \"…\", token_file = \"…\" }."),
+    (
+        "peers",
+        "Finality nodes and watchtowers. Each is a URL, or { url = \"…\", token_file = \"…\" }.",
+    ),
     (
         "keep_votes_for",
         "Delete votes, and with them proofs, after this long. A vote takes about 800 bytes. | \"60days\"",
@@ -144,7 +160,10 @@ const FINALITY: &[(&str, &str)] = &[
     ),
 ];
 const WATCHTOWER: &[(&str, &str)] = &[
-    ("coordinators", "Whom to ask for more bonds of a validator that is caught."),
+    (
+        "coordinators",
+        "Whom to ask for more bonds of a validator that is caught.",
+    ),
     (
         "slash_within_blocks",
         "A slash's fee rate rises to max_sat_per_vbyte over this many blocks, or sooner if its lock ends sooner.",
@@ -170,7 +189,13 @@ impl NodeConfig {
             ],
         );
         resolve(path, &mut config.committees);
-        check_range(path, "the number of committees", config.committees.len(), 1, 64)?;
+        check_range(
+            path,
+            "the number of committees",
+            config.committees.len(),
+            1,
+            64,
+        )?;
         if config.finality.is_some() == config.watchtower.is_some() {
             return Err(FileError::invalid(
                 path,
@@ -180,12 +205,34 @@ impl NodeConfig {
         finish_peers(path, "peers", &mut config.peers)?;
         if let Some(section) = &mut config.watchtower {
             finish_peers(path, "coordinators", &mut section.coordinators)?;
-            finish_peers(path, "timestamps_from", section.timestamps_from.as_mut_slice())?;
-            check_range(path, "slash_within_blocks", section.slash_within_blocks, 1, 1_008)?;
+            finish_peers(
+                path,
+                "timestamps_from",
+                section.timestamps_from.as_mut_slice(),
+            )?;
+            check_range(
+                path,
+                "slash_within_blocks",
+                section.slash_within_blocks,
+                1,
+                1_008,
+            )?;
         }
         if let Some(section) = &config.finality {
-            check_range(path, "emergency_bytes", section.emergency_bytes, 0, 100_000_000)?;
-            check_range(path, "unavailable_after in seconds", section.unavailable_after.as_secs(), 0, 600)?;
+            check_range(
+                path,
+                "emergency_bytes",
+                section.emergency_bytes,
+                0,
+                100_000_000,
+            )?;
+            check_range(
+                path,
+                "unavailable_after in seconds",
+                section.unavailable_after.as_secs(),
+                0,
+                600,
+            )?;
         }
         config.http.finish(path)?;
         config.bitcoin.finish(path)?;
@@ -194,15 +241,23 @@ impl NodeConfig {
 
     /// "finality" or "watchtower".
     pub fn role(&self) -> &'static str {
-        if self.finality.is_some() { "finality" } else { "watchtower" }
+        if self.finality.is_some() {
+            "finality"
+        } else {
+            "watchtower"
+        }
     }
 
     /// The config as commented TOML.
     pub fn render(&self) -> String {
-        let finality =
-            self.finality.iter().map(|section| format!("\n[finality]\n{}", fields(section, FINALITY)));
-        let watchtower =
-            self.watchtower.iter().map(|section| format!("\n[watchtower]\n{}", fields(section, WATCHTOWER)));
+        let finality = self
+            .finality
+            .iter()
+            .map(|section| format!("\n[finality]\n{}", fields(section, FINALITY)));
+        let watchtower = self
+            .watchtower
+            .iter()
+            .map(|section| format!("\n[watchtower]\n{}", fields(section, WATCHTOWER)));
         [fields(self, COMMENTS)]
             .into_iter()
             .chain(finality)

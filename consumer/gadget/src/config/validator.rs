@@ -53,18 +53,39 @@ impl Default for ValidatorConfig {
 }
 
 const COMMENTS: &[(&str, &str)] = &[
-    ("format", "A covenant validator. Paths are relative to this file."),
+    (
+        "format",
+        "A covenant validator. Paths are relative to this file.",
+    ),
     ("consumer", "The consumer file."),
-    ("key", "The validator's private key. It can burn every bond. Back it up, and run it in one place only."),
-    ("seed", "The seed of the wallet that pays for roots. It is apart, since a slash makes the key public."),
-    ("database", "Every vote. The validator does not start without this."),
-    ("chain_index", "Blocks read and roots being posted. It is made again if it is lost."),
-    ("comet_rpc", "Your own CometBFT node, version 0.37 or 0.38. The validator signs what this one decides."),
+    (
+        "key",
+        "The validator's private key. It can burn every bond. Back it up, and run it in one place only.",
+    ),
+    (
+        "seed",
+        "The seed of the wallet that pays for roots. It is apart, since a slash makes the key public.",
+    ),
+    (
+        "database",
+        "Every vote. The validator does not start without this.",
+    ),
+    (
+        "chain_index",
+        "Blocks read and roots being posted. It is made again if it is lost.",
+    ),
+    (
+        "comet_rpc",
+        "Your own CometBFT node, version 0.37 or 0.38. The validator signs what this one decides.",
+    ),
     (
         "finality_nodes",
         "Where votes go, and where they are looked up at each start. Each is a URL, or\n{ url = \"…\", token_file = \"…\" }.",
     ),
-    ("metrics_listen", "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7483\""),
+    (
+        "metrics_listen",
+        "Where to serve /metrics, /healthz and /readyz. | \"127.0.0.1:7483\"",
+    ),
 ];
 
 impl ValidatorConfig {

@@ -21,18 +21,30 @@ impl Node {
     /// Takes the items in order, and returns once those that it took are durable.
     pub(super) async fn take(&self, Batch { items, sender }: Batch) -> Receipt {
         let (count, mut checked, mut written) = (items.len(), Vec::new(), 0);
-        let mut end = Receipt { taken: count, refusal: None };
+        let mut end = Receipt {
+            taken: count,
+            refusal: None,
+        };
         for (position, item) in items.into_iter().enumerate() {
             // Before the check, which may take long enough for this node to catch up.
-            let (ours, is_vote) =
-                (self.state.borrow().progress(), matches!(item, Item::Vote(_) | Item::Endorsement(_)));
+            let (ours, is_vote) = (
+                self.state.borrow().progress(),
+                matches!(item, Item::Vote(_) | Item::Endorsement(_)),
+            );
             let is_final_there = matches!(&item, Item::Vote(vote) if sender.is_some_and(|sender| Some(vote.height) < sender.next_height));
             match self.check(item).await.map_err(GadgetError::into_refusal) {
                 Ok(accepted) => checked.extend(accepted),
                 Err(refusal) => {
-                    self.refusals.with_label_values(&[refusal.tag.as_str()]).inc();
-                    if sender.is_none_or(|sender| may_pass_later(refusal.tag, ours, sender, is_final_there)) {
-                        end = Receipt { taken: position, refusal: Some(refusal) };
+                    self.refusals
+                        .with_label_values(&[refusal.tag.as_str()])
+                        .inc();
+                    if sender.is_none_or(|sender| {
+                        may_pass_later(refusal.tag, ours, sender, is_final_there)
+                    }) {
+                        end = Receipt {
+                            taken: position,
+                            refusal: Some(refusal),
+                        };
                         break;
                     }
                     tracing::debug!("passed over an item from a peer: {refusal}");
@@ -41,27 +53,44 @@ impl Node {
             // The votes that follow a package may need it.
             if !is_vote {
                 if let Err(refusal) = self.write(std::mem::take(&mut checked)).await {
-                    return Receipt { taken: written, refusal: Some(refusal) };
+                    return Receipt {
+                        taken: written,
+                        refusal: Some(refusal),
+                    };
                 }
                 written = position + 1;
             }
             tokio::task::consume_budget().await;
         }
-        self.write(checked)
-            .await
-            .map_or_else(|refusal| Receipt { taken: written, refusal: Some(refusal) }, |()| end)
+        self.write(checked).await.map_or_else(
+            |refusal| Receipt {
+                taken: written,
+                refusal: Some(refusal),
+            },
+            |()| end,
+        )
     }
 
     /// Takes one item.
     pub(super) async fn take_one(&self, item: Item) -> Result<(), Refusal> {
-        self.take(Batch { items: vec![item], sender: None }).await.refusal.map_or(Ok(()), Err)
+        self.take(Batch {
+            items: vec![item],
+            sender: None,
+        })
+        .await
+        .refusal
+        .map_or(Ok(()), Err)
     }
 
     pub(super) async fn write(&self, accepted: Vec<Accepted>) -> Result<(), Refusal> {
         let (reply, durable) = oneshot::channel();
         let done = accepted.is_empty()
             || (self.writer.send((accepted, reply)).await.is_ok() && durable.await == Ok(true));
-        require!(done, StoreUnwritable, "this node cannot write its database; try again later");
+        require!(
+            done,
+            StoreUnwritable,
+            "this node cannot write its database; try again later"
+        );
         Ok(())
     }
 
@@ -90,11 +119,16 @@ impl Node {
     }
 
     /// Returns the registry by which to judge what `validator` has signed at `height`.
-    fn check_signer(&self, validator: PublicKey, height: ConsumerHeight) -> Result<Arc<Registry>, Refusal> {
+    fn check_signer(
+        &self,
+        validator: PublicKey,
+        height: ConsumerHeight,
+    ) -> Result<Arc<Registry>, Refusal> {
         self.check_known(validator)?;
         let state = self.state.borrow();
-        let horizon =
-            state.next_height.map_or(1 << 62, |next| next.plus(2 * self.consumer.window_heights()).0);
+        let horizon = state.next_height.map_or(1 << 62, |next| {
+            next.plus(2 * self.consumer.window_heights()).0
+        });
         require!(
             height.0 < horizon,
             HeightOutOfRange,
@@ -105,7 +139,12 @@ impl Node {
 
     fn check_vote(&self, vote: Vote) -> Result<Vec<Accepted>, Refusal> {
         let chain = &self.consumer.chain_id;
-        require!(vote.chain_id == *chain, WrongChain, "the vote is for chain {}, not {chain}", vote.chain_id);
+        require!(
+            vote.chain_id == *chain,
+            WrongChain,
+            "the vote is for chain {}, not {chain}",
+            vote.chain_id
+        );
         let registry = self.check_signer(vote.validator, vote.height)?;
         let vote = registry.verify(vote)?;
         let evidence = registry.contradiction(&vote).map(Accepted::Evidence);
@@ -115,7 +154,10 @@ impl Node {
     fn check_endorsement(&self, endorsement: Endorsement) -> Result<Accepted, Refusal> {
         let height = endorsement.height;
         require!(
-            self.consumer.timestamps.as_ref().is_some_and(|schedule| schedule.is_last(height)),
+            self.consumer
+                .timestamps
+                .as_ref()
+                .is_some_and(|schedule| schedule.is_last(height)),
             Malformed,
             "height {height} ends no period"
         );
@@ -125,7 +167,12 @@ impl Node {
 
     async fn check_evidence(&self, evidence: Evidence) -> Result<Option<Accepted>, GadgetError> {
         self.check_known(evidence.validator())?;
-        if self.state.borrow().exposed.contains_key(&evidence.validator()) {
+        if self
+            .state
+            .borrow()
+            .exposed
+            .contains_key(&evidence.validator())
+        {
             return Ok(None);
         }
         let _turn = self.verifying.acquire().await;
@@ -135,7 +182,12 @@ impl Node {
 
     /// The block that holds a bond's funding, while the bond is unspent.
     pub(super) async fn funding(&self, bond: OutPoint) -> Result<Option<BlockRef>, GadgetError> {
-        let Some(height) = self.bitcoin.utxo(bond, false).await?.and_then(|utxo| utxo.height) else {
+        let Some(height) = self
+            .bitcoin
+            .utxo(bond, false)
+            .await?
+            .and_then(|utxo| utxo.height)
+        else {
             return Ok(None);
         };
         let hash = self.bitcoin.block_hash(height).await?;
@@ -154,7 +206,10 @@ impl Node {
         if self.state.borrow().bonds().contains_key(&outpoint) {
             return Ok(None);
         }
-        let verifier = self.verifiers.iter().find(|verifier| verifier.committee().id() == request.committee);
+        let verifier = self
+            .verifiers
+            .iter()
+            .find(|verifier| verifier.committee().id() == request.committee);
         let verifier = verifier.ok_or_else(|| {
             Refusal::new(
                 Tag::WrongCommittee,
@@ -174,12 +229,22 @@ impl Node {
         );
         let funded = self.funding(outpoint).await?;
         let spent = self.state.borrow().registry().spend(outpoint).is_some();
-        require!(funded.is_some() || spent, BondUnfunded, "no block holds the funding {outpoint} yet");
+        require!(
+            funded.is_some() || spent,
+            BondUnfunded,
+            "no block holds the funding {outpoint} yet"
+        );
         let _turn = self.verifying.acquire().await;
         let verified = verifier.verify(package, |_, _| ()).await?;
-        let bond =
-            Tracked { holding: Holding::new(&verified, funded)?, committee: request.committee, ended: None };
-        Ok(Some(Accepted::Package(Box::new(verified.bond().package().clone()), Box::new(bond))))
+        let bond = Tracked {
+            holding: Holding::new(&verified, funded)?,
+            committee: request.committee,
+            ended: None,
+        };
+        Ok(Some(Accepted::Package(
+            Box::new(verified.bond().package().clone()),
+            Box::new(bond),
+        )))
     }
 }
 

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_finality::timestamping::{Anchor, Candidate, Client, Output, Schedule, Standing, Stop, Term};
+use covenant_finality::timestamping::{
+    Anchor, Candidate, Client, Output, Schedule, Standing, Stop, Term,
+};
 use covenant_finality::{BlockHash, ConsumerHeight, Header, Registry, VerifiedVote, Vote};
 use covenant_protocol::{BlockRef, Tag};
 use tokio::time::{Instant, sleep, timeout};
@@ -87,7 +89,9 @@ impl<'a> Chooser<'a> {
                 Err(error) => {
                     // Votes can outrun the own nodes' blocks by a moment.
                     if pause == LONGEST_PAUSE || stop.is_some() {
-                        self.node.troubles.set(DUTY, stop.or(Some(error.to_string())));
+                        self.node
+                            .troubles
+                            .set(DUTY, stop.or(Some(error.to_string())));
                     }
                     sleep(pause).await;
                     pause = (pause * 2).min(LONGEST_PAUSE);
@@ -119,7 +123,9 @@ impl<'a> Chooser<'a> {
             Ok(Ok(())) => {}
             Ok(Err(error)) => tracing::error!("emergency timestamps may be missing: {error}"),
             Err(_) => {
-                tracing::error!("emergency timestamps are not sent yet; they will be at the next start")
+                tracing::error!(
+                    "emergency timestamps are not sent yet; they will be at the next start"
+                )
             }
         }
     }
@@ -134,15 +140,23 @@ impl<'a> Chooser<'a> {
                 ));
             }
             None => {
-                let anchor =
-                    Anchor::genesis(self.schedule, &self.registrar.genesis_bonds(registry).await?, registry)?;
+                let anchor = Anchor::genesis(
+                    self.schedule,
+                    &self.registrar.genesis_bonds(registry).await?,
+                    registry,
+                )?;
                 notes::write(db.pool(), "anchor", &anchor).await?;
                 anchor
             }
         };
         let ledger = finals::above(db, anchor.height).await?;
         let client = Client::new(&self.node.consumer, self.schedule, anchor, ledger);
-        Ok(View { tip: client.root(), client, headers: BTreeMap::new(), chosen: None })
+        Ok(View {
+            tip: client.root(),
+            client,
+            headers: BTreeMap::new(),
+            chosen: None,
+        })
     }
 
     /// True if there is more to do at once.
@@ -163,23 +177,35 @@ impl<'a> Chooser<'a> {
         self.declare(standing).await?;
         if let Some(view) = self.view.as_ref().filter(|_| standing.stop.is_none()) {
             self.registrar
-                .submit(view.tip.0, standing.reference_height, || view.client.registered(view.tip.1))
+                .submit(view.tip.0, standing.reference_height, || {
+                    view.client.registered(view.tip.1)
+                })
                 .await;
         }
         grown
     }
 
     async fn grow(&mut self) -> Result<bool, GadgetError> {
-        let Some(view) = &mut self.view else { return Ok(false) };
-        let (node, wanting) = (self.node, matches!(self.held, Some((Stop::Unavailable { .. }, _))));
+        let Some(view) = &mut self.view else {
+            return Ok(false);
+        };
+        let (node, wanting) = (
+            self.node,
+            matches!(self.held, Some((Stop::Unavailable { .. }, _))),
+        );
         for _ in 0..BLOCKS_PER_TURN {
             let Some(term) = view.client.term_after(view.tip.1).cloned() else {
                 view.tip = view.client.root();
                 continue;
             };
-            let (height, registry) = (view.tip.0.next(), Arc::clone(node.state.borrow().registry()));
+            let (height, registry) = (
+                view.tip.0.next(),
+                Arc::clone(node.state.borrow().registry()),
+            );
             let votes = node.feed.votes_at(height).await?;
-            let signed = quorums(&node.consumer, &term.set(&registry, height), &votes, |_| true);
+            let signed = quorums(&node.consumer, &term.set(&registry, height), &votes, |_| {
+                true
+            });
             if signed.is_empty() && !wanting {
                 return Ok(false);
             }
@@ -204,8 +230,10 @@ impl<'a> Chooser<'a> {
                 votes.extend(borrow_votes(node, self.peers, &header, &term, &registry).await?);
             }
 
-            let registered =
-                self.registrar.verify_all(content.registrations, &view.client, view.tip.1, &registry).await?;
+            let registered = self
+                .registrar
+                .verify_all(content.registrations, &view.client, view.tip.1, &registry)
+                .await?;
             let candidate = Candidate {
                 height,
                 block_hash,
@@ -224,7 +252,10 @@ impl<'a> Chooser<'a> {
     }
 
     async fn choose(&mut self) -> Result<Standing, GadgetError> {
-        let (node, view) = (self.node, self.view.as_mut().expect("a turn loads it first"));
+        let (node, view) = (
+            self.node,
+            self.view.as_mut().expect("a turn loads it first"),
+        );
         let registry = Arc::clone(node.state.borrow().registry());
         let tips = (view.tip.1, registry.block(registry.height()));
         if let Some((_, standing)) = view.chosen.filter(|&(before, _)| before == tips) {
@@ -234,9 +265,22 @@ impl<'a> Chooser<'a> {
         let (mut latest, moved) = (node.state.borrow().latest, view.client.root() != root);
         if moved || !outputs.is_empty() {
             let mut tx = node.feed.db.write().await?;
-            for Output { height, block_hash, term, .. } in outputs {
-                let (set, header) = (term.set(&registry, height), &view.headers[&(height, block_hash)]);
-                let block = Final { height, block_hash, set_id: set.id(&node.consumer.chain_id) };
+            for Output {
+                height,
+                block_hash,
+                term,
+                ..
+            } in outputs
+            {
+                let (set, header) = (
+                    term.set(&registry, height),
+                    &view.headers[&(height, block_hash)],
+                );
+                let block = Final {
+                    height,
+                    block_hash,
+                    set_id: set.id(&node.consumer.chain_id),
+                };
                 finals::insert(&mut tx, *latest.insert(block), header, &set).await?;
                 tracing::debug!(%height, block = %block_hash, "final");
             }
@@ -250,10 +294,14 @@ impl<'a> Chooser<'a> {
         view.chosen = Some((tips, standing));
 
         let last = latest.map_or(view.client.root().1, |latest| latest.block_hash);
-        let (term, due) = (view.client.term_after(last).cloned(), view.client.due(&registry));
+        let (term, due) = (
+            view.client.term_after(last).cloned(),
+            view.client.due(&registry),
+        );
         node.state.send_modify(|state| {
             (state.latest, state.next_height, state.due) = (latest, Some(next), due);
-            (state.term, state.anchor_height) = (term.or(state.term.take()), Some(view.client.root().0));
+            (state.term, state.anchor_height) =
+                (term.or(state.term.take()), Some(view.client.root().0));
         });
         Ok(standing)
     }
@@ -261,11 +309,14 @@ impl<'a> Chooser<'a> {
     /// Nothing is output during any stop. But a node that is catching up lacks blocks all the time, so it waits a
     /// while before it tells people and pays for timestamps.
     async fn declare(&mut self, mut standing: Standing) -> Result<(), GadgetError> {
-        self.held = standing
-            .stop
-            .map(|stop| self.held.filter(|&(held, _)| held == stop).unwrap_or((stop, Instant::now())));
+        self.held = standing.stop.map(|stop| {
+            self.held
+                .filter(|&(held, _)| held == stop)
+                .unwrap_or((stop, Instant::now()))
+        });
         let is_due = |&(stop, since): &(Stop, Instant)| {
-            !matches!(stop, Stop::Unavailable { .. }) || since.elapsed() >= self.section.unavailable_after
+            !matches!(stop, Stop::Unavailable { .. })
+                || since.elapsed() >= self.section.unavailable_after
         };
         standing.stop = self.held.filter(is_due).map(|(stop, _)| stop);
         let changed = self.node.state.send_if_modified(|state| {
@@ -277,8 +328,13 @@ impl<'a> Chooser<'a> {
             && standing.stop.is_some()
             && standing.stop != self.announced
         {
-            timestamps::queue_emergency(self.node, &view.client, self.schedule, self.section.emergency_bytes)
-                .await?;
+            timestamps::queue_emergency(
+                self.node,
+                &view.client,
+                self.schedule,
+                self.section.emergency_bytes,
+            )
+            .await?;
         }
         self.announced = standing.stop;
         if changed {
@@ -288,9 +344,17 @@ impl<'a> Chooser<'a> {
     }
 }
 
-fn verified(mut votes: Vec<Vote>, block: BlockHash, term: &Term, registry: &Registry) -> Vec<VerifiedVote> {
+fn verified(
+    mut votes: Vec<Vote>,
+    block: BlockHash,
+    term: &Term,
+    registry: &Registry,
+) -> Vec<VerifiedVote> {
     votes.retain(|vote| vote.block_hash == block && term.stakes.0.contains_key(&vote.validator));
-    votes.into_iter().filter_map(|vote| registry.verify(vote).ok()).collect()
+    votes
+        .into_iter()
+        .filter_map(|vote| registry.verify(vote).ok())
+        .collect()
 }
 
 /// The feed keeps two votes of a key at a height, and whoever has an old key can make two of their own. So the
@@ -302,12 +366,22 @@ async fn borrow_votes(
     term: &Term,
     registry: &Registry,
 ) -> Result<Vec<VerifiedVote>, GadgetError> {
-    let ask = |peer| timeout(PEER_PATIENCE, NodeClient::proof(peer, header.height(), Duration::ZERO));
-    let proofs = futures_util::future::join_all(peers.iter().map(ask)).await.into_iter().flatten().flatten();
+    let ask = |peer| {
+        timeout(
+            PEER_PATIENCE,
+            NodeClient::proof(peer, header.height(), Duration::ZERO),
+        )
+    };
+    let proofs = futures_util::future::join_all(peers.iter().map(ask))
+        .await
+        .into_iter()
+        .flatten()
+        .flatten();
     let votes = proofs
         .flat_map(|proof| proof.votes.into_iter().take(term.stakes.0.len()))
         .filter(|vote| vote.height == header.height());
     let votes = verified(votes.collect(), header.hash(), term, registry);
-    node.write(votes.iter().cloned().map(Accepted::NeededVote).collect()).await?;
+    node.write(votes.iter().cloned().map(Accepted::NeededVote).collect())
+        .await?;
     Ok(votes)
 }

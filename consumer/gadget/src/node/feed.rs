@@ -22,8 +22,15 @@ const PAGE_ITEMS: u16 = 500;
 const PAGE_BYTES: usize = 256 * 1024;
 
 pub(super) fn schema(config: &NodeConfig) -> Schema {
-    let role = if config.finality.is_some() { "finality node" } else { "watchtower" };
-    Schema { role, migrations: &[include_str!("../../migrations/1_node.sql")] }
+    let role = if config.finality.is_some() {
+        "finality node"
+    } else {
+        "watchtower"
+    };
+    Schema {
+        role,
+        migrations: &[include_str!("../../migrations/1_node.sql")],
+    }
 }
 
 pub(super) fn owner(consumer: &Consumer) -> String {
@@ -54,21 +61,32 @@ type VoteRow = (u64, Vec<u8>);
 impl Feed {
     pub(super) async fn open(config: &NodeConfig, consumer: &Consumer) -> Result<Self, StoreError> {
         let db = Database::open(&config.database, schema(config), owner(consumer)).await?;
-        let id = notes::read(&db, "feed")
-            .await?
-            .unwrap_or_else(|| format!("{:016x}", getrandom::u64().expect("the system has randomness")));
+        let id = notes::read(&db, "feed").await?.unwrap_or_else(|| {
+            format!(
+                "{:016x}",
+                getrandom::u64().expect("the system has randomness")
+            )
+        });
         notes::write(db.pool(), "feed", &id).await?;
-        Ok(Self { db, chain: consumer.chain_id.clone(), id })
+        Ok(Self {
+            db,
+            chain: consumer.chain_id.clone(),
+            id,
+        })
     }
 
     fn unpack(&self, rows: &[VoteRow]) -> Result<Vec<Vote>, StoreError> {
-        let votes =
-            rows.iter().map(|(height, body)| Vote::unpack(&self.chain, ConsumerHeight(*height), body));
-        votes.collect::<Option<_>>().ok_or(StoreError::Damaged("vote"))
+        let votes = rows
+            .iter()
+            .map(|(height, body)| Vote::unpack(&self.chain, ConsumerHeight(*height), body));
+        votes
+            .collect::<Option<_>>()
+            .ok_or(StoreError::Damaged("vote"))
     }
 
     pub(super) async fn votes_at(&self, height: ConsumerHeight) -> Result<Vec<Vote>, StoreError> {
-        let query = sqlx::query_as("SELECT height, body FROM feed WHERE kind = 'vote' AND height = ?");
+        let query =
+            sqlx::query_as("SELECT height, body FROM feed WHERE kind = 'vote' AND height = ?");
         self.unpack(&query.bind(column(height)).fetch_all(self.db.pool()).await?)
     }
 
@@ -76,7 +94,8 @@ impl Feed {
         &self,
         height: ConsumerHeight,
     ) -> Result<Vec<Endorsement>, StoreError> {
-        let query = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'endorsement' AND height = ?");
+        let query =
+            sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'endorsement' AND height = ?");
         let rows: Vec<Vec<u8>> = query.bind(column(height)).fetch_all(self.db.pool()).await?;
         rows.iter().map(|row| parse(row, "endorsement")).collect()
     }
@@ -91,11 +110,22 @@ impl Feed {
         let query = sqlx::query_as(
             "SELECT height, body FROM feed WHERE kind = 'vote' AND validator = ? AND height >= ? ORDER BY height LIMIT ?",
         );
-        self.unpack(&query.bind(&key.to_bytes()[..]).bind(column(from)).bind(limit).fetch_all(db).await?)
+        self.unpack(
+            &query
+                .bind(&key.to_bytes()[..])
+                .bind(column(from))
+                .bind(limit)
+                .fetch_all(db)
+                .await?,
+        )
     }
 
     pub(super) async fn last_number(&self) -> Result<u64, StoreError> {
-        Ok(sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM feed").fetch_one(self.db.pool()).await?)
+        Ok(
+            sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM feed")
+                .fetch_one(self.db.pool())
+                .await?,
+        )
     }
 
     /// The next few items, with their numbers.
@@ -103,8 +133,10 @@ impl Feed {
         let query = sqlx::query_as(
             "SELECT number, kind, coalesce(height, 0), body FROM feed WHERE number > ? ORDER BY number LIMIT ?",
         );
-        let mut rows =
-            query.bind(i64::try_from(after).unwrap_or(i64::MAX)).bind(PAGE_ITEMS).fetch(self.db.pool());
+        let mut rows = query
+            .bind(i64::try_from(after).unwrap_or(i64::MAX))
+            .bind(PAGE_ITEMS)
+            .fetch(self.db.pool());
         let (mut numbers, mut items, mut bytes) = (Vec::new(), Vec::new(), 0);
         while bytes < PAGE_BYTES
             && let Some(row) = futures_util::StreamExt::next(&mut rows).await
@@ -124,22 +156,30 @@ impl Feed {
 
     /// Each validator whose key has leaked, with the evidence in words.
     pub(super) async fn exposed(&self) -> Result<BTreeMap<PublicKey, String>, StoreError> {
-        let rows: Vec<Vec<u8>> = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence'")
-            .fetch_all(self.db.pool())
-            .await?;
+        let rows: Vec<Vec<u8>> =
+            sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence'")
+                .fetch_all(self.db.pool())
+                .await?;
         let entry = |evidence: Evidence| (evidence.validator(), evidence.to_string());
-        rows.iter().map(|row| parse(row, "evidence").map(entry)).collect()
+        rows.iter()
+            .map(|row| parse(row, "evidence").map(entry))
+            .collect()
     }
 
     pub(super) async fn evidence(&self, key: PublicKey) -> Result<Option<Evidence>, StoreError> {
-        let query = sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence' AND validator = ?");
-        let row: Option<Vec<u8>> = query.bind(&key.to_bytes()[..]).fetch_optional(self.db.pool()).await?;
+        let query =
+            sqlx::query_scalar("SELECT body FROM feed WHERE kind = 'evidence' AND validator = ?");
+        let row: Option<Vec<u8>> = query
+            .bind(&key.to_bytes()[..])
+            .fetch_optional(self.db.pool())
+            .await?;
         row.map(|row| parse(row, "evidence")).transpose()
     }
 
     pub(super) async fn bonds(&self) -> Result<Vec<Tracked>, StoreError> {
-        let rows: Vec<String> =
-            sqlx::query_scalar("SELECT bond FROM bonds").fetch_all(self.db.pool()).await?;
+        let rows: Vec<String> = sqlx::query_scalar("SELECT bond FROM bonds")
+            .fetch_all(self.db.pool())
+            .await?;
         rows.iter().map(|row| parse(row, "bond")).collect()
     }
 
@@ -153,9 +193,15 @@ impl Feed {
     }
 
     pub(super) async fn package(&self, outpoint: OutPoint) -> Result<Package, StoreError> {
-        let query = sqlx::query_scalar("SELECT body FROM feed JOIN bonds USING (number) WHERE outpoint = ?");
+        let query = sqlx::query_scalar(
+            "SELECT body FROM feed JOIN bonds USING (number) WHERE outpoint = ?",
+        );
         parse::<Package>(
-            query.bind(outpoint.to_string()).fetch_one(self.db.pool()).await.map(|body: Vec<u8>| body)?,
+            query
+                .bind(outpoint.to_string())
+                .fetch_one(self.db.pool())
+                .await
+                .map(|body: Vec<u8>| body)?,
             "package",
         )
     }
@@ -200,7 +246,16 @@ impl Added {
         tx: &mut SqliteConnection,
         evidence: Evidence,
     ) -> Result<(), StoreError> {
-        if self.insert(tx, "evidence", evidence.validator(), None, text(&evidence).as_bytes()).await? {
+        if self
+            .insert(
+                tx,
+                "evidence",
+                evidence.validator(),
+                None,
+                text(&evidence).as_bytes(),
+            )
+            .await?
+        {
             self.evidence.push(evidence);
         }
         Ok(())
@@ -214,13 +269,20 @@ impl Added {
         vote: &Vote,
         most: u16,
     ) -> Result<(), StoreError> {
-        let mut earlier = feed.votes_of(&mut *tx, vote.validator, vote.height, most).await?;
+        let mut earlier = feed
+            .votes_of(&mut *tx, vote.validator, vote.height, most)
+            .await?;
         earlier.retain(|earlier| earlier.height == vote.height);
-        if earlier.len() < most.into() && earlier.iter().all(|earlier| earlier.block_hash != vote.block_hash)
+        if earlier.len() < most.into()
+            && earlier
+                .iter()
+                .all(|earlier| earlier.block_hash != vote.block_hash)
         {
-            self.insert(tx, "vote", vote.validator, Some(vote.height), &vote.pack()).await?;
-            let evidence =
-                earlier.pop().map(|first| Evidence::DoubleVote { votes: Box::new([first, vote.clone()]) });
+            self.insert(tx, "vote", vote.validator, Some(vote.height), &vote.pack())
+                .await?;
+            let evidence = earlier.pop().map(|first| Evidence::DoubleVote {
+                votes: Box::new([first, vote.clone()]),
+            });
             if let Some(evidence) = evidence.filter(|evidence| evidence.key().is_ok()) {
                 self.add_evidence(tx, evidence).await?;
             }
@@ -240,7 +302,13 @@ impl Added {
             Accepted::NeededVote(vote) => self.add_vote(feed, tx, &vote, 8).await?,
             Accepted::Endorsement(one) => {
                 _ = self
-                    .insert(tx, "endorsement", one.validator, Some(one.height), text(&one).as_bytes())
+                    .insert(
+                        tx,
+                        "endorsement",
+                        one.validator,
+                        Some(one.height),
+                        text(&one).as_bytes(),
+                    )
                     .await?
             }
             Accepted::Package(package, bond) => {
@@ -251,8 +319,14 @@ impl Added {
                     .await?
                     .is_none()
                 {
-                    self.insert(tx, "package", bond.holding.validator, None, text(&package).as_bytes())
-                        .await?;
+                    self.insert(
+                        tx,
+                        "package",
+                        bond.holding.validator,
+                        None,
+                        text(&package).as_bytes(),
+                    )
+                    .await?;
                     sqlx::query("INSERT INTO bonds VALUES (?, ?, ?)")
                         .bind(outpoint)
                         .bind(self.last_number.cast_signed())
@@ -273,7 +347,9 @@ pub(super) async fn write_all(node: &Node, mut writes: mpsc::Receiver<Write>) {
     while writes.recv_many(&mut waiting, 128).await > 0 {
         let (batches, replies): (Vec<_>, Vec<_>) = waiting.drain(..).unzip();
         let outcome = write(node, batches.into_iter().flatten().collect()).await;
-        replies.into_iter().for_each(|reply| _ = reply.send(outcome.is_ok()));
+        replies
+            .into_iter()
+            .for_each(|reply| _ = reply.send(outcome.is_ok()));
         node.troubles.set("database", outcome.err());
     }
 }
@@ -302,15 +378,24 @@ async fn write(node: &Node, items: Vec<Accepted>) -> Result<(), StoreError> {
 /// Deletes old votes a few at a time, but none that a finality node has still to count, and never the last
 /// item, at which peers wait.
 pub(super) async fn prune(node: &Node, keep: Option<Duration>) {
-    let Some(keep) = keep.map(|keep| i64::try_from(keep.as_secs()).unwrap_or(i64::MAX)) else { return };
+    let Some(keep) = keep.map(|keep| i64::try_from(keep.as_secs()).unwrap_or(i64::MAX)) else {
+        return;
+    };
     loop {
-        let below = node.state.borrow().needs_votes_from().map_or(i64::MAX, column);
+        let below = node
+            .state
+            .borrow()
+            .needs_votes_from()
+            .map_or(i64::MAX, column);
         let delete = sqlx::query(
             "DELETE FROM feed WHERE received_at < ? AND number < (SELECT max(number) FROM feed) AND number IN
              (SELECT number FROM feed WHERE kind = 'vote' AND height < ? ORDER BY height LIMIT 2000)",
         );
-        let deleted =
-            delete.bind(unix_time().saturating_sub(keep)).bind(below).execute(node.feed.db.pool()).await;
+        let deleted = delete
+            .bind(unix_time().saturating_sub(keep))
+            .bind(below)
+            .execute(node.feed.db.pool())
+            .await;
         node.troubles.set("deleting old votes", deleted.err());
         tokio::time::sleep(Duration::from_secs(1)).await;
     }

@@ -17,8 +17,16 @@ pub(super) const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) async fn finalise(node: &Node, comet: &Comet) {
     let (mut changes, mut pause) = (node.state.subscribe(), FIRST_PAUSE);
-    let checked = notes::read(&node.feed.db, "checked").await.ok().flatten().unwrap_or(0);
-    let mut finaliser = Finaliser { node, comet, checked };
+    let checked = notes::read(&node.feed.db, "checked")
+        .await
+        .ok()
+        .flatten()
+        .unwrap_or(0);
+    let mut finaliser = Finaliser {
+        node,
+        comet,
+        checked,
+    };
     loop {
         changes.mark_unchanged();
         match finaliser.advance().await {
@@ -53,9 +61,10 @@ pub(super) fn quorums(
         .for_each(|vote| by_block.entry(vote.block_hash).or_default().push(vote));
     by_block.retain(|_, votes| {
         // The root again, since a deep reorganisation may have changed it since the vote was taken.
-        let rooted = votes
-            .iter()
-            .filter(|vote| set.get(vote.validator).is_some_and(|weight| weight.root == Some(vote.root())));
+        let rooted = votes.iter().filter(|vote| {
+            set.get(vote.validator)
+                .is_some_and(|weight| weight.root == Some(vote.root()))
+        });
         set.is_quorum(consumer, votes.iter().map(|vote| vote.validator))
             && set.is_quorum(consumer, rooted.map(|vote| vote.validator))
     });
@@ -75,10 +84,14 @@ impl Finaliser<'_> {
         height: ConsumerHeight,
         blocks: &[BlockHash],
     ) -> Result<(), GadgetError> {
-        let [first, second, ..] = blocks else { return Ok(()) };
+        let [first, second, ..] = blocks else {
+            return Ok(());
+        };
         let cause = format!("blocks {first} and {second} both have a quorum at height {height}");
         notes::write(self.node.feed.db.pool(), "halted", &cause).await?;
-        self.node.state.send_modify(|state| state.halted = Some(cause));
+        self.node
+            .state
+            .send_modify(|state| state.halted = Some(cause));
         self.check_running()
     }
 
@@ -96,8 +109,15 @@ impl Finaliser<'_> {
             self.check_running()?;
             let last_number = node.state.borrow().last_number;
             for height in finals::disputed(&node.feed.db, self.checked).await? {
-                let Some((header, set)) = finals::get(&node.feed.db, height).await? else { continue };
-                let mut blocks = quorums(&node.consumer, &set, &node.feed.votes_at(height).await?, |_| true);
+                let Some((header, set)) = finals::get(&node.feed.db, height).await? else {
+                    continue;
+                };
+                let mut blocks = quorums(
+                    &node.consumer,
+                    &set,
+                    &node.feed.votes_at(height).await?,
+                    |_| true,
+                );
                 blocks.retain(|&block| block != header.hash());
                 blocks.insert(0, header.hash());
                 self.halt_on_conflict(height, &blocks).await?;
@@ -111,26 +131,38 @@ impl Finaliser<'_> {
 
     async fn finalise_next(&self) -> Result<bool, GadgetError> {
         let (node, consumer) = (self.node, &self.node.consumer);
-        let Some(height) =
-            Some(node.state.borrow()).filter(|state| state.untried == 0).and_then(|state| state.next_height)
+        let Some(height) = Some(node.state.borrow())
+            .filter(|state| state.untried == 0)
+            .and_then(|state| state.next_height)
         else {
             return Ok(false);
         };
         let votes = node.feed.votes_at(height).await?;
         let (set, parent, all, sound) = {
             let state = node.state.borrow();
-            let set = state.stakes().set(state.registry(), consumer.window(height));
+            let set = state
+                .stakes()
+                .set(state.registry(), consumer.window(height));
             let all = quorums(&node.consumer, &set, &votes, |_| true);
             // Anyone can vote with a public key. Its stake stays in the total until it is burned.
             let sound = if state.exposed.is_empty() {
                 all.clone()
             } else {
-                quorums(&node.consumer, &set, &votes, |key| !state.exposed.contains_key(&key))
+                quorums(&node.consumer, &set, &votes, |key| {
+                    !state.exposed.contains_key(&key)
+                })
             };
-            (set, state.latest.map(|latest| latest.block_hash), all, sound)
+            (
+                set,
+                state.latest.map(|latest| latest.block_hash),
+                all,
+                sound,
+            )
         };
         self.halt_on_conflict(height, &all).await?;
-        let [block_hash] = sound[..] else { return Ok(false) };
+        let [block_hash] = sound[..] else {
+            return Ok(false);
+        };
         let header = self.comet.header(height).await?;
         if header.hash() != block_hash {
             return Err(GadgetError::Stuck(format!(
@@ -143,14 +175,21 @@ impl Finaliser<'_> {
                 "block {block_hash} has a quorum at height {height}, and its parent is not the final block"
             )));
         }
-        let (block, mut tx) =
-            (Final { height, block_hash, set_id: set.id(&consumer.chain_id) }, node.feed.db.write().await?);
+        let (block, mut tx) = (
+            Final {
+                height,
+                block_hash,
+                set_id: set.id(&consumer.chain_id),
+            },
+            node.feed.db.write().await?,
+        );
         finals::insert(&mut tx, block, &header, &set).await?;
         notes::write(&mut *tx, "checked", &self.checked).await?;
         tx.commit().await?;
         tracing::debug!(%height, block = %block_hash, "final");
-        node.state
-            .send_modify(|state| (state.latest, state.next_height) = (Some(block), Some(height.next())));
+        node.state.send_modify(|state| {
+            (state.latest, state.next_height) = (Some(block), Some(height.next()))
+        });
         Ok(true)
     }
 }

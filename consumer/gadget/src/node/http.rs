@@ -29,7 +29,10 @@ type Body<T> = Result<Json<T>, JsonRejection>;
 
 pub(super) fn router(node: Arc<Node>) -> Router {
     Router::new()
-        .route("/v1/status", get(async |State(node): Shared| Json(node.state.borrow().status(&node.feed))))
+        .route(
+            "/v1/status",
+            get(async |State(node): Shared| Json(node.state.borrow().status(&node.feed))),
+        )
         .route("/v1/finality/latest", get(latest))
         .route("/v1/finality/{height}", get(proof))
         .route("/v1/votes", get(votes).post(take_vote))
@@ -43,7 +46,9 @@ pub(super) fn router(node: Arc<Node>) -> Router {
 }
 
 fn found<T>(value: Option<T>, lacking: impl Into<String>) -> Answer<T> {
-    Ok(Json(value.ok_or_else(|| Refusal::new(Tag::NotFound, lacking))?))
+    Ok(Json(
+        value.ok_or_else(|| Refusal::new(Tag::NotFound, lacking))?,
+    ))
 }
 
 #[derive(Deserialize)]
@@ -72,13 +77,23 @@ async fn proof(
     let (height, wait) = (height?.0, wait_time(waiting?.wait_ms)?);
     _ = timeout(
         wait,
-        node.state.subscribe().wait_for(|state| state.next_height.is_none_or(|next| next > height)),
+        node.state
+            .subscribe()
+            .wait_for(|state| state.next_height.is_none_or(|next| next > height)),
     )
     .await;
-    let proof = finals::proof(&node.feed, height).await.map_err(GadgetError::from)?;
+    let proof = finals::proof(&node.feed, height)
+        .await
+        .map_err(GadgetError::from)?;
     let proof = found(proof, format!("height {height} is not final here"))?.0;
-    let whole = proof.set.is_quorum(&node.consumer, proof.votes.iter().map(|vote| vote.validator));
-    found(whole.then_some(proof), format!("height {height} is final, and its votes have been deleted"))
+    let whole = proof.set.is_quorum(
+        &node.consumer,
+        proof.votes.iter().map(|vote| vote.validator),
+    );
+    found(
+        whole.then_some(proof),
+        format!("height {height} is final, and its votes have been deleted"),
+    )
 }
 
 async fn votes(State(node): Shared, whose: Params<Whose>) -> Answer<Vec<Vote>> {
@@ -108,7 +123,10 @@ async fn evidence(
     validator: Result<Path<PublicKey>, PathRejection>,
 ) -> Answer<Evidence> {
     found(
-        node.feed.evidence(validator?.0).await.map_err(GadgetError::from)?,
+        node.feed
+            .evidence(validator?.0)
+            .await
+            .map_err(GadgetError::from)?,
         "there is no evidence against this validator",
     )
 }
@@ -119,19 +137,30 @@ async fn due(State(node): Shared) -> Answer<Vec<Due>> {
 
 async fn page(State(node): Shared, waiting: Params<Waiting>) -> Answer<Page> {
     let Waiting { after, wait_ms } = waiting?.0;
-    _ = timeout(wait_time(wait_ms)?, node.state.subscribe().wait_for(|state| state.last_number > after))
-        .await;
+    _ = timeout(
+        wait_time(wait_ms)?,
+        node.state
+            .subscribe()
+            .wait_for(|state| state.last_number > after),
+    )
+    .await;
     let (numbers, items) = node.feed.page(after).await.map_err(GadgetError::from)?;
     Ok(Json(Page {
         feed: node.feed.id.clone(),
         numbers,
-        batch: Batch { items, sender: Some(node.state.borrow().progress()) },
+        batch: Batch {
+            items,
+            sender: Some(node.state.borrow().progress()),
+        },
     }))
 }
 
 async fn take_vote(State(node): Shared, vote: Body<Vote>) -> Answer<Receipt> {
     node.take_one(Item::Vote(vote?.0)).await?;
-    Ok(Json(Receipt { taken: 1, refusal: None }))
+    Ok(Json(Receipt {
+        taken: 1,
+        refusal: None,
+    }))
 }
 
 async fn take_package(State(node): Shared, package: Body<Package>) -> Answer<BondReport> {
@@ -139,13 +168,18 @@ async fn take_package(State(node): Shared, package: Body<Package>) -> Answer<Bon
     let outpoint = package.bond.outpoint;
     node.take_one(Item::Package(Box::new(package))).await?;
     let state = node.state.borrow();
-    found(state.bonds().get(&outpoint).map(|bond| state.report(bond)), "the bond was not kept")
+    found(
+        state.bonds().get(&outpoint).map(|bond| state.report(bond)),
+        "the bond was not kept",
+    )
 }
 
 async fn take_batch(State(node): Shared, batch: Body<Batch>) -> Answer<Receipt> {
     let batch = batch?.0;
     if batch.items.len() > MAX_BATCH_ITEMS {
-        return Err(Failure::malformed(&format!("a batch has at most {MAX_BATCH_ITEMS} items")));
+        return Err(Failure::malformed(&format!(
+            "a batch has at most {MAX_BATCH_ITEMS} items"
+        )));
     }
     Ok(Json(node.take(batch).await))
 }
@@ -168,7 +202,11 @@ impl Probe for Node {
             height: Some(state.registry().height()),
             synced_at: state.synced_at.or(Some(self.started)),
             reserve_sat: Some(state.coins.iter().map(|coin| coin.value.to_sat()).sum()),
-            deadline: state.slashable().map(|(.., free_at)| free_at).chain(self.outbox.deadline()).min(),
+            deadline: state
+                .slashable()
+                .map(|(.., free_at)| free_at)
+                .chain(self.outbox.deadline())
+                .min(),
         };
         metrics.common(chain, self.troubles.all().len());
         metrics.gauge(
@@ -182,9 +220,18 @@ impl Probe for Node {
             u64::from(state.halted.is_some()),
         );
         let stop = state.standing.and_then(|standing| standing.stop);
-        let rules =
-            Stop::RULES.iter().map(|&rule| (rule, u64::from(stop.is_some_and(|stop| stop.rule() == rule))));
-        metrics.gauges("stopped", "Whether this rule of the fork choice holds the node back.", "rule", rules);
+        let rules = Stop::RULES.iter().map(|&rule| {
+            (
+                rule,
+                u64::from(stop.is_some_and(|stop| stop.rule() == rule)),
+            )
+        });
+        metrics.gauges(
+            "stopped",
+            "Whether this rule of the fork choice holds the node back.",
+            "rule",
+            rules,
+        );
         let shown_by = stop.and_then(|stop| stop.bitcoin_height());
         metrics.gauge(
             "stop_bitcoin_height",
@@ -196,13 +243,19 @@ impl Probe for Node {
             "The last consumer height with a confirmed timestamp.",
             state.standing.map(|standing| standing.timestamped_height.0),
         );
-        let left = state.standing.map(|standing| standing.deadline.since(state.registry().height()).into());
+        let left = state
+            .standing
+            .map(|standing| standing.deadline.since(state.registry().height()).into());
         metrics.gauge(
             "timestamp_deadline_blocks",
             "Bitcoin blocks left for the next period's timestamp.",
             left,
         );
-        metrics.gauge("stake_sat", "All stake that counts.", state.stakes().0.values().sum::<u64>());
+        metrics.gauge(
+            "stake_sat",
+            "All stake that counts.",
+            state.stakes().0.values().sum::<u64>(),
+        );
         metrics.gauge(
             "validators_exposed",
             "Validators whose private key is public.",
@@ -213,8 +266,10 @@ impl Probe for Node {
             "Their bonds that are not burned yet.",
             state.slashable().count() as u64,
         );
-        let unexpected =
-            state.bonds().values().filter(|bond| matches!(bond.ended, Some((_, Ending::Unexpected))));
+        let unexpected = state
+            .bonds()
+            .values()
+            .filter(|bond| matches!(bond.ended, Some((_, Ending::Unexpected))));
         metrics.gauge(
             "unexpected_spends",
             "Bonds that were spent outside their covenant.",

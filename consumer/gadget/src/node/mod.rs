@@ -58,14 +58,23 @@ struct Node {
 }
 
 /// Runs a finality node or a watchtower, as `config` says, until `shutdown` resolves.
-pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), GadgetError> {
+pub async fn run(
+    config: &NodeConfig,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), GadgetError> {
     let consumer = Arc::new(read_consumer(&config.consumer)?);
-    let no_node =
-        || GadgetError::Stuck("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into());
-    let bitcoin =
-        covenant_chain::Node::for_daemon(&config.bitcoin, consumer.network).await?.ok_or_else(no_node)?;
+    let no_node = || {
+        GadgetError::Stuck(
+            "this needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into(),
+        )
+    };
+    let bitcoin = covenant_chain::Node::for_daemon(&config.bitcoin, consumer.network)
+        .await?
+        .ok_or_else(no_node)?;
     let verifier = |committee: Committee| {
-        let index = config.chain_index.with_file_name(format!("{}.sqlite", committee.id()));
+        let index = config
+            .chain_index
+            .with_file_name(format!("{}.sqlite", committee.id()));
         Verifier::with_node(Arc::new(committee), bitcoin.clone(), Some(index))
     };
     let committees = read_committees(&config.committees)?;
@@ -77,7 +86,11 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
         .and_then(|section| section.timestamps_from.as_ref())
         .map(NodeClient::new)
         .transpose()?;
-    let peers: Vec<_> = config.peers.iter().map(NodeClient::new).collect::<Result<_, _>>()?;
+    let peers: Vec<_> = config
+        .peers
+        .iter()
+        .map(NodeClient::new)
+        .collect::<Result<_, _>>()?;
     let comet = config
         .finality
         .as_ref()
@@ -96,7 +109,9 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
     )
     .await?;
     let mut state = State::load(&feed, config, Arc::clone(follower.ledger())).await?;
-    verifiers.iter().for_each(|verifier| state.retire(verifier.committee()));
+    verifiers
+        .iter()
+        .for_each(|verifier| state.retire(verifier.committee()));
     let (writer, writes) = mpsc::channel(QUEUE);
     let node = Arc::new(Node {
         consumer,
@@ -139,13 +154,26 @@ pub async fn run(config: &NodeConfig, shutdown: impl Future<Output = ()>) -> Res
             folder::watch(&node, &config.packages, poll_interval),
             join_all(peers.iter().map(|peer| peers::pull(&node, peer))),
             // A watchtower only listens, unless a peer asks it.
-            join_all(peers.iter().filter(|_| comet.is_some()).map(|peer| peers::push(&node, peer))),
             join_all(
-                comet.iter().filter(|_| schedule.is_none()).map(|comet| finaliser::finalise(&node, comet))
+                peers
+                    .iter()
+                    .filter(|_| comet.is_some())
+                    .map(|peer| peers::push(&node, peer))
             ),
-            join_all(timestamps_from.iter().zip(schedule).map(|(source, schedule)| {
-                timestamps::post_periodic(&node, source, schedule, poll_interval)
-            })),
+            join_all(
+                comet
+                    .iter()
+                    .filter(|_| schedule.is_none())
+                    .map(|comet| finaliser::finalise(&node, comet))
+            ),
+            join_all(
+                timestamps_from
+                    .iter()
+                    .zip(schedule)
+                    .map(|(source, schedule)| {
+                        timestamps::post_periodic(&node, source, schedule, poll_interval)
+                    })
+            ),
             join_all(slasher.map(Slasher::run)),
             notes::publish_problems(&node.feed.db, &node.troubles),
             server.serve(http::router(Arc::clone(&node)), http::MAX_BODY_BYTES),

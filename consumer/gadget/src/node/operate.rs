@@ -24,21 +24,28 @@ pub(super) fn check_terms(
     committees: &[Committee],
 ) -> Result<(), GadgetError> {
     let stuck = |cause: String| Err(GadgetError::Stuck(cause));
-    if let Some(other) = committees.iter().find(|committee| committee.terms().network != consumer.network) {
+    if let Some(other) = committees
+        .iter()
+        .find(|committee| committee.terms().network != consumer.network)
+    {
         return stuck(format!(
             "committee {} is not on {}, as the consumer chain is",
             other.id(),
             consumer.network
         ));
     }
-    let posts = config.watchtower.as_ref().is_some_and(|section| section.timestamps_from.is_some());
+    let posts = config
+        .watchtower
+        .as_ref()
+        .is_some_and(|section| section.timestamps_from.is_some());
     match (&consumer.timestamps, &config.finality) {
         (None, _) if posts => {
             stuck("timestamps_from is set, and the consumer file has no [timestamps]".into())
         }
-        (Some(_), Some(section)) if section.from_height.is_some() => {
-            stuck("with timestamps a node reads the chain from its first height; remove from_height".into())
-        }
+        (Some(_), Some(section)) if section.from_height.is_some() => stuck(
+            "with timestamps a node reads the chain from its first height; remove from_height"
+                .into(),
+        ),
         (Some(schedule), Some(_)) => {
             if let Some(id) = schedule
                 .committees
@@ -49,7 +56,9 @@ pub(super) fn check_terms(
                     "the consumer file lists committee {id}; add its file to `committees`"
                 ));
             }
-            Ok(committees.iter().try_for_each(|committee| schedule.check_committee(consumer, committee))?)
+            Ok(committees
+                .iter()
+                .try_for_each(|committee| schedule.check_committee(consumer, committee))?)
         }
         _ => Ok(()),
     }
@@ -61,8 +70,11 @@ pub(super) fn check_terms(
 pub async fn init(dir: &Path, config: &NodeConfig, keep_key: bool) -> Result<PathBuf, GadgetError> {
     create_private_dir(dir)?;
     let consumer = read_consumer(&dir.join(&config.consumer))?;
-    let committees: Vec<_> =
-        config.committees.iter().map(|path| read_committee(&dir.join(path))).collect::<Result<_, _>>()?;
+    let committees: Vec<_> = config
+        .committees
+        .iter()
+        .map(|path| read_committee(&dir.join(path)))
+        .collect::<Result<_, _>>()?;
     check_terms(config, &consumer, &committees)?;
     config
         .finality
@@ -72,7 +84,11 @@ pub async fn init(dir: &Path, config: &NodeConfig, keep_key: bool) -> Result<Pat
         .watchtower
         .iter()
         .flat_map(|section| section.coordinators.iter().chain(&section.timestamps_from));
-    config.peers.iter().chain(coordinators).try_for_each(|peer| NodeClient::new(peer).map(drop))?;
+    config
+        .peers
+        .iter()
+        .chain(coordinators)
+        .try_for_each(|peer| NodeClient::new(peer).map(drop))?;
     let path = NodeFolder::create(dir, keep_key)?
         .write_config(&format!("{}.toml", config.role()), &config.render())?;
     let config = NodeConfig::read(&path)?;
@@ -86,7 +102,9 @@ pub async fn restore(config: &NodeConfig, backup: &Path) -> Result<Option<PathBu
     let owner = super::feed::owner(&read_consumer(&config.consumer)?);
     let restored = Restored::read(backup, &config.database, schema(config), owner).await?;
     // Its numbers will be given out again, so peers must see another feed.
-    sqlx::query("DELETE FROM notes WHERE name = 'feed'").execute(restored.database.pool()).await?;
+    sqlx::query("DELETE FROM notes WHERE name = 'feed'")
+        .execute(restored.database.pool())
+        .await?;
     Ok(restored.install().await?)
 }
 
@@ -120,7 +138,10 @@ pub struct Status {
 
 /// Reads a node's state, whether or not it runs.
 pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
-    let (consumer, running) = (read_consumer(&config.consumer)?, is_in_use(&config.database));
+    let (consumer, running) = (
+        read_consumer(&config.consumer)?,
+        is_in_use(&config.database),
+    );
     let feed = Feed {
         db: Database::visit(&config.database).await?,
         chain: consumer.chain_id.clone(),
@@ -129,7 +150,10 @@ pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
     let bonds = feed.bonds().await?;
     let ended = |wanted| {
         bonds.iter().filter_map(move |bond| {
-            Some((bond.holding.outpoint, bond.ended.filter(|&(_, ending)| ending == wanted)?.0))
+            Some((
+                bond.holding.outpoint,
+                bond.ended.filter(|&(_, ending)| ending == wanted)?.0,
+            ))
         })
     };
     let status = Status {

@@ -26,7 +26,10 @@ impl Outbox {
     }
 
     pub(super) fn holds(&self, height: ConsumerHeight) -> bool {
-        self.queued.borrow().iter().any(|due| due.heights.contains(&height))
+        self.queued
+            .borrow()
+            .iter()
+            .any(|due| due.heights.contains(&height))
     }
 
     pub(super) fn open(&self) -> usize {
@@ -62,7 +65,11 @@ impl Outbox {
     /// Returns once a whole turn has passed, so that all that is queued has been sent if it can be.
     pub(super) async fn flush(&self) {
         let mut turns = self.open.subscribe();
-        for _ in 0..if self.queued.borrow().is_empty() { 0 } else { 2 } {
+        for _ in 0..if self.queued.borrow().is_empty() {
+            0
+        } else {
+            2
+        } {
             self.queued.send_modify(|_| ());
             _ = turns.changed().await;
         }
@@ -77,7 +84,9 @@ impl Outbox {
         let tip = follower.ledger().height();
         self.queued.send_if_modified(|queued| {
             queued.retain(|due| tip < due.deadline);
-            queued.iter().for_each(|due| poster.add(Post::new(due.record.clone(), due.deadline, None)));
+            queued
+                .iter()
+                .for_each(|due| poster.add(Post::new(due.record.clone(), due.deadline, None)));
             false
         });
         let (mut outcome, mut open) = (Ok(()), Vec::new());

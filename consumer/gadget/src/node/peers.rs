@@ -27,9 +27,23 @@ struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     async fn load(node: &'a Node, duty: String) -> Self {
-        _ = node.state.subscribe().wait_for(|state| state.synced_at.is_some()).await;
-        let place = notes::read(&node.feed.db, &duty).await.ok().flatten().unwrap_or_default();
-        Self { node, duty, place, saved_at: Instant::now(), pause: FIRST_PAUSE }
+        _ = node
+            .state
+            .subscribe()
+            .wait_for(|state| state.synced_at.is_some())
+            .await;
+        let place = notes::read(&node.feed.db, &duty)
+            .await
+            .ok()
+            .flatten()
+            .unwrap_or_default();
+        Self {
+            node,
+            duty,
+            place,
+            saved_at: Instant::now(),
+            pause: FIRST_PAUSE,
+        }
     }
 
     /// False if the peer's feed is another than before.
@@ -42,7 +56,11 @@ impl<'a> Cursor<'a> {
     }
 
     async fn advance(&mut self, numbers: &[u64], receipt: Receipt) -> Result<(), GadgetError> {
-        self.place.1 = numbers.iter().take(receipt.taken).copied().fold(self.place.1, u64::max);
+        self.place.1 = numbers
+            .iter()
+            .take(receipt.taken)
+            .copied()
+            .fold(self.place.1, u64::max);
         if self.saved_at.elapsed() > SAVE_EVERY {
             notes::write(self.node.feed.db.pool(), &self.duty, &self.place).await?;
             self.saved_at = Instant::now();
@@ -66,7 +84,10 @@ impl<'a> Cursor<'a> {
 }
 
 pub(super) async fn pull(node: &Node, peer: &NodeClient) {
-    let (mut cursor, mut first) = (Cursor::load(node, format!("fetching from {}", peer.url())).await, true);
+    let (mut cursor, mut first) = (
+        Cursor::load(node, format!("fetching from {}", peer.url())).await,
+        true,
+    );
     // Waiting begins only at the feed's end, so that a peer with a new feed is noticed at once.
     let mut wait = Duration::ZERO;
     loop {
@@ -75,11 +96,17 @@ pub(super) async fn pull(node: &Node, peer: &NodeClient) {
             if !cursor.holds_for(&page.feed) {
                 return Ok(false);
             }
-            cursor.advance(&page.numbers, node.take(page.batch).await).await?;
+            cursor
+                .advance(&page.numbers, node.take(page.batch).await)
+                .await?;
             Ok(page.numbers.is_empty() || !first)
         };
         let outcome: Result<bool, GadgetError> = outcome.await;
-        wait = if matches!(outcome, Ok(true)) { WAIT } else { Duration::ZERO };
+        wait = if matches!(outcome, Ok(true)) {
+            WAIT
+        } else {
+            Duration::ZERO
+        };
         if !matches!(outcome, Ok(false)) && std::mem::take(&mut first) {
             node.state.send_modify(|state| state.untried -= 1);
         }
@@ -108,10 +135,16 @@ async fn push_all(
         let (numbers, items) = node.feed.page(cursor.place.1).await?;
         if items.is_empty() {
             node.troubles.set(&cursor.duty, None::<String>);
-            _ = node.state.subscribe().wait_for(|state| state.last_number > seen).await;
+            _ = node
+                .state
+                .subscribe()
+                .wait_for(|state| state.last_number > seen)
+                .await;
             continue;
         }
         let sender = Some(node.state.borrow().progress());
-        cursor.advance(&numbers, peer.send(&Batch { items, sender }).await?).await?;
+        cursor
+            .advance(&numbers, peer.send(&Batch { items, sender }).await?)
+            .await?;
     }
 }

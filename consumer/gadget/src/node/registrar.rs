@@ -67,8 +67,10 @@ impl<'a> Registrar<'a> {
                 format!("no confirmed block {funded} holds the funding {outpoint}"),
             )
         };
-        let block =
-            registry.block(funded).filter(|&block| registry.is_confirmed(block)).ok_or_else(unfunded)?;
+        let block = registry
+            .block(funded)
+            .filter(|&block| registry.is_confirmed(block))
+            .ok_or_else(unfunded)?;
         require!(
             self.node.consumer.admits(package.request.validator),
             ValidatorUnknown,
@@ -83,8 +85,15 @@ impl<'a> Registrar<'a> {
                 "the Bitcoin node has replaced the confirmed block {funded}"
             )));
         }
-        read.txdata.iter().find(|tx| tx.compute_txid() == outpoint.txid).ok_or_else(unfunded)?;
-        Ok(Tracked { holding, committee, ended: None })
+        read.txdata
+            .iter()
+            .find(|tx| tx.compute_txid() == outpoint.txid)
+            .ok_or_else(unfunded)?;
+        Ok(Tracked {
+            holding,
+            committee,
+            ended: None,
+        })
     }
 
     /// The valid ones of a block. They go into the feed too, which is how watchtowers learn of them.
@@ -96,17 +105,28 @@ impl<'a> Registrar<'a> {
         registry: &Registry,
     ) -> Result<Vec<Holding>, GadgetError> {
         let (mut holdings, reference) = (Vec::new(), client.reference(parent));
-        let known = if registrations.is_empty() { BTreeSet::new() } else { client.registered(parent) };
+        let known = if registrations.is_empty() {
+            BTreeSet::new()
+        } else {
+            client.registered(parent)
+        };
         registrations.retain(|registration| {
             let bond = registration.package.bond.outpoint;
-            !known.contains(&bond) && registry.spend(bond).is_none_or(|(_, spent)| Some(spent) > reference)
+            !known.contains(&bond)
+                && registry
+                    .spend(bond)
+                    .is_none_or(|(_, spent)| Some(spent) > reference)
         });
-        for Registration { package, funded, .. } in registrations.into_iter().take(Content::MAX_REGISTRATIONS)
+        for Registration {
+            package, funded, ..
+        } in registrations.into_iter().take(Content::MAX_REGISTRATIONS)
         {
             match self.verify(&package, funded, registry).await {
                 Ok(bond) => {
                     holdings.push(bond.holding.clone());
-                    self.node.write(vec![Accepted::Package(Box::new(package), Box::new(bond))]).await?;
+                    self.node
+                        .write(vec![Accepted::Package(Box::new(package), Box::new(bond))])
+                        .await?;
                 }
                 Err(GadgetError::Refused(refusal)) if refusal.tag != Tag::ChainUnknown => {
                     tracing::debug!("passed over a registration: {refusal}")
@@ -118,27 +138,35 @@ impl<'a> Registrar<'a> {
         Ok(holdings)
     }
 
-    pub(super) async fn genesis_bonds(&self, registry: &Registry) -> Result<Vec<Holding>, GadgetError> {
+    pub(super) async fn genesis_bonds(
+        &self,
+        registry: &Registry,
+    ) -> Result<Vec<Holding>, GadgetError> {
         let (first, mut holdings) = (self.schedule.genesis_height, Vec::new());
         require!(
             first <= registry.confirmed_height(),
             ReferenceUnconfirmed,
             "the chain begins once Bitcoin block {first} is confirmed"
         );
-        if let Some(lacking) = self
-            .schedule
-            .genesis_bonds
-            .iter()
-            .find(|bond| !self.node.state.borrow().bonds().contains_key(&bond.outpoint))
-        {
+        if let Some(lacking) = self.schedule.genesis_bonds.iter().find(|bond| {
+            !self
+                .node
+                .state
+                .borrow()
+                .bonds()
+                .contains_key(&bond.outpoint)
+        }) {
             return Err(GadgetError::Stuck(format!(
                 "not without the package of bond {}, which the consumer file lists; put it in the packages folder",
                 lacking.outpoint
             )));
         }
         for &FundedBond { outpoint, funded } in &self.schedule.genesis_bonds {
-            holdings
-                .push(self.verify(&self.node.feed.package(outpoint).await?, funded, registry).await?.holding);
+            holdings.push(
+                self.verify(&self.node.feed.package(outpoint).await?, funded, registry)
+                    .await?
+                    .holding,
+            );
         }
         Ok(holdings)
     }
@@ -157,21 +185,30 @@ impl<'a> Registrar<'a> {
         let (due, now) = {
             let state = self.node.state.borrow();
             let (registry, now) = (state.registry(), Some((reference, state.bonds().len())));
-            let is_catching_up =
-                reference.plus(2 * u32::from(self.schedule.period_blocks)) < registry.confirmed_height();
-            if is_catching_up || self.room.1 == 0 || self.settled == now || Instant::now() < self.not_before {
+            let is_catching_up = reference.plus(2 * u32::from(self.schedule.period_blocks))
+                < registry.confirmed_height();
+            if is_catching_up
+                || self.room.1 == 0
+                || self.settled == now
+                || Instant::now() < self.not_before
+            {
                 return;
             }
             self.sent.retain(|_, sent| *sent == reference);
             let registered = registered();
-            let is_due = |Tracked { holding, committee, .. }: &&Tracked| {
+            let is_due = |Tracked {
+                              holding, committee, ..
+                          }: &&Tracked| {
                 !registered.contains(&holding.outpoint)
                     && !self.sent.contains_key(&holding.outpoint)
                     && self.schedule.committees.contains(committee)
                     && holding.counts(registry, reference)
             };
             let due = state.bonds().values().filter(is_due).filter_map(|bond| {
-                Some((bond.holding.outpoint, registry.block(bond.holding.funded?.height)?.height))
+                Some((
+                    bond.holding.outpoint,
+                    registry.block(bond.holding.funded?.height)?.height,
+                ))
             });
             (due.take(self.room.1).collect::<Vec<_>>(), now)
         };
@@ -180,14 +217,26 @@ impl<'a> Registrar<'a> {
         for (outpoint, funded) in due {
             let send = async {
                 let package = self.node.feed.package(outpoint).await?;
-                self.comet.submit(Registration { package, funded, after: reference }.transaction()).await
+                self.comet
+                    .submit(
+                        Registration {
+                            package,
+                            funded,
+                            after: reference,
+                        }
+                        .transaction(),
+                    )
+                    .await
             };
             match send.await {
                 // A chain that turns one down, say for its size, may well take the next.
                 outcome @ (Ok(()) | Err(GadgetError::Stuck(_))) => {
                     self.sent.insert(outpoint, reference);
                     self.room.1 -= 1;
-                    problem = outcome.err().map(|error| format!("bond {outpoint}: {error}")).or(problem);
+                    problem = outcome
+                        .err()
+                        .map(|error| format!("bond {outpoint}: {error}"))
+                        .or(problem);
                 }
                 Err(error) => {
                     (problem, self.not_before) = (Some(error.to_string()), Instant::now() + RETRY);

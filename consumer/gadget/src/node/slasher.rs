@@ -48,8 +48,10 @@ impl<'a> Slasher<'a> {
     ) -> Result<Self, GadgetError> {
         let mut coordinators = Vec::new();
         for peer in &section.coordinators {
-            coordinators
-                .push(Coordinator::any_of(&[&peer.url], Token::read(peer.token_file.as_deref())?.as_ref())?);
+            coordinators.push(Coordinator::any_of(
+                &[&peer.url],
+                Token::read(peer.token_file.as_deref())?.as_ref(),
+            )?);
         }
         Ok(Self {
             node,
@@ -62,11 +64,18 @@ impl<'a> Slasher<'a> {
     }
 
     pub(super) async fn run(self) {
-        _ = self.node.state.subscribe().wait_for(|state| state.synced_at.is_some()).await;
+        _ = self
+            .node
+            .state
+            .subscribe()
+            .wait_for(|state| state.synced_at.is_some())
+            .await;
         let slash = async {
             let mut signed = Signed::new();
             loop {
-                self.node.troubles.set(DUTY, self.turn(&mut signed).await.err());
+                self.node
+                    .troubles
+                    .set(DUTY, self.turn(&mut signed).await.err());
                 self.check_reserve();
                 tokio::time::sleep(self.poll_interval).await;
             }
@@ -76,14 +85,24 @@ impl<'a> Slasher<'a> {
 
     fn check_reserve(&self) {
         let (reserve, advised) = (
-            self.node.state.borrow().coins.iter().map(|coin| coin.value.to_sat()).sum::<u64>(),
+            self.node
+                .state
+                .borrow()
+                .coins
+                .iter()
+                .map(|coin| coin.value.to_sat())
+                .sum::<u64>(),
             self.max_sat_per_vbyte * RIVAL_VBYTES,
         );
-        let address = self.wallet.public().wallet_address(self.node.consumer.network);
+        let address = self
+            .wallet
+            .public()
+            .wallet_address(self.node.consumer.network);
         self.node.troubles.set(
             "fee reserve",
-            (reserve < advised)
-                .then(|| format!("low; one contested slash can cost {advised} sat, so pay to {address}")),
+            (reserve < advised).then(|| {
+                format!("low; one contested slash can cost {advised} sat, so pay to {address}")
+            }),
         );
     }
 
@@ -107,7 +126,10 @@ impl<'a> Slasher<'a> {
         }
         // When coins are short, they go to what can escape soonest, and then to the largest.
         due.sort_by_key(|(holding, _, free_at)| {
-            (free_at.since(tip).min(2 * u32::from(self.within_blocks)), std::cmp::Reverse(holding.burn_sat))
+            (
+                free_at.since(tip).min(2 * u32::from(self.within_blocks)),
+                std::cmp::Reverse(holding.burn_sat),
+            )
         });
         let (market, mut outcome) = (self.node.bitcoin.fee_rate(2).await?, Ok(()));
         let change_outputs = due.len().div_ceil(coins.max(1)) as u64;
@@ -124,8 +146,10 @@ impl<'a> Slasher<'a> {
                 .max(market)
                 .min(self.max_sat_per_vbyte);
                 let mut bid = Bid::from(FeeRate::from_sat_per_vb(rate).unwrap_or(FeeRate::MAX));
-                (bid.max_fee, bid.change_outputs) =
-                    (Amount::from_sat(self.max_sat_per_vbyte * RIVAL_VBYTES), change_outputs);
+                (bid.max_fee, bid.change_outputs) = (
+                    Amount::from_sat(self.max_sat_per_vbyte * RIVAL_VBYTES),
+                    change_outputs,
+                );
                 self.slash(holding, *place, signed, &source, bid).await
             };
             let slashed = slashed
@@ -137,7 +161,11 @@ impl<'a> Slasher<'a> {
     }
 
     /// The tip and the market's rate when slashing this validator began.
-    async fn began(&self, validator: PublicKey, now: (Height, u64)) -> Result<(Height, u64), StoreError> {
+    async fn began(
+        &self,
+        validator: PublicKey,
+        now: (Height, u64),
+    ) -> Result<(Height, u64), StoreError> {
         let (db, name) = (&self.node.feed.db, format!("slashing {validator}"));
         if let Some(began) = notes::read(db, &name).await? {
             return Ok(began);
@@ -163,8 +191,11 @@ impl<'a> Slasher<'a> {
         let (bond, tx) = &*match signed.entry(coin) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {
-                let key =
-                    feed.evidence(holding.validator).await?.ok_or(StoreError::Damaged("evidence"))?.key()?;
+                let key = feed
+                    .evidence(holding.validator)
+                    .await?
+                    .ok_or(StoreError::Damaged("evidence"))?
+                    .key()?;
                 let bond = feed.package(holding.outpoint).await?.open()?;
                 let tx = Spend::presigned(&bond, kind).sign(&key)?;
                 place.insert((bond, tx))
@@ -179,7 +210,10 @@ impl<'a> Slasher<'a> {
             Ok(_) | Err(StakerError::Coins(_)) => Ok(()),
             Err(error) => {
                 // Its own fee may do.
-                if matches!(error, StakerError::Chain(ChainError::Funds { .. } | ChainError::Budget(..))) {
+                if matches!(
+                    error,
+                    StakerError::Chain(ChainError::Funds { .. } | ChainError::Budget(..))
+                ) {
                     _ = bitcoin.broadcast(tx).await;
                 }
                 Err(error.into())
@@ -209,7 +243,11 @@ impl<'a> Slasher<'a> {
         }
     }
 
-    async fn ask(&self, coordinator: &Coordinator, validator: PublicKey) -> Result<(), GadgetError> {
+    async fn ask(
+        &self,
+        coordinator: &Coordinator,
+        validator: PublicKey,
+    ) -> Result<(), GadgetError> {
         let mut after = None;
         for _ in 0..MAX_PAGES {
             let page = coordinator.bonds(validator, after).await?;
@@ -219,7 +257,11 @@ impl<'a> Slasher<'a> {
                 .filter_map(|bond| Some(Item::Package(Box::new(bond.package?))))
                 .collect();
             let sender = Some(self.node.state.borrow().progress());
-            self.node.take(crate::api::Batch { items, sender }).await.refusal.map_or(Ok(()), Err)?;
+            self.node
+                .take(crate::api::Batch { items, sender })
+                .await
+                .refusal
+                .map_or(Ok(()), Err)?;
             after = page.next;
             if after.is_none() {
                 break;

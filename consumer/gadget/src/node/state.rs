@@ -65,12 +65,18 @@ impl State {
         config: &NodeConfig,
         registry: Arc<Registry>,
     ) -> Result<Self, StoreError> {
-        let (latest, first) = (finals::latest(&feed.db).await?, registry.consumer().first_height);
+        let (latest, first) = (
+            finals::latest(&feed.db).await?,
+            registry.consumer().first_height,
+        );
         let next_height = config.finality.as_ref().map(|section| {
-            latest.map_or(section.from_height.unwrap_or(first).max(first), |latest| latest.height.next())
+            latest.map_or(section.from_height.unwrap_or(first).max(first), |latest| {
+                latest.height.next()
+            })
         });
-        let anchor_height =
-            next_height.and(registry.consumer().timestamps.as_ref()).map(|_| ConsumerHeight(0));
+        let anchor_height = next_height
+            .and(registry.consumer().timestamps.as_ref())
+            .map(|_| ConsumerHeight(0));
         let mut state = Self {
             standing: None,
             term: None,
@@ -89,7 +95,10 @@ impl State {
             latest,
             halted: notes::read(&feed.db, "halted").await?,
         };
-        feed.bonds().await?.into_iter().for_each(|bond| state.set_bond(bond));
+        feed.bonds()
+            .await?
+            .into_iter()
+            .for_each(|bond| state.set_bond(bond));
         Ok(state)
     }
 
@@ -113,8 +122,17 @@ impl State {
 
     /// A committee may have been retired since its bonds were verified.
     pub(super) fn retire(&mut self, committee: &Committee) {
-        for bond in self.bonds.values_mut().filter(|bond| bond.committee == committee.id()) {
-            bond.holding.fund_by = bond.holding.fund_by.into_iter().chain(committee.end_height()).min();
+        for bond in self
+            .bonds
+            .values_mut()
+            .filter(|bond| bond.committee == committee.id())
+        {
+            bond.holding.fund_by = bond
+                .holding
+                .fund_by
+                .into_iter()
+                .chain(committee.end_height())
+                .min();
         }
         self.stakes.take();
     }
@@ -130,7 +148,11 @@ impl State {
         }
 
         self.stakes.get_or_init(|| {
-            Stakes::of(self.bonds.values().map(|bond| &bond.holding), &self.registry, self.registry.height())
+            Stakes::of(
+                self.bonds.values().map(|bond| &bond.holding),
+                &self.registry,
+                self.registry.height(),
+            )
         })
     }
 
@@ -152,7 +174,10 @@ impl State {
     }
 
     pub(super) fn progress(&self) -> Progress {
-        Progress { bitcoin_height: self.registry.height(), next_height: self.next_height }
+        Progress {
+            bitcoin_height: self.registry.height(),
+            next_height: self.next_height,
+        }
     }
 
     /// The bonds of exposed validators that are not burned yet, with the tip at which each can be withdrawn.
@@ -170,8 +195,7 @@ impl State {
 
     pub(super) fn report(&self, Tracked { holding, ended, .. }: &Tracked) -> BondReport {
         let place = holding.place(&self.registry);
-        let is_current =
-            |(spend, _): &(Txid, Ending)| matches!(place, Place::Ended { txid, .. } if txid == *spend);
+        let is_current = |(spend, _): &(Txid, Ending)| matches!(place, Place::Ended { txid, .. } if txid == *spend);
         BondReport {
             outpoint: holding.outpoint,
             validator: holding.validator,

@@ -18,30 +18,46 @@ fn full(node: &Node, proof: Proof) -> Option<Timestamp> {
     Timestamp::full(&node.consumer, &proof.set, proof.votes)
 }
 
-fn records(node: &Node, timestamps: &[Timestamp], deadline: Height) -> impl Iterator<Item = Due> + use<> {
+fn records(
+    node: &Node,
+    timestamps: &[Timestamp],
+    deadline: Height,
+) -> impl Iterator<Item = Due> + use<> {
     // No longer than pieces could carry in time, in case the Bitcoin node relays nothing larger.
-    let shared_bytes =
-        BYTES_IN_PIECES_PER_BLOCK * deadline.since(node.state.borrow().registry().height()) as usize;
+    let shared_bytes = BYTES_IN_PIECES_PER_BLOCK
+        * deadline.since(node.state.borrow().registry().height()) as usize;
     Timestamp::records(&node.consumer.chain_id, timestamps, shared_bytes)
         .into_iter()
-        .map(move |(heights, record)| Due { heights, record, deadline })
+        .map(move |(heights, record)| Due {
+            heights,
+            record,
+            deadline,
+        })
 }
 
 /// A period's timestamp is full if the chain says so, or too few validators have endorsed its last block.
 pub(super) async fn periodic(node: &Node) -> Result<Vec<Due>, GadgetError> {
     let (wanted, mut due) = (node.state.borrow().due.clone(), Vec::new());
-    let always_full = node.consumer.timestamps.as_ref().is_some_and(|schedule| schedule.full);
+    let always_full = node
+        .consumer
+        .timestamps
+        .as_ref()
+        .is_some_and(|schedule| schedule.full);
     for (height, deadline) in wanted.into_iter().take(MAX_OPEN) {
-        let Some(proof) = finals::proof(&node.feed, height).await? else { continue };
+        let Some(proof) = finals::proof(&node.feed, height).await? else {
+            continue;
+        };
         let mut endorsements = node.feed.endorsements_at(height).await?;
-        endorsements.retain(|endorsement| endorsement.block_hash == proof.block_hash && !always_full);
-        let timestamp =
-            Timestamp::compact(&node.consumer, &proof.set, &endorsements).or_else(|| full(node, proof));
+        endorsements
+            .retain(|endorsement| endorsement.block_hash == proof.block_hash && !always_full);
+        let timestamp = Timestamp::compact(&node.consumer, &proof.set, &endorsements)
+            .or_else(|| full(node, proof));
         let made: Vec<_> = records(node, timestamp.as_slice(), deadline).collect();
         node.troubles.set(
             "making timestamps",
-            made.is_empty()
-                .then(|| format!("the votes for height {height} are deleted, or too many for one record")),
+            made.is_empty().then(|| {
+                format!("the votes for height {height} are deleted, or too many for one record")
+            }),
         );
         due.extend(made);
     }
@@ -60,11 +76,18 @@ pub(super) async fn queue_emergency(
     let (owed, mut left, mut timestamps, mut covered) =
         (client.owed(&registry), budget_bytes as usize, Vec::new(), 0);
     for &height in &owed {
-        let Some(proof) = finals::proof(&node.feed, height).await? else { continue };
+        let Some(proof) = finals::proof(&node.feed, height).await? else {
+            continue;
+        };
         let is_sent = node.outbox.holds(height) || registry.has_full_timestamp(&proof);
-        let Some(timestamp) = full(node, proof) else { continue };
+        let Some(timestamp) = full(node, proof) else {
+            continue;
+        };
         let bytes = timestamp.encode().len();
-        let Some(rest) = left.checked_sub(bytes).filter(|_| bytes <= Timestamp::MAX_RECORD_BYTES) else {
+        let Some(rest) = left
+            .checked_sub(bytes)
+            .filter(|_| bytes <= Timestamp::MAX_RECORD_BYTES)
+        else {
             break;
         };
         (left, covered) = (rest, covered + 1);
@@ -79,15 +102,25 @@ pub(super) async fn queue_emergency(
             owed.len()
         );
     }
-    let deadline = registry.height().plus(schedule.inclusion_blocks - node.consumer.confirmations);
-    Ok(node.outbox.add(&node.feed.db, records(node, &timestamps, deadline).collect()).await?)
+    let deadline = registry
+        .height()
+        .plus(schedule.inclusion_blocks - node.consumer.confirmations);
+    Ok(node
+        .outbox
+        .add(
+            &node.feed.db,
+            records(node, &timestamps, deadline).collect(),
+        )
+        .await?)
 }
 
 pub(super) fn check_reserve(node: &Node, budget_bytes: u32) {
     let is_empty = budget_bytes > 0 && node.state.borrow().coins.is_empty();
     node.troubles.set(
         "fee reserve",
-        is_empty.then_some("empty, so no emergency timestamp can be sent; pay a few coins to the fee wallet"),
+        is_empty.then_some(
+            "empty, so no emergency timestamp can be sent; pay a few coins to the fee wallet",
+        ),
     );
 }
 
@@ -98,17 +131,26 @@ pub(super) async fn post_periodic(
     schedule: &Schedule,
     poll_interval: Duration,
 ) {
-    _ = node.state.subscribe().wait_for(|state| state.synced_at.is_some()).await;
+    _ = node
+        .state
+        .subscribe()
+        .wait_for(|state| state.synced_at.is_some())
+        .await;
     loop {
         let turn = async {
             let mut due = source.due_timestamps().await?;
             let tip = node.state.borrow().registry().height();
             // One record for a height: a later one would differ by a latecomer's signature, and cost the same again.
-            let is_new = |&height: &ConsumerHeight| schedule.is_last(height) && !node.outbox.holds(height);
-            due.retain(|due| matches!(&due.heights[..], [height] if is_new(height)) && due.deadline > tip);
+            let is_new =
+                |&height: &ConsumerHeight| schedule.is_last(height) && !node.outbox.holds(height);
+            due.retain(|due| {
+                matches!(&due.heights[..], [height] if is_new(height)) && due.deadline > tip
+            });
             due.truncate(MAX_OPEN.saturating_sub(node.outbox.open()));
             for due in &mut due {
-                due.deadline = due.deadline.min(tip.plus(schedule.delays(&node.consumer).timestamp()));
+                due.deadline = due
+                    .deadline
+                    .min(tip.plus(schedule.delays(&node.consumer).timestamp()));
             }
             Ok::<_, GadgetError>(node.outbox.add(&node.feed.db, due).await?)
         };

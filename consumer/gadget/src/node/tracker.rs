@@ -30,7 +30,13 @@ pub(super) struct Tracker<'a> {
 
 impl<'a> Tracker<'a> {
     pub(super) fn new(node: &'a Node, follower: Follower<Registry>, poster: Poster) -> Self {
-        Self { node, follower, seen: None, poster, compared: BTreeSet::new() }
+        Self {
+            node,
+            follower,
+            seen: None,
+            poster,
+            compared: BTreeSet::new(),
+        }
     }
 
     pub(super) async fn close(self) {
@@ -44,7 +50,11 @@ impl<'a> Tracker<'a> {
             if outcome.is_ok() {
                 self.node.troubles.set(
                     "posting timestamps",
-                    self.node.outbox.drive(&mut self.poster, &self.follower).await.err(),
+                    self.node
+                        .outbox
+                        .drive(&mut self.poster, &self.follower)
+                        .await
+                        .err(),
                 );
             }
             self.node.troubles.set(DUTY, outcome.err());
@@ -54,10 +64,18 @@ impl<'a> Tracker<'a> {
 
     async fn step(&mut self) -> Result<(), GadgetError> {
         let (node, tip) = (self.node, self.follower.sync(|_, _| ()).await?);
-        let (now, registry) = (Some((tip, node.state.borrow().bonds().len())), self.follower.ledger());
+        let (now, registry) = (
+            Some((tip, node.state.borrow().bonds().len())),
+            self.follower.ledger(),
+        );
         if self.seen == now {
-            node.state
-                .send_if_modified(|state| (!state.sees_bitcoin(), state.synced_at = Some(Instant::now())).0);
+            node.state.send_if_modified(|state| {
+                (
+                    !state.sees_bitcoin(),
+                    state.synced_at = Some(Instant::now()),
+                )
+                    .0
+            });
             return Ok(());
         }
         let needs_a_look = |bond: &&Tracked| match bond.holding.place(registry) {
@@ -65,9 +83,19 @@ impl<'a> Tracker<'a> {
             Place::Ended { txid, .. } => bond.ended.is_none_or(|(seen, _)| seen != txid),
             _ => false,
         };
-        let mut bonds: Vec<_> = node.state.borrow().bonds().values().filter(needs_a_look).cloned().collect();
+        let mut bonds: Vec<_> = node
+            .state
+            .borrow()
+            .bonds()
+            .values()
+            .filter(needs_a_look)
+            .cloned()
+            .collect();
         // Before the new blocks are shown, so that a funding which has only moved never drops out of the stake.
-        for bond in bonds.iter_mut().filter(|bond| bond.holding.place(registry) == Place::Missing) {
+        for bond in bonds
+            .iter_mut()
+            .filter(|bond| bond.holding.place(registry) == Place::Missing)
+        {
             if let Some(funded) = node.funding(bond.holding.outpoint).await? {
                 bond.holding.funded = Some(funded);
                 node.feed.update_bond(bond).await?;
@@ -76,7 +104,10 @@ impl<'a> Tracker<'a> {
         node.state.send_modify(|state| {
             state.set_registry(Arc::clone(registry));
             bonds.iter().for_each(|bond| state.set_bond(bond.clone()));
-            (state.synced_at, state.coins) = (Some(Instant::now()), self.follower.wallet().coins().collect());
+            (state.synced_at, state.coins) = (
+                Some(Instant::now()),
+                self.follower.wallet().coins().collect(),
+            );
         });
         for mut bond in bonds {
             if let Place::Ended { txid, height } = bond.holding.place(registry) {
@@ -94,10 +125,17 @@ impl<'a> Tracker<'a> {
     async fn read_timestamps(&mut self) -> Result<(), GadgetError> {
         let (node, registry) = (self.node, self.follower.ledger());
         let mut found: Vec<_> = registry.double_votes().cloned().collect();
-        let fresh: Vec<_> = registry.full_timestamps().filter(|seen| !self.compared.contains(seen)).collect();
+        let fresh: Vec<_> = registry
+            .full_timestamps()
+            .filter(|seen| !self.compared.contains(seen))
+            .collect();
         for seen in &fresh {
             found.extend(
-                node.feed.votes_at(seen.height).await?.iter().filter_map(|vote| registry.contradiction(vote)),
+                node.feed
+                    .votes_at(seen.height)
+                    .await?
+                    .iter()
+                    .filter_map(|vote| registry.contradiction(vote)),
             );
         }
         found.retain(|evidence| node.state.borrow().knows(evidence.validator()));
@@ -117,16 +155,23 @@ impl<'a> Tracker<'a> {
         let package = self.node.feed.package(holding.outpoint).await?;
         let (bond, kept) = (
             package.open()?,
-            self.follower.stored(height).await?.into_iter().flat_map(|block| block.transactions),
+            self.follower
+                .stored(height)
+                .await?
+                .into_iter()
+                .flat_map(|block| block.transactions),
         );
-        let transaction =
-            kept.into_iter().find(|tx| tx.compute_txid() == txid).ok_or(StoreError::Damaged("block"))?;
+        let transaction = kept
+            .into_iter()
+            .find(|tx| tx.compute_txid() == txid)
+            .ok_or(StoreError::Damaged("block"))?;
         let input = transaction
             .input
             .iter()
             .find(|input| [holding.outpoint, holding.unbonding].contains(&input.previous_output));
-        let ending =
-            input.and_then(|input| Ending::of(&bond, &transaction, input)).unwrap_or(Ending::Unexpected);
+        let ending = input
+            .and_then(|input| Ending::of(&bond, &transaction, input))
+            .unwrap_or(Ending::Unexpected);
         let (validator, outpoint) = (holding.validator, holding.outpoint);
         match ending {
             Ending::Slashed => {

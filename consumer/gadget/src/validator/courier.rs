@@ -16,7 +16,10 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub(super) async fn deliver(validator: &Validator, index: usize) {
-    let (duty, mut pause) = (format!("{DUTY} {}", validator.nodes[index].url()), FIRST_PAUSE);
+    let (duty, mut pause) = (
+        format!("{DUTY} {}", validator.nodes[index].url()),
+        FIRST_PAUSE,
+    );
     loop {
         let Err(error) = send_all(validator, index, || {
             validator.troubles.set(&duty, None::<String>);
@@ -36,9 +39,18 @@ async fn send_all(
     mut sent: impl FnMut(),
 ) -> Result<std::convert::Infallible, GadgetError> {
     let (node, mut standing) = (&validator.nodes[index], validator.standing.subscribe());
-    let own =
-        standing.wait_for(|standing| standing.next.is_some()).await.ok().and_then(|standing| standing.next);
-    let mut from: ConsumerHeight = node.status().await?.progress.next_height.or(own).unwrap_or_default();
+    let own = standing
+        .wait_for(|standing| standing.next.is_some())
+        .await
+        .ok()
+        .and_then(|standing| standing.next);
+    let mut from: ConsumerHeight = node
+        .status()
+        .await?
+        .progress
+        .next_height
+        .or(own)
+        .unwrap_or_default();
     loop {
         let votes = validator.log.votes(from, BATCH).await?;
         let heights: Vec<_> = votes.iter().map(|vote| vote.height).collect();
@@ -48,19 +60,32 @@ async fn send_all(
             continue;
         }
         // Before the votes, so that a final block has its endorsements. Without them its timestamp is only larger.
-        if let Some((endorser, schedule)) =
-            validator.endorser.as_ref().zip(validator.consumer.timestamps.as_ref())
+        if let Some((endorser, schedule)) = validator
+            .endorser
+            .as_ref()
+            .zip(validator.consumer.timestamps.as_ref())
         {
             for vote in votes.iter().filter(|vote| schedule.is_last(vote.height)) {
-                node.send(&Batch { items: vec![Item::Endorsement(endorser.endorse(vote))], sender: None })
-                    .await?;
+                node.send(&Batch {
+                    items: vec![Item::Endorsement(endorser.endorse(vote))],
+                    sender: None,
+                })
+                .await?;
             }
         }
-        let receipt =
-            node.send(&Batch { items: votes.into_iter().map(Item::Vote).collect(), sender: None }).await?;
+        let receipt = node
+            .send(&Batch {
+                items: votes.into_iter().map(Item::Vote).collect(),
+                sender: None,
+            })
+            .await?;
         let held = heights.get(receipt.taken).copied();
-        let rootless = held
-            .filter(|_| receipt.refusal.as_ref().is_some_and(|refusal| refusal.tag == Tag::RootUnconfirmed));
+        let rootless = held.filter(|_| {
+            receipt
+                .refusal
+                .as_ref()
+                .is_some_and(|refusal| refusal.tag == Tag::RootUnconfirmed)
+        });
         validator.awaited.send_modify(|awaited| {
             _ = match rootless {
                 Some(height) => awaited.insert(index, height),
@@ -68,7 +93,9 @@ async fn send_all(
             }
         });
         if held.is_some() {
-            return Err(receipt.refusal.map_or(GadgetError::Stuck("it took no vote".into()), Into::into));
+            return Err(receipt
+                .refusal
+                .map_or(GadgetError::Stuck("it took no vote".into()), Into::into));
         }
         from = heights[heights.len() - 1].next();
         sent();

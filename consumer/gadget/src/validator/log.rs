@@ -9,8 +9,10 @@ use sqlx::SqliteExecutor;
 
 use crate::notes::column;
 
-pub(super) const SCHEMA: Schema =
-    Schema { role: "validator", migrations: &[include_str!("../../migrations/1_validator.sql")] };
+pub(super) const SCHEMA: Schema = Schema {
+    role: "validator",
+    migrations: &[include_str!("../../migrations/1_validator.sql")],
+};
 
 pub(super) fn owner(consumer: &Consumer, key: PublicKey) -> String {
     format!("{key} on {}", consumer.chain_id)
@@ -31,9 +33,16 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub(super) async fn open(path: &Path, consumer: &Consumer, key: PublicKey) -> Result<Self, StoreError> {
+    pub(super) async fn open(
+        path: &Path,
+        consumer: &Consumer,
+        key: PublicKey,
+    ) -> Result<Self, StoreError> {
         let db = Database::open(path, SCHEMA, owner(consumer, key)).await?;
-        Ok(Self { db, chain: consumer.chain_id.clone() })
+        Ok(Self {
+            db,
+            chain: consumer.chain_id.clone(),
+        })
     }
 
     async fn read(
@@ -42,16 +51,24 @@ impl Log {
         from: ConsumerHeight,
         limit: u8,
     ) -> Result<Vec<Vote>, StoreError> {
-        let query =
-            sqlx::query_as("SELECT height, vote FROM votes WHERE height >= ? ORDER BY height LIMIT ?");
+        let query = sqlx::query_as(
+            "SELECT height, vote FROM votes WHERE height >= ? ORDER BY height LIMIT ?",
+        );
         let rows: Vec<(u64, Vec<u8>)> = query.bind(column(from)).bind(limit).fetch_all(db).await?;
-        let votes =
-            rows.iter().map(|(height, bytes)| Vote::unpack(&self.chain, ConsumerHeight(*height), bytes));
-        votes.collect::<Option<_>>().ok_or(StoreError::Damaged("vote"))
+        let votes = rows
+            .iter()
+            .map(|(height, bytes)| Vote::unpack(&self.chain, ConsumerHeight(*height), bytes));
+        votes
+            .collect::<Option<_>>()
+            .ok_or(StoreError::Damaged("vote"))
     }
 
     /// The first `limit` votes from height `from` on.
-    pub(super) async fn votes(&self, from: ConsumerHeight, limit: u8) -> Result<Vec<Vote>, StoreError> {
+    pub(super) async fn votes(
+        &self,
+        from: ConsumerHeight,
+        limit: u8,
+    ) -> Result<Vec<Vote>, StoreError> {
         self.read(self.db.pool(), from, limit).await
     }
 
@@ -63,14 +80,21 @@ impl Log {
         sign: impl FnOnce() -> Option<Vote>,
     ) -> Result<Recorded, StoreError> {
         let mut tx = self.db.write().await?;
-        let (vote, recorded) =
-            match self.read(&mut *tx, height, 1).await?.pop().filter(|vote| vote.height == height) {
-                Some(earlier) if earlier.block_hash != block => {
-                    return Ok(Recorded::Refused(earlier.block_hash));
-                }
-                Some(earlier) => (earlier, Recorded::Repeat),
-                None => (sign().ok_or(StoreError::Damaged("signature"))?, Recorded::New),
-            };
+        let (vote, recorded) = match self
+            .read(&mut *tx, height, 1)
+            .await?
+            .pop()
+            .filter(|vote| vote.height == height)
+        {
+            Some(earlier) if earlier.block_hash != block => {
+                return Ok(Recorded::Refused(earlier.block_hash));
+            }
+            Some(earlier) => (earlier, Recorded::Repeat),
+            None => (
+                sign().ok_or(StoreError::Damaged("signature"))?,
+                Recorded::New,
+            ),
+        };
         sqlx::query("INSERT OR REPLACE INTO votes VALUES (?, ?, 0)")
             .bind(column(height))
             .bind(vote.pack())
@@ -95,8 +119,12 @@ impl Log {
 
     /// The highest height that the validator has come to itself.
     pub(super) async fn last(&self) -> Result<Option<ConsumerHeight>, StoreError> {
-        let query =
-            sqlx::query_scalar("SELECT height FROM votes WHERE NOT imported ORDER BY height DESC LIMIT 1");
-        Ok(query.fetch_optional(self.db.pool()).await?.map(ConsumerHeight))
+        let query = sqlx::query_scalar(
+            "SELECT height FROM votes WHERE NOT imported ORDER BY height DESC LIMIT 1",
+        );
+        Ok(query
+            .fetch_optional(self.db.pool())
+            .await?
+            .map(ConsumerHeight))
     }
 }

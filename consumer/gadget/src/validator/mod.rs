@@ -70,7 +70,8 @@ impl Validator {
         };
         let (consumer, key) = (Arc::clone(&self.consumer), Arc::clone(&self.key));
         let build = async || {
-            let built = tokio::task::spawn_blocking(move || ContextTree::new(&consumer, &key, window));
+            let built =
+                tokio::task::spawn_blocking(move || ContextTree::new(&consumer, &key, window));
             Arc::new(built.await.expect("building a tree does not panic"))
         };
         Arc::clone(cell.get_or_init(build).await)
@@ -88,11 +89,13 @@ impl Validator {
 impl Probe for Validator {
     fn readiness(&self) -> Result<(), Refusal> {
         let problems = self.troubles.watch().borrow().clone();
-        let deaf = problems.keys().filter(|duty| duty.starts_with(courier::DUTY)).count();
-        let problem = problems
-            .get(voter::DUTY)
-            .cloned()
-            .or_else(|| (deaf == self.nodes.len()).then(|| "no finality node takes its votes".to_owned()));
+        let deaf = problems
+            .keys()
+            .filter(|duty| duty.starts_with(courier::DUTY))
+            .count();
+        let problem = problems.get(voter::DUTY).cloned().or_else(|| {
+            (deaf == self.nodes.len()).then(|| "no finality node takes its votes".to_owned())
+        });
         let starting = self
             .standing
             .borrow()
@@ -103,7 +106,11 @@ impl Probe for Validator {
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let Standing { next, decided, covered } = *self.standing.borrow();
+        let Standing {
+            next,
+            decided,
+            covered,
+        } = *self.standing.borrow();
         metrics.gauge(
             "voted_height",
             "The last consumer height that the validator has dealt with.",
@@ -114,20 +121,28 @@ impl Probe for Validator {
             "The CometBFT node's latest height.",
             decided.map(|height| height.0),
         );
-        metrics.gauge("root_heights_left", "Consumer heights ahead that a confirmed root covers.", covered);
+        metrics.gauge(
+            "root_heights_left",
+            "Consumer heights ahead that a confirmed root covers.",
+            covered,
+        );
         metrics.common(*self.chain.borrow(), self.troubles.all().len());
     }
 }
 
 /// Runs a validator until `shutdown` resolves. It turns off core dumps for the whole process.
-pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -> Result<(), GadgetError> {
+pub async fn run(
+    config: &ValidatorConfig,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), GadgetError> {
     covenant_secret::forbid_core_dumps()
         .map_err(|error| GadgetError::Stuck(format!("cannot turn off core dumps: {error}")))?;
     let consumer = Arc::new(read_consumer(&config.consumer)?);
     let key = Arc::new(read_validator_key(&config.key, consumer.network)?);
     if consumer.timestamps.is_some() && config.bitcoin.rpc.is_none() {
         return Err(GadgetError::Stuck(
-            "a chain with timestamps needs a Bitcoin node: set `rpc` under [bitcoin] in the config".into(),
+            "a chain with timestamps needs a Bitcoin node: set `rpc` under [bitcoin] in the config"
+                .into(),
         ));
     }
     let validator = Arc::new(Validator {
@@ -139,7 +154,11 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
             .map(|_| Endorser::new(&consumer.chain_id, &key)),
         log: Log::open(&config.database, &consumer, key.public()).await?,
         comet: Comet::new(&config.comet_rpc, &consumer.chain_id)?,
-        nodes: config.finality_nodes.iter().map(NodeClient::new).collect::<Result<_, _>>()?,
+        nodes: config
+            .finality_nodes
+            .iter()
+            .map(NodeClient::new)
+            .collect::<Result<_, _>>()?,
         consumer,
         key,
         troubles: Troubles::default(),
@@ -153,10 +172,14 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
     });
     let mut poster = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, validator.consumer.network).await? {
-        let (registry, wallet) =
-            (Registry::new(Arc::clone(&validator.consumer)), Arc::new(read_seed(&config.seed)?.identity()));
-        poster =
-            Some(Poster::with_follower(node, registry, &config.chain_index, wallet, &config.bitcoin).await?);
+        let (registry, wallet) = (
+            Registry::new(Arc::clone(&validator.consumer)),
+            Arc::new(read_seed(&config.seed)?.identity()),
+        );
+        poster = Some(
+            Poster::with_follower(node, registry, &config.chain_index, wallet, &config.bitcoin)
+                .await?,
+        );
     }
     let server = match config.metrics_listen {
         Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
@@ -166,7 +189,13 @@ pub async fn run(config: &ValidatorConfig, shutdown: impl Future<Output = ()>) -
     let duties = async {
         tokio::join!(
             voter::vote(&validator),
-            join_all(validator.consumer.timestamps.iter().map(|_| references::submit(&validator))),
+            join_all(
+                validator
+                    .consumer
+                    .timestamps
+                    .iter()
+                    .map(|_| references::submit(&validator))
+            ),
             join_all((0..validator.nodes.len()).map(|node| courier::deliver(&validator, node))),
             roots::post(&validator, poster.as_mut(), config.bitcoin.poll_interval),
             notes::publish_problems(&validator.log.db, &validator.troubles),

@@ -24,9 +24,16 @@ pub async fn init(
     keep_key: bool,
 ) -> Result<PathBuf, GadgetError> {
     create_private_dir(dir)?;
-    Comet::new(&config.comet_rpc, &read_consumer(&dir.join(&config.consumer))?.chain_id)?;
-    config.finality_nodes.iter().try_for_each(|node| NodeClient::new(node).map(drop))?;
-    let path = NodeFolder::create(dir, keep_key)?.write_config("validator.toml", &config.render())?;
+    Comet::new(
+        &config.comet_rpc,
+        &read_consumer(&dir.join(&config.consumer))?.chain_id,
+    )?;
+    config
+        .finality_nodes
+        .iter()
+        .try_for_each(|node| NodeClient::new(node).map(drop))?;
+    let path =
+        NodeFolder::create(dir, keep_key)?.write_config("validator.toml", &config.render())?;
     let config = ValidatorConfig::read(&path)?;
     if !keep_key {
         create_key(&config.key, key)?;
@@ -43,8 +50,14 @@ pub async fn init(
 
 /// Puts a backup in the database's place. Returns where that went, if there was one. The validator then votes
 /// only once every finality node has shown its published votes.
-pub async fn restore(config: &ValidatorConfig, backup: &Path) -> Result<Option<PathBuf>, GadgetError> {
-    let owner = owner(&read_consumer(&config.consumer)?, read_public_key(&config.key)?);
+pub async fn restore(
+    config: &ValidatorConfig,
+    backup: &Path,
+) -> Result<Option<PathBuf>, GadgetError> {
+    let owner = owner(
+        &read_consumer(&config.consumer)?,
+        read_public_key(&config.key)?,
+    );
     let restored = Restored::read(backup, &config.database, SCHEMA, owner).await?;
     notes::write(restored.database.pool(), "restored", &true).await?;
     Ok(restored.install().await?)
@@ -92,8 +105,14 @@ pub struct Status {
 
 /// Reads a validator's state, whether or not it runs.
 pub async fn status(config: &ValidatorConfig) -> Result<Status, GadgetError> {
-    let (consumer, running) = (read_consumer(&config.consumer)?, is_in_use(&config.database));
-    let log = Log { db: Database::visit(&config.database).await?, chain: consumer.chain_id.clone() };
+    let (consumer, running) = (
+        read_consumer(&config.consumer)?,
+        is_in_use(&config.database),
+    );
+    let log = Log {
+        db: Database::visit(&config.database).await?,
+        chain: consumer.chain_id.clone(),
+    };
     let voted_height = log.last().await?;
     let (roots, reserve_sat) = notes::read(&log.db, "roots").await?.unwrap_or_default();
     let status = Status {

@@ -17,14 +17,18 @@ pub(super) struct Pace {
 
 impl Pace {
     pub(super) fn saw_block(&mut self, now: Instant) {
-        self.intervals.extend(self.last.replace(now).map(|last| now - last));
-        self.intervals.drain(..self.intervals.len().saturating_sub(REMEMBERED));
+        self.intervals
+            .extend(self.last.replace(now).map(|last| now - last));
+        self.intervals
+            .drain(..self.intervals.len().saturating_sub(REMEMBERED));
     }
 
     pub(super) fn pause(&self, now: Instant) -> Duration {
         let mut intervals = Vec::from(self.intervals.clone());
         intervals.sort_unstable();
-        let Some((last, &usual)) = self.last.zip(intervals.get(intervals.len() / 2)) else { return SLOW / 2 };
+        let Some((last, &usual)) = self.last.zip(intervals.get(intervals.len() / 2)) else {
+            return SLOW / 2;
+        };
         // The further from the expected moment, on either side, the longer the pause.
         let (waited, margin) = (now - last, usual / 20);
         (waited.abs_diff(usual).saturating_sub(margin) / 4).clamp(QUICK, SLOW)
@@ -37,7 +41,8 @@ mod tests {
 
     #[test]
     fn a_regular_block_is_seen_at_once_with_few_calls_and_a_halted_chain_is_left_in_peace() {
-        let (mut pace, mut now, interval) = (Pace::default(), Instant::now(), Duration::from_secs(5));
+        let (mut pace, mut now, interval) =
+            (Pace::default(), Instant::now(), Duration::from_secs(5));
         for _ in 0..3 {
             now += interval;
             pace.saw_block(now);

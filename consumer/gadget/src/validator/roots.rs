@@ -22,9 +22,10 @@ pub(super) async fn post(
     poll_interval: Duration,
 ) {
     let Some((follower, poster)) = poster else {
-        return validator
-            .troubles
-            .set(DUTY, Some("no Bitcoin node is configured, so votes count only while earlier roots last"));
+        return validator.troubles.set(
+            DUTY,
+            Some("no Bitcoin node is configured, so votes count only while earlier roots last"),
+        );
     };
     let mut duty = Duty {
         validator,
@@ -52,8 +53,11 @@ struct Duty<'a> {
 impl Duty<'_> {
     async fn step(&mut self) -> Result<(), GadgetError> {
         let (validator, tip) = (self.validator, self.follower.sync(|_, _| ()).await?.height);
-        let (consumer, key, standing) =
-            (&validator.consumer, validator.key.public(), *validator.standing.borrow());
+        let (consumer, key, standing) = (
+            &validator.consumer,
+            validator.key.public(),
+            *validator.standing.borrow(),
+        );
         validator.chain.send_replace(covenant_service::ChainGauges {
             height: Some(tip),
             synced_at: Some(std::time::Instant::now()),
@@ -63,21 +67,42 @@ impl Duty<'_> {
         let registry = self.follower.ledger();
         if consumer.timestamps.is_some() {
             validator.registry.send_if_modified(|shown| {
-                shown.replace(Arc::clone(registry)).is_none_or(|before| !Arc::ptr_eq(&before, registry))
+                shown
+                    .replace(Arc::clone(registry))
+                    .is_none_or(|before| !Arc::ptr_eq(&before, registry))
             });
         }
-        if let Some(endorser) = validator.endorser.as_ref().filter(|_| !registry.has_bls_key(key)) {
+        if let Some(endorser) = validator
+            .endorser
+            .as_ref()
+            .filter(|_| !registry.has_bls_key(key))
+        {
             if self.key_deadline <= tip {
                 self.key_deadline = tip.plus(URGENT_BLOCKS);
             }
-            self.poster.add(Post::new(endorser.record().clone(), self.key_deadline, None));
+            self.poster.add(Post::new(
+                endorser.record().clone(),
+                self.key_deadline,
+                None,
+            ));
         }
-        let Some(next) = standing.next else { return Ok(()) };
+        let Some(next) = standing.next else {
+            return Ok(());
+        };
         let present = consumer.window(standing.decided.unwrap_or(next).max(next));
         // A finality node that lags may need an old window's root, but cannot make us pay for one without a vote.
-        let awaited = validator.awaited.borrow().values().min().map(|&height| consumer.window(height));
-        let windows: BTreeSet<_> = [present, Window(present.0 + 1)].into_iter().chain(awaited).collect();
-        self.deadlines.retain(|window, deadline| windows.contains(window) && *deadline > tip);
+        let awaited = validator
+            .awaited
+            .borrow()
+            .values()
+            .min()
+            .map(|&height| consumer.window(height));
+        let windows: BTreeSet<_> = [present, Window(present.0 + 1)]
+            .into_iter()
+            .chain(awaited)
+            .collect();
+        self.deadlines
+            .retain(|window, deadline| windows.contains(window) && *deadline > tip);
 
         let (mut roots, mut outcome) = (Vec::new(), Ok(()));
         for window in windows {
@@ -91,9 +116,14 @@ impl Duty<'_> {
                 }
                 Some(_) => _ = self.deadlines.remove(&window),
                 None => {
-                    let blocks = if window > present { AHEAD_BLOCKS } else { URGENT_BLOCKS };
+                    let blocks = if window > present {
+                        AHEAD_BLOCKS
+                    } else {
+                        URGENT_BLOCKS
+                    };
                     let deadline = *self.deadlines.entry(window).or_insert(tip.plus(blocks));
-                    self.poster.add(Post::new(tree.record(&validator.key), deadline, None));
+                    self.poster
+                        .add(Post::new(tree.record(&validator.key), deadline, None));
                 }
             }
             let first_height = ConsumerHeight(window.0 << consumer.tree_depth);
@@ -112,8 +142,11 @@ impl Duty<'_> {
             }
         }
 
-        let ahead =
-            roots.iter().skip_while(|root| root.window < present).take_while(|root| root.confirmed).last();
+        let ahead = roots
+            .iter()
+            .skip_while(|root| root.window < present)
+            .take_while(|root| root.confirmed)
+            .last();
         let (covered, reserve_sat) = (
             ahead.map_or(0, |root| root.last_height.next().minus(next.0).0),
             self.follower.wallet().balance().to_sat(),

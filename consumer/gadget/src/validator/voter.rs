@@ -64,8 +64,11 @@ pub(super) async fn first_status(
     validator: &Validator,
     fits: impl Fn(&NodeStatus) -> bool,
 ) -> Option<NodeStatus> {
-    let mut answers: FuturesUnordered<_> =
-        validator.nodes.iter().map(|node| status(validator, node)).collect();
+    let mut answers: FuturesUnordered<_> = validator
+        .nodes
+        .iter()
+        .map(|node| status(validator, node))
+        .collect();
     while let Some(answer) = answers.next().await {
         if let Some(status) = answer.ok().filter(&fits) {
             return Some(status);
@@ -78,7 +81,11 @@ pub(super) async fn first_status(
 /// that was announced learns it from every node. Returns the first height to deal with.
 async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
     let (log, statuses) = (&validator.log, statuses(validator).await);
-    let wanted = statuses.iter().flatten().filter_map(|status| status.progress.next_height).min();
+    let wanted = statuses
+        .iter()
+        .flatten()
+        .filter_map(|status| status.progress.next_height)
+        .min();
     let next = log
         .last()
         .await?
@@ -116,10 +123,15 @@ async fn import(
     let key = validator.key.public();
     loop {
         let votes = node.votes(key, from).await?;
-        let Some(last) = votes.last() else { return Ok(()) };
+        let Some(last) = votes.last() else {
+            return Ok(());
+        };
         for vote in &votes {
             vote.check_signature()?;
-            if vote.validator != key || vote.chain_id != validator.consumer.chain_id || vote.height < from {
+            if vote.validator != key
+                || vote.chain_id != validator.consumer.chain_id
+                || vote.height < from
+            {
                 return Err(GadgetError::Stuck(format!(
                     "the node at {} sent other votes than were asked for",
                     node.url()
@@ -144,7 +156,12 @@ async fn catch_up(
     pace: &mut Pace,
 ) -> Result<(), GadgetError> {
     let span = validator.comet.span().await?;
-    if validator.standing.borrow().decided.is_some_and(|decided| decided < span.latest) {
+    if validator
+        .standing
+        .borrow()
+        .decided
+        .is_some_and(|decided| decided < span.latest)
+    {
         pace.saw_block(Instant::now());
     }
     validator.update(|standing| standing.decided = Some(span.latest));
@@ -180,14 +197,23 @@ async fn catch_up(
 
 async fn sign(validator: &Validator, header: &Header) -> Result<(), GadgetError> {
     let (height, block, below) = (header.height(), header.hash(), header.height().minus(1));
-    let before = validator.log.votes(below, 1).await?.pop().filter(|vote| vote.height == below);
+    let before = validator
+        .log
+        .votes(below, 1)
+        .await?
+        .pop()
+        .filter(|vote| vote.height == below);
     if let Some((before, parent)) = before.zip(header.parent())
         && before.block_hash != parent
     {
         expect_final(validator, below, parent, before.block_hash).await?;
     }
     let tree = validator.tree(validator.consumer.window(height)).await;
-    match validator.log.record(height, block, || tree.vote(&validator.key, height, block)).await? {
+    match validator
+        .log
+        .record(height, block, || tree.vote(&validator.key, height, block))
+        .await?
+    {
         Recorded::Refused(voted) => expect_final(validator, height, block, voted).await?,
         Recorded::New | Recorded::Repeat => tracing::debug!(%height, %block, "voted"),
     }
@@ -202,10 +228,19 @@ async fn expect_final(
     block: BlockHash,
     voted: BlockHash,
 ) -> Result<(), GadgetError> {
-    let proofs =
-        join_all(validator.nodes.iter().map(|node| timeout(PATIENCE, node.proof(height, Duration::ZERO))))
-            .await;
-    if proofs.into_iter().flatten().flatten().any(|proof| proof.block_hash == block) {
+    let proofs = join_all(
+        validator
+            .nodes
+            .iter()
+            .map(|node| timeout(PATIENCE, node.proof(height, Duration::ZERO))),
+    )
+    .await;
+    if proofs
+        .into_iter()
+        .flatten()
+        .flatten()
+        .any(|proof| proof.block_hash == block)
+    {
         return Ok(());
     }
     Err(GadgetError::Stuck(format!(

@@ -42,8 +42,14 @@ impl Plan<'_> {
         let (least, mut rate) = rates.into_inner();
         let scripts = carrier.scripts(&self.post.record);
         let blocks = self.post.deadline.since(self.height) as usize;
-        if self.kept.is_empty() && self.replaces.is_none() && scripts.len() > MAX_UNCONFIRMED * blocks {
-            return Err(ChainError::TooLong { pieces: scripts.len(), deadline: self.post.deadline });
+        if self.kept.is_empty()
+            && self.replaces.is_none()
+            && scripts.len() > MAX_UNCONFIRMED * blocks
+        {
+            return Err(ChainError::TooLong {
+                pieces: scripts.len(),
+                deadline: self.post.deadline,
+            });
         }
         let wanted = self.sign_at(carrier, &scripts, rate);
         // A challenge that lingers at too low a rate turns void and loses its stipends, so none starts that way.
@@ -62,34 +68,55 @@ impl Plan<'_> {
     }
 
     fn outputs(&self, scripts: &[ScriptBuf], position: usize) -> Vec<TxOut> {
-        let unpaid = |script_pubkey| TxOut { value: Amount::ZERO, script_pubkey };
-        let mut outputs = vec![unpaid(scripts[position].clone()), unpaid(self.key.public().wallet_script())];
+        let unpaid = |script_pubkey| TxOut {
+            value: Amount::ZERO,
+            script_pubkey,
+        };
+        let mut outputs = vec![
+            unpaid(scripts[position].clone()),
+            unpaid(self.key.public().wallet_script()),
+        ];
         if position + 1 == scripts.len() {
             outputs.extend(self.post.outputs.iter().cloned());
         }
         outputs
     }
 
-    fn sign_at(&self, carrier: Carrier, scripts: &[ScriptBuf], rate: u64) -> Result<Vec<Signed>, ChainError> {
+    fn sign_at(
+        &self,
+        carrier: Carrier,
+        scripts: &[ScriptBuf],
+        rate: u64,
+    ) -> Result<Vec<Signed>, ChainError> {
         let start = self.kept.len();
-        let outputs: Vec<_> =
-            (start..scripts.len()).map(|position| self.outputs(scripts, position)).collect();
-        let later_fees: Vec<_> =
-            outputs[1..].iter().map(|outputs| Amount::from_sat(rate * vbytes(1, outputs))).collect();
+        let outputs: Vec<_> = (start..scripts.len())
+            .map(|position| self.outputs(scripts, position))
+            .collect();
+        let later_fees: Vec<_> = outputs[1..]
+            .iter()
+            .map(|outputs| Amount::from_sat(rate * vbytes(1, outputs)))
+            .collect();
         let later = later_fees.iter().copied().sum::<Amount>() + self.post.payments();
 
         let waiting = &self.kept[self.confirmed..];
-        let owed: u64 = waiting.iter().map(|signed| rate * signed.tx.weight().to_vbytes_ceil()).sum();
+        let owed: u64 = waiting
+            .iter()
+            .map(|signed| rate * signed.tx.weight().to_vbytes_ceil())
+            .sum();
         let owed = owed.saturating_sub(waiting.iter().map(|signed| signed.fee.to_sat()).sum());
         let first_fee = |inputs: usize| {
             let size = vbytes(inputs, &outputs[0]);
             // BIP-125: a replacement pays the old fee, and for its own relay on top.
-            let outbid = self.replaces.map_or(0, |replaced| replaced.fee.to_sat() + size);
+            let outbid = self
+                .replaces
+                .map_or(0, |replaced| replaced.fee.to_sat() + size);
             Amount::from_sat((rate * size + owed).max(outbid))
         };
         let mut coins = self.select(rate, |inputs| first_fee(inputs) + later + DUST)?;
 
-        let cost = self.kept.iter().map(|signed| signed.fee).sum::<Amount>() + first_fee(coins.len()) + later;
+        let cost = self.kept.iter().map(|signed| signed.fee).sum::<Amount>()
+            + first_fee(coins.len())
+            + later;
         if let Some(budget) = self.post.budget.filter(|&budget| cost > budget) {
             return Err(ChainError::Budget(cost, budget));
         }
@@ -97,11 +124,24 @@ impl Plan<'_> {
         // A reorganisation can return more pieces to the mempool than were ever sent at once.
         let room = MAX_UNCONFIRMED.saturating_sub(waiting.len()).max(1);
         let mut signed = Vec::new();
-        for (position, (mut outputs, fee)) in (start..).zip(outputs.into_iter().zip(fees)).take(room) {
+        for (position, (mut outputs, fee)) in
+            (start..).zip(outputs.into_iter().zip(fees)).take(room)
+        {
             let paid: Amount = outputs.iter().map(|output| output.value).sum();
             outputs[1].value = total(&coins) - paid - fee;
-            let (tx, last) = (spend(self.key, &coins, outputs), position + 1 == scripts.len());
-            let piece = Signed { carrier, position, last, tx, fee, sat_per_vbyte: rate, height: self.height };
+            let (tx, last) = (
+                spend(self.key, &coins, outputs),
+                position + 1 == scripts.len(),
+            );
+            let piece = Signed {
+                carrier,
+                position,
+                last,
+                tx,
+                fee,
+                sat_per_vbyte: rate,
+                height: self.height,
+            };
             coins = vec![piece.change()];
             signed.push(piece);
         }
@@ -111,12 +151,23 @@ impl Plan<'_> {
     /// The link to the piece before comes first. Then the stipend, then the smallest coin that suffices, so
     /// that a large reserve stays free for other posts.
     fn select(&self, rate: u64, needed: impl Fn(usize) -> Amount) -> Result<Vec<Coin>, ChainError> {
-        let mut coins: Vec<_> =
-            self.kept.last().map(Signed::change).into_iter().chain(self.forced.iter().copied()).collect();
-        let mut free: Vec<_> =
-            self.free.iter().copied().filter(|coin| coin.value.to_sat() > rate * INPUT_VBYTES).collect();
+        let mut coins: Vec<_> = self
+            .kept
+            .last()
+            .map(Signed::change)
+            .into_iter()
+            .chain(self.forced.iter().copied())
+            .collect();
+        let mut free: Vec<_> = self
+            .free
+            .iter()
+            .copied()
+            .filter(|coin| coin.value.to_sat() > rate * INPUT_VBYTES)
+            .collect();
         free.sort_by_key(|coin| coin.value);
-        let stipend = self.post.preferred(&[&self.forced[..], &self.free].concat());
+        let stipend = self
+            .post
+            .preferred(&[&self.forced[..], &self.free].concat());
         while total(&coins) < needed(coins.len()) {
             let missing = needed(coins.len() + 1) - total(&coins);
             let preferred = free.iter().position(|coin| Some(*coin) == stipend);

@@ -66,7 +66,9 @@ impl Report {
     pub fn challenge_status(&self, ledger: &Ledger) -> Option<FallbackStatus> {
         let height = ledger.height();
         match self.request.and(Some(&self.state))? {
-            PostState::Confirmed { txid, .. } => ledger.challenge(*txid)?.status(ledger.committee(), height),
+            PostState::Confirmed { txid, .. } => {
+                ledger.challenge(*txid)?.status(ledger.committee(), height)
+            }
             PostState::Expired => None,
             PostState::Stuck(_) if self.spent == Amount::ZERO => None,
             _ => Some(FallbackStatus {
@@ -95,8 +97,17 @@ impl Poster {
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
     ) -> Result<Self, ChainError> {
-        let (max_sat_per_vbyte, jobs) = (config.max_sat_per_vbyte.into(), load(&follower.index.0).await?);
-        Ok(Self { key, max_sat_per_vbyte, carrier: config.carrier, jobs, shelf: None })
+        let (max_sat_per_vbyte, jobs) = (
+            config.max_sat_per_vbyte.into(),
+            load(&follower.index.0).await?,
+        );
+        Ok(Self {
+            key,
+            max_sat_per_vbyte,
+            carrier: config.carrier,
+            jobs,
+            shelf: None,
+        })
     }
 
     /// Goes on with the posts on `shelf` and no others, and keeps new ones there.
@@ -118,7 +129,11 @@ impl Poster {
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
     ) -> Result<(Follower<F>, Self), ChainError> {
-        let scope = Scope { wallet: Some(key.public()), from_height: config.scan_from_height, costs: false };
+        let scope = Scope {
+            wallet: Some(key.public()),
+            from_height: config.scan_from_height,
+            costs: false,
+        };
         let follower = Follower::open(node, fold, Some(path), scope).await?;
         let poster = Self::open(&follower, key, config).await?;
         Ok((follower, poster))
@@ -126,13 +141,19 @@ impl Poster {
 
     /// Takes on a post for the next [`Self::drive`]. Given the same record again, it updates the rest.
     pub fn add(&mut self, post: Post) {
-        let job =
-            self.jobs.entry(post.id()).or_insert_with(|| Job { post: post.clone(), signed: Vec::new() });
+        let job = self.jobs.entry(post.id()).or_insert_with(|| Job {
+            post: post.clone(),
+            signed: Vec::new(),
+        });
         job.post = post;
     }
 
     /// Forgets a post and what was signed for it.
-    pub async fn forget(&mut self, follower: &Follower<impl Fold>, id: PostId) -> Result<(), ChainError> {
+    pub async fn forget(
+        &mut self,
+        follower: &Follower<impl Fold>,
+        id: PostId,
+    ) -> Result<(), ChainError> {
         self.shelf(follower).remove(id).await?;
         self.jobs.remove(&id);
         Ok(())
@@ -141,10 +162,19 @@ impl Poster {
     /// Sends, resends or raises every post, the most urgent first. Call it after each sync of `follower`.
     ///
     /// A post for which nothing could be signed is reported as stuck and dropped.
-    pub async fn drive(&mut self, follower: &Follower<impl Fold>) -> Result<Vec<Report>, ChainError> {
-        let Some(tip) = follower.tip() else { return Ok(Vec::new()) };
+    pub async fn drive(
+        &mut self,
+        follower: &Follower<impl Fold>,
+    ) -> Result<Vec<Report>, ChainError> {
+        let Some(tip) = follower.tip() else {
+            return Ok(Vec::new());
+        };
         let keep_blocks = follower.ledger().interest_blocks();
-        let mut order: Vec<_> = self.jobs.iter().map(|(&id, job)| (job.post.deadline, id)).collect();
+        let mut order: Vec<_> = self
+            .jobs
+            .iter()
+            .map(|(&id, job)| (job.post.deadline, id))
+            .collect();
         order.sort_unstable();
 
         let mut reports = Vec::new();
@@ -156,7 +186,10 @@ impl Poster {
             }
             let mut job = self.jobs[&id].clone();
             let state = self.advance(follower, &mut job, tip).await;
-            let (request, spent) = (job.post.record.request().map(|request| request.id()), job.exposure());
+            let (request, spent) = (
+                job.post.record.request().map(|request| request.id()),
+                job.exposure(),
+            );
             if job.signed.is_empty() {
                 self.jobs.remove(&id);
             } else {
@@ -172,7 +205,13 @@ impl Poster {
                 ) => PostState::Stuck(stuck),
                 Err(error) => return Err(error),
             };
-            reports.push(Report { id, request, deadline, state, spent });
+            reports.push(Report {
+                id,
+                request,
+                deadline,
+                state,
+                spent,
+            });
         }
         Ok(reports)
     }
@@ -180,12 +219,22 @@ impl Poster {
     async fn save(&self, follower: &Follower<impl Fold>, job: &Job) -> Result<(), ChainError> {
         Ok(self
             .shelf(follower)
-            .put(job.post.id(), job.post.deadline, serde_json::json!(job).to_string())
+            .put(
+                job.post.id(),
+                job.post.deadline,
+                serde_json::json!(job).to_string(),
+            )
             .await?)
     }
 }
 
 async fn load(shelf: &dyn Shelf) -> Result<BTreeMap<PostId, Job>, StoreError> {
     let parse = |row: &String| serde_json::from_str::<Job>(row).map(|job| (job.post.id(), job));
-    shelf.load().await?.iter().map(parse).collect::<Result<_, _>>().map_err(|_| StoreError::Damaged("post"))
+    shelf
+        .load()
+        .await?
+        .iter()
+        .map(parse)
+        .collect::<Result<_, _>>()
+        .map_err(|_| StoreError::Damaged("post"))
 }

@@ -36,13 +36,25 @@ pub struct Post {
 impl Post {
     /// `record`, to be in a block no later than `deadline`, paid if possible by a coin from `prefer`.
     pub fn new(record: Record, deadline: Height, prefer: Option<Txid>) -> Self {
-        Self { record, outputs: Vec::new(), deadline, prefer, budget: None }
+        Self {
+            record,
+            outputs: Vec::new(),
+            deadline,
+            prefer,
+            budget: None,
+        }
     }
 
     /// A challenge for `request` whose stipends and fees never come to more than `budget`.
     pub fn challenge(ledger: &Ledger, request: &Request, budget: Amount) -> Result<Self, Refusal> {
         let (record, outputs, deadline) = ledger.draft_challenge(request)?;
-        Ok(Self { record, outputs, deadline, prefer: None, budget: Some(budget) })
+        Ok(Self {
+            record,
+            outputs,
+            deadline,
+            prefer: None,
+            budget: Some(budget),
+        })
     }
 
     /// Its id.
@@ -61,7 +73,9 @@ impl Post {
 
     /// Saturating, since a miner can make the stipend any size.
     pub(super) fn payments(&self) -> Amount {
-        let sum = self.outputs.iter().fold(0u64, |sum, output| sum.saturating_add(output.value.to_sat()));
+        let sum = self.outputs.iter().fold(0u64, |sum, output| {
+            sum.saturating_add(output.value.to_sat())
+        });
         Amount::from_sat(sum).min(Amount::MAX_MONEY)
     }
 }
@@ -88,13 +102,18 @@ impl Signed {
 
     /// Output 0 is the record, and output 1 the change that the next piece spends.
     pub(super) fn change(&self) -> Coin {
-        Coin { outpoint: OutPoint::new(self.txid(), 1), value: self.tx.output[1].value }
+        Coin {
+            outpoint: OutPoint::new(self.txid(), 1),
+            value: self.tx.output[1].value,
+        }
     }
 
     pub(super) fn follows(&self, before: Option<&Self>) -> bool {
         match before {
             None => self.position == 0,
-            Some(before) => self.position > 0 && self.tx.input[0].previous_output == before.change().outpoint,
+            Some(before) => {
+                self.position > 0 && self.tx.input[0].previous_output == before.change().outpoint
+            }
         }
     }
 }
@@ -116,7 +135,11 @@ impl Job {
                 .and_modify(|fee| *fee = signed.fee.max(*fee))
                 .or_insert(signed.fee);
         }
-        if dearest.is_empty() { Amount::ZERO } else { self.post.payments() + dearest.into_values().sum() }
+        if dearest.is_empty() {
+            Amount::ZERO
+        } else {
+            self.post.payments() + dearest.into_values().sum()
+        }
     }
 }
 

@@ -12,7 +12,12 @@ pub trait Shelf: Send + Sync {
     /// All that was put, and not removed.
     fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>>;
     /// Nothing of `post` is sent unless this succeeds.
-    fn put(&self, id: PostId, deadline: Height, post: String) -> BoxFuture<'_, Result<(), StoreError>>;
+    fn put(
+        &self,
+        id: PostId,
+        deadline: Height,
+        post: String,
+    ) -> BoxFuture<'_, Result<(), StoreError>>;
     /// Forgets a post.
     fn remove(&self, id: PostId) -> BoxFuture<'_, Result<(), StoreError>>;
 }
@@ -20,11 +25,17 @@ pub trait Shelf: Send + Sync {
 /// A chain index.
 impl Shelf for Database {
     fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>> {
-        Box::pin(async { Ok(sqlx::query_scalar("SELECT post FROM posts").fetch_all(self.pool()).await?) })
+        Box::pin(async {
+            Ok(sqlx::query_scalar("SELECT post FROM posts")
+                .fetch_all(self.pool())
+                .await?)
+        })
     }
 
     fn put(&self, id: PostId, _: Height, post: String) -> BoxFuture<'_, Result<(), StoreError>> {
-        let put = sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)").bind(id.to_string()).bind(post);
+        let put = sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)")
+            .bind(id.to_string())
+            .bind(post);
         Box::pin(async { Ok(put.execute(self.pool()).await.map(drop)?) })
     }
 

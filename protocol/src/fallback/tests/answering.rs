@@ -53,7 +53,11 @@ impl Keeper for Memory {
             .log
             .iter_mut()
             .filter(|(txid, entry)| entry.state == EntryState::Committed && !is_wanted(**txid));
-        open.for_each(|(_, entry)| entry.state = EntryState::Erased { reason: Erasure::Timeout });
+        open.for_each(|(_, entry)| {
+            entry.state = EntryState::Erased {
+                reason: Erasure::Timeout,
+            }
+        });
         Ok(())
     }
 
@@ -69,7 +73,9 @@ impl Keeper for Memory {
 
     fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed> {
         let kept = self.seeds.get(&challenge)?;
-        vault.fill(|bytes| std::io::Read::read_exact(&mut &kept[..], bytes)).ok()
+        vault
+            .fill(|bytes| std::io::Read::read_exact(&mut &kept[..], bytes))
+            .ok()
     }
 
     fn erase_seeds_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), Failed> {
@@ -108,12 +114,19 @@ fn answerer() -> Answerer {
 impl Scene {
     fn new() -> Self {
         let mut chain = Chain::new(3);
-        Self { txid: chain.challenge(), chain, answerer: answerer(), memory: Memory::default() }
+        Self {
+            txid: chain.challenge(),
+            chain,
+            answerer: answerer(),
+            memory: Memory::default(),
+        }
     }
 
     /// The records that one turn posts.
     fn turn(&mut self) -> Result<Vec<Record>, Failed> {
-        let outcome = self.answerer.update(&self.chain.ledger, NOW, &mut self.memory);
+        let outcome = self
+            .answerer
+            .update(&self.chain.ledger, NOW, &mut self.memory);
         let posts = std::mem::take(&mut self.memory.posts);
         assert!(outcome.is_ok() || posts.is_empty());
         outcome.map(|()| posts)
@@ -127,7 +140,9 @@ impl Scene {
     }
 
     fn open_sign_window(&mut self, commitment: Option<&Record>) {
-        commitment.into_iter().for_each(|record| _ = self.chain.post(record));
+        commitment
+            .into_iter()
+            .for_each(|record| _ = self.chain.post(record));
         (1..=2).for_each(|member| _ = self.chain.commit(self.txid, member));
         self.chain.mine_to(self.chain.get(self.txid).sign_start);
     }
@@ -142,14 +157,20 @@ impl Scene {
 fn it_commits_once_the_challenge_is_deep_and_signs_with_the_same_seed_across_restarts() {
     assert_eq!(Scene::new().turn(), Ok(vec![]));
     let (mut scene, commitment) = Scene::committed();
-    assert_eq!((scene.answerer.secrets(), scene.turn()), ((1, Some(NOW)), Ok(vec![commitment.clone()])));
+    assert_eq!(
+        (scene.answerer.secrets(), scene.turn()),
+        ((1, Some(NOW)), Ok(vec![commitment.clone()]))
+    );
     scene.answerer = answerer();
     assert_eq!(scene.turn(), Ok(vec![commitment.clone()]));
     scene.open_sign_window(Some(&commitment));
 
     scene.answerer = answerer();
     let partials = scene.turn().unwrap();
-    assert_eq!((scene.seeds(), scene.turn()), ((0, 0), Ok(partials.clone())));
+    assert_eq!(
+        (scene.seeds(), scene.turn()),
+        ((0, 0), Ok(partials.clone()))
+    );
     scene.chain.post(&partials[0]);
     scene.chain.mine(1);
     assert_eq!(scene.turn(), Ok(vec![]));
@@ -161,8 +182,10 @@ fn it_commits_once_the_challenge_is_deep_and_signs_with_the_same_seed_across_res
 fn a_lost_or_foreign_seed_means_a_new_commitment_and_later_no_signature() {
     for kept in [None, Some([9; 32])] {
         let (mut scene, first) = Scene::committed();
-        (scene.answerer, scene.memory.seeds) =
-            (answerer(), kept.map(|seed| (scene.txid, seed)).into_iter().collect());
+        (scene.answerer, scene.memory.seeds) = (
+            answerer(),
+            kept.map(|seed| (scene.txid, seed)).into_iter().collect(),
+        );
         let second = scene.turn().unwrap().remove(0);
         assert!(second != first && scene.memory.withdrawn == [first]);
         scene.open_sign_window(Some(&second));
@@ -191,7 +214,10 @@ fn a_seed_is_erased_when_its_commitment_is_late_or_its_challenge_ends_or_cannot_
     let (mut late, _) = Scene::committed();
     late.open_sign_window(None);
     assert_eq!((late.turn(), late.seeds()), (Ok(vec![]), (0, 0)));
-    assert!(matches!(late.memory.log[&late.txid].state, EntryState::Erased { .. }));
+    assert!(matches!(
+        late.memory.log[&late.txid].state,
+        EntryState::Erased { .. }
+    ));
 
     let (mut alone, commitment) = Scene::committed();
     alone.chain.post(&commitment);

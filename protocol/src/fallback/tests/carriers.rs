@@ -11,9 +11,17 @@ fn with_prefix(frame: u8, data: &[u8]) -> ScriptBuf {
 fn pieces_fit_the_83_byte_limit_of_older_nodes() {
     let mut chain = Chain::new(2);
     let txid = chain.challenge();
-    let record = Record::commitment(txid, MemberIndex(0), chain.share(txid, 0).entry().commitment);
+    let record = Record::commitment(
+        txid,
+        MemberIndex(0),
+        chain.share(txid, 0).entry().commitment,
+    );
     assert_eq!(
-        Carrier::Pieces.scripts(&record).iter().map(|script| script.len()).collect::<Vec<_>>(),
+        Carrier::Pieces
+            .scripts(&record)
+            .iter()
+            .map(|script| script.len())
+            .collect::<Vec<_>>(),
         [83; 4]
     );
 }
@@ -21,10 +29,16 @@ fn pieces_fit_the_83_byte_limit_of_older_nodes() {
 #[test]
 fn a_chain_of_pieces_counts_in_the_block_of_its_last_and_expires_after_144() {
     for (gap, counts) in [(144, true), (145, false)] {
-        let mut chain = Chain { carrier: Carrier::Pieces, ..Chain::new(3) };
+        let mut chain = Chain {
+            carrier: Carrier::Pieces,
+            ..Chain::new(3)
+        };
         let txid = chain.round(&[0, 1]);
         let record = Record::rejoin(chain.committee.id(), MemberIndex(2), &identity(2), txid);
-        let [first, last] = chain.carry(Carrier::Pieces.scripts(&record), vec![]).try_into().unwrap();
+        let [first, last] = chain
+            .carry(Carrier::Pieces.scripts(&record), vec![])
+            .try_into()
+            .unwrap();
         chain.mempool.push(first);
         chain.mine(gap);
         chain.mempool.push(last);
@@ -35,14 +49,24 @@ fn a_chain_of_pieces_counts_in_the_block_of_its_last_and_expires_after_144() {
 
 #[test]
 fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
-    let mut chain = Chain { carrier: Carrier::Pieces, ..Chain::new(4) };
+    let mut chain = Chain {
+        carrier: Carrier::Pieces,
+        ..Chain::new(4)
+    };
     let txid = chain.challenge();
     // Member 3's commitment is valid, but only ever appears with its pieces missing or out of order.
-    let withheld = Record::commitment(txid, MemberIndex(3), chain.share(txid, 3).entry().commitment);
+    let withheld = Record::commitment(
+        txid,
+        MemberIndex(3),
+        chain.share(txid, 3).entry().commitment,
+    );
     let withheld = Carrier::Pieces.scripts(&withheld);
     chain.answer(txid, &[0, 1, 2], &[0, 1]);
     let (blocks, expected) = (chain.blocks.clone(), chain.get(txid).parts.clone());
-    let real: Vec<_> = blocks.iter().flat_map(|block| &block.transactions).collect();
+    let real: Vec<_> = blocks
+        .iter()
+        .flat_map(|block| &block.transactions)
+        .collect();
 
     let junk = (
         prop_oneof![0x10..0x13u8, any::<u8>()],
@@ -51,14 +75,31 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
         any::<bool>(),
     );
     let junk = junk.prop_map(|(frame, kind, rest, aimed)| {
-        let head = if aimed { [&[kind][..], &record::hint(txid), &[0, 3]].concat() } else { vec![] };
+        let head = if aimed {
+            [&[kind][..], &record::hint(txid), &[0, 3]].concat()
+        } else {
+            vec![]
+        };
         let exact = [0, 200, 295, 96, 92][usize::from(kind)].min(rest.len());
-        vec![with_prefix(frame, &[&head, &rest[..if aimed { exact } else { rest.len() }]].concat())]
+        vec![with_prefix(
+            frame,
+            &[&head, &rest[..if aimed { exact } else { rest.len() }]].concat(),
+        )]
     });
     let broken = prop::collection::vec(0..4usize, 1..6)
-        .prop_filter("in order", |order| !order.windows(4).any(|run| run == [0, 1, 2, 3]))
-        .prop_map(|order| order.into_iter().map(|i| withheld[i].clone()).collect::<Vec<_>>());
-    let noise = prop::collection::vec((prop_oneof![junk, broken], any::<[prop::sample::Index; 3]>()), 1..20);
+        .prop_filter("in order", |order| {
+            !order.windows(4).any(|run| run == [0, 1, 2, 3])
+        })
+        .prop_map(|order| {
+            order
+                .into_iter()
+                .map(|i| withheld[i].clone())
+                .collect::<Vec<_>>()
+        });
+    let noise = prop::collection::vec(
+        (prop_oneof![junk, broken], any::<[prop::sample::Index; 3]>()),
+        1..20,
+    );
 
     proptest!(seeded(100), |(noise in noise)| {
         let (mut noisy, mut blocks) = (Chain { counter: 1_000, ..Chain::new(4) }, blocks.clone());
@@ -103,20 +144,34 @@ fn record_version_1_is_pinned() {
     chain.rejoin(2, failed);
     chain.mine_with_fees(9_001);
     chain.mine(1);
-    chain.post(&Record::rejoin(chain.committee.id(), MemberIndex(2), &identity(0), failed));
+    chain.post(&Record::rejoin(
+        chain.committee.id(),
+        MemberIndex(2),
+        &identity(0),
+        failed,
+    ));
     chain.carrier = Carrier::Pieces;
     chain.rejoin(3, failed);
-    let (record, stipends, _) = chain.ledger.draft_challenge(&request(&chain.committee)).unwrap();
+    let (record, stipends, _) = chain
+        .ledger
+        .draft_challenge(&request(&chain.committee))
+        .unwrap();
     chain.post_paying(&record, stipends[1..].to_vec());
     chain.round(&[0, 1, 3]);
 
     // A lock to a height, once too near and once not; then too few come, and one offends again.
     for blocks in [5u32, 50] {
         let lock = Lock::Until(chain.ledger.height().plus(blocks));
-        let (_, stipends, _) = chain.ledger.draft_challenge(&request(&chain.committee)).unwrap();
+        let (_, stipends, _) = chain
+            .ledger
+            .draft_challenge(&request(&chain.committee))
+            .unwrap();
         chain.post_paying(
             &Record::challenge(
-                Request { lock, ..request(&chain.committee) },
+                Request {
+                    lock,
+                    ..request(&chain.committee)
+                },
                 chain.ledger.confirmed_height(),
             ),
             stipends,
@@ -150,5 +205,8 @@ fn record_version_1_is_pinned() {
         "until_heights": committee.indices().map(|member| Some(chain.ledger.suspension(member)?.until_height)).collect::<Vec<_>>(),
         "roster": committee.names(chain.ledger.roster_at(chain.ledger.height())),
     });
-    assert_eq!(vectors, serde_json::from_str::<serde_json::Value>(include_str!("records-1.json")).unwrap());
+    assert_eq!(
+        vectors,
+        serde_json::from_str::<serde_json::Value>(include_str!("records-1.json")).unwrap()
+    );
 }

@@ -6,8 +6,14 @@ use crate::wire::{Answer, Commit, Query, Sign};
 fn assert_unharmed(chain: &mut Chain) {
     chain.mine(12);
     assert!(chain.ledger.offences(MemberIndex(0)).is_empty());
-    for height in (START.0..=chain.ledger.confirmed_height().0).step_by(3).map(Height) {
-        assert_eq!(chain.verify(&chain.off_chain(&[1, 2], height), None), Err(Tag::MemberMissing));
+    for height in (START.0..=chain.ledger.confirmed_height().0)
+        .step_by(3)
+        .map(Height)
+    {
+        assert_eq!(
+            chain.verify(&chain.off_chain(&[1, 2], height), None),
+            Err(Tag::MemberMissing)
+        );
     }
 }
 
@@ -28,16 +34,28 @@ fn forged_and_replayed_records_in_its_name_count_against_nobody() {
     let txid = chain.challenge();
     // The coordinator picks the id of an off-chain attempt, so it may copy the challenge's.
     let attempt = AttemptId(txid.to_byte_array()[..16].try_into().unwrap());
-    let query = Query::Commit(Box::new(Commit { attempt, as_of: None, request: request(&chain.committee) }));
-    let Answer::Committed(off_chain) = TestSigner::new(&chain.committee, 0).ask(&query) else { panic!() };
+    let query = Query::Commit(Box::new(Commit {
+        attempt,
+        as_of: None,
+        request: request(&chain.committee),
+    }));
+    let Answer::Committed(off_chain) = TestSigner::new(&chain.committee, 0).ask(&query) else {
+        panic!()
+    };
     let forged = chain.share(txid, 1).entry().commitment;
     for commitment in [old.commitment.unwrap().value, *off_chain, forged] {
         chain.post(&Record::commitment(txid, MemberIndex(0), commitment));
     }
     let shares = [0, 1, 2].map(|member| (member, chain.commit(txid, member)));
     chain.mine_to(chain.get(txid).sign_start);
-    chain.post(&Record::partials(txid, MemberIndex(0), old.partials.unwrap().value));
-    shares.into_iter().for_each(|(member, share)| chain.sign(txid, member, share));
+    chain.post(&Record::partials(
+        txid,
+        MemberIndex(0),
+        old.partials.unwrap().value,
+    ));
+    shares
+        .into_iter()
+        .for_each(|(member, share)| chain.sign(txid, member, share));
     chain.mine(1);
     assert_eq!(chain.verdicts(txid), ["signed"; 3]);
     assert_unharmed(&mut chain);
@@ -51,11 +69,29 @@ fn conflicting_and_copied_commitments_harm_only_their_posters() {
     let Commitment { key, .. } = honest.entry().commitment;
     let nonces = chain.share(txid, 2).entry().commitment.nonces;
     let attestation = identity(2).sign(chain.get(txid).context().digest(key, &nonces), &[0; 32]);
-    chain.post(&Record::commitment(txid, MemberIndex(2), Commitment { key, nonces, attestation }));
+    chain.post(&Record::commitment(
+        txid,
+        MemberIndex(2),
+        Commitment {
+            key,
+            nonces,
+            attestation,
+        },
+    ));
     let (_first, second) = (chain.commit(txid, 1), chain.commit(txid, 1));
-    chain.post(&Record::commitment(txid, MemberIndex(0), honest.entry().commitment));
+    chain.post(&Record::commitment(
+        txid,
+        MemberIndex(0),
+        honest.entry().commitment,
+    ));
     chain.mine_to(chain.get(txid).sign_start);
-    assert_eq!(second.sign(chain.get(txid), MemberIndex(1)).unwrap_err().tag, Tag::OwnKeyMissing);
+    assert_eq!(
+        second
+            .sign(chain.get(txid), MemberIndex(1))
+            .unwrap_err()
+            .tag,
+        Tag::OwnKeyMissing
+    );
     chain.sign(txid, 0, honest);
     chain.mine_to(chain.get(txid).sign_end);
     assert_eq!(chain.verdicts(txid), ["signed", "refused", "refused"]);
@@ -82,21 +118,47 @@ fn underpaying_stale_and_off_policy_challenges_are_void() {
     for outputs in [short, split, stipends[1..].to_vec()] {
         assert_eq!(void_tag(&mut chain, &record, outputs), Tag::StipendTooLow);
     }
-    let outside = Record::challenge(Request { fee_sat: 1, ..good.clone() }, chain.ledger.height());
-    assert_eq!(void_tag(&mut chain, &outside, stipends.clone()), Tag::FeeTooLow);
-    assert_eq!(void_tag(&mut chain, &record, stipends.clone()), Tag::FeeBlockInvalid, "six blocks old");
+    let outside = Record::challenge(
+        Request {
+            fee_sat: 1,
+            ..good.clone()
+        },
+        chain.ledger.height(),
+    );
+    assert_eq!(
+        void_tag(&mut chain, &outside, stipends.clone()),
+        Tag::FeeTooLow
+    );
+    assert_eq!(
+        void_tag(&mut chain, &record, stipends.clone()),
+        Tag::FeeBlockInvalid,
+        "six blocks old"
+    );
     let own_block = Record::challenge(good, chain.ledger.height().next());
-    assert_eq!(void_tag(&mut chain, &own_block, stipends), Tag::FeeBlockInvalid);
+    assert_eq!(
+        void_tag(&mut chain, &own_block, stipends),
+        Tag::FeeBlockInvalid
+    );
     assert_unharmed(&mut chain);
 }
 
 #[test]
 fn a_flood_obliges_a_member_to_max_open_challenges_only() {
     let mut chain = Chain::new(3);
-    let (record, stipends, _) = chain.ledger.draft_challenge(&request(&chain.committee)).unwrap();
+    let (record, stipends, _) = chain
+        .ledger
+        .draft_challenge(&request(&chain.committee))
+        .unwrap();
     (0..9).for_each(|_| _ = chain.post_paying(&record, stipends.clone()));
-    assert_eq!(void_tag(&mut chain, &record, stipends), Tag::TooManyChallenges);
-    let open: Vec<_> = chain.ledger.open_challenges().map(|challenge| challenge.txid).collect();
+    assert_eq!(
+        void_tag(&mut chain, &record, stipends),
+        Tag::TooManyChallenges
+    );
+    let open: Vec<_> = chain
+        .ledger
+        .open_challenges()
+        .map(|challenge| challenge.txid)
+        .collect();
     assert_eq!(open.len(), 2);
     open.into_iter().for_each(|txid| _ = chain.commit(txid, 0));
     assert_unharmed(&mut chain);
@@ -118,7 +180,9 @@ fn a_package_that_names_a_challenge_cannot_leave_out_who_answered_it() {
     });
     let commitments = shares.each_ref().map(|(commitment, _)| *commitment);
     let session = session::Session::from_commitments(&request, &commitments).unwrap();
-    let signatures = session.combine(&shares.map(|(_, share)| share.sign(&session).unwrap())).unwrap();
+    let signatures = session
+        .combine(&shares.map(|(_, share)| share.sign(&session).unwrap()))
+        .unwrap();
     let members = chain.committee.members()[1..].iter().zip(&commitments);
     let package = Package::assemble(&session.contract, context.attempt, members, &signatures);
     assert_eq!(chain.verify(&package, None), Err(Tag::MemberMissing));
@@ -130,7 +194,17 @@ fn round_2_over_the_wire_finds_no_on_chain_secret() {
     let txid = chain.challenge();
     let commitments = [0, 1, 2].map(|member| chain.commit(txid, member).entry().commitment);
     let attempt = AttemptId(txid.to_byte_array()[..16].try_into().unwrap());
-    let sign = Sign { attempt, keys: commitments.map(|c| c.key).to_vec(), nonces: commitments[1].nonces };
+    let sign = Sign {
+        attempt,
+        keys: commitments.map(|c| c.key).to_vec(),
+        nonces: commitments[1].nonces,
+    };
     let answer = TestSigner::new(&chain.committee, 0).ask(&Query::Sign(Box::new(sign)));
-    assert!(matches!(answer, Answer::Refused(Refusal { tag: Tag::AttemptUnknown, .. })));
+    assert!(matches!(
+        answer,
+        Answer::Refused(Refusal {
+            tag: Tag::AttemptUnknown,
+            ..
+        })
+    ));
 }

@@ -50,11 +50,18 @@ impl Chain {
     }
 
     fn mine_with_fees(&mut self, fees_sat: u64) {
-        let block =
-            BlockRef { height: self.ledger.height().next(), hash: BlockHash::from_byte_array(self.fresh()) };
+        let block = BlockRef {
+            height: self.ledger.height().next(),
+            hash: BlockHash::from_byte_array(self.fresh()),
+        };
         let transactions = std::mem::take(&mut self.mempool);
-        let digest =
-            BlockDigest { block, time: 0, fees: Amount::from_sat(fees_sat), vbytes: 1_000, transactions };
+        let digest = BlockDigest {
+            block,
+            time: 0,
+            fees: Amount::from_sat(fees_sat),
+            vbytes: 1_000,
+            transactions,
+        };
         self.ledger.apply(&digest);
         self.blocks.push(digest);
     }
@@ -71,9 +78,15 @@ impl Chain {
     fn carry(&mut self, scripts: Vec<ScriptBuf>, outputs: Vec<TxOut>) -> Vec<Transaction> {
         let (mut spends, last) = (Txid::from_byte_array(self.fresh()), scripts.len() - 1);
         let carriers = scripts.into_iter().enumerate().map(|(i, script_pubkey)| {
-            let mut tx =
-                transaction(OutPoint::new(spends, 1), vec![TxOut { value: Amount::ZERO, script_pubkey }]);
-            tx.output.extend(outputs.iter().filter(|_| i == last).cloned());
+            let mut tx = transaction(
+                OutPoint::new(spends, 1),
+                vec![TxOut {
+                    value: Amount::ZERO,
+                    script_pubkey,
+                }],
+            );
+            tx.output
+                .extend(outputs.iter().filter(|_| i == last).cloned());
             spends = tx.compute_txid();
             tx
         });
@@ -92,7 +105,10 @@ impl Chain {
 
     /// Mines a valid challenge.
     fn challenge(&mut self) -> Txid {
-        let (record, stipends, _) = self.ledger.draft_challenge(&request(&self.committee)).unwrap();
+        let (record, stipends, _) = self
+            .ledger
+            .draft_challenge(&request(&self.committee))
+            .unwrap();
         let txid = self.post_paying(&record, stipends);
         self.mine(1);
         txid
@@ -113,26 +129,44 @@ impl Chain {
 
     fn commit(&mut self, txid: Txid, member: u16) -> ChainShare {
         let share = self.share(txid, member);
-        self.post(&Record::commitment(txid, MemberIndex(member), share.entry().commitment));
+        self.post(&Record::commitment(
+            txid,
+            MemberIndex(member),
+            share.entry().commitment,
+        ));
         share
     }
 
     fn partials(&self, txid: Txid, member: u16, share: ChainShare) -> Partials {
-        match share.sign(self.get(txid), MemberIndex(member)).unwrap().state {
+        match share
+            .sign(self.get(txid), MemberIndex(member))
+            .unwrap()
+            .state
+        {
             EntryState::Signed { partials, .. } => partials,
             other => panic!("{other:?}"),
         }
     }
 
     fn sign(&mut self, txid: Txid, member: u16, share: ChainShare) {
-        self.post(&Record::partials(txid, MemberIndex(member), self.partials(txid, member, share)));
+        self.post(&Record::partials(
+            txid,
+            MemberIndex(member),
+            self.partials(txid, member, share),
+        ));
     }
 
     /// Runs a challenge to its end.
     fn answer(&mut self, txid: Txid, commit: &[u16], sign: &[u16]) {
-        let shares: Vec<_> = commit.iter().map(|&member| (member, self.commit(txid, member))).collect();
+        let shares: Vec<_> = commit
+            .iter()
+            .map(|&member| (member, self.commit(txid, member)))
+            .collect();
         self.mine_to(self.get(txid).sign_start);
-        for (member, share) in shares.into_iter().filter(|(member, _)| sign.contains(member)) {
+        for (member, share) in shares
+            .into_iter()
+            .filter(|(member, _)| sign.contains(member))
+        {
             self.sign(txid, member, share);
         }
         while self.get(txid).ended.is_none() {
@@ -148,7 +182,12 @@ impl Chain {
     }
 
     fn rejoin(&mut self, member: u16, offence: Txid) {
-        self.post(&Record::rejoin(self.committee.id(), MemberIndex(member), &identity(member), offence));
+        self.post(&Record::rejoin(
+            self.committee.id(),
+            MemberIndex(member),
+            &identity(member),
+            offence,
+        ));
         self.mine(1);
     }
 
@@ -161,17 +200,34 @@ impl Chain {
     }
 
     fn roster(&self) -> Vec<u16> {
-        self.ledger.roster_at(self.ledger.height()).into_iter().map(|member| member.0).collect()
+        self.ledger
+            .roster_at(self.ledger.height())
+            .into_iter()
+            .map(|member| member.0)
+            .collect()
     }
 
     fn verify(&self, package: &Package, funded: Option<Height>) -> Result<Option<Height>, Tag> {
-        let verified =
-            package.verify(&self.committee, Some(&Evidence { ledger: &self.ledger, funded, spent: false }));
-        verified.map(|verified| verified.fund_by()).map_err(|refusal| refusal.tag)
+        let verified = package.verify(
+            &self.committee,
+            Some(&Evidence {
+                ledger: &self.ledger,
+                funded,
+                spent: false,
+            }),
+        );
+        verified
+            .map(|verified| verified.fund_by())
+            .map_err(|refusal| refusal.tag)
     }
 
     /// A package that `roster` makes off chain, naming the block at `height`.
     fn off_chain(&self, roster: &[u16], height: Height) -> Package {
-        sign_among(&self.committee, &request(&self.committee), roster, self.ledger.block(height))
+        sign_among(
+            &self.committee,
+            &request(&self.committee),
+            roster,
+            self.ledger.block(height),
+        )
     }
 }

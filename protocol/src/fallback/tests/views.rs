@@ -9,9 +9,20 @@ fn a_challenge_says_what_it_waits_for_until_its_verdict_is_deep() {
     let mut chain = Chain::new(2);
     let (txid, mut seen) = (chain.challenge(), Vec::new());
     let _shares = [0, 1].map(|member| chain.commit(txid, member));
-    while let Some(status) = chain.get(txid).status(&chain.committee, chain.ledger.height()) {
-        seen.push((chain.get(txid).state.as_str(), status.window, status.until_height.0, status.height.0));
-        assert_eq!(chain.ledger.open_challenges().len(), usize::from(status.window != Window::Verdict));
+    while let Some(status) = chain
+        .get(txid)
+        .status(&chain.committee, chain.ledger.height())
+    {
+        seen.push((
+            chain.get(txid).state.as_str(),
+            status.window,
+            status.until_height.0,
+            status.height.0,
+        ));
+        assert_eq!(
+            chain.ledger.open_challenges().len(),
+            usize::from(status.window != Window::Verdict)
+        );
         chain.mine(1);
     }
     seen.dedup_by_key(|seen| seen.0);
@@ -21,25 +32,45 @@ fn a_challenge_says_what_it_waits_for_until_its_verdict_is_deep() {
         ("sign", Window::Sign, 111, 108),
         ("failed", Window::Verdict, 112, 111),
     ];
-    assert_eq!((seen, chain.ledger.height()), (expected.into(), Height(112)));
+    assert_eq!(
+        (seen, chain.ledger.height()),
+        (expected.into(), Height(112))
+    );
 }
 
 #[test]
 fn a_verdict_changes_the_signing_roster_and_settles_its_package_only_once_it_is_deep() {
     let mut chain = Chain::new(3);
     let txid = chain.round(&[0, 1]);
-    let settled = |chain: &Chain, wanted| chain.ledger.settled_packages(move |_| wanted).collect::<Vec<_>>();
+    let settled = |chain: &Chain, wanted| {
+        chain
+            .ledger
+            .settled_packages(move |_| wanted)
+            .collect::<Vec<_>>()
+    };
     assert_eq!(
         (chain.ledger.signing_roster(), settled(&chain, true)),
         ((chain.committee.indices().collect(), None), vec![])
     );
-    assert_eq!(chain.ledger.suspension(MemberIndex(2)).map(|offence| offence.challenge), Some(txid));
+    assert_eq!(
+        chain
+            .ledger
+            .suspension(MemberIndex(2))
+            .map(|offence| offence.challenge),
+        Some(txid)
+    );
     let verdict = chain.ledger.block(chain.ledger.height());
     chain.mine(1);
-    assert_eq!(chain.ledger.signing_roster(), (vec![MemberIndex(0), MemberIndex(1)], verdict));
+    assert_eq!(
+        chain.ledger.signing_roster(),
+        (vec![MemberIndex(0), MemberIndex(1)], verdict)
+    );
     assert_eq!(
         (settled(&chain, true), settled(&chain, false)),
-        (Vec::from_iter(chain.get(txid).package(&chain.committee)), vec![])
+        (
+            Vec::from_iter(chain.get(txid).package(&chain.committee)),
+            vec![]
+        )
     );
 
     let mut chain = Chain::new(2);
@@ -53,22 +84,37 @@ fn a_verdict_changes_the_signing_roster_and_settles_its_package_only_once_it_is_
 #[test]
 fn a_retired_committees_bond_counts_only_if_it_is_or_can_be_funded_by_the_end() {
     let mut chain = Chain::new(2);
-    let (package, end) =
-        (sign_among(&chain.committee, &request(&chain.committee), &[0, 1], None), Height(103));
+    let (package, end) = (
+        sign_among(&chain.committee, &request(&chain.committee), &[0, 1], None),
+        Height(103),
+    );
     chain.committee = Arc::new(Committee::clone(&chain.committee).retired(Some(end)));
     assert_eq!(
         [None, Some(end), Some(end.next())].map(|funded| chain.verify(&package, funded)),
         [Ok(Some(end)), Ok(Some(end)), Err(Tag::CommitteeRetired)]
     );
-    assert_eq!([Height(102), end].map(|tip| chain.committee.check_serving(Some(tip)).is_ok()), [true, false]);
+    assert_eq!(
+        [Height(102), end].map(|tip| chain.committee.check_serving(Some(tip)).is_ok()),
+        [true, false]
+    );
     chain.mine(1);
     assert_eq!(chain.verify(&package, None), Err(Tag::CommitteeRetired));
     assert!(
         package
-            .verify(&chain.committee, Some(&Evidence { ledger: &chain.ledger, funded: None, spent: true }))
+            .verify(
+                &chain.committee,
+                Some(&Evidence {
+                    ledger: &chain.ledger,
+                    funded: None,
+                    spent: true
+                })
+            )
             .is_ok()
     );
-    assert_eq!(package.verify(&chain.committee, None).unwrap_err().tag, Tag::NeedsNode);
+    assert_eq!(
+        package.verify(&chain.committee, None).unwrap_err().tag,
+        Tag::NeedsNode
+    );
 }
 
 #[test]
@@ -80,8 +126,17 @@ fn a_ledger_is_a_fold_that_can_begin_again() {
         (again.height(), again.start_height(), again.owner()),
         (Height(99), START, chain.committee.id().to_string())
     );
-    chain.blocks.iter().for_each(|block| again.take_block(block));
-    assert_eq!((again.roster_at(again.height()).len(), again.interest_blocks()), (2, 4 + 1 + 3 + 2 * 2));
+    chain
+        .blocks
+        .iter()
+        .for_each(|block| again.take_block(block));
+    assert_eq!(
+        (
+            again.roster_at(again.height()).len(),
+            again.interest_blocks()
+        ),
+        (2, 4 + 1 + 3 + 2 * 2)
+    );
     assert!(!again.wants(&chain.blocks[3].transactions[0]));
 }
 
@@ -89,13 +144,22 @@ fn a_ledger_is_a_fold_that_can_begin_again() {
 fn a_digest_has_the_fees_beyond_the_subsidy_and_the_transactions_that_concern_us() {
     let mut block = bitcoin::constants::genesis_block(Network::Regtest);
     let record = Record::consumer(vec![1]);
-    let (carrier, coin) = (Chain::new(2).carry(Carrier::Whole.scripts(&record), vec![]).remove(0), |vout| {
-        OutPoint::new(Txid::all_zeros(), vout)
-    });
+    let (carrier, coin) = (
+        Chain::new(2)
+            .carry(Carrier::Whole.scripts(&record), vec![])
+            .remove(0),
+        |vout| OutPoint::new(Txid::all_zeros(), vout),
+    );
     block.txdata[0].output.push(carrier.output[0].clone());
-    block.txdata.extend([transaction(coin(1), vec![]), carrier.clone(), transaction(coin(2), vec![])]);
+    block.txdata.extend([
+        transaction(coin(1), vec![]),
+        carrier.clone(),
+        transaction(coin(2), vec![]),
+    ]);
     let digest = |network, height| {
-        BlockDigest::new(block.clone(), Height(height), network, |tx| tx.input[0].previous_output == coin(2))
+        BlockDigest::new(block.clone(), Height(height), network, |tx| {
+            tx.input[0].previous_output == coin(2)
+        })
     };
     assert_eq!(digest(Network::Regtest, 1).transactions, block.txdata[2..]);
     let fees = [
@@ -106,9 +170,15 @@ fn a_digest_has_the_fees_beyond_the_subsidy_and_the_transactions_that_concern_us
     ]
     .map(|(network, height)| digest(network, height).fees.to_btc());
     assert_eq!(fees, [0.0, 25.0, 0.0, 37.5]);
-    assert_eq!((record.consumer_payload(), record.request()), (Some(&[1][..]), None));
+    assert_eq!(
+        (record.consumer_payload(), record.request()),
+        (Some(&[1][..]), None)
+    );
     let request = request(&committee(2));
-    assert_eq!(Record::challenge(request.clone(), START).request(), Some(&request));
+    assert_eq!(
+        Record::challenge(request.clone(), START).request(),
+        Some(&request)
+    );
 }
 
 #[test]
@@ -117,14 +187,32 @@ fn only_its_own_complete_challenge_is_a_packages_roster_and_a_void_one_waits_for
     let complete = chain.round(&[0, 1, 2]);
     let mut package = chain.get(complete).package(&chain.committee).unwrap();
     assert!(chain.ledger.roster_of(&package).is_ok());
-    assert!(chain.ledger.roster_of(&Package { id: RequestId([0; 32]), ..package.clone() }).is_err());
-    package.attempt = Attempt::OnChain { challenge: chain.challenge() };
-    assert_eq!(chain.ledger.roster_of(&package).unwrap_err().tag, Tag::RosterUnconfirmed);
+    assert!(
+        chain
+            .ledger
+            .roster_of(&Package {
+                id: RequestId([0; 32]),
+                ..package.clone()
+            })
+            .is_err()
+    );
+    package.attempt = Attempt::OnChain {
+        challenge: chain.challenge(),
+    };
+    assert_eq!(
+        chain.ledger.roster_of(&package).unwrap_err().tag,
+        Tag::RosterUnconfirmed
+    );
 
     let unpaid = chain.post(&chain.ledger.draft_challenge(&package.request).unwrap().0);
     chain.mine(1);
     assert_eq!(
-        (chain.get(unpaid).state.as_str(), chain.get(unpaid).status(&chain.committee, chain.ledger.height())),
+        (
+            chain.get(unpaid).state.as_str(),
+            chain
+                .get(unpaid)
+                .status(&chain.committee, chain.ledger.height())
+        ),
         ("void", None)
     );
 }
@@ -135,9 +223,16 @@ fn a_verified_package_names_the_members_that_it_lacks() {
     let txid = chain.round(&[0, 2]);
     chain.mine(2);
     let package = chain.get(txid).package(&chain.committee).unwrap();
-    let evidence = Evidence { ledger: &chain.ledger, funded: None, spent: false };
+    let evidence = Evidence {
+        ledger: &chain.ledger,
+        funded: None,
+        spent: false,
+    };
     assert_eq!(
-        package.verify(&chain.committee, Some(&evidence)).unwrap().excluded(),
+        package
+            .verify(&chain.committee, Some(&evidence))
+            .unwrap()
+            .excluded(),
         chain.committee.names([MemberIndex(1)])
     );
 }
@@ -145,8 +240,13 @@ fn a_verified_package_names_the_members_that_it_lacks() {
 #[test]
 fn a_challenge_lasts_both_windows_and_the_wait_between_and_is_of_interest_for_two_depths_more() {
     let mut terms = terms();
-    terms.fallback =
-        Rules { commit_blocks: 36, sign_blocks: 24, confirmations: 6, max_fee_age: 36, ..terms.fallback };
+    terms.fallback = Rules {
+        commit_blocks: 36,
+        sign_blocks: 24,
+        confirmations: 6,
+        max_fee_age: 36,
+        ..terms.fallback
+    };
     terms.policy.max_roster_age = 288;
     assert_eq!(terms.fallback.length_blocks(), 65);
     let committee = Committee::new(terms, members(3), coordinators()).unwrap();
@@ -157,10 +257,17 @@ fn a_challenge_lasts_both_windows_and_the_wait_between_and_is_of_interest_for_tw
 fn a_ledger_lists_neither_another_committees_challenge_nor_a_consumers_record() {
     let (mut chain, record) = (Chain::new(3), Record::consumer(vec![7, 8]));
     assert_eq!(record.encode(), [5, 7, 8]);
-    assert_eq!(Record::decode(&[5, 7, 8]).unwrap().consumer_payload(), Some(&[7, 8][..]));
+    assert_eq!(
+        Record::decode(&[5, 7, 8]).unwrap().consumer_payload(),
+        Some(&[7, 8][..])
+    );
     let foreign = Record::challenge(request(&committee(2)), START);
     assert_eq!(foreign.consumer_payload(), None);
     let txids = [chain.post(&record), chain.post(&foreign)];
     chain.mine(1);
-    assert!(txids.iter().all(|&txid| chain.ledger.challenge(txid).is_none()));
+    assert!(
+        txids
+            .iter()
+            .all(|&txid| chain.ledger.challenge(txid).is_none())
+    );
 }

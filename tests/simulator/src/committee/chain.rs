@@ -24,7 +24,10 @@ pub(super) struct Post {
 
 impl Post {
     pub(super) fn confirmed(&self) -> Option<Height> {
-        self.mined.last().copied().filter(|_| self.mined.len() == self.carriers.len())
+        self.mined
+            .last()
+            .copied()
+            .filter(|_| self.mined.len() == self.carriers.len())
     }
 }
 
@@ -38,8 +41,16 @@ pub(super) struct Chain {
 }
 
 pub(crate) fn spending(previous_output: OutPoint, output: Vec<TxOut>) -> Transaction {
-    let input = vec![TxIn { previous_output, ..TxIn::default() }];
-    Transaction { version: transaction::Version::TWO, lock_time: absolute::LockTime::ZERO, input, output }
+    let input = vec![TxIn {
+        previous_output,
+        ..TxIn::default()
+    }];
+    Transaction {
+        version: transaction::Version::TWO,
+        lock_time: absolute::LockTime::ZERO,
+        input,
+        output,
+    }
 }
 
 impl Chain {
@@ -57,11 +68,14 @@ impl Chain {
     }
 
     fn next_height(&self) -> Height {
-        self.blocks.last().map_or(START.minus(2u32), |(digest, _)| digest.block.height.next())
+        self.blocks
+            .last()
+            .map_or(START.minus(2u32), |(digest, _)| digest.block.height.next())
     }
 
     pub(super) fn is_quiet(&self) -> bool {
-        self.ledger().open_challenges().len() == 0 && self.posts.iter().all(|post| post.confirmed().is_some())
+        self.ledger().open_challenges().len() == 0
+            && self.posts.iter().all(|post| post.confirmed().is_some())
     }
 
     pub(super) fn find(&self, record: &Record) -> Option<&Post> {
@@ -77,16 +91,34 @@ impl Stage<'_> {
         payments: Vec<TxOut>,
         deadline: Height,
     ) {
-        let carrier = if self.run.chance(30) { Carrier::Pieces } else { Carrier::Whole };
-        let (scripts, mut coin) = (carrier.scripts(&record), Txid::from_byte_array(self.run.bytes()));
-        self.run.note("record sent", (sender, record.encode()[0], scripts.len()));
+        let carrier = if self.run.chance(30) {
+            Carrier::Pieces
+        } else {
+            Carrier::Whole
+        };
+        let (scripts, mut coin) = (
+            carrier.scripts(&record),
+            Txid::from_byte_array(self.run.bytes()),
+        );
+        self.run
+            .note("record sent", (sender, record.encode()[0], scripts.len()));
         let last = scripts.len() - 1;
-        let carriers = scripts.into_iter().enumerate().map(|(position, script_pubkey)| {
-            let mut tx = spending(OutPoint::new(coin, 1), vec![TxOut { value: Amount::ZERO, script_pubkey }]);
-            tx.output.extend(payments.iter().filter(|_| position == last).cloned());
-            coin = tx.compute_txid();
-            tx
-        });
+        let carriers = scripts
+            .into_iter()
+            .enumerate()
+            .map(|(position, script_pubkey)| {
+                let mut tx = spending(
+                    OutPoint::new(coin, 1),
+                    vec![TxOut {
+                        value: Amount::ZERO,
+                        script_pubkey,
+                    }],
+                );
+                tx.output
+                    .extend(payments.iter().filter(|_| position == last).cloned());
+                coin = tx.compute_txid();
+                tx
+            });
         self.chain.posts.push(Post {
             sender,
             record,
@@ -99,13 +131,25 @@ impl Stage<'_> {
     /// In a spike, only a record at its deadline pays enough.
     pub(super) fn mine(&mut self) {
         let (run, chain) = (&mut *self.run, &mut self.chain);
-        let (height, spike) = (chain.next_height(), run.strikes("fee spike", self.faults.spike));
-        let mut waiting: Vec<_> = chain.posts.iter_mut().filter(|post| post.confirmed().is_none()).collect();
+        let (height, spike) = (
+            chain.next_height(),
+            run.strikes("fee spike", self.faults.spike),
+        );
+        let mut waiting: Vec<_> = chain
+            .posts
+            .iter_mut()
+            .filter(|post| post.confirmed().is_none())
+            .collect();
         run.dice.shuffle(&mut waiting);
         // A stranger's payment, which an auditor's index leaves out.
-        let mut transactions =
-            vec![spending(OutPoint::new(Txid::from_byte_array(run.bytes()), 0), Vec::new())];
-        for post in waiting.into_iter().filter(|post| !spike || post.deadline == height) {
+        let mut transactions = vec![spending(
+            OutPoint::new(Txid::from_byte_array(run.bytes()), 0),
+            Vec::new(),
+        )];
+        for post in waiting
+            .into_iter()
+            .filter(|post| !spike || post.deadline == height)
+        {
             let (first, all) = (post.mined.len(), post.carriers.len());
             let end = if run.strikes("inclusion delayed", self.faults.delay) {
                 run.dice.usize(first..all)
@@ -117,11 +161,19 @@ impl Stage<'_> {
         }
         run.note("block", (height.0, transactions.len() - 1));
         let (block, fees) = (
-            BlockRef { height, hash: BlockHash::from_byte_array(run.bytes()) },
+            BlockRef {
+                height,
+                hash: BlockHash::from_byte_array(run.bytes()),
+            },
             if spike { 300_000 } else { 1_000 },
         );
-        let digest =
-            BlockDigest { block, time: 0, fees: Amount::from_sat(fees), vbytes: 1_000, transactions };
+        let digest = BlockDigest {
+            block,
+            time: 0,
+            fees: Amount::from_sat(fees),
+            vbytes: 1_000,
+            transactions,
+        };
         let mut ledger = Ledger::clone(chain.ledger());
         ledger.apply(&digest);
         chain.blocks.push((digest, Rc::new(ledger)));
@@ -130,15 +182,23 @@ impl Stage<'_> {
 
     pub(super) fn reorganise(&mut self) {
         let confirmations = usize::from(self.committee.terms().fallback.confirmations);
-        let deep = self.run.strikes("deep reorganisation", self.faults.deep_reorg);
-        let depth =
-            self.run.dice.usize(if deep { confirmations..confirmations + 4 } else { 1..confirmations });
+        let deep = self
+            .run
+            .strikes("deep reorganisation", self.faults.deep_reorg);
+        let depth = self.run.dice.usize(if deep {
+            confirmations..confirmations + 4
+        } else {
+            1..confirmations
+        });
         let depth = depth.min(self.chain.blocks.len() - 3);
         self.run.note("reorganisation", depth);
         self.chain.shaken |= deep;
         self.chain.blocks.truncate(self.chain.blocks.len() - depth);
         let fork = self.chain.next_height();
-        self.chain.posts.iter_mut().for_each(|post| post.mined.retain(|&height| height < fork));
+        self.chain
+            .posts
+            .iter_mut()
+            .for_each(|post| post.mined.retain(|&height| height < fork));
         (0..=depth).for_each(|_| self.mine());
     }
 }
@@ -152,11 +212,17 @@ pub(super) struct View {
 
 impl View {
     pub(super) fn new(stage: &mut Stage<'_>) -> Self {
-        Self { folds: stage.run.chance(5), ledger: Rc::clone(stage.chain.ledger()) }
+        Self {
+            folds: stage.run.chance(5),
+            ledger: Rc::clone(stage.chain.ledger()),
+        }
     }
 
     pub(super) fn folding(chain: &Chain) -> Self {
-        Self { folds: true, ledger: Rc::clone(&chain.empty) }
+        Self {
+            folds: true,
+            ledger: Rc::clone(&chain.empty),
+        }
     }
 
     /// As the follower does: on from the last block read, or all again if that one is gone.
@@ -178,10 +244,21 @@ impl View {
             }
         }
         let roster = |ledger: &Ledger| {
-            let offences: Vec<_> =
-                ledger.committee().indices().map(|member| ledger.offences(member).to_vec()).collect();
-            (ledger.roster_at(ledger.height()), ledger.roster_at(ledger.confirmed_height()), offences)
+            let offences: Vec<_> = ledger
+                .committee()
+                .indices()
+                .map(|member| ledger.offences(member).to_vec())
+                .collect();
+            (
+                ledger.roster_at(ledger.height()),
+                ledger.roster_at(ledger.confirmed_height()),
+                offences,
+            )
         };
-        assert_eq!(roster(ours), roster(theirs), "two who see the same chain hold different rosters");
+        assert_eq!(
+            roster(ours),
+            roster(theirs),
+            "two who see the same chain hold different rosters"
+        );
     }
 }

@@ -37,8 +37,13 @@ pub(super) struct Hub {
 impl Hub {
     pub(super) fn new(stage: &mut Stage<'_>, plan: &Plan) -> Self {
         // Where blocks are mined, it is often in a hurry to challenge.
-        let failures = if plan.on_chain && stage.run.chance(70) { 2 } else { 0 };
-        let (attempts_left, challenges_left) = (stage.run.dice.u32(1..=2), stage.run.dice.u32(1..=2));
+        let failures = if plan.on_chain && stage.run.chance(70) {
+            2
+        } else {
+            0
+        };
+        let (attempts_left, challenges_left) =
+            (stage.run.dice.u32(1..=2), stage.run.dice.u32(1..=2));
         Self {
             rogue: plan.rogue_hub,
             store: Vec::new(),
@@ -51,8 +56,12 @@ impl Hub {
     }
 
     pub(super) fn mend(&mut self) {
-        (self.rogue, self.failures, self.attempts_left, self.challenges_left) =
-            (false, 0, u32::MAX, u32::MAX);
+        (
+            self.rogue,
+            self.failures,
+            self.attempts_left,
+            self.challenges_left,
+        ) = (false, 0, u32::MAX, u32::MAX);
     }
 
     pub(super) fn crash(&mut self) {
@@ -83,13 +92,19 @@ impl Hub {
     }
 
     fn begin(&mut self, stage: &mut Stage<'_>) {
-        let Some(bond) = self.pending().filter(|_| self.attempts_left > 0 && self.failures < 2) else {
+        let Some(bond) = self
+            .pending()
+            .filter(|_| self.attempts_left > 0 && self.failures < 2)
+        else {
             return;
         };
         let (mut roster, mut as_of) = self.view.ledger.signing_roster();
         if self.rogue && stage.run.strikes("forged roster", 40) {
             roster.retain(|_| stage.run.chance(60));
-            as_of = self.view.ledger.block(self.view.ledger.height().minus(stage.run.dice.u32(..6)));
+            as_of = self
+                .view
+                .ledger
+                .block(self.view.ledger.height().minus(stage.run.dice.u32(..6)));
         }
         if stage.committee.check_quorum(roster.len()).is_ok() {
             let id = AttemptId(stage.run.bytes());
@@ -102,8 +117,13 @@ impl Hub {
             );
             stage.run.note("attempt", (bond, &roster));
             self.attempts_left -= 1;
-            self.running =
-                Some(Running { id, bond, machine, query: Vec::new(), deadline: stage.now + TIMEOUT });
+            self.running = Some(Running {
+                id,
+                bond,
+                machine,
+                query: Vec::new(),
+                deadline: stage.now + TIMEOUT,
+            });
         }
     }
 
@@ -114,25 +134,38 @@ impl Hub {
         attempt: AttemptId,
         bytes: &[u8],
     ) {
-        if let Some(running) = self.running.as_mut().filter(|running| running.id == attempt) {
-            running.machine.handle_answer(member, Answer::decode(bytes).expect("it was encoded"));
+        if let Some(running) = self
+            .running
+            .as_mut()
+            .filter(|running| running.id == attempt)
+        {
+            running
+                .machine
+                .handle_answer(member, Answer::decode(bytes).expect("it was encoded"));
             self.advance(stage);
         }
     }
 
     fn advance(&mut self, stage: &mut Stage<'_>) {
-        let Some(running) = &mut self.running else { return };
+        let Some(running) = &mut self.running else {
+            return;
+        };
         if let Some(query) = running.machine.poll_query() {
             stage.rogue.queries.push(query.clone());
             running.query = query.encode();
             running.ask(stage);
         }
-        let (bond, Some(outcome)) = (running.bond, running.machine.poll_outcome()) else { return };
+        let (bond, Some(outcome)) = (running.bond, running.machine.poll_outcome()) else {
+            return;
+        };
         self.running = None;
         match outcome {
             Outcome::Signed(package) => self.finish(stage, bond, *package),
             Outcome::Failed(faults) => {
-                stage.run.note("attempt failed", Vec::from_iter(faults.iter().map(|fault| fault.member)));
+                stage.run.note(
+                    "attempt failed",
+                    Vec::from_iter(faults.iter().map(|fault| fault.member)),
+                );
                 self.failures += 1;
             }
         }
@@ -162,9 +195,11 @@ impl Hub {
         if let Some(package) = from_chain {
             return self.finish(stage, bond, package);
         }
-        let settled = ledger
-            .challenges()
-            .all(|challenge| challenge.ended.is_some_and(|ended| ended <= ledger.confirmed_height()));
+        let settled = ledger.challenges().all(|challenge| {
+            challenge
+                .ended
+                .is_some_and(|ended| ended <= ledger.confirmed_height())
+        });
         let sent = stage
             .chain
             .posts
@@ -184,10 +219,12 @@ impl Hub {
 
 impl Running {
     fn ask(&self, stage: &mut Stage<'_>) {
-        stage.in_flight.extend(self.machine.waiting().map(|member| Message {
-            member,
-            answers: None,
-            bytes: self.query.clone(),
-        }));
+        stage
+            .in_flight
+            .extend(self.machine.waiting().map(|member| Message {
+                member,
+                answers: None,
+                bytes: self.query.clone(),
+            }));
     }
 }

@@ -47,9 +47,13 @@ impl Luck {
         let failure = if run.strikes("write failed", faults.disk) {
             Some(Failure::Disk)
         } else {
-            run.strikes("crash within a step", faults.crash / 5).then_some(Failure::Crash)
+            run.strikes("crash within a step", faults.crash / 5)
+                .then_some(Failure::Crash)
         };
-        Self { takes_effect: failure.is_none() || run.dice.bool(), failure }
+        Self {
+            takes_effect: failure.is_none() || run.dice.bool(),
+            failure,
+        }
     }
 }
 
@@ -83,7 +87,8 @@ impl Keeper for Keeping<'_, '_> {
     type Error = Failure;
 
     fn read(&mut self, challenge: Txid) -> Result<Option<Entry>, Failure> {
-        self.step(|_| ()).map(|()| self.disk.log.get(&challenge).cloned())
+        self.step(|_| ())
+            .map(|()| self.disk.log.get(&challenge).cloned())
     }
 
     fn write(&mut self, entry: &Entry) -> Result<(), Failure> {
@@ -106,11 +111,11 @@ impl Keeper for Keeping<'_, '_> {
             .filter(|(txid, entry)| entry.state == EntryState::Committed && !is_wanted(**txid));
         for txid in open.map(|(&txid, _)| txid).collect::<Vec<_>>() {
             self.step(|this| {
-                _ = this
-                    .disk
-                    .log
-                    .entry(txid)
-                    .and_modify(|entry| entry.state = EntryState::Erased { reason: Erasure::Timeout })
+                _ = this.disk.log.entry(txid).and_modify(|entry| {
+                    entry.state = EntryState::Erased {
+                        reason: Erasure::Timeout,
+                    }
+                })
             })?;
         }
         Ok(())
@@ -125,7 +130,9 @@ impl Keeper for Keeping<'_, '_> {
     fn keep_seed(&mut self, challenge: Txid, seed: &Seed) {
         self.seeded.push(challenge);
         if self.step(|_| ()) != Err(Failure::Crash) {
-            self.disk.seeds.insert(challenge, seed.expose(|bytes| *bytes));
+            self.disk
+                .seeds
+                .insert(challenge, seed.expose(|bytes| *bytes));
         }
     }
 
@@ -139,7 +146,13 @@ impl Keeper for Keeping<'_, '_> {
     }
 
     fn erase_seeds_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), Failure> {
-        let spent: Vec<_> = self.disk.seeds.keys().copied().filter(|&txid| !is_wanted(txid)).collect();
+        let spent: Vec<_> = self
+            .disk
+            .seeds
+            .keys()
+            .copied()
+            .filter(|&txid| !is_wanted(txid))
+            .collect();
         spent.into_iter().try_for_each(|txid| self.erase_seed(txid))
     }
 
@@ -150,8 +163,11 @@ impl Keeper for Keeping<'_, '_> {
     fn post(&mut self, record: Record, deadline: Height, _: Option<Txid>) {
         _ = self.step(|this| {
             if this.stage.chain.find(&record).is_none() {
-                this.stage.referee.check_record(this.member, &record, this.ledger);
-                this.stage.post(Some(this.member), record, Vec::new(), deadline);
+                this.stage
+                    .referee
+                    .check_record(this.member, &record, this.ledger);
+                this.stage
+                    .post(Some(this.member), record, Vec::new(), deadline);
             }
         });
     }

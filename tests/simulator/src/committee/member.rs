@@ -48,7 +48,11 @@ impl Member {
         let mut member = Self {
             index,
             cut_off: false,
-            conduct: if rogue { Conduct::Rogue } else { Conduct::Honest },
+            conduct: if rogue {
+                Conduct::Rogue
+            } else {
+                Conduct::Honest
+            },
             process: None,
             log: BTreeMap::new(),
             disk: Disk::default(),
@@ -71,7 +75,8 @@ impl Member {
             (self.conduct, self.process) = (Conduct::Deserted, None);
         } else {
             // What it withheld as a rogue, it cannot be blamed for lacking now.
-            self.rebooted |= std::mem::replace(&mut self.conduct, Conduct::Honest) == Conduct::Rogue;
+            self.rebooted |=
+                std::mem::replace(&mut self.conduct, Conduct::Honest) == Conduct::Rogue;
             self.restart(stage);
         }
     }
@@ -97,27 +102,50 @@ impl Member {
         if self.process.is_some() {
             return;
         }
-        let open = self.log.values_mut().filter(|entry| entry.state == EntryState::Committed);
-        open.for_each(|entry| entry.state = EntryState::Erased { reason: Erasure::Crash });
+        let open = self
+            .log
+            .values_mut()
+            .filter(|entry| entry.state == EntryState::Committed);
+        open.for_each(|entry| {
+            entry.state = EntryState::Erased {
+                reason: Erasure::Crash,
+            }
+        });
         let (committee, identity) = (&stage.committee, plan::identity(self.index));
         self.process = Some(Process {
             signer: Signer::new(Arc::clone(committee), Arc::clone(identity), 3, LIFETIME)
                 .expect("memory locks"),
-            answerer: Answerer::new(&committee.terms().fallback, self.index, Arc::clone(identity))
-                .expect("memory locks"),
+            answerer: Answerer::new(
+                &committee.terms().fallback,
+                self.index,
+                Arc::clone(identity),
+            )
+            .expect("memory locks"),
         });
     }
 
     pub(super) fn handle_query(&mut self, stage: &mut Stage<'_>, bytes: &[u8]) {
-        let (Some(process), Ok(query)) = (&mut self.process, Query::decode(bytes)) else { return };
-        let (id, moment) = (query.attempt(), Moment { now: stage.now, tip: Some(self.view.ledger.height()) });
-        let step = process.signer.handle_query(query.clone(), self.log.get(&id), moment, |seed| {
-            *seed = stage.run.bytes();
-            Ok(())
-        });
+        let (Some(process), Ok(query)) = (&mut self.process, Query::decode(bytes)) else {
+            return;
+        };
+        let (id, moment) = (
+            query.attempt(),
+            Moment {
+                now: stage.now,
+                tip: Some(self.view.ledger.height()),
+            },
+        );
+        let step = process
+            .signer
+            .handle_query(query.clone(), self.log.get(&id), moment, |seed| {
+                *seed = stage.run.bytes();
+                Ok(())
+            });
         match (&query, &step.answer) {
             (Query::Sign(_), _) => _ = self.open.remove(&id),
-            (_, Answer::Committed(_)) if step.log.is_some() => _ = self.open.entry(id).or_insert(stage.now),
+            (_, Answer::Committed(_)) if step.log.is_some() => {
+                _ = self.open.entry(id).or_insert(stage.now)
+            }
             _ => {}
         }
         let mut answer = step.answer;
@@ -153,12 +181,16 @@ impl Member {
 
     pub(super) fn handle_timeout(&mut self, now: Duration) {
         self.open.retain(|_, began| now < *began + LIFETIME);
-        let Some(Process { signer, .. }) = &mut self.process else { return };
+        let Some(Process { signer, .. }) = &mut self.process else {
+            return;
+        };
         if signer.poll_timeout().is_some_and(|due| due <= now) {
             for id in signer.handle_timeout(now) {
-                self.log
-                    .entry(id)
-                    .and_modify(|entry| entry.state = EntryState::Erased { reason: Erasure::Timeout });
+                self.log.entry(id).and_modify(|entry| {
+                    entry.state = EntryState::Erased {
+                        reason: Erasure::Timeout,
+                    }
+                });
             }
         }
     }
@@ -176,20 +208,31 @@ impl Member {
 
     /// One turn of its duty on Bitcoin.
     pub(super) fn poll(&mut self, stage: &mut Stage<'_>) {
-        let Some(process) = &mut self.process else { return };
+        let Some(process) = &mut self.process else {
+            return;
+        };
         self.view.sync(&stage.chain);
         let ledger = &*self.view.ledger;
         if self.conduct == Conduct::Rogue && stage.rogue.shirks(stage.run, ledger) {
             return;
         }
         let (now, member) = (stage.now, self.index);
-        let mut keeping =
-            Keeping { stage, member, disk: &mut self.disk, ledger, failure: None, seeded: Vec::new() };
+        let mut keeping = Keeping {
+            stage,
+            member,
+            disk: &mut self.disk,
+            ledger,
+            failure: None,
+            seeded: Vec::new(),
+        };
         _ = process.answerer.update(ledger, now, &mut keeping);
         let (failure, seeded) = (keeping.failure, keeping.seeded);
-        self.open_on_chain.extend(seeded.into_iter().map(|txid| (txid, Height(0))));
+        self.open_on_chain
+            .extend(seeded.into_iter().map(|txid| (txid, Height(0))));
         for (&txid, last) in &mut self.open_on_chain {
-            *last = ledger.challenge(txid).map_or(*last, |challenge| challenge.sign_end.max(*last));
+            *last = ledger
+                .challenge(txid)
+                .map_or(*last, |challenge| challenge.sign_end.max(*last));
         }
         match failure {
             Some(Failure::Crash) => return self.crash(stage),
@@ -198,13 +241,27 @@ impl Member {
         }
         self.check_duty(stage);
         let ledger = &self.view.ledger;
-        if let Some(offence) =
-            ledger.suspension(member).filter(|offence| offence.until_height <= ledger.height().next())
+        if let Some(offence) = ledger
+            .suspension(member)
+            .filter(|offence| offence.until_height <= ledger.height().next())
         {
-            let record =
-                Record::rejoin(stage.committee.id(), member, plan::identity(member), offence.challenge);
-            if stage.chain.find(&record).is_none_or(|post| post.confirmed().is_some()) {
-                stage.post(Some(member), record, Vec::new(), ledger.height().plus(144u32));
+            let record = Record::rejoin(
+                stage.committee.id(),
+                member,
+                plan::identity(member),
+                offence.challenge,
+            );
+            if stage
+                .chain
+                .find(&record)
+                .is_none_or(|post| post.confirmed().is_some())
+            {
+                stage.post(
+                    Some(member),
+                    record,
+                    Vec::new(),
+                    ledger.height().plus(144u32),
+                );
             }
         }
     }
@@ -212,25 +269,41 @@ impl Member {
     /// After a turn without a fault, every answer that is due is out, and every seed that is not is gone.
     fn check_duty(&mut self, stage: &Stage<'_>) {
         let (ledger, member) = (&self.view.ledger, self.index);
-        let sent = |kind, txid| referee::records(&stage.chain, member, kind, txid).next().is_some();
+        let sent = |kind, txid| {
+            referee::records(&stage.chain, member, kind, txid)
+                .next()
+                .is_some()
+        };
         self.open_on_chain.retain(|&txid, last| {
             !sent(referee::PARTIALS, txid)
                 && ledger
                     .challenge(txid)
-                    .map_or(ledger.height() < *last, |challenge| challenge.ended.is_none())
+                    .map_or(ledger.height() < *last, |challenge| {
+                        challenge.ended.is_none()
+                    })
         });
-        let held = self.process.as_ref().map_or(0, |process| process.answerer.secrets().0);
+        let held = self
+            .process
+            .as_ref()
+            .map_or(0, |process| process.answerer.secrets().0);
         assert!(
             held <= self.open_on_chain.len()
-                && self.disk.seeds.keys().all(|txid| self.open_on_chain.contains_key(txid)),
+                && self
+                    .disk
+                    .seeds
+                    .keys()
+                    .all(|txid| self.open_on_chain.contains_key(txid)),
             "a secret outlives its attempt: {member:?} keeps a seed for a challenge that is over"
         );
         for challenge in ledger.open_challenges() {
-            let Some(part) = challenge.parts.get(&member) else { continue };
+            let Some(part) = challenge.parts.get(&member) else {
+                continue;
+            };
             let due = match challenge.state {
                 // One who was a rogue may have a commitment there that its signer never made.
                 ChallengeState::Commit
-                    if part.commitment.is_none() && challenge.record.height <= ledger.confirmed_height() =>
+                    if part.commitment.is_none()
+                        && challenge.record.height <= ledger.confirmed_height() =>
                 {
                     referee::COMMITMENT
                 }

@@ -113,7 +113,13 @@ pub(crate) fn simulate(run: &mut Run) {
         .map(|index| Member::new(&mut stage, index, plan.rogues.contains(&index)))
         .collect();
     let (hub, staker) = (Hub::new(&mut stage, &plan), Staker::new(&mut stage));
-    let mut world = World { auditor: View::folding(&stage.chain), stage, members, hub, staker };
+    let mut world = World {
+        auditor: View::folding(&stage.chain),
+        stage,
+        members,
+        hub,
+        staker,
+    };
     world.staker.request(&mut world.stage, &mut world.hub);
     for _ in 0..plan.steps {
         world.storm(&plan);
@@ -125,7 +131,9 @@ pub(crate) fn simulate(run: &mut Run) {
 impl World<'_> {
     fn check(&mut self) {
         self.stage.run.note("step", ());
-        self.members.iter().for_each(|member| member.check_secrets(&self.stage));
+        self.members
+            .iter()
+            .for_each(|member| member.check_secrets(&self.stage));
     }
 
     fn storm(&mut self, plan: &Plan) {
@@ -165,16 +173,23 @@ impl World<'_> {
         } else if stage.run.strikes("message repeated", stage.faults.repeat) {
             stage.in_flight.push(message.clone());
         }
-        stage.run.note("message", (message.member, message.bytes[1], message.bytes.last()));
+        stage.run.note(
+            "message",
+            (message.member, message.bytes[1], message.bytes.last()),
+        );
         match message.answers {
             None => member.handle_query(stage, &message.bytes),
-            Some(attempt) => self.hub.handle_answer(stage, message.member, attempt, &message.bytes),
+            Some(attempt) => self
+                .hub
+                .handle_answer(stage, message.member, attempt, &message.bytes),
         }
     }
 
     fn tick(&mut self) {
         self.stage.now += Duration::from_secs(self.stage.run.dice.u64(1..6));
-        self.members.iter_mut().for_each(|member| member.handle_timeout(self.stage.now));
+        self.members
+            .iter_mut()
+            .for_each(|member| member.handle_timeout(self.stage.now));
         self.hub.tick(&mut self.stage);
     }
 
@@ -222,19 +237,37 @@ impl World<'_> {
         for member in &mut self.members {
             member.mend(&mut self.stage, plan.desert);
         }
-        self.calm_until("all requests signed, and all who answer back on the roster", |world| {
-            let (chain, deep) = (&world.stage.chain, world.stage.chain.ledger().confirmed_height());
-            let roster = chain.ledger().roster_at(deep);
-            world.hub.is_idle()
-                && chain.is_quiet()
-                && roster == chain.ledger().roster_at(chain.ledger().height())
-                && world.members.iter().all(|member| member.has_deserted() || roster.contains(&member.index))
-        });
+        self.calm_until(
+            "all requests signed, and all who answer back on the roster",
+            |world| {
+                let (chain, deep) = (
+                    &world.stage.chain,
+                    world.stage.chain.ledger().confirmed_height(),
+                );
+                let roster = chain.ledger().roster_at(deep);
+                world.hub.is_idle()
+                    && chain.is_quiet()
+                    && roster == chain.ledger().roster_at(chain.ledger().height())
+                    && world
+                        .members
+                        .iter()
+                        .all(|member| member.has_deserted() || roster.contains(&member.index))
+            },
+        );
         self.staker.request(&mut self.stage, &mut self.hub);
-        self.calm_until("a new request verified", |world| world.staker.holds_latest());
+        self.calm_until("a new request verified", |world| {
+            world.staker.holds_latest()
+        });
         self.stage.now += member::LIFETIME;
         self.tick();
         self.check();
-        self.stage.run.note(if plan.desert { "progress without deserters" } else { "progress" }, ());
+        self.stage.run.note(
+            if plan.desert {
+                "progress without deserters"
+            } else {
+                "progress"
+            },
+            (),
+        );
     }
 }

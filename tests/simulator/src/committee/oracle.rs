@@ -7,11 +7,13 @@ use bitcoin::secp256k1::XOnlyPublicKey;
 use bitcoin::sighash::{Prevouts, SighashCache};
 use bitcoin::taproot::{LeafVersion, TaprootBuilder, TaprootSpendInfo};
 use bitcoin::{
-    Amount, OutPoint, ScriptBuf, Sequence, TapLeafHash, TapSighashType, Transaction, TxOut, Witness,
-    transaction,
+    Amount, OutPoint, ScriptBuf, Sequence, TapLeafHash, TapSighashType, Transaction, TxOut,
+    Witness, transaction,
 };
 use covenant_protocol::taproot::SECP;
-use covenant_protocol::{Bond, Commitment, Lock, MemberKey, Partials, PublicNonce, Request, TxKind};
+use covenant_protocol::{
+    Bond, Commitment, Lock, MemberKey, Partials, PublicNonce, Request, TxKind,
+};
 use musig2::secp::{MaybePoint, MaybeScalar, Point};
 use musig2::{AggNonce, KeyAggContext, PubNonce};
 
@@ -39,13 +41,18 @@ pub(super) struct Oracle {
 
 fn signed_by(keys: &[XOnlyPublicKey]) -> ScriptBuf {
     let push = |script: Builder, (position, key)| {
-        script.push_x_only_key(key).push_opcode(if position + 1 < keys.len() {
-            OP_CHECKSIGVERIFY
-        } else {
-            OP_CHECKSIG
-        })
+        script
+            .push_x_only_key(key)
+            .push_opcode(if position + 1 < keys.len() {
+                OP_CHECKSIGVERIFY
+            } else {
+                OP_CHECKSIG
+            })
     };
-    keys.iter().enumerate().fold(Builder::new(), push).into_script()
+    keys.iter()
+        .enumerate()
+        .fold(Builder::new(), push)
+        .into_script()
 }
 
 fn tree(owner: XOnlyPublicKey, lock: Lock, covenants: &[&[XOnlyPublicKey]]) -> TaprootSpendInfo {
@@ -63,11 +70,16 @@ fn tree(owner: XOnlyPublicKey, lock: Lock, covenants: &[&[XOnlyPublicKey]]) -> T
     for keys in covenants {
         tree = tree.and_then(|tree| tree.add_leaf(depth, signed_by(keys)));
     }
-    tree.expect("a tree").finalize(&SECP, NUMS.parse().expect("a point")).expect("a whole tree")
+    tree.expect("a tree")
+        .finalize(&SECP, NUMS.parse().expect("a point"))
+        .expect("a whole tree")
 }
 
 fn output(sat: u64, tree: &TaprootSpendInfo) -> TxOut {
-    TxOut { value: Amount::from_sat(sat), script_pubkey: ScriptBuf::new_p2tr_tweaked(tree.output_key()) }
+    TxOut {
+        value: Amount::from_sat(sat),
+        script_pubkey: ScriptBuf::new_p2tr_tweaked(tree.output_key()),
+    }
 }
 
 fn spend(
@@ -77,67 +89,128 @@ fn spend(
     mut outputs: Vec<TxOut>,
     adaptor: MaybePoint,
 ) -> Spend {
-    outputs.insert(1, TxOut { value: Amount::from_sat(ANCHOR_SAT), script_pubkey: ScriptBuf::new_p2a() });
-    let (mut tx, spent, leaf) =
-        (spending(coin, outputs), output(sat, tree), (signed_by(keys), LeafVersion::TapScript));
-    (tx.version, tx.input[0].sequence) = (transaction::Version(3), Sequence::ENABLE_RBF_NO_LOCKTIME);
-    let (prevouts, leaf_hash) = (Prevouts::All(&[&spent]), TapLeafHash::from_script(&leaf.0, leaf.1));
+    outputs.insert(
+        1,
+        TxOut {
+            value: Amount::from_sat(ANCHOR_SAT),
+            script_pubkey: ScriptBuf::new_p2a(),
+        },
+    );
+    let (mut tx, spent, leaf) = (
+        spending(coin, outputs),
+        output(sat, tree),
+        (signed_by(keys), LeafVersion::TapScript),
+    );
+    (tx.version, tx.input[0].sequence) =
+        (transaction::Version(3), Sequence::ENABLE_RBF_NO_LOCKTIME);
+    let (prevouts, leaf_hash) = (
+        Prevouts::All(&[&spent]),
+        TapLeafHash::from_script(&leaf.0, leaf.1),
+    );
     let sighash = SighashCache::new(&tx).taproot_script_spend_signature_hash(
         0,
         &prevouts,
         leaf_hash,
         TapSighashType::Default,
     );
-    let (sighash, control) =
-        (sighash.expect("one input").to_byte_array(), tree.control_block(&leaf).expect("a leaf").serialize());
-    Spend { tx, spent, keys: keys.to_vec(), control, sighash, adaptor }
+    let (sighash, control) = (
+        sighash.expect("one input").to_byte_array(),
+        tree.control_block(&leaf).expect("a leaf").serialize(),
+    );
+    Spend {
+        tx,
+        spent,
+        keys: keys.to_vec(),
+        control,
+        sighash,
+        adaptor,
+    }
 }
 
 pub(super) fn sum(commitments: &[Commitment]) -> [PublicNonce; 3] {
-    let parse = |nonce: PublicNonce| PubNonce::from_bytes(&nonce.0).expect("a commitment that counts");
+    let parse =
+        |nonce: PublicNonce| PubNonce::from_bytes(&nonce.0).expect("a commitment that counts");
     [0, 1, 2].map(|i| {
         PublicNonce(
-            AggNonce::sum(commitments.iter().map(|commitment| parse(commitment.nonces[i]))).serialize(),
+            AggNonce::sum(
+                commitments
+                    .iter()
+                    .map(|commitment| parse(commitment.nonces[i])),
+            )
+            .serialize(),
         )
     })
 }
 
 impl Oracle {
     pub(super) fn new(request: &Request, sorted: &[MemberKey]) -> Self {
-        let keys = KeyAggContext::new(sorted.iter().map(|key| Point::from_slice(&key.0).expect("a point")))
-            .expect("keys");
-        let committee = XOnlyPublicKey::from_slice(&keys.aggregated_pubkey::<Point>().serialize_xonly())
-            .expect("a point");
-        let (owner, validator, delay) =
-            (request.owner.0, request.validator.0, Lock::Blocks(request.unbonding_blocks));
+        let keys = KeyAggContext::new(
+            sorted
+                .iter()
+                .map(|key| Point::from_slice(&key.0).expect("a point")),
+        )
+        .expect("keys");
+        let committee =
+            XOnlyPublicKey::from_slice(&keys.aggregated_pubkey::<Point>().serialize_xonly())
+                .expect("a point");
+        let (owner, validator, delay) = (
+            request.owner.0,
+            request.validator.0,
+            Lock::Blocks(request.unbonding_blocks),
+        );
         let (slashers, unbonders, adaptor): (&[_], &[_], _) = match request.slash_rate {
-            None => (&[committee, validator], &[committee, validator], MaybePoint::Infinity),
+            None => (
+                &[committee, validator],
+                &[committee, validator],
+                MaybePoint::Infinity,
+            ),
             Some(_) => (
                 &[committee, owner, validator],
                 &[committee, owner],
-                Point::lift_x(validator.serialize()).expect("a point").into(),
+                Point::lift_x(validator.serialize())
+                    .expect("a point")
+                    .into(),
             ),
         };
         let leaves = [unbonders, slashers];
-        let bond = tree(owner, request.lock, &leaves[usize::from(request.slash_rate.is_none())..]);
-        let (unbonding, stake, cost) =
-            (tree(owner, delay, &[slashers]), request.amount_sat, u64::from(request.fee_sat) + ANCHOR_SAT);
-        let refund = request
-            .slash_rate
-            .map(|rate| ((stake * u64::from(rate.basis_points())).div_ceil(10_000), tree(owner, delay, &[])));
+        let bond = tree(
+            owner,
+            request.lock,
+            &leaves[usize::from(request.slash_rate.is_none())..],
+        );
+        let (unbonding, stake, cost) = (
+            tree(owner, delay, &[slashers]),
+            request.amount_sat,
+            u64::from(request.fee_sat) + ANCHOR_SAT,
+        );
+        let refund = request.slash_rate.map(|rate| {
+            (
+                (stake * u64::from(rate.basis_points())).div_ceil(10_000),
+                tree(owner, delay, &[]),
+            )
+        });
         let burning = |left: u64| {
             let burn = refund.as_ref().map_or(left, |(due, _)| *due);
             let burned = TxOut {
                 value: Amount::from_sat(burn),
                 script_pubkey: Builder::new().push_opcode(OP_RETURN).into_script(),
             };
-            [burned].into_iter().chain(refund.iter().map(|(_, tree)| output(left - burn, tree))).collect()
+            [burned]
+                .into_iter()
+                .chain(refund.iter().map(|(_, tree)| output(left - burn, tree)))
+                .collect()
         };
 
         let mut funding = request.funding.clone();
         funding.output[usize::from(request.stake_output)] = output(stake, &bond);
         let coin = OutPoint::new(funding.compute_txid(), request.stake_output.into());
-        let slash = spend(coin, (stake, &bond), slashers, burning(stake - cost), adaptor);
+        let slash = spend(
+            coin,
+            (stake, &bond),
+            slashers,
+            burning(stake - cost),
+            adaptor,
+        );
         let unbond = spend(
             coin,
             (stake, &bond),
@@ -146,9 +219,18 @@ impl Oracle {
             MaybePoint::Infinity,
         );
         let coin = OutPoint::new(unbond.tx.compute_txid(), 0);
-        let slash_unbonding =
-            spend(coin, (stake - cost, &unbonding), slashers, burning(stake - 2 * cost), adaptor);
-        Self { keys, funding, spends: [slash, unbond, slash_unbonding] }
+        let slash_unbonding = spend(
+            coin,
+            (stake - cost, &unbonding),
+            slashers,
+            burning(stake - 2 * cost),
+            adaptor,
+        );
+        Self {
+            keys,
+            funding,
+            spends: [slash, unbond, slash_unbonding],
+        }
     }
 
     pub(super) fn check_partials(
@@ -159,8 +241,10 @@ impl Oracle {
     ) {
         for (i, spend) in self.spends.iter().enumerate() {
             let verifies = || {
-                let (partial, sum) =
-                    (MaybeScalar::from_slice(&partials.0[i].0).ok()?, AggNonce::from_bytes(&sums[i].0).ok()?);
+                let (partial, sum) = (
+                    MaybeScalar::from_slice(&partials.0[i].0).ok()?,
+                    AggNonce::from_bytes(&sums[i].0).ok()?,
+                );
                 let (key, nonce) = (
                     Point::from_slice(&commitment.key.0).ok()?,
                     PubNonce::from_bytes(&commitment.nonces[i].0).ok()?,
@@ -199,7 +283,10 @@ impl Oracle {
                 .decrypted_psbt(kind, plan::validator())
                 .expect("a package that verifies is not spendable");
             let signature = |key: &XOnlyPublicKey| {
-                let given = psbt.inputs[0].tap_script_sigs.iter().find(|((signer, _), _)| signer == key);
+                let given = psbt.inputs[0]
+                    .tap_script_sigs
+                    .iter()
+                    .find(|((signer, _), _)| signer == key);
                 let own = || {
                     Some(
                         holders
@@ -210,7 +297,10 @@ impl Oracle {
                             .to_vec(),
                     )
                 };
-                given.map(|(_, signature)| signature.to_vec()).or_else(own).unwrap_or_default()
+                given
+                    .map(|(_, signature)| signature.to_vec())
+                    .or_else(own)
+                    .unwrap_or_default()
             };
             let (mut tx, script) = (spend.tx.clone(), spend.spent.script_pubkey.as_bytes());
             let items = spend
@@ -226,9 +316,17 @@ impl Oracle {
                 script_pubkey_len: 34,
                 value: sat.cast_signed(),
             }];
-            let verdict =
-                bitcoinconsensus::verify(script, sat, &bitcoin::consensus::serialize(&tx), Some(&spent), 0);
-            assert!(verdict.is_ok(), "a package that verifies is not spendable: {kind}: {verdict:?}");
+            let verdict = bitcoinconsensus::verify(
+                script,
+                sat,
+                &bitcoin::consensus::serialize(&tx),
+                Some(&spent),
+                0,
+            );
+            assert!(
+                verdict.is_ok(),
+                "a package that verifies is not spendable: {kind}: {verdict:?}"
+            );
         }
     }
 }

@@ -5,7 +5,8 @@ use std::sync::{Arc, LazyLock};
 use bitcoin::Network;
 use covenant_protocol::fallback::Rules;
 use covenant_protocol::{
-    Committee, CoordinatorEntry, Height, IdentityKey, Member, MemberIndex, Policy, Terms, TransportKey,
+    Committee, CoordinatorEntry, Height, IdentityKey, Member, MemberIndex, Policy, Terms,
+    TransportKey,
 };
 
 use crate::run::Run;
@@ -42,7 +43,9 @@ pub(super) struct Plan {
 }
 
 static KEYS: LazyLock<Vec<Arc<IdentityKey>>> = LazyLock::new(|| {
-    (1..=7).map(|byte| Arc::new(IdentityKey::from_bytes(&[byte; 32]).expect("a key"))).collect()
+    (1..=7)
+        .map(|byte| Arc::new(IdentityKey::from_bytes(&[byte; 32]).expect("a key")))
+        .collect()
 });
 
 pub(super) fn identity(member: MemberIndex) -> &'static Arc<IdentityKey> {
@@ -58,8 +61,12 @@ pub(super) fn owner() -> &'static IdentityKey {
 }
 
 fn committee(size: u8, min_members: u16, confirmations: u16) -> Committee {
-    let policy =
-        Policy { min_lock_blocks: 20, min_unbonding_blocks: 10, max_roster_age: 30, ..Policy::default() };
+    let policy = Policy {
+        min_lock_blocks: 20,
+        min_unbonding_blocks: 10,
+        max_roster_age: 30,
+        ..Policy::default()
+    };
     let fallback = Rules {
         min_members,
         confirmations,
@@ -77,8 +84,17 @@ fn committee(size: u8, min_members: u16, confirmations: u16) -> Committee {
         identity: identity(MemberIndex(i.into())).public(),
         transport_key: TransportKey([i; 32]),
     };
-    let hub = CoordinatorEntry { address: "hub:1".into(), transport_key: TransportKey([255; 32]), url: None };
-    let terms = Terms { network: Network::Regtest, start_height: START, policy, fallback };
+    let hub = CoordinatorEntry {
+        address: "hub:1".into(),
+        transport_key: TransportKey([255; 32]),
+        url: None,
+    };
+    let terms = Terms {
+        network: Network::Regtest,
+        start_height: START,
+        policy,
+        fallback,
+    };
     Committee::new(terms, (0..size).map(member).collect(), vec![hub]).expect("sound terms")
 }
 
@@ -89,8 +105,18 @@ impl Plan {
         let committee = Arc::new(committee(size, min_members, confirmations));
         let mut rogues: Vec<_> = committee.indices().collect();
         run.dice.shuffle(&mut rogues);
-        rogues.truncate(if run.chance(50) { run.dice.usize(1..size.into()) } else { 0 });
-        let mut sometimes = |most: u8| if run.dice.bool() { run.dice.u8(1..=most) } else { 0 };
+        rogues.truncate(if run.chance(50) {
+            run.dice.usize(1..size.into())
+        } else {
+            0
+        });
+        let mut sometimes = |most: u8| {
+            if run.dice.bool() {
+                run.dice.u8(1..=most)
+            } else {
+                0
+            }
+        };
         let faults = Faults {
             loss: sometimes(25),
             repeat: sometimes(40),
@@ -107,8 +133,24 @@ impl Plan {
         let (rogue_hub, on_chain) = (run.chance(40), run.chance(45));
         let enough_honest = usize::from(size) - rogues.len() >= min_members.into();
         let desert = !rogues.is_empty() && enough_honest && run.chance(25);
-        run.note("plan", (size, min_members, confirmations, &rogues, rogue_hub, faults));
-        let steps = if on_chain { run.dice.u32(20..70) } else { run.dice.u32(10..50) };
-        Self { committee, faults, rogues, rogue_hub, desert, on_chain, second_request: run.chance(30), steps }
+        run.note(
+            "plan",
+            (size, min_members, confirmations, &rogues, rogue_hub, faults),
+        );
+        let steps = if on_chain {
+            run.dice.u32(20..70)
+        } else {
+            run.dice.u32(10..50)
+        };
+        Self {
+            committee,
+            faults,
+            rogues,
+            rogue_hub,
+            desert,
+            on_chain,
+            second_request: run.chance(30),
+            steps,
+        }
     }
 }

@@ -9,8 +9,8 @@ use covenant_protocol::fallback::{Challenge, Ledger, Record, Verdict};
 use covenant_protocol::rounds::{Entry, EntryState};
 use covenant_protocol::wire::{Answer, Query};
 use covenant_protocol::{
-    Attempt, AttemptId, Commitment, MemberIndex, MemberKey, Partials, PublicNonce, Request, RequestId,
-    VerifiedPackage,
+    Attempt, AttemptId, Commitment, MemberIndex, MemberKey, Partials, PublicNonce, Request,
+    RequestId, VerifiedPackage,
 };
 
 use super::chain::{Chain, Post};
@@ -28,10 +28,9 @@ pub(super) fn records(
     kind: u8,
     challenge: Txid,
 ) -> impl Iterator<Item = &Post> {
-    chain
-        .posts
-        .iter()
-        .filter(move |post| post.sender == Some(member) && is_for(&post.record.encode(), kind, challenge))
+    chain.posts.iter().filter(move |post| {
+        post.sender == Some(member) && is_for(&post.record.encode(), kind, challenge)
+    })
 }
 
 fn is_for(record: &[u8], kind: u8, challenge: Txid) -> bool {
@@ -54,7 +53,10 @@ pub(super) struct Referee {
 
 impl Referee {
     pub(super) fn new(rogues: &[MemberIndex]) -> Self {
-        Self { rogues: rogues.to_vec(), ..Self::default() }
+        Self {
+            rogues: rogues.to_vec(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn admit(&mut self, request: &Request) {
@@ -84,7 +86,10 @@ impl Referee {
     fn release(&mut self, member: MemberIndex, partials: impl IntoIterator<Item = [u8; 32]>) {
         for partial in partials {
             let first = *self.released.entry(self.made[&partial]).or_insert(partial);
-            assert!(first == partial, "a nonce signs twice: {member:?} has given its key away");
+            assert!(
+                first == partial,
+                "a nonce signs twice: {member:?} has given its key away"
+            );
         }
     }
 
@@ -101,13 +106,20 @@ impl Referee {
             (_, Answer::Refused(_)) => {}
             (Query::Commit(commit), Answer::Committed(commitment)) => {
                 self.check_lawful(member, &commit.request);
-                if self.committed.get(&slot).is_none_or(|(earlier, _)| *earlier != **commitment) {
-                    self.committed.insert(slot, (**commitment, commit.request.clone()));
+                if self
+                    .committed
+                    .get(&slot)
+                    .is_none_or(|(earlier, _)| *earlier != **commitment)
+                {
+                    self.committed
+                        .insert(slot, (**commitment, commit.request.clone()));
                 }
             }
             (Query::Sign(sign), Answer::Signed(partials)) => {
                 // Without a commitment that came out, its nonces are unknown to all.
-                let Some((commitment, request)) = self.committed.get(&slot).cloned() else { return };
+                let Some((commitment, request)) = self.committed.get(&slot).cloned() else {
+                    return;
+                };
                 let is_new = self.is_new(&commitment, partials);
                 self.release(member, partials.0.map(|partial| partial.0));
                 if is_new && !self.rogues.contains(&member) {
@@ -123,29 +135,46 @@ impl Referee {
     }
 
     /// An entry that a signer means to log for `challenge`.
-    pub(super) fn check_entry(&mut self, member: MemberIndex, entry: &Entry, challenge: &Challenge) {
+    pub(super) fn check_entry(
+        &mut self,
+        member: MemberIndex,
+        entry: &Entry,
+        challenge: &Challenge,
+    ) {
         self.check_lawful(member, &challenge.record.value);
         if let EntryState::Signed { partials, .. } = &entry.state
             && self.is_new(&entry.commitment, partials)
             && !self.rogues.contains(&member)
         {
-            let all: Vec<_> =
-                challenge.parts.values().filter_map(|part| Some(part.commitment.as_ref()?.value)).collect();
-            let oracle =
-                self.oracle(&challenge.record.value, all.iter().map(|commitment| commitment.key).collect());
+            let all: Vec<_> = challenge
+                .parts
+                .values()
+                .filter_map(|part| Some(part.commitment.as_ref()?.value))
+                .collect();
+            let oracle = self.oracle(
+                &challenge.record.value,
+                all.iter().map(|commitment| commitment.key).collect(),
+            );
             oracle.check_partials(&entry.commitment, &sum(&all), partials);
         }
     }
 
     pub(super) fn check_record(&mut self, member: MemberIndex, record: &Record, ledger: &Ledger) {
         let bytes = record.encode();
-        let Some(challenge) =
-            ledger.open_challenges().find(|challenge| is_for(&bytes, PARTIALS, challenge.txid))
+        let Some(challenge) = ledger
+            .open_challenges()
+            .find(|challenge| is_for(&bytes, PARTIALS, challenge.txid))
         else {
             return;
         };
-        let (partials, posted) = (bytes[7..].as_chunks().0, challenge.parts[&member].commitment.as_ref());
-        let nonces = posted.expect("it signs only once it has committed").value.nonces;
+        let (partials, posted) = (
+            bytes[7..].as_chunks().0,
+            challenge.parts[&member].commitment.as_ref(),
+        );
+        let nonces = posted
+            .expect("it signs only once it has committed")
+            .value
+            .nonces;
         partials
             .iter()
             .zip(nonces)
@@ -156,12 +185,18 @@ impl Referee {
     /// The verdicts of the chain's last block, against the referee's own reading of the windows.
     pub(super) fn check_verdicts(&self, run: &mut Run, chain: &Chain) {
         let (ledger, rules) = (chain.ledger(), chain.ledger().committee().terms().fallback);
-        for challenge in ledger.challenges().filter(|challenge| challenge.ended == Some(ledger.height())) {
+        for challenge in ledger
+            .challenges()
+            .filter(|challenge| challenge.ended == Some(ledger.height()))
+        {
             run.note(challenge.state.as_str(), challenge.txid);
             let commit_end = challenge.record.height.0 + u32::from(rules.commit_blocks);
             let sign_end = commit_end + u32::from(rules.confirmations - 1 + rules.sign_blocks);
             for member in ledger.committee().indices() {
-                let Some(verdict) = challenge.verdict(member).filter(|verdict| verdict.is_offence()) else {
+                let Some(verdict) = challenge
+                    .verdict(member)
+                    .filter(|verdict| verdict.is_offence())
+                else {
                     continue;
                 };
                 if self.rogues.contains(&member) {
@@ -175,7 +210,9 @@ impl Referee {
                         .any(|height| heights.contains(&height.0))
                 };
                 let in_time = match verdict {
-                    Verdict::Absent => within(COMMITMENT, challenge.record.height.0 + 1..=commit_end),
+                    Verdict::Absent => {
+                        within(COMMITMENT, challenge.record.height.0 + 1..=commit_end)
+                    }
                     _ => within(PARTIALS, commit_end + 1..=sign_end) && !chain.shaken,
                 };
                 assert!(
@@ -195,18 +232,35 @@ impl Referee {
         ledger: &Ledger,
     ) {
         let package = verified.bond().package();
-        for (index, member) in ledger.committee().indices().zip(ledger.committee().members()) {
-            let signed = package.members.iter().any(|listed| listed.identity == member.identity);
+        for (index, member) in ledger
+            .committee()
+            .indices()
+            .zip(ledger.committee().members())
+        {
+            let signed = package
+                .members
+                .iter()
+                .any(|listed| listed.identity == member.identity);
             assert!(
                 signed || !ledger.offences(index).is_empty(),
                 "a package lacks {index:?}, who never failed a challenge"
             );
         }
-        self.oracle(sent, package.members.iter().map(|member| member.key).collect()).spend(verified.bond());
+        self.oracle(
+            sent,
+            package.members.iter().map(|member| member.key).collect(),
+        )
+        .spend(verified.bond());
         run.note("spent a package", package.id.0);
         for (event, holds) in [
-            ("spent a package from the chain", matches!(package.attempt, Attempt::OnChain { .. })),
-            ("spent a package that lacks members", !verified.excluded().is_empty()),
+            (
+                "spent a package from the chain",
+                matches!(package.attempt, Attempt::OnChain { .. }),
+            ),
+            (
+                "spent a package that lacks members",
+                !verified.excluded().is_empty(),
+            ),
             ("spent a delegation", package.delegation.is_some()),
         ] {
             holds.then(|| run.note(event, ()));

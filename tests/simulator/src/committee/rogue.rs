@@ -5,8 +5,8 @@ use bitcoin::hashes::Hash;
 use covenant_protocol::fallback::{ChallengeState, Ledger, Record};
 use covenant_protocol::wire::{Answer, Commit, Query};
 use covenant_protocol::{
-    Attempt, AttemptId, Commitment, MemberIndex, Package, PartialSignature, Partials, Refusal, Request, Tag,
-    tagged_hash,
+    Attempt, AttemptId, Commitment, MemberIndex, Package, PartialSignature, Partials, Refusal,
+    Request, Tag, tagged_hash,
 };
 
 use super::plan::{Plan, identity};
@@ -23,9 +23,18 @@ pub(super) struct Rogue {
 
 impl Rogue {
     pub(super) fn new(plan: &Plan) -> Self {
-        let habit =
-            [None, Some(ChallengeState::Commit), Some(ChallengeState::Sign)][plan.steps as usize % 3].clone();
-        Self { queries: Vec::new(), commitments: Vec::new(), challenges_left: 1, habit }
+        let habit = [
+            None,
+            Some(ChallengeState::Commit),
+            Some(ChallengeState::Sign),
+        ][plan.steps as usize % 3]
+            .clone();
+        Self {
+            queries: Vec::new(),
+            commitments: Vec::new(),
+            challenges_left: 1,
+            habit,
+        }
     }
 
     pub(super) fn overhear(&mut self, member: MemberIndex, answer: &Answer) {
@@ -35,7 +44,9 @@ impl Rogue {
     }
 
     pub(super) fn shirks(&self, run: &mut Run, ledger: &Ledger) -> bool {
-        ledger.open_challenges().any(|challenge| Some(&challenge.state) == self.habit.as_ref())
+        ledger
+            .open_challenges()
+            .any(|challenge| Some(&challenge.state) == self.habit.as_ref())
             || run.chance(20)
     }
 }
@@ -56,7 +67,10 @@ fn parasite(
     }
     let nonces = copied.nonces.map(|nonce| nonce.0);
     let digest = tagged_hash(tag, [context, &copied.key.0, nonces.as_flattened()]);
-    Commitment { attestation: identity(member).sign(digest, &[0; 32]), ..copied }
+    Commitment {
+        attestation: identity(member).sign(digest, &[0; 32]),
+        ..copied
+    }
 }
 
 fn garbage(run: &mut Run) -> Partials {
@@ -77,11 +91,18 @@ impl Stage<'_> {
     pub(super) fn forge_query(&mut self) {
         let (run, rogue) = (&mut *self.run, &self.rogue);
         let recent = &rogue.queries[rogue.queries.len().saturating_sub(3)..];
-        let (Some(mut query), Some(other)) = (run.pick(recent).cloned(), run.pick(&rogue.queries)) else {
+        let (Some(mut query), Some(other)) = (run.pick(recent).cloned(), run.pick(&rogue.queries))
+        else {
             return;
         };
-        let on_chain = self.chain.ledger().challenges().flat_map(|challenge| challenge.parts.values());
-        let mut known: Vec<_> = on_chain.filter_map(|part| Some(part.commitment.as_ref()?.value)).collect();
+        let on_chain = self
+            .chain
+            .ledger()
+            .challenges()
+            .flat_map(|challenge| challenge.parts.values());
+        let mut known: Vec<_> = on_chain
+            .filter_map(|part| Some(part.commitment.as_ref()?.value))
+            .collect();
         known.extend(rogue.commitments.iter().map(|(_, commitment)| commitment));
         match (&mut query, run.dice.u8(..5)) {
             (Query::Commit(commit), 0) => commit.attempt = AttemptId(run.bytes()),
@@ -96,14 +117,22 @@ impl Stage<'_> {
             (Query::Sign(sign), 0 | 1) => sign.nonces.rotate_left(1),
             (Query::Sign(sign), 2) => {
                 let position = run.dice.usize(..sign.keys.len());
-                sign.keys[position] = run.pick(&known).map_or(sign.keys[0], |commitment| commitment.key);
+                sign.keys[position] = run
+                    .pick(&known)
+                    .map_or(sign.keys[0], |commitment| commitment.key);
             }
             (Query::Sign(sign), 3) => sign.attempt = other.attempt(),
             _ => {}
         }
         run.note("forged query", query.attempt().0);
-        let member = run.dice.choice(self.committee.indices().collect::<Vec<_>>());
-        self.in_flight.extend(member.map(|member| Message { member, answers: None, bytes: query.encode() }));
+        let member = run
+            .dice
+            .choice(self.committee.indices().collect::<Vec<_>>());
+        self.in_flight.extend(member.map(|member| Message {
+            member,
+            answers: None,
+            bytes: query.encode(),
+        }));
     }
 
     pub(super) fn forge_answer(
@@ -116,14 +145,19 @@ impl Stage<'_> {
         if !run.strikes("forged answer", 50) {
             return Some(answer);
         }
-        let copied = run.pick(&self.rogue.commitments).map(|&(_, commitment)| commitment)?;
+        let copied = run
+            .pick(&self.rogue.commitments)
+            .map(|&(_, commitment)| commitment)?;
         Some(match (query, run.dice.u8(..5)) {
             (_, 0) => return None,
             (_, 1) => Answer::Refused(Refusal::new(Tag::Busy, "no")),
             (_, 2) => Answer::Committed(Box::new(copied)),
             (Query::Commit(commit), _) if commit.as_of.is_none() => {
-                let Commit { attempt, request, .. } = &**commit;
-                let context = [&request.committee.0[..], &request.id().0, &attempt.0, &[0]].concat();
+                let Commit {
+                    attempt, request, ..
+                } = &**commit;
+                let context =
+                    [&request.committee.0[..], &request.id().0, &attempt.0, &[0]].concat();
                 Answer::Committed(Box::new(parasite(
                     run,
                     member,
@@ -139,16 +173,26 @@ impl Stage<'_> {
     /// Records in any member's name, replays from off the chain and from other challenges, and idle challenges.
     pub(super) fn forge_record(&mut self, rogues: &[MemberIndex]) {
         let (run, ledger) = (&mut *self.run, std::rc::Rc::clone(self.chain.ledger()));
-        let (members, open): (Vec<_>, Vec<_>) =
-            (self.committee.indices().collect(), ledger.open_challenges().collect());
-        let (victim, deadline) = (members[run.dice.usize(..members.len())], ledger.height().next());
+        let (members, open): (Vec<_>, Vec<_>) = (
+            self.committee.indices().collect(),
+            ledger.open_challenges().collect(),
+        );
+        let (victim, deadline) = (
+            members[run.dice.usize(..members.len())],
+            ledger.height().next(),
+        );
         let Some(challenge) = run.pick(&open).filter(|_| run.chance(85)) else {
-            let Some(Query::Commit(commit)) =
-                self.rogue.queries.first().filter(|_| self.rogue.challenges_left > 0)
+            let Some(Query::Commit(commit)) = self
+                .rogue
+                .queries
+                .first()
+                .filter(|_| self.rogue.challenges_left > 0)
             else {
                 return;
             };
-            let Ok((mut record, mut stipends, _)) = ledger.draft_challenge(&commit.request) else { return };
+            let Ok((mut record, mut stipends, _)) = ledger.draft_challenge(&commit.request) else {
+                return;
+            };
             match run.dice.u8(..3) {
                 0 => stipends[0].value -= Amount::ONE_SAT,
                 1 => {
@@ -162,20 +206,35 @@ impl Stage<'_> {
         };
         let mut known = self.rogue.commitments.clone();
         let parts = ledger.challenges().flat_map(|challenge| &challenge.parts);
-        known.extend(parts.filter_map(|(&member, part)| Some((member, part.commitment.as_ref()?.value))));
+        known.extend(
+            parts.filter_map(|(&member, part)| Some((member, part.commitment.as_ref()?.value))),
+        );
         let (txid, request) = (challenge.txid, &challenge.record.value);
         let record = match (run.dice.u8(..4), run.pick(&known), run.pick(rogues)) {
             (0, Some(&(member, replayed)), _) => Record::commitment(txid, member, replayed),
             (1, Some(&(_, copied)), Some(&rogue)) => {
-                let context = [&request.committee.0[..], &request.id().0, txid.as_byte_array()].concat();
-                let forged = parasite(run, rogue, copied, "covenant/v1/chain-attestation", &context);
+                let context = [
+                    &request.committee.0[..],
+                    &request.id().0,
+                    txid.as_byte_array(),
+                ]
+                .concat();
+                let forged = parasite(
+                    run,
+                    rogue,
+                    copied,
+                    "covenant/v1/chain-attestation",
+                    &context,
+                );
                 Record::commitment(txid, if run.dice.bool() { rogue } else { victim }, forged)
             }
             (2, _, Some(&rogue)) => Record::rejoin(
                 request.committee,
                 victim,
                 identity(rogue),
-                ledger.suspension(victim).map_or(txid, |offence| offence.challenge),
+                ledger
+                    .suspension(victim)
+                    .map_or(txid, |offence| offence.challenge),
             ),
             _ => Record::partials(txid, victim, garbage(run)),
         };
@@ -183,17 +242,34 @@ impl Stage<'_> {
         self.post(None, record, Vec::new(), deadline);
     }
 
-    pub(super) fn forge_package(&mut self, package: &mut Package, store: &[(Request, Option<Package>)]) {
-        let other = self.run.pick(store).and_then(|(_, package)| package.clone());
+    pub(super) fn forge_package(
+        &mut self,
+        package: &mut Package,
+        store: &[(Request, Option<Package>)],
+    ) {
+        let other = self
+            .run
+            .pick(store)
+            .and_then(|(_, package)| package.clone());
         match (self.run.dice.u8(..6), other) {
             (0, Some(other)) => *package = other,
-            (1, _) => {
-                std::mem::swap(&mut package.transactions.slash, &mut package.transactions.slash_unbonding)
-            }
+            (1, _) => std::mem::swap(
+                &mut package.transactions.slash,
+                &mut package.transactions.slash_unbonding,
+            ),
             (2, _) => _ = package.members.pop(),
-            (3, _) => package.attempt = Attempt::OffChain { id: AttemptId([0; 16]), as_of: None },
+            (3, _) => {
+                package.attempt = Attempt::OffChain {
+                    id: AttemptId([0; 16]),
+                    as_of: None,
+                }
+            }
             _ => {
-                let mut psbt: bitcoin::Psbt = package.transactions.unbond.parse().expect("it was assembled");
+                let mut psbt: bitcoin::Psbt = package
+                    .transactions
+                    .unbond
+                    .parse()
+                    .expect("it was assembled");
                 for signature in psbt.inputs[0].tap_script_sigs.values_mut() {
                     signature.signature =
                         bitcoin::secp256k1::schnorr::Signature::from_slice(&self.run.bytes::<64>())

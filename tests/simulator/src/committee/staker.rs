@@ -23,7 +23,10 @@ pub(super) struct Staker {
 
 impl Staker {
     pub(super) fn new(stage: &mut Stage<'_>) -> Self {
-        Self { orders: Vec::new(), view: View::new(stage) }
+        Self {
+            orders: Vec::new(),
+            view: View::new(stage),
+        }
     }
 
     pub(super) fn requests(&self) -> usize {
@@ -36,17 +39,34 @@ impl Staker {
 
     pub(super) fn request(&mut self, stage: &mut Stage<'_>, hub: &mut Hub) {
         let (run, policy) = (&mut *stage.run, &stage.committee.terms().policy);
-        let (delegated, amount_sat, stake_output) =
-            (run.chance(25), run.dice.u64(1_000_000..100_000_000), run.dice.u16(..2));
-        let outputs =
-            vec![TxOut { value: Amount::from_sat(amount_sat), script_pubkey: ScriptBuf::new_p2a() }; 2];
+        let (delegated, amount_sat, stake_output) = (
+            run.chance(25),
+            run.dice.u64(1_000_000..100_000_000),
+            run.dice.u16(..2),
+        );
+        let outputs = vec![
+            TxOut {
+                value: Amount::from_sat(amount_sat),
+                script_pubkey: ScriptBuf::new_p2a()
+            };
+            2
+        ];
         let request = Request {
             committee: stage.committee.id(),
             network: Network::Regtest,
-            kind: if delegated { BondKind::Delegated } else { BondKind::Validator },
+            kind: if delegated {
+                BondKind::Delegated
+            } else {
+                BondKind::Validator
+            },
             slash_rate: policy.slash_rate.filter(|_| delegated),
             validator: plan::validator().public(),
-            owner: if delegated || run.dice.bool() { plan::owner() } else { plan::validator() }.public(),
+            owner: if delegated || run.dice.bool() {
+                plan::owner()
+            } else {
+                plan::validator()
+            }
+            .public(),
             amount_sat,
             lock: if run.chance(70) {
                 Lock::Blocks(run.dice.u16(20..))
@@ -55,19 +75,31 @@ impl Staker {
             },
             unbonding_blocks: run.dice.u16(10..4_000),
             fee_sat: run.dice.u32(1_000..=10_000),
-            funding: spending(OutPoint::new(Txid::from_byte_array(run.bytes()), 0), outputs),
+            funding: spending(
+                OutPoint::new(Txid::from_byte_array(run.bytes()), 0),
+                outputs,
+            ),
             stake_output,
         };
         stage.referee.admit(&request);
-        self.orders.push(Order { request: request.clone(), seen: None, verified: false });
+        self.orders.push(Order {
+            request: request.clone(),
+            seen: None,
+            verified: false,
+        });
         hub.accept(stage, request);
     }
 
     pub(super) fn collect(&mut self, stage: &mut Stage<'_>, hub: &Hub) {
-        for (order, (_, stored)) in
-            self.orders.iter_mut().zip(&hub.store).filter(|(order, _)| !order.verified)
+        for (order, (_, stored)) in self
+            .orders
+            .iter_mut()
+            .zip(&hub.store)
+            .filter(|(order, _)| !order.verified)
         {
-            let Some(mut package) = stored.clone() else { continue };
+            let Some(mut package) = stored.clone() else {
+                continue;
+            };
             if hub.rogue && stage.run.strikes("forged package", 50) {
                 stage.forge_package(&mut package, &hub.store);
             }
@@ -75,13 +107,22 @@ impl Staker {
                 continue;
             }
             self.view.sync(&stage.chain);
-            let evidence = Evidence { ledger: &self.view.ledger, funded: None, spent: false };
+            let evidence = Evidence {
+                ledger: &self.view.ledger,
+                funded: None,
+                spent: false,
+            };
             match package
                 .check_answers(&order.request)
                 .and_then(|()| package.verify(&stage.committee, Some(&evidence)))
             {
                 Ok(verified) => {
-                    stage.referee.check_package(stage.run, &order.request, &verified, &self.view.ledger);
+                    stage.referee.check_package(
+                        stage.run,
+                        &order.request,
+                        &verified,
+                        &self.view.ledger,
+                    );
                     order.verified = true;
                 }
                 Err(refusal) => stage.run.note("package refused", refusal.tag.as_str()),

@@ -47,18 +47,36 @@ impl Attack {
         public: Branch,
         a_rule_is_out: bool,
     ) -> BTreeSet<PublicKey> {
-        let mut stakes: Vec<_> = world.term_after(&public).stakes.0.clone().into_iter().collect();
+        let mut stakes: Vec<_> = world
+            .term_after(&public)
+            .stakes
+            .0
+            .clone()
+            .into_iter()
+            .collect();
         world.run.dice.shuffle(&mut stakes);
-        let (total, mut held, mut cheats) =
-            (stakes.iter().map(|(_, stake)| stake).sum::<u64>(), 0, BTreeSet::new());
+        let (total, mut held, mut cheats) = (
+            stakes.iter().map(|(_, stake)| stake).sum::<u64>(),
+            0,
+            BTreeSet::new(),
+        );
         for (key, stake) in stakes {
             if self != Self::None && 3 * held <= 2 * total {
                 held += stake;
                 cheats.insert(key);
             }
         }
-        let hidden = Branch { name: 1, signers: Some(cheats.clone()), ..public.clone() };
-        let mut plot = Plot { world, public, hidden, cheats };
+        let hidden = Branch {
+            name: 1,
+            signers: Some(cheats.clone()),
+            ..public.clone()
+        };
+        let mut plot = Plot {
+            world,
+            public,
+            hidden,
+            cheats,
+        };
         let as_the_paper_says = match self {
             Self::None => plot.late_client_agrees(),
             Self::LongRange => plot.long_range(),
@@ -67,7 +85,10 @@ impl Attack {
             Self::Mismatched => plot.mismatched(),
             Self::Random => plot.random(),
         };
-        assert!(as_the_paper_says || a_rule_is_out, "a client has not done what the paper says of {self:?}");
+        assert!(
+            as_the_paper_says || a_rule_is_out,
+            "a client has not done what the paper says of {self:?}"
+        );
         plot.world.mine(2 * u32::from(DELAYS.inclusion));
         plot.cheats
     }
@@ -75,11 +96,15 @@ impl Attack {
 
 impl Plot<'_, '_> {
     fn unbond(&mut self) {
-        self.cheats.iter().for_each(|&cheat| self.world.bitcoin.unbond(cheat));
+        self.cheats
+            .iter()
+            .for_each(|&cheat| self.world.bitcoin.unbond(cheat));
     }
 
     fn has_coins(&self) -> bool {
-        self.cheats.iter().any(|&cheat| self.world.bitcoin.holds_coins_of(cheat))
+        self.cheats
+            .iter()
+            .any(|&cheat| self.world.bitcoin.holds_coins_of(cheat))
     }
 
     fn escape(&mut self) {
@@ -91,7 +116,10 @@ impl Plot<'_, '_> {
 
     /// The public chain lives on until the cheats' coins are out of reach, with a validator who stays.
     fn escape_from_a_living_chain(&mut self) {
-        let bond = self.world.bitcoin.bond(self.world.run, VALIDATORS[VALIDATORS.len() - 1].key.public());
+        let bond = self.world.bitcoin.bond(
+            self.world.run,
+            VALIDATORS[VALIDATORS.len() - 1].key.public(),
+        );
         self.world.unregistered.push(bond);
         self.unbond();
         self.world.mine(1);
@@ -104,7 +132,8 @@ impl Plot<'_, '_> {
     fn forge(&mut self, blocks: u64, timestamped: bool) {
         for left in (0..blocks).rev() {
             if (self.world.extend(&mut self.hidden, false) || left == 0) && timestamped {
-                self.world.timestamp(self.hidden.blocks[self.hidden.blocks.len() - 1]);
+                self.world
+                    .timestamp(self.hidden.blocks[self.hidden.blocks.len() - 1]);
             }
         }
     }
@@ -117,7 +146,10 @@ impl Plot<'_, '_> {
 
     fn late_client_agrees(&mut self) -> bool {
         let late = self.world.join(&self.public.blocks);
-        (self.world.parties[late].stop, &self.world.parties[late].ledger) == (None, &self.public.blocks)
+        (
+            self.world.parties[late].stop,
+            &self.world.parties[late].ledger,
+        ) == (None, &self.public.blocks)
     }
 
     /// Validators who have withdrawn sign another history, and timestamp it.
@@ -126,7 +158,9 @@ impl Plot<'_, '_> {
         self.forge(3 * PERIOD_HEIGHTS, true);
         self.world.period(&mut self.public, 2, DELAYS.period);
         let fooled = self.world.join(&self.hidden.blocks);
-        let informed = self.world.join(&[&self.hidden.blocks[..], &self.public.blocks].concat());
+        let informed = self
+            .world
+            .join(&[&self.hidden.blocks[..], &self.public.blocks].concat());
         let parties = &self.world.parties;
         matches!(parties[fooled].stop, Some(Stop::Unavailable { .. }))
             && parties[informed].ledger == self.public.blocks
@@ -153,7 +187,10 @@ impl Plot<'_, '_> {
         self.forge(1, true);
         self.world.mine(DELAYS.inclusion.into());
         self.world.join(&self.hidden.blocks);
-        self.world.parties.iter().all(|party| matches!(party.stop, Some(Stop::Overdue { .. })))
+        self.world
+            .parties
+            .iter()
+            .all(|party| matches!(party.stop, Some(Stop::Overdue { .. })))
     }
 
     /// The hidden branch is timestamped at another height than a client has reached, so the two reveal no key.
@@ -167,7 +204,11 @@ impl Plot<'_, '_> {
 
     fn random(&mut self) -> bool {
         let shared = self.public.blocks.len();
-        self.public.signers = self.hidden.signers.clone().filter(|_| self.world.run.chance(50));
+        self.public.signers = self
+            .hidden
+            .signers
+            .clone()
+            .filter(|_| self.world.run.chance(50));
         for _ in 0..2 * PERIOD_HEIGHTS {
             self.world.extend(&mut self.public, false);
             self.forge(1, false);
@@ -177,10 +218,16 @@ impl Plot<'_, '_> {
         let span = *self
             .world
             .run
-            .pick(&[4, DELAYS.timestamp(), DELAYS.timestamp() + 6, DELAYS.unbonding() + 6])
+            .pick(&[
+                4,
+                DELAYS.timestamp(),
+                DELAYS.timestamp() + 6,
+                DELAYS.unbonding() + 6,
+            ])
             .expect("some");
-        let mut times: Vec<_> =
-            (0..self.world.run.dice.u8(3..12)).map(|_| self.world.run.dice.u32(..=span)).collect();
+        let mut times: Vec<_> = (0..self.world.run.dice.u8(3..12))
+            .map(|_| self.world.run.dice.u32(..=span))
+            .collect();
         times.sort_unstable();
         let mut now = 0;
         for time in times {
@@ -188,7 +235,11 @@ impl Plot<'_, '_> {
             let (dice, parties) = (&mut self.world.run.dice, self.world.parties.len());
             let party = dice.usize(..parties);
             // Each client is mostly shown one branch.
-            let branch = if (party % 2 == 0) == (dice.u8(..100) < 85) { &self.public } else { &self.hidden };
+            let branch = if (party % 2 == 0) == (dice.u8(..100) < 85) {
+                &self.public
+            } else {
+                &self.hidden
+            };
             let blocks = &branch.blocks[..dice.usize(shared + 1..=branch.blocks.len())];
             match dice.u8(..10) {
                 0..4 => self.world.show(party, blocks),

@@ -58,7 +58,10 @@ impl World<'_> {
     fn honest_periods(&mut self, count: u8) -> Branch {
         let (mut branch, mut staying) = (Branch::default(), vec![0, 1, 2, 3]);
         for _ in 0..count {
-            let (chosen, term) = (self.run.dice.usize(..VALIDATORS.len() - 1), self.term_after(&branch));
+            let (chosen, term) = (
+                self.run.dice.usize(..VALIDATORS.len() - 1),
+                self.term_after(&branch),
+            );
             let key = VALIDATORS[chosen].key.public();
             let seated = staying.iter().filter(|&&index| {
                 index != chosen && term.stakes.0.contains_key(&VALIDATORS[index].key.public())
@@ -100,20 +103,40 @@ fn succeeds(run: &mut Run, attack: Attack, without: Option<Rule>) -> bool {
     let mut world = World::new(run, full, without);
     world.join(&[]);
     world.join(&[]);
-    let periods = if attack == Attack::None { 30 } else { world.run.dice.u8(1..=8) };
+    let periods = if attack == Attack::None {
+        30
+    } else {
+        world.run.dice.u8(1..=8)
+    };
     let public = world.honest_periods(periods);
     let term = world.term_after(&public);
     let cheats = attack.run(&mut world, public, without.is_some());
 
-    let World { run, parties, bitcoin, .. } = world;
+    let World {
+        run,
+        parties,
+        bitcoin,
+        ..
+    } = world;
     assert!(
-        bitcoin.burned.iter().all(|bond| cheats.contains(&bond.validator)),
+        bitcoin
+            .burned
+            .iter()
+            .all(|bond| cheats.contains(&bond.validator)),
         "an honest validator is slashed"
     );
     let differ = |a: &[_], b: &[_]| a.iter().zip(b).any(|(a, b)| a != b);
-    let conflict = parties.iter().any(|one| parties.iter().any(|other| differ(&one.ledger, &other.ledger)));
-    let burned: u64 =
-        bitcoin.burned.iter().filter(|bond| term.holds(bond.outpoint)).map(|bond| bond.burn_sat).sum();
+    let conflict = parties.iter().any(|one| {
+        parties
+            .iter()
+            .any(|other| differ(&one.ledger, &other.ledger))
+    });
+    let burned: u64 = bitcoin
+        .burned
+        .iter()
+        .filter(|bond| term.holds(bond.outpoint))
+        .map(|bond| bond.burn_sat)
+        .sum();
     let paid = 3 * burned > term.stakes.0.values().sum();
     run.note(
         if !conflict {
@@ -130,7 +153,10 @@ fn succeeds(run: &mut Run, attack: Attack, without: Option<Rule>) -> bool {
 
 pub(crate) fn simulate(run: &mut Run) {
     let attack = *run.pick(&Attack::MIX).expect("there are some");
-    assert!(!succeeds(run, attack, None), "ledgers conflict, and less than a third of the stake is burned");
+    assert!(
+        !succeeds(run, attack, None),
+        "ledgers conflict, and less than a third of the stake is burned"
+    );
 }
 
 #[cfg(test)]
@@ -139,8 +165,14 @@ mod tests {
 
     fn needs(attack: Attack, rule: Rule) {
         for seed in 0..8 {
-            assert!(!succeeds(&mut Run::new(seed, false), attack, None), "seed {seed}");
-            assert!(succeeds(&mut Run::new(seed, false), attack, Some(rule)), "seed {seed}");
+            assert!(
+                !succeeds(&mut Run::new(seed, false), attack, None),
+                "seed {seed}"
+            );
+            assert!(
+                succeeds(&mut Run::new(seed, false), attack, Some(rule)),
+                "seed {seed}"
+            );
         }
     }
 

@@ -57,17 +57,23 @@ pub(super) struct World<'a> {
 }
 
 fn schedule(consumer: &Consumer) -> &Schedule {
-    consumer.timestamps.as_ref().expect("the cast's terms have one")
+    consumer
+        .timestamps
+        .as_ref()
+        .expect("the cast's terms have one")
 }
 
 impl<'a> World<'a> {
     pub(super) fn new(run: &'a mut Run, full: bool, without: Option<Rule>) -> Self {
         let consumer = terms(full);
         let mut bitcoin = Bitcoin::new(run, Arc::clone(&consumer));
-        let bonds: Vec<_> = VALIDATORS[..4].iter().map(|one| bitcoin.bond(run, one.key.public())).collect();
+        let bonds: Vec<_> = VALIDATORS[..4]
+            .iter()
+            .map(|one| bitcoin.bond(run, one.key.public()))
+            .collect();
         bitcoin.mine(run);
-        let genesis =
-            Anchor::genesis(schedule(&consumer), &bonds, &bitcoin.registry).expect("a confirmed block");
+        let genesis = Anchor::genesis(schedule(&consumer), &bonds, &bitcoin.registry)
+            .expect("a confirmed block");
         let author = Client::new(&consumer, schedule(&consumer), genesis.clone(), Vec::new());
         Self {
             run,
@@ -85,7 +91,9 @@ impl<'a> World<'a> {
 
     fn client(&self, anchor: Anchor, ledger: Vec<BlockHash>) -> Client {
         let mut client = Client::new(&self.consumer, schedule(&self.consumer), anchor, ledger);
-        self.without.into_iter().for_each(|rule| client.take_out(rule));
+        self.without
+            .into_iter()
+            .for_each(|rule| client.take_out(rule));
         client
     }
 
@@ -109,9 +117,16 @@ impl<'a> World<'a> {
     pub(super) fn restart(&mut self, party: usize) {
         let stored = serde_json::to_string(&self.parties[party].client.anchor()).expect("JSON");
         let anchor: Anchor = serde_json::from_str(&stored).expect("an anchor");
-        let above = self.parties[party].ledger[usize::try_from(anchor.height.0).expect("a few")..].to_vec();
-        self.run
-            .note(if anchor.height.0 > 0 { "restart from an anchor" } else { "restart from genesis" }, party);
+        let above =
+            self.parties[party].ledger[usize::try_from(anchor.height.0).expect("a few")..].to_vec();
+        self.run.note(
+            if anchor.height.0 > 0 {
+                "restart from an anchor"
+            } else {
+                "restart from genesis"
+            },
+            party,
+        );
         (self.parties[party].client, self.parties[party].taken) = (self.client(anchor, above), 0);
     }
 
@@ -124,7 +139,11 @@ impl<'a> World<'a> {
 
     pub(super) fn show(&mut self, party: usize, blocks: &[BlockHash]) {
         let shown = &mut self.parties[party].shown;
-        let new: Vec<_> = blocks.iter().filter(|block| !shown.contains(block)).copied().collect();
+        let new: Vec<_> = blocks
+            .iter()
+            .filter(|block| !shown.contains(block))
+            .copied()
+            .collect();
         shown.extend(new);
     }
 
@@ -138,56 +157,105 @@ impl<'a> World<'a> {
 
     /// Adds a block, and returns whether it ends a period. If it `refers`, it also registers what it can.
     pub(super) fn extend(&mut self, branch: &mut Branch, refers: bool) -> bool {
-        let (term, height, registry) =
-            (self.term_after(branch), ConsumerHeight(branch.blocks.len() as u64 + 1), &self.bitcoin.registry);
+        let (term, height, registry) = (
+            self.term_after(branch),
+            ConsumerHeight(branch.blocks.len() as u64 + 1),
+            &self.bitcoin.registry,
+        );
         let mut block_hash = BlockHash([branch.name; 32]);
         block_hash.0[..8].copy_from_slice(&height.0.to_be_bytes());
         let signers: Vec<_> = term
             .stakes
             .0
             .keys()
-            .filter(|key| branch.signers.as_ref().is_none_or(|signers| signers.contains(key)))
+            .filter(|key| {
+                branch
+                    .signers
+                    .as_ref()
+                    .is_none_or(|signers| signers.contains(key))
+            })
             .map(|&key| validator(key))
             .collect();
 
         let (mut references, mut registered) = (Vec::new(), Vec::new());
-        if let Some(confirmed) = registry.block(registry.confirmed_height()).filter(|_| refers) {
-            references.extend(
-                signers
-                    .iter()
-                    .map(|one| Reference::new(&self.consumer.chain_id, &one.key, confirmed, height.minus(1))),
-            );
-            registered.extend(
-                self.unregistered.extract_if(.., |bond| {
-                    bond.funded.is_some_and(|funded| funded.height <= confirmed.height)
-                }),
-            );
+        if let Some(confirmed) = registry
+            .block(registry.confirmed_height())
+            .filter(|_| refers)
+        {
+            references.extend(signers.iter().map(|one| {
+                Reference::new(
+                    &self.consumer.chain_id,
+                    &one.key,
+                    confirmed,
+                    height.minus(1),
+                )
+            }));
+            registered.extend(self.unregistered.extract_if(.., |bond| {
+                bond.funded
+                    .is_some_and(|funded| funded.height <= confirmed.height)
+            }));
         }
-        let (votes, endorsements): (Vec<_>, _) =
-            signers.iter().map(|one| one.sign(height, block_hash)).unzip();
-        let candidate =
-            Candidate { height, block_hash, parent: branch.blocks.last().copied(), references, registered };
-        self.author.add(candidate.clone(), &votes, registry).expect("a block with a quorum");
-        self.blocks.insert(block_hash, Block { candidate, term, votes, endorsements });
+        let (votes, endorsements): (Vec<_>, _) = signers
+            .iter()
+            .map(|one| one.sign(height, block_hash))
+            .unzip();
+        let candidate = Candidate {
+            height,
+            block_hash,
+            parent: branch.blocks.last().copied(),
+            references,
+            registered,
+        };
+        self.author
+            .add(candidate.clone(), &votes, registry)
+            .expect("a block with a quorum");
+        self.blocks.insert(
+            block_hash,
+            Block {
+                candidate,
+                term,
+                votes,
+                endorsements,
+            },
+        );
         branch.blocks.push(block_hash);
         self.run.note("consumer block", (height, branch.name));
         schedule(&self.consumer).is_last(height)
     }
 
     fn make(&mut self, hash: BlockHash, full: bool) -> Option<Timestamp> {
-        let Block { candidate, term, votes, endorsements } = &self.blocks[&hash];
+        let Block {
+            candidate,
+            term,
+            votes,
+            endorsements,
+        } = &self.blocks[&hash];
         self.timestamped.insert((hash, full)).then_some(())?;
         let set = term.set(&self.bitcoin.registry, candidate.height);
-        self.run.note(if full { "full timestamp" } else { "compact timestamp" }, hash);
+        self.run.note(
+            if full {
+                "full timestamp"
+            } else {
+                "compact timestamp"
+            },
+            hash,
+        );
         if full {
-            Timestamp::full(&self.consumer, &set, votes.iter().map(|vote| Vote::clone(vote)).collect())
+            Timestamp::full(
+                &self.consumer,
+                &set,
+                votes.iter().map(|vote| Vote::clone(vote)).collect(),
+            )
         } else {
             Timestamp::compact(&self.consumer, &set, endorsements)
         }
     }
 
     fn post(&mut self, blocks: &[BlockHash], full: bool) {
-        let timestamps: Vec<_> = blocks.iter().filter_map(|&hash| self.make(hash, full)).collect();
+        let timestamps: Vec<_> = blocks
+            .iter()
+            .filter_map(|&hash| self.make(hash, full))
+            .collect();
         for (_, record) in Timestamp::records(&self.consumer.chain_id, &timestamps, 4_000) {
             self.bitcoin.post(self.run, &record);
         }
@@ -198,7 +266,11 @@ impl<'a> World<'a> {
         self.post(&[block], schedule(&self.consumer).full);
     }
 
-    fn at(&self, party: usize, heights: impl IntoIterator<Item = ConsumerHeight>) -> Vec<BlockHash> {
+    fn at(
+        &self,
+        party: usize,
+        heights: impl IntoIterator<Item = ConsumerHeight>,
+    ) -> Vec<BlockHash> {
         heights
             .into_iter()
             .map(|height| self.parties[party].ledger[usize::try_from(height.0 - 1).expect("a few")])
@@ -206,7 +278,13 @@ impl<'a> World<'a> {
     }
 
     fn emergency(&mut self, party: usize) {
-        self.post(&self.at(party, self.parties[party].client.owed(&self.bitcoin.registry)), true);
+        self.post(
+            &self.at(
+                party,
+                self.parties[party].client.owed(&self.bitcoin.registry),
+            ),
+            true,
+        );
     }
 
     /// Every client takes what it was shown, runs its fork choice, and posts what that calls for.
@@ -216,8 +294,11 @@ impl<'a> World<'a> {
             if !party.online {
                 continue;
             }
-            for Block { candidate, votes, .. } in
-                party.shown[party.taken..].iter().map(|hash| &self.blocks[hash])
+            for Block {
+                candidate, votes, ..
+            } in party.shown[party.taken..]
+                .iter()
+                .map(|hash| &self.blocks[hash])
             {
                 // One that forks below the anchor is refused.
                 _ = party.client.add(candidate.clone(), votes, registry);
