@@ -43,10 +43,8 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     }
     let mut followers = Vec::new();
     for committee in committees {
-        let (node, start) = (
-            args.bitcoin.required(committee.terms().network).await?,
-            committee.terms().start_height,
-        );
+        let node = args.bitcoin.required(committee.terms().network).await?;
+        let start = committee.terms().start_height;
         let index = args.cache.index(committee.id())?;
         let mut follower =
             Follower::open_cache(node, Arc::new(committee), index.as_deref()).await?;
@@ -76,10 +74,8 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
                 .join("\n\n"),
         ));
     };
-    let (url, stop) = (
-        format!("http://{}", server.address()?),
-        shutdown::watch(false)?,
-    );
+    let url = format!("http://{}", server.address()?);
+    let stop = shutdown::watch(false)?;
     _ = output.print(&Reply::new(json!({"url": url}), format!("Serving {url}")));
     tokio::select! {
     () = covenant_auditor::serve(followers, server) => {}
@@ -108,11 +104,9 @@ fn describe(report: &Report) -> String {
             .into_iter()
             .chain(standing),
     );
-    let (active, all, min) = (
-        report.roster.len(),
-        report.members.len(),
-        report.min_members,
-    );
+    let active = report.roster.len();
+    let all = report.members.len();
+    let min = report.min_members;
     let end = report
         .end_height
         .map(|end| format!(", retired after block {end}"))

@@ -187,7 +187,8 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
 }
 
 async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
-    let (mut members, mut coordinators) = (Vec::new(), Vec::new());
+    let mut members = Vec::new();
+    let mut coordinators = Vec::new();
     for path in &args.cards {
         match Card::read(path)? {
             Card::Member(member) => members.push(member),
@@ -227,10 +228,8 @@ fn update(
     cards: &[PathBuf],
     remove: &[String],
 ) -> anyhow::Result<Committee> {
-    let (mut members, mut coordinators) = (
-        committee.members().to_vec(),
-        committee.coordinators().to_vec(),
-    );
+    let mut members = committee.members().to_vec();
+    let mut coordinators = committee.coordinators().to_vec();
     for address in remove {
         let position = coordinators
             .iter()

@@ -91,10 +91,8 @@ impl TimestampArgs {
         let Some(genesis_height) = self.genesis_height else {
             return Ok(None);
         };
-        let (node, mut bonds) = (
-            bitcoin.required(committee.terms().network).await?,
-            Vec::new(),
-        );
+        let node = bitcoin.required(committee.terms().network).await?;
+        let mut bonds = Vec::new();
         let verifier = Verifier::with_node(Arc::clone(committee), node.clone(), None);
         for path in &self.bond {
             let package = PackageFile::read(path)?.package;
@@ -182,10 +180,8 @@ fn show(consumer: &Consumer) -> Reply {
             .timestamps
             .as_ref()
             .map_or("none".to_owned(), |schedule| {
-                let (form, delays) = (
-                    if schedule.full { "full" } else { "compact" },
-                    schedule.delays(consumer),
-                );
+                let form = if schedule.full { "full" } else { "compact" };
+                let delays = schedule.delays(consumer);
                 format!(
                     "{form}, every {} heights, each within {} blocks; unbonding takes {} or more",
                     schedule.period_heights,

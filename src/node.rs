@@ -160,10 +160,8 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
             set_id,
         } => {
             let proof: Proof = read_json(&proof, MAX_PROOF_BYTES)?;
-            let (signed_sat, stake_sat) = (
-                proof.verify(&read_consumer(&consumer)?, set_id)?,
-                proof.set.total_sat(),
-            );
+            let signed_sat = proof.verify(&read_consumer(&consumer)?, set_id)?;
+            let stake_sat = proof.set.total_sat();
             let Proof {
                 chain_id,
                 height,

@@ -115,10 +115,8 @@ impl Args {
 
     fn costs(&self) -> Vec<Cost> {
         let validators = usize::from(self.validators);
-        let (compact, full) = (
-            Timestamp::compact_bytes(validators),
-            Timestamp::full_bytes(2 * validators / 3 + 1, self.tree_depth),
-        );
+        let compact = Timestamp::compact_bytes(validators);
+        let full = Timestamp::full_bytes(2 * validators / 3 + 1, self.tree_depth);
         let given = self
             .timestamp_bytes
             .map(|bytes| self.cost("timestamp of the given size", bytes.into(), true));
@@ -160,7 +158,8 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Reply> {
         inclusion: paper.inclusion + paper.confirmations,
         ..paper
     };
-    let (hours, costs) = (|blocks: u32| (blocks + 3) / 6, args.costs());
+    let hours = |blocks: u32| (blocks + 3) / 6;
+    let costs = args.costs();
     let Delays {
         period,
         inclusion,

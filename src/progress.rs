@@ -58,7 +58,8 @@ impl Progress {
 
     /// For a follower's scan.
     pub(crate) fn scan() -> impl FnMut(Height, Height) {
-        let (mut progress, mut first) = (Self::new(), None);
+        let mut progress = Self::new();
+        let mut first = None;
         move |height, tip| {
             let first = *first.get_or_insert(height);
             let percent = u64::from(height.since(first)) * 100 / u64::from(tip.since(first).max(1));

@@ -65,10 +65,8 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
                 .transpose()?;
             let path = validator::init(&init.dir, &config, key.as_ref(), init.keep_key).await?;
             let config = ValidatorConfig::read(&path)?;
-            let (key, fee_address) = (
-                read_validator_key(&config.key, network)?.public(),
-                validator::status(&config).await?.fee_address,
-            );
+            let key = read_validator_key(&config.key, network)?.public();
+            let fee_address = validator::status(&config).await?.fee_address;
             note(format_args!(
                 "Back up {} and {}. Pay two small coins for its roots to {fee_address}, and start with:\n  covenant validator run --config {}",
                 shown(&config.key),

@@ -213,7 +213,8 @@ impl ChallengeReport {
     fn new(follower: &Follower, challenge: &Challenge) -> Self {
         let ledger = follower.ledger();
         let member = |(&index, part): (&MemberIndex, &Part)| {
-            let (commitment, partials) = (event(&part.commitment), event(&part.partials));
+            let commitment = event(&part.commitment);
+            let partials = event(&part.partials);
             MemberVerdict {
                 name: ledger.committee().member(index).name.clone(),
                 verdict: challenge.verdict(index),

@@ -58,10 +58,8 @@ impl Probe for Watched {
 
     fn measure(&self, metrics: &mut Metrics) {
         let all: Vec<_> = self.0.iter().map(|now| now.borrow().clone()).collect();
-        let (height, synced_at) = (
-            all.iter().map(|now| now.report.height).min(),
-            all.iter().map(|now| now.synced_at).min(),
-        );
+        let height = all.iter().map(|now| now.report.height).min();
+        let synced_at = all.iter().map(|now| now.synced_at).min();
         metrics.common(
             ChainGauges {
                 height,
@@ -89,7 +87,9 @@ pub async fn serve(followers: Vec<Follower>, server: Server) {
         .iter()
         .map(|follower| follower.ledger().committee().id())
         .collect();
-    let (mut router, mut watched, mut following) = (Router::new(), Vec::new(), Vec::new());
+    let mut router = Router::new();
+    let mut watched = Vec::new();
+    let mut following = Vec::new();
     for (follower, &id) in followers.into_iter().zip(&ids) {
         let root: Arc<str> = if id == ids[0] {
             "/".into()
@@ -155,7 +155,8 @@ fn pages(snapshots: watch::Receiver<Snapshot>) -> Router {
 }
 
 async fn follow(mut follower: Follower, publish: watch::Sender<Snapshot>) {
-    let (mut trouble, mut shown) = (Trouble::default(), follower.tip());
+    let mut trouble = Trouble::default();
+    let mut shown = follower.tip();
     loop {
         tokio::time::sleep(POLL_INTERVAL).await;
         let problem = follower.sync(|_, _| ()).await.err();

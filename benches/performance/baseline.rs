@@ -81,10 +81,8 @@ fn bond(identities: &[Keypair]) {
 fn bond_on_crate(identities: &[Keypair]) {
     let commit = |identity| {
         let key = Scalar::reduce_from(&random());
-        let (point, secrets) = (
-            key.base_point_mul(),
-            [(); 3].map(|()| SecNonceBuilder::from_seckey(random(), key).build()),
-        );
+        let point = key.base_point_mul();
+        let secrets = [(); 3].map(|()| SecNonceBuilder::from_seckey(random(), key).build());
         let attestation = schnorr::sign_with_aux_rand(&point.serialize(), identity, &random());
         schnorr::verify(
             &attestation,
@@ -132,10 +130,8 @@ pub(crate) fn on_crate(members: u16) -> Vec<Duration> {
 
 /// The time of each bond, for about half a second.
 fn times(members: u16, bond: fn(&[Keypair])) -> Vec<Duration> {
-    let (identities, began) = (
-        Vec::from_iter((0..members).map(|_| keypair())),
-        Instant::now(),
-    );
+    let identities = Vec::from_iter((0..members).map(|_| keypair()));
+    let began = Instant::now();
     let timed = || {
         let began = Instant::now();
         bond(&identities);

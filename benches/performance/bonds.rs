@@ -27,10 +27,8 @@ pub(crate) struct Bonds {
 impl Bonds {
     /// Nothing runs yet. The stores are on the disk that holds the build, since `/tmp` may be memory.
     pub(crate) async fn prepare(members: u16) -> anyhow::Result<Self> {
-        let (dir, mut options) = (
-            TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?,
-            Options::new(PROGRAM.into(), members),
-        );
+        let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let mut options = Options::new(PROGRAM.into(), members);
         let poll_interval = BitcoinConfig::default().poll_interval;
         (
             options.signer.bitcoin.poll_interval,
@@ -45,11 +43,9 @@ impl Bonds {
                 options.signer.secret_lifetime,
             ) = (Duration::from_secs(300), Duration::from_secs(300));
         }
-        let (mut devnet, validator, stake) = (
-            Devnet::prepare(dir.path(), &options).await?,
-            new_key().0,
-            Amount::from_sat(1_000_000),
-        );
+        let mut devnet = Devnet::prepare(dir.path(), &options).await?;
+        let validator = new_key().0;
+        let stake = Amount::from_sat(1_000_000);
         let draft = devnet.faucet().draft(stake).await?;
         let first = Order::new(validator.public(), stake, Lock::Blocks(100))
             .request(devnet.committee(), &draft)?;

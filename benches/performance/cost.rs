@@ -19,30 +19,28 @@ async fn load(
     at_once: usize,
 ) -> anyhow::Result<(Duration, f64, Duration)> {
     let cpu = || anyhow::Ok(bonds.cpu(Role::Signer)? + bonds.cpu(Role::Coordinator)?);
-    let (before, began) = (cpu()?, Instant::now());
+    let before = cpu()?;
+    let began = Instant::now();
     let times = bonds.many(count, at_once).await?;
     let rate = f64::from(count) / began.elapsed().as_secs_f64();
     Ok(((cpu()? - before) / count, rate, median(times)))
 }
 
 pub(crate) async fn measure() -> anyhow::Result<()> {
-    let (cores, mut points) = (
-        std::thread::available_parallelism()?.get() as f64,
-        Vec::new(),
-    );
+    let cores = std::thread::available_parallelism()?.get() as f64;
+    let mut points = Vec::new();
     for (members, alone, together) in [(3, 100, 600), (9, 100, 600), (30, 20, 64), (100, 7, 16)] {
-        let (bonds, mut bare) = (Bonds::start(members).await?, baseline::native(members));
+        let bonds = Bonds::start(members).await?;
+        let mut bare = baseline::native(members);
         let (single, _, latency) = load(&bonds, alone, 1).await?;
         bare.extend(baseline::native(members));
         let (loaded, rate, _) = load(&bonds, together, AT_ONCE).await?;
         bare.extend(baseline::native(members));
-        let (bare, memory) = (
-            median(bare),
-            bonds
-                .pids(Role::Signer)
-                .map(usage::peak_mb)
-                .try_fold(0.0, |most, mb| mb.map(|mb| mb.max(most)))?,
-        );
+        let bare = median(bare);
+        let memory = bonds
+            .pids(Role::Signer)
+            .map(usage::peak_mb)
+            .try_fold(0.0, |most, mb| mb.map(|mb| mb.max(most)))?;
         println!(
             "{members} members: baseline {bare:.1?}; the largest signer's peak is {memory:.1} MB"
         );
@@ -69,10 +67,12 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
 }
 
 pub(crate) async fn latency() -> anyhow::Result<()> {
-    let (mut bonds, delay) = (Bonds::prepare(9).await?, watch::Sender::new(Duration::ZERO));
+    let mut bonds = Bonds::prepare(9).await?;
+    let delay = watch::Sender::new(Duration::ZERO);
     // The relay takes the address that the signers know.
     let path = bonds.devnet.manifest().processes[0].config.clone();
-    let (listed, hidden) = (CoordinatorConfig::read(&path)?.quic_listen, free_port()?);
+    let listed = CoordinatorConfig::read(&path)?.quic_listen;
+    let hidden = free_port()?;
     std::fs::write(
         &path,
         std::fs::read_to_string(&path)?.replace(&listed.to_string(), &hidden.to_string()),
@@ -84,7 +84,8 @@ pub(crate) async fn latency() -> anyhow::Result<()> {
     bonds.many(5, 1).await?;
     let far = bonds.many(40, 1).await?;
     let trips = |time: Duration| time.saturating_sub(near).div_duration_f64(ROUND_TRIP);
-    let (slowest, far) = (far.iter().copied().max().unwrap_or_default(), median(far));
+    let slowest = far.iter().copied().max().unwrap_or_default();
+    let far = median(far);
     println!(
         "9 members: {near:.1?}, and {far:.1?} with a round trip of {ROUND_TRIP:?}: {:.2} round trips, and {:.2} for the slowest",
         trips(far),

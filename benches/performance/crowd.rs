@@ -33,14 +33,12 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
     for (members, count) in [(100, 5), (300, 2), (1_000, 1)] {
         let mut bonds = Bonds::prepare(members).await?;
         bonds.devnet.spawn("coordinator")?;
-        let (configs, mut hosts) = (
-            Vec::from_iter(
-                bonds.devnet.manifest().processes[1..]
-                    .iter()
-                    .map(|signer| signer.config.clone()),
-            ),
-            Vec::new(),
+        let configs = Vec::from_iter(
+            bonds.devnet.manifest().processes[1..]
+                .iter()
+                .map(|signer| signer.config.clone()),
         );
+        let mut hosts = Vec::new();
         for configs in configs.chunks(PER_PROCESS) {
             hosts.push(
                 Command::new(std::env::current_exe()?)

@@ -39,7 +39,8 @@ pub(crate) async fn tcp(
                 continue;
             };
             _ = near.set_nodelay(true).and(far.set_nodelay(true));
-            let (near, far) = (near.into_split(), far.into_split());
+            let near = near.into_split();
+            let far = far.into_split();
             tokio::spawn(carry(near.0, far.1, delay.clone()));
             tokio::spawn(carry(far.0, near.1, delay.clone()));
         }
@@ -52,7 +53,9 @@ async fn send_late(socket: &Arc<UdpSocket>, to: SocketAddr, bytes: &[u8], delay:
         _ = socket.send_to(bytes, to).await;
         return;
     }
-    let (socket, bytes, due) = (Arc::clone(socket), bytes.to_vec(), Instant::now() + delay);
+    let socket = Arc::clone(socket);
+    let bytes = bytes.to_vec();
+    let due = Instant::now() + delay;
     tokio::spawn(async move {
         sleep_until(due).await;
         socket.send_to(&bytes, to).await
@@ -67,11 +70,13 @@ pub(crate) async fn udp(
 ) -> anyhow::Result<()> {
     let near = Arc::new(UdpSocket::bind(address).await?);
     tokio::spawn(async move {
-        let (mut clients, mut buffer) = (HashMap::new(), [0; 2_048]);
+        let mut clients = HashMap::new();
+        let mut buffer = [0; 2_048];
         while let Ok((count, client)) = near.recv_from(&mut buffer).await {
             if let Entry::Vacant(place) = clients.entry(client) {
                 let far = Arc::clone(place.insert(Arc::new(UdpSocket::bind("127.0.0.1:0").await?)));
-                let (near, delay) = (Arc::clone(&near), delay.clone());
+                let near = Arc::clone(&near);
+                let delay = delay.clone();
                 tokio::spawn(async move {
                     let mut buffer = [0; 2_048];
                     while let Ok(count) = far.recv(&mut buffer).await {

@@ -40,10 +40,8 @@ fn payment(output: &TxOut) -> Transaction {
 
 /// By method and first parameter.
 fn answers(first: Height, output: &TxOut) -> HashMap<String, Bytes> {
-    let (mut block, mut answers) = (
-        bitcoin::constants::genesis_block(Network::Regtest),
-        HashMap::new(),
-    );
+    let mut block = bitcoin::constants::genesis_block(Network::Regtest);
+    let mut answers = HashMap::new();
     let mut answer = |call: String, result: Value| {
         answers.insert(call, json!({"result": result}).to_string().into())
     };
@@ -66,18 +64,14 @@ fn answers(first: Height, output: &TxOut) -> HashMap<String, Bytes> {
 
 pub(crate) async fn measure() -> anyhow::Result<()> {
     let bonds = Bonds::prepare(9).await?;
-    let (committee, output) = (
-        bonds.devnet.committee(),
-        TxOut {
-            value: Amount::ONE_BTC,
-            script_pubkey: bonds.validator.public().wallet_script(),
-        },
-    );
+    let committee = bonds.devnet.committee();
+    let output = TxOut {
+        value: Amount::ONE_BTC,
+        script_pubkey: bonds.validator.public().wallet_script(),
+    };
     let first = committee.terms().start_height;
-    let (answers, listener) = (
-        Arc::new(answers(first, &output)),
-        tokio::net::TcpListener::bind("127.0.0.1:0").await?,
-    );
+    let answers = Arc::new(answers(first, &output));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let node = Node::new(&listener.local_addr()?.to_string(), None, Network::Regtest)?;
     let serve = async move |Json(call): Json<Value>| {
         answers[&format!(
@@ -90,7 +84,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
     let server =
         tokio::spawn(axum::serve(listener, axum::Router::new().fallback(serve)).into_future());
 
-    let (mut bare, mut scans) = (Vec::new(), Vec::new());
+    let mut bare = Vec::new();
+    let mut scans = Vec::new();
     for _ in 0..5 {
         let began = Instant::now();
         for height in first.0..first.0 + BLOCKS {
@@ -116,7 +111,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         follower.close().await;
     }
     server.abort();
-    let (bare, scan) = (median(bare), median(scans));
+    let bare = median(bare);
+    let scan = median(scans);
     println!(
         "a full block takes {bare:.1?} to fetch and decode, and {scan:.1?} to scan: {:.2} x",
         scan.div_duration_f64(bare)

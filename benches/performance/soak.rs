@@ -44,14 +44,11 @@ async fn see_through(api: &Api, request: Request, committee: &Committee) -> anyh
 
 pub(crate) async fn run() -> anyhow::Result<()> {
     let mut bonds = Bonds::start(3).await?;
-    let (committee, requests) = (
-        bonds.devnet.committee().clone(),
-        Vec::from_iter((0..BONDS).map(|_| bonds.request())),
-    );
-    let (api, done) = (
-        Api::new(&bonds.devnet.manifest().coordinator_url, None).map_err(anyhow::Error::msg)?,
-        Cell::new(0),
-    );
+    let committee = bonds.devnet.committee().clone();
+    let requests = Vec::from_iter((0..BONDS).map(|_| bonds.request()));
+    let api =
+        Api::new(&bonds.devnet.manifest().coordinator_url, None).map_err(anyhow::Error::msg)?;
+    let done = Cell::new(0);
     let stake = stream::iter(requests).map(|request| {
         timeout(
             Duration::from_secs(180),
@@ -66,9 +63,11 @@ pub(crate) async fn run() -> anyhow::Result<()> {
             anyhow::Ok(())
         });
 
-    let (mut dice, mut kills) = (fastrand::Rng::with_seed(1), [0; 2]);
+    let mut dice = fastrand::Rng::with_seed(1);
+    let mut kills = [0; 2];
     let havoc = async {
-        let (mut next_kill, mut next_report) = (0, 1_000);
+        let mut next_kill = 0;
+        let mut next_report = 1_000;
         while next_report <= BONDS {
             sleep(Duration::from_millis(dice.u64(..20))).await;
             if done.get() >= next_report {

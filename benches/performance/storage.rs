@@ -64,7 +64,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         ("request", &stores[0].2, &stores[1].2),
         ("look-up", &stores[0].3, &stores[1].3),
     ] {
-        let (few, many) = (median(few.clone()), median(many.clone()));
+        let few = median(few.clone());
+        let many = median(many.clone());
         println!(
             "a {what} takes {few:.2?} with 1,000 bonds, and {many:.2?} with 1,000,000: {:.2} x",
             many.div_duration_f64(few)

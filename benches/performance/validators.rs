@@ -34,10 +34,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         devnet.publish(&bond)?;
     }
     let config = devnet.node_config(Some(Side::Main))?;
-    let (node, delay) = (
-        devnet.add_node("finality", &config).await?,
-        watch::Sender::new(Duration::ZERO),
-    );
+    let node = devnet.add_node("finality", &config).await?;
+    let delay = watch::Sender::new(Duration::ZERO);
     let relay = delay::tcp(config.http_listen, delay.subscribe()).await?;
     let mut config = devnet.validator_config(Side::Main, &node);
     config.finality_nodes = vec![relay.to_string().into()];
@@ -57,10 +55,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         .processes
         .iter()
         .filter(|process| process.role == Role::Validator);
-    let (pids, mut blocks) = (
-        Vec::from_iter(validators.map(|process| process.pid)),
-        interval(BLOCK_TIME),
-    );
+    let pids = Vec::from_iter(validators.map(|process| process.pid));
+    let mut blocks = interval(BLOCK_TIME);
     let mut finalise = async |count: usize| {
         let mut times = Vec::new();
         for _ in 0..count {
@@ -78,7 +74,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
             .map(|&pid| usage::cpu(pid))
             .collect::<Result<Vec<_>, _>>()
     };
-    let (before, began) = (cpu()?, Instant::now());
+    let before = cpu()?;
+    let began = Instant::now();
     let near = finalise(5).await?;
     delay.send_replace(ONE_WAY);
     let far = finalise(5).await?;

@@ -11,7 +11,8 @@ use crate::bonds::Bonds;
 
 /// Core's interpreter must take it.
 fn report(name: &str, tx: &Transaction, spent: &TxOut) -> anyhow::Result<()> {
-    let (script, sat) = (spent.script_pubkey.as_bytes(), spent.value.to_sat());
+    let script = spent.script_pubkey.as_bytes();
+    let sat = spent.value.to_sat();
     let coins = [bitcoinconsensus::Utxo {
         script_pubkey: script.as_ptr(),
         script_pubkey_len: script.len().try_into()?,
@@ -36,10 +37,8 @@ fn report(name: &str, tx: &Transaction, spent: &TxOut) -> anyhow::Result<()> {
 pub(crate) async fn measure() -> anyhow::Result<()> {
     let bonds = Bonds::start(9).await?;
     let bond = bonds.one().await?.open()?;
-    let (contract, mut tx) = (
-        bond.contract(),
-        Spend::presigned(&bond, TxKind::Slash).sign(&bonds.validator)?,
-    );
+    let contract = bond.contract();
+    let mut tx = Spend::presigned(&bond, TxKind::Slash).sign(&bonds.validator)?;
     let value = contract.amount(Stage::Bond);
     report(
         "MuSig2, 9 of 9",
@@ -65,13 +64,11 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         .map(|(_, leaf)| leaf.encode())
         .max_by_key(|script| script.len())
         .unwrap_or_default();
-    let (spent, leaf) = (
-        [TxOut {
-            value,
-            script_pubkey: descriptor.script_pubkey(),
-        }],
-        TapLeafHash::from_script(&script, LeafVersion::TapScript),
-    );
+    let spent = [TxOut {
+        value,
+        script_pubkey: descriptor.script_pubkey(),
+    }];
+    let leaf = TapLeafHash::from_script(&script, LeafVersion::TapScript);
     let signers = [Some(&bonds.validator), None, None, None]
         .into_iter()
         .chain(members[..6].iter().rev().map(Some));

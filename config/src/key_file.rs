@@ -26,7 +26,8 @@ fn random(path: &Path) -> Result<Zeroizing<[u8; 32]>, FileError> {
 }
 
 fn new_seed(path: &Path) -> Result<(NodeSeed, Zeroizing<String>), FileError> {
-    let (bytes, mut text) = (random(path)?, Zeroizing::new(String::with_capacity(128)));
+    let bytes = random(path)?;
+    let mut text = Zeroizing::new(String::with_capacity(128));
     writeln!(text, "{SEED_LABEL} {}", bytes.as_hex()).expect("a string takes any text");
     Ok((NodeSeed::new(bytes), text))
 }

@@ -148,7 +148,8 @@ fn no_error_repeats_a_secret_given_in_the_wrong_place() {
 #[test]
 fn rendered_configs_mention_every_field_and_read_back_with_paths_resolved() {
     let dir = TempDir::new().unwrap();
-    let (signer, coordinator) = (SignerConfig::default(), CoordinatorConfig::default());
+    let signer = SignerConfig::default();
+    let coordinator = CoordinatorConfig::default();
     for (text, json) in [
         (signer.render(), serde_json::json!(signer)),
         (coordinator.render(), serde_json::json!(coordinator)),

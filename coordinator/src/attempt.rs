@@ -24,27 +24,21 @@ pub(crate) async fn run(desk: &Desk, id: RequestId, mut coordination: Coordinati
                 .poll_outcome()
                 .unwrap_or(Outcome::Failed(Vec::new()));
         };
-        let (round, began) = (
-            if matches!(query, Query::Commit(_)) {
-                "commit"
-            } else {
-                "sign"
-            },
-            Instant::now(),
-        );
-        let (bytes, waiting) = (
-            query.encode(),
-            coordination.waiting().collect::<BTreeSet<_>>(),
-        );
+        let round = if matches!(query, Query::Commit(_)) {
+            "commit"
+        } else {
+            "sign"
+        };
+        let began = Instant::now();
+        let bytes = query.encode();
+        let waiting = coordination.waiting().collect::<BTreeSet<_>>();
         let ask = async |member| (member, desk.links.ask(member, &bytes).await);
-        let (mut asked, mut answers) = (
-            waiting
-                .iter()
-                .copied()
-                .map(ask)
-                .collect::<FuturesUnordered<_>>(),
-            Vec::new(),
-        );
+        let mut asked = waiting
+            .iter()
+            .copied()
+            .map(ask)
+            .collect::<FuturesUnordered<_>>();
+        let mut answers = Vec::new();
         desk.update(id, |pending| pending.waiting = Some(waiting));
         while let Ok(Some((member, answer))) = timeout_at(deadline, asked.next()).await {
             let name = desk.committee.member(member).name.as_str();

@@ -156,8 +156,9 @@ impl Desk {
 
     /// Takes up a stored request, unless that is done.
     pub(crate) fn begin(self: &Arc<Self>, id: RequestId, request: Request, place: Option<Place>) {
-        let (request, (ended, mut end), desk) =
-            (Arc::new(request), watch::channel(()), Arc::clone(self));
+        let request = Arc::new(request);
+        let (ended, mut end) = watch::channel(());
+        let desk = Arc::clone(self);
         match self.pending().entry(id) {
             Entry::Occupied(mut known) => {
                 return place
@@ -262,7 +263,8 @@ impl Desk {
     }
 
     pub(crate) fn committee_status(&self) -> CommitteeStatus {
-        let (terms, view) = (self.committee.terms(), self.view.borrow().clone());
+        let terms = self.committee.terms();
+        let view = self.view.borrow().clone();
         let members =
             self.committee
                 .indices()

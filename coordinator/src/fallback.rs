@@ -134,10 +134,8 @@ impl Duty<'_> {
     }
 
     fn measure(&self, tip: Height) {
-        let (ledger, reserve_sat) = (
-            self.follower.ledger(),
-            self.follower.wallet().balance().to_sat(),
-        );
+        let ledger = self.follower.ledger();
+        let reserve_sat = self.follower.wallet().balance().to_sat();
         let (roster, challenge) = {
             let view = self.desk.view.borrow();
             (view.roster.len() as u64, view.challenge)
@@ -163,7 +161,8 @@ impl Duty<'_> {
     }
 
     async fn drive(&mut self) -> Result<(Option<FallbackStatus>, Option<Refusal>), ChainError> {
-        let (mut challenge, mut obstacle) = (None, None);
+        let mut challenge = None;
+        let mut obstacle = None;
         for report in self.poster.drive(&self.follower).await? {
             if report.spent > Amount::ZERO {
                 self.desk
@@ -184,7 +183,8 @@ impl Duty<'_> {
 
     /// A challenge for the request that has failed longest, if that is `challenge_after`.
     async fn due_challenge(&self) -> Result<Option<Result<Post, Refusal>>, ChainError> {
-        let (config, ledger) = (&self.desk.config, self.follower.ledger());
+        let config = &self.desk.config;
+        let ledger = self.follower.ledger();
         // A verdict that is not deep yet may be all that the requests need.
         if ledger.roster_at(ledger.height()) != self.desk.view.borrow().roster {
             return Ok(None);

@@ -51,12 +51,11 @@ pub(crate) async fn publish(desk: &Desk) {
         if turn == 0 {
             desk.troubles.set("host", covenant_secret::exposure());
         }
-        let (status, leading) = (desk.committee_status(), desk.view.borrow().term.is_some());
-        let (members, height, reserve_sat) = (
-            status.members,
-            status.height,
-            desk.meters.chain.borrow().reserve_sat,
-        );
+        let status = desk.committee_status();
+        let leading = desk.view.borrow().term.is_some();
+        let members = status.members;
+        let height = status.height;
+        let reserve_sat = desk.meters.chain.borrow().reserve_sat;
         let now = Health {
             leading,
             members,
@@ -65,7 +64,8 @@ pub(crate) async fn publish(desk: &Desk) {
             problems: desk.troubles.all(),
         };
         if shown.as_ref() != Some(&now) {
-            let (path, json) = (file(&desk.config), serde_json::json!(now).to_string());
+            let path = file(&desk.config);
+            let json = serde_json::json!(now).to_string();
             let written = tokio::task::spawn_blocking(move || {
                 replace_file(&path, json.as_bytes(), Access::Private)
             });
@@ -140,7 +140,8 @@ impl Probe for Desk {
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let (status, meters) = (self.committee_status(), &self.meters);
+        let status = self.committee_status();
+        let meters = &self.meters;
         let count = |wanted: fn(&MemberStatus) -> bool| {
             status
                 .members

@@ -35,7 +35,8 @@ impl Links {
             // Anyone can cause these, so they must not be able to fill the log.
             Err(error) => return tracing::debug!("turned away {address}: {error}"),
         };
-        let (member, name) = (link.member(), &desk.committee.member(link.member()).name);
+        let member = link.member();
+        let name = &desk.committee.member(link.member()).name;
 
         tracing::info!("{name} connected from {address}");
         self.0.send_modify(|links| {
@@ -79,7 +80,8 @@ impl Links {
 
     /// Asks until the member answers, again on each new link. The caller sets the deadline.
     pub(crate) async fn ask(&self, member: MemberIndex, query: &[u8]) -> Answer {
-        let (mut links, mut failed) = (self.0.subscribe(), None);
+        let mut links = self.0.subscribe();
+        let mut failed = None;
         loop {
             let fresh = links
                 .wait_for(|links| {

@@ -99,7 +99,8 @@ pub fn is_running(config: &CoordinatorConfig) -> bool {
 
 /// Reads a coordinator's state, whether or not it runs.
 pub async fn status(config: &CoordinatorConfig) -> Result<Status, CoordinatorError> {
-    let (committee, running) = (read_committee(&config.committee)?, is_running(config));
+    let committee = read_committee(&config.committee)?;
+    let running = is_running(config);
     let mut health = health::read(config).filter(|_| running).unwrap_or_default();
     let stored = async {
         let store = Store::new(Backend::visit(&config.database, committee.id()).await?);
@@ -139,10 +140,8 @@ pub async fn backup(config: &CoordinatorConfig, out: &Path) -> Result<(), Coordi
     if let Location::File(path) = &config.database {
         return Ok(covenant_store::backup(path, out).await?);
     }
-    let (id, file) = (
-        read_committee(&config.committee)?.id(),
-        Unfinished::new(out)?,
-    );
+    let id = read_committee(&config.committee)?.id();
+    let file = Unfinished::new(out)?;
     transfer(
         Backend::open(&config.database, id).await?,
         Backend::Sqlite(file.open(SCHEMA, id.to_string()).await?),
@@ -156,10 +155,8 @@ pub async fn restore(
     config: &CoordinatorConfig,
     backup: &Path,
 ) -> Result<Option<PathBuf>, CoordinatorError> {
-    let (id, _idle) = (
-        read_committee(&config.committee)?.id(),
-        Lock::take(&health::file(config))?,
-    );
+    let id = read_committee(&config.committee)?.id();
+    let _idle = Lock::take(&health::file(config))?;
     if let Location::File(path) = &config.database {
         return Ok(Restored::read(backup, path, SCHEMA, id)
             .await?

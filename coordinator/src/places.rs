@@ -30,10 +30,8 @@ impl Places {
         config: &CoordinatorConfig,
     ) -> Result<Place, Refusal> {
         let mut taken = self.taken();
-        let (all, own) = (
-            taken.all,
-            taken.by_client.get(&client).copied().unwrap_or(0),
-        );
+        let all = taken.all;
+        let own = taken.by_client.get(&client).copied().unwrap_or(0);
         require!(
             all < config.max_pending,
             Busy,

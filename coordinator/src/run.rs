@@ -22,10 +22,8 @@ pub async fn run(
 ) -> Result<(), CoordinatorError> {
     // A failure shows in its status. It holds a fee wallet, but no share of any bond.
     _ = covenant_secret::forbid_core_dumps().and(covenant_secret::forbid_inspection());
-    let (committee, seed) = (
-        Arc::new(read_committee(&config.committee)?),
-        read_seed(&config.seed)?,
-    );
+    let committee = Arc::new(read_committee(&config.committee)?);
+    let seed = read_seed(&config.seed)?;
     let (_, key) = operate::listing(config, &committee, &seed)?;
     let store = Store::new(Backend::open(&config.database, committee.id()).await?);
     let _running = Lock::take(&health::file(config))?;
@@ -33,10 +31,8 @@ pub async fn run(
 
     let mut duty = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
-        let (identity, ledger) = (
-            Arc::new(seed.identity()),
-            Ledger::new(Arc::clone(&committee)),
-        );
+        let identity = Arc::new(seed.identity());
+        let ledger = Ledger::new(Arc::clone(&committee));
         let wallet = identity.public();
         let (follower, poster) =
             Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin)

@@ -64,7 +64,8 @@ impl Devnet {
         consumer: &Consumer,
         block_time: Option<Duration>,
     ) -> Result<Arc<BlockSource>, DevnetError> {
-        let (consumer_file, packages) = (self.dir.join("consumer.toml"), self.dir.join("packages"));
+        let consumer_file = self.dir.join("consumer.toml");
+        let packages = self.dir.join("packages");
         create_file(
             &consumer_file,
             render_consumer(consumer).as_bytes(),
@@ -72,7 +73,8 @@ impl Devnet {
         )?;
         create_private_dir(&packages)?;
         let source = Arc::new(BlockSource::start(&consumer.chain_id, block_time).await?);
-        let (comet_rpc, side_comet_rpc) = (source.url(Side::Main), source.url(Side::Other));
+        let comet_rpc = source.url(Side::Main);
+        let side_comet_rpc = source.url(Side::Other);
         self.manifest.consumer = Some(ConsumerInfo {
             consumer_file,
             comet_rpc,
@@ -92,7 +94,8 @@ impl Devnet {
     }
 
     fn bitcoin_config(&self) -> BitcoinConfig {
-        let (mut bitcoin, access) = (BitcoinConfig::default(), self.manifest.bitcoin_rpc.clone());
+        let mut bitcoin = BitcoinConfig::default();
+        let access = self.manifest.bitcoin_rpc.clone();
         (bitcoin.rpc, bitcoin.cookie, bitcoin.poll_interval) =
             (Some(access.url), access.cookie, Duration::from_millis(50));
         bitcoin
@@ -105,10 +108,8 @@ impl Devnet {
         owner: Option<&IdentityKey>,
     ) -> Result<Bond, DevnetError> {
         let draft = self.faucet().draft(order.amount).await?;
-        let (request, coordinator) = (
-            order.request(self.committee(), &draft)?,
-            Coordinator::new(&self.manifest.coordinator_url)?,
-        );
+        let request = order.request(self.committee(), &draft)?;
+        let coordinator = Coordinator::new(&self.manifest.coordinator_url)?;
         let mut package = coordinator
             .request(&request, PATIENCE, |_| ())
             .await?
@@ -204,10 +205,8 @@ impl Devnet {
         name: &str,
         config: &NodeConfig,
     ) -> Result<NodeClient, DevnetError> {
-        let (path, url) = (
-            covenant_gadget::node::init(&self.dir.join(name), config, false).await?,
-            format!("http://{}", config.http_listen),
-        );
+        let path = covenant_gadget::node::init(&self.dir.join(name), config, false).await?;
+        let url = format!("http://{}", config.http_listen);
         let role = if config.finality.is_some() {
             Role::Finality
         } else {
@@ -222,7 +221,8 @@ impl Devnet {
             }
             .get_or_insert(url.clone());
         }
-        let (client, deadline) = (NodeClient::new(&url.into())?, Instant::now() + PATIENCE);
+        let client = NodeClient::new(&url.into())?;
+        let deadline = Instant::now() + PATIENCE;
         while client.status().await.is_err() {
             self.pause_before(deadline, "a node's API").await?;
         }
@@ -358,12 +358,10 @@ impl Devnet {
     /// A whole consumer chain: validators with equal bonds, of which the cheats also run a twin, a finality node and a
     /// watchtower.
     pub(crate) async fn start_consumer(&mut self, options: &Options) -> Result<(), DevnetError> {
-        let (count, cheats, mut consumer, mut bonds) = (
-            options.validators,
-            options.cheats,
-            self.consumer_terms(),
-            Vec::new(),
-        );
+        let count = options.validators;
+        let cheats = options.cheats;
+        let mut consumer = self.consumer_terms();
+        let mut bonds = Vec::new();
         let keys: Vec<_> = (0..count).map(|_| new_key().0).collect();
         let stake = STAKE.min(self.faucet().balance() / 2 / u64::from(count));
         for key in &keys {

@@ -145,7 +145,9 @@ impl Director {
 
     /// Parents first.
     async fn mempool(&self) -> Result<Vec<Transaction>, DevnetError> {
-        let (node, mut waiting, mut ordered) = (self.0.node(), HashMap::new(), Vec::new());
+        let node = self.0.node();
+        let mut waiting = HashMap::new();
+        let mut ordered = Vec::new();
         for txid in node.call::<Vec<Txid>>("getrawmempool", json!([])).await? {
             waiting.extend(
                 node.mempool_transaction(txid)

@@ -111,7 +111,8 @@ impl Devnet {
         .await?;
 
         // On an old regtest chain the reward is small, and the reserves shrink with it.
-        let (half, share) = (faucet.balance() / 2, u64::from(options.members));
+        let half = faucet.balance() / 2;
+        let share = u64::from(options.members);
         let reserve = |role| match role {
             Role::Signer => SIGNER_RESERVE.min(half / 2 / share),
             _ => COORDINATOR_RESERVE.min(half / 2),

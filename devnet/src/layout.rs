@@ -85,7 +85,8 @@ impl Options {
             max_backoff_blocks: 80,
             ..Rules::for_members(members.into())
         };
-        let (mut signer, mut coordinator) = (SignerConfig::default(), CoordinatorConfig::default());
+        let mut signer = SignerConfig::default();
+        let mut coordinator = CoordinatorConfig::default();
         // All signers poll one node, so each does so less often in a large committee.
         signer.bitcoin.poll_interval = Duration::from_millis((10 * u64::from(members)).max(50));
         coordinator.bitcoin.poll_interval = Duration::from_millis(50);
@@ -127,7 +128,8 @@ pub(crate) async fn write(
     start_height: Height,
 ) -> Result<Layout, DevnetError> {
     let committee_file = dir.join("committee.toml");
-    let (mut signer, mut coordinator) = (options.signer.clone(), options.coordinator.clone());
+    let mut signer = options.signer.clone();
+    let mut coordinator = options.coordinator.clone();
     for (committee, bitcoin) in [
         (&mut signer.committee, &mut signer.bitcoin),
         (&mut coordinator.committee, &mut coordinator.bitcoin),
@@ -144,10 +146,8 @@ pub(crate) async fn write(
     let mut made = Vec::new();
     for number in 1..=options.coordinators.max(1) {
         (coordinator.quic_listen, coordinator.http_listen) = (free_port()?, free_port()?);
-        let (address, url) = (
-            coordinator.quic_listen.to_string(),
-            format!("http://{}", coordinator.http_listen),
-        );
+        let address = coordinator.quic_listen.to_string();
+        let url = format!("http://{}", coordinator.http_listen);
         let folder = dir.join(if number == 1 {
             "coordinator".to_owned()
         } else {
@@ -175,7 +175,9 @@ pub(crate) async fn write(
         );
         made.push(covenant_signer::init(&dir.join(&name), name.parse()?, &signer, false).await?);
     }
-    let (mut members, mut coordinators, mut nodes) = (Vec::new(), Vec::new(), Vec::new());
+    let mut members = Vec::new();
+    let mut coordinators = Vec::new();
+    let mut nodes = Vec::new();
     for (card, config) in made {
         match card {
             Card::Member(member) => {

@@ -26,7 +26,8 @@ static STIPENDS: LazyLock<Vec<TxOut>> = LazyLock::new(|| {
 });
 
 fn blocks(mut data: &[u8]) -> Vec<Vec<Transaction>> {
-    let (mut blocks, mut last) = (vec![Vec::new(), Vec::new()], Txid::from_byte_array([1; 32]));
+    let mut blocks = vec![Vec::new(), Vec::new()];
+    let mut last = Txid::from_byte_array([1; 32]);
     while let Some((&[high, low], rest)) = data.split_first_chunk() {
         let script;
         (script, data) = rest.split_at(
@@ -59,11 +60,10 @@ pub(crate) fn parse(data: &[u8]) -> bool {
     if let Ok(record) = Record::decode(data) {
         assert_eq!(record.encode(), data);
     }
-    let (mut ledger, mut registry) = (
-        Ledger::new(Arc::clone(&COMMITTEE)),
-        Registry::with_bonds(Arc::clone(&CONSUMER)),
-    );
-    let (mut assembler, mut read) = (Assembler::default(), false);
+    let mut ledger = Ledger::new(Arc::clone(&COMMITTEE));
+    let mut registry = Registry::with_bonds(Arc::clone(&CONSUMER));
+    let mut assembler = Assembler::default();
+    let mut read = false;
     // And then enough empty blocks for a verdict.
     for transactions in blocks(data).into_iter().chain(vec![Vec::new(); 15]) {
         let height = ledger.height().next();
@@ -121,7 +121,8 @@ pub(crate) fn examples() -> Vec<Vec<u8>> {
         )
     });
     let challenge = framed(Carrier::Whole, &plain);
-    let (txid, member) = (blocks(&challenge)[1][0].compute_txid(), MemberIndex(0));
+    let txid = blocks(&challenge)[1][0].compute_txid();
+    let member = MemberIndex(0);
     let records = [
         plain,
         delegated,

@@ -128,10 +128,9 @@ pub(crate) fn psbts() -> Vec<Vec<u8>> {
         };
         pairs.iter().flat_map(pair).chain([0]).collect::<Vec<_>>()
     };
-    let (two, spent) = (
-        [2, 0, 0, 0],
-        bitcoin::consensus::serialize(draft.inputs[0].witness_utxo.as_ref().expect("it is set")),
-    );
+    let two = [2, 0, 0, 0];
+    let spent =
+        bitcoin::consensus::serialize(draft.inputs[0].witness_utxo.as_ref().expect("it is set"));
     let version_2 = [
         b"psbt\xff".to_vec(),
         fields(&[(0x02, &two), (0x04, &[1]), (0x05, &[1]), (0xfb, &two)]),

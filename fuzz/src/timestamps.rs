@@ -66,10 +66,8 @@ static START: LazyLock<(Registry, Client)> = LazyLock::new(|| {
         anchor,
         Vec::new(),
     );
-    let (mut registry, keys) = (
-        Registry::with_bonds(consumer),
-        PINNED["keys"].as_array().expect("a list"),
-    );
+    let mut registry = Registry::with_bonds(consumer);
+    let keys = PINNED["keys"].as_array().expect("a list");
     mine(
         &mut registry,
         keys.iter()

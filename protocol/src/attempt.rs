@@ -117,7 +117,8 @@ impl Commitment {
     }
 
     pub(crate) fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
-        let (key, nonces) = (MemberKey(input.array()?), input.three()?.map(PublicNonce));
+        let key = MemberKey(input.array()?);
+        let nonces = input.three()?.map(PublicNonce);
         Ok(Self {
             key,
             nonces,

@@ -263,13 +263,15 @@ impl Committee {
 
     /// Checks the rules that do not depend on the chain's height.
     pub fn check(&self, request: &Request) -> Result<(), Refusal> {
-        let (asked, ours) = (request.network, self.terms.network);
+        let asked = request.network;
+        let ours = self.terms.network;
         require!(
             asked == ours,
             WrongNetwork,
             "the request is for {asked}, and the committee is on {ours}"
         );
-        let (asked, ours) = (request.committee, self.id);
+        let asked = request.committee;
+        let ours = self.id;
         require!(
             asked == ours,
             WrongCommittee,
@@ -340,7 +342,8 @@ fn check_distinct(
     members: &[Member],
     coordinators: &[CoordinatorEntry],
 ) -> Result<(), CommitteeError> {
-    let (mut names, mut identities) = (HashSet::new(), HashSet::new());
+    let mut names = HashSet::new();
+    let mut identities = HashSet::new();
     let mut transport_keys: HashSet<_> = coordinators
         .iter()
         .map(|entry| entry.transport_key)

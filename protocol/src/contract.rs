@@ -83,7 +83,8 @@ impl Contract {
                 )
             })
         };
-        let (bond, unbonding) = (output(Stage::Bond)?, output(Stage::Unbonding)?);
+        let bond = output(Stage::Bond)?;
+        let unbonding = output(Stage::Unbonding)?;
         let refund = OnceLock::new();
         if request.kind == BondKind::Delegated {
             _ = refund.set(output(Stage::Refund)?);

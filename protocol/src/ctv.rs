@@ -108,9 +108,8 @@ impl TemplateTerms {
             self.fee_sat,
         )?;
         let cost = Amount::from_sat(self.fee_sat.into()) + ANCHOR_VALUE;
-        let (stake, paying) = (Amount::from_sat(self.amount_sat), |value, script| {
-            presigned(OutPoint::null(), value, script)
-        });
+        let stake = Amount::from_sat(self.amount_sat);
+        let paying = |value, script| presigned(OutPoint::null(), value, script);
         let last = [(
             "slash_unbonding",
             paying(stake - cost - cost, burn_script()),

@@ -206,10 +206,8 @@ mod tests {
     #[test]
     fn transport_keys_follow_from_the_seed_as_the_protocol_page_says() {
         use bitcoin::hashes::{Hash, sha256};
-        let (seed, tag) = (
-            NodeSeed::new([7; 32].into()),
-            sha256::Hash::hash(b"covenant/v1/transport-key"),
-        );
+        let seed = NodeSeed::new([7; 32].into());
+        let tag = sha256::Hash::hash(b"covenant/v1/transport-key");
         for (generation, counter) in [(0, &[][..]), (1, &[1])] {
             assert_eq!(
                 *seed.transport_secret(generation),

@@ -118,7 +118,8 @@ impl Policy {
             fees,
             [Tag::FeeTooLow, Tag::FeeTooHigh],
         )?;
-        let (size, limit) = (request.funding.total_size(), self.max_funding_bytes);
+        let size = request.funding.total_size();
+        let limit = self.max_funding_bytes;
         require!(
             size <= limit.into(),
             FundingTooLarge,
@@ -159,7 +160,8 @@ impl Policy {
 
     /// The first condition on the policy itself that does not hold.
     pub(crate) fn flaw(&self) -> Option<&'static str> {
-        let (locks, delays) = (self.min_lock_blocks, self.min_unbonding_blocks);
+        let locks = self.min_lock_blocks;
+        let delays = self.min_unbonding_blocks;
         let conditions = [
             (!self.bond_kinds.is_empty(), "bond_kinds must name a kind"),
             (

@@ -125,7 +125,8 @@ impl Request {
     }
 
     pub(crate) fn check_funding(&self) -> Result<(), Refusal> {
-        let (inputs, index) = (&self.funding.input, self.stake_output);
+        let inputs = &self.funding.input;
+        let index = self.stake_output;
         require!(
             self.funding.total_size() <= MAX_FUNDING_BYTES,
             FundingTooLarge,
@@ -220,8 +221,10 @@ impl Request {
             1 => Lock::Until(Height(input.u32()?)),
             _ => return Err(Invalid("lock")),
         };
-        let (amount_sat, unbonding_blocks) = (input.u64()?, input.u16()?);
-        let (fee_sat, stake_output) = (input.u32()?, input.u16()?);
+        let amount_sat = input.u64()?;
+        let unbonding_blocks = input.u16()?;
+        let fee_sat = input.u32()?;
+        let stake_output = input.u16()?;
         let funding = consensus::deserialize(input.rest()).map_err(|_| Invalid("funding draft"))?;
         Ok(Self {
             committee,

@@ -150,7 +150,8 @@ impl TestSigner {
     /// Both query and answer pass through their wire form.
     pub(crate) fn ask(&mut self, query: &Query) -> Answer {
         self.entropy = sha256::Hash::hash(&self.entropy).to_byte_array();
-        let (id, query) = (query.attempt(), Query::decode(&query.encode()).unwrap());
+        let id = query.attempt();
+        let query = Query::decode(&query.encode()).unwrap();
         let step = self
             .machine
             .handle_query(query, self.log.get(&id), self.moment, |seed| {

@@ -105,7 +105,8 @@ fn bip327_nonce_gen() {
         .collect();
     assert_eq!(with_key.len(), 3);
     for case in with_key {
-        let (message, extra) = (bytes(&case["msg"]), bytes(&case["extra_in"]));
+        let message = bytes(&case["msg"]);
+        let extra = bytes(&case["extra_in"]);
         let nonce = musig::nonce_builder(
             bytes(&case["rand_"]).try_into().unwrap(),
             parse(&case["sk"]),
@@ -158,14 +159,10 @@ fn bip327_sign_and_verify() {
         keys.sign(parse(&v["sk"]), nonce, &sum, plain(&message(case)))
     };
     let verify = |case: &Value, partial: &Value| {
-        let (keys, nonces) = (
-            pick(&v["pubkeys"], &case["key_indices"]),
-            pick(&v["pnonces"], &case["nonce_indices"]),
-        );
-        let (sum, signer) = (
-            musig::sum_nonces(nonces.clone())?.aggregate()?,
-            index(&case["signer_index"]),
-        );
+        let keys = pick(&v["pubkeys"], &case["key_indices"]);
+        let nonces = pick(&v["pnonces"], &case["nonce_indices"]);
+        let sum = musig::sum_nonces(nonces.clone())?.aggregate()?;
+        let signer = index(&case["signer_index"]);
         Some(KeySet::new(&keys)?.verifies(
             parse(partial),
             keys[signer],
@@ -265,10 +262,8 @@ fn bip341_outputs_and_control_blocks() {
     };
     let mut ran = 0;
     for case in list(&v["scriptPubKey"]) {
-        let (key, tree) = (
-            parse::<PublicKey>(&case["given"]["internalPubkey"]),
-            &case["given"]["scriptTree"],
-        );
+        let key = parse::<PublicKey>(&case["given"]["internalPubkey"]);
+        let tree = &case["given"]["scriptTree"];
         let script = if tree.is_null() {
             key.wallet_script()
         } else {

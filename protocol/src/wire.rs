@@ -153,8 +153,8 @@ impl Query {
                 })))
             }
             SIGN => {
-                let (attempt, nonces) =
-                    (AttemptId(input.array()?), input.three()?.map(PublicNonce));
+                let attempt = AttemptId(input.array()?);
+                let nonces = input.three()?.map(PublicNonce);
                 let count = usize::from(input.u16()?);
                 if count > MAX_MEMBERS {
                     return Err(DecodeError::TooLarge);

@@ -63,7 +63,8 @@ impl Desk {
     pub(crate) async fn serve(mut self, mut calls: mpsc::Receiver<Call>) {
         let mut batch = Vec::new();
         loop {
-            let (due, (alive, oldest)) = (self.machine.poll_timeout(), self.machine.secrets());
+            let due = self.machine.poll_timeout();
+            let (alive, oldest) = self.machine.secrets();
             self.vitals
                 .off_chain
                 .send_replace((alive, oldest.map(|began| (self.epoch + began).into_std())));
@@ -162,9 +163,11 @@ impl Desk {
     }
 
     async fn handle(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, StoreError> {
-        let (mut answers, mut entries) = (Vec::new(), BTreeMap::<AttemptId, Entry>::new());
+        let mut answers = Vec::new();
+        let mut entries = BTreeMap::<AttemptId, Entry>::new();
         for query in queries {
-            let (attempt, is_open) = (query.attempt(), self.machine.is_open(query.attempt()));
+            let attempt = query.attempt();
+            let is_open = self.machine.is_open(query.attempt());
             let logged = match entries.get(&attempt) {
                 None if !is_open => log::read(self.log.pool(), RowId::OffChain(attempt)).await?,
                 fresh => fresh.cloned(),

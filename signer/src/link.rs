@@ -28,8 +28,9 @@ pub(crate) struct Link {
 impl Link {
     /// Reconnects for ever, until `stop` changes.
     pub(crate) async fn maintain(self, mut stop: watch::Receiver<()>) {
-        let (address, mut pause, mut trouble) =
-            (&self.coordinator.address, FIRST_PAUSE, Trouble::default());
+        let address = &self.coordinator.address;
+        let mut pause = FIRST_PAUSE;
+        let mut trouble = Trouble::default();
         loop {
             let dialled = tokio::select! {
                 dialled = dial(&self.coordinator, &self.key, self.committee) => dialled,

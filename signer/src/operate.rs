@@ -26,10 +26,8 @@ pub async fn init(
     keep_key: bool,
 ) -> Result<(Card, PathBuf), SignerError> {
     let folder = NodeFolder::create(dir, keep_key)?;
-    let (identity, transport_key) = (
-        folder.seed().identity().public(),
-        NodeKey::new(folder.seed()).public(),
-    );
+    let identity = folder.seed().identity().public();
+    let transport_key = NodeKey::new(folder.seed()).public();
     let card = Card::Member(Member {
         name,
         identity,
@@ -84,17 +82,13 @@ pub struct Status {
 
 /// Reads a signer's state, whether or not it runs.
 pub async fn status(config: &SignerConfig) -> Result<Status, SignerError> {
-    let (committee, identity) = (
-        read_committee(&config.committee)?,
-        read_public_key(&config.seed)?,
-    );
+    let committee = read_committee(&config.committee)?;
+    let identity = read_public_key(&config.seed)?;
     let index = committee
         .find(|member| member.identity == identity)
         .ok_or(SignerError::NotAMember(identity))?;
-    let (running, log) = (
-        is_in_use(&config.database),
-        Database::visit(&config.database).await?,
-    );
+    let running = is_in_use(&config.database);
+    let log = Database::visit(&config.database).await?;
     let status = Status {
         name: committee.member(index).name.clone(),
         committee: committee.id(),
@@ -131,7 +125,8 @@ pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
         member.committee.terms().network,
     )
     .await?;
-    let (committee, identity) = (Arc::clone(&member.committee), Arc::clone(&member.identity));
+    let committee = Arc::clone(&member.committee);
+    let identity = Arc::clone(&member.identity);
 
     if is_in_use(&config.database) {
         let log = Database::visit(&config.database).await?;

@@ -33,10 +33,8 @@ pub(crate) struct Membership {
 
 impl Membership {
     pub(crate) fn load(config: &SignerConfig) -> Result<Self, SignerError> {
-        let (committee, seed) = (
-            Arc::new(read_committee(&config.committee)?),
-            read_seed(&config.seed)?,
-        );
+        let committee = Arc::new(read_committee(&config.committee)?);
+        let seed = read_seed(&config.seed)?;
         let identity = Arc::new(seed.identity());
         let listed = committee
             .find(|member| member.identity == identity.public())
@@ -115,19 +113,16 @@ pub async fn run(
     };
     tracing::info!(committee = %committee.id(), "signing as {}", committee.member(member.index).name);
 
-    let (stop, mut tasks) = (watch::Sender::new(()), JoinSet::new());
+    let stop = watch::Sender::new(());
+    let mut tasks = JoinSet::new();
     let (desk, calls) = mpsc::channel(QUEUE);
-    let (serving, runtime) = (
-        Desk::new(machine, Arc::clone(&log), Arc::clone(&vitals), config),
-        Handle::current(),
-    );
+    let serving = Desk::new(machine, Arc::clone(&log), Arc::clone(&vitals), config);
+    let runtime = Handle::current();
     tasks.spawn_blocking(move || runtime.block_on(serving.serve(calls)));
     for coordinator in committee.coordinators().iter().cloned() {
-        let (key, desk, vitals) = (
-            Arc::clone(&member.transport),
-            desk.clone(),
-            Arc::clone(&vitals),
-        );
+        let key = Arc::clone(&member.transport);
+        let desk = desk.clone();
+        let vitals = Arc::clone(&vitals);
         tasks.spawn(
             Link {
                 coordinator,
@@ -141,7 +136,8 @@ pub async fn run(
     }
     drop(desk);
     let on_chain = duty.map(|duty| {
-        let (vitals, stop) = (Arc::clone(&vitals), stop.subscribe());
+        let vitals = Arc::clone(&vitals);
+        let stop = stop.subscribe();
         tasks.spawn_blocking(move || duty.serve(&vitals, stop)).id()
     });
 

@@ -75,14 +75,12 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         .child
         .map(|child| format!(" with its child {child}"))
         .unwrap_or_default();
-    let (verb, rate) = (
-        if bumped.sent {
-            "now pays"
-        } else {
-            "already pays"
-        },
-        bumped.fee_sat as f64 / bumped.vbytes as f64,
-    );
+    let verb = if bumped.sent {
+        "now pays"
+    } else {
+        "already pays"
+    };
+    let rate = bumped.fee_sat as f64 / bumped.vbytes as f64;
     Ok(Reply::new(
         bumped,
         format!(

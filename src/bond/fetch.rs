@@ -39,7 +39,10 @@ pub(crate) struct Args {
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     let verifier = args.verifier.open(None).await?;
     let coordinator = args.coordinator.open(verifier.committee())?;
-    let (mut saved, mut lines, mut after, mut failure) = (Vec::new(), String::new(), None, None);
+    let mut saved = Vec::new();
+    let mut lines = String::new();
+    let mut after = None;
+    let mut failure = None;
     for page in 1.. {
         anyhow::ensure!(
             page <= MAX_PAGES,
@@ -124,14 +127,12 @@ async fn save(
         .unwrap_or_default();
     args.validator.iter().for_each(|key| origins.add(key));
     PackageFile::save(&path, &bond, origins)?;
-    let (owner, presigned) = (
-        package.request.owner,
-        PackageFile::read(&path)?
-            .package
-            .open()?
-            .check_slashable()
-            .is_ok(),
-    );
+    let owner = package.request.owner;
+    let presigned = PackageFile::read(&path)?
+        .package
+        .open()?
+        .check_slashable()
+        .is_ok();
     let verdict = match (counts, presigned) {
         (true, true) => "verified",
         (true, false) => {

@@ -22,10 +22,8 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let (package, signed) = (
-        PackageFile::read(&args.package.package)?.package,
-        Signed::read(&args.signed)?,
-    );
+    let package = PackageFile::read(&args.package.package)?.package;
+    let signed = Signed::read(&args.signed)?;
     let verifier = args.verifier.open(Some(package.request.committee)).await?;
     let node = args
         .verifier
@@ -45,10 +43,8 @@ pub(super) async fn send(
     signed: Signed,
     node: &Node,
 ) -> anyhow::Result<Reply> {
-    let (bond, txid) = (
-        package.bond(),
-        package.bond().contract().outpoint(Stage::Bond).txid,
-    );
+    let bond = package.bond();
+    let txid = package.bond().contract().outpoint(Stage::Bond).txid;
     let funding = match covenant_staker::fund(package, signed, node).await {
         Err(StakerError::Coins(_)) => {
             let status = inspect::locate(bond, node, Height(0)).await?;

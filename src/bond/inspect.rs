@@ -106,7 +106,8 @@ pub(super) async fn locate(bond: &Bond, node: &Node, floor: Height) -> anyhow::R
 }
 
 fn terms(bond: &Bond) -> Reply {
-    let (package, contract) = (bond.package(), bond.contract());
+    let package = bond.package();
+    let contract = bond.contract();
     let request = contract.request();
     let lock = match request.lock {
         Lock::Blocks(blocks) => format!(
@@ -193,10 +194,8 @@ pub(super) fn describe_status(bond: &Bond, status: &Status) -> Reply {
     let amount = btc(bitcoin::Amount::from_sat(status.amount_sat.unwrap_or(0)));
     let rate = bond.contract().request().slash_rate;
     let share = rate.map_or("it".to_owned(), |rate| format!("{rate} of it"));
-    let (since, free) = (
-        status.since_height.unwrap_or_default(),
-        status.withdraw_height.unwrap_or_default(),
-    );
+    let since = status.since_height.unwrap_or_default();
+    let free = status.withdraw_height.unwrap_or_default();
     let txid = status.txid.map(|txid| txid.to_string()).unwrap_or_default();
     let withdraw = format!(
         "The owner can withdraw at block {free}, in {}.",

@@ -31,7 +31,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     bond.check_slashable()?;
     let mut peer = Peer::from(args.node);
     peer.token_file = args.token_file;
-    let (node, began, mut progress) = (NodeClient::new(&peer)?, Instant::now(), Progress::new());
+    let node = NodeClient::new(&peer)?;
+    let began = Instant::now();
+    let mut progress = Progress::new();
     let report = loop {
         match node.register(bond.package()).await {
             Err(GadgetError::Refused(refusal))

@@ -111,12 +111,12 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
 }
 
 pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
-    let (verifier, draft) = (args.verifier.open(None).await?, Draft::read(&args.funding)?);
-    let (committee, network) = (verifier.committee(), verifier.committee().terms().network);
-    let (node, key) = (
-        args.verifier.bitcoin.required(network).await?,
-        read_spending_key(&args.fee_key_file, network)?,
-    );
+    let verifier = args.verifier.open(None).await?;
+    let draft = Draft::read(&args.funding)?;
+    let committee = verifier.committee();
+    let network = verifier.committee().terms().network;
+    let node = args.verifier.bitcoin.required(network).await?;
+    let key = read_spending_key(&args.fee_key_file, network)?;
     let index = args
         .verifier
         .cache

@@ -137,7 +137,8 @@ impl SpendArgs {
         spend: Spend,
         question: Option<String>,
     ) -> anyhow::Result<Reply> {
-        let (bond, txid) = (&opened.bond, spend.psbt().unsigned_tx.compute_txid());
+        let bond = &opened.bond;
+        let txid = spend.psbt().unsigned_tx.compute_txid();
         let name = name_of(bond.contract().kind_of(txid));
         let Some(key_file) = &self.key_file else {
             let path = self.psbt_out.clone().unwrap_or_default();
@@ -277,7 +278,8 @@ pub(super) async fn slash(args: SlashArgs) -> anyhow::Result<Reply> {
 
 pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
     let opened = args.spend.open().await?;
-    let (bond, network) = (&opened.bond, opened.bond.package().network);
+    let bond = &opened.bond;
+    let network = opened.bond.package().network;
     let to = args.to.require_network(network).map_err(|_| {
         anyhow::anyhow!("--to is an address on another network than the bond's, {network}")
     })?;
@@ -300,10 +302,8 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
             ))
         }
         (None, Some(stage), Some(rate)) => {
-            let (outpoint, value) = (
-                bond.contract().outpoint(stage),
-                bond.contract().amount(stage),
-            );
+            let outpoint = bond.contract().outpoint(stage);
+            let value = bond.contract().amount(stage);
             (
                 vec![BondCoin {
                     stage,
@@ -333,10 +333,8 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
         return Ok(reply);
     }
     let spend = Spend::withdrawal(bond, &coins, tip, &to, rate)?;
-    let (paid, fee) = (
-        spend.psbt().unsigned_tx.output[0].value,
-        spend.psbt().fee()?,
-    );
+    let paid = spend.psbt().unsigned_tx.output[0].value;
+    let fee = spend.psbt().fee()?;
     note(format_args!(
         "{} to {to}, for a fee of {} sat.",
         btc(paid),

@@ -32,7 +32,8 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let (order, defaults) = (args.order.order(), Policy::default());
+    let order = args.order.order();
+    let defaults = Policy::default();
     let terms = TemplateTerms {
         network: args.network,
         validator: order.validator,

@@ -24,7 +24,8 @@ pub(super) async fn request(
     let node = verifier.node().ok_or_else(|| {
         Usage("--wallet needs its node: give --bitcoin-rpc and --bitcoin-cookie".into())
     })?;
-    let (wallet, common) = (CoreWallet::new(node, name), &args.common);
+    let wallet = CoreWallet::new(node, name);
+    let common = &args.common;
     common.check_paths()?;
     // The draft waits here until the package holds it, so that a second run asks for the same bond.
     let draft_path = common.out.with_added_extension("draft.psbt");
@@ -149,7 +150,8 @@ async fn first_draft(
     let order = args.common.order();
     order.check(verifier.committee(), Some(node.info().await?.tip.height))?;
     if path.exists() {
-        let (draft, mut usable) = (Draft::read(path)?, true);
+        let draft = Draft::read(path)?;
+        let mut usable = true;
         for input in &draft.transaction().input {
             usable &= node.is_unspent(input.previous_output).await?;
         }

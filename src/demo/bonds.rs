@@ -59,10 +59,8 @@ impl Show<'_> {
             .sign(&draft.funding(package)?)
             .context("the faucet cannot sign its draft")?;
         covenant_staker::fund(package, signed, self.devnet.node()).await?;
-        let (status, contract) = (
-            self.mine_and_expect(package.bond(), Place::Bonded).await?,
-            package.bond().contract(),
-        );
+        let status = self.mine_and_expect(package.bond(), Place::Bonded).await?;
+        let contract = package.bond().contract();
         let address = contract.address(Stage::Bond).to_string();
         self.say(format!(
             "Funded: {} at {}… in block {}",
@@ -77,7 +75,8 @@ impl Show<'_> {
         let (draft, request) = self.order(validator).await?;
         let began = Instant::now();
         let package = self.coordinator.request(&request, WAIT, |_| ()).await?;
-        let (members, elapsed_ms) = (package.members.len(), began.elapsed().as_millis());
+        let members = package.members.len();
+        let elapsed_ms = began.elapsed().as_millis();
         self.say(format!(
             "{members} members pre-signed slash, unbond and slash_unbonding for bond {} in {elapsed_ms} ms",
             short(package.id)
@@ -130,10 +129,8 @@ impl Show<'_> {
         stage: Stage,
         owner: &IdentityKey,
     ) -> anyhow::Result<Transaction> {
-        let (coins, to) = (
-            find_coins(bond, self.devnet.node(), Some(stage)).await?,
-            owner.public().wallet_address(bond.package().network),
-        );
+        let coins = find_coins(bond, self.devnet.node(), Some(stage)).await?;
+        let to = owner.public().wallet_address(bond.package().network);
         Ok(Spend::withdrawal(bond, &coins, Height(u32::MAX), &to, RATE)?.sign(owner)?)
     }
 }
@@ -143,7 +140,8 @@ pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
     let (validator, _) = new_key();
     let bond = show.bond(&validator).await?;
 
-    let (mut erased, mut open) = (0, 0);
+    let mut erased = 0;
+    let mut open = 0;
     for process in show
         .devnet
         .manifest()
@@ -176,10 +174,8 @@ pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
 
 /// `slash` with the validator's address in the burn's place, and the validator's own valid signature.
 fn theft(bond: &Bond, validator: &IdentityKey) -> anyhow::Result<Transaction> {
-    let (input, mut tx) = (
-        bond.psbt(TxKind::Slash).inputs.remove(0),
-        Spend::presigned(bond, TxKind::Slash).sign(validator)?,
-    );
+    let input = bond.psbt(TxKind::Slash).inputs.remove(0);
+    let mut tx = Spend::presigned(bond, TxKind::Slash).sign(validator)?;
     tx.output[0].script_pubkey = validator.public().wallet_script();
     let leaf = input
         .tap_script_sigs

@@ -28,7 +28,8 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
         .take()
         .context("the first act extracts a key")?;
     let (draft, request) = show.order(&validator).await?;
-    let (coordinator, mut director) = (show.coordinator.clone(), Director::new(show.devnet).await?);
+    let coordinator = show.coordinator.clone();
+    let mut director = Director::new(show.devnet).await?;
 
     let mining = async {
         let txid = director.mine_challenge().await?;
@@ -61,10 +62,8 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
             .filter(move |member| member.word() == word)
             .map(|member| &member.name)
     };
-    let (signed, height) = (
-        named("signed").count(),
-        challenge.verdict_height.unwrap_or_default(),
-    );
+    let signed = named("signed").count();
+    let height = challenge.verdict_height.unwrap_or_default();
     show.say(format!(
         "The audit's verdict in block {height}: {signed} signed on chain ({}); absent: {}",
         challenge.answers_cost,

@@ -69,7 +69,8 @@ fn short(hash: impl ToString) -> String {
 }
 
 pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
-    let (began, stop) = (Instant::now(), shutdown::watch(false)?);
+    let began = Instant::now();
+    let stop = shutdown::watch(false)?;
     let dir = tempfile::Builder::new()
         .prefix("covenant-demo-")
         .tempdir()?;
@@ -85,7 +86,8 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     };
     devnet.shut_down().await;
     dir.close()?;
-    let (acts, seconds) = (outcome?, began.elapsed().as_secs_f64());
+    let acts = outcome?;
+    let seconds = began.elapsed().as_secs_f64();
     Ok(Reply::new(
         json!({"acts": acts, "seconds": seconds}),
         format!("\nDone in {seconds:.1} s. The processes are stopped and their files removed."),

@@ -82,7 +82,8 @@ pub async fn bump(
     node: &Node,
 ) -> Result<Bumped, StakerError> {
     let bid = bid.into();
-    let (contract, txid) = (bond.contract(), parent.compute_txid());
+    let contract = bond.contract();
+    let txid = parent.compute_txid();
     let kind = contract.kind_of(txid).ok_or_else(|| {
         StakerError::Signed(
             "only a pre-signed transaction has an anchor; raise a withdrawal's fee by making it again".into(),
@@ -145,7 +146,8 @@ pub async fn bump(
 
     let rival = rival(node, parent).await?;
     let fee_for = |child_vbytes: u64| {
-        let (vbytes, paid) = (parent.vsize() as u64 + child_vbytes, parent_fee.to_sat());
+        let vbytes = parent.vsize() as u64 + child_vbytes;
+        let paid = parent_fee.to_sat();
         // Core replaces by a package only if that pays more in all, and a better rate than rival and parent.
         let for_rival = rival.map_or(0, |(fee, rate)| {
             (fee.to_sat() + vbytes).max(vbytes * (rate.max(paid / parent.vsize() as u64) + 1))
@@ -196,7 +198,8 @@ async fn rival(node: &Node, parent: &Transaction) -> Result<Option<(Amount, u64)
     let Some((tx, mut fee)) = node.mempool_transaction(txid).await? else {
         return Ok(None);
     };
-    let (alone, mut vbytes) = (fee.to_sat() / tx.vsize() as u64, tx.vsize() as u64);
+    let alone = fee.to_sat() / tx.vsize() as u64;
+    let mut vbytes = tx.vsize() as u64;
     let mut children = std::collections::BTreeSet::new();
     // No pre-signed transaction has more outputs.
     for vout in (0..3).take(tx.output.len()) {
@@ -259,14 +262,12 @@ async fn pay(
             return Ok((source.sign(paying(left), &spent).await?, fee));
         }
     }
-    let (needed, free) = (
-        fee_for(160) + Amount::from_sat(330),
-        coins
-            .iter()
-            .take(MAX_COINS)
-            .map(|(_, coin)| coin.value)
-            .sum(),
-    );
+    let needed = fee_for(160) + Amount::from_sat(330);
+    let free = coins
+        .iter()
+        .take(MAX_COINS)
+        .map(|(_, coin)| coin.value)
+        .sum();
     Err(ChainError::Funds {
         needed,
         free,

@@ -94,7 +94,8 @@ impl Challenger {
         budget: Amount,
     ) -> Result<Result<VerifiedPackage, Option<FallbackStatus>>, StakerError> {
         self.sync(|_, _| ()).await?;
-        let (ledger, id) = (Arc::clone(self.follower.ledger()), request.id());
+        let ledger = Arc::clone(self.follower.ledger());
+        let id = request.id();
         let committee = ledger.committee();
         for challenge in ledger
             .challenges()
@@ -136,7 +137,8 @@ impl Challenger {
         &mut self,
         request: &Request,
     ) -> Result<(Option<FallbackStatus>, Amount), StakerError> {
-        let (mut status, mut spent) = (None, Amount::ZERO);
+        let mut status = None;
+        let mut spent = Amount::ZERO;
         for report in self
             .poster
             .drive(&self.follower)

@@ -54,16 +54,12 @@ impl Coordinator {
         path: &str,
         body: Option<&Request>,
     ) -> Result<T, StakerError> {
-        let (first, count, mut failures) = (
-            self.current.load(Ordering::Relaxed),
-            self.apis.len(),
-            Vec::new(),
-        );
+        let first = self.current.load(Ordering::Relaxed);
+        let count = self.apis.len();
+        let mut failures = Vec::new();
         for position in (first..first + count).map(|position| position % count) {
-            let (api, patience) = (
-                &self.apis[position],
-                if count > 1 { PATIENCE } else { Duration::MAX },
-            );
+            let api = &self.apis[position];
+            let patience = if count > 1 { PATIENCE } else { Duration::MAX };
             let call = async {
                 match body {
                     Some(body) => api.post(path, body).await,
@@ -133,12 +129,11 @@ impl Coordinator {
         wait: Duration,
         mut progress: impl FnMut(&BondStatus),
     ) -> Result<Package, StakerError> {
-        let (began, mut reached) = (Instant::now(), false);
+        let began = Instant::now();
+        let mut reached = false;
         loop {
-            let (asked, hold) = (
-                Instant::now(),
-                POLL.min(wait.saturating_sub(began.elapsed())),
-            );
+            let asked = Instant::now();
+            let hold = POLL.min(wait.saturating_sub(began.elapsed()));
             let answer = self
                 .call(
                     &format!("v1/bonds?wait_ms={}", hold.as_millis()),

@@ -107,7 +107,8 @@ impl Draft {
                 "the package was made for another draft",
             ));
         }
-        let (mut funding, index) = (self.clone(), usize::from(contract.request().stake_output));
+        let mut funding = self.clone();
+        let index = usize::from(contract.request().stake_output);
         funding
             .psbt
             .redirect(index, &contract.funding().output[index].script_pubkey);

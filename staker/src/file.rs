@@ -51,7 +51,8 @@ impl PackageFile {
     /// Writes a package, whole or not at all. If it is there already, only new origins and the
     /// owner's signatures are written.
     pub fn save(path: &Path, bond: &Bond, key_origins: KeyOrigins) -> Result<(), FileError> {
-        let (old, mut bond) = (Self::existing(path, bond.package().id)?, bond.clone());
+        let old = Self::existing(path, bond.package().id)?;
+        let mut bond = bond.clone();
         // A coordinator's copy lacks the owner's signatures, and must not cost the staker's own copy them.
         let kept = old
             .as_ref()

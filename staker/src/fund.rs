@@ -26,7 +26,8 @@ pub async fn fund(
 ) -> Result<Funding, StakerError> {
     package.bond().check_slashable()?;
     let contract = package.bond().contract();
-    let (expected, tx) = (contract.outpoint(Stage::Bond).txid, signed.finish()?);
+    let expected = contract.outpoint(Stage::Bond).txid;
+    let tx = signed.finish()?;
     let txid = tx.compute_txid();
     if txid != expected {
         let hint = if txid == contract.request().funding.compute_txid() {

@@ -49,9 +49,12 @@ pub async fn top_up(
         .checked_mul(count.into())
         .unwrap_or(Amount::MAX_MONEY)
         .min(Amount::MAX_MONEY);
-    let (mut coins, change) = (source.coins(node).await?, source.change(node).await?);
+    let mut coins = source.coins(node).await?;
+    let change = source.change(node).await?;
     coins.sort_by_key(|(_, coin)| std::cmp::Reverse(coin.value));
-    let (mut input, mut spent, mut free) = (Vec::new(), Vec::new(), Amount::ZERO);
+    let mut input = Vec::new();
+    let mut spent = Vec::new();
+    let mut free = Amount::ZERO;
     for (previous_output, output) in coins.into_iter().take(MAX_INPUTS) {
         input.push(TxIn {
             previous_output,
@@ -112,10 +115,8 @@ pub async fn sweep(
     rate: FeeRate,
     node: &Node,
 ) -> Result<Payment, StakerError> {
-    let (mut found, mut coins) = (
-        node.scan(&[key.public().wallet_script()]).await?,
-        Vec::new(),
-    );
+    let mut found = node.scan(&[key.public().wallet_script()]).await?;
+    let mut coins = Vec::new();
     found.sort_by_key(|found| std::cmp::Reverse(found.output.value));
     for found in found
         .into_iter()
@@ -128,10 +129,8 @@ pub async fn sweep(
             });
         }
     }
-    let (total, dust) = (
-        coins.iter().map(|coin| coin.value).sum::<Amount>(),
-        to.minimal_non_dust(),
-    );
+    let total = coins.iter().map(|coin| coin.value).sum::<Amount>();
+    let dust = to.minimal_non_dust();
     let mut outputs = vec![TxOut {
         value: Amount::ZERO,
         script_pubkey: to,

@@ -22,7 +22,8 @@ pub struct Spend {
 impl Spend {
     /// One of the committee's transactions, for the validator to sign; or a delegation's `unbond`, for its owner.
     pub fn presigned(bond: &Bond, kind: TxKind) -> Self {
-        let (contract, key) = (bond.contract(), bond.contract().finisher(kind));
+        let contract = bond.contract();
+        let key = bond.contract().finisher(kind);
         let role = if key == contract.request().validator {
             "validator"
         } else {
@@ -41,7 +42,8 @@ impl Spend {
 
     /// A delegation's slash, for its owner to sign ahead. See [`owner_signatures`].
     pub fn for_owner(bond: &Bond, kind: TxKind) -> Self {
-        let (mut psbt, key) = (bond.psbt(kind), bond.contract().request().owner);
+        let mut psbt = bond.psbt(kind);
+        let key = bond.contract().request().owner;
         psbt.inputs[0]
             .tap_key_origins
             .retain(|listed, _| *listed == key.0);

@@ -138,10 +138,8 @@ async fn unspent(
         else {
             continue;
         };
-        let (free_at, waiting_txid) = (
-            contract.lock(stage).free_at(since),
-            node.spender(outpoint).await?,
-        );
+        let free_at = contract.lock(stage).free_at(since);
+        let waiting_txid = node.spender(outpoint).await?;
         return Ok(Some(Status {
             state: match stage {
                 Stage::Refund => Place::Slashed,

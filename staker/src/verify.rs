@@ -141,10 +141,8 @@ async fn funding(
     node: &Node,
     ledger: &Ledger,
 ) -> Result<(Option<Height>, bool), StakerError> {
-    let (outpoint, (roster_height, _)) = (
-        bond.contract().outpoint(Stage::Bond),
-        ledger.roster_of(bond.package())?,
-    );
+    let outpoint = bond.contract().outpoint(Stage::Bond);
+    let (roster_height, _) = ledger.roster_of(bond.package())?;
     // The draft's coin first: a block between the two questions must not make a live bond look spent.
     if node
         .utxo(bond.contract().funding().input[0].previous_output, false)

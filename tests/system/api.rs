@@ -204,7 +204,8 @@ async fn every_refusal_is_json_with_its_status_and_tag() {
 #[tokio::test]
 async fn the_culprit_of_a_bad_partial_signature_is_named_and_the_retry_has_fresh_keys() {
     let mut net = Net::running(3).await;
-    let (request, coordinator) = (net.request("a").await, net.coordinator());
+    let request = net.request("a").await;
+    let coordinator = net.coordinator();
     net.stop("signer-2").await.unwrap();
     let cheat = PuppetSigner::connect(&net, "signer-2")
         .await

@@ -12,11 +12,10 @@ use crate::rig::*;
 
 /// Passes calls to the net's node. It notes each method, and lets `edit` change each result.
 async fn proxy(net: &Net, edit: fn(&str, &mut Value)) -> (String, Arc<Mutex<Vec<String>>>) {
-    let (node, calls) = (net.node().clone(), Arc::new(Mutex::new(Vec::new())));
-    let (seen, listener) = (
-        Arc::clone(&calls),
-        tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
-    );
+    let node = net.node().clone();
+    let calls = Arc::new(Mutex::new(Vec::new()));
+    let seen = Arc::clone(&calls);
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let handle = async move |Json(call): Json<Value>| {
         let method: &'static str = call["method"].as_str().unwrap().to_owned().leak();
         seen.lock().unwrap().push(method.to_owned());
@@ -95,10 +94,8 @@ impl Browser {
             tell("skipped the browser: chromium and chromedriver are not on the PATH");
             return None;
         };
-        let (address, mut driver) = (
-            covenant_devnet::free_port().unwrap(),
-            tokio::process::Command::new(driver),
-        );
+        let address = covenant_devnet::free_port().unwrap();
+        let mut driver = tokio::process::Command::new(driver);
         let driver = driver
             .arg(format!("--port={}", address.port()))
             .arg("--silent")

@@ -41,10 +41,8 @@ async fn rejects(node: &Node, tx: &Transaction, reason: &str) {
 }
 
 async fn suite(bitcoin: Bitcoin) {
-    let (node, mut faucet) = (
-        &bitcoin.node,
-        Faucet::new(bitcoin.node.clone()).await.unwrap(),
-    );
+    let node = &bitcoin.node;
+    let mut faucet = Faucet::new(bitcoin.node.clone()).await.unwrap();
     let coin = faucet
         .pay_to(key(1).public().wallet_script(), Amount::ONE_BTC)
         .await
@@ -230,7 +228,8 @@ async fn suite(bitcoin: Bitcoin) {
         .await
         .unwrap();
 
-    let (url, cookie) = (&bitcoin.access.url, bitcoin.access.cookie.as_deref());
+    let url = &bitcoin.access.url;
+    let cookie = bitcoin.access.cookie.as_deref();
     assert!(matches!(
         Node::connect(url, cookie, Network::Signet).await,
         Err(ChainError::WrongNetwork { .. })

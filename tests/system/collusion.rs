@@ -15,9 +15,11 @@ use crate::rig::*;
 
 /// The colluders sign without it, naming the latest confirmed roster.
 async fn assert_no_package_without_it(net: &mut Net, request: &Request) {
-    let (ledger, colluders) = (net.ledger().await, members([2, 3]));
+    let ledger = net.ledger().await;
+    let colluders = members([2, 3]);
     assert!(ledger.offences(members([1])[0]).is_empty());
-    let (committee, as_of) = (net.committee(), ledger.block(ledger.confirmed_height()));
+    let committee = net.committee();
+    let as_of = ledger.block(ledger.confirmed_height());
     let mut coordination = Coordination::new(
         Arc::clone(committee),
         request.clone(),
@@ -61,11 +63,10 @@ async fn assert_no_package_without_it(net: &mut Net, request: &Request) {
 #[tokio::test]
 async fn hiding_forging_replaying_and_round_2_over_quic_do_not_suspend_it() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 3, |_| ()).await;
-    let (request, puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 1).await,
-    );
-    let ([honest, second, third], mut replays) = (members([1, 2, 3]), Vec::new());
+    let request = net.request("a").await;
+    let puppet = PuppetCoordinator::start(&mut net, 1).await;
+    let [honest, second, third] = members([1, 2, 3]);
+    let mut replays = Vec::new();
     for conflicting in [false, true] {
         // It hears of the request only from the chain.
         let txid = net.challenge(&request).await;
@@ -137,10 +138,8 @@ async fn hiding_forging_replaying_and_round_2_over_quic_do_not_suspend_it() {
 #[tokio::test]
 async fn void_challenges_a_flood_and_staying_away_neither_suspend_nor_drain_it() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 3, |_| ()).await;
-    let (request, _puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 1).await,
-    );
+    let request = net.request("a").await;
+    let _puppet = PuppetCoordinator::start(&mut net, 1).await;
     let ledger = net.ledger().await;
     let (record, stipends, _) = ledger.draft_challenge(&request).unwrap();
     let mut short = stipends.clone();

@@ -29,7 +29,8 @@ fn remains(dir: &Path) -> (usize, usize) {
 
 #[tokio::test]
 async fn the_demo_plays_every_act_and_leaves_nothing_behind() {
-    let (dir, core) = (TempDir::new().unwrap(), Bitcoin::core(&[]).await);
+    let dir = TempDir::new().unwrap();
+    let core = Bitcoin::core(&[]).await;
     let flags = |core: &Bitcoin| {
         format!(
             "--bitcoin-rpc {} --bitcoin-cookie {}",
@@ -116,10 +117,8 @@ async fn a_devnet_describes_itself_mines_and_restarts_nothing() {
             .unwrap(),
         Signal::TERM,
     );
-    let (coordinator, before) = (
-        covenant_staker::Coordinator::new(text("/coordinator_url")).unwrap(),
-        height().await,
-    );
+    let coordinator = covenant_staker::Coordinator::new(text("/coordinator_url")).unwrap();
+    let before = height().await;
     until!(
         height().await > before + 10
             && !coordinator.committee().await.unwrap().members[1].connected
@@ -146,11 +145,9 @@ async fn a_devnet_describes_itself_mines_and_restarts_nothing() {
 
 #[tokio::test]
 async fn three_members_form_a_committee_by_hand_and_connect_by_host_name() {
-    let (dir, quic, http) = (
-        TempDir::new().unwrap(),
-        free_port().unwrap(),
-        free_port().unwrap(),
-    );
+    let dir = TempDir::new().unwrap();
+    let quic = free_port().unwrap();
+    let http = free_port().unwrap();
     let run = async |line: &str| Ran::of(&mut covenant(dir.path(), line)).await;
     let hub = format!(
         "coordinator init --address localhost:{} --http-listen {http}",

@@ -12,10 +12,8 @@ error. The committee file and the consumer file explain their own fields.
 
 #[test]
 fn the_config_reference_is_what_init_writes() {
-    let (http, bitcoin) = (
-        HttpConfig::default().render(),
-        BitcoinConfig::default().render(),
-    );
+    let http = HttpConfig::default().render();
+    let bitcoin = BitcoinConfig::default().render();
     let mut node = NodeConfig::default();
     (node.finality, node.watchtower) = (Some(Default::default()), Some(Default::default()));
     let own = |text: String| text.replace(&http, "").replace(&bitcoin, "");

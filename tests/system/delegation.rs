@@ -107,15 +107,11 @@ async fn the_owner_alone_unbonds_bumps_and_withdraws() {
 #[tokio::test]
 async fn a_validator_that_slashes_one_delegator_loses_every_bond() {
     let (mut net, _) = Net::with_consumer().await;
-    let (victim, unbonding, own) = (
-        net.stake(1, Some(11)).await,
-        net.stake(1, Some(12)).await,
-        net.stake(1, None).await,
-    );
-    let (other, tower) = (
-        net.stake(2, Some(11)).await,
-        net.gadget("tower", None, &[]).await,
-    );
+    let victim = net.stake(1, Some(11)).await;
+    let unbonding = net.stake(1, Some(12)).await;
+    let own = net.stake(1, None).await;
+    let other = net.stake(2, Some(11)).await;
+    let tower = net.gadget("tower", None, &[]).await;
     net.node()
         .broadcast(
             &Spend::presigned(&unbonding, TxKind::Unbond)

@@ -40,10 +40,8 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 
 #[tokio::test]
 async fn the_units_verify_and_the_rules_pass_their_tests_and_each_alert_has_a_line_in_the_guide() {
-    let (alerts, guide) = (
-        read("deploy/prometheus/alerts.yml"),
-        read("docs/operating.md"),
-    );
+    let alerts = read("deploy/prometheus/alerts.yml");
+    let guide = read("docs/operating.md");
     let names: Vec<_> = alerts
         .lines()
         .filter_map(|line| line.trim().strip_prefix("- alert: "))
@@ -73,10 +71,8 @@ async fn the_units_verify_and_the_rules_pass_their_tests_and_each_alert_has_a_li
     };
     analyze.arg("verify");
     for unit in std::fs::read_dir(file("deploy/systemd")).unwrap().flatten() {
-        let (text, copy) = (
-            std::fs::read_to_string(unit.path()).unwrap(),
-            dir.path().join(unit.file_name()),
-        );
+        let text = std::fs::read_to_string(unit.path()).unwrap();
+        let copy = dir.path().join(unit.file_name());
         std::fs::write(&copy, text.replace("/usr/local/bin/covenant", PROGRAM)).unwrap();
         analyze.arg(copy);
     }
@@ -128,10 +124,8 @@ async fn every_metric_that_a_rule_a_panel_or_the_guide_names_is_served_and_prome
         .await;
     net.challenge(&request).await;
 
-    let (dashboard, texts) = (
-        read("deploy/grafana/covenant.json"),
-        read("deploy/prometheus/alerts.yml") + &read("docs/operating.md"),
-    );
+    let dashboard = read("deploy/grafana/covenant.json");
+    let texts = read("deploy/prometheus/alerts.yml") + &read("docs/operating.md");
     let named: BTreeSet<_> = metrics_in(&dashboard)
         .union(&metrics_in(&texts))
         .copied()

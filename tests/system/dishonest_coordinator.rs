@@ -20,10 +20,8 @@ fn tag(answer: Answer) -> Option<Tag> {
 #[tokio::test]
 async fn a_signer_repeats_its_answers_across_reconnects_and_restarts_and_signs_nothing_else() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 2, |_| ()).await;
-    let (request, mut puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 2).await,
-    );
+    let request = net.request("a").await;
+    let mut puppet = PuppetCoordinator::start(&mut net, 2).await;
     let (commit, commitment, sign) = puppet.round_1(&net, &request, 1).await;
     assert_eq!(puppet.ask(0, &commit).await, commitment);
     let partials = puppet.ask(0, &sign).await;
@@ -70,10 +68,8 @@ async fn a_signer_repeats_its_answers_across_reconnects_and_restarts_and_signs_n
 #[tokio::test]
 async fn if_the_log_cannot_be_written_no_signature_leaves_then_or_later() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 2, |_| ()).await;
-    let (request, puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 2).await,
-    );
+    let request = net.request("a").await;
+    let puppet = PuppetCoordinator::start(&mut net, 2).await;
     let (_, _, sign) = puppet.round_1(&net, &request, 1).await;
     let log = Database::visit(&net.path("net/signer-1/signer.sqlite"))
         .await
@@ -108,14 +104,12 @@ async fn a_staker_saves_no_package_but_a_valid_one_for_its_own_request() {
             .await
             .unwrap()
     };
-    let (stolen, mut short) = (
-        get(Request {
-            owner: key(9).public(),
-            ..request.clone()
-        })
-        .await,
-        get(request).await,
-    );
+    let stolen = get(Request {
+        owner: key(9).public(),
+        ..request.clone()
+    })
+    .await;
+    let mut short = get(request).await;
     short.members.pop();
     let hostile = json!({"error": {"tag": "fee-too-low", "message": "a\u{1b}[2J\nerror: b"}});
     let signed = |package: &covenant_protocol::Package| json!({"id": package.id, "state": "signed", "attempts": 1, "package": package});
@@ -148,10 +142,8 @@ async fn with_its_disk_nearly_full_a_signer_takes_no_new_attempt_and_still_answe
         options.signer.min_free_disk_mb = 1 << 40
     })
     .await;
-    let (request, puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 1).await,
-    );
+    let request = net.request("a").await;
+    let puppet = PuppetCoordinator::start(&mut net, 1).await;
     let commit = Commit {
         attempt: AttemptId([1; 16]),
         as_of: None,

@@ -25,7 +25,8 @@ struct Attack {
 impl Attack {
     /// With `delegated`, the cheats' stake is delegations from keys of their own.
     async fn prepare(delegated: bool) -> Self {
-        let ((mut net, source), mut bonds) = (Net::with_consumer().await, Vec::new());
+        let (mut net, source) = Net::with_consumer().await;
+        let mut bonds = Vec::new();
         for number in 1..=4 {
             bonds.push(
                 net.stake(number, (delegated && number <= 2).then_some(10 + number))
@@ -70,7 +71,8 @@ impl Attack {
 
     async fn finalise_two_blocks(&self) {
         self.source.fork();
-        let ([main, other], height) = (&self.clients, self.source.produce());
+        let [main, other] = &self.clients;
+        let height = self.source.produce();
         assert_ne!(
             final_block(main, height).await,
             final_block(other, height).await
@@ -92,7 +94,8 @@ impl Attack {
 
     /// What is burned is read from the node's blocks, not from the product.
     async fn assert_the_cheats_alone_are_burned(&self) {
-        let (node, mut burned) = (self.net.node(), 0);
+        let node = self.net.node();
+        let mut burned = 0;
         for height in
             self.net.committee().terms().start_height.0..=node.info().await.unwrap().tip.height.0
         {
@@ -206,14 +209,16 @@ async fn cheats_that_unbond_first_are_burned_in_their_unbonding() {
 async fn a_cheap_unbond_parked_in_a_full_mempool_is_outbid() {
     let mut attack = Attack::prepare(false).await;
     // One parks it bare, and one with a child that pays just too little.
-    let (net, wallet) = (&mut attack.net, Arc::new(key(12)));
+    let net = &mut attack.net;
+    let wallet = Arc::new(key(12));
     let coin = net
         .faucet()
         .pay_to(wallet.public().wallet_script(), Amount::ONE_BTC)
         .await
         .unwrap();
     net.mine(1).await;
-    let (net, source) = (&attack.net, FeeSource::Coins(wallet, vec![coin]));
+    let net = &attack.net;
+    let source = FeeSource::Coins(wallet, vec![coin]);
     net.node().broadcast(&attack.unbond(1)).await.unwrap();
     let rate = FeeRate::from_sat_per_vb(50).unwrap();
     bump(

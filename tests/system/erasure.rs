@@ -16,11 +16,9 @@ use crate::rig::*;
 
 /// Every writable mapping of a process, with the kernel's flags for it.
 fn memory(pid: u32) -> Vec<(String, Vec<u8>)> {
-    let (mem, mut range, mut regions) = (
-        std::fs::File::open(format!("/proc/{pid}/mem")).unwrap(),
-        None,
-        Vec::new(),
-    );
+    let mem = std::fs::File::open(format!("/proc/{pid}/mem")).unwrap();
+    let mut range = None;
+    let mut regions = Vec::new();
     for line in std::fs::read_to_string(format!("/proc/{pid}/smaps"))
         .unwrap()
         .lines()
@@ -162,10 +160,8 @@ async fn inspectable(lifetime: Duration) -> (Net, PuppetCoordinator, Request) {
         options.signer.secret_lifetime = lifetime;
     };
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 2, tune).await;
-    let (request, puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 2).await,
-    );
+    let request = net.request("a").await;
+    let puppet = PuppetCoordinator::start(&mut net, 2).await;
     (net, puppet, request)
 }
 
@@ -214,7 +210,8 @@ async fn an_attempt_that_times_out_leaves_nothing() {
 #[tokio::test]
 async fn an_on_chain_seed_lives_in_memory_and_its_folder_until_it_signs() {
     let (mut net, _puppet, request) = inspectable(Duration::from_secs(120)).await;
-    let (txid, both) = (net.challenge(&request).await, members([1, 2]));
+    let txid = net.challenge(&request).await;
+    let both = members([1, 2]);
     net.director
         .mine_until(txid, &both, |challenge, ledger| {
             ledger.height() == challenge.commit_end

@@ -50,19 +50,16 @@ async fn under_load_a_killed_leader_and_a_crashed_database_leave_one_package_for
     let Some((mut net, server)) = two(|_| ()).await else {
         return;
     };
-    let (request, [leader, other]) = (net.request("a").await, roles(&net).await);
-    let (urls, done, over) = (
-        NAMES.map(|name| net.url(name)),
-        Cell::new(0),
-        Cell::new(false),
-    );
+    let request = net.request("a").await;
+    let [leader, other] = roles(&net).await;
+    let urls = NAMES.map(|name| net.url(name));
+    let done = Cell::new(0);
+    let over = Cell::new(false);
     // Stakers in pairs, who send the same requests and begin with different coordinators.
     let stake = async |staker: u32| {
         let first = staker as usize % 2;
-        let (coordinator, mut packages) = (
-            Coordinator::any_of(&[&urls[first], &urls[1 - first]], None).unwrap(),
-            Vec::new(),
-        );
+        let coordinator = Coordinator::any_of(&[&urls[first], &urls[1 - first]], None).unwrap();
+        let mut packages = Vec::new();
         for fee_sat in (1_000 + staker / 2..)
             .step_by(3)
             .take_while(|_| !over.get())

@@ -17,7 +17,8 @@ fn line(command: &str, name: &str) -> String {
 
 async fn one_absent_member(flags: &[&str], transactions_per_member: usize) {
     let mut net = Net::on(Bitcoin::any(flags).await, 3, Net::eager).await;
-    let (request, present) = (net.request("a").await, members([1, 3]));
+    let request = net.request("a").await;
+    let present = members([1, 3]);
     net.stop("signer-2").await.unwrap();
     let staker = net.command(&line("request", "a")).spawn().unwrap();
     let txid = net.director.mine_challenge().await.unwrap();
@@ -125,17 +126,16 @@ async fn the_same_goes_in_pieces_on_a_node_that_relays_only_83_bytes() {
 #[tokio::test]
 async fn absent_refusing_and_wrongly_signing_members_are_suspended_at_once_and_the_rest_sign() {
     let mut net = Net::on(Bitcoin::any(&[]).await, 5, Net::eager).await;
-    let (honest, [refuses, cheats]) = (members([1, 2]), members([4, 5]));
+    let honest = members([1, 2]);
+    let [refuses, cheats] = members([4, 5]);
     net.draft("a").await;
     for name in ["signer-3", "signer-4", "signer-5"] {
         net.stop(name).await.unwrap();
     }
     let staker = net.command(&line("request", "a")).spawn().unwrap();
     let txid = net.director.mine_challenge().await.unwrap();
-    let (_, share) = (
-        net.commit_as(refuses, txid).await,
-        net.commit_as(cheats, txid).await,
-    );
+    let _ = net.commit_as(refuses, txid).await;
+    let share = net.commit_as(cheats, txid).await;
     net.mine_to_sign_window(txid, &honest).await;
     let mut wrong = net.partials_of(cheats, txid, share).await;
     wrong.0[0].0[31] ^= 1;
@@ -157,7 +157,8 @@ async fn absent_refusing_and_wrongly_signing_members_are_suspended_at_once_and_t
 #[tokio::test]
 async fn a_hundred_requests_that_wait_for_one_member_cause_one_challenge() {
     let mut net = Net::on(Bitcoin::any(&[]).await, 3, Net::eager).await;
-    let (first, coordinator) = (net.request("a").await, net.coordinator());
+    let first = net.request("a").await;
+    let coordinator = net.coordinator();
     let requests: Vec<_> = (1_000..1_100)
         .map(|fee_sat| Request {
             fee_sat,
@@ -201,7 +202,8 @@ async fn the_daily_budget_bounds_what_a_member_that_stalls_only_off_chain_can_co
         options.coordinator.daily_fee_budget_sat = 10_000;
     };
     let mut net = Net::on(Bitcoin::any(&[]).await, 2, tune).await;
-    let (first, coordinator) = (net.request("a").await, net.coordinator());
+    let first = net.request("a").await;
+    let coordinator = net.coordinator();
     let second = Request {
         fee_sat: 1_001,
         ..first.clone()
@@ -212,10 +214,8 @@ async fn the_daily_budget_bounds_what_a_member_that_stalls_only_off_chain_can_co
         .request(&first, Duration::ZERO, |_| ())
         .await
         .unwrap_err();
-    let (txid, [honest, stalls]) = (
-        net.director.mine_challenge().await.unwrap(),
-        members([1, 2]),
-    );
+    let txid = net.director.mine_challenge().await.unwrap();
+    let [honest, stalls] = members([1, 2]);
     coordinator
         .request(&second, Duration::ZERO, |_| ())
         .await
@@ -255,10 +255,8 @@ async fn the_daily_budget_bounds_what_a_member_that_stalls_only_off_chain_can_co
 async fn a_staker_gets_its_package_with_no_coordinator_and_signers_survive_a_restart_between_the_windows()
  {
     let mut net = Net::running(3).await;
-    let (line, present) = (
-        format!("{} --fee-key-file fee.key", line("challenge", "a")),
-        members([1, 2]),
-    );
+    let line = format!("{} --fee-key-file fee.key", line("challenge", "a"));
+    let present = members([1, 2]);
     net.draft("a").await;
     net.stop("coordinator").await.unwrap();
     net.stop("signer-3").await.unwrap();
@@ -307,9 +305,8 @@ async fn below_min_members_requests_are_refused_until_a_rejoin() {
         options.signer.auto_rejoin = false
     })
     .await;
-    let (request, rejoin) = (net.request("a").await, |name| {
-        format!("signer rejoin --config net/{name}/signer.toml")
-    });
+    let request = net.request("a").await;
+    let rejoin = |name| format!("signer rejoin --config net/{name}/signer.toml");
     net.stop("signer-2").await.unwrap();
     net.stop("signer-3").await.unwrap();
     let txid = net.challenge(&request).await;
@@ -364,10 +361,8 @@ async fn below_min_members_requests_are_refused_until_a_rejoin() {
 
 /// All members answer one challenge. Returns its vbytes per member and signature, with everything counted.
 async fn measure(net: &mut Net) -> u64 {
-    let (request, all) = (
-        net.request("m").await,
-        net.committee().indices().collect::<Vec<_>>(),
-    );
+    let request = net.request("m").await;
+    let all = net.committee().indices().collect::<Vec<_>>();
     net.faucet()
         .pay_to(key(3).public().wallet_script(), Amount::ONE_BTC)
         .await
@@ -383,7 +378,8 @@ async fn measure(net: &mut Net) -> u64 {
     let txid = net.director.mine_challenge().await.unwrap();
     net.director.mine_verdict(txid, &all).await.unwrap();
     Ran::from(staker).await.ok();
-    let (ledger, mut mined) = (net.ledger().await, 0);
+    let ledger = net.ledger().await;
+    let mut mined = 0;
     let challenge = ledger.challenge(txid).unwrap();
     for height in challenge.record.height.0 - 1..=ledger.height().0 {
         let block = net

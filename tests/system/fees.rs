@@ -8,14 +8,13 @@ use crate::rig::*;
 
 /// The rate of all that is in the mempool, and how many transactions that is.
 async fn mempool(net: &Net) -> (f64, usize) {
-    let (mut fee, mut vbytes, txids) = (
-        0,
-        0,
-        net.node()
-            .call::<Vec<bitcoin::Txid>>("getrawmempool", json!([]))
-            .await
-            .unwrap(),
-    );
+    let mut fee = 0;
+    let mut vbytes = 0;
+    let txids = net
+        .node()
+        .call::<Vec<bitcoin::Txid>>("getrawmempool", json!([]))
+        .await
+        .unwrap();
     for &txid in &txids {
         if let Some((tx, paid)) = net.node().mempool_transaction(txid).await.unwrap() {
             (fee, vbytes) = (fee + paid.to_sat(), vbytes + tx.vsize());

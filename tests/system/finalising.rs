@@ -40,10 +40,8 @@ async fn bad_votes_and_two_thirds_finalise_nothing_and_a_peer_gets_a_proof_that_
     let (mut net, node) = three_validators().await;
     let peer = net.gadget("second", Some(Side::Main), &[&node]).await;
     (0..2).for_each(|_| _ = net.source().unwrap().produce());
-    let (first, second) = (
-        hash_at(&net, Side::Main, 1).await,
-        hash_at(&net, Side::Main, 2).await,
-    );
+    let first = hash_at(&net, Side::Main, 1).await;
+    let second = hash_at(&net, Side::Main, 2).await;
     for vote in [
         (1, 1, first),
         (2, 1, first),
@@ -171,10 +169,8 @@ async fn votes_for_blocks_that_exist_nowhere_burn_even_a_bond_that_only_the_coor
             .unwrap();
     assert_eq!(found.public(), key(1).public());
 
-    let (tower, shown) = (
-        net.gadget("tower", None, &[]).await,
-        net.stake_unpublished(1, None).await,
-    );
+    let tower = net.gadget("tower", None, &[]).await;
+    let shown = net.stake_unpublished(1, None).await;
     std::fs::write(net.path("shown.json"), json!(shown.package()).to_string()).unwrap();
     net.run(&format!(
         "bond register shown.json --node {} --wait 1m",
@@ -205,7 +201,8 @@ async fn votes_for_blocks_that_exist_nowhere_burn_even_a_bond_that_only_the_coor
 #[tokio::test]
 async fn a_spend_by_a_committee_that_kept_its_key_is_reported() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 1, |_| ()).await;
-    let (request, committee) = (net.request("a").await, Arc::clone(net.committee()));
+    let request = net.request("a").await;
+    let committee = Arc::clone(net.committee());
     let identity = Arc::new(net.seed("signer-1").identity());
     let mut signer =
         Signer::new(Arc::clone(&committee), identity, 1, Duration::from_secs(1)).unwrap();
@@ -243,16 +240,15 @@ async fn a_spend_by_a_committee_that_kept_its_key_is_reported() {
         .unwrap()
         .aggregated_seckey([share])
         .unwrap();
-    let (joint, verified) = (
-        IdentityKey::from_bytes(&joint.serialize()).unwrap(),
-        package.verify(&committee, None).unwrap(),
-    );
+    let joint = IdentityKey::from_bytes(&joint.serialize()).unwrap();
+    let verified = package.verify(&committee, None).unwrap();
 
     let funding = covenant_staker::Draft::read(&net.path("a.draft"))
         .unwrap()
         .funding(&verified)
         .unwrap();
-    let (signed, bond) = (net.faucet().sign(&funding).unwrap(), verified.bond());
+    let signed = net.faucet().sign(&funding).unwrap();
+    let bond = verified.bond();
     net.node().broadcast(signed.transaction()).await.unwrap();
     let consumer = net.consumer_terms();
     net.open_consumer(&consumer, None).await.unwrap();
@@ -261,10 +257,8 @@ async fn a_spend_by_a_committee_that_kept_its_key_is_reported() {
 
     let mut theft = Spend::presigned(bond, TxKind::Slash).sign(&key(1)).unwrap();
     theft.output[0].script_pubkey = key(1).public().wallet_script();
-    let (spent, leaf) = (
-        bond.psbt(TxKind::Slash).inputs.remove(0).witness_utxo,
-        bond.contract().covenant_leaf(TxKind::Slash),
-    );
+    let spent = bond.psbt(TxKind::Slash).inputs.remove(0).witness_utxo;
+    let leaf = bond.contract().covenant_leaf(TxKind::Slash);
     let mut stack = theft.input[0].witness.to_vec();
     for (item, signer) in stack.iter_mut().zip([key(1), joint]) {
         *item = signer

@@ -31,10 +31,8 @@ async fn unpack(fixtures: &str, dir: &Path, ports: &[(&str, SocketAddr)]) {
     .unwrap()
     .flatten()
     {
-        let (text, path) = (
-            std::fs::read_to_string(entry.path()).unwrap(),
-            dir.join(entry.file_name()),
-        );
+        let text = std::fs::read_to_string(entry.path()).unwrap();
+        let path = dir.join(entry.file_name());
         if path.extension().is_some_and(|ending| ending == "sql") {
             let file = path.with_extension("sqlite");
             create_file(&file, b"", Access::Private).unwrap();
@@ -55,11 +53,9 @@ async fn unpack(fixtures: &str, dir: &Path, ports: &[(&str, SocketAddr)]) {
 
 #[tokio::test]
 async fn the_files_and_databases_of_version_1_open_whole() {
-    let (dir, quic, http) = (
-        TempDir::new().unwrap(),
-        free_port().unwrap(),
-        free_port().unwrap(),
-    );
+    let dir = TempDir::new().unwrap();
+    let quic = free_port().unwrap();
+    let http = free_port().unwrap();
     let path = |name: &str| dir.path().join(name);
     unpack(
         "stored-1",
@@ -81,10 +77,8 @@ async fn the_files_and_databases_of_version_1_open_whole() {
     );
 
     // The node is never called: all comes from the index.
-    let (config, node) = (
-        SignerConfig::read(&path("signer.toml")).unwrap(),
-        Node::new(&http.to_string(), None, package.network).unwrap(),
-    );
+    let config = SignerConfig::read(&path("signer.toml")).unwrap();
+    let node = Node::new(&http.to_string(), None, package.network).unwrap();
     let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
     let (follower, _) = Poster::with_follower(
         node,
@@ -159,12 +153,10 @@ async fn the_files_and_databases_of_version_1_open_whole() {
 
 #[tokio::test]
 async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
-    let (dir, bitcoin, http, absent) = (
-        TempDir::new().unwrap(),
-        Bitcoin::embedded(&[]).await,
-        free_port().unwrap(),
-        free_port().unwrap(),
-    );
+    let dir = TempDir::new().unwrap();
+    let bitcoin = Bitcoin::embedded(&[]).await;
+    let http = free_port().unwrap();
+    let absent = free_port().unwrap();
     unpack(
         "stored-gadget-1",
         dir.path(),
@@ -179,7 +171,8 @@ async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
         .await
         .json()
     };
-    let (validator, finality) = (status("validator").await, status("finality").await);
+    let validator = status("validator").await;
+    let finality = status("finality").await;
     assert_eq!(
         (&validator["voted_height"], &validator["voted_block"]),
         (
@@ -204,10 +197,8 @@ async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
         )
         .spawn()
         .unwrap();
-    let (node, consumer) = (
-        NodeClient::new(&http.to_string().into()).unwrap(),
-        read_consumer(&dir.path().join("consumer.toml")).unwrap(),
-    );
+    let node = NodeClient::new(&http.to_string().into()).unwrap();
+    let consumer = read_consumer(&dir.path().join("consumer.toml")).unwrap();
     until!(node.status().await.is_ok());
     let latest = node.status().await.unwrap().latest.unwrap();
     for height in 1..=latest.height.0 {

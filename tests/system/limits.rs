@@ -24,7 +24,8 @@ async fn connect(net: &Net, client: u8) -> TcpStream {
 
 /// The beginning of the answer, in lower case.
 async fn exchange(stream: &mut TcpStream, request: &[u8]) -> String {
-    let (mut answer, (mut reader, mut writer)) = ([0; 4_096], stream.split());
+    let mut answer = [0; 4_096];
+    let (mut reader, mut writer) = stream.split();
     let length = tokio::select! {
         length = reader.read(&mut answer) => length.unwrap(),
         length = async { _ = writer.write_all(request).await; std::future::pending().await } => length,
@@ -72,10 +73,8 @@ async fn ten_times_each_limit_is_refused_and_holds_up_no_other_client() {
         options.coordinator.max_client_pending = 2;
     };
     let mut net = Net::on(Bitcoin::any(&[]).await, 3, tune).await;
-    let (request, health) = (
-        net.request("a").await,
-        b"GET /healthz HTTP/1.1\r\nhost: x\r\n\r\n",
-    );
+    let request = net.request("a").await;
+    let health = b"GET /healthz HTTP/1.1\r\nhost: x\r\n\r\n";
 
     let large = " ".repeat(10 * 128 * 1_024);
     let bodies = [
@@ -120,7 +119,8 @@ async fn ten_times_each_limit_is_refused_and_holds_up_no_other_client() {
     for _ in 0..72 {
         assert_refused(&exchange(&mut connect(&net, 3).await, health).await, 429);
     }
-    let (mut eager, mut answers) = (connect(&net, 4).await, Vec::new());
+    let mut eager = connect(&net, 4).await;
+    let mut answers = Vec::new();
     eager
         .write_all(&[&health.repeat(1_000)[..], b"GET / HTTP/1.0\r\n\r\n"].concat())
         .await
@@ -213,20 +213,17 @@ async fn with_tokens_and_tls_only_a_staker_that_has_both_is_served() {
 async fn a_signer_that_its_coordinator_floods_answers_a_challenge_in_time() {
     let tune = |options: &mut Options| options.signer.max_attempts = 64;
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 1, tune).await;
-    let (request, puppet) = (
-        Arc::new(net.request("a").await),
-        PuppetCoordinator::start(&mut net, 1).await,
-    );
+    let request = Arc::new(net.request("a").await);
+    let puppet = PuppetCoordinator::start(&mut net, 1).await;
     let mut flood = tokio::task::JoinSet::new();
     // Ten times the streams that it takes at once. Every other attempt is never finished.
     for stream in 0..2_560u128 {
-        let (link, request) = (puppet.links[0].clone(), Arc::clone(&request));
+        let link = puppet.links[0].clone();
+        let request = Arc::clone(&request);
         flood.spawn(async move {
             for round in 0.. {
-                let (attempt, request) = (
-                    AttemptId((stream << 64 | round).to_be_bytes()),
-                    Request::clone(&request),
-                );
+                let attempt = AttemptId((stream << 64 | round).to_be_bytes());
+                let request = Request::clone(&request);
                 let answer = link
                     .ask(
                         &Query::Commit(Box::new(Commit {
@@ -263,11 +260,10 @@ async fn a_signer_that_its_coordinator_floods_answers_a_challenge_in_time() {
         .await
         .unwrap();
     assert_eq!(net.verdicts(txid).await, ["signed"]);
-    let (refusals, log) = (
-        net.metric("signer-1", "refusals_total{tag=\"busy\"}")
-            .await
-            .unwrap(),
-        std::fs::read_to_string(&net.process("signer-1").log).unwrap(),
-    );
+    let refusals = net
+        .metric("signer-1", "refusals_total{tag=\"busy\"}")
+        .await
+        .unwrap();
+    let log = std::fs::read_to_string(&net.process("signer-1").log).unwrap();
     assert!(log.matches("refused").count() as u64 <= refusals / 2);
 }

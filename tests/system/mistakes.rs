@@ -137,10 +137,8 @@ async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
 async fn a_package_reads_the_same_from_powershell_with_upper_case_hex_or_with_wrapped_base64() {
     let mut net = Net::running(2).await;
     net.presign("a", "--lock-blocks 30").await;
-    let (expected, text) = (
-        net.json("bond verify a.json").await,
-        std::fs::read_to_string(net.path("a.json")).unwrap(),
-    );
+    let expected = net.json("bond verify a.json").await;
+    let text = std::fs::read_to_string(net.path("a.json")).unwrap();
     let is_hex = |word: &&str| word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit());
     let upper = text
         .split(|c: char| !c.is_ascii_alphanumeric())

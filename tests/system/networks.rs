@@ -119,9 +119,11 @@ async fn bonds_complete_through_loss_a_partition_and_a_new_address_and_nobody_is
         net.edit(file, &address, "10.9.0.1:7400");
     }
     net.spawn("coordinator").unwrap();
-    let (mut spaces, mut signers) = (Vec::new(), Vec::new());
+    let mut spaces = Vec::new();
+    let mut signers = Vec::new();
     for n in 1..=3 {
-        let (space, mut signer) = (namespace(n).await, Command::new("nsenter"));
+        let space = namespace(n).await;
+        let mut signer = Command::new("nsenter");
         signer
             .args(["-t", &space.id().unwrap().to_string(), "-n", PROGRAM])
             .args(net.operate(&format!("signer-{n}"), "run").split(' '));
@@ -138,11 +140,9 @@ async fn bonds_complete_through_loss_a_partition_and_a_new_address_and_nobody_is
         spaces.push(space);
     }
     net.wait_for_signers(3).await.unwrap();
-    let (request, coordinator, committee) = (
-        net.request("a").await,
-        net.coordinator(),
-        net.committee().clone(),
-    );
+    let request = net.request("a").await;
+    let coordinator = net.coordinator();
+    let committee = net.committee().clone();
     let bond = async |fee_sat| {
         let package = coordinator
             .request(
@@ -172,13 +172,11 @@ async fn bonds_complete_through_loss_a_partition_and_a_new_address_and_nobody_is
 
     // Cut off from the coordinator and from Bitcoin, for five of the commit window's seven blocks.
     drop_packets(&spaces[1], "").await;
-    let (held, txid) = (
-        Request {
-            fee_sat: 3_000,
-            ..request.clone()
-        },
-        net.challenge(&request).await,
-    );
+    let held = Request {
+        fee_sat: 3_000,
+        ..request.clone()
+    };
+    let txid = net.challenge(&request).await;
     _ = coordinator.request(&held, Duration::ZERO, |_| ()).await;
     net.mine(5).await;
     until!(

@@ -59,7 +59,8 @@ async fn mine_to(net: &mut Net, txid: Txid, height: Height) {
 #[tokio::test]
 async fn one_block_undone_at_each_boundary_leaves_everyone_with_the_same_verdict() {
     let mut net = Net::running(4).await;
-    let (request, [late, punctual]) = (net.request("a").await, members([3, 4]));
+    let request = net.request("a").await;
+    let [late, punctual] = members([3, 4]);
     net.stop("signer-3").await.unwrap();
     net.stop("signer-4").await.unwrap();
     let txid = net.challenge(&request).await;
@@ -129,7 +130,8 @@ async fn one_block_undone_at_each_boundary_leaves_everyone_with_the_same_verdict
 #[tokio::test]
 async fn after_a_reorganisation_too_deep_a_signer_is_suspended_rather_than_sign_twice() {
     let mut net = Net::running(3).await;
-    let (request, [first, _, third]) = (net.request("a").await, members([1, 2, 3]));
+    let request = net.request("a").await;
+    let [first, _, third] = members([1, 2, 3]);
     net.stop("signer-3").await.unwrap();
     let txid = net.challenge(&request).await;
     net.director

@@ -126,12 +126,11 @@ async fn a_drained_signer_answers_challenges_until_the_end_and_then_stops() {
     retire_in(&net, 4).await;
     std::fs::rename(net.path("retired.toml"), net.path("net/committee.toml")).unwrap();
     net.restart("coordinator").await;
-    let (signer, coordinator) = (
-        net.command(&net.operate("signer-1", "run"))
-            .spawn()
-            .unwrap(),
-        net.coordinator(),
-    );
+    let signer = net
+        .command(&net.operate("signer-1", "run"))
+        .spawn()
+        .unwrap();
+    let coordinator = net.coordinator();
     net.wait_for_signers(2).await.unwrap();
     _ = coordinator
         .request(&request, std::time::Duration::ZERO, |_| ())

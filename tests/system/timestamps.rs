@@ -44,7 +44,8 @@ async fn honest(chain: &mut Periods, running: u8) -> NodeClient {
 async fn validators_come_and_go_over_many_periods_and_a_late_client_reaches_the_same_ledger() {
     let mut chain = Periods::open(2, false).await;
     let node = honest(&mut chain, 4).await;
-    let (mut sets, mut last) = (vec![staked(&node).await], ConsumerHeight(0));
+    let mut sets = vec![staked(&node).await];
+    let mut last = ConsumerHeight(0);
     for period in 0..16 {
         match period {
             // Only this node is given their packages, so the late one must find them on the consumer chain.
@@ -111,10 +112,8 @@ async fn validators_come_and_go_over_many_periods_and_a_late_client_reaches_the_
 #[tokio::test]
 async fn a_hidden_timestamped_branch_stops_the_client_and_bitcoin_alone_burns_the_cheats() {
     let mut chain = Periods::open(4, true).await;
-    let (client, hidden) = (
-        chain.client("client", Side::Main, &[]).await,
-        chain.client("hidden", Side::Other, &[]).await,
-    );
+    let client = chain.client("client", Side::Main, &[]).await;
+    let hidden = chain.client("hidden", Side::Other, &[]).await;
     chain.timestamper("accomplice", &hidden).await;
     chain.net.stop("accomplice").await.unwrap();
     let tower = chain.net.gadget("tower", None, &[]).await;
@@ -258,7 +257,8 @@ async fn a_clean_shutdown_pays_for_its_timestamps_once_and_a_period_without_one_
     }
     until!(standing(&node).await.timestamped_height == last);
 
-    let (last, deadline) = (chain.source.produce(), standing(&node).await.deadline);
+    let last = chain.source.produce();
+    let deadline = standing(&node).await.deadline;
     final_block(&node, last).await;
     let left = deadline.next().since(chain.tip().await);
     until!(
@@ -398,16 +398,12 @@ async fn a_record_that_pieces_cannot_carry_in_time_is_not_paid_for() {
     assert_eq!(chain.mempool().await.len(), 14);
     chain.net.mine(1).await;
 
-    let (tip, bitcoin) = (
-        chain.tip().await,
-        covenant_gadget::NodeConfig::read(&chain.net.process("node").config)
-            .unwrap()
-            .bitcoin,
-    );
-    let (registry, wallet) = (
-        covenant_finality::Registry::new(chain.net.consumer().into()),
-        chain.net.seed("node").identity().into(),
-    );
+    let tip = chain.tip().await;
+    let bitcoin = covenant_gadget::NodeConfig::read(&chain.net.process("node").config)
+        .unwrap()
+        .bitcoin;
+    let registry = covenant_finality::Registry::new(chain.net.consumer().into());
+    let wallet = chain.net.seed("node").identity().into();
     let index = chain.net.path("index.sqlite");
     let (mut follower, mut poster) =
         Poster::with_follower(chain.net.node().clone(), registry, &index, wallet, &bitcoin)

@@ -51,10 +51,8 @@ async fn every_role_is_backed_up_while_it_runs_and_goes_on_after_a_restore() {
 #[tokio::test]
 async fn a_signer_that_is_restored_to_any_moment_of_an_attempt_cannot_reuse_its_nonces() {
     let mut net = Net::prepare(Bitcoin::any(&[]).await, 2, |_| ()).await;
-    let (request, mut puppet) = (
-        net.request("a").await,
-        PuppetCoordinator::start(&mut net, 2).await,
-    );
+    let request = net.request("a").await;
+    let mut puppet = PuppetCoordinator::start(&mut net, 2).await;
     net.run(&net.operate("signer-1", "backup --out before"))
         .await
         .ok();
@@ -107,10 +105,8 @@ async fn an_encrypted_seed_opens_with_a_file_or_a_credential_and_logs_are_json_w
     )
     .unwrap();
     std::fs::write(net.path("wrong"), "battery staple").unwrap();
-    let (seed, flag) = (
-        net.path("net/signer-1/seed"),
-        "--passphrase-file credentials/passphrase",
-    );
+    let seed = net.path("net/signer-1/seed");
+    let flag = "--passphrase-file credentials/passphrase";
     let plain = std::fs::read_to_string(&seed).unwrap();
     net.stop("signer-1").await.unwrap();
     net.run("key encrypt net/signer-1/seed")

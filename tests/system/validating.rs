@@ -102,10 +102,8 @@ async fn killed_at_any_point_and_shown_another_branch_it_never_signs_twice() {
 #[tokio::test]
 async fn it_needs_its_database_runs_once_and_learns_its_votes_after_a_restore() {
     let (mut net, source, node) = alone().await;
-    let (run, database) = (
-        "validator run --config net/v1/validator.toml",
-        net.path("net/v1/validator.sqlite"),
-    );
+    let run = "validator run --config net/v1/validator.toml";
+    let database = net.path("net/v1/validator.sqlite");
     final_block(&node, source.produce()).await;
     net.run(run).await.fails(1, "another process");
     net.stop("v1").await.unwrap();

@@ -86,14 +86,10 @@ async fn core_drafts_derives_finishes_and_mines_each_transaction() {
         ))
         .await
         .ok();
-        let (package, funding) = (
-            net.read_json(&format!("{name}.json")),
-            std::fs::read_to_string(net.path(&format!("{name}.funding"))).unwrap(),
-        );
-        let (before, after) = (
-            net.rpc("decodepsbt", json!([draft["psbt"]])).await,
-            net.rpc("decodepsbt", json!([funding])).await,
-        );
+        let package = net.read_json(&format!("{name}.json"));
+        let funding = std::fs::read_to_string(net.path(&format!("{name}.funding"))).unwrap();
+        let before = net.rpc("decodepsbt", json!([draft["psbt"]])).await;
+        let after = net.rpc("decodepsbt", json!([funding])).await;
         let stake = usize::try_from(package["request"]["stake_output"].as_u64().unwrap()).unwrap();
         assert_eq!(
             (

@@ -117,7 +117,8 @@ pub struct ContextTree {
 impl ContextTree {
     /// Derives every nonce of the window, which takes a second or two at depth 16. `consumer` must be checked.
     pub fn new(consumer: &Consumer, key: &IdentityKey, window: Window) -> Self {
-        let (chain, depth) = (&consumer.chain_id, consumer.tree_depth);
+        let chain = &consumer.chain_id;
+        let depth = consumer.tree_depth;
         let signer = Signer::new(key, chain);
         let firsts = (0..1 << (depth - KEPT_FROM))
             .map(|index: u64| ConsumerHeight(window.0 << depth | index << KEPT_FROM));
@@ -158,10 +159,8 @@ impl ContextTree {
         if key.public() != self.validator || height.0 >> self.depth != self.window.0 {
             return None;
         }
-        let (signer, message) = (
-            Signer::new(key, &self.chain),
-            vote::message(&self.chain, height, block_hash),
-        );
+        let signer = Signer::new(key, &self.chain);
+        let message = vote::message(&self.chain, height, block_hash);
         let signature = signer.sign(height, message);
         let lowest = Levels::lowest(&signer, &self.chain, height);
         let path = lowest

@@ -89,7 +89,8 @@ pub(crate) fn extract(key: PublicKey, signed: [([u8; 32], &Signature); 2]) -> Op
             .ok()
             .map(|s| (s, e))
     });
-    let ((s1, e1), (s2, e2)) = (first?, second?);
+    let (s1, e1) = first?;
+    let (s2, e2) = second?;
     let secret = (s1 - s2) * (e1 - e2).into_option()?.invert();
     IdentityKey::from_bytes(&secret.serialize()).filter(|found| found.public() == key)
 }

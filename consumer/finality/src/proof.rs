@@ -30,7 +30,8 @@ impl Proof {
     /// Checks everything, and returns the stake that signed. Only Bitcoin shows who has stake, so `trusted`
     /// must come from the verifier's own finality node, or one that it trusts.
     pub fn verify(&self, consumer: &Consumer, trusted: SetId) -> Result<u64, Refusal> {
-        let (chain, set) = (&consumer.chain_id, &self.set);
+        let chain = &consumer.chain_id;
+        let set = &self.set;
         require!(
             self.format == 1,
             FormatUnknown,
@@ -85,11 +86,9 @@ impl Proof {
                 .verify(consumer, weight.and_then(|weight| weight.root))?;
         }
         let keys = || self.votes.iter().map(|vote| vote.validator);
-        let (signed, total, least) = (
-            set.stake_of(keys()),
-            set.total_sat(),
-            consumer.min_stake_sat,
-        );
+        let signed = set.stake_of(keys());
+        let total = set.total_sat();
+        let least = consumer.min_stake_sat;
         require!(
             set.is_quorum(consumer, keys()),
             NoQuorum,

@@ -237,11 +237,9 @@ impl Registry {
         let (&key, rest) = payload.split_first_chunk()?;
         let (&window, rest) = rest.split_first_chunk()?;
         let (&root, signature) = rest.split_first_chunk()?;
-        let (key, window, root) = (
-            PublicKey::from_bytes(key).ok()?,
-            Window(u64::from_be_bytes(window)),
-            TreeNode(root),
-        );
+        let key = PublicKey::from_bytes(key).ok()?;
+        let window = Window(u64::from_be_bytes(window));
+        let root = TreeNode(root);
         key.verifies(
             digest(chain, self.consumer.tree_depth, window, root),
             &Signature(signature.try_into().ok()?),

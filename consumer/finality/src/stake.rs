@@ -144,7 +144,8 @@ impl Stakes {
         registry: &Registry,
         at: Height,
     ) -> Self {
-        let (mut stakes, mut coins) = (BTreeMap::new(), BTreeSet::new());
+        let mut stakes = BTreeMap::new();
+        let mut coins = BTreeSet::new();
         for holding in holdings {
             if holding.counts(registry, at) && coins.insert(holding.outpoint) {
                 *stakes.entry(holding.validator).or_default() += holding.burn_sat;

@@ -123,7 +123,8 @@ fn header(height: u64) -> Header {
 
 /// A proof at height 7 by `voters`, among validators 1, 2, … with `stakes`.
 fn proof(stakes: &[u64], voters: &[u8]) -> Proof {
-    let (registry, header) = (registry(), header(7));
+    let registry = registry();
+    let header = header(7);
     let holdings: Vec<_> = (1..)
         .zip(stakes)
         .map(|(number, &stake)| holding(&registry, number, number, stake))

@@ -79,7 +79,8 @@ impl Vote {
         consumer: &Consumer,
         root: Option<TreeNode>,
     ) -> Result<VerifiedVote, Refusal> {
-        let (height, chain) = (self.height, &consumer.chain_id);
+        let height = self.height;
+        let chain = &consumer.chain_id;
         require!(
             self.chain_id == *chain,
             WrongChain,

@@ -253,10 +253,8 @@ mod tests {
             let Some(body) = reply(version, "block_at_height_10") else {
                 return;
             };
-            let (comet, mut json) = (
-                comet("dockerchain"),
-                serde_json::from_slice::<Value>(&body).unwrap(),
-            );
+            let comet = comet("dockerchain");
+            let mut json = serde_json::from_slice::<Value>(&body).unwrap();
             let (header, _) = comet.read_block(&body, ConsumerHeight(10)).unwrap();
             assert_eq!(
                 header.hash(),

@@ -26,14 +26,16 @@ pub(crate) async fn copy(from: &Backend, to: &Backend) -> Result<u64, StoreError
         Backend::Postgres(_) => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
     };
     either!(from, source => either!(to, target => {
-        let (mut source, mut tx) = (source.begin_with(snapshot).await?, target.begin_with(to.begin()).await?);
+        let mut source = source.begin_with(snapshot).await?;
+        let mut tx = target.begin_with(to.begin()).await?;
         if matches!(to, Backend::Postgres(_)) {
             sqlx::query("LOCK TABLE bonds, posts IN EXCLUSIVE MODE").execute(&mut *tx).await?;
         }
         if sqlx::query("SELECT 1 FROM bonds LIMIT 1").fetch_optional(&mut *tx).await?.is_some() {
             return Err(StoreError::Unavailable("the target holds requests already; give an empty database".into()));
         }
-        let (mut last, mut count) = (0, 0);
+        let mut last = 0;
+        let mut count = 0;
         loop {
             let bonds: Vec<Bond> = sqlx::query_as(BONDS).bind(last).fetch_all(&mut *source).await?;
             let Some(newest) = bonds.last() else { break };

@@ -131,10 +131,8 @@ impl Store {
     ) -> Result<BondPage, StoreError> {
         let sql = "SELECT number, id, attempts, package, refusal FROM bonds
              WHERE validator = $1 AND number > $2 AND package IS NOT NULL ORDER BY number LIMIT $3";
-        let (after, one_more) = (
-            i64::try_from(after).unwrap_or(i64::MAX),
-            i64::from(limit) + 1,
-        );
+        let after = i64::try_from(after).unwrap_or(i64::MAX);
+        let one_more = i64::from(limit) + 1;
         let mut rows: Vec<Row> = either!(&*self.backend, pool => {
             in_time(sqlx::query_as(sql).bind(validator.to_string()).bind(after).bind(one_more).fetch_all(pool)).await?
         });
@@ -200,7 +198,8 @@ impl Store {
     ) -> Result<(), StoreError> {
         let sql = "INSERT INTO spending VALUES ($1, $2, $3) ON CONFLICT (post) DO UPDATE
              SET spent_at = excluded.spent_at, amount_sat = excluded.amount_sat WHERE spending.amount_sat < excluded.amount_sat";
-        let (post, amount_sat) = (post.to_string(), amount.to_sat().cast_signed());
+        let post = post.to_string();
+        let amount_sat = amount.to_sat().cast_signed();
         either!(&*self.backend, pool => {
             in_time(sqlx::query(sql).bind(post).bind(unix_time()).bind(amount_sat).execute(pool)).await.map(drop)
         })

@@ -55,10 +55,8 @@ async fn sign(store: &Store, fee_sat: u32) -> RequestId {
 #[tokio::test]
 async fn a_request_is_stored_once_and_its_first_end_is_its_only_one() {
     on_both(async |store| {
-        let (first, refusal) = (
-            package(1),
-            Refusal::new(Tag::LockTooShort, "a \0 and a ' stay text"),
-        );
+        let first = package(1);
+        let refusal = Refusal::new(Tag::LockTooShort, "a \0 and a ' stay text");
         let inserted = join_all((0..20).map(|_| store.insert(first.id, &first.request))).await;
         assert_eq!(
             inserted
@@ -115,14 +113,12 @@ async fn a_request_is_stored_once_and_its_first_end_is_its_only_one() {
 #[tokio::test]
 async fn pages_hold_a_validators_signed_bonds_in_order() {
     on_both(async |store| {
-        let (ids, pending) = (
-            [
-                sign(&store, 1).await,
-                sign(&store, 2).await,
-                sign(&store, 3).await,
-            ],
-            package(4),
-        );
+        let ids = [
+            sign(&store, 1).await,
+            sign(&store, 2).await,
+            sign(&store, 3).await,
+        ];
+        let pending = package(4);
         store.insert(pending.id, &pending.request).await.unwrap();
         let first = store.page(pending.request.validator, 0, 2).await.unwrap();
         let last = store
@@ -210,10 +206,8 @@ async fn a_copy_into_either_kind_is_whole_keeps_its_cursors_and_needs_an_empty_t
         .record_spending(post(1), Amount::from_sat(9))
         .await
         .unwrap();
-    let (lead, validator) = (
-        Lead::new(Arc::clone(&source.backend)),
-        package(0).request.validator,
-    );
+    let lead = Lead::new(Arc::clone(&source.backend));
+    let validator = package(0).request.validator;
     let term = lead.contend(Fitness(0)).await.unwrap().unwrap();
     lead.shelf(term, wallet(1))
         .put(post(1), Height(7), "post".into())

@@ -81,7 +81,8 @@ async fn commit(backend: &Backend, batch: &[Order]) -> Result<Vec<bool>, sqlx::E
         if let [only] = batch {
             return Ok(vec![statement(only).execute(pool).await?.rows_affected() == 1]);
         }
-        let (mut tx, mut changed) = (pool.begin_with(backend.begin()).await?, Vec::new());
+        let mut tx = pool.begin_with(backend.begin()).await?;
+        let mut changed = Vec::new();
         for order in batch {
             changed.push(statement(order).execute(&mut *tx).await?.rows_affected() == 1);
         }

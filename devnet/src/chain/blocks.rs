@@ -36,7 +36,8 @@ impl Chain {
         transactions: Vec<Transaction>,
         reward_to: ScriptBuf,
     ) -> Result<BlockHash, Failure> {
-        let (mut earlier, mut undo) = (Mempool::default(), Vec::new());
+        let mut earlier = Mempool::default();
+        let mut undo = Vec::new();
         for tx in &transactions {
             let invalid =
                 |Failure(_, reason)| Failure(-25, format!("TestBlockValidity failed: {reason}"));
@@ -63,12 +64,14 @@ impl Chain {
             reward_to,
             undo.iter().map(|(_, fee)| *fee).sum(),
         );
-        let (hash, height) = (block.block_hash(), self.height() + 1);
+        let hash = block.block_hash();
+        let height = self.height() + 1;
         for tx in &block.txdata {
             tx.input
                 .iter()
                 .for_each(|input| _ = self.coins.remove(&input.previous_output));
-            let (txid, coinbase) = (tx.compute_txid(), tx.is_coinbase());
+            let txid = tx.compute_txid();
+            let coinbase = tx.is_coinbase();
             let spendable = (0..)
                 .zip(&tx.output)
                 .filter(|(_, output)| !output.script_pubkey.is_op_return());

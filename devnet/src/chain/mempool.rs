@@ -36,7 +36,8 @@ impl Mempool {
     }
 
     pub(super) fn insert(&mut self, tx: Transaction, fee: Amount) {
-        let (txid, vbytes) = (tx.compute_txid(), tx.weight().to_vbytes_ceil());
+        let txid = tx.compute_txid();
+        let vbytes = tx.weight().to_vbytes_ceil();
         self.spenders
             .extend(tx.input.iter().map(|input| (input.previous_output, txid)));
         self.order.push(txid);
@@ -84,7 +85,8 @@ impl Mempool {
     }
 
     pub(super) fn ancestors(&self, tx: &Transaction) -> BTreeSet<Txid> {
-        let (mut found, mut next) = (BTreeSet::new(), vec![tx]);
+        let mut found = BTreeSet::new();
+        let mut next = vec![tx];
         while let Some(tx) = next.pop() {
             next.extend(
                 self.parents(tx)

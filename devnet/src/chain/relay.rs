@@ -16,7 +16,10 @@ impl Chain {
     /// The mempool with `package` in it: one transaction, or a parent and the child that pays for both.
     pub(super) fn admit(&self, package: &[Transaction]) -> Result<Mempool, Failure> {
         let mut mempool = self.mempool.clone();
-        let (mut fee, mut vbytes, mut evicted_fee, mut best_evicted) = (0, 0, 0, (0, 1));
+        let mut fee = 0;
+        let mut vbytes = 0;
+        let mut evicted_fee = 0;
+        let mut best_evicted = (0, 1);
         for tx in package
             .iter()
             .filter(|tx| self.mempool.get(tx.compute_txid()).is_none())

@@ -54,7 +54,8 @@ fn amount(value: &Value) -> Result<Amount, Failure> {
 }
 
 pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply {
-    let (height, best) = (chain.height(), chain.tip().hash);
+    let height = chain.height();
+    let best = chain.tip().hash;
     let min_fee = Amount::from_sat(chain.options.min_relay_sat_per_kvb).to_btc();
     Ok(match method {
         "getblockchaininfo" => json!({
@@ -115,7 +116,8 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
             .collect(),
         "submitpackage" => chain.submit(&transactions(&params[0])?, amount(&params[2])?)?,
         "generatetoaddress" => {
-            let (count, to) = (param::<u32>(&params[0])?, script(&params[1])?);
+            let count = param::<u32>(&params[0])?;
+            let to = script(&params[1])?;
             if count > MAX_BLOCKS_PER_CALL {
                 return Err(Failure(
                     -8,

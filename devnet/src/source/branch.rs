@@ -29,7 +29,8 @@ pub(super) fn hash(bytes: &[u8]) -> Hash {
 impl Branch {
     /// Branches that differ in `proposer` differ in every block.
     pub(super) fn produce(&mut self, chain_id: &chain::Id, proposer: u8) {
-        let (txs, nothing) = (std::mem::take(&mut self.mempool), hash(b""));
+        let txs = std::mem::take(&mut self.mempool);
+        let nothing = hash(b"");
         let leaves: Vec<_> = txs.iter().map(|tx| hash(tx)).collect();
         let since_1970 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
         let header = Header {
@@ -86,7 +87,8 @@ impl Branch {
 
     /// The latest block without a height. The errors are in CometBFT's words.
     pub(super) fn at(&self, height: Option<usize>) -> Result<&Block, String> {
-        let (latest, height) = (self.blocks.len(), height.unwrap_or(self.blocks.len()));
+        let latest = self.blocks.len();
+        let height = height.unwrap_or(self.blocks.len());
         let position = height
             .checked_sub(1)
             .ok_or("height must be greater than 0, but got 0")?;

@@ -75,13 +75,11 @@ impl Chains {
             "commit" => self.branch(side).at(height)?.commit(),
             "block" => self.branch(side).at(height)?.whole(),
             "broadcast_tx_sync" => {
-                let (tx, branch) = (
-                    params["tx"]
-                        .as_str()
-                        .and_then(|tx| STANDARD.decode(tx).ok())
-                        .ok_or("tx is not base64")?,
-                    self.branch(side),
-                );
+                let tx = params["tx"]
+                    .as_str()
+                    .and_then(|tx| STANDARD.decode(tx).ok())
+                    .ok_or("tx is not base64")?;
+                let branch = self.branch(side);
                 if branch.mempool.contains(&tx) {
                     return Err("tx already exists in cache".into());
                 } else if branch.mempool.len() >= MAX_MEMPOOL {
@@ -121,14 +119,12 @@ impl BlockSource {
             .map_err(failed)?;
         let url = format!("http://{}", listener.local_addr().map_err(failed)?);
         let id = chain_id.as_str().parse().expect("a chain id is CometBFT's");
-        let (chains, mut tasks) = (
-            Arc::new(Mutex::new(Chains {
-                id,
-                main: Branch::default(),
-                other: None,
-            })),
-            JoinSet::new(),
-        );
+        let chains = Arc::new(Mutex::new(Chains {
+            id,
+            main: Branch::default(),
+            other: None,
+        }));
+        let mut tasks = JoinSet::new();
         let router = Router::new()
             .fallback(handle)
             .with_state(Arc::clone(&chains));

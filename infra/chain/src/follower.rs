@@ -253,7 +253,8 @@ async fn replay<F: Fold>(
     first: Height,
     end: Height,
 ) -> Result<State<F>, ChainError> {
-    let (ledger, wallet) = (Arc::new(fold), Wallet::new(scope.wallet));
+    let ledger = Arc::new(fold);
+    let wallet = Wallet::new(scope.wallet);
     let mut state = State {
         ledger,
         wallet,

@@ -44,7 +44,8 @@ mod tests {
 
     #[test]
     fn swap_counts_unless_the_unit_forbids_it_and_a_piped_dump_counts_whatever_the_limit() {
-        let (none, some) = ("Filename\n", "Filename\n/swapfile\n");
+        let none = "Filename\n";
+        let some = "Filename\n/swapfile\n";
         assert_eq!(
             judge(some, "max\n", "core", (false, true)).as_deref(),
             Some(SWAP)

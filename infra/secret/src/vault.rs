@@ -140,7 +140,8 @@ mod tests {
     #[test]
     fn dropping_a_seed_zeroes_its_slot_and_no_other() {
         let vault = Vault::new(2).unwrap();
-        let (first, second) = (seed_of(&vault, 1).unwrap(), seed_of(&vault, 2).unwrap());
+        let first = seed_of(&vault, 1).unwrap();
+        let second = seed_of(&vault, 2).unwrap();
         drop(first);
         assert_eq!(*lock(&vault.0).get(0), [0; 32]);
         assert_eq!(second.expose(|bytes| *bytes), [2; 32]);

@@ -62,7 +62,8 @@ impl Clients {
     }
 
     pub(crate) fn seat(self: &Arc<Self>, address: IpAddr, now: Instant) -> Option<Seat> {
-        let (mut table, client) = (self.table(), client_of(address));
+        let mut table = self.table();
+        let client = client_of(address);
         if table.by_client.len() > 2 * self.max_connections + 1_024 {
             table
                 .by_client
@@ -130,9 +131,11 @@ mod tests {
             config.max_client_connections,
             config.max_client_requests_per_second,
         ) = (3, 2, 4);
-        let (clients, now) = (Clients::new(&config), Instant::now());
+        let clients = Clients::new(&config);
+        let now = Instant::now();
         let seat = |address: &str| clients.seat(address.parse().unwrap(), now);
-        let (first, second) = (seat("2001:db8::1").unwrap(), seat("2001:db8::2").unwrap());
+        let first = seat("2001:db8::1").unwrap();
+        let second = seat("2001:db8::2").unwrap();
         assert!(seat("2001:db8::3").is_none());
         let other = seat("::ffff:192.0.2.1").unwrap();
         assert!(seat("::ffff:192.0.2.2").is_none());

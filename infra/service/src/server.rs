@@ -166,7 +166,8 @@ impl Server {
             gate: Gate::new(&self.tokens, max_body_bytes),
             tls: self.tls,
         });
-        let (mut connections, porch) = (JoinSet::new(), Arc::new(Semaphore::new(MAX_TURNED_AWAY)));
+        let mut connections = JoinSet::new();
+        let porch = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
         loop {
             while connections.try_join_next().is_some() {}
             let Ok((stream, address)) = self.listener.accept().await else {

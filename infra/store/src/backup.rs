@@ -64,7 +64,8 @@ impl Unfinished {
 
 /// Writes the database at `path` to the new file `out`, as it is at one moment.
 pub async fn backup(path: &Path, out: &Path) -> Result<(), StoreError> {
-    let (copy, database) = (Unfinished::new(out)?, Database::visit(path).await?);
+    let copy = Unfinished::new(out)?;
+    let database = Database::visit(path).await?;
     // As bytes, since a path need not be UTF-8. An absolute one cannot be taken for a `file:` URI.
     let target = std::path::absolute(copy.path()).map_err(open_error(out))?;
     let vacuum =
@@ -133,7 +134,8 @@ impl Restored {
     pub async fn install(self) -> Result<Option<PathBuf>, StoreError> {
         self.database.close().await;
         let path = self.file.name.clone();
-        let (_lock, existed) = (Lock::take(&path)?, path.exists());
+        let _lock = Lock::take(&path)?;
+        let existed = path.exists();
         let names = (unix_time()..).map(|time| sibling(&path, &format!(".before-{time}")));
         let aside = names
             .into_iter()

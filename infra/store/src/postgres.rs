@@ -22,7 +22,8 @@ pub async fn open_postgres(
     schema: Schema,
     owner: impl ToString,
 ) -> Result<PgPool, StoreError> {
-    let (name, owner) = (Path::new(name), Some(owner.to_string()));
+    let name = Path::new(name);
+    let owner = Some(owner.to_string());
     let options: PgConnectOptions = url.parse().map_err(open_error(name))?;
     let options = options.application_name("covenant");
     // Without the pool, which would hide the cause behind its own timeout.

@@ -68,7 +68,8 @@ impl Postgres {
     }
 
     fn run(&self, program: &str, arguments: &[&str]) -> bool {
-        let (mut command, dir) = (Command::new(self.programs.join(program)), self.dir.path());
+        let mut command = Command::new(self.programs.join(program));
+        let dir = self.dir.path();
         if dir.metadata().is_ok_and(|made| made.uid() == NOBODY) {
             command.uid(NOBODY).gid(NOBODY);
         }

@@ -101,7 +101,8 @@ async fn a_write_that_is_cancelled_at_any_point_leaves_no_transaction_open() {
     let (_dir, path, database) = opened().await;
     let other = Database::visit(&path).await.unwrap();
     for wakes in 0..12 {
-        let (mut write, mut left) = (Box::pin(add(&database, "cancelled")), wakes);
+        let mut write = Box::pin(add(&database, "cancelled"));
+        let mut left = wakes;
         std::future::poll_fn(|context| match write.as_mut().poll(context) {
             std::task::Poll::Pending if left > 0 => {
                 left -= 1;
@@ -123,7 +124,8 @@ async fn a_full_disk_is_an_error_and_loses_nothing() {
     let (_dir, _, database) = opened().await;
     let limit = async |pragma| sqlx::query(pragma).execute(database.pool()).await.unwrap();
     limit("PRAGMA max_page_count = 20").await;
-    let (large, mut written) = ("x".repeat(10_000), 0);
+    let large = "x".repeat(10_000);
+    let mut written = 0;
     let error = loop {
         match add(&database, &large).await {
             Ok(()) => written += 1,
@@ -142,7 +144,8 @@ async fn a_full_disk_is_an_error_and_loses_nothing() {
 #[tokio::test]
 async fn a_backup_is_taken_in_use_and_restored_only_whole_idle_and_to_its_owner() {
     let (dir, path, database) = opened().await;
-    let (copy, cut) = (dir.path().join("it's a copy"), dir.path().join("cut"));
+    let copy = dir.path().join("it's a copy");
+    let cut = dir.path().join("cut");
     add(&database, "first").await.unwrap();
     backup(&path, &copy).await.unwrap();
     add(&database, "second").await.unwrap();

@@ -33,7 +33,8 @@ fn committee() -> Arc<Committee> {
         identity: seed(i).identity().public(),
         transport_key: key(i).public(),
     };
-    let (policy, fallback) = (Policy::default(), Rules::for_members(2));
+    let policy = Policy::default();
+    let fallback = Rules::for_members(2);
     let terms = Terms {
         network: bitcoin::Network::Regtest,
         start_height: Height(0),
@@ -71,21 +72,18 @@ async fn meet(
 
 async fn assert_largest_query_passes(listener: &Listener, address: impl ToString) {
     let (signer, coordinator) = meet(listener, &entry(address), &key(1), committee().id()).await;
-    let (signer, coordinator) = (signer.unwrap(), coordinator.unwrap());
+    let signer = signer.unwrap();
+    let coordinator = coordinator.unwrap();
     assert_eq!(signer.member(), MemberIndex(1));
-    let (keys, nonces) = (
-        vec![MemberKey([2; 33]); MAX_MEMBERS],
-        [PublicNonce([3; 66]); 3],
-    );
+    let keys = vec![MemberKey([2; 33]); MAX_MEMBERS];
+    let nonces = [PublicNonce([3; 66]); 3];
     let query = Query::Sign(Box::new(Sign {
         attempt: AttemptId([1; 16]),
         keys,
         nonces,
     }));
-    let (bytes, answer) = (
-        query.encode(),
-        Answer::Refused(Refusal::new(Tag::Busy, "later")),
-    );
+    let bytes = query.encode();
+    let answer = Answer::Refused(Refusal::new(Tag::Busy, "later"));
     let (got, ()) = tokio::join!(signer.ask(&bytes), async {
         let mut exchange = coordinator.accept().await.unwrap();
         assert_eq!(exchange.query().await.unwrap(), query);
@@ -118,14 +116,14 @@ async fn a_member_connects_by_ipv6() {
 #[tokio::test]
 async fn no_packet_exceeds_what_an_mtu_of_1280_carries() {
     let listener = listen("127.0.0.1:0");
-    let (server, relay) = (
-        listener.address().unwrap(),
-        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
-    );
-    let (address, largest) = (relay.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
+    let server = listener.address().unwrap();
+    let relay = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let address = relay.local_addr().unwrap();
+    let largest = Arc::new(AtomicUsize::new(0));
     let seen = Arc::clone(&largest);
     tokio::spawn(async move {
-        let (mut packet, mut client) = (vec![0; 65_536], None::<SocketAddr>);
+        let mut packet = vec![0; 65_536];
+        let mut client = None::<SocketAddr>;
         while let Ok((len, from)) = relay.recv_from(&mut packet).await {
             seen.fetch_max(len, Ordering::Relaxed);
             let to = if from == server {
@@ -166,10 +164,8 @@ async fn a_strangers_key_gets_no_further_than_the_handshake_at_either_end() {
 async fn showing_a_members_public_key_without_its_secret_fails_the_handshake() {
     let listener = listen("127.0.0.1:0");
     let mut impostor = key(7);
-    let (shown, signer) = (
-        key(0).certified.cert.clone(),
-        Arc::clone(&impostor.certified.key),
-    );
+    let shown = key(0).certified.cert.clone();
+    let signer = Arc::clone(&impostor.certified.key);
     impostor.certified = Arc::new(rustls::sign::CertifiedKey::new(shown, signer));
     let (admitted, dialled) = meet(
         &listener,
@@ -208,11 +204,9 @@ async fn an_oversized_query_is_cut_off() {
         committee().id(),
     )
     .await;
-    let (signer, coordinator, flood) = (
-        signer.unwrap(),
-        coordinator.unwrap(),
-        vec![1; 10 * MAX_QUERY_BYTES],
-    );
+    let signer = signer.unwrap();
+    let coordinator = coordinator.unwrap();
+    let flood = vec![1; 10 * MAX_QUERY_BYTES];
     let (asked, read) = tokio::join!(signer.ask(&flood), async {
         coordinator.accept().await.unwrap().query().await
     });
@@ -222,7 +216,8 @@ async fn an_oversized_query_is_cut_off() {
 #[tokio::test]
 async fn a_later_release_at_either_end_falls_back_to_version_1_or_both_learn_that_it_cannot() {
     for (coordinators, signers) in [(&[2, 1][..], &[1][..]), (&[1], &[2, 1]), (&[1], &[2])] {
-        let (mut coordinator, mut signer) = (key(COORDINATOR), key(0));
+        let mut coordinator = key(COORDINATOR);
+        let mut signer = key(0);
         (coordinator.versions, signer.versions) = (coordinators, signers);
         let listener =
             Listener::bind("127.0.0.1:0".parse().unwrap(), &coordinator, committee()).unwrap();

@@ -6,7 +6,9 @@ use crate::*;
 fn id_with(
     change: impl FnOnce(&mut Terms, &mut Vec<Member>, &mut Vec<CoordinatorEntry>),
 ) -> Result<CommitteeId, CommitteeError> {
-    let (mut terms, mut members, mut coordinators) = (terms(), members(3), coordinators());
+    let mut terms = terms();
+    let mut members = members(3);
+    let mut coordinators = coordinators();
     change(&mut terms, &mut members, &mut coordinators);
     Committee::new(terms, members, coordinators).map(|committee| committee.id())
 }

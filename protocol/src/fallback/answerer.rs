@@ -150,7 +150,8 @@ impl Answerer {
     }
 
     fn commit<K: Keeper>(&mut self, challenge: &Challenge, keeper: &mut K) -> Result<(), K::Error> {
-        let (txid, member) = (challenge.txid, self.member);
+        let txid = challenge.txid;
+        let member = self.member;
         let record = |entry: &Entry| Record::commitment(txid, member, entry.commitment);
         match self.load(challenge, keeper)? {
             Some(entry)

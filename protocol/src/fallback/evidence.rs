@@ -32,14 +32,12 @@ impl Ledger {
         &self,
         wanted: impl Fn(RequestId) -> bool,
     ) -> impl Iterator<Item = Package> {
-        let (committee, evidence) = (
-            self.committee(),
-            Evidence {
-                ledger: self,
-                funded: None,
-                spent: false,
-            },
-        );
+        let committee = self.committee();
+        let evidence = Evidence {
+            ledger: self,
+            funded: None,
+            spent: false,
+        };
         let oldest = self.height().minus(committee.terms().policy.max_roster_age);
         self.challenges()
             .rev()

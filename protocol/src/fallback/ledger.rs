@@ -174,7 +174,8 @@ impl Ledger {
         request: &Request,
         fee_height: Height,
     ) -> Result<(Vec<MemberIndex>, Amount), Refusal> {
-        let (rules, height) = (self.rules(), self.next_height());
+        let rules = self.rules();
+        let height = self.next_height();
         self.committee.admit(request, Some(height))?;
         let roster = self.roster_at(self.height());
         self.committee.check_quorum(roster.len())?;

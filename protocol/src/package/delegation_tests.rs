@@ -34,16 +34,15 @@ fn presigned(committee: &Arc<Committee>, request: &Request) -> Bond {
 /// Adds `signer`'s signature, and returns the transaction if Bitcoin Core's interpreter takes it.
 fn finish(mut psbt: Psbt, signer: &IdentityKey) -> Option<Transaction> {
     let input = &mut psbt.inputs[0];
-    let (spent, leaf) = (
-        [input.witness_utxo.clone()?],
-        input.tap_key_origins.values().next()?.0[0],
-    );
+    let spent = [input.witness_utxo.clone()?];
+    let leaf = input.tap_key_origins.values().next()?.0[0];
     input.tap_script_sigs.insert(
         (signer.public().0, leaf),
         signer.sign_leaf(&psbt.unsigned_tx, 0, &spent, leaf)?,
     );
     let tx = psbt.finalize(&SECP).ok()?.extract_tx().ok()?;
-    let (script, value) = (spent[0].script_pubkey.as_bytes(), spent[0].value.to_sat());
+    let script = spent[0].script_pubkey.as_bytes();
+    let value = spent[0].value.to_sat();
     let utxo = [bitcoinconsensus::Utxo {
         script_pubkey: script.as_ptr(),
         script_pubkey_len: 34,
@@ -67,7 +66,9 @@ fn a_delegation_in_format_1_is_pinned() {
 
 #[test]
 fn the_owner_unbonds_and_only_the_validator_slashes_and_only_once_the_owner_has_signed() {
-    let (committee, validator, owner) = (offering(1_000), key(100), key(101));
+    let committee = offering(1_000);
+    let validator = key(100);
+    let owner = key(101);
     let mut bond = sign_among(&committee, &delegation(&committee), &[0, 1, 2], None)
         .open()
         .unwrap();
@@ -222,10 +223,8 @@ fn a_delegation_outside_the_policy_or_with_a_wrong_signature_is_refused() {
 /// Each case has another validator key, and so other member keys and nonces.
 #[test]
 fn a_slash_reveals_the_key_that_spends_the_bond_for_both_parities_of_key_and_nonce() {
-    let (committee, seen) = (
-        offering(1_000),
-        std::cell::RefCell::new(std::collections::BTreeSet::new()),
-    );
+    let committee = offering(1_000);
+    let seen = std::cell::RefCell::new(std::collections::BTreeSet::new());
     let cases =
         proptest::test_runner::TestRunner::new(seeded(24)).run(&any::<[u8; 32]>(), |secret| {
             let validator = IdentityKey::from_bytes(&secret).unwrap();
@@ -387,7 +386,8 @@ fn a_template_has_the_amounts_and_the_tree_of_a_committees_bond() {
             )
         })
         .collect();
-    let (once, twice) = (Some(49_998_760), Some(49_997_520));
+    let once = Some(49_998_760);
+    let twice = Some(49_997_520);
     assert_eq!(
         found,
         [
@@ -434,7 +434,8 @@ fn an_encrypted_signature_whose_nonce_cancels_the_adaptor_is_refused() {
         let secret = Scalar::from_slice(&*key.secret_bytes()).unwrap();
         secret.negate_if(secret.base_point_mul().parity())
     };
-    let (d, r) = (even(key(1)), -even(key(2)));
+    let d = even(key(1));
+    let r = -even(key(2));
     let signer: Point = d.base_point_mul();
     let e: MaybeScalar = musig2::compute_challenge_hash_tweak(&[0; 32], &signer, [5; 32]);
     let forged =

@@ -37,16 +37,15 @@ fn cores_interpreter_accepts_each_transaction_with_the_validators_signature_only
     for (kind, vsize) in TxKind::ALL.into_iter().zip([141, 174, 141]) {
         let mut psbt = bond.psbt(kind);
         assert!(psbt.clone().finalize(&SECP).is_err());
-        let (spent, leaf) = (
-            [psbt.inputs[0].witness_utxo.clone().unwrap()],
-            bond.contract().covenant_leaf(kind),
-        );
+        let spent = [psbt.inputs[0].witness_utxo.clone().unwrap()];
+        let leaf = bond.contract().covenant_leaf(kind);
         let sign = |signer: u8| {
             key(signer)
                 .sign_leaf(&psbt.unsigned_tx, 0, &spent, leaf)
                 .unwrap()
         };
-        let (by_validator, by_owner) = (sign(100), sign(101));
+        let by_validator = sign(100);
+        let by_owner = sign(101);
         psbt.inputs[0]
             .tap_script_sigs
             .insert((key(100).public().0, leaf), by_validator);
@@ -60,7 +59,8 @@ fn cores_interpreter_accepts_each_transaction_with_the_validators_signature_only
             Amount::from_sat(1_000)
         );
 
-        let (script, value) = (spent[0].script_pubkey.as_bytes(), spent[0].value.to_sat());
+        let script = spent[0].script_pubkey.as_bytes();
+        let value = spent[0].value.to_sat();
         let script_pubkey_len = script.len().try_into().unwrap();
         let utxo = [bitcoinconsensus::Utxo {
             script_pubkey: script.as_ptr(),

@@ -286,7 +286,8 @@ fn committee_signature(
         TransactionMismatch,
         "transactions.{kind} does not follow from the request"
     );
-    let (key, digest) = (contract.committee_key(), contract.sighash(kind));
+    let key = contract.committee_key();
+    let digest = contract.sighash(kind);
     let signature = match contract.adaptor(kind) {
         None => plain
             .and_then(|signature| signature.to_vec().try_into().ok().map(Signature))

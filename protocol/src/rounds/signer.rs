@@ -268,10 +268,8 @@ impl Signer {
     }
 
     fn session(&self, request: &Request, sign: &Sign) -> Result<Session, Refusal> {
-        let (count, min) = (
-            sign.keys.len(),
-            usize::from(self.committee.terms().fallback.min_members),
-        );
+        let count = sign.keys.len();
+        let min = usize::from(self.committee.terms().fallback.min_members);
         let max = self.committee.members().len();
         require!(
             (min..=max).contains(&count),

@@ -88,7 +88,8 @@ fn a_repeated_round_gets_the_same_answer_even_after_a_restart() {
 #[test]
 fn second_sign_with_other_nonces_or_keys_is_refused() {
     let mut scene = Scene::new();
-    let ((_, sign), (_, other)) = (scene.committed(1), scene.committed(2));
+    let (_, sign) = scene.committed(1);
+    let (_, other) = scene.committed(2);
     let partials = scene.sign(&sign);
     assert_eq!(
         tag(scene.sign(&Sign {
@@ -175,7 +176,8 @@ fn a_request_outside_policy_or_for_another_committee_or_network_makes_no_secret(
 #[test]
 fn a_message_replayed_from_another_attempt_is_refused() {
     let mut scene = Scene::new();
-    let ((_, first), (_, second)) = (scene.committed(1), scene.committed(2));
+    let (_, first) = scene.committed(1);
+    let (_, second) = scene.committed(2);
     assert_eq!(
         tag(scene.sign(&Sign {
             attempt: AttemptId([3; 16]),
@@ -305,10 +307,8 @@ fn a_timeout_names_exactly_the_silent() {
 #[test]
 fn a_signer_tells_which_attempts_hold_secrets_and_since_when() {
     let committee = committee(2);
-    let (mut signer, ids) = (
-        TestSigner::new(&committee, 0),
-        [1, 2].map(|byte| AttemptId([byte; 16])),
-    );
+    let mut signer = TestSigner::new(&committee, 0);
+    let ids = [1, 2].map(|byte| AttemptId([byte; 16]));
     assert_eq!(
         (signer.machine.secrets(), signer.machine.is_open(ids[0])),
         ((0, None), false)
@@ -337,7 +337,8 @@ fn a_refusal_is_passed_on_and_in_round_2_only_the_same_commitment_is_harmless() 
     );
     assert_eq!(faults(refused), [(2, Some(Tag::Busy))]);
 
-    let ((mut coordination, sign), (_, other)) = (scene.committed(2), scene.committed(3));
+    let (mut coordination, sign) = scene.committed(2);
+    let (_, other) = scene.committed(3);
     let committed = |attempt| Answer::Committed(Box::new(scene.signers[1].log[attempt].commitment));
     coordination.handle_answer(MemberIndex(1), committed(&sign.attempt));
     assert_eq!(

@@ -8,7 +8,8 @@ use crate::{MemberIndex, Tag};
 
 fn conversation() -> (Vec<Query>, Vec<Answer>) {
     let committee = committee(2);
-    let (mut signers, roster) = (signers(&committee), [MemberIndex(0), MemberIndex(1)]);
+    let mut signers = signers(&committee);
+    let roster = [MemberIndex(0), MemberIndex(1)];
     let mut coordination = Coordination::new(
         committee.clone(),
         request(&committee),
@@ -69,10 +70,8 @@ fn cut_padded_oversized_and_later_messages_are_refused() {
 
 #[test]
 fn the_largest_committee_and_refusal_fit() {
-    let (keys, nonces) = (
-        vec![MemberKey([2; 33]); MAX_MEMBERS],
-        [PublicNonce([2; 66]); 3],
-    );
+    let keys = vec![MemberKey([2; 33]); MAX_MEMBERS];
+    let nonces = [PublicNonce([2; 66]); 3];
     let query = Query::Sign(Box::new(Sign {
         attempt: AttemptId([0; 16]),
         keys,

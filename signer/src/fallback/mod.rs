@@ -90,7 +90,8 @@ impl Duty {
         node: Node,
         log: Arc<Database>,
     ) -> Result<Self, SignerError> {
-        let (committee, identity) = (Arc::clone(&member.committee), Arc::clone(&member.identity));
+        let committee = Arc::clone(&member.committee);
+        let identity = Arc::clone(&member.identity);
         let (follower, poster) = Poster::with_follower(
             node,
             Ledger::new(committee),

@@ -159,7 +159,8 @@ mod tests {
     fn only_ramfs_noswap_and_tmpfs_without_swap_are_safe() {
         let mounts = "/dev/a / ext4 rw 0 0\ntmpfs /run tmpfs rw 0 0\ntmpfs /run/no\\040swap tmpfs rw,noswap 0 0\n\
                       none /ram ramfs rw 0 0\nnone /hidden ramfs rw 0 0\n/dev/b /hidden xfs rw 0 0\n";
-        let (no_swap, swap) = ("Filename Type\n", "Filename Type\n/swapfile file\n");
+        let no_swap = "Filename Type\n";
+        let swap = "Filename Type\n/swapfile file\n";
         let safe = |swaps| {
             [
                 "/var/x",

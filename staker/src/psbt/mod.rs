@@ -47,7 +47,8 @@ impl Fields {
             let len = usize::try_from(VarInt::consensus_decode(bytes).ok()?.0).ok()?;
             bytes.split_off(..len).map(<[u8]>::to_vec)
         };
-        let (mut fields, mut keys) = (Vec::new(), std::collections::HashSet::new());
+        let mut fields = Vec::new();
+        let mut keys = std::collections::HashSet::new();
         loop {
             let key = next().ok_or(CUT)?;
             if key.is_empty() {
@@ -125,7 +126,8 @@ impl RawPsbt {
                 .map(|_| Fields::read(&mut bytes))
                 .collect::<Result<Vec<_>, _>>()
         };
-        let (inputs, outputs) = (maps(counts.0)?, maps(counts.1)?);
+        let inputs = maps(counts.0)?;
+        let outputs = maps(counts.1)?;
         if !bytes.is_empty() {
             return Err("the PSBT has bytes after its end");
         }
@@ -165,7 +167,8 @@ impl RawPsbt {
 
     /// The coin that input `index` spends, if the PSBT says.
     pub(crate) fn spent(&self, index: usize) -> Result<Option<TxOut>, Flaw> {
-        let (fields, outpoint) = (&self.inputs[index], self.tx.input[index].previous_output);
+        let fields = &self.inputs[index];
+        let outpoint = self.tx.input[index].previous_output;
         let Some(previous) = fields.get::<Transaction>(IN_PREVIOUS_TX)? else {
             return fields.get(IN_WITNESS_UTXO);
         };

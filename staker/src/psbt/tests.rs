@@ -98,13 +98,13 @@ fn the_lock_time_of_version_2_follows_bip_370() {
         (&[20, 0, 0, 0], &[30, 0, 0, 0], &[0, 0, 0, 0x40]);
     let lock =
         |locks| RawPsbt::parse(&sample(locks)).map(|psbt| psbt.tx.lock_time.to_consensus_u32());
-    let (at_low, at_high, at_time) = (
-        (&[0x12u8][..], low),
-        (&[0x12u8][..], high),
-        (&[0x11u8][..], time),
-    );
-    let (both_low, both_high, only_low, only_time) =
-        ([at_low, at_time], [at_high, at_time], [at_low], [at_time]);
+    let at_low = (&[0x12u8][..], low);
+    let at_high = (&[0x12u8][..], high);
+    let at_time = (&[0x11u8][..], time);
+    let both_low = [at_low, at_time];
+    let both_high = [at_high, at_time];
+    let only_low = [at_low];
+    let only_time = [at_time];
     assert_eq!(lock([&[], &[]]), Ok(9));
     assert_eq!(lock([&only_low, &[]]), Ok(20));
     assert_eq!(lock([&both_low, &both_high]), Ok(30));
@@ -116,7 +116,8 @@ fn the_lock_time_of_version_2_follows_bip_370() {
 fn every_way_of_saving_a_psbt_reads_the_same() {
     let bytes = sample([&[], &[]]);
     let text = |encoding: Encoding| String::from_utf8(encoding.encode(&bytes)).unwrap();
-    let (base64, hex) = (text(Encoding::Base64), text(Encoding::Hex));
+    let base64 = text(Encoding::Base64);
+    let hex = text(Encoding::Hex);
     let wrapped = base64
         .as_bytes()
         .chunks(64)

@@ -33,7 +33,8 @@ fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String
 }
 
 fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> {
-    let (seeds, total) = (Mutex::new(seeds), Mutex::new(Ok(Tally::default())));
+    let seeds = Mutex::new(seeds);
+    let total = Mutex::new(Ok(Tally::default()));
     let next = || {
         seeds
             .lock()

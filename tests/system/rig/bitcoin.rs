@@ -64,11 +64,9 @@ impl Bitcoin {
     }
 
     pub(crate) async fn core(flags: &[&str]) -> Option<Self> {
-        let (mut command, dir, address) = (
-            Command::new(bitcoind()?),
-            TempDir::new().unwrap(),
-            free_port().unwrap(),
-        );
+        let mut command = Command::new(bitcoind()?);
+        let dir = TempDir::new().unwrap();
+        let address = free_port().unwrap();
         command.args([
             "-regtest",
             "-listen=0",

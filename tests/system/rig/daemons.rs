@@ -35,10 +35,8 @@ impl Net {
 
     /// The value of `covenant_<series>`.
     pub(crate) async fn metric(&self, name: &str, series: &str) -> Option<u64> {
-        let (text, series) = (
-            get(&format!("{}/metrics", self.url(name))).await.1,
-            format!("covenant_{series} "),
-        );
+        let text = get(&format!("{}/metrics", self.url(name))).await.1;
+        let series = format!("covenant_{series} ");
         text.lines()
             .find_map(|line| line.strip_prefix(&series)?.parse().ok())
     }

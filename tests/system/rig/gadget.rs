@@ -44,10 +44,8 @@ impl Net {
     }
 
     pub(crate) async fn stake_unpublished(&mut self, validator: u8, owner: Option<u8>) -> Bond {
-        let (mut order, owner) = (
-            Order::new(key(validator).public(), STAKE, Lock::Blocks(500)),
-            owner.map(key),
-        );
+        let mut order = Order::new(key(validator).public(), STAKE, Lock::Blocks(500));
+        let owner = owner.map(key);
         order.unbonding_blocks = Some(30);
         if let Some(owner) = &owner {
             (order.kind, order.owner, order.amount) =
@@ -92,7 +90,8 @@ impl Net {
 
     /// A vote that no validator process has recorded.
     pub(crate) fn vote(&self, number: u8, height: u64, block: BlockHash) -> Vote {
-        let (consumer, height) = (self.consumer(), ConsumerHeight(height));
+        let consumer = self.consumer();
+        let height = ConsumerHeight(height);
         ContextTree::new(&consumer, &key(number), consumer.window(height))
             .vote(&key(number), height, block)
             .unwrap()
@@ -121,8 +120,9 @@ impl Net {
     pub(crate) async fn waiting_spend(&self, coin: OutPoint) -> Option<(Vec<Txid>, u64)> {
         let parent = self.node().spender(coin).await.unwrap()?;
         let child = self.node().spender(OutPoint::new(parent, 1)).await.unwrap();
-        let (txids, mut fee, mut vbytes) =
-            (Vec::from_iter([parent].into_iter().chain(child)), 0, 0);
+        let txids = Vec::from_iter([parent].into_iter().chain(child));
+        let mut fee = 0;
+        let mut vbytes = 0;
         for &txid in &txids {
             let (tx, paid) = self.node().mempool_transaction(txid).await.unwrap()?;
             (fee, vbytes) = (fee + paid.to_sat(), vbytes + tx.vsize() as u64);

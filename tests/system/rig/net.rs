@@ -59,10 +59,8 @@ impl Net {
         members: u16,
         tune: impl FnOnce(&mut Options),
     ) -> Self {
-        let (dir, mut options) = (
-            TempDir::new().unwrap(),
-            Options::new(PROGRAM.into(), members),
-        );
+        let dir = TempDir::new().unwrap();
+        let mut options = Options::new(PROGRAM.into(), members);
         options.node = Some(bitcoin.access.clone());
         options.coordinator.challenge_after = Duration::from_secs(3_600);
         options.coordinator.attempt_timeout = Duration::from_secs(120);
@@ -134,7 +132,8 @@ impl Net {
     }
 
     pub(crate) fn command(&self, line: &str) -> Command {
-        let (mut command, access) = (self.offline(line), &self.bitcoin.access);
+        let mut command = self.offline(line);
+        let access = &self.bitcoin.access;
         command
             .env("COVENANT_BITCOIN_RPC", &access.url)
             .env("COVENANT_BITCOIN_COOKIE", access.cookie.as_ref().unwrap());

@@ -34,7 +34,8 @@ impl Periods {
             ) = (30, 60)
         })
         .await;
-        let (mut consumer, mut bonds) = (net.consumer_terms(), Vec::new());
+        let mut consumer = net.consumer_terms();
+        let mut bonds = Vec::new();
         for number in 1..=count {
             bonds.push(net.stake_unpublished(number, None).await);
         }
@@ -139,7 +140,8 @@ impl Periods {
         node: &NodeClient,
         height: ConsumerHeight,
     ) -> u64 {
-        let (record, mut size) = (node.due_timestamps().await.unwrap().remove(0).record, None);
+        let record = node.due_timestamps().await.unwrap().remove(0).record;
+        let mut size = None;
         let script = covenant_protocol::fallback::Carrier::Whole
             .scripts(&record)
             .remove(0);

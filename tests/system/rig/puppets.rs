@@ -71,7 +71,8 @@ impl PuppetCoordinator {
             None,
             &roster,
         );
-        let (query, mut answers) = (coordination.poll_query().unwrap(), Vec::new());
+        let query = coordination.poll_query().unwrap();
+        let mut answers = Vec::new();
         for (signer, &member) in roster.iter().enumerate() {
             answers.push(self.ask(signer, &query).await);
             coordination.handle_answer(member, answers[signer].clone());
@@ -87,7 +88,8 @@ pub(crate) struct PuppetSigner {
 
 impl PuppetSigner {
     pub(crate) async fn connect(net: &Net, name: &str) -> Self {
-        let (seed, committee) = (net.seed(name), net.committee());
+        let seed = net.seed(name);
+        let committee = net.committee();
         let link = dial(
             &committee.coordinators()[0],
             &NodeKey::new(&seed),

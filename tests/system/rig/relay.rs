@@ -60,19 +60,16 @@ impl Relay {
         };
         let cookie = format!("__cookie__:{}", covenant_devnet::new_key().0.public());
         std::fs::write(self.dir.path().join("cookie"), &cookie).unwrap();
-        let (ours, theirs) = (
-            basic(&cookie),
-            basic(
-                std::fs::read_to_string(self.node.cookie.as_ref().unwrap())
-                    .unwrap()
-                    .trim(),
-            ),
+        let ours = basic(&cookie);
+        let theirs = basic(
+            std::fs::read_to_string(self.node.cookie.as_ref().unwrap())
+                .unwrap()
+                .trim(),
         );
-        let (node, behind) = (
+        let node =
             covenant_chain::Endpoint::new(&self.node.url, std::time::Duration::from_secs(60))
-                .unwrap(),
-            Arc::clone(&self.behind),
-        );
+                .unwrap();
+        let behind = Arc::clone(&self.behind);
         let pass = async move |headers: HeaderMap, Json(call): Json<Value>| {
             if headers["authorization"] != ours {
                 return Err(StatusCode::UNAUTHORIZED);

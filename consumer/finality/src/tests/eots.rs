@@ -37,10 +37,12 @@ fn tagged(name: &str, parts: &[&[u8]]) -> [u8; 32] {
 
 #[test]
 fn two_votes_are_bip_340_signatures_and_give_the_key_for_both_parities_of_key_and_nonce() {
-    let (consumer, parities) = (terms("test-1"), std::cell::RefCell::new(BTreeSet::new()));
+    let consumer = terms("test-1");
+    let parities = std::cell::RefCell::new(BTreeSet::new());
     let inputs = (any::<[u8; 32]>(), 1..1u64 << 62, any::<[[u8; 32]; 2]>());
     let outcome = runner(64).run(&inputs, |(secret, height, blocks)| {
-        let (key, own) = (IdentityKey::from_bytes(&secret).unwrap(), scalar(&secret));
+        let key = IdentityKey::from_bytes(&secret).unwrap();
+        let own = scalar(&secret);
         let even = own.negate_if(own.base_point_mul().parity()).serialize();
         let nonce = scalar(&tagged("eots-nonce", &[&even, &height.to_be_bytes()]));
         parities.borrow_mut().insert((is_odd(own), is_odd(nonce)));
@@ -112,7 +114,8 @@ fn a_key_and_its_negation_cast_the_same_vote() {
 
 #[test]
 fn votes_that_do_not_conflict_give_nothing_and_say_why() {
-    let (first, mut ordinary) = (vote(1, 3, 1), vote(1, 3, 2));
+    let first = vote(1, 3, 1);
+    let mut ordinary = vote(1, 3, 2);
     let message = crate::vote::message(&first.chain_id, first.height, ordinary.block_hash);
     ordinary.signature = key(1).sign(message, &[0; 32]);
     for (second, cause) in [
@@ -135,10 +138,8 @@ fn votes_that_do_not_conflict_give_nothing_and_say_why() {
 
 #[test]
 fn a_tree_votes_only_with_its_key_and_in_its_window() {
-    let (tree, block) = (
-        ContextTree::new(&terms("test-1"), &key(1), Window(1)),
-        BlockHash([1; 32]),
-    );
+    let tree = ContextTree::new(&terms("test-1"), &key(1), Window(1));
+    let block = BlockHash([1; 32]);
     let votes = |number, height| {
         tree.vote(&key(number), ConsumerHeight(height), block)
             .is_some()

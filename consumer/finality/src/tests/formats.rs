@@ -7,7 +7,8 @@ use super::*;
 
 #[test]
 fn votes_proofs_evidence_and_root_records_in_format_1_are_pinned() {
-    let (proof, double) = (proof(&[100, 50], &[1, 2]), [vote(1, 7, 1), vote(1, 7, 2)]);
+    let proof = proof(&[100, 50], &[1, 2]);
+    let double = [vote(1, 7, 1), vote(1, 7, 2)];
     let made = json!({
         "proof": proof,
         "packed_vote": double[0].pack().to_lower_hex_string(),
@@ -22,7 +23,8 @@ fn votes_proofs_evidence_and_root_records_in_format_1_are_pinned() {
     );
     let evidence: Evidence = serde_json::from_value(stored["evidence"].clone()).unwrap();
     assert_eq!(evidence.key().unwrap().public(), key(1).public());
-    let (vote, packed) = (&double[0], double[0].pack());
+    let vote = &double[0];
+    let packed = double[0].pack();
     assert_eq!(
         Vote::unpack(&vote.chain_id, vote.height, &packed).as_ref(),
         Some(vote)

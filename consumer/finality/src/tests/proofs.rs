@@ -10,7 +10,8 @@ fn verdict(proof: &Proof) -> Result<u64, Tag> {
 
 #[test]
 fn a_vote_with_a_wrong_path_nonce_chain_height_or_window_does_not_count() {
-    let (registry, good) = (registry(), vote(1, 7, 1));
+    let registry = registry();
+    let good = vote(1, 7, 1);
     for height in 1..32 {
         assert!(registry.verify(vote(1, height, 1)).is_ok(), "{height}");
     }
@@ -70,7 +71,8 @@ fn a_vote_with_a_wrong_path_nonce_chain_height_or_window_does_not_count() {
 
 #[test]
 fn the_first_signed_root_is_the_only_one_and_counts_once_it_is_confirmed() {
-    let (mut registry, validator) = (registry(), key(5).public());
+    let mut registry = registry();
+    let validator = key(5).public();
     let chain = registry.consumer().chain_id.clone();
     let record = |depth, root| {
         crate::registry::record(&chain, depth, &key(5), Window(0), TreeNode([root; 32]))

@@ -23,7 +23,8 @@ fn a_bond_counts_from_its_confirmation_until_less_than_the_unbonding_delay_is_le
         lock: Lock::Until(Height(125)),
         ..relative.clone()
     };
-    let (mut first, mut second) = (Vec::new(), Vec::new());
+    let mut first = Vec::new();
+    let mut second = Vec::new();
     for _ in 0..40 {
         let tip = registry.height();
         first.extend(relative.counts(&registry, tip).then_some(tip.0));
@@ -78,7 +79,8 @@ fn a_bond_leaves_when_it_unbonds_and_never_counts_if_it_is_funded_late_or_on_ano
     );
     assert!(bond.counts(&registry, Height(height.0 - 1)));
     let last = spend_of(bond.unbonding);
-    let (txid, height) = (last.compute_txid(), mine(&mut registry, vec![last]).height);
+    let txid = last.compute_txid();
+    let height = mine(&mut registry, vec![last]).height;
     assert_eq!(bond.place(&registry), Place::Ended { txid, height });
 }
 

@@ -31,13 +31,11 @@ fn bond(registry: &Registry, number: u8, burn_sat: u64) -> Holding {
 impl Chain {
     /// Validators 1, 2, … have `stakes`. Validator 3 has posted no BLS key.
     fn with(stakes: &[u64], full: bool) -> Self {
-        let (mut consumer, funded) = (
-            terms("test-1"),
-            FundedBond {
-                outpoint: coin(1),
-                funded: START,
-            },
-        );
+        let mut consumer = terms("test-1");
+        let funded = FundedBond {
+            outpoint: coin(1),
+            funded: START,
+        };
         let mut schedule = Schedule::new(
             START,
             vec![covenant_protocol::CommitteeId([9; 32])],
@@ -50,8 +48,8 @@ impl Chain {
             schedule.full,
         ) = (4, 2, 3, full);
         consumer.timestamps = Some(schedule.clone());
-        let (mut registry, mut keys) =
-            (Registry::with_bonds(Arc::new(consumer.clone())), Vec::new());
+        let mut registry = Registry::with_bonds(Arc::new(consumer.clone()));
+        let mut keys = Vec::new();
         for (number, _) in (1..).zip(stakes) {
             keys.push(ContextTree::new(&consumer, &key(number), Window(0)).record(&key(number)));
             keys.extend((number != 3).then(|| endorser(number).record().clone()));
@@ -105,7 +103,8 @@ impl Chain {
             .into_iter()
             .map(|vote| self.registry.verify(vote).unwrap())
             .collect();
-        let (block_hash, parent) = (hash(height, branch), Some(hash(height - 1, branch)));
+        let block_hash = hash(height, branch);
+        let parent = Some(hash(height - 1, branch));
         let mut block = Candidate {
             height: ConsumerHeight(height),
             block_hash,
@@ -197,7 +196,8 @@ fn is_correct(mut chain: Chain, records: &[Record]) -> bool {
 
 #[test]
 fn the_compact_timestamp_of_60_validators_has_96_bytes() {
-    let (chain, voters) = (Chain::with(&[100; 60], false), Vec::from_iter(4..=44));
+    let chain = Chain::with(&[100; 60], false);
+    let voters = Vec::from_iter(4..=44);
     let record = chain.compact(3, 0, &voters);
     assert_eq!(
         (
@@ -217,10 +217,8 @@ fn the_compact_timestamp_of_60_validators_has_96_bytes() {
 
 #[test]
 fn a_timestamp_is_correct_only_with_a_quorums_signatures_on_its_very_block() {
-    let (compact, full) = (
-        Chain::new().compact(3, 0, &[1, 2]),
-        Chain::new().full(3, 0, &[1, 2]),
-    );
+    let compact = Chain::new().compact(3, 0, &[1, 2]);
+    let full = Chain::new().full(3, 0, &[1, 2]);
     for record in [&compact, &full] {
         assert!(is_correct(Chain::new(), std::slice::from_ref(record)));
         assert!(
@@ -254,10 +252,8 @@ fn a_timestamp_is_correct_only_with_a_quorums_signatures_on_its_very_block() {
 
 #[test]
 fn a_bls_key_counts_if_it_is_the_first_proves_possession_and_is_not_later_than_the_timestamp() {
-    let (timestamp, own) = (
-        Chain::new().compact(3, 0, &[1, 2, 3]),
-        endorser(3).record().clone(),
-    );
+    let timestamp = Chain::new().compact(3, 0, &[1, 2, 3]);
+    let own = endorser(3).record().clone();
     assert!(is_correct(Chain::new(), &[own.clone(), timestamp.clone()]));
     let mut late = Chain::new();
     mine(&mut late.registry, vec![carrying(&timestamp)]);
@@ -391,11 +387,9 @@ fn the_next_period_has_the_bonds_registered_and_funded_by_the_highest_reference_
         funded: chain.registry.block(Height(height)),
         ..bond(&chain.registry, number, 50)
     };
-    let (unconfirmed, third, enough) = (
-        vec![chain.refer(1, 104), chain.refer(2, 104)],
-        vec![chain.refer(1, 103); 2],
-        [1, 2].map(|number| chain.refer(number, 102)),
-    );
+    let unconfirmed = vec![chain.refer(1, 104), chain.refer(2, 104)];
+    let third = vec![chain.refer(1, 103); 2];
+    let enough = [1, 2].map(|number| chain.refer(number, 102));
     let hasty = Holding {
         unbonding_blocks: 17,
         ..funded_in(&chain, 6, 101)
@@ -429,9 +423,8 @@ fn the_next_period_has_the_bonds_registered_and_funded_by_the_highest_reference_
 /// `timestamps-1.json` is never made again.
 #[test]
 fn keys_timestamps_references_and_anchors_in_format_1_are_pinned() {
-    let (chain, hex) = (Chain::new(), |record: &Record| {
-        record.encode().to_lower_hex_string()
-    });
+    let chain = Chain::new();
+    let hex = |record: &Record| record.encode().to_lower_hex_string();
     let made = json!({
         "consumer": **chain.registry.consumer(),
         "anchor": chain.client.anchor(),

@@ -44,14 +44,12 @@ impl Posted {
     }
 
     fn judge(&self, term: &Term, registry: &Registry) -> Option<()> {
-        let (
-            consumer,
-            Sighting {
-                height,
-                block_hash,
-                posted_in,
-            },
-        ) = (registry.consumer(), self.seen);
+        let consumer = registry.consumer();
+        let Sighting {
+            height,
+            block_hash,
+            posted_in,
+        } = self.seen;
         let set = term.set(registry, height);
         match &self.signed {
             Signed::Full(votes) => set.is_quorum(consumer, votes.keys().copied()).then_some(()),
@@ -75,12 +73,10 @@ impl Posted {
         let Signed::Full(votes) = &self.signed else {
             return None;
         };
-        let (
-            Sighting {
-                height, block_hash, ..
-            },
-            signature,
-        ) = (self.seen, *votes.get(&validator)?);
+        let Sighting {
+            height, block_hash, ..
+        } = self.seen;
+        let signature = *votes.get(&validator)?;
         Some(Vote {
             format: 1,
             chain_id: chain.clone(),

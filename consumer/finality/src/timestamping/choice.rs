@@ -30,11 +30,9 @@ pub(super) fn correct<'a>(
 
 pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Rule>) -> Choice<'a> {
     let applies = |rule| without != Some(rule) && without != Some(Rule::Timestamps);
-    let (now, k_d, k_f) = (
-        registry.confirmed_height(),
-        tree.delays.timestamp(),
-        tree.delays.inclusion,
-    );
+    let now = registry.confirmed_height();
+    let k_d = tree.delays.timestamp();
+    let k_f = tree.delays.inclusion;
     let mut choice = Choice {
         chain: tree.root(),
         followed: Vec::new(),
@@ -46,7 +44,8 @@ pub(super) fn choose<'a>(tree: &'a Tree, registry: &Registry, without: Option<Ru
     // previous period's is not lost.
     'periods: while applies(Rule::Timestamps) {
         let h = choice.open.base;
-        let (in_time, vicinity) = (h.plus(k_d), h.plus(k_d).plus(k_f));
+        let in_time = h.plus(k_d);
+        let vicinity = h.plus(k_d).plus(k_f);
         let timestamps: Vec<_> = correct(tree, choice.open, registry)
             .map(|posted| posted.seen)
             .filter(|seen| seen.posted_in <= now)

@@ -139,10 +139,8 @@ impl Client {
         choice: &'a Choice<'_>,
         registry: &Registry,
     ) -> impl DoubleEndedIterator<Item = &'a Sighting> + use<'a> {
-        let (now, age) = (
-            registry.confirmed_height(),
-            self.tree.delays.timestamp() + u32::from(self.tree.delays.inclusion),
-        );
+        let now = registry.confirmed_height();
+        let age = self.tree.delays.timestamp() + u32::from(self.tree.delays.inclusion);
         let old = choice
             .followed
             .iter()
@@ -235,12 +233,11 @@ impl Client {
     /// one, then the ledger's end and the periods' ends, and then the newest.
     pub fn owed(&self, registry: &Registry) -> Vec<ConsumerHeight> {
         let choice = choose(&self.tree, registry, self.without);
-        let (after, last) = (
-            self.aged(&choice, registry)
-                .next_back()
-                .map_or(self.tree.root().height, |seen| seen.height),
-            self.ledger_height(),
-        );
+        let after = self
+            .aged(&choice, registry)
+            .next_back()
+            .map_or(self.tree.root().height, |seen| seen.height);
+        let last = self.ledger_height();
         let ends = self
             .ledger
             .iter()

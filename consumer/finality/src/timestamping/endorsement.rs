@@ -80,10 +80,8 @@ impl Endorsement {
             "the endorsement has format {}; upgrade covenant",
             self.format
         );
-        let (chain, key) = (
-            &registry.consumer().chain_id,
-            registry.bls_key(self.validator, registry.confirmed_height()),
-        );
+        let chain = &registry.consumer().chain_id;
+        let key = registry.bls_key(self.validator, registry.confirmed_height());
         require!(
             key.is_some(),
             RootUnconfirmed,
@@ -114,10 +112,8 @@ impl Endorser {
             .expect("32 bytes suffice");
         let public = secret.sk_to_pk().compress();
         let binding = binding(chain, key.public(), &public);
-        let (possession, signature) = (
-            secret.sign(&binding, POSSESSING, &[]).compress(),
-            key.sign(binding, &[0; 32]),
-        );
+        let possession = secret.sign(&binding, POSSESSING, &[]).compress();
+        let signature = key.sign(binding, &[0; 32]);
         let record = Kind::BlsKey.record(
             chain,
             &[&key.public().to_bytes(), &public, &possession, &signature.0],
@@ -181,10 +177,8 @@ impl PostedKey {
     /// `None` without a proof of possession: such a key could cancel the others in a sum.
     pub(crate) fn proven(&self) -> Option<&min_sig::PublicKey> {
         let prove = || {
-            let (key, proof) = (
-                min_sig::PublicKey::uncompress(&self.bytes).ok()?,
-                min_sig::Signature::uncompress(&self.possession).ok()?,
-            );
+            let key = min_sig::PublicKey::uncompress(&self.bytes).ok()?;
+            let proof = min_sig::Signature::uncompress(&self.possession).ok()?;
             (proof.verify(true, &self.binding, POSSESSING, &[], &key, true)
                 == BLST_ERROR::BLST_SUCCESS)
                 .then_some(key)

@@ -94,7 +94,8 @@ impl Schedule {
     }
 
     pub(crate) fn check(&self, consumer: &Consumer) -> Result<(), Refusal> {
-        let (window, confirmations) = (consumer.window_heights(), consumer.confirmations);
+        let window = consumer.window_heights();
+        let confirmations = consumer.confirmations;
         require!(
             (1..=window).contains(&self.period_heights.into()),
             Malformed,
@@ -148,10 +149,8 @@ impl Schedule {
         consumer: &Consumer,
         committee: &Committee,
     ) -> Result<(), Refusal> {
-        let (offered, needed) = (
-            committee.terms().policy.min_unbonding_blocks,
-            self.delays(consumer).unbonding(),
-        );
+        let offered = committee.terms().policy.min_unbonding_blocks;
+        let needed = self.delays(consumer).unbonding();
         require!(
             u32::from(offered) >= needed,
             UnbondingTooShort,

@@ -61,11 +61,9 @@ impl Timestamp {
         set: &ValidatorSet,
         endorsements: &[Endorsement],
     ) -> Option<Self> {
-        let (first, mut bitmap, mut parts) = (
-            endorsements.first()?,
-            vec![0; set.validators.len().div_ceil(8)],
-            Vec::new(),
-        );
+        let first = endorsements.first()?;
+        let mut bitmap = vec![0; set.validators.len().div_ceil(8)];
+        let mut parts = Vec::new();
         for (i, weight) in set.validators.iter().enumerate() {
             if let Some(endorsement) = endorsements
                 .iter()
@@ -146,14 +144,12 @@ impl Timestamp {
     ) -> Vec<(Vec<ConsumerHeight>, Record)> {
         let mut packed = Vec::<(Kind, Vec<_>, Vec<u8>)>::new();
         for timestamp in timestamps {
-            let (kind, bytes) = (
-                if matches!(timestamp.seal, Seal::Full(_)) {
-                    Kind::Full
-                } else {
-                    Kind::Compact
-                },
-                timestamp.encode(),
-            );
+            let kind = if matches!(timestamp.seal, Seal::Full(_)) {
+                Kind::Full
+            } else {
+                Kind::Compact
+            };
+            let bytes = timestamp.encode();
             match packed.last_mut() {
                 _ if bytes.len() > Self::MAX_RECORD_BYTES => {}
                 Some((Kind::Full, heights, last))
@@ -193,7 +189,8 @@ impl Timestamp {
     }
 
     pub(crate) fn read_full(consumer: &Consumer, mut payload: &[u8]) -> Option<Vec<Self>> {
-        let (mut timestamps, each) = (Vec::new(), vote_bytes(consumer.tree_depth));
+        let mut timestamps = Vec::new();
+        let each = vote_bytes(consumer.tree_depth);
         while !payload.is_empty() {
             let (height, block_hash, rest) = Self::read_block(payload)?;
             let (&count, rest) = rest.split_first_chunk()?;

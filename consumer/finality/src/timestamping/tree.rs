@@ -87,7 +87,8 @@ impl Anchor {
         bonds: &[Holding],
         registry: &Registry,
     ) -> Result<Self, Refusal> {
-        let (consumer, base) = (registry.consumer(), schedule.genesis_height);
+        let consumer = registry.consumer();
+        let base = schedule.genesis_height;
         require!(
             base <= registry.confirmed_height(),
             ReferenceUnconfirmed,
@@ -231,16 +232,14 @@ impl Tree {
         votes: &[VerifiedVote],
         registry: &Registry,
     ) -> Result<(), Refusal> {
-        let (
-            consumer,
-            Candidate {
-                height,
-                block_hash: hash,
-                parent,
-                references,
-                mut registered,
-            },
-        ) = (registry.consumer(), candidate);
+        let consumer = registry.consumer();
+        let Candidate {
+            height,
+            block_hash: hash,
+            parent,
+            references,
+            mut registered,
+        } = candidate;
         if self.blocks.contains_key(&hash) {
             return Ok(());
         }
@@ -321,7 +320,8 @@ impl Tree {
 
     /// Forgets all but `root` and its descendants.
     pub(super) fn move_root(&mut self, root: BlockHash) {
-        let (mut before, mut due) = (std::mem::take(&mut self.blocks), vec![root]);
+        let mut before = std::mem::take(&mut self.blocks);
+        let mut due = vec![root];
         while let Some(block) = due.pop().and_then(|hash| before.remove(&hash)) {
             due.extend(&block.children);
             self.blocks.insert(block.hash, block);

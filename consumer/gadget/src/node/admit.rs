@@ -20,17 +20,17 @@ pub(super) const MAX_BATCH_ITEMS: usize = 1_000;
 impl Node {
     /// Takes the items in order, and returns once those that it took are durable.
     pub(super) async fn take(&self, Batch { items, sender }: Batch) -> Receipt {
-        let (count, mut checked, mut written) = (items.len(), Vec::new(), 0);
+        let count = items.len();
+        let mut checked = Vec::new();
+        let mut written = 0;
         let mut end = Receipt {
             taken: count,
             refusal: None,
         };
         for (position, item) in items.into_iter().enumerate() {
             // Before the check, which may take long enough for this node to catch up.
-            let (ours, is_vote) = (
-                self.state.borrow().progress(),
-                matches!(item, Item::Vote(_) | Item::Endorsement(_)),
-            );
+            let ours = self.state.borrow().progress();
+            let is_vote = matches!(item, Item::Vote(_) | Item::Endorsement(_));
             let is_final_there = matches!(&item, Item::Vote(vote) if sender.is_some_and(|sender| Some(vote.height) < sender.next_height));
             match self.check(item).await.map_err(GadgetError::into_refusal) {
                 Ok(accepted) => checked.extend(accepted),
@@ -202,7 +202,8 @@ impl Node {
 
     /// Only a bond that has been on the chain is taken, so that filling the node costs what bonds cost.
     async fn check_package(&self, package: &Package) -> Result<Option<Accepted>, GadgetError> {
-        let (request, outpoint) = (&package.request, package.bond.outpoint);
+        let request = &package.request;
+        let outpoint = package.bond.outpoint;
         if self.state.borrow().bonds().contains_key(&outpoint) {
             return Ok(None);
         }

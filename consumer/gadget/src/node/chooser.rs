@@ -72,7 +72,8 @@ impl<'a> Chooser<'a> {
     }
 
     pub(super) async fn run(&mut self) {
-        let (mut changes, mut pause) = (self.node.state.subscribe(), FIRST_PAUSE);
+        let mut changes = self.node.state.subscribe();
+        let mut pause = FIRST_PAUSE;
         _ = changes.wait_for(|state| state.untried == 0).await;
         loop {
             changes.mark_unchanged();
@@ -103,7 +104,8 @@ impl<'a> Chooser<'a> {
     /// A client that goes offline cannot answer a later timestamp, so it says first what it has output.
     pub(super) async fn leave(&self) {
         let farewell = async {
-            let (loaded, registry) = (&mut None, Arc::clone(self.node.state.borrow().registry()));
+            let loaded = &mut None;
+            let registry = Arc::clone(self.node.state.borrow().registry());
             let view = match &self.view {
                 Some(view) => view,
                 None if self.node.state.borrow().latest.is_none() => return Ok(()),
@@ -189,19 +191,15 @@ impl<'a> Chooser<'a> {
         let Some(view) = &mut self.view else {
             return Ok(false);
         };
-        let (node, wanting) = (
-            self.node,
-            matches!(self.held, Some((Stop::Unavailable { .. }, _))),
-        );
+        let node = self.node;
+        let wanting = matches!(self.held, Some((Stop::Unavailable { .. }, _)));
         for _ in 0..BLOCKS_PER_TURN {
             let Some(term) = view.client.term_after(view.tip.1).cloned() else {
                 view.tip = view.client.root();
                 continue;
             };
-            let (height, registry) = (
-                view.tip.0.next(),
-                Arc::clone(node.state.borrow().registry()),
-            );
+            let height = view.tip.0.next();
+            let registry = Arc::clone(node.state.borrow().registry());
             let votes = node.feed.votes_at(height).await?;
             let signed = quorums(&node.consumer, &term.set(&registry, height), &votes, |_| {
                 true
@@ -252,17 +250,17 @@ impl<'a> Chooser<'a> {
     }
 
     async fn choose(&mut self) -> Result<Standing, GadgetError> {
-        let (node, view) = (
-            self.node,
-            self.view.as_mut().expect("a turn loads it first"),
-        );
+        let node = self.node;
+        let view = self.view.as_mut().expect("a turn loads it first");
         let registry = Arc::clone(node.state.borrow().registry());
         let tips = (view.tip.1, registry.block(registry.height()));
         if let Some((_, standing)) = view.chosen.filter(|&(before, _)| before == tips) {
             return Ok(standing);
         }
-        let (root, (outputs, standing)) = (view.client.root(), view.client.update(&registry));
-        let (mut latest, moved) = (node.state.borrow().latest, view.client.root() != root);
+        let root = view.client.root();
+        let (outputs, standing) = view.client.update(&registry);
+        let mut latest = node.state.borrow().latest;
+        let moved = view.client.root() != root;
         if moved || !outputs.is_empty() {
             let mut tx = node.feed.db.write().await?;
             for Output {
@@ -272,10 +270,8 @@ impl<'a> Chooser<'a> {
                 ..
             } in outputs
             {
-                let (set, header) = (
-                    term.set(&registry, height),
-                    &view.headers[&(height, block_hash)],
-                );
+                let set = term.set(&registry, height);
+                let header = &view.headers[&(height, block_hash)];
                 let block = Final {
                     height,
                     block_hash,
@@ -294,10 +290,8 @@ impl<'a> Chooser<'a> {
         view.chosen = Some((tips, standing));
 
         let last = latest.map_or(view.client.root().1, |latest| latest.block_hash);
-        let (term, due) = (
-            view.client.term_after(last).cloned(),
-            view.client.due(&registry),
-        );
+        let term = view.client.term_after(last).cloned();
+        let due = view.client.due(&registry);
         node.state.send_modify(|state| {
             (state.latest, state.next_height, state.due) = (latest, Some(next), due);
             (state.term, state.anchor_height) =

@@ -137,7 +137,9 @@ impl Feed {
             .bind(i64::try_from(after).unwrap_or(i64::MAX))
             .bind(PAGE_ITEMS)
             .fetch(self.db.pool());
-        let (mut numbers, mut items, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let mut numbers = Vec::new();
+        let mut items = Vec::new();
+        let mut bytes = 0;
         while bytes < PAGE_BYTES
             && let Some(row) = futures_util::StreamExt::next(&mut rows).await
         {
@@ -355,7 +357,8 @@ pub(super) async fn write_all(node: &Node, mut writes: mpsc::Receiver<Write>) {
 }
 
 async fn write(node: &Node, items: Vec<Accepted>) -> Result<(), StoreError> {
-    let (mut tx, mut added) = (node.feed.db.write().await?, Added::default());
+    let mut tx = node.feed.db.write().await?;
+    let mut added = Added::default();
     for accepted in items {
         added.add(&node.feed, &mut tx, accepted).await?;
     }

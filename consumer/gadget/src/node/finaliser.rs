@@ -16,7 +16,8 @@ pub(super) const FIRST_PAUSE: Duration = Duration::from_millis(10);
 pub(super) const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) async fn finalise(node: &Node, comet: &Comet) {
-    let (mut changes, mut pause) = (node.state.subscribe(), FIRST_PAUSE);
+    let mut changes = node.state.subscribe();
+    let mut pause = FIRST_PAUSE;
     let checked = notes::read(&node.feed.db, "checked")
         .await
         .ok()
@@ -130,7 +131,8 @@ impl Finaliser<'_> {
     }
 
     async fn finalise_next(&self) -> Result<bool, GadgetError> {
-        let (node, consumer) = (self.node, &self.node.consumer);
+        let node = self.node;
+        let consumer = &self.node.consumer;
         let Some(height) = Some(node.state.borrow())
             .filter(|state| state.untried == 0)
             .and_then(|state| state.next_height)
@@ -175,14 +177,12 @@ impl Finaliser<'_> {
                 "block {block_hash} has a quorum at height {height}, and its parent is not the final block"
             )));
         }
-        let (block, mut tx) = (
-            Final {
-                height,
-                block_hash,
-                set_id: set.id(&consumer.chain_id),
-            },
-            node.feed.db.write().await?,
-        );
+        let block = Final {
+            height,
+            block_hash,
+            set_id: set.id(&consumer.chain_id),
+        };
+        let mut tx = node.feed.db.write().await?;
         finals::insert(&mut tx, block, &header, &set).await?;
         notes::write(&mut *tx, "checked", &self.checked).await?;
         tx.commit().await?;

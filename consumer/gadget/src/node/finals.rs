@@ -101,7 +101,8 @@ pub(super) async fn proof(
     let Some((header, set)) = get(&feed.db, height).await? else {
         return Ok(None);
     };
-    let (mut votes, block_hash) = (feed.votes_at(height).await?, header.hash());
+    let mut votes = feed.votes_at(height).await?;
+    let block_hash = header.hash();
     votes.retain(|vote| {
         vote.block_hash == block_hash
             && set

@@ -26,7 +26,8 @@ pub(super) async fn watch(node: &Node, folder: &Path, poll_interval: Duration) {
         .subscribe()
         .wait_for(|state| state.synced_at.is_some())
         .await;
-    let (mut tried, mut first) = (BTreeMap::new(), true);
+    let mut tried = BTreeMap::new();
+    let mut first = true;
     loop {
         node.troubles
             .set(DUTY, scan(node, folder, &mut tried).await.err());
@@ -42,10 +43,8 @@ async fn scan(
     folder: &Path,
     tried: &mut BTreeMap<PathBuf, Tried>,
 ) -> Result<(), String> {
-    let (mut before, tip) = (
-        std::mem::take(tried),
-        node.state.borrow().registry().height(),
-    );
+    let mut before = std::mem::take(tried);
+    let tip = node.state.borrow().registry().height();
     let entries =
         std::fs::read_dir(folder).map_err(|error| FileError::io(folder)(error).to_string())?;
     for path in entries.flatten().map(|entry| entry.path()).filter(|path| {

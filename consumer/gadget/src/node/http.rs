@@ -74,7 +74,8 @@ async fn proof(
     height: Result<Path<ConsumerHeight>, PathRejection>,
     waiting: Params<Waiting>,
 ) -> Answer<Proof> {
-    let (height, wait) = (height?.0, wait_time(waiting?.wait_ms)?);
+    let height = height?.0;
+    let wait = wait_time(waiting?.wait_ms)?;
     _ = timeout(
         wait,
         node.state
@@ -107,7 +108,8 @@ async fn votes(State(node): Shared, whose: Params<Whose>) -> Answer<Vec<Vote>> {
 }
 
 async fn bonds(State(node): Shared, whose: Params<Whose>) -> Answer<Vec<BondReport>> {
-    let (validator, state) = (whose?.validator, node.state.borrow());
+    let validator = whose?.validator;
+    let state = node.state.borrow();
     Ok(Json(
         state
             .bonds()

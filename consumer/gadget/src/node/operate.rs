@@ -138,10 +138,8 @@ pub struct Status {
 
 /// Reads a node's state, whether or not it runs.
 pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
-    let (consumer, running) = (
-        read_consumer(&config.consumer)?,
-        is_in_use(&config.database),
-    );
+    let consumer = read_consumer(&config.consumer)?;
+    let running = is_in_use(&config.database);
     let feed = Feed {
         db: Database::visit(&config.database).await?,
         chain: consumer.chain_id.clone(),

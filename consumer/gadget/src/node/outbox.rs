@@ -89,7 +89,8 @@ impl Outbox {
                 .for_each(|due| poster.add(Post::new(due.record.clone(), due.deadline, None)));
             false
         });
-        let (mut outcome, mut open) = (Ok(()), Vec::new());
+        let mut outcome = Ok(());
+        let mut open = Vec::new();
         for report in poster.drive(follower).await? {
             match report.state {
                 PostState::Confirmed { .. } => continue,

@@ -84,10 +84,8 @@ impl<'a> Cursor<'a> {
 }
 
 pub(super) async fn pull(node: &Node, peer: &NodeClient) {
-    let (mut cursor, mut first) = (
-        Cursor::load(node, format!("fetching from {}", peer.url())).await,
-        true,
-    );
+    let mut cursor = Cursor::load(node, format!("fetching from {}", peer.url())).await;
+    let mut first = true;
     // Waiting begins only at the feed's end, so that a peer with a new feed is noticed at once.
     let mut wait = Duration::ZERO;
     loop {

@@ -51,7 +51,8 @@ impl<'a> Registrar<'a> {
         funded: Height,
         registry: &Registry,
     ) -> Result<Tracked, GadgetError> {
-        let (committee, outpoint) = (package.request.committee, package.bond.outpoint);
+        let committee = package.request.committee;
+        let outpoint = package.bond.outpoint;
         let verifier = self.node.verifiers.iter().find(|verifier| {
             verifier.committee().id() == committee && self.schedule.committees.contains(&committee)
         });
@@ -104,7 +105,8 @@ impl<'a> Registrar<'a> {
         parent: BlockHash,
         registry: &Registry,
     ) -> Result<Vec<Holding>, GadgetError> {
-        let (mut holdings, reference) = (Vec::new(), client.reference(parent));
+        let mut holdings = Vec::new();
+        let reference = client.reference(parent);
         let known = if registrations.is_empty() {
             BTreeSet::new()
         } else {
@@ -142,7 +144,8 @@ impl<'a> Registrar<'a> {
         &self,
         registry: &Registry,
     ) -> Result<Vec<Holding>, GadgetError> {
-        let (first, mut holdings) = (self.schedule.genesis_height, Vec::new());
+        let first = self.schedule.genesis_height;
+        let mut holdings = Vec::new();
         require!(
             first <= registry.confirmed_height(),
             ReferenceUnconfirmed,
@@ -184,7 +187,8 @@ impl<'a> Registrar<'a> {
 
         let (due, now) = {
             let state = self.node.state.borrow();
-            let (registry, now) = (state.registry(), Some((reference, state.bonds().len())));
+            let registry = state.registry();
+            let now = Some((reference, state.bonds().len()));
             let is_catching_up = reference.plus(2 * u32::from(self.schedule.period_blocks))
                 < registry.confirmed_height();
             if is_catching_up

@@ -84,16 +84,15 @@ impl<'a> Slasher<'a> {
     }
 
     fn check_reserve(&self) {
-        let (reserve, advised) = (
-            self.node
-                .state
-                .borrow()
-                .coins
-                .iter()
-                .map(|coin| coin.value.to_sat())
-                .sum::<u64>(),
-            self.max_sat_per_vbyte * RIVAL_VBYTES,
-        );
+        let reserve = self
+            .node
+            .state
+            .borrow()
+            .coins
+            .iter()
+            .map(|coin| coin.value.to_sat())
+            .sum::<u64>();
+        let advised = self.max_sat_per_vbyte * RIVAL_VBYTES;
         let address = self
             .wallet
             .public()
@@ -131,7 +130,8 @@ impl<'a> Slasher<'a> {
                 std::cmp::Reverse(holding.burn_sat),
             )
         });
-        let (market, mut outcome) = (self.node.bitcoin.fee_rate(2).await?, Ok(()));
+        let market = self.node.bitcoin.fee_rate(2).await?;
+        let mut outcome = Ok(());
         let change_outputs = due.len().div_ceil(coins.max(1)) as u64;
         for (holding, place, free_at) in &due {
             let slashed = async {
@@ -166,7 +166,8 @@ impl<'a> Slasher<'a> {
         validator: PublicKey,
         now: (Height, u64),
     ) -> Result<(Height, u64), StoreError> {
-        let (db, name) = (&self.node.feed.db, format!("slashing {validator}"));
+        let db = &self.node.feed.db;
+        let name = format!("slashing {validator}");
         if let Some(began) = notes::read(db, &name).await? {
             return Ok(began);
         }
@@ -183,7 +184,8 @@ impl<'a> Slasher<'a> {
         source: &FeeSource,
         bid: Bid,
     ) -> Result<(), GadgetError> {
-        let (feed, bitcoin) = (&self.node.feed, &self.node.bitcoin);
+        let feed = &self.node.feed;
+        let bitcoin = &self.node.bitcoin;
         let (kind, coin) = match place {
             Place::Bonded { .. } => (TxKind::Slash, holding.outpoint),
             _ => (TxKind::SlashUnbonding, holding.unbonding),

@@ -65,10 +65,8 @@ impl State {
         config: &NodeConfig,
         registry: Arc<Registry>,
     ) -> Result<Self, StoreError> {
-        let (latest, first) = (
-            finals::latest(&feed.db).await?,
-            registry.consumer().first_height,
-        );
+        let latest = finals::latest(&feed.db).await?;
+        let first = registry.consumer().first_height;
         let next_height = config.finality.as_ref().map(|section| {
             latest.map_or(section.from_height.unwrap_or(first).max(first), |latest| {
                 latest.height.next()
@@ -210,7 +208,8 @@ impl State {
     }
 
     pub(super) fn status(&self, feed: &Feed) -> NodeStatus {
-        let (consumer, stakes) = (self.registry.consumer(), &self.stakes().0);
+        let consumer = self.registry.consumer();
+        let stakes = &self.stakes().0;
         let keys: BTreeSet<_> = stakes.keys().chain(self.exposed.keys()).copied().collect();
         let describe = |key| ValidatorStatus {
             key,

@@ -37,7 +37,8 @@ fn records(
 
 /// A period's timestamp is full if the chain says so, or too few validators have endorsed its last block.
 pub(super) async fn periodic(node: &Node) -> Result<Vec<Due>, GadgetError> {
-    let (wanted, mut due) = (node.state.borrow().due.clone(), Vec::new());
+    let wanted = node.state.borrow().due.clone();
+    let mut due = Vec::new();
     let always_full = node
         .consumer
         .timestamps
@@ -73,8 +74,10 @@ pub(super) async fn queue_emergency(
     budget_bytes: u32,
 ) -> Result<(), GadgetError> {
     let registry = std::sync::Arc::clone(node.state.borrow().registry());
-    let (owed, mut left, mut timestamps, mut covered) =
-        (client.owed(&registry), budget_bytes as usize, Vec::new(), 0);
+    let owed = client.owed(&registry);
+    let mut left = budget_bytes as usize;
+    let mut timestamps = Vec::new();
+    let mut covered = 0;
     for &height in &owed {
         let Some(proof) = finals::proof(&node.feed, height).await? else {
             continue;

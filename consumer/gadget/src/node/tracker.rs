@@ -63,11 +63,10 @@ impl<'a> Tracker<'a> {
     }
 
     async fn step(&mut self) -> Result<(), GadgetError> {
-        let (node, tip) = (self.node, self.follower.sync(|_, _| ()).await?);
-        let (now, registry) = (
-            Some((tip, node.state.borrow().bonds().len())),
-            self.follower.ledger(),
-        );
+        let node = self.node;
+        let tip = self.follower.sync(|_, _| ()).await?;
+        let now = Some((tip, node.state.borrow().bonds().len()));
+        let registry = self.follower.ledger();
         if self.seen == now {
             node.state.send_if_modified(|state| {
                 (
@@ -123,7 +122,8 @@ impl<'a> Tracker<'a> {
 
     /// Takes the keys that timestamps reveal, by themselves or beside a vote that came before them.
     async fn read_timestamps(&mut self) -> Result<(), GadgetError> {
-        let (node, registry) = (self.node, self.follower.ledger());
+        let node = self.node;
+        let registry = self.follower.ledger();
         let mut found: Vec<_> = registry.double_votes().cloned().collect();
         let fresh: Vec<_> = registry
             .full_timestamps()
@@ -153,14 +153,13 @@ impl<'a> Tracker<'a> {
         height: Height,
     ) -> Result<Ending, GadgetError> {
         let package = self.node.feed.package(holding.outpoint).await?;
-        let (bond, kept) = (
-            package.open()?,
-            self.follower
-                .stored(height)
-                .await?
-                .into_iter()
-                .flat_map(|block| block.transactions),
-        );
+        let bond = package.open()?;
+        let kept = self
+            .follower
+            .stored(height)
+            .await?
+            .into_iter()
+            .flat_map(|block| block.transactions);
         let transaction = kept
             .into_iter()
             .find(|tx| tx.compute_txid() == txid)
@@ -172,7 +171,8 @@ impl<'a> Tracker<'a> {
         let ending = input
             .and_then(|input| Ending::of(&bond, &transaction, input))
             .unwrap_or(Ending::Unexpected);
-        let (validator, outpoint) = (holding.validator, holding.outpoint);
+        let validator = holding.validator;
+        let outpoint = holding.outpoint;
         match ending {
             Ending::Slashed => {
                 tracing::info!(%validator, bond = %outpoint, %txid, "slashed in block {height}")

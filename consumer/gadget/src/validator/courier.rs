@@ -16,10 +16,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub(super) async fn deliver(validator: &Validator, index: usize) {
-    let (duty, mut pause) = (
-        format!("{DUTY} {}", validator.nodes[index].url()),
-        FIRST_PAUSE,
-    );
+    let duty = format!("{DUTY} {}", validator.nodes[index].url());
+    let mut pause = FIRST_PAUSE;
     loop {
         let Err(error) = send_all(validator, index, || {
             validator.troubles.set(&duty, None::<String>);
@@ -38,7 +36,8 @@ async fn send_all(
     index: usize,
     mut sent: impl FnMut(),
 ) -> Result<std::convert::Infallible, GadgetError> {
-    let (node, mut standing) = (&validator.nodes[index], validator.standing.subscribe());
+    let node = &validator.nodes[index];
+    let mut standing = validator.standing.subscribe();
     let own = standing
         .wait_for(|standing| standing.next.is_some())
         .await

@@ -106,7 +106,8 @@ impl Log {
 
     /// Adds votes that were published, and returns how many were not here. Those here stay as they are.
     pub(super) async fn import(&self, votes: &[Vote]) -> Result<u64, StoreError> {
-        let (mut tx, mut added) = (self.db.write().await?, 0);
+        let mut tx = self.db.write().await?;
+        let mut added = 0;
         for vote in votes {
             let insert = sqlx::query("INSERT OR IGNORE INTO votes VALUES (?, ?, 1)")
                 .bind(column(vote.height))

@@ -68,7 +68,8 @@ impl Validator {
             }
             Arc::clone(trees.entry(window).or_default())
         };
-        let (consumer, key) = (Arc::clone(&self.consumer), Arc::clone(&self.key));
+        let consumer = Arc::clone(&self.consumer);
+        let key = Arc::clone(&self.key);
         let build = async || {
             let built =
                 tokio::task::spawn_blocking(move || ContextTree::new(&consumer, &key, window));
@@ -172,10 +173,8 @@ pub async fn run(
     });
     let mut poster = None;
     if let Some(node) = Node::for_daemon(&config.bitcoin, validator.consumer.network).await? {
-        let (registry, wallet) = (
-            Registry::new(Arc::clone(&validator.consumer)),
-            Arc::new(read_seed(&config.seed)?.identity()),
-        );
+        let registry = Registry::new(Arc::clone(&validator.consumer));
+        let wallet = Arc::new(read_seed(&config.seed)?.identity());
         poster = Some(
             Poster::with_follower(node, registry, &config.chain_index, wallet, &config.bitcoin)
                 .await?,

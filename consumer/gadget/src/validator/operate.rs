@@ -105,10 +105,8 @@ pub struct Status {
 
 /// Reads a validator's state, whether or not it runs.
 pub async fn status(config: &ValidatorConfig) -> Result<Status, GadgetError> {
-    let (consumer, running) = (
-        read_consumer(&config.consumer)?,
-        is_in_use(&config.database),
-    );
+    let consumer = read_consumer(&config.consumer)?;
+    let running = is_in_use(&config.database);
     let log = Log {
         db: Database::visit(&config.database).await?,
         chain: consumer.chain_id.clone(),

@@ -30,7 +30,8 @@ impl Pace {
             return SLOW / 2;
         };
         // The further from the expected moment, on either side, the longer the pause.
-        let (waited, margin) = (now - last, usual / 20);
+        let waited = now - last;
+        let margin = usual / 20;
         (waited.abs_diff(usual).saturating_sub(margin) / 4).clamp(QUICK, SLOW)
     }
 }
@@ -41,13 +42,15 @@ mod tests {
 
     #[test]
     fn a_regular_block_is_seen_at_once_with_few_calls_and_a_halted_chain_is_left_in_peace() {
-        let (mut pace, mut now, interval) =
-            (Pace::default(), Instant::now(), Duration::from_secs(5));
+        let mut pace = Pace::default();
+        let mut now = Instant::now();
+        let interval = Duration::from_secs(5);
         for _ in 0..3 {
             now += interval;
             pace.saw_block(now);
         }
-        let (due, mut calls) = (now + interval, 0);
+        let due = now + interval;
+        let mut calls = 0;
         while now < due {
             (now, calls) = (now + pace.pause(now), calls + 1);
         }

@@ -16,11 +16,10 @@ const RETRY: Duration = Duration::from_millis(500);
 /// A reference counts only with a third of the stake in one block. So each validator sends its own again after every
 /// block, until the chain has it.
 pub(super) async fn submit(validator: &Validator) {
-    let (mut standing, mut registry) = (
-        validator.standing.subscribe(),
-        validator.registry.subscribe(),
-    );
-    let (mut reached, mut tried) = (Height(0), None);
+    let mut standing = validator.standing.subscribe();
+    let mut registry = validator.registry.subscribe();
+    let mut reached = Height(0);
+    let mut tried = None;
     loop {
         let block = registry
             .borrow_and_update()

@@ -52,12 +52,11 @@ struct Duty<'a> {
 
 impl Duty<'_> {
     async fn step(&mut self) -> Result<(), GadgetError> {
-        let (validator, tip) = (self.validator, self.follower.sync(|_, _| ()).await?.height);
-        let (consumer, key, standing) = (
-            &validator.consumer,
-            validator.key.public(),
-            *validator.standing.borrow(),
-        );
+        let validator = self.validator;
+        let tip = self.follower.sync(|_, _| ()).await?.height;
+        let consumer = &validator.consumer;
+        let key = validator.key.public();
+        let standing = *validator.standing.borrow();
         validator.chain.send_replace(covenant_service::ChainGauges {
             height: Some(tip),
             synced_at: Some(std::time::Instant::now()),
@@ -104,9 +103,11 @@ impl Duty<'_> {
         self.deadlines
             .retain(|window, deadline| windows.contains(window) && *deadline > tip);
 
-        let (mut roots, mut outcome) = (Vec::new(), Ok(()));
+        let mut roots = Vec::new();
+        let mut outcome = Ok(());
         for window in windows {
-            let (tree, registry) = (validator.tree(window).await, self.follower.ledger());
+            let tree = validator.tree(window).await;
+            let registry = self.follower.ledger();
             let posted = registry.posted(key, window);
             match posted {
                 Some((root, height)) if root != tree.root() => {
@@ -147,10 +148,8 @@ impl Duty<'_> {
             .skip_while(|root| root.window < present)
             .take_while(|root| root.confirmed)
             .last();
-        let (covered, reserve_sat) = (
-            ahead.map_or(0, |root| root.last_height.next().minus(next.0).0),
-            self.follower.wallet().balance().to_sat(),
-        );
+        let covered = ahead.map_or(0, |root| root.last_height.next().minus(next.0).0);
+        let reserve_sat = self.follower.wallet().balance().to_sat();
         validator.update(|standing| standing.covered = Some(covered));
         let now = (roots, reserve_sat);
         if self.shown.as_ref() != Some(&now) {

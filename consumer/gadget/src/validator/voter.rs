@@ -29,7 +29,8 @@ pub(super) async fn vote(validator: &Validator) {
     let mut pace = Pace::default();
     loop {
         validator.update(|standing| standing.next = Some(next));
-        let (before, outcome) = (next, catch_up(validator, &mut next, &mut pace).await);
+        let before = next;
+        let outcome = catch_up(validator, &mut next, &mut pace).await;
         let pause = if outcome.is_err() {
             RETRY
         } else if next > before {
@@ -80,7 +81,8 @@ pub(super) async fn first_status(
 /// A database does not know that it is an old copy. So every start learns which votes are out, and a restore
 /// that was announced learns it from every node. Returns the first height to deal with.
 async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
-    let (log, statuses) = (&validator.log, statuses(validator).await);
+    let log = &validator.log;
+    let statuses = statuses(validator).await;
     let wanted = statuses
         .iter()
         .flatten()
@@ -94,7 +96,8 @@ async fn begin(validator: &Validator) -> Result<ConsumerHeight, GadgetError> {
         .unwrap_or_default()
         .max(validator.consumer.first_height);
     let restored = notes::read(&log.db, "restored").await?.unwrap_or(false);
-    let (mut checked, mut failure) = (false, None);
+    let mut checked = false;
+    let mut failure = None;
     for (node, status) in validator.nodes.iter().zip(statuses) {
         // From the height below, whose vote shows which branch the next must extend.
         match async { import(validator, node, status.map(|_| next.minus(1))?).await }.await {
@@ -196,7 +199,9 @@ async fn catch_up(
 }
 
 async fn sign(validator: &Validator, header: &Header) -> Result<(), GadgetError> {
-    let (height, block, below) = (header.height(), header.hash(), header.height().minus(1));
+    let height = header.height();
+    let block = header.hash();
+    let below = header.height().minus(1);
     let before = validator
         .log
         .votes(below, 1)

@@ -129,10 +129,8 @@ impl Plan<'_> {
         {
             let paid: Amount = outputs.iter().map(|output| output.value).sum();
             outputs[1].value = total(&coins) - paid - fee;
-            let (tx, last) = (
-                spend(self.key, &coins, outputs),
-                position + 1 == scripts.len(),
-            );
+            let tx = spend(self.key, &coins, outputs);
+            let last = position + 1 == scripts.len();
             let piece = Signed {
                 carrier,
                 position,

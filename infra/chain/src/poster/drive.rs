@@ -26,7 +26,8 @@ struct Alive {
 /// The rate that a post should pay at `tip`: from `first`, when it was first sent, slowly at the start and
 /// steeply at the end, to `cap` for the last block that counts.
 pub fn escalated(first: (Height, u64), tip: Height, deadline: Height, cap: u64) -> u64 {
-    let (began, rate) = (first.0, first.1.clamp(1, cap));
+    let began = first.0;
+    let rate = first.1.clamp(1, cap);
     let progress = (f64::from(tip.since(began))
         / f64::from(deadline.since(began).saturating_sub(1).max(1)))
     .min(1.0);
@@ -45,7 +46,8 @@ impl Poster {
         job: &mut Job,
         tip: BlockRef,
     ) -> Result<PostState, ChainError> {
-        let (node, deadline) = (follower.node(), job.post.deadline);
+        let node = follower.node();
+        let deadline = job.post.deadline;
         let mut alive = confirmed(follower, job);
         if let Some(last) = alive.chain.last().filter(|last| last.last) {
             let height = follower
@@ -190,7 +192,8 @@ impl Poster {
         coins.sort_by_key(|coin| {
             std::cmp::Reverse((spent(coin), Some(*coin) == preferred, coin.value))
         });
-        let (mut forced, mut free) = (Vec::new(), Vec::new());
+        let mut forced = Vec::new();
+        let mut free = Vec::new();
         for coin in coins.into_iter().take(MAX_COINS) {
             if (in_mempool && spent(&coin)) || follower.node().is_unspent(coin.outpoint).await? {
                 if spent(&coin) { &mut forced } else { &mut free }.push(coin);

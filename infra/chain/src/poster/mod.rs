@@ -97,10 +97,8 @@ impl Poster {
         key: Arc<IdentityKey>,
         config: &BitcoinConfig,
     ) -> Result<Self, ChainError> {
-        let (max_sat_per_vbyte, jobs) = (
-            config.max_sat_per_vbyte.into(),
-            load(&follower.index.0).await?,
-        );
+        let max_sat_per_vbyte = config.max_sat_per_vbyte.into();
+        let jobs = load(&follower.index.0).await?;
         Ok(Self {
             key,
             max_sat_per_vbyte,
@@ -186,10 +184,8 @@ impl Poster {
             }
             let mut job = self.jobs[&id].clone();
             let state = self.advance(follower, &mut job, tip).await;
-            let (request, spent) = (
-                job.post.record.request().map(|request| request.id()),
-                job.exposure(),
-            );
+            let request = job.post.record.request().map(|request| request.id());
+            let spent = job.exposure();
             if job.signed.is_empty() {
                 self.jobs.remove(&id);
             } else {

@@ -197,7 +197,8 @@ fn a_lost_or_foreign_seed_means_a_new_commitment_and_later_no_signature() {
 #[test]
 fn partials_wait_for_the_log_and_a_seed_that_has_signed_is_never_loaded_again() {
     let (mut scene, commitment) = Scene::committed();
-    let (before, seeds) = (scene.chain.ledger.clone(), scene.memory.seeds.clone());
+    let before = scene.chain.ledger.clone();
+    let seeds = scene.memory.seeds.clone();
     scene.open_sign_window(Some(&commitment));
     scene.memory.disk_is_full = true;
     assert_eq!(scene.turn(), Err(Failed(None)));

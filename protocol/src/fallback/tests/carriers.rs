@@ -62,7 +62,8 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
     );
     let withheld = Carrier::Pieces.scripts(&withheld);
     chain.answer(txid, &[0, 1, 2], &[0, 1]);
-    let (blocks, expected) = (chain.blocks.clone(), chain.get(txid).parts.clone());
+    let blocks = chain.blocks.clone();
+    let expected = chain.get(txid).parts.clone();
     let real: Vec<_> = blocks
         .iter()
         .flat_map(|block| &block.transactions)
@@ -102,7 +103,8 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
     );
 
     proptest!(seeded(100), |(noise in noise)| {
-        let (mut noisy, mut blocks) = (Chain { counter: 1_000, ..Chain::new(4) }, blocks.clone());
+        let mut noisy = Chain { counter: 1_000, ..Chain::new(4) };
+        let mut blocks = blocks.clone();
         for (scripts, [block, place, victim]) in noise {
             let mut carriers = noisy.carry(scripts, vec![]);
             // A stranger's piece that also spends a real one, though not as its first input.
@@ -181,7 +183,8 @@ fn record_version_1_is_pinned() {
     chain.mine(1);
     chain.answer(last, &[0], &[]);
 
-    let (committee, terms) = (&chain.committee, chain.committee.terms());
+    let committee = &chain.committee;
+    let terms = chain.committee.terms();
     let blocks = chain.blocks.iter().map(|block| {
         let transactions: Vec<_> = block.transactions.iter().map(bitcoin::consensus::encode::serialize_hex).collect();
         serde_json::json!({

@@ -78,7 +78,8 @@ fn conflicting_and_copied_commitments_harm_only_their_posters() {
             attestation,
         },
     ));
-    let (_first, second) = (chain.commit(txid, 1), chain.commit(txid, 1));
+    let _first = chain.commit(txid, 1);
+    let second = chain.commit(txid, 1);
     chain.post(&Record::commitment(
         txid,
         MemberIndex(0),
@@ -169,7 +170,8 @@ fn a_package_that_names_a_challenge_cannot_leave_out_who_answered_it() {
     let mut chain = Chain::new(3);
     let txid = chain.round(&[0, 1, 2]);
     // The two colluders sign among themselves under the challenge's name.
-    let (context, request) = (chain.get(txid).context(), request(&chain.committee));
+    let context = chain.get(txid).context();
+    let request = request(&chain.committee);
     let shares = [1, 2].map(|member| {
         let seed = chain.vault.fill(|seed| {
             seed[0] = member;

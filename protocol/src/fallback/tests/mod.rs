@@ -30,7 +30,8 @@ struct Chain {
 impl Chain {
     fn new(members: u8) -> Self {
         let committee = committee(members);
-        let (ledger, vault) = (Ledger::new(committee.clone()), Vault::new(64).unwrap());
+        let ledger = Ledger::new(committee.clone());
+        let vault = Vault::new(64).unwrap();
         let mut chain = Self {
             committee,
             ledger,
@@ -76,7 +77,8 @@ impl Chain {
 
     /// One transaction per script, each spending the one before. The last also pays `outputs`.
     fn carry(&mut self, scripts: Vec<ScriptBuf>, outputs: Vec<TxOut>) -> Vec<Transaction> {
-        let (mut spends, last) = (Txid::from_byte_array(self.fresh()), scripts.len() - 1);
+        let mut spends = Txid::from_byte_array(self.fresh());
+        let last = scripts.len() - 1;
         let carriers = scripts.into_iter().enumerate().map(|(i, script_pubkey)| {
             let mut tx = transaction(
                 OutPoint::new(spends, 1),

@@ -102,10 +102,8 @@ fn a_member_signs_only_once_the_commitments_are_deep() {
 fn partials_that_a_reorganisation_moves_one_block_earlier_still_count() {
     let mut chain = Chain::new(2);
     let txid = chain.round(&[0, 1]);
-    let (last, mut ledger) = (
-        chain.blocks.pop().unwrap(),
-        Ledger::new(chain.committee.clone()),
-    );
+    let last = chain.blocks.pop().unwrap();
+    let mut ledger = Ledger::new(chain.committee.clone());
     chain.blocks.last_mut().unwrap().transactions = last.transactions;
     chain.blocks.iter().for_each(|block| ledger.apply(block));
     chain.ledger = ledger;
@@ -156,7 +154,8 @@ fn a_rejoin_counts_only_after_a_back_off_that_doubles_up_to_its_cap() {
 #[test]
 fn overlapping_challenges_are_one_offence() {
     let mut chain = Chain::new(3);
-    let (first, second) = (chain.challenge(), chain.challenge());
+    let first = chain.challenge();
+    let second = chain.challenge();
     let shares = [0, 1].map(|member| (member, chain.commit(second, member)));
     chain.answer(first, &[0, 1], &[0, 1]);
     shares
@@ -245,7 +244,8 @@ fn the_stipend_follows_the_fees_that_coinbases_show_down_to_the_floor() {
 fn a_share_signs_only_with_its_own_commitment_posted_and_the_sign_window_open() {
     let mut chain = Chain::new(3);
     let txid = chain.challenge();
-    let (posted, unposted) = (chain.commit(txid, 0), chain.share(txid, 0));
+    let posted = chain.commit(txid, 0);
+    let unposted = chain.share(txid, 0);
     chain.mine(1);
     let tag = |share: ChainShare| share.sign(chain.get(txid), MemberIndex(0)).unwrap_err().tag;
     assert_eq!(

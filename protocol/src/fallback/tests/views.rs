@@ -7,7 +7,8 @@ use super::*;
 #[test]
 fn a_challenge_says_what_it_waits_for_until_its_verdict_is_deep() {
     let mut chain = Chain::new(2);
-    let (txid, mut seen) = (chain.challenge(), Vec::new());
+    let txid = chain.challenge();
+    let mut seen = Vec::new();
     let _shares = [0, 1].map(|member| chain.commit(txid, member));
     while let Some(status) = chain
         .get(txid)
@@ -84,10 +85,8 @@ fn a_verdict_changes_the_signing_roster_and_settles_its_package_only_once_it_is_
 #[test]
 fn a_retired_committees_bond_counts_only_if_it_is_or_can_be_funded_by_the_end() {
     let mut chain = Chain::new(2);
-    let (package, end) = (
-        sign_among(&chain.committee, &request(&chain.committee), &[0, 1], None),
-        Height(103),
-    );
+    let package = sign_among(&chain.committee, &request(&chain.committee), &[0, 1], None);
+    let end = Height(103);
     chain.committee = Arc::new(Committee::clone(&chain.committee).retired(Some(end)));
     assert_eq!(
         [None, Some(end), Some(end.next())].map(|funded| chain.verify(&package, funded)),
@@ -144,12 +143,10 @@ fn a_ledger_is_a_fold_that_can_begin_again() {
 fn a_digest_has_the_fees_beyond_the_subsidy_and_the_transactions_that_concern_us() {
     let mut block = bitcoin::constants::genesis_block(Network::Regtest);
     let record = Record::consumer(vec![1]);
-    let (carrier, coin) = (
-        Chain::new(2)
-            .carry(Carrier::Whole.scripts(&record), vec![])
-            .remove(0),
-        |vout| OutPoint::new(Txid::all_zeros(), vout),
-    );
+    let carrier = Chain::new(2)
+        .carry(Carrier::Whole.scripts(&record), vec![])
+        .remove(0);
+    let coin = |vout| OutPoint::new(Txid::all_zeros(), vout);
     block.txdata[0].output.push(carrier.output[0].clone());
     block.txdata.extend([
         transaction(coin(1), vec![]),
@@ -255,7 +252,8 @@ fn a_challenge_lasts_both_windows_and_the_wait_between_and_is_of_interest_for_tw
 
 #[test]
 fn a_ledger_lists_neither_another_committees_challenge_nor_a_consumers_record() {
-    let (mut chain, record) = (Chain::new(3), Record::consumer(vec![7, 8]));
+    let mut chain = Chain::new(3);
+    let record = Record::consumer(vec![7, 8]);
     assert_eq!(record.encode(), [5, 7, 8]);
     assert_eq!(
         Record::decode(&[5, 7, 8]).unwrap().consumer_payload(),

@@ -96,10 +96,8 @@ impl Stage<'_> {
         } else {
             Carrier::Whole
         };
-        let (scripts, mut coin) = (
-            carrier.scripts(&record),
-            Txid::from_byte_array(self.run.bytes()),
-        );
+        let scripts = carrier.scripts(&record);
+        let mut coin = Txid::from_byte_array(self.run.bytes());
         self.run
             .note("record sent", (sender, record.encode()[0], scripts.len()));
         let last = scripts.len() - 1;
@@ -130,11 +128,10 @@ impl Stage<'_> {
 
     /// In a spike, only a record at its deadline pays enough.
     pub(super) fn mine(&mut self) {
-        let (run, chain) = (&mut *self.run, &mut self.chain);
-        let (height, spike) = (
-            chain.next_height(),
-            run.strikes("fee spike", self.faults.spike),
-        );
+        let run = &mut *self.run;
+        let chain = &mut self.chain;
+        let height = chain.next_height();
+        let spike = run.strikes("fee spike", self.faults.spike);
         let mut waiting: Vec<_> = chain
             .posts
             .iter_mut()
@@ -150,7 +147,8 @@ impl Stage<'_> {
             .into_iter()
             .filter(|post| !spike || post.deadline == height)
         {
-            let (first, all) = (post.mined.len(), post.carriers.len());
+            let first = post.mined.len();
+            let all = post.carriers.len();
             let end = if run.strikes("inclusion delayed", self.faults.delay) {
                 run.dice.usize(first..all)
             } else {
@@ -160,13 +158,11 @@ impl Stage<'_> {
             post.mined.resize(end, height);
         }
         run.note("block", (height.0, transactions.len() - 1));
-        let (block, fees) = (
-            BlockRef {
-                height,
-                hash: BlockHash::from_byte_array(run.bytes()),
-            },
-            if spike { 300_000 } else { 1_000 },
-        );
+        let block = BlockRef {
+            height,
+            hash: BlockHash::from_byte_array(run.bytes()),
+        };
+        let fees = if spike { 300_000 } else { 1_000 };
         let digest = BlockDigest {
             block,
             time: 0,

@@ -42,8 +42,8 @@ impl Hub {
         } else {
             0
         };
-        let (attempts_left, challenges_left) =
-            (stage.run.dice.u32(1..=2), stage.run.dice.u32(1..=2));
+        let attempts_left = stage.run.dice.u32(1..=2);
+        let challenges_left = stage.run.dice.u32(1..=2);
         Self {
             rogue: plan.rogue_hub,
             store: Vec::new(),
@@ -189,7 +189,8 @@ impl Hub {
             self.failures = 0;
         }
         let Some(bond) = self.pending() else { return };
-        let (ledger, request) = (&self.view.ledger, &self.store[bond].0);
+        let ledger = &self.view.ledger;
+        let request = &self.store[bond].0;
         let id = request.id();
         let from_chain = ledger.settled_packages(|request| request == id).next();
         if let Some(package) = from_chain {

@@ -111,7 +111,8 @@ impl Member {
                 reason: Erasure::Crash,
             }
         });
-        let (committee, identity) = (&stage.committee, plan::identity(self.index));
+        let committee = &stage.committee;
+        let identity = plan::identity(self.index);
         self.process = Some(Process {
             signer: Signer::new(Arc::clone(committee), Arc::clone(identity), 3, LIFETIME)
                 .expect("memory locks"),
@@ -128,13 +129,11 @@ impl Member {
         let (Some(process), Ok(query)) = (&mut self.process, Query::decode(bytes)) else {
             return;
         };
-        let (id, moment) = (
-            query.attempt(),
-            Moment {
-                now: stage.now,
-                tip: Some(self.view.ledger.height()),
-            },
-        );
+        let id = query.attempt();
+        let moment = Moment {
+            now: stage.now,
+            tip: Some(self.view.ledger.height()),
+        };
         let step = process
             .signer
             .handle_query(query.clone(), self.log.get(&id), moment, |seed| {
@@ -197,7 +196,8 @@ impl Member {
 
     pub(super) fn check_secrets(&self, stage: &Stage<'_>) {
         let Some(process) = &self.process else { return };
-        let (held, due) = (process.signer.secrets().0, self.open.len());
+        let held = process.signer.secrets().0;
+        let due = self.open.len();
         assert!(
             held <= due,
             "a secret outlives its attempt: {:?} holds {held} for {due} at {:?}",
@@ -216,7 +216,8 @@ impl Member {
         if self.conduct == Conduct::Rogue && stage.rogue.shirks(stage.run, ledger) {
             return;
         }
-        let (now, member) = (stage.now, self.index);
+        let now = stage.now;
+        let member = self.index;
         let mut keeping = Keeping {
             stage,
             member,
@@ -226,7 +227,8 @@ impl Member {
             seeded: Vec::new(),
         };
         _ = process.answerer.update(ledger, now, &mut keeping);
-        let (failure, seeded) = (keeping.failure, keeping.seeded);
+        let failure = keeping.failure;
+        let seeded = keeping.seeded;
         self.open_on_chain
             .extend(seeded.into_iter().map(|txid| (txid, Height(0))));
         for (&txid, last) in &mut self.open_on_chain {
@@ -268,7 +270,8 @@ impl Member {
 
     /// After a turn without a fault, every answer that is due is out, and every seed that is not is gone.
     fn check_duty(&mut self, stage: &Stage<'_>) {
-        let (ledger, member) = (&self.view.ledger, self.index);
+        let ledger = &self.view.ledger;
+        let member = self.index;
         let sent = |kind, txid| {
             referee::records(&stage.chain, member, kind, txid)
                 .next()

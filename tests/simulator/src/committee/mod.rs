@@ -112,7 +112,8 @@ pub(crate) fn simulate(run: &mut Run) {
         .indices()
         .map(|index| Member::new(&mut stage, index, plan.rogues.contains(&index)))
         .collect();
-    let (hub, staker) = (Hub::new(&mut stage, &plan), Staker::new(&mut stage));
+    let hub = Hub::new(&mut stage, &plan);
+    let staker = Staker::new(&mut stage);
     let mut world = World {
         auditor: View::folding(&stage.chain),
         stage,
@@ -137,7 +138,8 @@ impl World<'_> {
     }
 
     fn storm(&mut self, plan: &Plan) {
-        let (stage, faults) = (&mut self.stage, plan.faults);
+        let stage = &mut self.stage;
+        let faults = plan.faults;
         let anyone = stage.run.dice.usize(..self.members.len());
         let member = &mut self.members[anyone];
         match stage.run.dice.u8(..100) {
@@ -240,10 +242,8 @@ impl World<'_> {
         self.calm_until(
             "all requests signed, and all who answer back on the roster",
             |world| {
-                let (chain, deep) = (
-                    &world.stage.chain,
-                    world.stage.chain.ledger().confirmed_height(),
-                );
+                let chain = &world.stage.chain;
+                let deep = world.stage.chain.ledger().confirmed_height();
                 let roster = chain.ledger().roster_at(deep);
                 world.hub.is_idle()
                     && chain.is_quiet()

@@ -96,27 +96,21 @@ fn spend(
             script_pubkey: ScriptBuf::new_p2a(),
         },
     );
-    let (mut tx, spent, leaf) = (
-        spending(coin, outputs),
-        output(sat, tree),
-        (signed_by(keys), LeafVersion::TapScript),
-    );
+    let mut tx = spending(coin, outputs);
+    let spent = output(sat, tree);
+    let leaf = (signed_by(keys), LeafVersion::TapScript);
     (tx.version, tx.input[0].sequence) =
         (transaction::Version(3), Sequence::ENABLE_RBF_NO_LOCKTIME);
-    let (prevouts, leaf_hash) = (
-        Prevouts::All(&[&spent]),
-        TapLeafHash::from_script(&leaf.0, leaf.1),
-    );
+    let prevouts = Prevouts::All(&[&spent]);
+    let leaf_hash = TapLeafHash::from_script(&leaf.0, leaf.1);
     let sighash = SighashCache::new(&tx).taproot_script_spend_signature_hash(
         0,
         &prevouts,
         leaf_hash,
         TapSighashType::Default,
     );
-    let (sighash, control) = (
-        sighash.expect("one input").to_byte_array(),
-        tree.control_block(&leaf).expect("a leaf").serialize(),
-    );
+    let sighash = sighash.expect("one input").to_byte_array();
+    let control = tree.control_block(&leaf).expect("a leaf").serialize();
     Spend {
         tx,
         spent,
@@ -153,11 +147,9 @@ impl Oracle {
         let committee =
             XOnlyPublicKey::from_slice(&keys.aggregated_pubkey::<Point>().serialize_xonly())
                 .expect("a point");
-        let (owner, validator, delay) = (
-            request.owner.0,
-            request.validator.0,
-            Lock::Blocks(request.unbonding_blocks),
-        );
+        let owner = request.owner.0;
+        let validator = request.validator.0;
+        let delay = Lock::Blocks(request.unbonding_blocks);
         let (slashers, unbonders, adaptor): (&[_], &[_], _) = match request.slash_rate {
             None => (
                 &[committee, validator],
@@ -178,11 +170,9 @@ impl Oracle {
             request.lock,
             &leaves[usize::from(request.slash_rate.is_none())..],
         );
-        let (unbonding, stake, cost) = (
-            tree(owner, delay, &[slashers]),
-            request.amount_sat,
-            u64::from(request.fee_sat) + ANCHOR_SAT,
-        );
+        let unbonding = tree(owner, delay, &[slashers]);
+        let stake = request.amount_sat;
+        let cost = u64::from(request.fee_sat) + ANCHOR_SAT;
         let refund = request.slash_rate.map(|rate| {
             (
                 (stake * u64::from(rate.basis_points())).div_ceil(10_000),
@@ -241,14 +231,10 @@ impl Oracle {
     ) {
         for (i, spend) in self.spends.iter().enumerate() {
             let verifies = || {
-                let (partial, sum) = (
-                    MaybeScalar::from_slice(&partials.0[i].0).ok()?,
-                    AggNonce::from_bytes(&sums[i].0).ok()?,
-                );
-                let (key, nonce) = (
-                    Point::from_slice(&commitment.key.0).ok()?,
-                    PubNonce::from_bytes(&commitment.nonces[i].0).ok()?,
-                );
+                let partial = MaybeScalar::from_slice(&partials.0[i].0).ok()?;
+                let sum = AggNonce::from_bytes(&sums[i].0).ok()?;
+                let key = Point::from_slice(&commitment.key.0).ok()?;
+                let nonce = PubNonce::from_bytes(&commitment.nonces[i].0).ok()?;
                 musig2::adaptor::verify_partial(
                     &self.keys,
                     partial,
@@ -274,7 +260,8 @@ impl Oracle {
             *bond.contract().funding() == self.funding,
             "a package that verifies is not spendable: it funds another script"
         );
-        let (mut bond, holders) = (bond.clone(), [plan::validator(), plan::owner()]);
+        let mut bond = bond.clone();
+        let holders = [plan::validator(), plan::owner()];
         if bond.package().delegation.is_some() {
             bond.presign(plan::owner()).expect("the owner's key");
         }
@@ -302,7 +289,8 @@ impl Oracle {
                     .or_else(own)
                     .unwrap_or_default()
             };
-            let (mut tx, script) = (spend.tx.clone(), spend.spent.script_pubkey.as_bytes());
+            let mut tx = spend.tx.clone();
+            let script = spend.spent.script_pubkey.as_bytes();
             let items = spend
                 .keys
                 .iter()

@@ -101,7 +101,8 @@ fn committee(size: u8, min_members: u16, confirmations: u16) -> Committee {
 impl Plan {
     pub(super) fn draw(run: &mut Run) -> Self {
         let size = [2, 2, 2, 2, 2, 2, 3, 3, 3, 3, 3, 4, 2, 2, 2, 5][run.dice.usize(..16)];
-        let (min_members, confirmations) = (run.dice.u16(1..=2), run.dice.u16(2..=3));
+        let min_members = run.dice.u16(1..=2);
+        let confirmations = run.dice.u16(2..=3);
         let committee = Arc::new(committee(size, min_members, confirmations));
         let mut rogues: Vec<_> = committee.indices().collect();
         run.dice.shuffle(&mut rogues);
@@ -130,7 +131,8 @@ impl Plan {
             spike: sometimes(30),
             delay: sometimes(40),
         };
-        let (rogue_hub, on_chain) = (run.chance(40), run.chance(45));
+        let rogue_hub = run.chance(40);
+        let on_chain = run.chance(45);
         let enough_honest = usize::from(size) - rogues.len() >= min_members.into();
         let desert = !rogues.is_empty() && enough_honest && run.chance(25);
         run.note(

@@ -167,10 +167,8 @@ impl Referee {
         else {
             return;
         };
-        let (partials, posted) = (
-            bytes[7..].as_chunks().0,
-            challenge.parts[&member].commitment.as_ref(),
-        );
+        let partials = bytes[7..].as_chunks().0;
+        let posted = challenge.parts[&member].commitment.as_ref();
         let nonces = posted
             .expect("it signs only once it has committed")
             .value
@@ -184,7 +182,8 @@ impl Referee {
 
     /// The verdicts of the chain's last block, against the referee's own reading of the windows.
     pub(super) fn check_verdicts(&self, run: &mut Run, chain: &Chain) {
-        let (ledger, rules) = (chain.ledger(), chain.ledger().committee().terms().fallback);
+        let ledger = chain.ledger();
+        let rules = chain.ledger().committee().terms().fallback;
         for challenge in ledger
             .challenges()
             .filter(|challenge| challenge.ended == Some(ledger.height()))

@@ -89,7 +89,8 @@ fn spoil(run: &mut Run, request: &mut Request) {
 impl Stage<'_> {
     /// A variation on an earlier query, to any member.
     pub(super) fn forge_query(&mut self) {
-        let (run, rogue) = (&mut *self.run, &self.rogue);
+        let run = &mut *self.run;
+        let rogue = &self.rogue;
         let recent = &rogue.queries[rogue.queries.len().saturating_sub(3)..];
         let (Some(mut query), Some(other)) = (run.pick(recent).cloned(), run.pick(&rogue.queries))
         else {
@@ -172,15 +173,14 @@ impl Stage<'_> {
 
     /// Records in any member's name, replays from off the chain and from other challenges, and idle challenges.
     pub(super) fn forge_record(&mut self, rogues: &[MemberIndex]) {
-        let (run, ledger) = (&mut *self.run, std::rc::Rc::clone(self.chain.ledger()));
+        let run = &mut *self.run;
+        let ledger = std::rc::Rc::clone(self.chain.ledger());
         let (members, open): (Vec<_>, Vec<_>) = (
             self.committee.indices().collect(),
             ledger.open_challenges().collect(),
         );
-        let (victim, deadline) = (
-            members[run.dice.usize(..members.len())],
-            ledger.height().next(),
-        );
+        let victim = members[run.dice.usize(..members.len())];
+        let deadline = ledger.height().next();
         let Some(challenge) = run.pick(&open).filter(|_| run.chance(85)) else {
             let Some(Query::Commit(commit)) = self
                 .rogue
@@ -209,7 +209,8 @@ impl Stage<'_> {
         known.extend(
             parts.filter_map(|(&member, part)| Some((member, part.commitment.as_ref()?.value))),
         );
-        let (txid, request) = (challenge.txid, &challenge.record.value);
+        let txid = challenge.txid;
+        let request = &challenge.record.value;
         let record = match (run.dice.u8(..4), run.pick(&known), run.pick(rogues)) {
             (0, Some(&(member, replayed)), _) => Record::commitment(txid, member, replayed),
             (1, Some(&(_, copied)), Some(&rogue)) => {

@@ -38,12 +38,11 @@ impl Staker {
     }
 
     pub(super) fn request(&mut self, stage: &mut Stage<'_>, hub: &mut Hub) {
-        let (run, policy) = (&mut *stage.run, &stage.committee.terms().policy);
-        let (delegated, amount_sat, stake_output) = (
-            run.chance(25),
-            run.dice.u64(1_000_000..100_000_000),
-            run.dice.u16(..2),
-        );
+        let run = &mut *stage.run;
+        let policy = &stage.committee.terms().policy;
+        let delegated = run.chance(25);
+        let amount_sat = run.dice.u64(1_000_000..100_000_000);
+        let stake_output = run.dice.u16(..2);
         let outputs = vec![
             TxOut {
                 value: Amount::from_sat(amount_sat),

@@ -55,11 +55,9 @@ impl Attack {
             .into_iter()
             .collect();
         world.run.dice.shuffle(&mut stakes);
-        let (total, mut held, mut cheats) = (
-            stakes.iter().map(|(_, stake)| stake).sum::<u64>(),
-            0,
-            BTreeSet::new(),
-        );
+        let total = stakes.iter().map(|(_, stake)| stake).sum::<u64>();
+        let mut held = 0;
+        let mut cheats = BTreeSet::new();
         for (key, stake) in stakes {
             if self != Self::None && 3 * held <= 2 * total {
                 held += stake;
@@ -232,10 +230,11 @@ impl Plot<'_, '_> {
         let mut now = 0;
         for time in times {
             self.world.mine(time - std::mem::replace(&mut now, time));
-            let (dice, parties) = (&mut self.world.run.dice, self.world.parties.len());
+            let dice = &mut self.world.run.dice;
+            let parties = self.world.parties.len();
             let party = dice.usize(..parties);
             // Each client is mostly shown one branch.
-            let branch = if (party % 2 == 0) == (dice.u8(..100) < 85) {
+            let branch = if party.is_multiple_of(2) == (dice.u8(..100) < 85) {
                 &self.public
             } else {
                 &self.hidden

@@ -100,10 +100,8 @@ impl Bitcoin {
     }
 
     pub(super) fn unbond(&mut self, validator: PublicKey) {
-        let (next, bonds) = (
-            self.registry.height().next(),
-            self.bonds.iter().filter(|bond| bond.validator == validator),
-        );
+        let next = self.registry.height().next();
+        let bonds = self.bonds.iter().filter(|bond| bond.validator == validator);
         self.waiting
             .extend(bonds.map(|bond| (next, spend(bond.outpoint, 1))));
     }
@@ -125,12 +123,11 @@ impl Bitcoin {
         transactions.retain(|tx| self.registry.spend(tx.input[0].previous_output).is_none());
         run.dice.shuffle(&mut transactions);
         for bond in &self.bonds {
-            let (place, is_due) = (
-                bond.place(&self.registry),
-                self.slashes
-                    .get(&bond.validator)
-                    .is_some_and(|&due| due <= height),
-            );
+            let place = bond.place(&self.registry);
+            let is_due = self
+                .slashes
+                .get(&bond.validator)
+                .is_some_and(|&due| due <= height);
             match place {
                 Place::Unbonding { .. }
                     if bond.free_at(place).is_some_and(|free| free < height) =>

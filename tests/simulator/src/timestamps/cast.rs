@@ -48,14 +48,10 @@ pub(super) struct Validator {
 
 pub(super) static VALIDATORS: LazyLock<[Validator; 7]> = LazyLock::new(|| {
     [1, 2, 3, 4, 5, 6, 7].map(|number| {
-        let (key, consumer) = (
-            IdentityKey::from_bytes(&[number; 32]).expect("a key"),
-            terms(false),
-        );
-        let (tree, endorser) = (
-            ContextTree::new(&consumer, &key, Window(0)),
-            Endorser::new(&consumer.chain_id, &key),
-        );
+        let key = IdentityKey::from_bytes(&[number; 32]).expect("a key");
+        let consumer = terms(false);
+        let tree = ContextTree::new(&consumer, &key, Window(0));
+        let endorser = Endorser::new(&consumer.chain_id, &key);
         Validator {
             key,
             tree,

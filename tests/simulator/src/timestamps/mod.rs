@@ -56,12 +56,11 @@ impl World<'_> {
     }
 
     fn honest_periods(&mut self, count: u8) -> Branch {
-        let (mut branch, mut staying) = (Branch::default(), vec![0, 1, 2, 3]);
+        let mut branch = Branch::default();
+        let mut staying = vec![0, 1, 2, 3];
         for _ in 0..count {
-            let (chosen, term) = (
-                self.run.dice.usize(..VALIDATORS.len() - 1),
-                self.term_after(&branch),
-            );
+            let chosen = self.run.dice.usize(..VALIDATORS.len() - 1);
+            let term = self.term_after(&branch);
             let key = VALIDATORS[chosen].key.public();
             let seated = staying.iter().filter(|&&index| {
                 index != chosen && term.stakes.0.contains_key(&VALIDATORS[index].key.public())

@@ -157,11 +157,9 @@ impl<'a> World<'a> {
 
     /// Adds a block, and returns whether it ends a period. If it `refers`, it also registers what it can.
     pub(super) fn extend(&mut self, branch: &mut Branch, refers: bool) -> bool {
-        let (term, height, registry) = (
-            self.term_after(branch),
-            ConsumerHeight(branch.blocks.len() as u64 + 1),
-            &self.bitcoin.registry,
-        );
+        let term = self.term_after(branch);
+        let height = ConsumerHeight(branch.blocks.len() as u64 + 1);
+        let registry = &self.bitcoin.registry;
         let mut block_hash = BlockHash([branch.name; 32]);
         block_hash.0[..8].copy_from_slice(&height.0.to_be_bytes());
         let signers: Vec<_> = term
@@ -177,7 +175,8 @@ impl<'a> World<'a> {
             .map(|&key| validator(key))
             .collect();
 
-        let (mut references, mut registered) = (Vec::new(), Vec::new());
+        let mut references = Vec::new();
+        let mut registered = Vec::new();
         if let Some(confirmed) = registry
             .block(registry.confirmed_height())
             .filter(|_| refers)
@@ -290,7 +289,8 @@ impl<'a> World<'a> {
     /// Every client takes what it was shown, runs its fork choice, and posts what that calls for.
     pub(super) fn settle(&mut self) {
         for index in 0..self.parties.len() {
-            let (party, registry) = (&mut self.parties[index], &self.bitcoin.registry);
+            let party = &mut self.parties[index];
+            let registry = &self.bitcoin.registry;
             if !party.online {
                 continue;
             }
