@@ -56,6 +56,28 @@ pub struct Bumped {
     pub vbytes: u64,
 }
 
+/// What [`try_bump`] did.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy)]
+pub enum BumpOutcome {
+    /// The transaction is in the mempool, and pays the rate.
+    Bumped(Bumped),
+    /// The transaction has no coin to spend.
+    CoinGone(CoinGone),
+}
+
+/// The coin that a pre-signed transaction spends is not in the UTXO set.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum CoinGone {
+    /// It was missing from the start.
+    #[error("the coin that {0} spends is unconfirmed or gone; see `covenant bond status`")]
+    Missing(TxKind),
+    /// A block spent it while the child was being made.
+    #[error("a block has just spent the coin of {0}; see `covenant bond status`")]
+    JustSpent(TxKind),
+}
+
 /// The bond's pre-signed transaction that is in the mempool; of two, the parent.
 pub async fn waiting_transaction(
     bond: &Bond,
@@ -81,6 +103,21 @@ pub async fn bump(
     bid: impl Into<Bid>,
     node: &Node,
 ) -> Result<Bumped, StakerError> {
+    match try_bump(bond, parent, source, bid, node).await? {
+        BumpOutcome::Bumped(bumped) => Ok(bumped),
+        BumpOutcome::CoinGone(gone) => Err(StakerError::Coins(gone.to_string())),
+    }
+}
+
+/// Like [`bump`], for a caller to whom a spent coin is no error.
+#[doc(hidden)]
+pub async fn try_bump(
+    bond: &Bond,
+    parent: &Transaction,
+    source: &FeeSource,
+    bid: impl Into<Bid>,
+    node: &Node,
+) -> Result<BumpOutcome, StakerError> {
     let bid = bid.into();
     let contract = bond.contract();
     let txid = parent.compute_txid();
@@ -94,9 +131,7 @@ pub async fn bump(
         .await?
         .is_none()
     {
-        return Err(StakerError::Coins(format!(
-            "the coin that {kind} spends is unconfirmed or gone; see `covenant bond status`"
-        )));
+        return Ok(BumpOutcome::CoinGone(CoinGone::Missing(kind)));
     }
     let anchor = OutPoint::new(txid, 1);
     let earlier = match node.spender(anchor).await? {
@@ -115,16 +150,16 @@ pub async fn bump(
     let due = |vbytes: u64| bid.rate.fee_vb(vbytes).unwrap_or(Amount::MAX_MONEY);
     let present = outcome(earlier.as_ref(), false);
     if node.in_mempool(txid).await? && due(present.vbytes).to_sat() <= present.fee_sat {
-        return Ok(present);
+        return Ok(BumpOutcome::Bumped(present));
     }
     if earlier.is_none()
         && due(present.vbytes) <= parent_fee
         && node.broadcast(parent).await.is_ok()
     {
-        return Ok(Bumped {
+        return Ok(BumpOutcome::Bumped(Bumped {
             sent: true,
             ..present
-        });
+        }));
     }
 
     // The earlier child's coins come first: they look spent, and may be all that the wallet has.
@@ -175,15 +210,13 @@ pub async fn bump(
                 .utxo(contract.outpoint(kind.spends()), false)
                 .await?
                 .is_none();
-        return Err(if mined {
-            StakerError::Coins(format!(
-                "a block has just spent the coin of {kind}; see `covenant bond status`"
-            ))
+        return if mined {
+            Ok(BumpOutcome::CoinGone(CoinGone::JustSpent(kind)))
         } else {
-            error.into()
-        });
+            Err(error.into())
+        };
     }
-    Ok(outcome(Some(&child), true))
+    Ok(BumpOutcome::Bumped(outcome(Some(&child), true)))
 }
 
 /// Another spend of the parent's coin in the mempool: its fee with its children's, and the best of their rates.

@@ -26,6 +26,8 @@ mod verify;
 mod withdraw;
 
 pub use bump::{Bid, Bumped, bump, waiting_transaction};
+#[doc(hidden)]
+pub use bump::{BumpOutcome, CoinGone, try_bump};
 pub use challenge::Challenger;
 pub use client::Coordinator;
 pub use core_wallet::CoreWallet;
