@@ -12,7 +12,8 @@ use zeroize::Zeroizing;
 use crate::encryption::{ciphertext, decrypt, encrypt};
 use crate::read::text_of;
 use crate::{
-    Access, FileError, create_file, create_private_dir, read_bytes, read_text, replace_file,
+    Access, FileError, NodeFolder, create_file, create_private_dir, read_bytes, read_text,
+    replace_file,
 };
 
 const MAX_BYTES: u64 = 4 * 1024;
@@ -39,14 +40,23 @@ pub(crate) fn create_seed(path: &Path) -> Result<NodeSeed, FileError> {
 
 /// Makes a seed in a private folder, without its ever being on a disk in the clear.
 pub fn create_encrypted_seed(path: &Path) -> Result<(), FileError> {
+    let (_, text) = new_seed(path)?;
+    create_encrypted(path, &text)
+}
+
+/// Writes a seed or key file under a passphrase, and its public key beside it.
+fn create_encrypted(path: &Path, text: &str) -> Result<(), FileError> {
+    // Checked here too, so that nobody types a passphrase in vain.
     if path.exists() {
         return Err(FileError::Exists(path.to_owned()));
     }
-    let (seed, text) = new_seed(path)?;
-    let encrypted = encrypt(path, &text)?;
-    path.parent().map(create_private_dir).transpose()?;
+    let public_key = public_key(path, text)?;
+    let encrypted = encrypt(path, text)?;
+    if let Some(folder) = path.parent() {
+        create_private_dir(folder)?;
+    }
     create_file(path, encrypted.as_bytes(), Access::Private)?;
-    write_public_key(path, seed.identity().public())
+    write_public_key(path, public_key)
 }
 
 fn write_public_key(path: &Path, key: PublicKey) -> Result<(), FileError> {
@@ -123,12 +133,59 @@ fn check_private(path: &Path, what: &str) -> Result<(), FileError> {
     Ok(())
 }
 
-/// Writes `key`, or a new one, as 64 hex digits.
-pub fn create_key(path: &Path, key: Option<&IdentityKey>) -> Result<(), FileError> {
-    let bytes = key.map_or_else(|| random(path), |key| Ok(key.secret_bytes()))?;
+/// The text of a key file that holds `key`, or a new one.
+fn key_text(path: &Path, key: Option<&IdentityKey>) -> Result<Zeroizing<String>, FileError> {
+    let bytes = match key {
+        Some(key) => key.secret_bytes(),
+        None => random(path)?,
+    };
     let mut text = Zeroizing::new(String::with_capacity(128));
     writeln!(text, "{}", bytes.as_hex()).expect("a string takes any text");
-    create_file(path, text.as_bytes(), Access::Private)
+    Ok(text)
+}
+
+/// Writes `key`, or a new one, as 64 hex digits.
+pub fn create_key(path: &Path, key: Option<&IdentityKey>) -> Result<(), FileError> {
+    create_file(path, key_text(path, key)?.as_bytes(), Access::Private)
+}
+
+/// What `init` does about a daemon's seed, and about a validator's key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum KeySetup {
+    /// Use the files that the folder has.
+    Keep,
+    /// Write the files in the clear.
+    Create,
+    /// Write the files under a passphrase. They are never on a disk in the clear.
+    CreateEncrypted,
+}
+
+impl KeySetup {
+    /// The choice that `--keep-key` and `--encrypt` make. The two flags exclude each other.
+    pub fn from_flags(keep_key: bool, encrypt: bool) -> Self {
+        match (keep_key, encrypt) {
+            (true, _) => Self::Keep,
+            (false, false) => Self::Create,
+            (false, true) => Self::CreateEncrypted,
+        }
+    }
+
+    /// Makes the daemon's folder and the seed in it, or takes the seed that is there.
+    pub fn create_folder(self, dir: &Path) -> Result<NodeFolder, FileError> {
+        if self == Self::CreateEncrypted {
+            create_encrypted_seed(&dir.join("seed"))?;
+        }
+        NodeFolder::create(dir, self != Self::Create)
+    }
+
+    /// Writes `key`, or a new one, unless the file is to be kept.
+    pub fn create_key(self, path: &Path, key: Option<&IdentityKey>) -> Result<(), FileError> {
+        match self {
+            Self::Keep => Ok(()),
+            Self::Create => create_key(path, key),
+            Self::CreateEncrypted => create_encrypted(path, &key_text(path, key)?),
+        }
+    }
 }
 
 /// [`read_spending_key`] for a daemon, which insists that the file is private.

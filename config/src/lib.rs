@@ -29,6 +29,7 @@ pub use write::{Access, create_file, create_private_dir, replace_file};
 /// What the crates with configs of their own build them from. It is no part of the interface.
 #[doc(hidden)]
 pub mod kit {
+    pub use crate::key_file::KeySetup;
     pub use crate::node::{check_duration, check_range, read_config, resolve};
     pub use crate::read::parse_toml;
     pub use crate::template::fields;
