@@ -1,5 +1,6 @@
 //! The `covenant` command: parse, call one crate, print.
 
+mod admin;
 mod audit;
 mod bitcoin_args;
 mod bond;
@@ -17,7 +18,6 @@ mod plan;
 mod progress;
 mod shutdown;
 mod signer;
-mod upkeep;
 mod validator;
 mod values;
 
@@ -25,6 +25,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::admin as upkeep;
 use crate::cli::{Cli, Command};
 use crate::output::{Output, Reply, Usage};
 
