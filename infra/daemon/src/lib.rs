@@ -1,1 +1,41 @@
 //! What all daemons share at run time. This crate is internal, and its API may change in any release.
+//!
+//! | part | what it is for |
+//! | --- | --- |
+//! | [`harden`] | keeping the process's memory out of core dumps and away from debuggers |
+//! | [`Tasks`] | named tasks, where any early end is an error |
+//! | [`Backoff`] | growing pauses between retries, with jitter |
+//! | [`Problems`] | what is wrong at present, under typed keys |
+//! | [`FollowLoop`] | keeping a follower at Bitcoin's tip |
+//!
+//! A daemon hardens itself before it reads a key. It then opens its files and sockets, starts its tasks, and
+//! waits in [`Tasks::run`]. It closes its database once that has returned.
+//!
+//! ```no_run
+//! use covenant_daemon::{Inspection, Tasks, harden};
+//!
+//! # async fn example(shutdown: impl Future<Output = ()>) -> Result<(), Box<dyn std::error::Error>> {
+//! harden(Inspection::Forbidden)?;
+//! let tasks = Tasks::new();
+//! tasks.spawn("heartbeat", async {
+//!     loop {
+//!         tokio::time::sleep(std::time::Duration::from_secs(60)).await;
+//!         tracing::info!("alive");
+//!     }
+//! });
+//! tasks.run(shutdown).await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod backoff;
+mod follow;
+mod harden;
+mod problems;
+mod tasks;
+
+pub use backoff::Backoff;
+pub use follow::FollowLoop;
+pub use harden::{HardenError, Inspection, harden};
+pub use problems::Problems;
+pub use tasks::{LostTask, Supervisor, Tasks, compute};
