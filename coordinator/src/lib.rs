@@ -11,6 +11,8 @@ mod links;
 mod operate;
 mod places;
 mod run;
+#[doc(hidden)]
+pub mod scheduler;
 mod sharing;
 mod store;
 mod worker;

@@ -1,0 +1,141 @@
+//! What the scheduler tells stakers, operators and other coordinators. Nothing here changes its state.
+
+use std::hash::Hash;
+
+use covenant_protocol::api::{
+    BondStatus, CommitteeStatus, FallbackStatus, MemberFault, MemberStatus,
+};
+use covenant_protocol::{Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, RequestId, Tag};
+
+use super::{Fitness, Scheduler};
+
+const NO_DATABASE: &str = "the coordinator cannot use its database";
+
+/// Stakers learn which kind of problem there is, but not the node's address or the wallet's balance.
+fn for_stakers(obstacle: &Refusal) -> Refusal {
+    let message = match obstacle.tag {
+        Tag::ChainUnknown => "the coordinator cannot use its Bitcoin node",
+        Tag::StoreUnwritable => NO_DATABASE,
+        Tag::CannotPay => "the coordinator's fee budget or wallet does not cover a challenge",
+        _ => return obstacle.clone(),
+    };
+    Refusal::new(obstacle.tag, message)
+}
+
+impl<C: Copy + Eq + Hash> Scheduler<C> {
+    /// Whether the request is stored and has not ended.
+    pub fn is_waiting(&self, id: RequestId) -> bool {
+        self.queue.get(id).is_some()
+    }
+
+    /// The ids of all waiting requests.
+    pub fn waiting_ids(&self) -> Vec<RequestId> {
+        self.queue.iter().map(|(id, _)| id).collect()
+    }
+
+    /// The members that sign off chain, in order.
+    pub fn roster(&self) -> &[MemberIndex] {
+        &self.chain.roster
+    }
+
+    pub(super) fn is_on_roster(&self, member: MemberIndex) -> bool {
+        self.chain.roster.binary_search(&member).is_ok()
+    }
+
+    /// Whether this coordinator leads.
+    pub fn is_leading(&self) -> bool {
+        self.term.is_some()
+    }
+
+    /// The challenge that failing requests wait for.
+    pub fn challenge(&self) -> Option<FallbackStatus> {
+        self.fallback.challenge
+    }
+
+    /// The last block in which the challenge that is being posted can be mined.
+    pub fn posting_deadline(&self) -> Option<Height> {
+        let status = self.fallback.challenge?;
+        let is_mined = status.challenge.is_some();
+        (!is_mined).then_some(status.until_height)
+    }
+
+    /// What keeps a challenge from being posted. It may name hosts and balances, so it is for the operator only.
+    pub fn obstacle(&self) -> Option<&Refusal> {
+        self.fallback.obstacle.as_ref()
+    }
+
+    /// One that can challenge is fitter than any that cannot. After that, reaching more of the roster counts.
+    pub fn fitness(&self) -> Fitness {
+        let reached = self.chain.roster.len() - self.missing.len();
+        let for_node = self.chain.tip.map_or(0, |_| MAX_MEMBERS + 1);
+        Fitness((for_node + reached).try_into().unwrap_or(i64::MAX))
+    }
+
+    /// Refuses unless the committee still serves, and `min_members` of its roster are connected.
+    ///
+    /// A few absent members leave a coordinator ready, since only a request that reaches it can start the fallback.
+    pub fn readiness(&self) -> Result<(), Refusal> {
+        self.committee.check_serving(self.chain.tip)?;
+        self.committee.check_quorum(self.chain.roster.len())?;
+        let reached = self.chain.roster.len() - self.missing.len();
+        self.committee.check_quorum(reached).map_err(|_| {
+            let missing = self.committee.names(self.missing.iter().copied());
+            let message = format!("not connected: {}", MemberName::list(&missing));
+            Refusal::new(Tag::TooFewMembers, message)
+        })
+    }
+
+    /// Adds to the stored status of a pending request what that request waits for.
+    pub fn explain(&self, status: &mut BondStatus) {
+        let Some(waiting) = self.queue.get(status.id) else {
+            return;
+        };
+        let history = &waiting.history;
+
+        let mut awaited = history.unanswered.as_ref().unwrap_or(&self.missing).clone();
+        awaited.extend(history.faults.iter().map(|fault| fault.member));
+        status.waiting_for = self.committee.names(awaited);
+
+        let faults = history.faults.iter().map(|fault| MemberFault {
+            member: self.committee.member(fault.member).name.clone(),
+            refusal: fault.refusal.clone(),
+        });
+        status.faults = faults.collect();
+
+        let is_failing = history.failing_since.is_some();
+        status.fallback = self.fallback.challenge.filter(|_| is_failing);
+
+        let has_unstored_package =
+            history.store_failed && self.fallback.signed_on_chain.contains(&status.id);
+        let obstacle = if has_unstored_package {
+            Some(Refusal::new(Tag::StoreUnwritable, NO_DATABASE))
+        } else {
+            self.obstacle().map(for_stakers)
+        };
+        status.reason = self.hindrance(&waiting.request).or(obstacle);
+    }
+
+    /// The committee, and who is connected or suspended.
+    pub fn committee_status(&self) -> CommitteeStatus {
+        let members = self.committee.indices().map(|index| {
+            let member = self.committee.member(index);
+            MemberStatus {
+                name: member.name.clone(),
+                identity: member.identity,
+                connected: self.connected.contains(&index),
+                suspended: !self.is_on_roster(index),
+            }
+        });
+        let terms = self.committee.terms();
+        CommitteeStatus {
+            id: self.committee.id(),
+            network: terms.network,
+            start_height: terms.start_height,
+            policy: terms.policy.clone(),
+            fallback: terms.fallback,
+            members: members.collect(),
+            height: self.chain.tip,
+            pending: self.queue.len(),
+        }
+    }
+}

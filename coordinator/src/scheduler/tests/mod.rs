@@ -1,0 +1,16 @@
+//! The scheduler on a virtual clock, with a real ledger whose blocks the tests write.
+
+mod admission;
+mod attempts;
+mod challenges;
+mod rig;
+mod status;
+
+use std::time::Duration;
+
+use covenant_protocol::api::{BondState, BondStatus};
+use covenant_protocol::rounds::{Fault, Outcome};
+use covenant_protocol::{Height, Lock, MemberIndex, Refusal, Request, RequestId, Tag};
+
+use self::rig::*;
+use super::*;

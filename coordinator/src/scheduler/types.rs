@@ -1,0 +1,151 @@
+//! The values that pass between the scheduler and its driver.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bitcoin::Amount;
+use covenant_chain::{Post, PostId};
+use covenant_config::CoordinatorConfig;
+use covenant_protocol::rounds::Coordination;
+use covenant_protocol::{
+    AttemptId, BlockRef, Committee, Height, MemberIndex, Package, Refusal, Request, RequestId,
+};
+
+use super::budget::Spending;
+
+/// The settings that the scheduler obeys.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limits {
+    /// How long one off-chain attempt may take.
+    pub attempt_timeout: Duration,
+    /// How long a request may fail off chain before it goes to Bitcoin.
+    pub challenge_after: Duration,
+    /// The most that challenges may cost in any 24 hours.
+    pub daily_fee_budget: Amount,
+    /// How many requests may wait.
+    pub max_pending: usize,
+    /// How many of them may be one client's.
+    pub max_client_pending: usize,
+    /// How many attempts may run at once.
+    pub max_attempts: usize,
+}
+
+impl From<&CoordinatorConfig> for Limits {
+    fn from(config: &CoordinatorConfig) -> Self {
+        Self {
+            attempt_timeout: config.attempt_timeout,
+            challenge_after: config.challenge_after,
+            daily_fee_budget: Amount::from_sat(config.daily_fee_budget_sat),
+            max_pending: config.max_pending,
+            max_client_pending: config.max_client_pending,
+            max_attempts: config.max_attempts,
+        }
+    }
+}
+
+/// One unbroken time as leader.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Term(pub u64);
+
+/// How well a coordinator could lead. More is better.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fitness(pub i64);
+
+/// A request that may be stored. It counts against the quota until the scheduler gets it back.
+#[derive(Debug)]
+#[must_use = "pass it to `handle_inserted` or `handle_not_inserted`, or its share of the quota is lost"]
+pub struct Admission<C> {
+    pub(super) id: RequestId,
+    pub(super) request: Arc<Request>,
+    pub(super) client: C,
+}
+
+impl<C> Admission<C> {
+    /// The request's id.
+    pub fn id(&self) -> RequestId {
+        self.id
+    }
+
+    /// The request.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+}
+
+/// One off-chain attempt to sign a request.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Attempt {
+    /// The attempt's id.
+    pub id: AttemptId,
+    /// The request's id.
+    pub request_id: RequestId,
+    /// The request.
+    pub request: Arc<Request>,
+    /// The members that must sign.
+    pub roster: Vec<MemberIndex>,
+    /// The block that shows this roster, if it is not the whole committee.
+    pub as_of: Option<BlockRef>,
+    /// When the driver must call [`Coordination::handle_timeout`].
+    pub deadline: Duration,
+}
+
+impl Attempt {
+    /// The state machine that runs this attempt's two rounds.
+    pub fn coordination(&self, committee: Arc<Committee>) -> Coordination {
+        let request = Request::clone(&self.request);
+        Coordination::new(committee, request, self.id, self.as_of, &self.roster)
+    }
+}
+
+/// How a request ends.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum RequestEnd {
+    /// It has a package.
+    Signed(Box<Package>),
+    /// It can never be signed.
+    Refused(Refusal),
+}
+
+/// Something that the driver must do about a request.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Action {
+    /// Run this attempt, and answer with `handle_outcome`.
+    StartAttempt(Attempt),
+    /// Drop this attempt. Its outcome would be ignored.
+    CancelAttempt(AttemptId),
+    /// Store this end unless the request has one, and answer with `handle_ended` or `handle_end_not_stored`.
+    StoreEnd(RequestId, RequestEnd),
+    /// Wake whoever waits for this request, whose end is in the store.
+    AnnounceEnd(RequestId),
+}
+
+/// The next thing that the driver must do in one look at Bitcoin. If it fails, call `handle_step_failed`.
+#[derive(Debug, Clone)]
+pub enum FallbackStep {
+    /// Replace the poster's posts with the stored ones, and answer with `handle_posts_taken_over`.
+    TakeOverPosts(Term),
+    /// Let the poster send, resend or raise its posts, and answer with `handle_post_reports`.
+    DrivePosts,
+    /// Store that this post can cost this much, with the time, unless the store has as much for it already.
+    RecordSpending(PostId, Amount),
+    /// Read the [`Accounts`] from the store, and answer with `handle_accounts`.
+    ReadAccounts,
+    /// Give a challenge to the poster.
+    AddChallenge {
+        /// The post, which carries the request and the budget.
+        post: Box<Post>,
+        /// The request that it asks the committee to sign.
+        request: Arc<Request>,
+        /// The most that it may cost.
+        budget: Amount,
+    },
+}
+
+/// What the store knows of the challenges of all the coordinators that share it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Accounts {
+    /// What each challenge can cost. Entries older than the budget's period may be left out.
+    pub spending: Vec<Spending>,
+    /// The last block in which a challenge that another fee wallet has signed could count.
+    pub others_deadline: Option<Height>,
+}
