@@ -5,6 +5,8 @@ use covenant_config::FileError;
 use covenant_protocol::{Height, printable};
 use covenant_store::StoreError;
 
+use crate::{Rejection, RpcFailure};
+
 /// A failure to read or write the chain.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -15,7 +17,7 @@ pub enum ChainError {
     /// The cookie cannot be read.
     #[error("the Bitcoin node's cookie: {0}")]
     Cookie(FileError),
-    /// Nothing answers.
+    /// The node at this URL does not answer, for this cause.
     #[error("cannot reach the Bitcoin node at {0}: {1}; start it, or correct its address")]
     Unreachable(String, String),
     /// The node wants other credentials.
@@ -26,14 +28,14 @@ pub enum ChainError {
     /// The node answered with an error.
     #[error("the Bitcoin node refused {method}: {} (code {code})", printable(.message))]
     Rpc {
-        /// The call.
+        /// The RPC method.
         method: &'static str,
-        /// Core's code.
+        /// Core's error code.
         code: i64,
-        /// Core's words.
+        /// Core's error message.
         message: String,
     },
-    /// The node will not take a transaction.
+    /// The node does not accept a transaction, for this reason.
     #[error("the Bitcoin node rejected the transaction: {}", printable(.0))]
     Rejected(String),
     /// A record needs more pieces than blocks can take before its deadline.
@@ -41,12 +43,12 @@ pub enum ChainError {
         "a record of {pieces} pieces cannot be mined by block {deadline}; use a Bitcoin node that relays large OP_RETURN outputs"
     )]
     TooLong {
-        /// How many.
+        /// The number of pieces.
         pieces: usize,
-        /// The last block in which it counts.
+        /// The last block in which the record counts.
         deadline: Height,
     },
-    /// The answer is not Bitcoin Core's.
+    /// The answer to this method is not what Bitcoin Core would give.
     #[error("the Bitcoin node's answer to {} makes no sense: {}", .0, printable(.1))]
     Garbled(&'static str, String),
     /// The node is on another chain.
@@ -54,13 +56,13 @@ pub enum ChainError {
     WrongNetwork {
         /// The committee's network.
         expected: Network,
-        /// The node's.
+        /// The node's network.
         found: String,
     },
     /// The node predates version 3 transactions.
     #[error("the Bitcoin node is version {0}; version 28 or later is needed")]
     TooOld(u32),
-    /// The node has not caught up.
+    /// The node has not caught up. It holds blocks up to the first height, and headers up to the second.
     #[error("the Bitcoin node is still catching up (block {0} of {1}); wait, or check its peers")]
     Behind(Height, Height),
     /// The node has discarded a block that is needed.
@@ -69,22 +71,40 @@ pub enum ChainError {
     /// The fee wallet cannot pay.
     #[error("the fee wallet needs {} sat in confirmed coins and has {} sat free; pay to {address}", .needed.to_sat(), .free.to_sat())]
     Funds {
-        /// What it would take.
+        /// The amount that the transaction needs.
         needed: Amount,
-        /// What there is.
+        /// The amount in the coins that it could spend.
         free: Amount,
         /// The wallet's address.
         address: bitcoin::Address,
     },
-    /// The post would cost more than its budget.
+    /// The cost, which is the first amount, would exceed the budget.
     #[error("it would cost {} sat, and the budget leaves {} sat", .0.to_sat(), .1.to_sat())]
     Budget(Amount, Amount),
-    /// The index cannot be used.
+    /// The index, or the store of posts, cannot be used.
     #[error(transparent)]
     Store(#[from] StoreError),
 }
 
 impl ChainError {
+    /// Why the node rejected a transaction, if that is the error.
+    #[doc(hidden)]
+    pub fn rejection(&self) -> Option<Rejection> {
+        match self {
+            Self::Rejected(reason) => Some(Rejection::parse(reason)),
+            _ => None,
+        }
+    }
+
+    /// Why the node refused a call, if that is the error.
+    #[doc(hidden)]
+    pub fn rpc_failure(&self) -> Option<RpcFailure> {
+        match self {
+            Self::Rpc { code, message, .. } => Some(RpcFailure::parse(*code, message)),
+            _ => None,
+        }
+    }
+
     /// Whether waiting cannot help, so that a daemon should not start.
     pub(crate) fn is_misconfiguration(&self) -> bool {
         matches!(

@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use bitcoin::{
-    Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, Witness, absolute,
-    transaction,
+    Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, absolute, transaction,
 };
 use covenant_protocol::fallback::BlockDigest;
 use covenant_protocol::{Height, IdentityKey, PublicKey};
 
+use crate::fees::{self, Spendable};
+
+/// A coinbase output can be spent this many blocks after its own.
 pub(crate) const COINBASE_MATURITY: u32 = 100;
 
 /// An output that the wallet's key can spend.
@@ -20,113 +22,123 @@ pub struct Coin {
     pub value: Amount,
 }
 
-/// The coins of one key.
+impl Spendable for Coin {
+    fn value(&self) -> Amount {
+        self.value
+    }
+}
+
+/// An unspent output of the wallet.
+#[derive(Debug, Clone, Copy)]
+struct Unspent {
+    value: Amount,
+    /// The first block that may spend it.
+    mature_at: Height,
+}
+
+/// The confirmed coins of one key.
 #[derive(Debug, Clone)]
 pub struct Wallet {
+    /// A follower that tracks no key has a wallet without a script, which stays empty.
     script: Option<ScriptBuf>,
-    /// With the first height at which each can be spent.
-    coins: BTreeMap<OutPoint, (Amount, Height)>,
-    /// The wallet's own confirmed transactions.
+    unspent: BTreeMap<OutPoint, Unspent>,
+    /// The block of each confirmed transaction that spent the wallet's coins.
     sent: HashMap<Txid, Height>,
+    /// The last block read.
     height: Height,
 }
 
 impl Wallet {
-    pub(crate) fn new(key: Option<PublicKey>) -> Self {
-        let script = key.map(PublicKey::wallet_script);
+    /// The wallet of `tr(key)` before its first block.
+    #[doc(hidden)]
+    pub fn new(key: Option<PublicKey>) -> Self {
         Self {
-            script,
-            coins: BTreeMap::new(),
+            script: key.map(PublicKey::wallet_script),
+            unspent: BTreeMap::new(),
             sent: HashMap::new(),
             height: Height(0),
         }
     }
 
-    fn ours<'a>(&'a self, tx: &'a Transaction) -> impl Iterator<Item = (u32, &'a TxOut)> {
-        (0..)
-            .zip(&tx.output)
-            .filter(|(_, output)| Some(&output.script_pubkey) == self.script.as_ref())
+    fn owns(&self, output: &TxOut) -> bool {
+        self.script.as_ref() == Some(&output.script_pubkey)
     }
 
-    /// Whether `tx` pays or spends the wallet. `paid_us` collects this block's payments so far.
-    pub(crate) fn concerns(&self, tx: &Transaction, paid_us: &mut HashSet<Txid>) -> bool {
-        if self.ours(tx).next().is_some() {
-            paid_us.insert(tx.compute_txid());
+    /// Whether `tx` pays or spends the wallet.
+    ///
+    /// A block can spend a coin that it has just paid, so `payments` collects the block's payments so far.
+    pub(crate) fn concerns(&self, tx: &Transaction, payments: &mut HashSet<Txid>) -> bool {
+        if tx.output.iter().any(|output| self.owns(output)) {
+            payments.insert(tx.compute_txid());
             return true;
         }
-        let mut spent = tx.input.iter().map(|input| input.previous_output);
-        spent.any(|outpoint| self.coins.contains_key(&outpoint) || paid_us.contains(&outpoint.txid))
+        tx.input.iter().any(|input| {
+            let spent = input.previous_output;
+            self.unspent.contains_key(&spent) || payments.contains(&spent.txid)
+        })
     }
 
-    pub(crate) fn apply(&mut self, digest: &BlockDigest) {
+    /// Reads the next block.
+    #[doc(hidden)]
+    pub fn apply(&mut self, digest: &BlockDigest) {
         self.height = digest.block.height;
-        for tx in digest.transactions.iter().filter(|_| self.script.is_some()) {
-            let txid = tx.compute_txid();
-            for input in &tx.input {
-                if self.coins.remove(&input.previous_output).is_some() {
-                    self.sent.insert(txid, self.height);
-                }
+        if self.script.is_none() {
+            return;
+        }
+        for tx in &digest.transactions {
+            self.apply_transaction(tx);
+        }
+    }
+
+    fn apply_transaction(&mut self, tx: &Transaction) {
+        let txid = tx.compute_txid();
+        for input in &tx.input {
+            if self.unspent.remove(&input.previous_output).is_some() {
+                self.sent.insert(txid, self.height);
             }
-            let mature = self.height.plus(if tx.is_coinbase() {
-                COINBASE_MATURITY
-            } else {
-                0
-            });
-            let paid: Vec<_> = self
-                .ours(tx)
-                .map(|(vout, output)| (OutPoint::new(txid, vout), (output.value, mature)))
-                .collect();
-            self.coins.extend(paid);
+        }
+        let mature_at = if tx.is_coinbase() {
+            self.height.plus(COINBASE_MATURITY)
+        } else {
+            self.height
+        };
+        for (vout, output) in (0..).zip(&tx.output) {
+            if self.owns(output) {
+                let value = output.value;
+                self.unspent
+                    .insert(OutPoint::new(txid, vout), Unspent { value, mature_at });
+            }
         }
     }
 
     /// The confirmed coins that the next block could spend.
     pub fn coins(&self) -> impl Iterator<Item = Coin> {
-        let mature = self
-            .coins
+        self.unspent
             .iter()
-            .filter(|(_, (_, mature))| *mature <= self.height.next());
-        mature.map(|(&outpoint, &(value, _))| Coin { outpoint, value })
+            .filter(|(_, unspent)| unspent.mature_at <= self.height.next())
+            .map(|(&outpoint, unspent)| Coin {
+                outpoint,
+                value: unspent.value,
+            })
     }
 
-    /// Their sum.
+    /// The sum of [`Self::coins`].
     pub fn balance(&self) -> Amount {
         self.coins().map(|coin| coin.value).sum()
     }
 
+    /// The block that holds `txid`, if that transaction spent the wallet's coins.
     pub(crate) fn confirmation(&self, txid: Txid) -> Option<Height> {
         self.sent.get(&txid).copied()
     }
 }
 
-fn unsigned(inputs: impl Iterator<Item = OutPoint>, output: Vec<TxOut>) -> Transaction {
-    let input = |previous_output| TxIn {
-        previous_output,
-        sequence: Sequence::ENABLE_RBF_NO_LOCKTIME,
-        ..TxIn::default()
-    };
-    let input = inputs.map(input).collect();
-    Transaction {
-        version: transaction::Version::TWO,
-        lock_time: absolute::LockTime::ZERO,
-        input,
-        output,
-    }
-}
-
-/// The size of a transaction that spends `inputs` wallet coins to `outputs`.
+/// The size in vbytes of a transaction that spends `inputs` wallet coins to `outputs`.
 pub fn vbytes(inputs: usize, outputs: &[TxOut]) -> u64 {
-    let mut tx = unsigned(
-        std::iter::repeat_n(OutPoint::null(), inputs),
-        outputs.to_vec(),
-    );
-    tx.input
-        .iter_mut()
-        .for_each(|input| input.witness = Witness::from_slice(&[[0; 64]]));
-    tx.weight().to_vbytes_ceil()
+    fees::key_spend_weight(inputs, outputs).to_vbytes_ceil()
 }
 
-/// A signed, replaceable transaction from coins of `key`. What `outputs` leave is its fee.
+/// Signs a replaceable transaction that spends `coins` of `key`. What `outputs` leave over is its fee.
 pub fn spend(key: &IdentityKey, coins: &[Coin], outputs: Vec<TxOut>) -> Transaction {
     let script = key.public().wallet_script();
     let spent: Vec<_> = coins
@@ -136,7 +148,43 @@ pub fn spend(key: &IdentityKey, coins: &[Coin], outputs: Vec<TxOut>) -> Transact
             script_pubkey: script.clone(),
         })
         .collect();
-    let tx = unsigned(coins.iter().map(|coin| coin.outpoint), outputs);
+    let input = |coin: &Coin| TxIn {
+        previous_output: coin.outpoint,
+        sequence: Sequence::ENABLE_RBF_NO_LOCKTIME,
+        ..TxIn::default()
+    };
+    let tx = Transaction {
+        version: transaction::Version::TWO,
+        lock_time: absolute::LockTime::ZERO,
+        input: coins.iter().map(input).collect(),
+        output: outputs,
+    };
     key.sign_wallet_inputs(tx, &spent)
         .expect("one spent output per input")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_predicted_weight_is_that_of_the_signed_transaction() {
+        let key = IdentityKey::from_bytes(&[1; 32]).unwrap();
+        let coin = Coin {
+            outpoint: OutPoint::null(),
+            value: Amount::ONE_BTC,
+        };
+        // From 253 on, a count or a length takes three bytes.
+        for inputs in [0, 1, 2, 253] {
+            for script_bytes in [22, 253] {
+                let outputs = vec![TxOut {
+                    value: Amount::ZERO,
+                    script_pubkey: vec![0; script_bytes].into(),
+                }];
+                let tx = spend(&key, &vec![coin; inputs], outputs.clone());
+                assert_eq!(fees::key_spend_weight(inputs, &outputs), tx.weight());
+                assert_eq!(vbytes(inputs, &outputs), tx.vsize() as u64);
+            }
+        }
+    }
 }

@@ -1,0 +1,90 @@
+//! The fee rate that a post offers.
+
+use bitcoin::FeeRate;
+use covenant_protocol::Height;
+use covenant_protocol::fallback::Carrier;
+
+use super::job::{Job, Piece};
+use crate::fees::{self, Escalation, FeeRates, ONE_SAT_PER_VBYTE};
+
+/// The rates at which the next pieces may be signed.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Bid {
+    /// The rate to pay if coins and budget allow.
+    pub(super) target: FeeRate,
+    /// The lowest rate that is worth signing for.
+    least: FeeRate,
+    /// The node's incremental relay rate.
+    pub(super) incremental: FeeRate,
+}
+
+impl Bid {
+    /// The bid for `job` at `tip`. There is none if the piece that it `replaces` pays enough.
+    pub(super) fn new(
+        job: &Job,
+        replaces: Option<&Piece>,
+        tip: Height,
+        rates: FeeRates,
+        cap: FeeRate,
+    ) -> Option<Self> {
+        let market = storable(rates.market());
+        let first = job.signed.first();
+        let began = first.map_or(tip, |first| first.height);
+        let escalation = Escalation {
+            first: first.map_or(market, Piece::rate),
+            cap,
+            window_blocks: job.post.deadline.since(began),
+        };
+        let target = escalation.bid(tip.since(began), market);
+        let least = match replaces {
+            Some(replaced) => step_above(replaced.rate(), rates.incremental),
+            None => market.min(ONE_SAT_PER_VBYTE),
+        };
+        (target >= least).then_some(Self {
+            target,
+            least,
+            incremental: rates.incremental,
+        })
+    }
+
+    /// Raises the bid to what `carrier` needs in order to be relayed.
+    pub(super) fn for_carrier(self, carrier: Carrier) -> Self {
+        match carrier {
+            Carrier::Whole => self,
+            // Pieces are for older peers, which relay nothing below 1 sat/vB. A piece that they refuse holds up
+            // its descendants, however much the last one pays.
+            Carrier::Pieces => Self {
+                target: self.target.max(ONE_SAT_PER_VBYTE),
+                least: self.least.max(ONE_SAT_PER_VBYTE),
+                ..self
+            },
+        }
+    }
+
+    /// The rates below the target that are worth trying, each about a tenth below the one before.
+    pub(super) fn lower_rates(self) -> impl Iterator<Item = FeeRate> {
+        let lower = move |&rate: &FeeRate| {
+            let sat_per_vbyte = fees::to_sat_per_vbyte(rate);
+            let lowered = fees::from_sat_per_vbyte(sat_per_vbyte - sat_per_vbyte.div_ceil(10));
+            (rate > self.least).then_some(lowered.max(self.least))
+        };
+        std::iter::successors(Some(self.target), lower).skip(1)
+    }
+}
+
+/// A piece stores its rate in whole sat/vB, so only a rate below 1 sat/vB can keep its fraction.
+fn storable(rate: FeeRate) -> FeeRate {
+    if rate < ONE_SAT_PER_VBYTE {
+        return rate;
+    }
+    fees::from_sat_per_vbyte(fees::to_sat_per_vbyte(rate))
+}
+
+/// The lowest rate for which it is worth replacing a piece that pays `rate`.
+fn step_above(rate: FeeRate, incremental: FeeRate) -> FeeRate {
+    if rate >= ONE_SAT_PER_VBYTE {
+        return fees::from_sat_per_vbyte(fees::to_sat_per_vbyte(rate) + 1);
+    }
+    let step = incremental.to_sat_per_kwu().max(1);
+    FeeRate::from_sat_per_kwu(rate.to_sat_per_kwu() + step).min(ONE_SAT_PER_VBYTE)
+}

@@ -1,0 +1,62 @@
+//! Where a poster stores what it has signed.
+
+use covenant_protocol::Height;
+use covenant_store::{Database, StoreError};
+use futures_util::future::BoxFuture;
+
+use crate::PostId;
+use crate::index::Index;
+
+/// Durable storage for posts. A poster that loads them can carry on where another stopped.
+#[doc(hidden)]
+pub trait PostStore: Send + Sync {
+    /// Returns every post that was put and has not been removed.
+    fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>>;
+    /// Stores `post`, which is JSON, in place of any with that `id`. Nothing of it is sent unless this succeeds.
+    fn put(
+        &self,
+        id: PostId,
+        deadline: Height,
+        post: String,
+    ) -> BoxFuture<'_, Result<(), StoreError>>;
+    /// Deletes a post.
+    fn remove(&self, id: PostId) -> BoxFuture<'_, Result<(), StoreError>>;
+}
+
+impl PostStore for Index {
+    fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>> {
+        Box::pin(load(self.database()))
+    }
+
+    fn put(&self, id: PostId, _: Height, post: String) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(put(self.database(), id, post))
+    }
+
+    fn remove(&self, id: PostId) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(remove(self.database(), id))
+    }
+}
+
+pub(crate) async fn load(index: &Database) -> Result<Vec<String>, StoreError> {
+    let posts = sqlx::query_scalar("SELECT post FROM posts")
+        .fetch_all(index.pool())
+        .await?;
+    Ok(posts)
+}
+
+pub(crate) async fn put(index: &Database, id: PostId, post: String) -> Result<(), StoreError> {
+    sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)")
+        .bind(id.to_string())
+        .bind(post)
+        .execute(index.pool())
+        .await?;
+    Ok(())
+}
+
+pub(crate) async fn remove(index: &Database, id: PostId) -> Result<(), StoreError> {
+    sqlx::query("DELETE FROM posts WHERE id = ?")
+        .bind(id.to_string())
+        .execute(index.pool())
+        .await?;
+    Ok(())
+}
