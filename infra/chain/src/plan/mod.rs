@@ -24,3 +24,6 @@ mod turn;
 pub use self::planner::Planner;
 pub use self::step::{Answer, Step};
 pub use self::turn::Turn;
+
+#[cfg(test)]
+mod tests;
