@@ -36,7 +36,13 @@ impl Backoff {
 
     /// Returns the next pause, and doubles the limit for the pause after it.
     pub fn next_pause(&mut self) -> Duration {
-        let pause = self.limit.mul_f64(0.5 + fastrand::f64() / 2.0);
+        self.next_pause_with(fastrand::u32(..))
+    }
+
+    /// Like [`next_pause`](Self::next_pause), for a state machine, which is given its `random` numbers.
+    pub fn next_pause_with(&mut self, random: u32) -> Duration {
+        let jitter = f64::from(random) / f64::from(u32::MAX);
+        let pause = self.limit.mul_f64(0.5 + jitter / 2.0);
         self.limit = self.limit.saturating_mul(2).min(self.longest);
         pause
     }
@@ -70,6 +76,12 @@ mod tests {
             let pause_ms = backoff.next_pause().as_millis();
             assert!((limit_ms / 2..=limit_ms).contains(&pause_ms), "{pause_ms}");
         }
+    }
+
+    #[test]
+    fn the_random_number_spans_half_of_the_limit_to_all_of_it() {
+        assert_eq!(backoff().next_pause_with(0).as_millis(), 50);
+        assert_eq!(backoff().next_pause_with(u32::MAX).as_millis(), 100);
     }
 
     #[test]

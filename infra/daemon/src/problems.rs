@@ -53,6 +53,11 @@ impl<K: Ord + Display> Problems<K> {
         });
     }
 
+    /// Ends the problem under `key` without a log line, for a caller that logs the recovery in its own words.
+    pub fn clear_quietly(&self, key: K) {
+        self.0.send_if_modified(|all| all.remove(&key).is_some());
+    }
+
     /// The problem under `key`.
     pub fn get(&self, key: &K) -> Option<String> {
         self.0.borrow().get(key).cloned()
