@@ -1,7 +1,9 @@
-//! The system calls that guard secret memory. The only `unsafe` code of the workspace.
+//! Pages of memory that never reach a disk. This is the only `unsafe` code of the workspace.
 
 use std::io;
-use std::ptr::NonNull;
+use std::ptr::{NonNull, null_mut};
+
+use rustix::mm::{MapFlags, ProtFlags, mlock, mmap_anonymous, munmap};
 
 /// An anonymous mapping that is never swapped out and, on Linux, never dumped or inherited by a fork.
 pub(crate) struct LockedPages {
@@ -13,22 +15,23 @@ pub(crate) struct LockedPages {
 unsafe impl Send for LockedPages {}
 
 impl LockedPages {
+    /// Maps and locks `len` bytes, which are all zero.
     pub(crate) fn new(len: usize) -> io::Result<Self> {
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
+        let protection = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
-        let address = unsafe { libc::mmap(std::ptr::null_mut(), len, protection, flags, -1, 0) };
-        if address == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
+        let address = unsafe { mmap_anonymous(null_mut(), len, protection, MapFlags::PRIVATE) }?;
         let start = NonNull::new(address.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        // Made before the calls that can fail, so that a failure unmaps the pages.
         let pages = Self { start, len };
         // SAFETY: the range is exactly the mapping above.
-        check(unsafe { libc::mlock(address, len) })?;
+        unsafe { mlock(address, len) }?;
         #[cfg(target_os = "linux")]
-        for advice in [libc::MADV_DONTDUMP, libc::MADV_WIPEONFORK] {
-            // SAFETY: as above, and neither advice changes what this process sees.
-            check(unsafe { libc::madvise(address, len, advice) })?;
+        {
+            use rustix::mm::{Advice, madvise};
+            for advice in [Advice::LinuxDontDump, Advice::LinuxWipeOnFork] {
+                // SAFETY: as above, and neither advice changes what this process sees.
+                unsafe { madvise(address, len, advice) }?;
+            }
         }
         Ok(pages)
     }
@@ -42,49 +45,34 @@ impl LockedPages {
 impl Drop for LockedPages {
     fn drop(&mut self) {
         // SAFETY: the range is our mapping, and no borrow of it outlives `self`.
-        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+        _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
     }
 }
 
-/// Sets this process's core file limit to zero, for good.
-pub fn forbid_core_dumps() -> io::Result<()> {
-    let none = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the pointer is to a live `rlimit`.
-    check(unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) })
-}
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
 
-/// On Linux, keeps unprivileged debuggers and piped core handlers out of this process.
-pub fn forbid_inspection() -> io::Result<()> {
-    #[cfg(target_os = "linux")]
-    // SAFETY: this option takes one integer and touches no memory.
-    check(unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0 as libc::c_ulong) })?;
-    Ok(())
-}
-
-/// Whether the kernel would dump this process at all, and whether its limit allows a core file.
-pub(crate) fn dumping() -> (bool, bool) {
-    let mut limit = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the pointer is to a live `rlimit`.
-    let has_room =
-        unsafe { libc::getrlimit(libc::RLIMIT_CORE, &mut limit) } != 0 || limit.rlim_cur > 0;
-    #[cfg(target_os = "linux")]
-    // SAFETY: this option takes no argument and touches no memory.
-    let is_dumpable = unsafe { libc::prctl(libc::PR_GET_DUMPABLE) } != 0;
-    #[cfg(not(target_os = "linux"))]
-    let is_dumpable = true;
-    (is_dumpable, has_room)
-}
-
-fn check(status: libc::c_int) -> io::Result<()> {
-    if status == 0 {
-        Ok(())
-    } else {
-        Err(io::Error::last_os_error())
+    #[test]
+    fn the_kernel_shows_the_pages_as_locked_undumped_and_wiped_on_fork() {
+        let pages = LockedPages::new(32).unwrap();
+        let address = pages.start.addr().get();
+        // The kernel may merge neighbouring mappings, so the range need not begin at the address.
+        let holds_pages = |line: &str| {
+            let (start, rest) = line.split_once('-')?;
+            let (end, _) = rest.split_once(' ')?;
+            let start = usize::from_str_radix(start, 16).ok()?;
+            let end = usize::from_str_radix(end, 16).ok()?;
+            Some((start..end).contains(&address))
+        };
+        let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap();
+        let flags = mappings
+            .lines()
+            .skip_while(|line| holds_pages(line) != Some(true))
+            .find_map(|line| line.strip_prefix("VmFlags:"))
+            .unwrap();
+        for wanted in ["lo", "dd", "wf"] {
+            assert!(flags.split(' ').any(|flag| flag == wanted), "{flags}");
+        }
     }
 }
