@@ -10,22 +10,24 @@ use covenant_config::HttpConfig;
 /// A second's worth of requests may come at once.
 const BURST: Duration = Duration::from_secs(1);
 
-struct Use {
+/// What one client is using.
+struct Usage {
     connections: usize,
-    /// When the client's past requests are paid off.
-    clear_at: Instant,
+    /// When the client's past requests are paid off. Each request moves this later by its cost.
+    paid_off_at: Instant,
 }
 
 #[derive(Default)]
 struct Table {
-    by_client: HashMap<IpAddr, Use>,
+    by_client: HashMap<Client, Usage>,
     connections: usize,
 }
 
+/// The limits on connections and requests, and each client's use of them.
 pub(crate) struct Clients {
     table: Mutex<Table>,
     max_connections: usize,
-    max_each: usize,
+    max_client_connections: usize,
     request_cost: Duration,
 }
 
@@ -33,18 +35,20 @@ pub(crate) struct Clients {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Client(IpAddr);
 
-/// One open connection.
-pub(crate) struct Seat {
-    clients: Arc<Clients>,
-    client: IpAddr,
+impl Client {
+    fn of(address: IpAddr) -> Self {
+        Self(match address.to_canonical() {
+            // One subscriber has a whole /64.
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            v4 => v4,
+        })
+    }
 }
 
-/// One subscriber has a whole /64.
-fn client_of(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        v4 => v4,
-    }
+/// The right to keep one connection open. Dropping it frees the place.
+pub(crate) struct ConnectionPermit {
+    clients: Arc<Clients>,
+    client: Client,
 }
 
 impl Clients {
@@ -52,7 +56,7 @@ impl Clients {
         Arc::new(Self {
             table: Mutex::default(),
             max_connections: config.max_connections,
-            max_each: config.max_client_connections,
+            max_client_connections: config.max_client_connections,
             request_cost: BURST / config.max_client_requests_per_second.max(1),
         })
     }
@@ -61,61 +65,66 @@ impl Clients {
         self.table.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn seat(self: &Arc<Self>, address: IpAddr, now: Instant) -> Option<Seat> {
+    /// Counts a connection from `address`, unless the server or that client has too many.
+    pub(crate) fn admit(
+        self: &Arc<Self>,
+        address: IpAddr,
+        now: Instant,
+    ) -> Option<ConnectionPermit> {
         let mut table = self.table();
-        let client = client_of(address);
+        let client = Client::of(address);
+        // A client's entry outlives its connections, or reconnecting would reset its rate. So idle entries pile up.
         if table.by_client.len() > 2 * self.max_connections + 1_024 {
             table
                 .by_client
-                .retain(|_, used| used.connections > 0 || used.clear_at > now);
+                .retain(|_, usage| usage.connections > 0 || usage.paid_off_at > now);
         }
         if table.connections >= self.max_connections {
             return None;
         }
-        let used = table.by_client.entry(client).or_insert(Use {
+        let usage = table.by_client.entry(client).or_insert(Usage {
             connections: 0,
-            clear_at: now,
+            paid_off_at: now,
         });
-        if used.connections >= self.max_each {
+        if usage.connections >= self.max_client_connections {
             return None;
         }
-        used.connections += 1;
+        usage.connections += 1;
         table.connections += 1;
-        Some(Seat {
+        Some(ConnectionPermit {
             clients: Arc::clone(self),
             client,
         })
     }
 }
 
-impl Seat {
+impl ConnectionPermit {
     pub(crate) fn client(&self) -> Client {
-        Client(self.client)
+        self.client
     }
 
     /// Counts a request, unless the client has made too many.
-    pub(crate) fn may_ask(&self, now: Instant) -> bool {
-        self.clients
-            .table()
-            .by_client
-            .get_mut(&self.client)
-            .is_some_and(|used| {
-                let clear_at = used.clear_at.max(now) + self.clients.request_cost;
-                (clear_at <= now + BURST)
-                    .then(|| used.clear_at = clear_at)
-                    .is_some()
-            })
+    pub(crate) fn admit_request(&self, now: Instant) -> bool {
+        let mut table = self.clients.table();
+        let Some(usage) = table.by_client.get_mut(&self.client) else {
+            return false;
+        };
+        let paid_off_at = usage.paid_off_at.max(now) + self.clients.request_cost;
+        if paid_off_at > now + BURST {
+            return false;
+        }
+        usage.paid_off_at = paid_off_at;
+        true
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         let mut table = self.clients.table();
         table.connections -= 1;
-        table
-            .by_client
-            .entry(self.client)
-            .and_modify(|used| used.connections -= 1);
+        if let Some(usage) = table.by_client.get_mut(&self.client) {
+            usage.connections -= 1;
+        }
     }
 }
 
@@ -126,24 +135,28 @@ mod tests {
     #[test]
     fn a_client_is_held_to_its_share_across_connections_and_addresses() {
         let mut config = HttpConfig::default();
-        (
-            config.max_connections,
-            config.max_client_connections,
-            config.max_client_requests_per_second,
-        ) = (3, 2, 4);
+        config.max_connections = 3;
+        config.max_client_connections = 2;
+        config.max_client_requests_per_second = 4;
         let clients = Clients::new(&config);
         let now = Instant::now();
-        let seat = |address: &str| clients.seat(address.parse().unwrap(), now);
-        let first = seat("2001:db8::1").unwrap();
-        let second = seat("2001:db8::2").unwrap();
-        assert!(seat("2001:db8::3").is_none());
-        let other = seat("::ffff:192.0.2.1").unwrap();
-        assert!(seat("::ffff:192.0.2.2").is_none());
+        let admit = |address: &str| clients.admit(address.parse().unwrap(), now);
+        let first = admit("2001:db8::1").unwrap();
+        let second = admit("2001:db8::2").unwrap();
+        assert!(admit("2001:db8::3").is_none());
+        let other = admit("::ffff:192.0.2.1").unwrap();
+        assert!(admit("::ffff:192.0.2.2").is_none());
 
-        assert_eq!((0..9).filter(|_| first.may_ask(now)).count(), 4);
+        assert_eq!((0..9).filter(|_| first.admit_request(now)).count(), 4);
         drop((first, second));
-        let again = seat("2001:db8::4").unwrap();
-        assert!(!again.may_ask(now) && other.may_ask(now));
-        assert_eq!((0..9).filter(|_| again.may_ask(now + BURST / 2)).count(), 2);
+        let again = admit("2001:db8::4").unwrap();
+        assert!(!again.admit_request(now));
+        assert!(other.admit_request(now));
+        assert_eq!(
+            (0..9)
+                .filter(|_| again.admit_request(now + BURST / 2))
+                .count(),
+            2
+        );
     }
 }

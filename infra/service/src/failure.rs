@@ -11,12 +11,12 @@ use covenant_protocol::{Refusal, Tag, printable};
 
 const MAX_WAIT_MS: u16 = 30_000;
 
-/// A refusal with its status.
+/// A refusal, with the HTTP status under which it is sent.
 #[derive(Debug)]
 pub struct Failure(pub(crate) StatusCode, pub(crate) Refusal);
 
 impl Failure {
-    /// A body, path or query that cannot be read.
+    /// The failure for a body, path or query that cannot be read.
     pub fn malformed(message: &str) -> Self {
         Self(
             StatusCode::BAD_REQUEST,
@@ -35,18 +35,33 @@ pub fn wait_time(wait_ms: Option<u16>) -> Result<Duration, Failure> {
     }
 }
 
-macro_rules! malformed_from {
-    ($($rejection:ty),*) => {$(
-        impl From<$rejection> for Failure {
-            fn from(rejection: $rejection) -> Self {
-                let Self(unreadable, refusal) = Self::malformed(&rejection.body_text());
-                // 422 is kept for what can be read, and breaks a rule.
-                Self(Some(rejection.status()).filter(|&status| status != StatusCode::UNPROCESSABLE_ENTITY).unwrap_or(unreadable), refusal)
-            }
-        }
-    )*};
+/// The failure for a request that one of axum's extractors could not read.
+fn rejected(status: StatusCode, message: &str) -> Failure {
+    let mut failure = Failure::malformed(message);
+    // 422 is kept for what can be read, and breaks a rule.
+    if status != StatusCode::UNPROCESSABLE_ENTITY {
+        failure.0 = status;
+    }
+    failure
 }
-malformed_from!(JsonRejection, PathRejection, QueryRejection);
+
+impl From<JsonRejection> for Failure {
+    fn from(rejection: JsonRejection) -> Self {
+        rejected(rejection.status(), &rejection.body_text())
+    }
+}
+
+impl From<PathRejection> for Failure {
+    fn from(rejection: PathRejection) -> Self {
+        rejected(rejection.status(), &rejection.body_text())
+    }
+}
+
+impl From<QueryRejection> for Failure {
+    fn from(rejection: QueryRejection) -> Self {
+        rejected(rejection.status(), &rejection.body_text())
+    }
+}
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {

@@ -8,8 +8,9 @@ use subtle::{Choice, ConstantTimeEq};
 
 use crate::Failure;
 
+/// The checks on a request's head: its token, and the length of its body.
 pub(crate) struct Gate {
-    /// Hashed, so that a comparison does not show a token's length either.
+    /// The tokens are hashed, so that a comparison does not show a token's length either.
     tokens: Vec<[u8; 32]>,
     max_body_bytes: usize,
 }
@@ -30,44 +31,45 @@ impl Gate {
     }
 
     fn is_authorized(&self, headers: &HeaderMap) -> bool {
-        let given = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|value| value.as_bytes().split_at_checked(7));
-        given
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
-            .is_some_and(|(_, token)| {
-                let given = digest(token.trim_ascii());
-                self.tokens
-                    .iter()
-                    .fold(Choice::from(0), |found, token| found | token.ct_eq(&given))
-                    .into()
-            })
+        let Some(given) = bearer_token(headers).map(digest) else {
+            return false;
+        };
+        // Every token is compared, so that the time does not show which one matched.
+        let mut found = Choice::from(0);
+        for token in &self.tokens {
+            found |= token.ct_eq(&given);
+        }
+        found.into()
     }
 
+    /// Refuses a request that lacks a token that it needs, or that announces too large a body.
     pub(crate) fn check(&self, path: &str, headers: &HeaderMap) -> Result<(), Failure> {
-        if !self.tokens.is_empty()
-            && !matches!(path, "/healthz" | "/readyz")
-            && !self.is_authorized(headers)
-        {
-            return Err(Refusal::new(
-                Tag::Unauthorized,
-                "this needs a valid token, as `Authorization: Bearer …`",
-            )
-            .into());
+        // Load balancers and service managers ask these two, and have no token.
+        let is_open = self.tokens.is_empty() || matches!(path, "/healthz" | "/readyz");
+        if !is_open && !self.is_authorized(headers) {
+            let message = "this needs a valid token, as `Authorization: Bearer …`";
+            return Err(Refusal::new(Tag::Unauthorized, message).into());
         }
-        let length = headers
-            .get(header::CONTENT_LENGTH)
-            .and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
-        if length.is_some_and(|length| length > self.max_body_bytes as u64) {
-            let message = format!(
-                "the body is over the limit of {} bytes",
-                self.max_body_bytes
-            );
-            return Err(Failure(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                Refusal::new(Tag::Malformed, message),
-            ));
+        let limit = self.max_body_bytes;
+        if content_length(headers).is_some_and(|length| length > limit as u64) {
+            let message = format!("the body is over the limit of {limit} bytes");
+            let refusal = Refusal::new(Tag::Malformed, message);
+            return Err(Failure(StatusCode::PAYLOAD_TOO_LARGE, refusal));
         }
         Ok(())
     }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&[u8]> {
+    const SCHEME: &[u8] = b"bearer ";
+    let value = headers.get(header::AUTHORIZATION)?.as_bytes();
+    let (scheme, token) = value.split_at_checked(SCHEME.len())?;
+    scheme
+        .eq_ignore_ascii_case(SCHEME)
+        .then(|| token.trim_ascii())
+}
+
+fn content_length(headers: &HeaderMap) -> Option<u64> {
+    let value = headers.get(header::CONTENT_LENGTH)?;
+    value.to_str().ok()?.parse().ok()
 }

@@ -1,11 +1,13 @@
 //! What every daemon's HTTP side shares: limits, tokens, TLS, the shape of errors, probes and metrics.
 
 mod clients;
+mod connection;
 mod failure;
 mod gate;
 mod metrics;
 mod probes;
 mod server;
+mod tls;
 
 pub use clients::Client;
 pub use failure::{Failure, wait_time};

@@ -16,12 +16,12 @@ fn options(name: &str, help: &str) -> Opts {
     Opts::new(name, help).namespace("covenant")
 }
 
-/// Counters that a daemon keeps, one for each value of `label`.
+/// Makes counters for a daemon to keep, one for each value of `label`.
 pub fn counters(name: &str, help: &str, label: &str) -> IntCounterVec {
     IntCounterVec::new(options(name, help), &[label]).expect(NAMES)
 }
 
-/// Histograms of seconds that a daemon keeps.
+/// Makes histograms of seconds for a daemon to keep.
 pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
     HistogramVec::new(
         HistogramOpts::from(options(name, help)).buckets(BUCKETS_SECONDS.into()),
@@ -30,7 +30,7 @@ pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
     .expect(NAMES)
 }
 
-/// What every daemon tells of its side on Bitcoin. `None` is not known, or does not apply.
+/// The metrics about Bitcoin that every daemon has. A value is `None` if it is not known, or does not apply.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct ChainGauges {
     /// The last block that was read.
@@ -56,10 +56,9 @@ impl Metrics {
     /// Adds a value, unless it is unknown at present.
     pub fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) {
         let gauge = GaugeVec::new(options(name, help), &[]).expect(NAMES);
-        value
-            .into()
-            .into_iter()
-            .for_each(|value| gauge.with_label_values::<&str>(&[]).set(value as f64));
+        if let Some(value) = value.into() {
+            gauge.with_label_values::<&str>(&[]).set(value as f64);
+        }
         self.add(&gauge);
     }
 
@@ -72,21 +71,20 @@ impl Metrics {
         values: impl IntoIterator<Item = (impl ToString, u64)>,
     ) {
         let gauges = GaugeVec::new(options(name, help), &[label]).expect(NAMES);
-        values.into_iter().for_each(|(which, value)| {
-            gauges
-                .with_label_values(&[which.to_string()])
-                .set(value as f64)
-        });
+        for (label_value, value) in values {
+            let gauge = gauges.with_label_values(&[label_value.to_string()]);
+            gauge.set(value as f64);
+        }
         self.add(&gauges);
     }
 
     /// Adds the gauges that all daemons share.
     pub fn common(&mut self, chain: ChainGauges, problems: usize) {
-        let left = chain
+        let blocks_left = chain
             .deadline
             .zip(chain.height)
             .map(|(deadline, tip)| deadline.since(tip).into());
-        let lag = chain.synced_at.map(|at| at.elapsed().as_secs());
+        let lag_seconds = chain.synced_at.map(|at| at.elapsed().as_secs());
         self.gauge(
             "bitcoin_height",
             "The last Bitcoin block that was read.",
@@ -95,7 +93,7 @@ impl Metrics {
         self.gauge(
             "bitcoin_lag_seconds",
             "The time since the daemon was last at its node's tip.",
-            lag,
+            lag_seconds,
         );
         self.gauge(
             "fee_reserve_sat",
@@ -105,7 +103,7 @@ impl Metrics {
         self.gauge(
             "deadline_blocks",
             "Bitcoin blocks left to the daemon's next deadline.",
-            left,
+            blocks_left,
         );
         self.gauge("problems", "Duties that have a problem.", problems as u64);
     }

@@ -13,13 +13,13 @@ use crate::{Failure, Metrics, Server};
 
 /// A daemon that can describe itself.
 pub trait Probe: Send + Sync + 'static {
-    /// Why it could not do its job now, if it could not.
+    /// Refuses, with the reason, if the daemon could not do its job at present.
     fn readiness(&self) -> Result<(), Refusal>;
-    /// Adds its metrics.
+    /// Adds the daemon's metrics to a scrape.
     fn measure(&self, metrics: &mut Metrics);
 }
 
-/// The three routes.
+/// Makes the routes `/healthz`, `/readyz` and `/metrics`.
 pub fn probes<P: Probe>(daemon: Arc<P>) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
@@ -59,5 +59,8 @@ pub async fn serve_probes(server: Option<Server>, daemon: Arc<impl Probe>) {
 
 /// Refuses if there is a `problem`.
 pub fn not_ready(problem: Option<String>) -> Result<(), Refusal> {
-    problem.map_or(Ok(()), |problem| Err(Refusal::new(Tag::NotReady, problem)))
+    match problem {
+        Some(problem) => Err(Refusal::new(Tag::NotReady, problem)),
+        None => Ok(()),
+    }
 }
