@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bitcoin::hex::{DisplayHex, FromHex};
 use bitcoin::{Network, NetworkKind, PrivateKey};
@@ -17,6 +17,8 @@ use crate::{
 };
 
 const MAX_BYTES: u64 = 4 * 1024;
+/// Enough that the text of a secret never moves as it grows, which would leave a copy behind.
+const TEXT_CAPACITY: usize = 128;
 const SEED_LABEL: &str = "covenant-seed-1";
 
 fn random(path: &Path) -> Result<Zeroizing<[u8; 32]>, FileError> {
@@ -26,16 +28,18 @@ fn random(path: &Path) -> Result<Zeroizing<[u8; 32]>, FileError> {
     Ok(bytes)
 }
 
+/// Makes a seed, and the text of its file.
 fn new_seed(path: &Path) -> Result<(NodeSeed, Zeroizing<String>), FileError> {
     let bytes = random(path)?;
-    let mut text = Zeroizing::new(String::with_capacity(128));
+    let mut text = Zeroizing::new(String::with_capacity(TEXT_CAPACITY));
     writeln!(text, "{SEED_LABEL} {}", bytes.as_hex()).expect("a string takes any text");
     Ok((NodeSeed::new(bytes), text))
 }
 
 pub(crate) fn create_seed(path: &Path) -> Result<NodeSeed, FileError> {
     let (seed, text) = new_seed(path)?;
-    create_file(path, text.as_bytes(), Access::Private).map(|()| seed)
+    create_file(path, text.as_bytes(), Access::Private)?;
+    Ok(seed)
 }
 
 /// Makes a seed in a private folder, without its ever being on a disk in the clear.
@@ -59,23 +63,36 @@ fn create_encrypted(path: &Path, text: &str) -> Result<(), FileError> {
     write_public_key(path, public_key)
 }
 
+/// Where an encrypted file's public key is kept.
+fn public_key_path(path: &Path) -> PathBuf {
+    path.with_added_extension("pub")
+}
+
 fn write_public_key(path: &Path, key: PublicKey) -> Result<(), FileError> {
-    replace_file(
-        &path.with_added_extension("pub"),
-        format!("{key}\n").as_bytes(),
-        Access::Private,
-    )
+    let text = format!("{key}\n");
+    replace_file(&public_key_path(path), text.as_bytes(), Access::Private)
 }
 
-/// The text of a key file, and whether it was encrypted.
-fn read_secret(path: &Path) -> Result<(Zeroizing<String>, bool), FileError> {
+/// The content of a seed or key file.
+struct SecretText {
+    text: Zeroizing<String>,
+    was_encrypted: bool,
+}
+
+fn read_secret(path: &Path) -> Result<SecretText, FileError> {
     let bytes = read_bytes(path, MAX_BYTES)?;
-    match ciphertext(&bytes) {
-        Some(ciphertext) => Ok((text_of(path, &decrypt(path, &ciphertext)?)?, true)),
-        None => Ok((text_of(path, &bytes)?, false)),
-    }
+    let ciphertext = ciphertext(&bytes);
+    let text = match &ciphertext {
+        Some(ciphertext) => text_of(path, &decrypt(path, ciphertext)?)?,
+        None => text_of(path, &bytes)?,
+    };
+    Ok(SecretText {
+        text,
+        was_encrypted: ciphertext.is_some(),
+    })
 }
 
+/// The public key that goes with the text of a seed or key file.
 fn public_key(path: &Path, text: &str) -> Result<PublicKey, FileError> {
     match parse_seed(text) {
         Some(seed) => Ok(seed.identity().public()),
@@ -86,45 +103,41 @@ fn public_key(path: &Path, text: &str) -> Result<PublicKey, FileError> {
 /// The identity of a seed file, or the public key of a key file. For an encrypted one that is read from
 /// `FILE.pub`, if that is there, so that a status needs no passphrase.
 pub fn read_public_key(path: &Path) -> Result<PublicKey, FileError> {
-    let beside = path.with_added_extension("pub");
+    let beside = public_key_path(path);
     if beside.exists() && ciphertext(&read_bytes(path, MAX_BYTES)?).is_some() {
         return read_text(&beside, MAX_BYTES)?
             .trim()
             .parse()
             .map_err(|error| FileError::invalid(&beside, error));
     }
-    public_key(path, &read_secret(path)?.0)
+    public_key(path, &read_secret(path)?.text)
 }
 
-/// Encrypts or decrypts a seed or key file in place. False if it was so already.
+/// Encrypts or decrypts a seed or key file in place. Returns false if it was so already.
 pub fn set_encrypted(path: &Path, wanted: bool) -> Result<bool, FileError> {
     // Replacing a link would leave the file behind it as it is.
     let path = &path.canonicalize().map_err(FileError::io(path))?;
-    let (text, encrypted) = read_secret(path)?;
-    let key = public_key(path, &text)?;
-    match (encrypted, wanted) {
-        (false, true) => {
-            let encrypted = encrypt(path, &text)?;
-            write_public_key(path, key)?;
-            replace_file(path, encrypted.as_bytes(), Access::Private)?;
-        }
-        (true, false) => {
-            replace_file(path, text.as_bytes(), Access::Private)?;
-            _ = std::fs::remove_file(path.with_added_extension("pub"));
-        }
-        _ => {}
+    let secret = read_secret(path)?;
+    // This also refuses a file that holds no key.
+    let key = public_key(path, &secret.text)?;
+    if secret.was_encrypted == wanted {
+        return Ok(false);
     }
-    Ok(encrypted != wanted)
+    if wanted {
+        let encrypted = encrypt(path, &secret.text)?;
+        write_public_key(path, key)?;
+        replace_file(path, encrypted.as_bytes(), Access::Private)?;
+    } else {
+        replace_file(path, secret.text.as_bytes(), Access::Private)?;
+        _ = std::fs::remove_file(public_key_path(path));
+    }
+    Ok(true)
 }
 
+/// Refuses a file to which users outside its owner and group have access.
 fn check_private(path: &Path, what: &str) -> Result<(), FileError> {
-    if std::fs::metadata(path)
-        .map_err(FileError::io(path))?
-        .permissions()
-        .mode()
-        & 0o007
-        != 0
-    {
+    let metadata = std::fs::metadata(path).map_err(FileError::io(path))?;
+    if metadata.permissions().mode() & 0o007 != 0 {
         return Err(FileError::invalid(
             path,
             format!("every user of this machine has access to this {what}; run `chmod 600` on it"),
@@ -139,7 +152,7 @@ fn key_text(path: &Path, key: Option<&IdentityKey>) -> Result<Zeroizing<String>,
         Some(key) => key.secret_bytes(),
         None => random(path)?,
     };
-    let mut text = Zeroizing::new(String::with_capacity(128));
+    let mut text = Zeroizing::new(String::with_capacity(TEXT_CAPACITY));
     writeln!(text, "{}", bytes.as_hex()).expect("a string takes any text");
     Ok(text)
 }
@@ -191,13 +204,14 @@ impl KeySetup {
 /// [`read_spending_key`] for a daemon, which insists that the file is private.
 pub fn read_validator_key(path: &Path, network: Network) -> Result<IdentityKey, FileError> {
     let key = read_spending_key(path, network)?;
-    check_private(path, "key").map(|()| key)
+    check_private(path, "key")?;
+    Ok(key)
 }
 
 /// Reads a node's seed, which nobody but the owner and its group may be able to read.
 pub fn read_seed(path: &Path) -> Result<NodeSeed, FileError> {
-    let (text, encrypted) = read_secret(path)?;
-    if !encrypted {
+    let secret = read_secret(path)?;
+    if !secret.was_encrypted {
         check_private(path, "seed")?;
     }
     let invalid = || {
@@ -206,7 +220,7 @@ pub fn read_seed(path: &Path) -> Result<NodeSeed, FileError> {
             format!("not a seed file, which holds `{SEED_LABEL}` and 64 hex digits"),
         )
     };
-    parse_seed(&text).ok_or_else(invalid)
+    parse_seed(&secret.text).ok_or_else(invalid)
 }
 
 fn parse_seed(text: &str) -> Option<NodeSeed> {
@@ -221,9 +235,10 @@ fn parse_seed(text: &str) -> Option<NodeSeed> {
 
 /// Reads a private key for `network`, as 64 hex digits or WIF.
 pub fn read_spending_key(path: &Path, network: Network) -> Result<IdentityKey, FileError> {
-    parse_key(path, &read_secret(path)?.0, Some(network))
+    parse_key(path, &read_secret(path)?.text, Some(network))
 }
 
+/// Parses a private key. A WIF key must be for `network`, if that is given.
 fn parse_key(path: &Path, text: &str, network: Option<Network>) -> Result<IdentityKey, FileError> {
     let text = text.trim();
     let bytes = if let Ok(bytes) = <[u8; 32]>::from_hex(text) {
@@ -231,7 +246,8 @@ fn parse_key(path: &Path, text: &str, network: Option<Network>) -> Result<Identi
     } else if let Ok(mut key) = PrivateKey::from_wif(text) {
         let bytes = Zeroizing::new(key.inner.secret_bytes());
         key.inner.non_secure_erase();
-        if let Some(network) = network.filter(|&network| key.network != NetworkKind::from(network))
+        if let Some(network) = network
+            && key.network != NetworkKind::from(network)
         {
             return Err(FileError::invalid(
                 path,
