@@ -48,7 +48,7 @@ pub enum SignerError {
     /// The back-off has not passed.
     #[error("too early: a rejoin counts from block {0}, and the chain is at {1}")]
     BackOff(Height, Height),
-    /// One of the signer's tasks ended.
+    /// One of the signer's tasks ended early or panicked. The text names it.
     #[error("the signer stopped on an internal fault: {0}")]
     Fault(String),
 }

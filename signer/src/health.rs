@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 #[serde(default)]
 #[non_exhaustive]
 pub struct Health {
-    /// By coordinator's address: why there is no connection, or `None` if there is one.
+    /// For each coordinator's address, why there is no connection. `None` means that there is one.
     pub coordinators: BTreeMap<String, Option<String>>,
     /// What the signer's node shows. `None` without a node, or while that is down or behind.
     pub chain: Option<ChainHealth>,
@@ -75,25 +75,27 @@ impl std::fmt::Display for Suspension {
 }
 
 impl Health {
-    /// All that is wrong, and what to do about it.
+    /// A sentence for each thing that is wrong, with what to do about it.
     pub fn problems(&self) -> Vec<String> {
-        let links = self.coordinators.iter().map(|(address, problem)| {
-            Some(format!("coordinator at {address}: {}", problem.as_ref()?))
-        });
-        let chain = self.chain.as_ref();
-        let reserve = chain
-            .and_then(ChainHealth::reserve_advice)
-            .map(|advice| format!("the fee reserve is {advice}, with `covenant signer top-up`"));
-        let suspension = chain
-            .and_then(|chain| chain.suspension)
-            .map(|suspension| suspension.to_string());
-        let rest = [
-            self.fallback_problem.clone(),
-            self.log_problem.clone(),
-            suspension,
-            reserve,
-            self.host_problem.clone(),
-        ];
-        links.chain(rest).flatten().collect()
+        let mut problems = Vec::new();
+        for (address, problem) in &self.coordinators {
+            if let Some(problem) = problem {
+                problems.push(format!("coordinator at {address}: {problem}"));
+            }
+        }
+        problems.extend(self.fallback_problem.clone());
+        problems.extend(self.log_problem.clone());
+        if let Some(chain) = &self.chain {
+            if let Some(suspension) = chain.suspension {
+                problems.push(suspension.to_string());
+            }
+            if let Some(advice) = chain.reserve_advice() {
+                problems.push(format!(
+                    "the fee reserve is {advice}, with `covenant signer top-up`"
+                ));
+            }
+        }
+        problems.extend(self.host_problem.clone());
+        problems
     }
 }

@@ -1,20 +1,41 @@
-//! A member's signer: it answers coordinators over QUIC and challenges on Bitcoin, and erases its keys.
+//! A member's signer. It answers coordinators over QUIC and challenges on Bitcoin, and erases each one-time secret
+//! once that has signed.
 //!
 //! Two signers must never run on one seed. They could not reuse a nonce, but each would post its own
 //! commitment to a challenge, and only the first counts.
+//!
+//! This runs a signer that `covenant signer init` or [`init`] has set up, until Ctrl-C:
+//!
+//! ```no_run
+//! use std::path::Path;
+//!
+//! use covenant_config::SignerConfig;
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), covenant_signer::SignerError> {
+//!     let config = SignerConfig::read(Path::new("alpha/signer.toml"))?;
+//!     let status = covenant_signer::status(&config).await?;
+//!     println!("{} has signed {} times", status.name, status.attempts.signed);
+//!
+//!     let ctrl_c = async { _ = tokio::signal::ctrl_c().await };
+//!     covenant_signer::run(&config, ctrl_c).await
+//! }
+//! ```
 
-mod desk;
+mod admin;
 mod error;
 mod fallback;
 mod health;
 mod link;
 mod log;
-mod operate;
+mod membership;
+mod off_chain;
 mod probe;
 mod run;
+mod state;
 
+pub use admin::{Rejoin, Status, init, next_card, rejoin, restore, status};
 pub use error::SignerError;
 pub use health::{ChainHealth, Health, Suspension};
 pub use log::Counts;
-pub use operate::{Rejoin, Status, init, next_card, rejoin, restore, status};
 pub use run::run;

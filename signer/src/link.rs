@@ -1,131 +1,121 @@
-//! Stays connected to one coordinator, and carries its queries to the desk.
+//! Stays connected to one coordinator, and carries its queries to the off-chain signer.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_chain::Trouble;
+use covenant_daemon::{Backoff, Supervisor};
 use covenant_protocol::wire::{Answer, Query};
 use covenant_protocol::{CommitteeId, CoordinatorEntry, Refusal, Tag};
 use covenant_transport::{CoordinatorLink, Exchange, LinkError, NodeKey, dial};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
-use crate::desk::Call;
-use crate::probe::Vitals;
+use crate::off_chain::Call;
+use crate::state::{ProblemKey, SharedState};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
+/// The signer's side of its connection to one coordinator.
 pub(crate) struct Link {
     pub(crate) coordinator: CoordinatorEntry,
     pub(crate) key: Arc<NodeKey>,
     pub(crate) committee: CommitteeId,
-    pub(crate) desk: mpsc::Sender<Call>,
-    pub(crate) vitals: Arc<Vitals>,
+    pub(crate) calls: mpsc::Sender<Call>,
+    pub(crate) state: Arc<SharedState>,
+    pub(crate) supervisor: Supervisor,
 }
 
 impl Link {
-    /// Reconnects for ever, until `stop` changes.
-    pub(crate) async fn maintain(self, mut stop: watch::Receiver<()>) {
-        let address = &self.coordinator.address;
-        let mut pause = FIRST_PAUSE;
-        let mut trouble = Trouble::default();
-        loop {
-            let dialled = tokio::select! {
-                dialled = dial(&self.coordinator, &self.key, self.committee) => dialled,
-                _ = stop.changed() => return,
-            };
-            let error = match dialled {
-                Ok(link) => {
-                    tracing::info!("connected to the coordinator at {address}");
-                    trouble = Trouble::default();
-                    self.report(None);
-                    let began = Instant::now();
-                    let error = tokio::select! {
-                        error = self.serve(&link) => error,
-                        _ = stop.changed() => return link.close().await,
-                    };
-                    // A link that drops at once must not make us spin.
-                    if began.elapsed() > pause {
-                        pause = FIRST_PAUSE;
-                    }
-                    error
-                }
-                Err(error) => error,
-            };
+    /// Connects, and reconnects whenever the link drops, until the signer stops.
+    pub(crate) async fn maintain(self, stop: CancellationToken) {
+        let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
+        while let Some(error) = self.connect_and_serve(&mut backoff, &stop).await {
             let problem = match error {
                 LinkError::Timeout => {
                     format!("{error}; check that it runs, and that UDP reaches it")
                 }
                 _ => error.to_string(),
             };
-            trouble.set(&format!("coordinator at {address}"), Some(problem.clone()));
-            self.report(Some(problem));
-            // Jitter, so that a committee does not return all at once.
-            let jitter = f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX);
-            tokio::select! {
-                () = sleep(pause.mul_f64(0.5 + jitter / 2.0)) => pause = (pause * 2).min(LONGEST_PAUSE),
-                _ = stop.changed() => return,
-            }
+            let key = ProblemKey::Coordinator(self.coordinator.address.clone());
+            self.state.report(key, Some(problem));
+            stop.run_until_cancelled(backoff.wait()).await;
         }
     }
 
-    fn report(&self, problem: Option<String>) {
-        self.vitals.health.send_if_modified(|health| {
-            health
-                .coordinators
-                .insert(self.coordinator.address.clone(), problem.clone())
-                != Some(problem)
-        });
+    /// Serves one connection, and returns why it failed. Returns `None` if the signer stops.
+    async fn connect_and_serve(
+        &self,
+        backoff: &mut Backoff,
+        stop: &CancellationToken,
+    ) -> Option<LinkError> {
+        let dialling = dial(&self.coordinator, &self.key, self.committee);
+        let link = match stop.run_until_cancelled(dialling).await? {
+            Ok(link) => link,
+            Err(error) => return Some(error),
+        };
+        self.state.report_connected(&self.coordinator.address);
+        let connected_at = Instant::now();
+        let Some(error) = stop.run_until_cancelled(self.serve(&link)).await else {
+            link.close().await;
+            return None;
+        };
+        // A link that drops at once counts as a failure, or the signer would spin.
+        if connected_at.elapsed() > backoff.limit() {
+            backoff.reset();
+        }
+        Some(error)
     }
 
-    /// The transport bounds how many streams are open at once.
+    /// Answers each stream in a task of its own. The transport bounds how many streams are open at once.
     async fn serve(&self, link: &CoordinatorLink) -> LinkError {
         let mut exchanges = JoinSet::new();
         loop {
-            match link.accept().await {
-                Ok(exchange) => {
-                    _ = exchanges.spawn(relay(
-                        exchange,
-                        self.desk.clone(),
-                        Arc::clone(&self.vitals),
-                    ))
-                }
+            let exchange = match link.accept().await {
+                Ok(exchange) => exchange,
                 Err(error) => return error,
-            }
+            };
+            let answering = answer(exchange, self.calls.clone(), Arc::clone(&self.state));
+            exchanges.spawn(self.supervisor.supervise("answering a query", answering));
             while exchanges.try_join_next().is_some() {}
         }
     }
 }
 
-async fn relay(
-    mut exchange: Exchange,
-    desk: mpsc::Sender<Call>,
-    vitals: Arc<Vitals>,
-) -> Option<()> {
+/// Reads one query and answers it. If the stream breaks, the coordinator asks again.
+async fn answer(mut exchange: Exchange, calls: mpsc::Sender<Call>, state: Arc<SharedState>) {
     let answer = match exchange.query().await {
-        Ok(query) => {
-            let (reply, answer) = oneshot::channel();
-            let round = if matches!(query, Query::Commit(_)) {
-                "commit"
-            } else {
-                "sign"
-            };
-            let _timer = vitals.rounds.with_label_values(&[round]).start_timer();
-            desk.send((query, reply)).await.ok()?;
-            answer.await.ok()?
-        }
+        Ok(query) => ask_signer(query, &calls, &state).await,
         Err(LinkError::Malformed(error)) => {
-            Answer::Refused(Refusal::new(Tag::Malformed, error.to_string()))
+            let refusal = Refusal::new(Tag::Malformed, error.to_string());
+            Some(Answer::Refused(refusal))
         }
-        Err(_) => return None,
+        Err(_) => None,
+    };
+    let Some(answer) = answer else {
+        return;
     };
     if let Answer::Refused(refusal) = &answer {
-        vitals
-            .refusals
-            .with_label_values(&[refusal.tag.as_str()])
-            .inc();
+        let tag = refusal.tag.as_str();
+        state.refusals.with_label_values(&[tag]).inc();
     }
-    exchange.answer(&answer).await.ok()
+    _ = exchange.answer(&answer).await;
+}
+
+/// Returns the off-chain signer's answer, or `None` if that task is gone.
+async fn ask_signer(
+    query: Query,
+    calls: &mpsc::Sender<Call>,
+    state: &SharedState,
+) -> Option<Answer> {
+    let round = match query {
+        Query::Commit(_) => "commit",
+        Query::Sign(_) => "sign",
+    };
+    let _timer = state.rounds.with_label_values(&[round]).start_timer();
+    let (reply, answer) = oneshot::channel();
+    calls.send(Call { query, reply }).await.ok()?;
+    answer.await.ok()
 }

@@ -1,4 +1,4 @@
-//! What the signer committed to and signed, and when it erased. Never a secret.
+//! The signer's database: what it committed to and signed, and when it erased. It never holds a secret.
 
 use bitcoin::Txid;
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
@@ -41,14 +41,15 @@ impl RowId {
 /// How many attempts the log holds.
 #[derive(Debug, Clone, Copy, Serialize)]
 pub struct Counts {
-    /// Signed, and then erased.
+    /// Attempts that signed, and were then erased.
     pub signed: u64,
-    /// Erased without signing.
+    /// Attempts that were erased without signing.
     pub erased_unsigned: u64,
-    /// With secrets that still exist.
+    /// Attempts whose secrets still exist.
     pub open: u64,
 }
 
+/// Reads an attempt's entry.
 pub(crate) async fn read(
     db: impl SqliteExecutor<'_>,
     id: RowId,
@@ -71,9 +72,9 @@ pub(crate) async fn read(
     parse().map(Some).ok_or(StoreError::Damaged("attempt"))
 }
 
-/// A row that records a signature is never changed: writing over one is an error.
+/// Writes an attempt's entry. A row that records a signature is never changed: writing over one is an error.
 pub(crate) async fn write(db: impl SqliteExecutor<'_>, entry: &Entry) -> Result<(), StoreError> {
-    let written = sqlx::query(
+    let upsert = sqlx::query(
         "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE
          SET commitment = excluded.commitment, state = excluded.state, erased_at = excluded.erased_at
          WHERE state ->> 'state' != 'signed'",
@@ -85,14 +86,14 @@ pub(crate) async fn write(db: impl SqliteExecutor<'_>, entry: &Entry) -> Result<
     .bind(json!(entry.state).to_string())
     .bind(unix_time())
     .bind((entry.state != EntryState::Committed).then(unix_time));
-    if written.execute(db).await?.rows_affected() == 1 {
+    if upsert.execute(db).await?.rows_affected() == 1 {
         Ok(())
     } else {
         Err(StoreError::Damaged("signed attempt"))
     }
 }
 
-/// All or none of them.
+/// Writes all of the entries, or none. A single entry needs no transaction around it.
 pub(crate) async fn write_all<'a>(
     db: &Database,
     mut entries: impl ExactSizeIterator<Item = &'a Entry>,
@@ -127,6 +128,7 @@ pub(crate) async fn close(
     Ok(())
 }
 
+/// Records several erasures of off-chain attempts in one transaction.
 pub(crate) async fn close_all(
     db: &Database,
     attempts: &[(AttemptId, Erasure)],
@@ -138,19 +140,15 @@ pub(crate) async fn close_all(
     Ok(tx.commit().await?)
 }
 
-/// The secrets of off-chain attempts ended with the process that held them.
+/// Closes every open off-chain attempt, since its secrets ended with the process that held them. Returns how many.
 pub(crate) async fn close_crashed(db: &Database) -> Result<u64, StoreError> {
     let close = sqlx::query(
         "UPDATE attempts SET state = ?, erased_at = ? WHERE erased_at IS NULL AND attempt ->> 'kind' = 'off_chain'",
     );
-    let close = close
-        .bind(
-            json!(EntryState::Erased {
-                reason: Erasure::Crash
-            })
-            .to_string(),
-        )
-        .bind(unix_time());
+    let state = EntryState::Erased {
+        reason: Erasure::Crash,
+    };
+    let close = close.bind(json!(state).to_string()).bind(unix_time());
     Ok(close.execute(db.pool()).await?.rows_affected())
 }
 
@@ -187,6 +185,7 @@ pub(crate) async fn save_health(db: &Database, health: &Health) -> Result<(), St
     Ok(())
 }
 
+/// The health that the signer last recorded. It is out of date unless the signer runs.
 pub(crate) async fn health(db: &Database) -> Result<Option<Health>, StoreError> {
     let row: Option<String> = sqlx::query_scalar("SELECT health FROM health")
         .fetch_optional(db.pool())
@@ -195,6 +194,7 @@ pub(crate) async fn health(db: &Database) -> Result<Option<Health>, StoreError> 
         .transpose()
 }
 
+/// Records that the member is to rejoin after the challenge `offence`.
 pub(crate) async fn order_rejoin(db: &Database, offence: Txid) -> Result<(), StoreError> {
     sqlx::query("INSERT OR REPLACE INTO rejoin_orders VALUES (?)")
         .bind(offence.to_string())

@@ -1,107 +1,41 @@
 //! A running signer's readiness and metrics.
 
-use std::time::Instant;
-
 use covenant_protocol::Refusal;
-use covenant_service::{
-    ChainGauges, HistogramVec, IntCounterVec, Metrics, Probe, counters, not_ready, timings,
-};
-use tokio::sync::watch;
+use covenant_service::{Metrics, Probe, not_ready};
 
 use crate::Health;
+use crate::state::SharedState;
 
-/// How many secrets exist, and since when the oldest does.
-pub(crate) type Secrets = (usize, Option<Instant>);
-
-/// What the signer's tasks tell each other and the outside.
-pub(crate) struct Vitals {
-    pub(crate) health: watch::Sender<Health>,
-    pub(crate) chain: watch::Sender<ChainGauges>,
-    pub(crate) off_chain: watch::Sender<Secrets>,
-    pub(crate) on_chain: watch::Sender<Secrets>,
-    pub(crate) refusals: IntCounterVec,
-    pub(crate) rounds: HistogramVec,
+/// The gravest reason why the signer could not do its job, if there is one.
+fn why_not_ready(health: &Health) -> Option<String> {
+    if let Some(problem) = health
+        .log_problem
+        .as_ref()
+        .or(health.fallback_problem.as_ref())
+    {
+        return Some(problem.clone());
+    }
+    let Some(chain) = &health.chain else {
+        return Some("it has not read Bitcoin yet".to_owned());
+    };
+    if let Some(suspension) = chain.suspension {
+        return Some(suspension.to_string());
+    }
+    let has_link = health.coordinators.values().any(Option::is_none);
+    (!has_link).then(|| "no coordinator is connected".to_owned())
 }
 
-impl Vitals {
-    pub(crate) fn new(health: Health) -> Self {
-        Self {
-            health: watch::Sender::new(health),
-            chain: watch::Sender::new(ChainGauges {
-                synced_at: Some(Instant::now()),
-                ..ChainGauges::default()
-            }),
-            off_chain: watch::Sender::default(),
-            on_chain: watch::Sender::default(),
-            refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
-            rounds: timings(
-                "round_seconds",
-                "From a query's arrival at the signer to its durable answer.",
-                &["round"],
-            ),
-        }
-    }
-
-    /// Sets one of the health's problems, and logs its beginning and end.
-    pub(crate) fn report(
-        &self,
-        duty: &str,
-        field: fn(&mut Health) -> &mut Option<String>,
-        problem: Option<String>,
-    ) {
-        self.health.send_if_modified(|health| {
-            let before = std::mem::replace(field(health), problem.clone());
-            let changed = before != problem;
-            covenant_chain::Trouble::from(before).set(duty, problem);
-            changed
-        });
-    }
-}
-
-impl Probe for Vitals {
+impl Probe for SharedState {
     fn readiness(&self) -> Result<(), Refusal> {
-        let health = self.health.borrow().clone();
-        let alone = health
-            .coordinators
-            .values()
-            .all(Option::is_some)
-            .then(|| "no coordinator is connected".to_owned());
-        let standing = match &health.chain {
-            Some(chain) => chain.suspension.map(|suspension| suspension.to_string()),
-            None => Some("it has not read Bitcoin yet".to_owned()),
-        };
-        not_ready(
-            health
-                .log_problem
-                .or(health.fallback_problem)
-                .or(standing)
-                .or(alone),
-        )
+        not_ready(why_not_ready(&self.health.borrow()))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
         let health = self.health.borrow().clone();
-        metrics.common(*self.chain.borrow(), health.problems().len());
+        metrics.common(*self.chain_gauges.borrow(), health.problems().len());
         metrics.add(&self.refusals);
         metrics.add(&self.rounds);
-        let secrets = [
-            ("off_chain", *self.off_chain.borrow()),
-            ("on_chain", *self.on_chain.borrow()),
-        ];
-        let ages = secrets
-            .map(|(kind, (_, since))| (kind, since.map_or(0, |since| since.elapsed().as_secs())));
-        metrics.gauges(
-            "secrets_alive",
-            "Attempts that hold secrets.",
-            "kind",
-            secrets.map(|(kind, (count, _))| (kind, count as u64)),
-        );
-        metrics.gauges(
-            "oldest_secret_seconds",
-            "For how long this process has held the oldest.",
-            "kind",
-            ages,
-        );
+        self.measure_secrets(metrics);
         let links = health
             .coordinators
             .iter()
@@ -122,6 +56,32 @@ impl Probe for Vitals {
             "fee_coins_lacking",
             "Coins that the reserve lacks.",
             chain.map(|chain| chain.coins_lacking as u64),
+        );
+    }
+}
+
+impl SharedState {
+    fn measure_secrets(&self, metrics: &mut Metrics) {
+        let by_kind = [
+            ("off_chain", *self.off_chain_secrets.borrow()),
+            ("on_chain", *self.on_chain_secrets.borrow()),
+        ];
+        let counts = by_kind.map(|(kind, secrets)| (kind, secrets.count as u64));
+        metrics.gauges(
+            "secrets_alive",
+            "Attempts that hold secrets.",
+            "kind",
+            counts,
+        );
+        let ages_seconds = by_kind.map(|(kind, secrets)| {
+            let age = secrets.oldest.map(|oldest| oldest.elapsed());
+            (kind, age.unwrap_or_default().as_secs())
+        });
+        metrics.gauges(
+            "oldest_secret_seconds",
+            "For how long this process has held the oldest.",
+            "kind",
+            ages_seconds,
         );
     }
 }

@@ -1,175 +1,138 @@
-//! Starts a signer's tasks, and stops them in order.
+//! Starts a signer's tasks, and stops them.
 
 use std::sync::Arc;
 
 use covenant_chain::Node;
-use covenant_config::{HttpConfig, SignerConfig, read_committee, read_seed};
-use covenant_protocol::rounds::Signer;
-use covenant_protocol::{Committee, IdentityKey, MemberIndex, TransportKey};
+use covenant_config::{HttpConfig, SignerConfig};
+use covenant_daemon::{Inspection, Tasks};
 use covenant_service::{Server, serve_probes};
 use covenant_store::Database;
-use covenant_transport::NodeKey;
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
+use tokio::sync::mpsc;
 
-use crate::desk::Desk;
-use crate::fallback::Duty;
+use crate::fallback::OnChainSigner;
 use crate::link::Link;
-use crate::probe::Vitals;
-use crate::{Health, SignerError, log};
+use crate::membership::Membership;
+use crate::off_chain::OffChainSigner;
+use crate::state::{ProblemKey, SharedState};
+use crate::{SignerError, log};
 
-/// Queries that wait for the desk. Beyond this, streams wait unread.
-const QUEUE: usize = 64;
+/// How many queries may wait to be answered. Beyond this, streams wait unread.
+const MAX_WAITING_QUERIES: usize = 64;
 
-/// A seed's place in its committee.
-pub(crate) struct Membership {
-    pub(crate) committee: Arc<Committee>,
-    pub(crate) index: MemberIndex,
-    pub(crate) identity: Arc<IdentityKey>,
-    transport: Arc<NodeKey>,
-    pub(crate) next_transport: Option<TransportKey>,
-}
+const NO_NODE: &str = "no Bitcoin node is configured, so the first challenge will suspend this member; set `rpc` under [bitcoin]";
 
-impl Membership {
-    pub(crate) fn load(config: &SignerConfig) -> Result<Self, SignerError> {
-        let committee = Arc::new(read_committee(&config.committee)?);
-        let seed = read_seed(&config.seed)?;
-        let identity = Arc::new(seed.identity());
-        let listed = committee
-            .find(|member| member.identity == identity.public())
-            .and_then(|index| {
-                Some((
-                    index,
-                    NodeKey::listed(&seed, |key| key == committee.member(index).transport_key)?,
-                ))
-            });
-        let (index, transport) = listed.ok_or(SignerError::NotAMember(identity.public()))?;
-        Ok(Self {
-            committee,
-            index,
-            identity,
-            next_transport: transport.successor(&seed).map(|key| key.public()),
-            transport: Arc::new(transport),
-        })
-    }
-}
-
-/// Runs a signer until `shutdown` resolves or its committee has ended. It turns off core dumps for the whole process.
+/// Runs a signer until `shutdown` resolves or its committee has ended.
+///
+/// It turns off core dumps for the whole process, and keeps debuggers out unless the config allows them.
 pub async fn run(
     config: &SignerConfig,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), SignerError> {
-    covenant_secret::forbid_core_dumps().map_err(SignerError::Harden)?;
-    if config.allow_inspection {
-        tracing::warn!(
-            "allow_inspection is on: other processes of this user can read one-time keys"
-        );
-    } else {
-        covenant_secret::forbid_inspection().map_err(SignerError::Harden)?;
-    }
-    let member = Membership::load(config)?;
-    let committee = &member.committee;
+    harden(config)?;
+    let membership = Membership::load(config)?;
+    let committee = &membership.committee;
     if config.drain && committee.end_height().is_none() {
         return Err(SignerError::NoEnd);
     }
-    let log = Arc::new(Database::open(&config.database, log::SCHEMA, committee.id()).await?);
+    let log = Arc::new(open_log(config, &membership).await?);
+    let state = Arc::new(SharedState::new(committee));
+    let off_chain = OffChainSigner::new(config, &membership, Arc::clone(&log), Arc::clone(&state))?;
+    let server = match config.metrics_listen {
+        Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
+        None => None,
+    };
+    let on_chain = match Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
+        Some(node) => Some(OnChainSigner::open(config, &membership, node, &log, &state).await?),
+        None => {
+            state.report(ProblemKey::Challenges, Some(NO_NODE));
+            None
+        }
+    };
+    tracing::info!(committee = %committee.id(), "signing as {}", membership.member().name);
+
+    let tasks = Tasks::new();
+    spawn_off_chain(&tasks, off_chain, &membership, &state);
+    if let Some(on_chain) = on_chain {
+        let supervisor = tasks.supervisor();
+        tasks.spawn_blocking("following Bitcoin", move |stop| {
+            on_chain.run(&stop, &supervisor)
+        });
+    }
+    if server.is_some() {
+        tasks.spawn("serving probes", serve_probes(server, Arc::clone(&state)));
+    }
+    tasks.spawn(
+        "recording the status",
+        record_health(Arc::clone(&log), state),
+    );
+
+    let outcome = tasks.run(shutdown).await;
+    log.close().await;
+    tracing::info!("stopped");
+    outcome.map_err(|lost| SignerError::Fault(lost.to_string()))
+}
+
+fn harden(config: &SignerConfig) -> Result<(), SignerError> {
+    let inspection = if config.allow_inspection {
+        tracing::warn!(
+            "allow_inspection is on: other processes of this user can read one-time keys"
+        );
+        Inspection::Allowed
+    } else {
+        Inspection::Forbidden
+    };
+    covenant_daemon::harden(inspection).map_err(|error| SignerError::Harden(error.0))
+}
+
+/// Opens the log, and closes the attempts that a crash left open.
+async fn open_log(config: &SignerConfig, membership: &Membership) -> Result<Database, SignerError> {
+    let log = Database::open(&config.database, log::SCHEMA, membership.committee.id()).await?;
     let lost = log::close_crashed(&log).await?;
     if lost > 0 {
         tracing::warn!(
             "{lost} attempts were open when the signer last stopped; their secrets went with it"
         );
     }
-    let machine = Signer::new(
-        Arc::clone(committee),
-        Arc::clone(&member.identity),
-        config.max_attempts,
-        config.secret_lifetime,
-    )?;
-
-    let connecting = committee
-        .coordinators()
-        .iter()
-        .map(|entry| (entry.address.clone(), Some("connecting".to_owned())));
-    let vitals = Arc::new(Vitals::new(Health {
-        coordinators: connecting.collect(),
-        ..Health::default()
-    }));
-    let server = match config.metrics_listen {
-        Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
-        None => None,
-    };
-    let duty = match Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
-        Some(node) => Some(Duty::open(config, &member, node, Arc::clone(&log)).await?),
-        None => {
-            let problem = "no Bitcoin node is configured, so the first challenge will suspend this member; set `rpc` under [bitcoin]";
-            vitals.report(
-                "answering challenges",
-                |health| &mut health.fallback_problem,
-                Some(problem.to_owned()),
-            );
-            None
-        }
-    };
-    tracing::info!(committee = %committee.id(), "signing as {}", committee.member(member.index).name);
-
-    let stop = watch::Sender::new(());
-    let mut tasks = JoinSet::new();
-    let (desk, calls) = mpsc::channel(QUEUE);
-    let serving = Desk::new(machine, Arc::clone(&log), Arc::clone(&vitals), config);
-    let runtime = Handle::current();
-    tasks.spawn_blocking(move || runtime.block_on(serving.serve(calls)));
-    for coordinator in committee.coordinators().iter().cloned() {
-        let key = Arc::clone(&member.transport);
-        let desk = desk.clone();
-        let vitals = Arc::clone(&vitals);
-        tasks.spawn(
-            Link {
-                coordinator,
-                key,
-                committee: committee.id(),
-                desk,
-                vitals,
-            }
-            .maintain(stop.subscribe()),
-        );
-    }
-    drop(desk);
-    let on_chain = duty.map(|duty| {
-        let vitals = Arc::clone(&vitals);
-        let stop = stop.subscribe();
-        tasks.spawn_blocking(move || duty.serve(&vitals, stop)).id()
-    });
-
-    // A signer that has lost a task must not look alive.
-    let outcome = tokio::select! {
-    () = shutdown => Ok(()),
-    () = publish_health(&log, &vitals) => Ok(()),
-    () = serve_probes(server, Arc::clone(&vitals)) => Ok(()),
-    ended = tasks.join_next_with_id() => match ended {
-    Some(Ok((id, ()))) if Some(id) == on_chain => Ok(()),
-    other => Err(SignerError::Fault(format!("{other:?}"))),
-    },
-    };
-    stop.send_replace(());
-    while tasks.join_next().await.is_some() {}
-    log.close().await;
-    tracing::info!("stopped");
-    outcome
+    Ok(log)
 }
 
-async fn publish_health(log: &Database, vitals: &Vitals) {
-    let mut health = vitals.health.subscribe();
+/// Starts the off-chain signer, and a link to each coordinator that feeds it.
+fn spawn_off_chain(
+    tasks: &Tasks,
+    signer: OffChainSigner,
+    membership: &Membership,
+    state: &Arc<SharedState>,
+) {
+    let (calls, waiting_calls) = mpsc::channel(MAX_WAITING_QUERIES);
+    // It needs no token. It ends when the last link has, so no query can begin an attempt after the final erasure.
+    tasks.spawn_blocking("signing off chain", move |_stop| {
+        Handle::current().block_on(signer.run(waiting_calls));
+    });
+    for coordinator in membership.committee.coordinators() {
+        let link = Link {
+            coordinator: coordinator.clone(),
+            key: Arc::clone(&membership.transport),
+            committee: membership.committee.id(),
+            calls: calls.clone(),
+            state: Arc::clone(state),
+            supervisor: tasks.supervisor(),
+        };
+        let name = format!("link to {}", coordinator.address);
+        tasks.spawn_graceful(name, |stop| link.maintain(stop));
+    }
+}
+
+/// Keeps the signer's health in its log, where `status` finds it.
+async fn record_health(log: Arc<Database>, state: Arc<SharedState>) {
+    let mut changes = state.health.subscribe();
     loop {
-        vitals.report(
-            "host",
-            |health| &mut health.host_problem,
-            covenant_secret::exposure(),
-        );
-        let now = health.borrow_and_update().clone();
-        if let Err(error) = log::save_health(log, &now).await {
+        state.report(ProblemKey::Host, covenant_secret::exposure());
+        let health = changes.borrow_and_update().clone();
+        if let Err(error) = log::save_health(&log, &health).await {
             tracing::error!("cannot record the signer's status: {error}");
         }
-        _ = health.changed().await;
+        // It cannot fail, since `state` holds the sender.
+        _ = changes.changed().await;
     }
 }

@@ -1,292 +1,197 @@
-//! The signer's duty on Bitcoin: follow its own node, answer challenges, and rejoin. No coordinator takes part.
+//! The signer's work on Bitcoin: it follows its own node, answers challenges, and rejoins. No coordinator takes part.
 
-mod keeping;
-mod seed_folder;
+mod keeper;
+mod rejoin;
+mod secret_folder;
+mod standing;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covenant_chain::{Follower, Node, Post, PostState, Poster, Trouble};
+use bitcoin::FeeRate;
+use covenant_chain::{ChainError, Follower, Node, PostId, PostState, Poster, fees};
 use covenant_config::SignerConfig;
-use covenant_protocol::fallback::{Answerer, Ledger, Offence, Part, Record};
-use covenant_protocol::{Height, IdentityKey, MemberIndex};
+use covenant_daemon::{FollowLoop, Supervisor};
+use covenant_protocol::Height;
+use covenant_protocol::fallback::{Answerer, Ledger};
 use covenant_service::ChainGauges;
 use covenant_store::Database;
 use tokio::runtime::Handle;
-use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use self::keeping::Keeping;
-use self::seed_folder::SeedFolder;
-use crate::probe::Vitals;
-use crate::run::Membership;
-use crate::{ChainHealth, SignerError, Suspension, log};
+use self::keeper::BlockingKeeper;
+pub(crate) use self::rejoin::{check_back_off, rejoin_post};
+use self::secret_folder::SecretFolder;
+use crate::membership::Membership;
+use crate::state::{LiveSecrets, ProblemKey, SharedState};
+use crate::{ChainHealth, SignerError, log};
 
-/// A rejoin has no deadline, so its fee is planned for one that is always a day away.
-const REJOIN_BLOCKS: u32 = 144;
-
-/// The advised reserve lasts through fees of this many times the stipend's rate.
-const RESERVE_FACTOR: u64 = 10;
-
-/// Refuses while a rejoin in the block after `tip` would not count.
-pub(crate) fn check_back_off(until_height: Height, tip: Height) -> Result<(), SignerError> {
-    if tip.next() < until_height {
-        Err(SignerError::BackOff(until_height, tip))
-    } else {
-        Ok(())
-    }
+/// Opens the signer's index of Bitcoin, and the poster that spends its fee wallet.
+pub(crate) async fn open_chain(
+    config: &SignerConfig,
+    membership: &Membership,
+    node: Node,
+) -> Result<(Follower, Poster), ChainError> {
+    let ledger = Ledger::new(Arc::clone(&membership.committee));
+    let wallet = Arc::clone(&membership.identity);
+    Poster::with_follower(node, ledger, &config.chain_index, wallet, &config.bitcoin).await
 }
 
-pub(crate) fn rejoin_post(
-    ledger: &Ledger,
-    member: MemberIndex,
-    identity: &IdentityKey,
-    offence: &Offence,
-) -> Result<Post, SignerError> {
-    check_back_off(offence.until_height, ledger.height())?;
-    let record = Record::rejoin(ledger.committee().id(), member, identity, offence.challenge);
-    Ok(Post::new(
-        record,
-        ledger.height().plus(REJOIN_BLOCKS),
-        Some(offence.challenge),
-    ))
-}
-
-pub(crate) struct Duty {
+/// The owner of all on-chain attempts and their one-time secrets, and of the fee wallet.
+pub(crate) struct OnChainSigner {
     follower: Follower,
     poster: Poster,
     answerer: Answerer,
-    folder: SeedFolder,
+    secrets: SecretFolder,
+    /// The moment from which the answerer's time counts.
     epoch: Instant,
     log: Arc<Database>,
-    member: MemberIndex,
-    identity: Arc<IdentityKey>,
+    state: Arc<SharedState>,
+    membership: Membership,
     auto_rejoin: bool,
     poll_interval: Duration,
-    max_sat_per_vbyte: u64,
+    fee_cap: FeeRate,
 }
 
-/// Runs the duty's steps from its own thread.
-struct Shift {
-    runtime: Handle,
-    stop: watch::Receiver<()>,
-}
-
-impl Shift {
-    /// `None` once the signer stops.
-    fn run<T>(&mut self, step: impl Future<Output = T>) -> Option<T> {
-        self.runtime.block_on(async {
-            tokio::select! {
-                done = step => Some(done),
-                _ = self.stop.changed() => None,
-            }
-        })
-    }
-}
-
-impl Duty {
+impl OnChainSigner {
     pub(crate) async fn open(
         config: &SignerConfig,
-        member: &Membership,
+        membership: &Membership,
         node: Node,
-        log: Arc<Database>,
+        log: &Arc<Database>,
+        state: &Arc<SharedState>,
     ) -> Result<Self, SignerError> {
-        let committee = Arc::clone(&member.committee);
-        let identity = Arc::clone(&member.identity);
-        let (follower, poster) = Poster::with_follower(
-            node,
-            Ledger::new(committee),
-            &config.chain_index,
-            Arc::clone(&identity),
-            &config.bitcoin,
-        )
-        .await?;
+        let committee = &membership.committee;
+        let identity = &membership.identity;
+        let (follower, poster) = open_chain(config, membership, node).await?;
+        let rules = &committee.terms().fallback;
+        let answerer = Answerer::new(rules, membership.index, Arc::clone(identity))?;
+        let runtime_dir = config.runtime_dir.as_deref();
         Ok(Self {
             follower,
             poster,
-            answerer: Answerer::new(
-                &member.committee.terms().fallback,
-                member.index,
-                Arc::clone(&identity),
-            )?,
-            folder: SeedFolder::open(
-                config.runtime_dir.as_deref(),
-                member.committee.id(),
-                identity.public(),
-            ),
+            answerer,
+            secrets: SecretFolder::open(runtime_dir, committee.id(), identity.public()),
             epoch: Instant::now(),
-            log,
-            member: member.index,
-            identity,
+            log: Arc::clone(log),
+            state: Arc::clone(state),
+            membership: membership.clone(),
             auto_rejoin: config.auto_rejoin,
             poll_interval: config.bitcoin.poll_interval,
-            max_sat_per_vbyte: config.bitcoin.max_sat_per_vbyte.into(),
+            fee_cap: fees::from_sat_per_vbyte(config.bitcoin.max_sat_per_vbyte.into()),
         })
     }
 
-    /// Blocks its thread until `stop` changes or the committee has ended. Every step is safe to cut short, as a crash would.
-    pub(crate) fn serve(mut self, vitals: &Vitals, stop: watch::Receiver<()>) {
-        let mut shift = Shift {
-            runtime: Handle::current(),
-            stop,
-        };
-        if self.watch(vitals, &mut shift).is_some() {
-            tracing::info!("the committee has ended, and no challenge is open");
-        }
-        shift.runtime.block_on(self.follower.close());
-    }
-
-    fn has_ended(&self) -> bool {
-        let ledger = self.follower.ledger();
-        ledger
-            .committee()
-            .check_serving(Some(ledger.confirmed_height()))
-            .is_err()
-            && ledger.open_challenges().len() == 0
-    }
-
-    fn watch(&mut self, vitals: &Vitals, shift: &mut Shift) -> Option<()> {
-        let (mut reserve, mut roster) = <(Trouble, Trouble)>::default();
-        loop {
-            let (chain, problem) = match shift.run(self.follower.sync(|_, _| ()))? {
-                Ok(tip) => {
-                    let answered = self.answer(&shift.runtime);
-                    (
-                        Some(self.chain_health(tip.height)),
-                        shift
-                            .run(self.post(answered))?
-                            .err()
-                            .map(|error| error.to_string()),
-                    )
+    /// Blocks its thread until the signer stops. It stops the signer itself once the committee has ended.
+    ///
+    /// The answerer writes to the log in the middle of its steps, so this is not async. Every step is safe to cut
+    /// short, as a crash would.
+    pub(crate) fn run(mut self, stop: &CancellationToken, supervisor: &Supervisor) {
+        let runtime = Handle::current();
+        let mut turns = FollowLoop::new(self.poll_interval, stop.clone());
+        while let Some(synced) = runtime.block_on(turns.next(&mut self.follower)) {
+            let tip = match synced {
+                Ok(tip) => tip.height,
+                Err(error) => {
+                    self.publish(None, Some(error.into()));
+                    continue;
                 }
-                Err(error) => (None, Some(error.to_string())),
             };
-            if let Some(chain) = &chain {
-                let address = self
-                    .identity
-                    .public()
-                    .wallet_address(self.follower.node().network());
-                reserve.set(
-                    "fee reserve",
-                    chain
-                        .reserve_advice()
-                        .map(|advice| format!("{advice} to {address}")),
-                );
-                roster.set(
-                    "roster",
-                    chain.suspension.map(|suspension| suspension.to_string()),
-                );
-                vitals.chain.send_replace(self.gauges(chain));
-                if self.has_ended() {
-                    return Some(());
-                }
+            let answered = self.answer_challenges(&runtime);
+            let posting = stop.run_until_cancelled(self.post(answered));
+            let Some(posted) = runtime.block_on(posting) else {
+                break;
+            };
+            let member = self.membership.index;
+            let chain = standing::chain_health(&self.follower, member, tip, self.fee_cap);
+            self.publish_standing(&chain, tip);
+            if has_ended(self.follower.ledger()) {
+                tracing::info!("the committee has ended, and no challenge is open");
+                supervisor.finish();
+                break;
             }
-            let (alive, oldest) = self.answerer.secrets();
-            vitals
-                .on_chain
-                .send_replace((alive, oldest.map(|since| self.epoch + since)));
-            vitals.report(
-                "answering challenges",
-                |health| &mut health.fallback_problem,
-                problem,
-            );
-            vitals.health.send_if_modified(|health| {
-                std::mem::replace(&mut health.chain, chain) != health.chain
-            });
-            shift.run(tokio::time::sleep(self.poll_interval))?;
+            self.publish(Some(chain), posted.err());
         }
+        runtime.block_on(self.follower.close());
     }
 
-    fn gauges(&self, chain: &ChainHealth) -> ChainGauges {
-        let due = self
-            .follower
-            .ledger()
-            .open_challenges()
-            .filter_map(|challenge| match challenge.parts.get(&self.member)? {
-                Part {
-                    commitment: None, ..
-                } => Some(challenge.commit_end).filter(|&end| end > chain.height),
-                Part { partials: None, .. } => Some(challenge.sign_end),
-                _ => None,
-            });
-        ChainGauges {
-            height: Some(chain.height),
+    /// Publishes the outcome of one turn.
+    fn publish(&self, chain: Option<ChainHealth>, problem: Option<SignerError>) {
+        let (count, oldest) = self.answerer.secrets();
+        let oldest = oldest.map(|since| self.epoch + since);
+        self.state
+            .on_chain_secrets
+            .send_replace(LiveSecrets { count, oldest });
+        self.state.report(ProblemKey::Challenges, problem);
+        self.state.set_chain_health(chain);
+    }
+
+    /// Publishes what is known only while the node is in sync.
+    fn publish_standing(&self, chain: &ChainHealth, tip: Height) {
+        let network = self.follower.node().network();
+        let address = self.membership.identity.public().wallet_address(network);
+        let advice = chain
+            .reserve_advice()
+            .map(|advice| format!("{advice} to {address}"));
+        self.state.report(ProblemKey::FeeReserve, advice);
+        self.state.report(ProblemKey::Roster, chain.suspension);
+        self.state.chain_gauges.send_replace(ChainGauges {
+            height: Some(tip),
             synced_at: Some(Instant::now()),
             reserve_sat: Some(chain.reserve_sat),
-            deadline: due.min(),
-        }
+            deadline: standing::next_deadline(self.follower.ledger(), self.membership.index, tip),
+        });
     }
 
-    fn chain_health(&self, height: Height) -> ChainHealth {
-        let ledger = self.follower.ledger();
-        let rules = ledger.committee().terms().fallback;
-        let vbytes = u64::from(rules.stipend_vbytes);
-        let stipend = ledger
-            .stipend(ledger.height())
-            .map_or(vbytes * u64::from(rules.floor_sat_per_vbyte), |s| {
-                s.to_sat()
-            });
-        let per_challenge = stipend
-            .saturating_mul(RESERVE_FACTOR)
-            .min(vbytes * self.max_sat_per_vbyte);
-        let adequate = self
-            .follower
-            .wallet()
-            .coins()
-            .filter(|coin| coin.value.to_sat() >= per_challenge);
-        let suspension = ledger.suspension(self.member);
-        ChainHealth {
-            height,
-            reserve_sat: self.follower.wallet().balance().to_sat(),
-            advised_coin_sat: per_challenge,
-            coins_lacking: usize::from(rules.max_open_challenges).saturating_sub(adequate.count()),
-            suspension: suspension.map(|offence| Suspension {
-                challenge: offence.challenge,
-                until_height: offence.until_height,
-            }),
-        }
-    }
-
-    fn answer(&mut self, runtime: &Handle) -> Result<(), SignerError> {
-        let mut keeping = Keeping {
+    /// Lets the answerer commit, sign and erase as the ledger demands. Its records go to the poster.
+    fn answer_challenges(&mut self, runtime: &Handle) -> Result<(), SignerError> {
+        let mut keeper = BlockingKeeper {
             runtime,
             log: &self.log,
-            folder: &self.folder,
+            secrets: &self.secrets,
             follower: &self.follower,
             poster: &mut self.poster,
         };
         self.answerer
-            .update(self.follower.ledger(), self.epoch.elapsed(), &mut keeping)
+            .update(self.follower.ledger(), self.epoch.elapsed(), &mut keeper)
     }
 
-    /// Does all that it can, and returns the first problem.
+    /// Sends all records that are due, whatever fails on the way, and returns the first problem.
     async fn post(&mut self, answered: Result<(), SignerError>) -> Result<(), SignerError> {
-        let rejoin = if answered.is_ok() {
-            self.rejoin().await
-        } else {
-            Ok(None)
+        // A signer that cannot answer would only be suspended again, and for longer.
+        let rejoin = match answered {
+            Ok(()) => self.queue_rejoin().await,
+            Err(error) => Err(error),
         };
-        let mut stuck = Ok(());
+        let due_rejoin = rejoin.as_ref().ok().copied().flatten();
+        let mut first_stuck = None;
         for report in self.poster.drive(&self.follower).await? {
-            match (report.state, &rejoin) {
-                (PostState::Stuck(error), _) => stuck = stuck.and(Err(error.into())),
-                // Confirmed, and yet still due: a reorganisation moved it into the back-off.
-                (PostState::Confirmed { .. }, Ok(Some(id))) if *id == report.id => {
+            match report.state {
+                PostState::Stuck(error) if first_stuck.is_none() => first_stuck = Some(error),
+                // It is confirmed, and yet still due, so a reorg has moved it into the back-off.
+                PostState::Confirmed { .. } if due_rejoin == Some(report.id) => {
                     self.poster.forget(&self.follower, report.id).await?;
                 }
                 _ => {}
             }
         }
-        answered.and(rejoin.map(drop)).and(stuck)
+        rejoin?;
+        match first_stuck {
+            Some(error) => Err(error.into()),
+            None => Ok(()),
+        }
     }
 
-    /// Health here is a node in sync and a log that can be written. It is not a link to a coordinator,
-    /// which could otherwise keep a member out by ignoring it.
-    async fn rejoin(&mut self) -> Result<Option<covenant_chain::PostId>, SignerError> {
+    /// Hands the poster the member's rejoin, if one is due and wanted, and returns its id.
+    ///
+    /// A node in sync and a log that can be written are enough. A link to a coordinator is not required, or a
+    /// coordinator could keep a member out by ignoring it.
+    async fn queue_rejoin(&mut self) -> Result<Option<PostId>, SignerError> {
         let ledger = self.follower.ledger();
-        let Some(offence) = ledger.suspension(self.member) else {
+        let Some(offence) = ledger.suspension(self.membership.index) else {
             return Ok(None);
         };
-        let Ok(post) = rejoin_post(ledger, self.member, &self.identity, offence) else {
+        let Ok(post) = rejoin_post(ledger, &self.membership, offence) else {
             return Ok(None);
         };
         if !log::is_rejoin_ordered(&self.log, offence.challenge).await? {
@@ -300,4 +205,11 @@ impl Duty {
         self.poster.add(post);
         Ok(Some(id))
     }
+}
+
+/// Whether the committee's end is confirmed, and no challenge is left to answer.
+fn has_ended(ledger: &Ledger) -> bool {
+    let confirmed = Some(ledger.confirmed_height());
+    let is_retired = ledger.committee().check_serving(confirmed).is_err();
+    is_retired && ledger.open_challenges().len() == 0
 }

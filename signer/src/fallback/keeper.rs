@@ -1,4 +1,4 @@
-//! The log, the seed folder and the poster, as the answers to challenges use them. Every call blocks.
+//! The log, the folder of one-time secrets and the poster, as the answerer uses them. Every call blocks.
 
 use bitcoin::Txid;
 use covenant_chain::{Follower, Post, Poster};
@@ -9,47 +9,46 @@ use covenant_secret::{Seed, Vault};
 use covenant_store::Database;
 use tokio::runtime::Handle;
 
-use super::seed_folder::SeedFolder;
+use super::secret_folder::SecretFolder;
 use crate::SignerError;
 use crate::log::{self, RowId};
 
-pub(super) struct Keeping<'a> {
+/// The answerer's access to the outside. It must be used off the runtime's own threads.
+pub(super) struct BlockingKeeper<'a> {
     pub(super) runtime: &'a Handle,
     pub(super) log: &'a Database,
-    pub(super) folder: &'a SeedFolder,
+    pub(super) secrets: &'a SecretFolder,
     pub(super) follower: &'a Follower,
     pub(super) poster: &'a mut Poster,
 }
 
-impl Keeper for Keeping<'_> {
+impl Keeper for BlockingKeeper<'_> {
     type Error = SignerError;
 
     fn read(&mut self, challenge: Txid) -> Result<Option<Entry>, SignerError> {
-        Ok(self
-            .runtime
-            .block_on(log::read(self.log.pool(), RowId::OnChain(challenge)))?)
+        let reading = log::read(self.log.pool(), RowId::OnChain(challenge));
+        Ok(self.runtime.block_on(reading)?)
     }
 
     fn write(&mut self, entry: &Entry) -> Result<(), SignerError> {
         self.runtime.block_on(log::write(self.log.pool(), entry))?;
         if let Attempt::OnChain { challenge } = entry.attempt {
-            let deed = if entry.state == EntryState::Committed {
+            let message = if entry.state == EntryState::Committed {
                 "committing on chain"
             } else {
                 "signed on chain, and erased the key"
             };
-            tracing::info!(%challenge, request = %entry.request, "{deed}");
+            tracing::info!(%challenge, request = %entry.request, "{message}");
         }
         Ok(())
     }
 
     fn close_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), SignerError> {
         self.runtime.block_on(async {
-            for txid in log::open_challenges(self.log)
-                .await?
-                .into_iter()
-                .filter(|&txid| !is_wanted(txid))
-            {
+            for txid in log::open_challenges(self.log).await? {
+                if is_wanted(txid) {
+                    continue;
+                }
                 log::close(self.log.pool(), RowId::OnChain(txid), Erasure::Timeout).await?;
                 tracing::info!(challenge = %txid, "erased the key unsigned");
             }
@@ -57,24 +56,24 @@ impl Keeper for Keeping<'_> {
         })
     }
 
-    fn entropy(&mut self, seed: &mut [u8; 32]) -> std::io::Result<()> {
-        crate::desk::fresh_entropy(seed)
+    fn entropy(&mut self, secret: &mut [u8; 32]) -> std::io::Result<()> {
+        crate::off_chain::fresh_entropy(secret)
     }
 
-    fn keep_seed(&mut self, challenge: Txid, seed: &Seed) {
-        self.folder.write(challenge, seed);
+    fn keep_seed(&mut self, challenge: Txid, secret: &Seed) {
+        self.secrets.write(challenge, secret);
     }
 
     fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed> {
-        self.folder.read(challenge, vault)
+        self.secrets.read(challenge, vault)
     }
 
     fn erase_seeds_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), SignerError> {
-        Ok(self.folder.erase_unless(is_wanted)?)
+        Ok(self.secrets.erase_unless(is_wanted)?)
     }
 
     fn erase_seed(&mut self, challenge: Txid) -> Result<(), SignerError> {
-        Ok(self.folder.erase(challenge)?)
+        Ok(self.secrets.erase(challenge)?)
     }
 
     fn post(&mut self, record: Record, deadline: Height, prefer: Option<Txid>) {
@@ -82,9 +81,9 @@ impl Keeper for Keeping<'_> {
     }
 
     fn withdraw(&mut self, record: Record) -> Result<(), SignerError> {
+        // A post's id depends on its record alone, so any deadline will do.
         let id = Post::new(record, Height(0), None).id();
-        Ok(self
-            .runtime
-            .block_on(self.poster.forget(self.follower, id))?)
+        let forgetting = self.poster.forget(self.follower, id);
+        Ok(self.runtime.block_on(forgetting)?)
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps the seeds of on-chain attempts across a restart, in memory that never reaches a disk.
+//! Keeps the one-time secrets of on-chain attempts across a restart, in memory that never reaches a disk.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{ErrorKind, Read, Write};
@@ -10,22 +10,25 @@ use covenant_config::{FileError, create_private_dir};
 use covenant_protocol::{CommitteeId, PublicKey};
 use covenant_secret::{Seed, Vault};
 
-/// Without a safe folder it keeps nothing, and seeds live in the process alone.
-pub(super) struct SeedFolder(Option<PathBuf>);
+/// A folder with a file for each open challenge, named by its txid.
+///
+/// Without a safe folder it keeps nothing, and the secrets live in the process alone.
+pub(super) struct SecretFolder(Option<PathBuf>);
 
-impl SeedFolder {
+impl SecretFolder {
     pub(super) fn open(
         configured: Option<&Path>,
         committee: CommitteeId,
         identity: PublicKey,
     ) -> Self {
+        // The name is the same at each start, and differs between signers that share a machine.
         let name = format!(
             "covenant-{}-{}",
             &committee.to_string()[..12],
             &identity.to_string()[..12]
         );
         let path = configured.unwrap_or(Path::new("/dev/shm")).join(name);
-        match check(&path) {
+        match create_safe_folder(&path) {
             Ok(()) => Self(Some(path)),
             Err(cause) => {
                 tracing::warn!(
@@ -42,8 +45,8 @@ impl SeedFolder {
         Some(self.0.as_ref()?.join(challenge.to_string()))
     }
 
-    /// A failure costs only the ability to restart, so the challenge is answered all the same.
-    pub(super) fn write(&self, challenge: Txid, seed: &Seed) {
+    /// Keeps a copy of `secret`. A failure costs only the ability to restart, so the challenge is answered all the same.
+    pub(super) fn write(&self, challenge: Txid, secret: &Seed) {
         let Some(path) = self.file(challenge) else {
             return;
         };
@@ -53,7 +56,7 @@ impl SeedFolder {
             .truncate(false)
             .mode(0o600)
             .open(&path);
-        if let Err(error) = file.and_then(|mut file| seed.expose(|bytes| file.write_all(bytes))) {
+        if let Err(error) = file.and_then(|mut file| secret.expose(|bytes| file.write_all(bytes))) {
             tracing::warn!(
                 "do not restart before challenge {challenge} ends: {}",
                 FileError::Io(path, error)
@@ -66,7 +69,7 @@ impl SeedFolder {
         vault.fill(|bytes| file.read_exact(bytes)).ok()
     }
 
-    /// Overwrites first, since the kernel does not clear a page that it frees.
+    /// Erases the copy. It is overwritten first, since the kernel does not clear a page that it frees.
     pub(super) fn erase(&self, challenge: Txid) -> Result<(), FileError> {
         let Some(path) = self.file(challenge) else {
             return Ok(());
@@ -82,33 +85,37 @@ impl SeedFolder {
     }
 
     pub(super) fn erase_unless(&self, is_wanted: impl Fn(Txid) -> bool) -> Result<(), FileError> {
-        let entries = self
-            .0
-            .iter()
-            .filter_map(|path| fs::read_dir(path).ok())
-            .flatten()
-            .flatten();
-        let stored = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        stored
-            .filter(|&challenge| !is_wanted(challenge))
-            .try_for_each(|challenge| self.erase(challenge))
+        let Some(Ok(entries)) = self.0.as_ref().map(fs::read_dir) else {
+            return Ok(());
+        };
+        for entry in entries.flatten() {
+            if let Ok(challenge) = entry.file_name().to_string_lossy().parse()
+                && !is_wanted(challenge)
+            {
+                self.erase(challenge)?;
+            }
+        }
+        Ok(())
     }
 }
 
-impl Drop for SeedFolder {
-    /// Succeeds only if the folder is empty.
+impl Drop for SecretFolder {
+    /// Removes the folder if it is empty. A secret that the next start needs stays.
     fn drop(&mut self) {
-        self.0.iter().for_each(|path| _ = fs::remove_dir(path));
+        if let Some(path) = &self.0 {
+            _ = fs::remove_dir(path);
+        }
     }
 }
 
-fn check(path: &Path) -> Result<(), FileError> {
+/// Makes the folder, and refuses it unless it is private and never reaches a disk.
+fn create_safe_folder(path: &Path) -> Result<(), FileError> {
     create_private_dir(path)?;
     let metadata = fs::symlink_metadata(path).map_err(FileError::io(path))?;
-    if !metadata.is_dir()
-        || metadata.uid() != rustix::process::geteuid().as_raw()
-        || metadata.mode() & 0o077 != 0
-    {
+    // Anyone can make a folder or a link of this name in `/dev/shm` first.
+    let is_ours = metadata.uid() == rustix::process::geteuid().as_raw();
+    let is_private = metadata.mode() & 0o077 == 0;
+    if !(metadata.is_dir() && is_ours && is_private) {
         return Err(FileError::invalid(
             path,
             "not a folder of this user's alone",
@@ -131,6 +138,7 @@ fn check(path: &Path) -> Result<(), FileError> {
     Ok(())
 }
 
+/// Judges the file system under `path`, given the text of `/proc/self/mounts` and of `/proc/swaps`.
 fn never_reaches_disk(path: &Path, mounts: &str, swaps: &str) -> bool {
     let mounts = mounts
         .lines()
@@ -185,7 +193,7 @@ mod tests {
         )
         .unwrap();
         assert!(
-            check(dir.path())
+            create_safe_folder(dir.path())
                 .unwrap_err()
                 .to_string()
                 .contains("this user's alone")

@@ -1,19 +1,17 @@
 //! What an operator does beside running the signer.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use bitcoin::Address;
-use covenant_chain::{Node, PostState, Poster};
+use covenant_chain::{ChainError, Node, PostState};
 use covenant_config::{Card, NodeFolder, SignerConfig, read_committee, read_public_key};
-use covenant_protocol::fallback::Ledger;
-use covenant_protocol::{CommitteeId, Member, MemberName};
+use covenant_protocol::{CommitteeId, Height, Member, MemberName};
 use covenant_store::{Database, Restored, is_in_use};
 use covenant_transport::NodeKey;
 use serde::Serialize;
 
-use crate::fallback::{check_back_off, rejoin_post};
-use crate::run::Membership;
+use crate::fallback::{check_back_off, open_chain, rejoin_post};
+use crate::membership::Membership;
 use crate::{Counts, Health, SignerError, log};
 
 /// Lays out a signer in `dir`: seed, card, config and an empty log. Returns the card and the config's path.
@@ -38,29 +36,22 @@ pub async fn init(
     Ok((card, path))
 }
 
-/// The card with the transport key that follows the one in the committee file. Nothing is changed.
+/// Returns the card with the transport key that follows the one in the committee file. Nothing is changed.
 pub fn next_card(config: &SignerConfig) -> Result<Card, SignerError> {
-    let Membership {
-        committee,
-        index,
-        next_transport,
-        ..
-    } = Membership::load(config)?;
+    let membership = Membership::load(config)?;
     Ok(Card::Member(Member {
-        transport_key: next_transport.ok_or(SignerError::NoMoreKeys)?,
-        ..committee.member(index).clone()
+        transport_key: membership.next_transport.ok_or(SignerError::NoMoreKeys)?,
+        ..membership.member().clone()
     }))
 }
 
-/// Puts a backup in the log's place. Returns where that went, if there was one.
+/// Puts a backup in the log's place. Returns where the replaced log went, if there was one.
 ///
 /// No log holds a secret, so no older one can make a nonce sign again.
 pub async fn restore(config: &SignerConfig, backup: &Path) -> Result<Option<PathBuf>, SignerError> {
     let id = read_committee(&config.committee)?.id();
-    Ok(Restored::read(backup, &config.database, log::SCHEMA, id)
-        .await?
-        .install()
-        .await?)
+    let restored = Restored::read(backup, &config.database, log::SCHEMA, id).await?;
+    Ok(restored.install().await?)
 }
 
 /// A signer as its files show it.
@@ -74,9 +65,9 @@ pub struct Status {
     pub fee_address: Address,
     /// Whether the signer runs.
     pub running: bool,
-    /// What it has done.
+    /// How many attempts its log holds.
     pub attempts: Counts,
-    /// What it knows, if it runs.
+    /// Its view of its connections and of Bitcoin, if it runs.
     pub health: Option<Health>,
 }
 
@@ -113,61 +104,57 @@ pub enum Rejoin {
     Sent,
 }
 
-/// Ends the member's suspension: through the signer if it runs, since that holds the fee wallet.
+/// Ends the member's suspension. If the signer runs, it is ordered to post the record, since it holds the fee wallet.
 pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
-    let member = Membership::load(config)?;
+    let membership = Membership::load(config)?;
     let Some(url) = &config.bitcoin.rpc else {
         return Err(SignerError::NoNode);
     };
-    let node = Node::connect(
-        url,
-        config.bitcoin.cookie.as_deref(),
-        member.committee.terms().network,
-    )
-    .await?;
-    let committee = Arc::clone(&member.committee);
-    let identity = Arc::clone(&member.identity);
-
+    let network = membership.committee.terms().network;
+    let node = Node::connect(url, config.bitcoin.cookie.as_deref(), network).await?;
     if is_in_use(&config.database) {
-        let log = Database::visit(&config.database).await?;
-        let known = log::health(&log).await?.and_then(|health| health.chain);
-        let tip = node.info().await?.tip.height;
-        let behind = covenant_chain::ChainError::Behind(
-            known.as_ref().map(|chain| chain.height).unwrap_or_default(),
-            tip,
-        );
-        let Some(suspension) = known.ok_or(behind)?.suspension else {
-            return Ok(Rejoin::NotSuspended);
-        };
-        check_back_off(suspension.until_height, tip)?;
-        log::order_rejoin(&log, suspension.challenge).await?;
-        log.close().await;
-        return Ok(Rejoin::Ordered);
+        order_rejoin(config, &node).await
+    } else {
+        send_rejoin(config, &membership, node).await
     }
+}
 
-    let (mut follower, mut poster) = Poster::with_follower(
-        node,
-        Ledger::new(committee),
-        &config.chain_index,
-        identity,
-        &config.bitcoin,
-    )
-    .await?;
-    follower.sync(|_, _| ()).await?;
-    let Some(offence) = follower.ledger().suspension(member.index) else {
+/// Leaves an order in the log, which the running signer reads at its next turn.
+async fn order_rejoin(config: &SignerConfig, node: &Node) -> Result<Rejoin, SignerError> {
+    let log = Database::visit(&config.database).await?;
+    let health = log::health(&log).await?;
+    let tip = node.info().await?.tip.height;
+    let Some(chain) = health.and_then(|health| health.chain) else {
+        // The signer has not reached its node's tip, so it does not know its standing.
+        return Err(ChainError::Behind(Height(0), tip).into());
+    };
+    let Some(suspension) = chain.suspension else {
         return Ok(Rejoin::NotSuspended);
     };
-    let post = rejoin_post(follower.ledger(), member.index, &member.identity, offence)?;
+    check_back_off(suspension.until_height, tip)?;
+    log::order_rejoin(&log, suspension.challenge).await?;
+    log.close().await;
+    Ok(Rejoin::Ordered)
+}
+
+/// Posts the record from the fee wallet of a signer that is stopped.
+async fn send_rejoin(
+    config: &SignerConfig,
+    membership: &Membership,
+    node: Node,
+) -> Result<Rejoin, SignerError> {
+    let (mut follower, mut poster) = open_chain(config, membership, node).await?;
+    follower.sync(|_, _| ()).await?;
+    let Some(offence) = follower.ledger().suspension(membership.index) else {
+        return Ok(Rejoin::NotSuspended);
+    };
+    let post = rejoin_post(follower.ledger(), membership, offence)?;
     let id = post.id();
     poster.add(post);
-    let state = poster
-        .drive(&follower)
-        .await?
-        .into_iter()
-        .find(|report| report.id == id)
-        .map(|report| report.state);
+    let reports = poster.drive(&follower).await?;
     follower.close().await;
-    match state {
+    let report = reports.into_iter().find(|report| report.id == id);
+    match report.map(|report| report.state) {
         Some(PostState::Stuck(error)) => Err(error.into()),
         _ => Ok(Rejoin::Sent),
     }

@@ -1,0 +1,266 @@
+//! Drives the off-chain state machine, and lets no answer out before its log entry is durable.
+//!
+//! This task has a thread of its own, and holds the log only to write. So whatever a coordinator sends, an answer to
+//! a challenge waits for one write at most.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use covenant_config::SignerConfig;
+use covenant_protocol::rounds::{Entry, EntryState, Erasure, Moment, Signer};
+use covenant_protocol::wire::{Answer, Query};
+use covenant_protocol::{AttemptId, Refusal, RequestId, Tag};
+use covenant_store::{Database, StoreError};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use crate::SignerError;
+use crate::log::{self, RowId};
+use crate::membership::Membership;
+use crate::state::{LiveSecrets, ProblemKey, SharedState};
+
+/// How many queries may share one write to disk.
+const MAX_BATCH: usize = 32;
+/// How many erasures wait for a log that cannot be written. The next start closes the attempts beyond that.
+const MAX_UNLOGGED: usize = 4_096;
+/// A coordinator can cause refusals at will, and must not fill a disk with them. The metrics count them all.
+const REFUSAL_LINES_EVERY: Duration = Duration::from_millis(200);
+
+/// A coordinator's query, and where its answer goes.
+pub(crate) struct Call {
+    pub(crate) query: Query,
+    pub(crate) reply: oneshot::Sender<Answer>,
+}
+
+/// Fills a one-time secret with the system's randomness.
+pub(crate) fn fresh_entropy(secret: &mut [u8; 32]) -> std::io::Result<()> {
+    getrandom::fill(secret).map_err(|error| std::io::Error::other(error.to_string()))
+}
+
+/// Why the signer's log takes no new attempts.
+#[derive(Debug, thiserror::Error)]
+enum LogProblem {
+    #[error("the log cannot be written; check its disk: {0}")]
+    Unwritable(StoreError),
+    #[error("its disk is nearly full, so it refuses new attempts; make room")]
+    DiskNearlyFull,
+}
+
+/// The owner of all off-chain attempts and their one-time secrets.
+pub(crate) struct OffChainSigner {
+    machine: Signer,
+    log: Arc<Database>,
+    state: Arc<SharedState>,
+    config: SignerConfig,
+    /// The moment from which the state machine's time counts.
+    epoch: Instant,
+    /// Erased attempts that the log still shows as open, since it could not be written.
+    unlogged: Vec<(AttemptId, Erasure)>,
+    /// No refusal gets a log line before this.
+    quiet_until: Instant,
+}
+
+impl OffChainSigner {
+    pub(crate) fn new(
+        config: &SignerConfig,
+        membership: &Membership,
+        log: Arc<Database>,
+        state: Arc<SharedState>,
+    ) -> Result<Self, SignerError> {
+        let machine = Signer::new(
+            Arc::clone(&membership.committee),
+            Arc::clone(&membership.identity),
+            config.max_attempts,
+            config.secret_lifetime,
+        )?;
+        let epoch = Instant::now();
+        Ok(Self {
+            machine,
+            log,
+            state,
+            config: config.clone(),
+            epoch,
+            unlogged: Vec::new(),
+            quiet_until: epoch,
+        })
+    }
+
+    /// Answers until every sender of `calls` is gone, and then erases all one-time secrets.
+    pub(crate) async fn run(mut self, mut calls: mpsc::Receiver<Call>) {
+        loop {
+            self.publish_secrets();
+            let timeout = self.machine.poll_timeout();
+            let mut batch = Vec::new();
+            tokio::select! {
+                // Timeouts go first, so that a flood of queries cannot keep a secret alive.
+                biased;
+                () = sleep_until(self.epoch + timeout.unwrap_or_default()), if timeout.is_some() => {
+                    let erased = self.machine.handle_timeout(self.epoch.elapsed());
+                    self.note_erased(erased, Erasure::Timeout);
+                    self.log_erasures().await;
+                }
+                count = calls.recv_many(&mut batch, MAX_BATCH) => match count {
+                    0 => break,
+                    _ => self.answer_batch(batch).await,
+                },
+            }
+        }
+        let erased = self.machine.handle_shutdown();
+        self.note_erased(erased, Erasure::Shutdown);
+        self.log_erasures().await;
+    }
+
+    fn publish_secrets(&self) {
+        let (count, oldest) = self.machine.secrets();
+        let oldest = oldest.map(|began| (self.epoch + began).into_std());
+        self.state
+            .off_chain_secrets
+            .send_replace(LiveSecrets { count, oldest });
+    }
+
+    fn note_erased(&mut self, attempts: Vec<AttemptId>, reason: Erasure) {
+        for attempt in attempts {
+            self.unlogged.push((attempt, reason));
+        }
+    }
+
+    async fn log_erasures(&mut self) {
+        match log::close_all(&self.log, &self.unlogged).await {
+            Ok(()) => self.unlogged.clear(),
+            Err(error) => self.report(Some(LogProblem::Unwritable(error))),
+        }
+        self.unlogged.truncate(MAX_UNLOGGED);
+    }
+
+    fn report(&self, problem: Option<LogProblem>) {
+        self.state.report(ProblemKey::Log, problem);
+    }
+
+    async fn answer_batch(&mut self, calls: Vec<Call>) {
+        if !self.unlogged.is_empty() {
+            self.log_erasures().await;
+        }
+        let (queries, replies): (Vec<_>, Vec<_>) = calls
+            .into_iter()
+            .map(|call| (call.query, call.reply))
+            .unzip();
+        let attempts: Vec<_> = queries.iter().map(Query::attempt).collect();
+        let answers = match self.handle_and_log(queries).await {
+            Ok(answers) => {
+                self.report(
+                    self.is_disk_nearly_full()
+                        .then_some(LogProblem::DiskNearlyFull),
+                );
+                answers
+            }
+            Err(error) => {
+                self.report(Some(LogProblem::Unwritable(error)));
+                self.abandon(attempts)
+            }
+        };
+        for (reply, answer) in replies.into_iter().zip(answers) {
+            // The stream may be gone; the coordinator will ask again.
+            _ = reply.send(answer);
+        }
+    }
+
+    /// Erases the attempts of a batch that could not be logged, and returns a refusal for each.
+    fn abandon(&mut self, attempts: Vec<AttemptId>) -> Vec<Answer> {
+        for &attempt in &attempts {
+            self.machine.abandon(attempt);
+        }
+        let refusal = Refusal::new(Tag::StoreUnwritable, "the signer cannot write its log");
+        let answers = vec![Answer::Refused(refusal); attempts.len()];
+        self.note_erased(attempts, Erasure::LogFailure);
+        answers
+    }
+
+    /// A coordinator can make the log grow at will. With the disk full, a challenge could not be answered.
+    fn is_disk_nearly_full(&self) -> bool {
+        let Ok(disk) = rustix::fs::statvfs(&self.config.database) else {
+            return false;
+        };
+        let free_mb = disk.f_bavail.saturating_mul(disk.f_frsize) >> 20;
+        free_mb < self.config.min_free_disk_mb
+    }
+
+    /// Refuses if no new attempt may begin.
+    fn check_takes_attempts(&self) -> Result<(), Refusal> {
+        if self.config.drain {
+            let message = "this signer is drained, and answers only challenges";
+            return Err(Refusal::new(Tag::CommitteeRetired, message));
+        }
+        if self.is_disk_nearly_full() {
+            return Err(Refusal::new(Tag::Busy, "the signer's disk is nearly full"));
+        }
+        Ok(())
+    }
+
+    /// Returns the answers to `queries`, in order, once all of their entries are durable.
+    async fn handle_and_log(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>, StoreError> {
+        let mut answers = Vec::new();
+        let mut entries = BTreeMap::<AttemptId, Entry>::new();
+        for query in queries {
+            let attempt = query.attempt();
+            let logged = match entries.get(&attempt) {
+                // An earlier query of this batch made an entry that the log does not have yet.
+                Some(entry) => Some(entry.clone()),
+                None if self.machine.is_open(attempt) => None,
+                None => log::read(self.log.pool(), RowId::OffChain(attempt)).await?,
+            };
+            let request = match &query {
+                Query::Commit(commit) => Some(commit.request.id()),
+                Query::Sign(_) => logged.as_ref().map(|entry| entry.request),
+            };
+            let (entry, answer) = self.handle(query, logged.as_ref());
+            if let Answer::Refused(refusal) = &answer {
+                let request = request.or(entry.as_ref().map(|entry| entry.request));
+                self.warn_of_refusal(request, attempt, refusal);
+            }
+            if let Some(entry) = entry {
+                entries.insert(attempt, entry);
+            }
+            answers.push(answer);
+        }
+        log::write_all(&self.log, entries.values()).await?;
+        for (attempt, entry) in &entries {
+            if matches!(entry.state, EntryState::Signed { .. }) {
+                tracing::info!(request = %entry.request, %attempt, "signed, and erased the key");
+            }
+        }
+        Ok(answers)
+    }
+
+    /// Feeds one query to the state machine. Returns the answer, and the entry that must be durable before it leaves.
+    fn handle(&mut self, query: Query, logged: Option<&Entry>) -> (Option<Entry>, Answer) {
+        let begins_attempt = matches!(query, Query::Commit(_))
+            && logged.is_none()
+            && !self.machine.is_open(query.attempt());
+        if begins_attempt && let Err(refusal) = self.check_takes_attempts() {
+            return (None, Answer::Refused(refusal));
+        }
+        let moment = Moment {
+            now: self.epoch.elapsed(),
+            tip: self.state.tip(),
+        };
+        let step = self
+            .machine
+            .handle_query(query, logged, moment, fresh_entropy);
+        (step.log, step.answer)
+    }
+
+    fn warn_of_refusal(
+        &mut self,
+        request: Option<RequestId>,
+        attempt: AttemptId,
+        refusal: &Refusal,
+    ) {
+        if Instant::now() < self.quiet_until {
+            return;
+        }
+        let request = request.map(tracing::field::display);
+        tracing::warn!(request, %attempt, "refused: {refusal}");
+        self.quiet_until = Instant::now() + REFUSAL_LINES_EVERY;
+    }
+}
