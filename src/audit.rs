@@ -1,13 +1,12 @@
 //! `covenant audit`.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::Context;
-use covenant_auditor::{ChallengeReport, Report};
+use covenant_auditor::{AuditServer, ChallengeReport, Report};
 use covenant_chain::Follower;
-use covenant_config::{HttpConfig, read_committees};
-use covenant_service::Server;
+use covenant_config::read_committees;
+use covenant_protocol::Committee;
 use serde_json::json;
 
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
@@ -31,97 +30,104 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let committees = read_committees(&args.committee)?;
-    let mut server = None;
-    if let Some(name) = &args.serve {
-        let address = tokio::net::lookup_host(name)
-            .await
-            .ok()
-            .and_then(|mut addresses| addresses.next());
-        let address =
-            address.context("cannot listen on the --serve address: expected host:port")?;
-        server = Some(Server::bind(address, &HttpConfig::default()).await?);
+    match &args.serve {
+        Some(address) => serve(&args, committees, address, output).await,
+        None => report(&args, committees).await,
     }
-    let mut followers = Vec::new();
+}
+
+async fn report(args: &Args, committees: Vec<Committee>) -> anyhow::Result<Reply> {
+    let mut reports = Vec::new();
     for committee in committees {
         let node = args.bitcoin.required(committee.terms().network).await?;
-        let start = committee.terms().start_height;
-        let index = args.cache.index(committee.id())?;
-        let mut follower =
-            Follower::open_cache(node, Arc::new(committee), index.as_deref()).await?;
-        let tip = follower.sync(Progress::scan()).await?.height;
-        anyhow::ensure!(
-            server.is_some() || tip.next() >= start,
-            "the committee starts at block {start}, and the node is only at {tip}"
-        );
-        followers.push(follower);
+        let cache = args.cache.index(committee.id())?;
+        let report = covenant_auditor::audit(node, committee, cache.as_deref(), Progress::scan());
+        reports.push(report.await?);
     }
-    let Some(server) = server else {
-        let reports: Vec<_> = followers.iter().map(Report::new).collect();
-        for follower in followers {
-            follower.close().await;
-        }
-        let json = if args.committee.len() == 1 {
-            json!(reports[0])
-        } else {
-            json!({"committees": reports})
-        };
-        return Ok(Reply::new(
-            json,
-            reports
-                .iter()
-                .map(describe)
-                .collect::<Vec<_>>()
-                .join("\n\n"),
-        ));
+    let json = if args.committee.len() == 1 {
+        json!(reports[0])
+    } else {
+        json!({"committees": reports})
+    };
+    let texts: Vec<_> = reports.iter().map(describe).collect();
+    Ok(Reply::new(json, texts.join("\n\n")))
+}
+
+async fn serve(
+    args: &Args,
+    committees: Vec<Committee>,
+    address: &str,
+    output: Output,
+) -> anyhow::Result<Reply> {
+    let resolved = tokio::net::lookup_host(address).await.ok();
+    let address = resolved
+        .and_then(|mut addresses| addresses.next())
+        .context("cannot listen on the --serve address: expected host:port")?;
+    let server = AuditServer::bind(address).await?;
+    let mut shutdown = std::pin::pin!(shutdown::watch(false)?);
+    // The first scan can take hours, and a stop during it is as orderly as a later one.
+    let followers = tokio::select! {
+        followers = scan(args, committees) => followers?,
+        () = &mut shutdown => return Ok(Reply::default()),
     };
     let url = format!("http://{}", server.address()?);
-    let stop = shutdown::watch(false)?;
     _ = output.print(&Reply::new(json!({"url": url}), format!("Serving {url}")));
-    tokio::select! {
-    () = covenant_auditor::serve(followers, server) => {}
-    () = stop => {}
-    }
+    server.run(followers, shutdown).await?;
     Ok(Reply::default())
 }
 
+async fn scan(args: &Args, committees: Vec<Committee>) -> anyhow::Result<Vec<Follower>> {
+    let mut followers = Vec::new();
+    for committee in committees {
+        let node = args.bitcoin.required(committee.terms().network).await?;
+        let cache = args.cache.index(committee.id())?;
+        let (follower, _tip) =
+            covenant_auditor::scan(node, committee, cache.as_deref(), Progress::scan()).await?;
+        followers.push(follower);
+    }
+    Ok(followers)
+}
+
 fn describe(report: &Report) -> String {
-    let standing = report.members.iter().map(|member| {
-        let suspension = report
+    let mut text = format!("Committee {} at block {}", report.committee, report.height);
+    if let Some(end) = report.end_height {
+        text += &format!(", retired after block {end}");
+    }
+    text += &format!(
+        "\n{} of {} members are on the roster; {} are needed to sign.\n\n",
+        report.roster.len(),
+        report.members.len(),
+        report.min_members
+    );
+    text += &describe_roster(report);
+    if report.challenges.is_empty() {
+        text += "\nNo challenges.";
+    }
+    text.extend(report.challenges.iter().map(describe_challenge));
+    text
+}
+
+fn describe_roster(report: &Report) -> String {
+    let mut rows = vec![["MEMBER", "OFFENCES", "STANDING"].map(str::to_owned)];
+    for member in &report.members {
+        let suspended = report
             .suspended
             .iter()
             .find(|suspended| suspended.name == member.name);
-        let standing = suspension.map_or("active".to_owned(), |s| {
-            format!("suspended; may rejoin from block {}", s.until_height)
-        });
-        [
+        let standing = match suspended {
+            Some(suspended) => format!(
+                "suspended; may rejoin from block {}",
+                suspended.until_height
+            ),
+            None => "active".to_owned(),
+        };
+        rows.push([
             member.name.to_string(),
             member.offences.len().to_string(),
             standing,
-        ]
-    });
-    let roster = table(
-        [["MEMBER", "OFFENCES", "STANDING"].map(str::to_owned)]
-            .into_iter()
-            .chain(standing),
-    );
-    let active = report.roster.len();
-    let all = report.members.len();
-    let min = report.min_members;
-    let end = report
-        .end_height
-        .map(|end| format!(", retired after block {end}"))
-        .unwrap_or_default();
-    let challenges: String = report.challenges.iter().map(describe_challenge).collect();
-    format!(
-        "Committee {} at block {}{end}\n{active} of {all} members are on the roster; {min} are needed to sign.\n\n{roster}{}",
-        report.committee,
-        report.height,
-        if challenges.is_empty() {
-            "\nNo challenges."
-        } else {
-            &challenges
-        }
-    )
+        ]);
+    }
+    table(rows)
 }
 
 fn describe_challenge(challenge: &ChallengeReport) -> String {

@@ -1,10 +1,38 @@
-//! The auditor: what the chain says of a committee, as data and as a web page. It trusts only its own node.
+//! The auditor: what Bitcoin says of a committee, as data and as a web page. It trusts only its own node.
+//!
+//! This prints who is suspended:
+//!
+//! ```no_run
+//! use std::path::Path;
+//!
+//! use covenant_chain::Node;
+//! use covenant_config::read_committee;
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     let committee = read_committee(Path::new("committee.toml"))?;
+//!     let cookie = Path::new("/var/lib/bitcoind/.cookie");
+//!     let node = Node::connect("127.0.0.1:8332", Some(cookie), committee.terms().network).await?;
+//!
+//!     let report = covenant_auditor::audit(node, committee, None, |_, _| ()).await?;
+//!     for member in &report.suspended {
+//!         println!("{} may rejoin from block {}", member.name, member.until_height);
+//!     }
+//!     Ok(())
+//! }
+//! ```
 
+mod error;
 mod page;
 mod report;
+mod routes;
+mod scan;
 mod serve;
+mod snapshot;
 
+pub use error::AuditError;
 pub use report::{
     ChallengeReport, Cost, Event, History, MemberVerdict, OffenceReport, Report, Suspended,
 };
-pub use serve::serve;
+pub use scan::{audit, scan};
+pub use serve::{AuditServer, serve};

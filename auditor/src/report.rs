@@ -8,7 +8,7 @@ use covenant_protocol::{
 };
 use serde::Serialize;
 
-/// A committee at one block.
+/// A committee's roster, challenges and offences as of one block.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Report {
@@ -24,7 +24,7 @@ pub struct Report {
     pub end_height: Option<Height>,
     /// The members that are not suspended.
     pub roster: Vec<MemberName>,
-    /// The others.
+    /// The members that are suspended.
     pub suspended: Vec<Suspended>,
     /// Every challenge, in chain order.
     pub challenges: Vec<ChallengeReport>,
@@ -54,7 +54,7 @@ pub struct ChallengeReport {
     pub height: Height,
     /// `void`, `commit`, `confirming`, `sign`, `complete`, `failed` or `too_few`.
     pub state: &'static str,
-    /// The rule that a void one broke.
+    /// The rule that the challenge broke, if it is void.
     pub reason: Option<Refusal>,
     /// The bond that it asks for.
     pub request: RequestId,
@@ -104,7 +104,7 @@ pub struct MemberVerdict {
     pub partials: Option<Event>,
 }
 
-/// Where a record is.
+/// Where on Bitcoin a record is.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Event {
@@ -114,7 +114,7 @@ pub struct Event {
     pub txids: Vec<Txid>,
 }
 
-/// One member over time.
+/// One member's suspensions over time.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct History {
@@ -132,7 +132,7 @@ pub struct History {
 pub struct OffenceReport {
     /// The challenge that the member failed.
     pub challenge: Txid,
-    /// How.
+    /// How the member failed it.
     pub verdict: Verdict,
     /// The block of the verdict.
     pub height: Height,
@@ -149,6 +149,7 @@ fn event<T>(posted: &Option<Posted<T>>) -> Option<Event> {
     })
 }
 
+/// Adds up the transactions. The fee is unknown if that of any one is.
 fn cost<'a>(follower: &Follower, txids: impl Iterator<Item = &'a Txid>) -> Cost {
     let costs: Vec<_> = txids
         .map(|&txid| follower.cost(txid).unwrap_or_default())
@@ -167,31 +168,26 @@ impl Report {
     pub fn new(follower: &Follower) -> Self {
         let ledger = follower.ledger();
         let committee = ledger.committee();
-        let members = || committee.indices().zip(committee.members());
-        let suspended = members().filter_map(|(index, member)| {
-            let Offence {
-                until_height,
-                challenge,
-                ..
-            } = *ledger.suspension(index)?;
-            Some(Suspended {
+        let mut suspended = Vec::new();
+        let mut histories = Vec::new();
+        for (index, member) in committee.indices().zip(committee.members()) {
+            if let Some(offence) = ledger.suspension(index) {
+                suspended.push(Suspended {
+                    name: member.name.clone(),
+                    until_height: offence.until_height,
+                    challenge: offence.challenge,
+                });
+            }
+            histories.push(History {
                 name: member.name.clone(),
-                until_height,
-                challenge,
-            })
-        });
-        let offence = |offence: &Offence| OffenceReport {
-            challenge: offence.challenge,
-            verdict: offence.verdict,
-            height: offence.height,
-            until_height: offence.until_height,
-            rejoin: event(&offence.rejoin),
-        };
-        let histories = members().map(|(index, member)| History {
-            name: member.name.clone(),
-            identity: member.identity,
-            offences: ledger.offences(index).iter().map(offence).collect(),
-        });
+                identity: member.identity,
+                offences: ledger
+                    .offences(index)
+                    .iter()
+                    .map(OffenceReport::new)
+                    .collect(),
+            });
+        }
         Self {
             committee: committee.id(),
             network: committee.terms().network,
@@ -199,12 +195,24 @@ impl Report {
             end_height: committee.end_height(),
             min_members: committee.terms().fallback.min_members,
             roster: committee.names(ledger.roster_at(ledger.height())),
-            suspended: suspended.collect(),
+            suspended,
             challenges: ledger
                 .challenges()
                 .map(|challenge| ChallengeReport::new(follower, challenge))
                 .collect(),
-            members: histories.collect(),
+            members: histories,
+        }
+    }
+}
+
+impl OffenceReport {
+    fn new(offence: &Offence) -> Self {
+        Self {
+            challenge: offence.challenge,
+            verdict: offence.verdict,
+            height: offence.height,
+            until_height: offence.until_height,
+            rejoin: event(&offence.rejoin),
         }
     }
 }
@@ -232,10 +240,9 @@ impl ChallengeReport {
             txid: challenge.txid,
             height: challenge.record.height,
             state: challenge.state.as_str(),
-            reason: if let ChallengeState::Void(reason) = &challenge.state {
-                Some(reason.clone())
-            } else {
-                None
+            reason: match &challenge.state {
+                ChallengeState::Void(reason) => Some(reason.clone()),
+                _ => None,
             },
             request: challenge.request_id,
             commit_end: challenge.commit_end,
@@ -263,7 +270,9 @@ impl MemberVerdict {
 impl std::fmt::Display for Cost {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} vB", self.vbytes)?;
-        self.fee_sat
-            .map_or(Ok(()), |fee| write!(f, ", {fee} sat in fees"))
+        if let Some(fee_sat) = self.fee_sat {
+            write!(f, ", {fee_sat} sat in fees")?;
+        }
+        Ok(())
     }
 }

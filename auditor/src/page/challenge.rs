@@ -4,10 +4,10 @@ use covenant_protocol::Height;
 use covenant_protocol::fallback::Verdict;
 use maud::{Markup, html};
 
-use super::{badge, member_link, transactions};
+use super::{Page, badge, member_link, transactions};
 use crate::{ChallengeReport, Report};
 
-pub(crate) fn challenge(report: &Report, txid: &str) -> Option<(String, Markup)> {
+pub(crate) fn challenge(report: &Report, txid: &str) -> Option<Page> {
     let txid = txid.parse::<bitcoin::Txid>().ok()?;
     let challenge = report
         .challenges
@@ -30,7 +30,9 @@ pub(crate) fn challenge(report: &Report, txid: &str) -> Option<(String, Markup)>
         @if challenge.reason.is_none() {
             h2 { "Verdicts" }
             table #verdicts { tbody {
-                @for member in &challenge.members { tr { td { (member_link(&member.name)) } td { (badge(member.word())) } } }
+                @for member in &challenge.members {
+                    tr { td { (member_link(&member.name)) } td { (badge(member.word())) } }
+                }
             } }
         }
         h2 { "Cost" }
@@ -40,9 +42,11 @@ pub(crate) fn challenge(report: &Report, txid: &str) -> Option<(String, Markup)>
             tr { td { "Answers, paid by the members" } td { (challenge.answers_cost) } }
         } }
     };
-    Some((format!("Challenge at block {}", challenge.height), body))
+    let title = format!("Challenge at block {}", challenge.height);
+    Some(Page { title, body })
 }
 
+/// How far a challenge has come, and who failed it.
 pub(super) fn summary(challenge: &ChallengeReport) -> Markup {
     let members = &challenge.members;
     let committed = members
@@ -53,15 +57,20 @@ pub(super) fn summary(challenge: &ChallengeReport) -> Markup {
         .iter()
         .filter(|member| member.partials.is_some())
         .count();
+    let offenders = members
+        .iter()
+        .filter(|member| member.verdict.is_some_and(Verdict::is_offence));
     html! {
         @if let Some(reason) = &challenge.reason {
             "Void: " (reason)
         } @else {
             (committed) " of " (members.len()) " committed, " (signed) " signed."
-            @for member in members.iter().filter(|member| member.verdict.is_some_and(Verdict::is_offence)) {
+            @for member in offenders {
                 " " (member_link(&member.name)) " " (badge(member.word()))
             }
-            @if challenge.verdict_height.is_some() && !challenge.confirmed { " " small { "The verdict is still confirming." } }
+            @if challenge.verdict_height.is_some() && !challenge.confirmed {
+                " " small { "The verdict is still confirming." }
+            }
         }
     }
 }
@@ -70,15 +79,24 @@ pub(super) fn summary(challenge: &ChallengeReport) -> Markup {
 pub(super) fn windows(challenge: &ChallengeReport, tip: Height) -> Markup {
     let reached = challenge.verdict_height.unwrap_or(tip);
     let window = |name: &str, after: Height, last: Height| {
-        html! { label { (name) " " small { (after.next()) "–" (last) } progress max=(last.since(after)) value=(reached.min(last).since(after)) {} } }
+        html! {
+            label {
+                (name) " " small { (after.next()) "–" (last) }
+                progress max=(last.since(after)) value=(reached.min(last).since(after)) {}
+            }
+        }
     };
     html! {
         @if challenge.reason.is_none() {
-            div.windows { (window("Commit", challenge.height, challenge.commit_end)) (window("Sign", challenge.sign_start, challenge.sign_end)) }
+            div.windows {
+                (window("Commit", challenge.height, challenge.commit_end))
+                (window("Sign", challenge.sign_start, challenge.sign_end))
+            }
         }
     }
 }
 
+/// A challenge's records and the edges of its windows, oldest first.
 fn events(challenge: &ChallengeReport) -> Vec<(Height, Markup)> {
     let mut events = vec![(
         challenge.height,
@@ -92,13 +110,11 @@ fn events(challenge: &ChallengeReport) -> Vec<(Height, Markup)> {
             (&member.commitment, "committed"),
             (&member.partials, "signed"),
         ] {
-            let line = |event: &crate::Event| {
-                (
-                    event.height,
-                    html! { (member_link(&member.name)) " " (verb) (transactions(&event.txids)) },
-                )
-            };
-            events.extend(event.as_ref().map(line));
+            if let Some(event) = event {
+                let text =
+                    html! { (member_link(&member.name)) " " (verb) (transactions(&event.txids)) };
+                events.push((event.height, text));
+            }
         }
     }
     let mut mark = |height, text: &str| events.push((height, html! { strong { (text) } }));

@@ -11,14 +11,22 @@ use maud::{DOCTYPE, Markup, html};
 pub(crate) use self::challenge::challenge;
 pub(crate) use self::member::member;
 pub(crate) use self::overview::overview;
-use crate::serve::Snapshot;
+use crate::snapshot::Snapshot;
 
 pub(crate) const STYLE: &str = include_str!("style.css");
 
+/// How many items of a long list one page shows.
 const PAGE_LENGTH: usize = 20;
 
-pub(crate) fn frame(now: &Snapshot, title: &str, body: &Markup) -> Markup {
-    let report = &now.report;
+/// The parts of a page that differ from route to route.
+pub(crate) struct Page {
+    title: String,
+    body: Markup,
+}
+
+/// Puts a page in the frame that all pages share.
+pub(crate) fn frame(snapshot: &Snapshot, page: &Page) -> Markup {
+    let report = &snapshot.report;
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -26,8 +34,8 @@ pub(crate) fn frame(now: &Snapshot, title: &str, body: &Markup) -> Markup {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="refresh" content="30";
-                title { (title) " · covenant audit" }
-                base href=(now.root);
+                title { (page.title) " · covenant audit" }
+                base href=(snapshot.root);
                 link rel="stylesheet" href="style.css";
                 link rel="icon" href="data:,";
             }
@@ -37,27 +45,34 @@ pub(crate) fn frame(now: &Snapshot, title: &str, body: &Markup) -> Markup {
                     span { (report.network) " · block " span #height { (report.height) } }
                 }
                 main {
-                    @if now.stale {
+                    @if snapshot.is_stale {
                         p.notice role="alert" { "The Bitcoin node does not answer. This page may be out of date." }
                     }
                     @if let Some(end) = report.end_height {
                         p.notice { "This committee is retired. A bond that is funded after block " (end) " never counts." }
                     }
-                    (body)
+                    (page.body)
                 }
-                footer { "Committee " code { (report.committee) } " · " a href="audit.json" { "JSON" }
-                    @for other in now.others.iter() { " · " a href={ "/" (other) "/" } { "Committee " code { (other.to_string()[..12]) "…" } } }
+                footer {
+                    "Committee " code { (report.committee) }
+                    " · " a href="audit.json" { "JSON" }
+                    @for other in snapshot.others.iter() {
+                        " · " a href={ "/" (other) "/" } { "Committee " (short_id(other)) }
+                    }
                 }
             }
         }
     }
 }
 
-pub(crate) fn not_found() -> (String, Markup) {
-    (
-        "Not found".into(),
-        html! { h1 { "Not found" } p { "The chain has no such page, member or challenge." } },
-    )
+pub(crate) fn not_found() -> Page {
+    Page {
+        title: "Not found".into(),
+        body: html! {
+            h1 { "Not found" }
+            p { "The chain has no such page, member or challenge." }
+        },
+    }
 }
 
 /// A state or verdict, coloured by its class and spelled out for those who see no colour.
@@ -70,7 +85,12 @@ fn member_link(name: &MemberName) -> Markup {
 }
 
 fn challenge_link(txid: Txid) -> Markup {
-    html! { a href={ "challenges/" (txid) } { code { (txid.to_string()[..12]) "…" } } }
+    html! { a href={ "challenges/" (txid) } { (short_id(txid)) } }
+}
+
+/// The first digits of a hash.
+fn short_id(id: impl ToString) -> Markup {
+    html! { code { (id.to_string()[..12]) "…" } }
 }
 
 fn transactions(txids: &[Txid]) -> Markup {
@@ -79,10 +99,12 @@ fn transactions(txids: &[Txid]) -> Markup {
 
 /// One page of `items`, which are newest first, and the links to its neighbours. `None` past the end.
 fn paged<'a, T>(path: &str, items: &'a [T], page: usize) -> Option<(&'a [T], Markup)> {
-    let shown = items
-        .chunks(PAGE_LENGTH)
-        .nth(page)
-        .or((page == 0).then_some(&[]))?;
+    let shown = match items.chunks(PAGE_LENGTH).nth(page) {
+        Some(shown) => shown,
+        // An empty list still has a first page.
+        None if page == 0 => &[],
+        None => return None,
+    };
     let links = html! {
         nav {
             @if page > 0 { a href={ (path) "?page=" (page - 1) } { "Newer" } }

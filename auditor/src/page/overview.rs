@@ -1,16 +1,17 @@
 //! The front page: the roster and the latest challenges.
 
 use covenant_protocol::MemberName;
+use covenant_protocol::fallback::Verdict;
 use maud::{Markup, html};
 
 use super::challenge::{summary, windows};
-use super::{badge, challenge_link, member_link, paged};
+use super::{Page, badge, challenge_link, member_link, paged};
 use crate::Report;
 
 /// How many of a member's verdicts the roster shows.
-const RECENT: usize = 12;
+const RECENT_VERDICTS: usize = 12;
 
-pub(crate) fn overview(report: &Report, page: usize) -> Option<(String, Markup)> {
+pub(crate) fn overview(report: &Report, page: usize) -> Option<Page> {
     let challenges: Vec<_> = report.challenges.iter().rev().collect();
     let (shown, links) = paged("", &challenges, page)?;
     let body = html! {
@@ -22,7 +23,11 @@ pub(crate) fn overview(report: &Report, page: usize) -> Option<(String, Markup)>
             thead { tr { th { "Member" } th { "Standing" } th { "Latest verdicts" } } }
             tbody {
                 @for member in &report.members {
-                    tr { td { (member_link(&member.name)) } td { (standing(report, &member.name)) } td { (recent(report, &member.name)) } }
+                    tr {
+                        td { (member_link(&member.name)) }
+                        td { (standing(report, &member.name)) }
+                        td { (recent_verdicts(report, &member.name)) }
+                    }
                 }
             }
         }
@@ -37,9 +42,11 @@ pub(crate) fn overview(report: &Report, page: usize) -> Option<(String, Markup)>
         }
         (links)
     };
-    Some(("Roster".into(), body))
+    let title = "Roster".into();
+    Some(Page { title, body })
 }
 
+/// Whether the member is active or suspended.
 pub(super) fn standing(report: &Report, name: &MemberName) -> Markup {
     match report
         .suspended
@@ -53,14 +60,23 @@ pub(super) fn standing(report: &Report, name: &MemberName) -> Markup {
     }
 }
 
-fn recent(report: &Report, name: &MemberName) -> Markup {
-    let latest: Vec<_> = report.verdicts_of(name).take(RECENT).collect();
+/// A mark for each of the member's latest verdicts, oldest first.
+fn recent_verdicts(report: &Report, name: &MemberName) -> Markup {
+    let latest: Vec<_> = report.verdicts_of(name).take(RECENT_VERDICTS).collect();
     html! {
         @for (challenge, part) in latest.into_iter().rev() {
             @let label = format!("{} at block {}", part.word(), challenge.height);
             a class={ "mark " (part.word()) } href={ "challenges/" (challenge.txid) } title=(label) aria-label=(label) {
-                (match part.word() { "signed" => "✓", "absent" | "refused" => "✕", _ => "·" })
+                (mark(part.verdict))
             }
         }
+    }
+}
+
+fn mark(verdict: Option<Verdict>) -> &'static str {
+    match verdict {
+        Some(Verdict::Signed) => "✓",
+        Some(Verdict::Absent | Verdict::Refused) => "✕",
+        Some(Verdict::Committed) | None => "·",
     }
 }
