@@ -1,8 +1,7 @@
 //! The commands that every daemon has: backups, and its fee wallet.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::{Address, Amount, FeeRate, Network, TxOut};
 use covenant_chain::Node;
@@ -18,14 +17,48 @@ use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, Usage, shown};
 use crate::values::{self, btc};
 
-/// A daemon's name, its folder in the examples, and the variable that names its config.
-const ROLES: [(&str, &str, &str); 5] = [
-    ("signer", "alpha", "COVENANT_SIGNER_CONFIG"),
-    ("coordinator", "hub", "COVENANT_COORDINATOR_CONFIG"),
-    ("validator", "val", "COVENANT_VALIDATOR_CONFIG"),
-    ("finality", "fin", "COVENANT_FINALITY_CONFIG"),
-    ("watchtower", "tower", "COVENANT_WATCHTOWER_CONFIG"),
+/// Without `--fee-rate`, a payment aims to confirm within this many blocks.
+const DEFAULT_TARGET_BLOCKS: u32 = 6;
+
+/// How the command line speaks of one kind of daemon.
+struct Role {
+    name: &'static str,
+    /// Its folder in the examples.
+    example_dir: &'static str,
+    /// The variable that names its config.
+    config_variable: &'static str,
+}
+
+const ROLES: [Role; 5] = [
+    Role {
+        name: "signer",
+        example_dir: "alpha",
+        config_variable: "COVENANT_SIGNER_CONFIG",
+    },
+    Role {
+        name: "coordinator",
+        example_dir: "hub",
+        config_variable: "COVENANT_COORDINATOR_CONFIG",
+    },
+    Role {
+        name: "validator",
+        example_dir: "val",
+        config_variable: "COVENANT_VALIDATOR_CONFIG",
+    },
+    Role {
+        name: "finality",
+        example_dir: "fin",
+        config_variable: "COVENANT_FINALITY_CONFIG",
+    },
+    Role {
+        name: "watchtower",
+        example_dir: "tower",
+        config_variable: "COVENANT_WATCHTOWER_CONFIG",
+    },
 ];
+
+// Indices into `ROLES`. They are numbers because a const parameter cannot be an enum, and clap builds each role's help
+// from the type alone.
 pub(crate) const SIGNER: usize = 0;
 pub(crate) const COORDINATOR: usize = 1;
 pub(crate) const VALIDATOR: usize = 2;
@@ -33,14 +66,15 @@ pub(crate) const FINALITY: usize = 3;
 pub(crate) const WATCHTOWER: usize = 4;
 
 fn example(role: usize, command: &str, rest: &str) -> String {
-    let (name, dir, _) = ROLES[role];
+    let name = ROLES[role].name;
+    let dir = ROLES[role].example_dir;
     format!("Example:\n  covenant {name} {command} --config {dir}/{name}.toml {rest}")
 }
 
 #[derive(clap::Args)]
 pub(crate) struct ConfigArgs<const ROLE: usize> {
     /// The daemon's config
-    #[arg(long, value_name = "FILE", env = ROLES[ROLE].2)]
+    #[arg(long, value_name = "FILE", env = ROLES[ROLE].config_variable)]
     config: PathBuf,
     #[command(flatten)]
     bitcoin: BitcoinArgs,
@@ -49,28 +83,32 @@ pub(crate) struct ConfigArgs<const ROLE: usize> {
 impl<const ROLE: usize> ConfigArgs<ROLE> {
     pub(crate) fn signer(&self) -> anyhow::Result<SignerConfig> {
         let mut config = SignerConfig::read(&self.config)?;
-        self.bitcoin.apply(&mut config.bitcoin).map(|()| config)
+        self.bitcoin.apply(&mut config.bitcoin)?;
+        Ok(config)
     }
 
     pub(crate) fn coordinator(&self) -> anyhow::Result<CoordinatorConfig> {
         let mut config = CoordinatorConfig::read(&self.config)?;
-        self.bitcoin.apply(&mut config.bitcoin).map(|()| config)
+        self.bitcoin.apply(&mut config.bitcoin)?;
+        Ok(config)
     }
 
     pub(crate) fn validator(&self) -> anyhow::Result<ValidatorConfig> {
         let mut config = ValidatorConfig::read(&self.config)?;
-        self.bitcoin.apply(&mut config.bitcoin).map(|()| config)
+        self.bitcoin.apply(&mut config.bitcoin)?;
+        Ok(config)
     }
 
     pub(crate) fn node(&self) -> anyhow::Result<NodeConfig> {
         let mut config = NodeConfig::read(&self.config)?;
-        let other = Usage(format!(
+        let other_role = Usage(format!(
             "{} is the config of `covenant {}`",
             shown(&self.config),
             config.role()
         ));
-        anyhow::ensure!(config.role() == ROLES[ROLE].0, other);
-        self.bitcoin.apply(&mut config.bitcoin).map(|()| config)
+        anyhow::ensure!(config.role() == ROLES[ROLE].name, other_role);
+        self.bitcoin.apply(&mut config.bitcoin)?;
+        Ok(config)
     }
 
     fn read(&self) -> anyhow::Result<Daemon> {
@@ -141,6 +179,7 @@ pub(crate) struct PaymentArgs<const ROLE: usize> {
     config: ConfigArgs<ROLE>,
 }
 
+/// The config of any daemon that has a database and a fee wallet.
 enum Daemon {
     Signer(SignerConfig),
     Coordinator(CoordinatorConfig),
@@ -149,84 +188,69 @@ enum Daemon {
 }
 
 impl Daemon {
-    fn wallet(&self) -> anyhow::Result<(&PathBuf, &BitcoinConfig, Network)> {
-        Ok(match self {
-            Self::Signer(SignerConfig {
-                seed,
-                bitcoin,
-                committee,
-                ..
-            })
-            | Self::Coordinator(CoordinatorConfig {
-                seed,
-                bitcoin,
-                committee,
-                ..
-            }) => (seed, bitcoin, read_committee(committee)?.terms().network),
-            Self::Validator(ValidatorConfig {
-                seed,
-                bitcoin,
-                consumer,
-                ..
-            })
-            | Self::Node(NodeConfig {
-                seed,
-                bitcoin,
-                consumer,
-                ..
-            }) => (seed, bitcoin, read_consumer(consumer)?.network),
-        })
-    }
-
-    fn database(&self) -> Result<&PathBuf, &CoordinatorConfig> {
+    /// The file whose identity holds the fee wallet.
+    fn seed(&self) -> &Path {
         match self {
-            Self::Signer(SignerConfig { database, .. })
-            | Self::Validator(ValidatorConfig { database, .. })
-            | Self::Node(NodeConfig { database, .. }) => Ok(database),
-            Self::Coordinator(config) => Err(config),
+            Self::Signer(config) => &config.seed,
+            Self::Coordinator(config) => &config.seed,
+            Self::Validator(config) => &config.seed,
+            Self::Node(config) => &config.seed,
         }
     }
 
+    fn bitcoin(&self) -> &BitcoinConfig {
+        match self {
+            Self::Signer(config) => &config.bitcoin,
+            Self::Coordinator(config) => &config.bitcoin,
+            Self::Validator(config) => &config.bitcoin,
+            Self::Node(config) => &config.bitcoin,
+        }
+    }
+
+    fn network(&self) -> anyhow::Result<Network> {
+        Ok(match self {
+            Self::Signer(config) => read_committee(&config.committee)?.terms().network,
+            Self::Coordinator(config) => read_committee(&config.committee)?.terms().network,
+            Self::Validator(config) => read_consumer(&config.consumer)?.network,
+            Self::Node(config) => read_consumer(&config.consumer)?.network,
+        })
+    }
+
     fn check_stopped(&self) -> anyhow::Result<()> {
-        let running = self
-            .database()
-            .map_or_else(covenant_coordinator::is_running, |path| {
-                covenant_store::is_in_use(path)
-            });
-        anyhow::ensure!(!running, "the daemon is running; stop it first");
+        let is_running = match self {
+            Self::Signer(config) => covenant_store::is_in_use(&config.database),
+            Self::Coordinator(config) => covenant_coordinator::is_running(config),
+            Self::Validator(config) => covenant_store::is_in_use(&config.database),
+            Self::Node(config) => covenant_store::is_in_use(&config.database),
+        };
+        anyhow::ensure!(!is_running, "the daemon is running; stop it first");
         Ok(())
     }
 
-    /// Its seed file, its node, and the rate to pay.
-    async fn payer(&self, rate: Option<FeeRate>) -> anyhow::Result<(&PathBuf, Node, FeeRate)> {
-        let (seed, bitcoin, network) = self.wallet()?;
-        let url = bitcoin
-            .rpc
-            .as_ref()
-            .ok_or_else(|| Usage("this needs a Bitcoin node: give --bitcoin-rpc".into()))?;
-        let node = Node::connect(url, bitcoin.cookie.as_deref(), network).await?;
-        let rate = match rate {
-            Some(rate) => rate,
-            None => FeeRate::from_sat_per_vb(node.fee_rate(6).await?)
-                .context("the node's fee estimate")?,
+    /// Connects to the daemon's Bitcoin node.
+    async fn connect(&self) -> anyhow::Result<Node> {
+        let network = self.network()?;
+        let bitcoin = self.bitcoin();
+        let Some(url) = &bitcoin.rpc else {
+            return Err(Usage("this needs a Bitcoin node: give --bitcoin-rpc".into()).into());
         };
-        Ok((seed, node, rate))
+        Ok(Node::connect(url, bitcoin.cookie.as_deref(), network).await?)
+    }
+}
+
+impl<const ROLE: usize> PaymentArgs<ROLE> {
+    /// The rate that was given, or else the node's estimate.
+    async fn rate(&self, node: &Node) -> anyhow::Result<FeeRate> {
+        match self.fee_rate {
+            Some(rate) => Ok(rate),
+            None => Ok(node.fee_rates(DEFAULT_TARGET_BLOCKS).await?.market()),
+        }
     }
 }
 
 pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Result<Reply> {
     match command {
-        Command::Backup { out, config } => {
-            match config.read()?.database() {
-                Ok(path) => covenant_store::backup(path, &out).await?,
-                Err(config) => covenant_coordinator::backup(config, &out).await?,
-            }
-            let text = format!(
-                "Wrote {}. It holds no key: keep a copy of the key files too.",
-                shown(&out)
-            );
-            Ok(Reply::new(json!({"backup": out.to_string_lossy()}), text))
-        }
+        Command::Backup { out, config } => backup(&config.read()?, &out).await,
         Command::Restore { backup, config } => restore(&config.read()?, &backup).await,
         Command::TopUp {
             amount,
@@ -236,67 +260,99 @@ pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Re
             payment,
         } => {
             let daemon = payment.config.read()?;
-            let (seed, node, rate) = daemon.payer(payment.fee_rate).await?;
+            let node = daemon.connect().await?;
+            let rate = payment.rate(&node).await?;
+            // The parser has made sure that exactly one of the two is given.
             let source = match key_file {
                 Some(path) => FeeSource::Key(read_spending_key(&path, node.network())?),
                 None => FeeSource::Wallet(CoreWallet::new(&node, &wallet.unwrap_or_default())),
             };
-            let key = read_public_key(seed)?;
-            let coin = TxOut {
-                value: amount,
-                script_pubkey: key.wallet_script(),
-            };
-            let paid = covenant_staker::top_up(&source, coin, coins, rate, &node).await?;
-            let address = key.wallet_address(node.network());
-            Ok(Reply::new(
-                paid,
-                format!(
-                    "Sent {coins} × {} to {address} in {}. They count once they confirm.",
-                    btc(amount),
-                    paid.txid
-                ),
-            ))
+            top_up(&daemon, &source, amount, coins, rate, &node).await
         }
         Command::Sweep { to, payment } => {
             let daemon = payment.config.read()?;
+            // A running daemon may be about to spend the same coins.
             daemon.check_stopped()?;
-            let (seed, node, rate) = daemon.payer(payment.fee_rate).await?;
-            let to = to
-                .require_network(node.network())
-                .map_err(|_| Usage(format!("--to is not an address on {}", node.network())))?;
-            let paid = covenant_staker::sweep(
-                &read_seed(seed)?.identity(),
-                to.script_pubkey(),
-                rate,
-                &node,
-            )
-            .await?;
-            let amount = btc(Amount::from_sat(paid.amount_sat));
-            Ok(Reply::new(
-                paid,
-                format!(
-                    "Sent {amount} from {} coins to {to} in {}.",
-                    paid.coins, paid.txid
-                ),
-            ))
+            let node = daemon.connect().await?;
+            let rate = payment.rate(&node).await?;
+            sweep(&daemon, to, rate, &node).await
         }
     }
 }
 
-async fn restore(daemon: &Daemon, backup: &std::path::Path) -> anyhow::Result<Reply> {
+async fn backup(daemon: &Daemon, out: &Path) -> anyhow::Result<Reply> {
+    match daemon {
+        Daemon::Signer(config) => covenant_store::backup(&config.database, out).await?,
+        Daemon::Coordinator(config) => covenant_coordinator::backup(config, out).await?,
+        Daemon::Validator(config) => covenant_store::backup(&config.database, out).await?,
+        Daemon::Node(config) => covenant_store::backup(&config.database, out).await?,
+    }
+    let text = format!(
+        "Wrote {}. It holds no key: keep a copy of the key files too.",
+        shown(out)
+    );
+    Ok(Reply::new(json!({"backup": out.to_string_lossy()}), text))
+}
+
+async fn restore(daemon: &Daemon, backup: &Path) -> anyhow::Result<Reply> {
     daemon.check_stopped()?;
-    let aside = match daemon {
+    let previous = match daemon {
         Daemon::Signer(config) => covenant_signer::restore(config, backup).await?,
         Daemon::Coordinator(config) => covenant_coordinator::restore(config, backup).await?,
         Daemon::Validator(config) => covenant_gadget::validator::restore(config, backup).await?,
         Daemon::Node(config) => covenant_gadget::node::restore(config, backup).await?,
     };
-    let kept = aside
-        .as_deref()
-        .map(|path| format!(" The database that was there is now {}.", shown(path)));
-    let json = json!({"restored": true, "previous": aside.as_deref().map(std::path::Path::to_string_lossy)});
+    let mut text = format!("Restored {}.", shown(backup));
+    if let Some(previous) = &previous {
+        text += &format!(" The database that was there is now {}.", shown(previous));
+    }
+    let previous = previous.as_deref().map(Path::to_string_lossy);
     Ok(Reply::new(
-        json,
-        format!("Restored {}.{}", shown(backup), kept.unwrap_or_default()),
+        json!({"restored": true, "previous": previous}),
+        text,
     ))
+}
+
+async fn top_up(
+    daemon: &Daemon,
+    source: &FeeSource,
+    amount: Amount,
+    coins: u16,
+    rate: FeeRate,
+    node: &Node,
+) -> anyhow::Result<Reply> {
+    let key = read_public_key(daemon.seed())?;
+    let coin = TxOut {
+        value: amount,
+        script_pubkey: key.wallet_script(),
+    };
+    let paid = covenant_staker::top_up(source, coin, coins, rate, node).await?;
+    let text = format!(
+        "Sent {coins} × {} to {} in {}. They count once they confirm.",
+        btc(amount),
+        key.wallet_address(node.network()),
+        paid.txid
+    );
+    Ok(Reply::new(paid, text))
+}
+
+async fn sweep(
+    daemon: &Daemon,
+    to: Address<NetworkUnchecked>,
+    rate: FeeRate,
+    node: &Node,
+) -> anyhow::Result<Reply> {
+    let network = node.network();
+    let to = to
+        .require_network(network)
+        .map_err(|_| Usage(format!("--to is not an address on {network}")))?;
+    let wallet = read_seed(daemon.seed())?.identity();
+    let paid = covenant_staker::sweep(&wallet, to.script_pubkey(), rate, node).await?;
+    let text = format!(
+        "Sent {} from {} coins to {to} in {}.",
+        btc(Amount::from_sat(paid.amount_sat)),
+        paid.coins,
+        paid.txid
+    );
+    Ok(Reply::new(paid, text))
 }

@@ -116,43 +116,49 @@ mod tests {
 
     use super::*;
 
+    const KEY: &str = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
+    const ADDRESS: &str = "bcrt1qw508d6qejxtdg4y5r3zarvary0c5xw7kygt080";
+
+    /// The calls that a command's help shows, with a value for each shell variable.
+    fn examples(command: &clap::Command) -> Vec<String> {
+        let help = command.get_after_help().map(ToString::to_string);
+        let help = help.unwrap_or_default().replace("\\\n", " ");
+        let mut examples = Vec::new();
+        for line in help.lines() {
+            let Some(start) = line.find("covenant ") else {
+                continue;
+            };
+            let example = line[start..]
+                .trim_end_matches(')')
+                .replace("$KEY", KEY)
+                .replace("$ID", KEY)
+                .replace("$OWNER", KEY)
+                .replace("$ADDRESS", ADDRESS);
+            examples.push(example);
+        }
+        examples
+    }
+
+    fn check_examples(command: &clap::Command) {
+        let examples = examples(command);
+        assert!(
+            command.has_subcommands() || !examples.is_empty(),
+            "{} has no example",
+            command.get_name()
+        );
+        for example in examples {
+            let words = example.split_whitespace().take_while(|word| *word != ">");
+            if let Err(error) = Cli::try_parse_from(words) {
+                panic!("{example}: {error}");
+            }
+        }
+        for subcommand in command.get_subcommands() {
+            check_examples(subcommand);
+        }
+    }
+
     #[test]
     fn every_command_has_examples_that_parse() {
-        fn check(command: &clap::Command) {
-            let help = command
-                .get_after_help()
-                .map(ToString::to_string)
-                .unwrap_or_default()
-                .replace("\\\n", " ");
-            let examples: Vec<_> = help
-                .lines()
-                .filter_map(|line| line.find("covenant ").map(|at| &line[at..]))
-                .collect();
-            assert!(
-                command.has_subcommands() || !examples.is_empty(),
-                "{} has no example",
-                command.get_name()
-            );
-            for example in examples {
-                let key = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
-                let example = example
-                    .trim_end_matches(')')
-                    .replace("$KEY", key)
-                    .replace("$ID", key)
-                    .replace("$OWNER", key);
-                let example =
-                    example.replace("$ADDRESS", "bcrt1qw508d6qejxtdg4y5r3zarvary0c5xw7kygt080");
-                let words = example.split_whitespace().take_while(|word| *word != ">");
-                assert_eq!(
-                    Cli::try_parse_from(words)
-                        .err()
-                        .map(|error| error.to_string()),
-                    None,
-                    "{example}"
-                );
-            }
-            command.get_subcommands().for_each(check);
-        }
-        check(&Cli::command());
+        check_examples(&Cli::command());
     }
 }

@@ -29,10 +29,8 @@ pub(crate) enum Command {
 }
 
 pub(crate) fn run(command: Command) -> anyhow::Result<Reply> {
-    let (file, encrypted) = match command {
-        Command::Encrypt { file } => (file, true),
-        Command::Decrypt { file } => (file, false),
-    };
+    let encrypted = matches!(command, Command::Encrypt { .. });
+    let (Command::Encrypt { file } | Command::Decrypt { file }) = command;
     let changed = set_encrypted(&file, encrypted)?;
     let text = match (changed, encrypted) {
         (true, true) => {

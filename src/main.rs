@@ -31,10 +31,11 @@ use crate::output::{Output, Reply, Usage};
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
+    // Looked for by hand, so that a call which cannot be parsed gets its error in JSON too.
     let output = Output {
         json: arguments.iter().any(|argument| argument == "--json"),
     };
-    // Before the parser, whose errors quote what they did not understand.
+    // This comes before the parser, whose errors quote what they did not understand.
     if arguments
         .iter()
         .any(|argument| values::holds_private_key(&argument.to_string_lossy()))
@@ -47,10 +48,19 @@ fn main() -> ExitCode {
         Err(error) => return output.fail_to_parse(&error),
     };
     output::start_logging(cli.verbose, cli.log_format);
-    cli.passphrase_file
-        .into_iter()
-        .for_each(covenant_config::use_passphrase_file);
-    let mut runtime = match cli.command {
+    if let Some(path) = cli.passphrase_file {
+        covenant_config::use_passphrase_file(path);
+    }
+    match run(cli.command, output) {
+        Ok(reply) => output.succeed(&reply),
+        Err(error) => output.fail(&error),
+    }
+}
+
+/// Runs a command on a runtime that suits it.
+fn run(command: Command, output: Output) -> anyhow::Result<Reply> {
+    // Only the commands that serve many callers get a thread for each core, since threads cost memory.
+    let mut builder = match command {
         Command::Coordinator(_)
         | Command::Devnet(_)
         | Command::Demo(_)
@@ -59,20 +69,11 @@ fn main() -> ExitCode {
         | Command::Watchtower(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    let outcome = runtime
-        .enable_all()
-        .build()
-        .map_err(anyhow::Error::from)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(dispatch(cli.command, output));
-            // A name lookup that hangs must not keep the process alive.
-            runtime.shutdown_background();
-            outcome
-        });
-    match outcome {
-        Ok(reply) => output.succeed(&reply),
-        Err(error) => output.fail(&error),
-    }
+    let runtime = builder.enable_all().build()?;
+    let outcome = runtime.block_on(dispatch(command, output));
+    // A name lookup that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn dispatch(command: Command, output: Output) -> anyhow::Result<Reply> {

@@ -3,6 +3,7 @@
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
+use covenant_gadget::GadgetError;
 use covenant_protocol::{Refusal, printable};
 use covenant_staker::StakerError;
 use serde_json::{Value, json};
@@ -29,7 +30,9 @@ impl Reply {
 
     /// Adds the fields and the lines of `other`.
     pub(crate) fn and(mut self, other: Self) -> Self {
-        if let (Value::Object(ours), Value::Object(theirs)) = (&mut self.json, other.json) {
+        if let Value::Object(ours) = &mut self.json
+            && let Value::Object(theirs) = other.json
+        {
             ours.extend(theirs);
         }
         self.text = format!("{}\n\n{}", self.text.trim_end(), other.text);
@@ -37,28 +40,28 @@ impl Reply {
     }
 }
 
-/// Rows as columns, each as wide as its widest cell.
+/// Lays out rows in columns, each as wide as its widest cell.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
-    let width = |column: usize| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-    };
-    let widths: Vec<_> = (0..N).map(width).collect();
-    let line = |row: &[String; N]| {
-        row.iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:width$}  "))
-            .collect::<String>()
-    };
-    rows.iter()
-        .map(|row| line(row).trim_end().to_owned() + "\n")
-        .collect()
+    let mut widths = [0; N];
+    for row in &rows {
+        for (cell, width) in row.iter().zip(&mut widths) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    let mut text = String::new();
+    for row in &rows {
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(widths) {
+            line += &format!("{cell:width$}  ");
+        }
+        text += line.trim_end();
+        text.push('\n');
+    }
+    text
 }
 
-/// Labelled values, one to a line.
+/// Lays out labelled values, one to a line.
 pub(crate) fn facts<'a>(rows: impl IntoIterator<Item = (&'a str, String)>) -> String {
     table(
         rows.into_iter()
@@ -66,11 +69,12 @@ pub(crate) fn facts<'a>(rows: impl IntoIterator<Item = (&'a str, String)>) -> St
     )
 }
 
+/// A path as it is safe to print on a terminal.
 pub(crate) fn shown(path: &std::path::Path) -> String {
     printable(&path.to_string_lossy())
 }
 
-/// A line for the person, on standard error. A closed stream is no reason to fail.
+/// Prints a line for the person, on standard error. A closed stream is no reason to fail.
 pub(crate) fn note(line: impl std::fmt::Display) {
     _ = writeln!(std::io::stderr(), "{line}");
 }
@@ -91,6 +95,7 @@ pub(crate) enum LogFormat {
     Json,
 }
 
+/// Sends our own crates' log lines to standard error. Those of libraries are dropped.
 pub(crate) fn start_logging(verbose: bool, format: LogFormat) {
     use tracing_subscriber::prelude::*;
     let colour = std::io::stderr().is_terminal()
@@ -114,6 +119,7 @@ pub(crate) fn start_logging(verbose: bool, format: LogFormat) {
     tracing_subscriber::registry().with(lines).with(ours).init();
 }
 
+/// Standard output, in the form that the caller asked for.
 #[derive(Clone, Copy)]
 pub(crate) struct Output {
     pub(crate) json: bool,
@@ -122,17 +128,15 @@ pub(crate) struct Output {
 impl Output {
     /// Prints a reply. One with nothing in it prints nothing.
     pub(crate) fn print(self, reply: &Reply) -> std::io::Result<()> {
-        match reply {
-            Reply { json, .. } if self.json && !json.is_null() => {
-                writeln!(std::io::stdout(), "{json:#}")
-            }
-            Reply { text, .. } if !self.json && !text.is_empty() => {
-                writeln!(std::io::stdout(), "{}", text.trim_end())
-            }
-            _ => Ok(()),
+        if self.json && !reply.json.is_null() {
+            writeln!(std::io::stdout(), "{:#}", reply.json)?;
+        } else if !self.json && !reply.text.is_empty() {
+            writeln!(std::io::stdout(), "{}", reply.text.trim_end())?;
         }
+        Ok(())
     }
 
+    /// Prints a command's result. A reader that has gone away, as `head` does, is no failure.
     pub(crate) fn succeed(self, reply: &Reply) -> ExitCode {
         match self.print(reply) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
@@ -145,6 +149,7 @@ impl Output {
         }
     }
 
+    /// Prints an error, and returns 2 for a wrong call and 1 for any other.
     pub(crate) fn fail(self, error: &anyhow::Error) -> ExitCode {
         note(format_args!("error: {error:#}"));
         let mut body = json!({"error": {"tag": tag(error), "message": format!("{error:#}")}});
@@ -155,6 +160,7 @@ impl Output {
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     }
 
+    /// Prints what the parser has to say. It reports `--help` and `--version` as errors too, and those succeed.
     pub(crate) fn fail_to_parse(self, error: &clap::Error) -> ExitCode {
         _ = error.print();
         if !error.use_stderr() {
@@ -168,25 +174,31 @@ impl Output {
     }
 }
 
-/// A refusal's own tag, or else the kind of failure.
+/// The refusal that `error` is or wraps.
+fn refusal(error: &anyhow::Error) -> Option<&Refusal> {
+    if let Some(GadgetError::Refused(refusal)) = error.downcast_ref() {
+        return Some(refusal);
+    }
+    if let Some(StakerError::Refused(refusal)) = error.downcast_ref() {
+        return Some(refusal);
+    }
+    error.downcast_ref()
+}
+
+/// The `tag` of an error in JSON: a refusal's own, or else the kind of failure.
 fn tag(error: &anyhow::Error) -> &'static str {
-    let from_gadget = match error.downcast_ref() {
-        Some(covenant_gadget::GadgetError::Refused(refusal)) => Some(refusal),
-        _ => None,
-    };
-    match (
-        error.downcast_ref::<Refusal>().or(from_gadget),
-        error.downcast_ref(),
-    ) {
-        (Some(refusal), _) | (_, Some(StakerError::Refused(refusal))) => refusal.tag.as_str(),
-        (_, Some(StakerError::Pending(_))) => "pending",
-        (_, Some(StakerError::TooEarly { .. })) => "too-early",
+    if let Some(refusal) = refusal(error) {
+        return refusal.tag.as_str();
+    }
+    match error.downcast_ref() {
+        Some(StakerError::Pending(_)) => "pending",
+        Some(StakerError::TooEarly { .. }) => "too-early",
         _ if error.is::<Usage>() => "usage",
         _ => "failed",
     }
 }
 
-/// A status's last lines.
+/// The last rows of a status, one for each problem.
 pub(crate) fn problem_rows(
     problems: impl IntoIterator<Item = String>,
 ) -> impl Iterator<Item = (&'static str, String)> {
@@ -195,11 +207,11 @@ pub(crate) fn problem_rows(
         .map(|problem| ("Problem", printable(&problem)))
 }
 
-/// Problems by duty, as sentences.
+/// Each problem as a sentence that begins with its label.
 pub(crate) fn by_duty(
     problems: &std::collections::BTreeMap<String, String>,
 ) -> impl Iterator<Item = String> {
     problems
         .iter()
-        .map(|(duty, problem)| format!("{duty}: {problem}"))
+        .map(|(label, problem)| format!("{label}: {problem}"))
 }

@@ -2,12 +2,12 @@
 
 use covenant_config::SignerConfig;
 use covenant_protocol::MemberName;
-use covenant_signer::{Rejoin, Status};
+use covenant_signer::{Health, Rejoin, Status};
 use serde_json::json;
 
 use crate::committee::{InitArgs, rotated};
 use crate::output::{Reply, facts, problem_rows};
-use crate::{shutdown, upkeep};
+use crate::{admin, shutdown};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -42,18 +42,18 @@ pub(crate) enum Command {
     )]
     RotateKey(ConfigArgs),
     #[command(flatten)]
-    Upkeep(upkeep::Command<{ upkeep::SIGNER }>),
+    Admin(admin::Command<{ admin::SIGNER }>),
 }
 
-type ConfigArgs = upkeep::ConfigArgs<{ upkeep::SIGNER }>;
+type ConfigArgs = admin::ConfigArgs<{ admin::SIGNER }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Init { name, init } => {
             let mut config = SignerConfig::default();
             init.apply(&mut config.committee, &mut config.bitcoin)?;
-            let (card, path) =
-                covenant_signer::init(&init.dir, name, &config, init.prepare_seed()?).await?;
+            let has_seed = init.prepare_seed()?;
+            let (card, path) = covenant_signer::init(&init.dir, name, &config, has_seed).await?;
             Ok(init.reply(&card, &path, "signer"))
         }
         Command::Run {
@@ -68,7 +68,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             Ok(Reply::new(&status, describe(&status)))
         }
         Command::RotateKey(config) => Ok(rotated(&covenant_signer::next_card(&config.signer()?)?)),
-        Command::Upkeep(command) => upkeep::run(command).await,
+        Command::Admin(command) => admin::run(command).await,
         Command::Rejoin(config) => {
             let rejoin = covenant_signer::rejoin(&config.signer()?).await?;
             let text = match rejoin {
@@ -86,65 +86,52 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
 }
 
 fn describe(status: &Status) -> String {
-    let attempts = status.attempts;
+    let state = if status.running {
+        "running"
+    } else {
+        "not running"
+    };
+    let attempts = format!(
+        "{} signed, {} erased unsigned, {} open",
+        status.attempts.signed, status.attempts.erased_unsigned, status.attempts.open
+    );
     let mut rows = vec![
         ("Member", status.name.to_string()),
         ("Committee", status.committee.to_string()),
-        (
-            "Signer",
-            if status.running {
-                "running"
-            } else {
-                "not running"
-            }
-            .to_owned(),
-        ),
-        (
-            "Attempts",
-            format!(
-                "{} signed, {} erased unsigned, {} open",
-                attempts.signed, attempts.erased_unsigned, attempts.open
-            ),
-        ),
+        ("Signer", state.to_owned()),
+        ("Attempts", attempts),
         ("Fee wallet", status.fee_address.to_string()),
     ];
-    let Some(health) = &status.health else {
-        return facts(rows);
-    };
+    if let Some(health) = &status.health {
+        rows.extend(health_rows(health));
+    }
+    facts(rows)
+}
+
+/// The rows that only a running signer has.
+fn health_rows(health: &Health) -> Vec<(&'static str, String)> {
+    let mut rows = Vec::new();
     for (address, problem) in &health.coordinators {
-        rows.push((
-            "Coordinator",
-            format!(
-                "{address}: {}connected",
-                if problem.is_some() { "not " } else { "" }
-            ),
-        ));
+        let link = match problem {
+            Some(_) => "not connected",
+            None => "connected",
+        };
+        rows.push(("Coordinator", format!("{address}: {link}")));
     }
     if let Some(chain) = &health.chain {
-        rows.extend([
-            (
-                "Reserve",
-                format!(
-                    "{} sat ({})",
-                    chain.reserve_sat,
-                    if chain.coins_lacking > 0 {
-                        "low"
-                    } else {
-                        "enough"
-                    }
-                ),
-            ),
-            ("Bitcoin", format!("at block {}", chain.height)),
-            (
-                "Roster",
-                if chain.suspension.is_some() {
-                    "suspended"
-                } else {
-                    "active"
-                }
-                .to_owned(),
-            ),
-        ]);
+        let reserve = if chain.coins_lacking > 0 {
+            "low"
+        } else {
+            "enough"
+        };
+        let standing = match chain.suspension {
+            Some(_) => "suspended",
+            None => "active",
+        };
+        rows.push(("Reserve", format!("{} sat ({reserve})", chain.reserve_sat)));
+        rows.push(("Bitcoin", format!("at block {}", chain.height)));
+        rows.push(("Roster", standing.to_owned()));
     }
-    facts(rows.into_iter().chain(problem_rows(health.problems())))
+    rows.extend(problem_rows(health.problems()));
+    rows
 }
