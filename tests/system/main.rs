@@ -24,6 +24,7 @@ mod limits;
 mod mistakes;
 mod networks;
 mod outages;
+mod pinned;
 mod planning;
 mod reorganisations;
 mod retirement;
