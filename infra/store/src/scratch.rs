@@ -1,6 +1,5 @@
-//! A PostgreSQL server of one test's own, on loopback.
+//! A throwaway PostgreSQL server on loopback, for one test.
 
-use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -8,61 +7,56 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-/// The server refuses to run as root.
+/// The user that the server runs as when the tests run as root, which PostgreSQL refuses.
 const NOBODY: u32 = 65_534;
 
-/// A running server, which ends when this is dropped.
+/// A running server. Dropping this stops it.
 pub struct Postgres {
     programs: PathBuf,
     dir: TempDir,
     port: u16,
 }
 
-fn programs() -> Option<PathBuf> {
-    let debian = std::fs::read_dir("/usr/lib/postgresql")
-        .into_iter()
-        .flatten()
-        .flatten();
+/// Finds the folder of PostgreSQL's programs. Debian does not put them on the PATH.
+fn find_programs() -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut folders =
-        std::env::split_paths(&path).chain(debian.map(|version| version.path().join("bin")));
-    folders.find(|folder| folder.join("initdb").is_file())
+    let mut folders: Vec<_> = std::env::split_paths(&path).collect();
+    if let Ok(versions) = std::fs::read_dir("/usr/lib/postgresql") {
+        folders.extend(versions.flatten().map(|version| version.path().join("bin")));
+    }
+    folders
+        .into_iter()
+        .find(|folder| folder.join("initdb").is_file())
 }
 
 impl Postgres {
-    /// `None`, and a line that says so, if PostgreSQL is not installed.
+    /// Starts a server, or returns `None` if PostgreSQL is not installed.
     pub fn start() -> Option<Self> {
-        let Some(programs) = programs() else {
-            _ = writeln!(
-                std::io::stderr(),
-                "PostgreSQL was not tried: initdb is not installed"
-            );
-            return None;
-        };
+        let programs = find_programs()?;
         let dir = TempDir::new().expect("a temporary folder");
         if dir.path().metadata().is_ok_and(|made| made.uid() == 0) {
             std::os::unix::fs::chown(dir.path(), Some(NOBODY), Some(NOBODY))
                 .expect("root can give a folder away");
         }
-        // Below the ports that the system hands out, so that it is still free after a restart.
-        let first = u16::try_from(std::process::id() % 4_000).unwrap_or(0) + 5_500;
+        // The port is below those that the system hands out, so that it is still free after a
+        // restart.
+        let first_port = u16::try_from(std::process::id() % 4_000).unwrap_or(0) + 5_500;
         let mut server = Self {
             programs,
             dir,
-            port: first,
+            port: first_port,
         };
-        assert!(server.run(
-            "initdb",
-            &[
-                "--no-sync",
-                "--auth=trust",
-                "--username=covenant",
-                "--locale=C"
-            ]
-        ));
+        let flags = [
+            "--no-sync",
+            "--auth=trust",
+            "--username=covenant",
+            "--locale=C",
+        ];
+        assert!(server.run("initdb", &flags), "initdb failed");
+        // Another test of this process may have taken the port.
         while !server.control("start") {
             server.port += 1;
-            assert!(server.port < first + 50, "PostgreSQL does not start");
+            assert!(server.port < first_port + 50, "PostgreSQL does not start");
         }
         Some(server)
     }
@@ -77,14 +71,13 @@ impl Postgres {
             .args(arguments)
             .current_dir(dir)
             .env("PGDATA", dir.join("data"))
-            .stdout(Stdio::null());
-        command
+            .stdout(Stdio::null())
             .stderr(Stdio::null())
             .status()
             .is_ok_and(|status| status.success())
     }
 
-    /// `start`; or `stop`, which is a crash. Says whether that worked.
+    /// Runs `pg_ctl start`, or `pg_ctl stop`, which acts like a crash. Returns whether that worked.
     pub fn control(&self, action: &str) -> bool {
         let options = format!("-p {} -h 127.0.0.1 -k '' -c shared_buffers=16MB", self.port);
         self.run(
@@ -100,7 +93,7 @@ impl Postgres {
         )
     }
 
-    /// The URL of its one database.
+    /// Returns the URL of the server's one database.
     pub fn url(&self) -> String {
         format!("postgres://covenant@127.0.0.1:{}/postgres", self.port)
     }

@@ -1,27 +1,35 @@
+use std::path::{Path, PathBuf};
+use std::task::Poll;
+
 use covenant_protocol::CommitteeId;
 
 use super::*;
 
-const ONE: Schema = Schema {
+const VERSION_1: Schema = Schema {
     role: "signer",
     migrations: &["CREATE TABLE a (x TEXT)"],
 };
-const TWO: Schema = Schema {
-    migrations: &[ONE.migrations[0], "ALTER TABLE a ADD y INTEGER"],
-    ..ONE
+const VERSION_2: Schema = Schema {
+    migrations: &[VERSION_1.migrations[0], "ALTER TABLE a ADD y INTEGER"],
+    ..VERSION_1
+};
+const OTHER_ROLE: Schema = Schema {
+    role: "coordinator",
+    ..VERSION_2
 };
 const OURS: CommitteeId = CommitteeId([1; 32]);
 const THEIRS: CommitteeId = CommitteeId([2; 32]);
 
+/// Creates and opens a database of ours with the first schema.
 async fn opened() -> (tempfile::TempDir, PathBuf, Database) {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");
     assert!(matches!(
-        Database::open(&path, ONE, OURS).await,
+        Database::open(&path, VERSION_1, OURS).await,
         Err(StoreError::Missing(_))
     ));
-    Database::create(&path, ONE).await.unwrap();
-    let database = Database::open(&path, ONE, OURS).await.unwrap();
+    Database::create(&path, VERSION_1).await.unwrap();
+    let database = Database::open(&path, VERSION_1, OURS).await.unwrap();
     (dir, path, database)
 }
 
@@ -46,54 +54,52 @@ async fn a_missing_busy_foreign_or_newer_database_is_refused() {
     let (_dir, path, database) = opened().await;
     assert!(is_in_use(&path));
     assert!(matches!(
-        Database::open(&path, TWO, OURS).await,
+        Database::open(&path, VERSION_2, OURS).await,
         Err(StoreError::InUse(_))
     ));
     drop(database);
     assert!(!is_in_use(&path));
     assert!(matches!(
-        Database::open(&path, TWO, THEIRS).await,
+        Database::open(&path, VERSION_2, THEIRS).await,
         Err(StoreError::Foreign(..))
     ));
-    let coordinator = Schema {
-        role: "coordinator",
-        ..TWO
-    };
     assert!(matches!(
-        Database::open(&path, coordinator, OURS).await,
+        Database::open(&path, OTHER_ROLE, OURS).await,
         Err(StoreError::Foreign(..))
     ));
-    assert!(Database::open(&path, TWO, OURS).await.is_ok());
+    assert!(Database::open(&path, VERSION_2, OURS).await.is_ok());
     assert!(matches!(
-        Database::open(&path, ONE, OURS).await,
+        Database::open(&path, VERSION_1, OURS).await,
         Err(StoreError::Newer(_))
     ));
 }
 
-#[tokio::test]
-async fn postgresql_refuses_a_foreign_or_newer_database_too() {
-    let Some(server) = scratch::Postgres::start() else {
-        return;
-    };
-    let open = async |schema, owner| open_postgres(&server.url(), "db", schema, owner).await;
-    let (first, second) = tokio::join!(open(TWO, OURS), open(TWO, OURS));
-    assert!(first.is_ok() && second.is_ok());
-    assert!(matches!(
-        open(TWO, THEIRS).await,
-        Err(StoreError::Foreign(..))
-    ));
-    assert!(matches!(
-        open(
-            Schema {
-                role: "coordinator",
-                ..TWO
-            },
-            OURS
-        )
-        .await,
-        Err(StoreError::Foreign(..))
-    ));
-    assert!(matches!(open(ONE, OURS).await, Err(StoreError::Newer(_))));
+mod needs_postgres {
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs PostgreSQL"]
+    async fn postgresql_refuses_a_foreign_or_newer_database_too() {
+        let server = scratch::Postgres::start()
+            .expect("this test needs PostgreSQL: initdb is not installed");
+        let open = async |schema, owner| open_postgres(&server.url(), "db", schema, owner).await;
+        // Two processes may make the tables at the same moment.
+        let (first, second) = tokio::join!(open(VERSION_2, OURS), open(VERSION_2, OURS));
+        first.unwrap();
+        second.unwrap();
+        assert!(matches!(
+            open(VERSION_2, THEIRS).await,
+            Err(StoreError::Foreign(..))
+        ));
+        assert!(matches!(
+            open(OTHER_ROLE, OURS).await,
+            Err(StoreError::Foreign(..))
+        ));
+        assert!(matches!(
+            open(VERSION_1, OURS).await,
+            Err(StoreError::Newer(_))
+        ));
+    }
 }
 
 #[tokio::test]
@@ -101,18 +107,20 @@ async fn a_write_that_is_cancelled_at_any_point_leaves_no_transaction_open() {
     let (_dir, path, database) = opened().await;
     let other = Database::visit(&path).await.unwrap();
     for wakes in 0..12 {
+        // The write is polled until it has been woken so often, and then dropped.
         let mut write = Box::pin(add(&database, "cancelled"));
         let mut left = wakes;
         std::future::poll_fn(|context| match write.as_mut().poll(context) {
-            std::task::Poll::Pending if left > 0 => {
+            Poll::Pending if left > 0 => {
                 left -= 1;
-                std::task::Poll::Pending
+                Poll::Pending
             }
-            _ => std::task::Poll::Ready(()),
+            _ => Poll::Ready(()),
         })
         .await;
         drop(write);
         let before = count(&database).await;
+        // A transaction that was left open would block the first write, and swallow the second.
         add(&other, "from outside").await.unwrap();
         add(&database, "from inside").await.unwrap();
         assert_eq!(count(&other).await, before + 2);
@@ -132,10 +140,8 @@ async fn a_full_disk_is_an_error_and_loses_nothing() {
             Err(error) => break error,
         }
     };
-    assert!(
-        error.to_string().contains("disk is full") && written > 0,
-        "{error}"
-    );
+    assert!(error.to_string().contains("disk is full"), "{error}");
+    assert!(written > 0);
     limit("PRAGMA max_page_count = 1000").await;
     add(&database, &large).await.unwrap();
     assert_eq!(count(&database).await, written + 1);
@@ -154,7 +160,7 @@ async fn a_backup_is_taken_in_use_and_restored_only_whole_idle_and_to_its_owner(
         Err(StoreError::Exists(_))
     ));
 
-    let read = async |from: &Path, owner| Restored::read(from, &path, TWO, owner).await;
+    let read = async |from: &Path, owner| Restored::read(from, &path, VERSION_2, owner).await;
     assert!(matches!(
         read(&copy, OURS).await.unwrap().install().await,
         Err(StoreError::InUse(_))
@@ -163,39 +169,20 @@ async fn a_backup_is_taken_in_use_and_restored_only_whole_idle_and_to_its_owner(
         read(&copy, THEIRS).await,
         Err(StoreError::Foreign(..))
     ));
-    assert!(
-        read(&path, OURS)
-            .await
-            .err()
-            .unwrap()
-            .to_string()
-            .contains("write-ahead log")
-    );
+    let flaw_of = async |from: &Path| read(from, OURS).await.err().unwrap().to_string();
+    assert!(flaw_of(&path).await.contains("write-ahead log"));
     let bytes = std::fs::read(&copy).unwrap();
     for length in [0, 50, bytes.len() - 4_096] {
         std::fs::write(&cut, &bytes[..length]).unwrap();
-        assert!(
-            read(&cut, OURS)
-                .await
-                .err()
-                .unwrap()
-                .to_string()
-                .contains("not a whole backup")
-        );
+        assert!(flaw_of(&cut).await.contains("not a whole backup"));
     }
 
     database.close().await;
     drop(database);
-    let aside = read(&copy, OURS)
-        .await
-        .unwrap()
-        .install()
-        .await
-        .unwrap()
-        .unwrap();
-    assert_eq!(
-        count(&Database::open(&path, TWO, OURS).await.unwrap()).await,
-        1
-    );
-    assert_eq!(count(&Database::visit(&aside).await.unwrap()).await, 2);
+    let restored = read(&copy, OURS).await.unwrap();
+    let aside = restored.install().await.unwrap().unwrap();
+    let current = Database::open(&path, VERSION_2, OURS).await.unwrap();
+    assert_eq!(count(&current).await, 1);
+    let previous = Database::visit(&aside).await.unwrap();
+    assert_eq!(count(&previous).await, 2);
 }
