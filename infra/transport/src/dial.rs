@@ -1,37 +1,43 @@
-//! The signer's end.
+//! The signer's end of a connection.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use covenant_protocol::wire::{Answer, Hello, MAX_QUERY_BYTES, Query};
 use covenant_protocol::{CommitteeId, CoordinatorEntry};
 use futures_util::future::select_ok;
 
-use crate::settings::{HANDSHAKE_TIMEOUT, MAX_QUERIES, STREAM_TIMEOUT, transport};
+use crate::settings::{
+    CLOSE_TIMEOUT, HANDSHAKE_TIMEOUT, MAX_QUERIES, STREAM_TIMEOUT, transport_config,
+};
 use crate::stream::{call, receive, send, within};
-use crate::{LinkError, NodeKey};
+use crate::{LinkError, NodeKey, tls};
 
-/// The head start of each of a name's addresses over the next (RFC 8305).
-const STAGGER: Duration = Duration::from_millis(250);
+/// A name's addresses are tried side by side, each with this head start over the next (RFC 8305).
+const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 
-/// Looks up the coordinator's address, connects to its key, and compares committees.
+/// Looks up the coordinator's address, connects to its key, and checks that it serves the same
+/// committee.
 pub async fn dial(
     coordinator: &CoordinatorEntry,
     key: &NodeKey,
     committee: CommitteeId,
 ) -> Result<CoordinatorLink, LinkError> {
     let name = &coordinator.address;
-    // The resolver has its own timeout, which may be longer than a handshake's.
+    // The lookup is outside the handshake's timeout. The resolver has its own, which may be longer.
     let addresses = tokio::net::lookup_host(name)
         .await
         .map_err(LinkError::socket(name))?;
-    let mut config = quinn::ClientConfig::new(key.client(coordinator.transport_key));
-    config.transport_config(transport(MAX_QUERIES));
-    let tries = (0..).zip(addresses.take(MAX_ADDRESSES));
-    let tries: Vec<_> = tries
-        .map(|(turn, address)| Box::pin(connect(address, config.clone(), STAGGER * turn)))
-        .collect();
+    let mut config = quinn::ClientConfig::new(tls::client_config(key, coordinator.transport_key));
+    config.transport_config(transport_config(MAX_QUERIES));
+
+    let mut tries = Vec::new();
+    for (position, address) in (0..).zip(addresses.take(MAX_ADDRESSES)) {
+        let delay = HEAD_START * position;
+        tries.push(Box::pin(connect(address, config.clone(), delay)));
+    }
+    // `select_ok` panics on an empty list.
     if tries.is_empty() {
         return Err(LinkError::Socket(
             name.clone(),
@@ -39,14 +45,9 @@ pub async fn dial(
         ));
     }
     within(HANDSHAKE_TIMEOUT, async {
-        let (link, _) = select_ok(tries).await?;
-        let theirs =
-            Hello::decode(&call(&link.connection, &Hello { committee }.encode()).await?)?.committee;
-        if theirs == committee {
-            Ok(link)
-        } else {
-            Err(LinkError::OtherCommittee(theirs))
-        }
+        let (link, _slower_tries) = select_ok(tries).await?;
+        exchange_hellos(&link.connection, committee).await?;
+        Ok(link)
     })
     .await
 }
@@ -57,22 +58,40 @@ async fn connect(
     delay: Duration,
 ) -> Result<CoordinatorLink, LinkError> {
     tokio::time::sleep(delay).await;
-    let local: SocketAddr = match address {
-        _ if address.ip().is_loopback() && address.is_ipv4() => (Ipv4Addr::LOCALHOST, 0).into(),
-        _ if address.ip().is_loopback() => (Ipv6Addr::LOCALHOST, 0).into(),
-        SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
-        SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
-    };
+    let local = SocketAddr::new(local_ip_for(address.ip()), 0);
     let endpoint = quinn::Endpoint::client(local).map_err(LinkError::socket(address))?;
     // The server's name is neither sent nor checked: its key is its identity.
-    let connecting = endpoint.connect_with(config, address, "covenant");
-    let connection = connecting
+    let connection = endpoint
+        .connect_with(config, address, "covenant")
         .map_err(|error| LinkError::Socket(address.to_string(), error.to_string()))?
         .await?;
     Ok(CoordinatorLink {
         endpoint,
         connection,
     })
+}
+
+/// Returns the address to send from. A signer with a coordinator on loopback opens no port to the
+/// network.
+fn local_ip_for(peer: IpAddr) -> IpAddr {
+    match peer {
+        IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(ip) if ip.is_loopback() => Ipv6Addr::LOCALHOST.into(),
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+async fn exchange_hellos(
+    connection: &quinn::Connection,
+    committee: CommitteeId,
+) -> Result<(), LinkError> {
+    let reply = call(connection, &Hello { committee }.encode()).await?;
+    let theirs = Hello::decode(&reply)?.committee;
+    if theirs != committee {
+        return Err(LinkError::OtherCommittee(theirs));
+    }
+    Ok(())
 }
 
 /// A signer's connection to a coordinator.
@@ -84,33 +103,32 @@ pub struct CoordinatorLink {
 impl CoordinatorLink {
     /// Waits for the coordinator to open a stream. An error ends the link.
     pub async fn accept(&self) -> Result<Exchange, LinkError> {
-        let (out, back) = self.connection.accept_bi().await?;
-        Ok(Exchange { out, back })
+        let (outgoing, incoming) = self.connection.accept_bi().await?;
+        Ok(Exchange { outgoing, incoming })
     }
 
     /// Tells the coordinator that the signer is going, so that it need not wait for a timeout.
     pub async fn close(self) {
         self.connection.close(0u32.into(), b"stopping");
-        _ = tokio::time::timeout(Duration::from_millis(200), self.endpoint.wait_idle()).await;
+        _ = tokio::time::timeout(CLOSE_TIMEOUT, self.endpoint.wait_idle()).await;
     }
 }
 
-/// One query and its answer.
+/// The stream that carries one query and its answer.
 pub struct Exchange {
-    out: quinn::SendStream,
-    back: quinn::RecvStream,
+    outgoing: quinn::SendStream,
+    incoming: quinn::RecvStream,
 }
 
 impl Exchange {
     /// Reads the query.
     pub async fn query(&mut self) -> Result<Query, LinkError> {
-        Ok(Query::decode(
-            &within(STREAM_TIMEOUT, receive(&mut self.back, MAX_QUERY_BYTES)).await?,
-        )?)
+        let bytes = within(STREAM_TIMEOUT, receive(&mut self.incoming, MAX_QUERY_BYTES)).await?;
+        Ok(Query::decode(&bytes)?)
     }
 
     /// Sends the answer.
     pub async fn answer(mut self, answer: &Answer) -> Result<(), LinkError> {
-        within(STREAM_TIMEOUT, send(&mut self.out, &answer.encode())).await
+        within(STREAM_TIMEOUT, send(&mut self.outgoing, &answer.encode())).await
     }
 }

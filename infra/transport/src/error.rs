@@ -2,6 +2,11 @@
 
 use covenant_protocol::{CommitteeId, DecodeError, printable};
 
+/// The TLS alert that a peer raises when it does not know our key.
+const ACCESS_DENIED: u8 = 49;
+/// The TLS alert that a peer raises when it speaks none of our wire versions.
+const NO_APPLICATION_PROTOCOL: u8 = 120;
+
 /// A failure of one connection or stream.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
@@ -9,7 +14,7 @@ pub enum LinkError {
     /// A socket or a name lookup failed.
     #[error("{0}: {1}")]
     Socket(String, String),
-    /// Nothing came in time.
+    /// The peer did not answer in time.
     #[error("no answer in time")]
     Timeout,
     /// One end did not know the other's key.
@@ -33,6 +38,7 @@ pub enum LinkError {
 }
 
 impl LinkError {
+    /// Returns a function for `map_err` that names the address which failed.
     pub(crate) fn socket(address: impl ToString) -> impl Fn(std::io::Error) -> Self {
         move |error| Self::Socket(address.to_string(), error.to_string())
     }
@@ -40,8 +46,8 @@ impl LinkError {
 
 impl From<quinn::ConnectionError> for LinkError {
     fn from(error: quinn::ConnectionError) -> Self {
-        // RFC 9001 puts a TLS alert at 0x100. 49 is `access_denied`, which our verifier raises, and 120 is
-        // `no_application_protocol`.
+        // A TLS alert arrives as a QUIC error code (RFC 9001, section 4.8), whichever end raised
+        // it.
         let code = match &error {
             quinn::ConnectionError::TransportError(error) => Some(error.code),
             quinn::ConnectionError::ConnectionClosed(close) => Some(close.error_code),
@@ -49,8 +55,8 @@ impl From<quinn::ConnectionError> for LinkError {
         };
         let is_alert = |alert| code == Some(quinn::TransportErrorCode::crypto(alert));
         match error {
-            _ if is_alert(49) => Self::Stranger,
-            _ if is_alert(120) => Self::NoCommonVersion,
+            _ if is_alert(ACCESS_DENIED) => Self::Stranger,
+            _ if is_alert(NO_APPLICATION_PROTOCOL) => Self::NoCommonVersion,
             quinn::ConnectionError::TimedOut => Self::Timeout,
             other => Self::Lost(other.to_string()),
         }

@@ -1,9 +1,15 @@
-//! QUIC between keys that both ends know from the committee file. No certificates, no 0-RTT.
+//! The QUIC connection between a signer and a coordinator.
 //!
-//! Signers dial. After a hello, the coordinator opens one stream per query, and the signer answers on it.
+//! Each end knows the other's key from the committee file, so there are no certificates. There is
+//! no 0-RTT either.
+//!
+//! The signer calls [`dial`], and the coordinator accepts with a [`Listener`]. Both then send a
+//! hello that names their committee. After that the coordinator opens one stream for each query,
+//! and the signer answers on it.
 
 mod dial;
 mod error;
+mod key;
 mod listen;
 mod settings;
 mod stream;
@@ -11,8 +17,8 @@ mod tls;
 
 pub use dial::{CoordinatorLink, Exchange, dial};
 pub use error::LinkError;
+pub use key::NodeKey;
 pub use listen::{Arrival, Listener, SignerLink};
-pub use tls::NodeKey;
 
 #[cfg(test)]
 mod tests;

@@ -1,23 +1,21 @@
-//! The coordinator's end.
+//! The coordinator's end of a connection.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_protocol::wire::{Answer, Hello, MAX_ANSWER_BYTES};
-use covenant_protocol::{Committee, MemberIndex};
-use rustls::pki_types::CertificateDer;
+use covenant_protocol::{Committee, CommitteeId, MemberIndex};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::settings::{HANDSHAKE_TIMEOUT, transport};
+use crate::settings::{CLOSE_TIMEOUT, HANDSHAKE_TIMEOUT, transport_config};
 use crate::stream::{call, receive, send, within};
-use crate::tls::key_in;
-use crate::{LinkError, NodeKey};
+use crate::{LinkError, NodeKey, tls};
 
-/// Room for the largest committee to connect all at once, twice over.
+/// How many handshakes may run at once: enough for the largest committee, twice over.
 const MAX_HANDSHAKES: usize = 2 * covenant_protocol::MAX_MEMBERS;
 
-/// A socket that only the committee's signers get past.
+/// A UDP socket that admits only the committee's signers.
 pub struct Listener {
     endpoint: quinn::Endpoint,
     committee: Arc<Committee>,
@@ -31,32 +29,18 @@ impl Listener {
         key: &NodeKey,
         committee: Arc<Committee>,
     ) -> Result<Self, LinkError> {
-        let mut server = quinn::ServerConfig::with_crypto(
-            key.server(committee.members().iter().map(|m| m.transport_key)),
-        );
-        server
-            .transport_config(transport(1))
-            .max_incoming(MAX_HANDSHAKES);
+        let member_keys = committee
+            .members()
+            .iter()
+            .map(|member| member.transport_key);
+        let mut server = quinn::ServerConfig::with_crypto(tls::server_config(key, member_keys));
+        // A signer opens a single stream, for its hello.
+        server.transport_config(transport_config(1));
+        server.max_incoming(MAX_HANDSHAKES);
 
-        let (id_key, reset_key) = key
-            .reset_secret
-            .as_ref()
-            .split_first_chunk()
-            .expect("a MAC has 32 bytes");
-        let id_key = u64::from_be_bytes(*id_key);
-        let mut config = quinn::EndpointConfig::new(Arc::new(ring::hmac::Key::new(
-            ring::hmac::HMAC_SHA256,
-            reset_key,
-        )));
-        config.cid_generator(move || {
-            Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key))
-        });
-        config.min_reset_interval(Duration::ZERO);
-
-        let endpoint = std::net::UdpSocket::bind(address)
-            .and_then(|socket| {
-                quinn::Endpoint::new(config, Some(server), socket, Arc::new(quinn::TokioRuntime))
-            })
+        let socket = std::net::UdpSocket::bind(address).map_err(LinkError::socket(address))?;
+        let runtime = Arc::new(quinn::TokioRuntime);
+        let endpoint = quinn::Endpoint::new(endpoint_config(key), Some(server), socket, runtime)
             .map_err(LinkError::socket(address))?;
         Ok(Self {
             endpoint,
@@ -65,23 +49,26 @@ impl Listener {
         })
     }
 
-    /// The address that it listens on.
+    /// Returns the address that the socket is bound to.
     pub fn address(&self) -> Result<SocketAddr, LinkError> {
         self.endpoint
             .local_addr()
             .map_err(LinkError::socket("listener"))
     }
 
-    /// The next party to knock. `None` once the listener is closed.
+    /// Waits for the next incoming connection. Returns `None` once the listener is closed.
     pub async fn accept(&self) -> Option<Arrival> {
         loop {
             let incoming = self.endpoint.accept().await?;
-            // Under pressure, a sender must first show that it owns its address.
-            if !incoming.remote_address_validated()
-                && self.handshakes.available_permits() < MAX_HANDSHAKES / 2
-            {
+            // Under pressure a peer must first show that it owns its address, so that forged
+            // packets take no permit.
+            let under_pressure = self.handshakes.available_permits() < MAX_HANDSHAKES / 2;
+            if under_pressure && !incoming.remote_address_validated() {
                 _ = incoming.retry();
-            } else if let Ok(permit) = Arc::clone(&self.handshakes).try_acquire_owned() {
+                continue;
+            }
+            // Without a permit `incoming` is dropped, which refuses the connection.
+            if let Ok(permit) = Arc::clone(&self.handshakes).try_acquire_owned() {
                 return Some(Arrival {
                     incoming,
                     committee: Arc::clone(&self.committee),
@@ -94,11 +81,32 @@ impl Listener {
     /// Ends every connection, telling the signers.
     pub async fn close(&self) {
         self.endpoint.close(0u32.into(), b"stopping");
-        _ = tokio::time::timeout(Duration::from_millis(200), self.endpoint.wait_idle()).await;
+        _ = tokio::time::timeout(CLOSE_TIMEOUT, self.endpoint.wait_idle()).await;
     }
 }
 
-/// A party that has not shown its key yet.
+/// Returns settings under which a restarted coordinator resets its earlier connections at their
+/// first packet.
+///
+/// For that it must recognise its earlier connection ids and know their reset tokens (RFC 9000,
+/// section 10.3). So both derive from the node's key. Otherwise each signer would wait for its idle
+/// timeout before it dials again.
+fn endpoint_config(key: &NodeKey) -> quinn::EndpointConfig {
+    let secret = key.reset_secret.as_ref();
+    let (id_key, reset_key) = secret.split_first_chunk().expect("a MAC has 32 bytes");
+    let id_key = u64::from_be_bytes(*id_key);
+    let reset_key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, reset_key);
+
+    let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
+    config.cid_generator(move || {
+        Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key))
+    });
+    // Every signer needs its reset at about the same moment.
+    config.min_reset_interval(Duration::ZERO);
+    config
+}
+
+/// An incoming connection whose peer has not proved its key yet.
 pub struct Arrival {
     incoming: quinn::Incoming,
     committee: Arc<Committee>,
@@ -106,7 +114,7 @@ pub struct Arrival {
 }
 
 impl Arrival {
-    /// Where it knocks from.
+    /// Returns the peer's address.
     pub fn address(&self) -> SocketAddr {
         self.incoming.remote_address()
     }
@@ -120,33 +128,31 @@ impl Arrival {
         } = self;
         within(HANDSHAKE_TIMEOUT, async {
             let connection = incoming.await?;
-            let keys = connection
-                .peer_identity()
-                .and_then(|any| any.downcast::<Vec<CertificateDer<'static>>>().ok());
-            let key = keys.and_then(|keys| key_in(keys.first()?));
+            let key = tls::peer_key(&connection);
             let member = committee
                 .find(|member| Some(member.transport_key) == key)
                 .ok_or(LinkError::Stranger)?;
-
-            let (mut out, mut back) = connection.accept_bi().await?;
-            let theirs = Hello::decode(&receive(&mut back, MAX_ANSWER_BYTES).await?)?.committee;
-            send(
-                &mut out,
-                &Hello {
-                    committee: committee.id(),
-                }
-                .encode(),
-            )
-            .await?;
-            if theirs != committee.id() {
-                // Let our hello arrive, so that the signer's operator learns the cause too.
-                _ = out.stopped().await;
-                return Err(LinkError::OtherCommittee(theirs));
-            }
+            answer_hello(&connection, committee.id()).await?;
             Ok(SignerLink { member, connection })
         })
         .await
     }
+}
+
+async fn answer_hello(
+    connection: &quinn::Connection,
+    committee: CommitteeId,
+) -> Result<(), LinkError> {
+    let (mut outgoing, mut incoming) = connection.accept_bi().await?;
+    let hello = receive(&mut incoming, MAX_ANSWER_BYTES).await?;
+    let theirs = Hello::decode(&hello)?.committee;
+    send(&mut outgoing, &Hello { committee }.encode()).await?;
+    if theirs != committee {
+        // Let our hello arrive, so that the signer's operator learns the cause too.
+        _ = outgoing.stopped().await;
+        return Err(LinkError::OtherCommittee(theirs));
+    }
+    Ok(())
 }
 
 /// A coordinator's connection to one signer.
@@ -163,14 +169,15 @@ impl PartialEq for SignerLink {
 }
 
 impl SignerLink {
-    /// The member whose key made the connection.
+    /// Returns the member whose key made the connection.
     pub fn member(&self) -> MemberIndex {
         self.member
     }
 
     /// Sends an encoded query and waits for the answer, for as long as the connection lives.
     pub async fn ask(&self, query: &[u8]) -> Result<Answer, LinkError> {
-        Ok(Answer::decode(&call(&self.connection, query).await?)?)
+        let reply = call(&self.connection, query).await?;
+        Ok(Answer::decode(&reply)?)
     }
 
     /// Waits for the connection to end, and says why it did.

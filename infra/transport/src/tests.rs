@@ -19,6 +19,7 @@ fn key(number: u8) -> NodeKey {
     NodeKey::new(&seed(number))
 }
 
+/// Returns the committee file's entry for a coordinator at `address`.
 fn entry(address: impl ToString) -> CoordinatorEntry {
     CoordinatorEntry {
         address: address.to_string(),
@@ -55,6 +56,8 @@ fn listen(address: &str) -> Listener {
     Listener::bind(address.parse().unwrap(), &key(COORDINATOR), committee()).unwrap()
 }
 
+/// Dials `entry` with `key` as a member of committee `id`. Returns what the coordinator and the
+/// signer each get.
 async fn meet(
     listener: &Listener,
     entry: &CoordinatorEntry,
@@ -71,9 +74,9 @@ async fn meet(
 }
 
 async fn assert_largest_query_passes(listener: &Listener, address: impl ToString) {
-    let (signer, coordinator) = meet(listener, &entry(address), &key(1), committee().id()).await;
-    let signer = signer.unwrap();
-    let coordinator = coordinator.unwrap();
+    let (admitted, dialled) = meet(listener, &entry(address), &key(1), committee().id()).await;
+    let signer = admitted.unwrap();
+    let coordinator = dialled.unwrap();
     assert_eq!(signer.member(), MemberIndex(1));
     let keys = vec![MemberKey([2; 33]); MAX_MEMBERS];
     let nonces = [PublicNonce([3; 66]); 3];
@@ -100,17 +103,16 @@ async fn a_member_connects_by_ipv4_and_by_name() {
     assert_largest_query_passes(&listener, format!("localhost:{}", address.port())).await;
 }
 
-#[tokio::test]
-async fn a_member_connects_by_ipv6() {
-    if std::net::UdpSocket::bind("[::1]:0").is_err() {
-        return std::io::Write::write_all(
-            &mut std::io::stderr(),
-            b"skipped IPv6: this machine has no ::1\n",
-        )
-        .unwrap();
+mod needs_ipv6 {
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs IPv6"]
+    async fn a_member_connects_by_ipv6() {
+        std::net::UdpSocket::bind("[::1]:0").expect("this test needs IPv6 on loopback");
+        let listener = listen("[::1]:0");
+        assert_largest_query_passes(&listener, listener.address().unwrap()).await;
     }
-    let listener = listen("[::1]:0");
-    assert_largest_query_passes(&listener, listener.address().unwrap()).await;
 }
 
 #[tokio::test]
@@ -129,7 +131,8 @@ async fn no_packet_exceeds_what_an_mtu_of_1280_carries() {
             let to = if from == server {
                 client.unwrap()
             } else {
-                (client.insert(from), server).1
+                client = Some(from);
+                server
             };
             relay.send_to(&packet[..len], to).await.unwrap();
         }
@@ -174,7 +177,12 @@ async fn showing_a_members_public_key_without_its_secret_fails_the_handshake() {
         committee().id(),
     )
     .await;
-    assert!(admitted.unwrap_err().to_string().contains("BadSignature") && dialled.is_err());
+    for error in [admitted.err(), dialled.err()] {
+        assert!(
+            matches!(&error, Some(LinkError::Lost(cause)) if cause.contains("BadSignature")),
+            "{error:?}"
+        );
+    }
 }
 
 #[tokio::test]
@@ -197,43 +205,46 @@ async fn both_ends_learn_that_their_committees_differ() {
 #[tokio::test]
 async fn an_oversized_query_is_cut_off() {
     let listener = listen("127.0.0.1:0");
-    let (signer, coordinator) = meet(
+    let (admitted, dialled) = meet(
         &listener,
         &entry(listener.address().unwrap()),
         &key(0),
         committee().id(),
     )
     .await;
-    let signer = signer.unwrap();
-    let coordinator = coordinator.unwrap();
+    let signer = admitted.unwrap();
+    let coordinator = dialled.unwrap();
     let flood = vec![1; 10 * MAX_QUERY_BYTES];
     let (asked, read) = tokio::join!(signer.ask(&flood), async {
         coordinator.accept().await.unwrap().query().await
     });
-    assert!(asked.is_err() && matches!(read, Err(LinkError::Malformed(DecodeError::TooLarge))));
+    assert!(matches!(
+        read,
+        Err(LinkError::Malformed(DecodeError::TooLarge))
+    ));
+    // The signer has stopped the stream.
+    assert!(matches!(asked, Err(LinkError::Lost(_))), "{asked:?}");
 }
 
 #[tokio::test]
 async fn a_later_release_at_either_end_falls_back_to_version_1_or_both_learn_that_it_cannot() {
-    for (coordinators, signers) in [(&[2, 1][..], &[1][..]), (&[1], &[2, 1]), (&[1], &[2])] {
+    let meet_with = async |coordinator_versions, signer_versions| {
         let mut coordinator = key(COORDINATOR);
+        coordinator.versions = coordinator_versions;
         let mut signer = key(0);
-        (coordinator.versions, signer.versions) = (coordinators, signers);
-        let listener =
-            Listener::bind("127.0.0.1:0".parse().unwrap(), &coordinator, committee()).unwrap();
-        match meet(
-            &listener,
-            &entry(listener.address().unwrap()),
-            &signer,
-            committee().id(),
-        )
-        .await
-        {
-            (Ok(_), Ok(_)) => assert!(signers.contains(&1)),
-            (Err(LinkError::NoCommonVersion), Err(LinkError::NoCommonVersion)) => {
-                assert_eq!(signers, [2])
-            }
-            (admitted, dialled) => panic!("{admitted:?}, {:?}", dialled.err()),
-        }
+        signer.versions = signer_versions;
+        let address = "127.0.0.1:0".parse().unwrap();
+        let listener = Listener::bind(address, &coordinator, committee()).unwrap();
+        let entry = entry(listener.address().unwrap());
+        let (admitted, dialled) = meet(&listener, &entry, &signer, committee().id()).await;
+        [admitted.err(), dialled.err()]
+    };
+    assert!(matches!(meet_with(&[2, 1], &[1]).await, [None, None]));
+    assert!(matches!(meet_with(&[1], &[2, 1]).await, [None, None]));
+    for error in meet_with(&[1], &[2]).await {
+        assert!(
+            matches!(error, Some(LinkError::NoCommonVersion)),
+            "{error:?}"
+        );
     }
 }

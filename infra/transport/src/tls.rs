@@ -3,137 +3,82 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use covenant_protocol::{NodeSeed, TransportKey, wire};
+use covenant_protocol::TransportKey;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use ring::signature::{Ed25519KeyPair, KeyPair};
+use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, ring as provider};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
-use zeroize::Zeroizing;
 
-// RFC 8410: the DER that precedes the 32 bytes of an Ed25519 public or private key.
-const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
-const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+use crate::NodeKey;
+use crate::key::parse_public_key;
 
-const FIXED: &str = "ring offers TLS 1.3, Ed25519 and QUIC's initial cipher";
+const RING_SUPPORTS_QUIC: &str = "ring offers TLS 1.3 and QUIC's initial cipher";
 
-/// A node's transport key.
-pub struct NodeKey {
-    public: TransportKey,
-    generation: u8,
-    /// The wire versions that it offers.
-    pub(crate) versions: &'static [u8],
-    pub(crate) certified: Arc<CertifiedKey>,
-    /// The same at every start, so that a restarted node can reset its earlier connections at once.
-    pub(crate) reset_secret: ring::hmac::Tag,
+/// Returns a signer's TLS settings, which accept only the key `server`.
+pub(crate) fn client_config(key: &NodeKey, server: TransportKey) -> Arc<QuicClientConfig> {
+    let verifier = PinnedKeys::new([server]);
+    let own_key = AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&key.certified));
+    let mut config = rustls::ClientConfig::builder_with_provider(Arc::clone(&verifier.provider))
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .expect(RING_SUPPORTS_QUIC)
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_client_cert_resolver(Arc::new(own_key));
+    config.alpn_protocols = alpn_protocols(key);
+    config.enable_sni = false;
+    // No session is resumed, so every connection proves both keys again.
+    config.resumption = rustls::client::Resumption::disabled();
+    Arc::new(config.try_into().expect(RING_SUPPORTS_QUIC))
 }
 
-impl NodeKey {
-    /// The first key that follows from a node's seed.
-    pub fn new(seed: &NodeSeed) -> Self {
-        Self::of_generation(seed, 0)
-    }
-
-    /// The seed's key that `is_listed`. So the committee file alone says which one is in use.
-    pub fn listed(seed: &NodeSeed, is_listed: impl Fn(TransportKey) -> bool) -> Option<Self> {
-        (0..=u8::MAX)
-            .map(|generation| Self::of_generation(seed, generation))
-            .find(|key| is_listed(key.public))
-    }
-
-    /// The key that replaces this one. A seed has 256.
-    pub fn successor(&self, seed: &NodeSeed) -> Option<Self> {
-        self.generation
-            .checked_add(1)
-            .map(|generation| Self::of_generation(seed, generation))
-    }
-
-    fn of_generation(seed: &NodeSeed, generation: u8) -> Self {
-        let secret = seed.transport_secret(generation);
-        let pair = Ed25519KeyPair::from_seed_unchecked(&*secret).expect(FIXED);
-        let public = TransportKey(pair.public_key().as_ref().try_into().expect(FIXED));
-        let der = Zeroizing::new([PRIVATE_PREFIX, &*secret].concat());
-        let signer =
-            provider::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&der[..])).expect(FIXED);
-        let certified = Arc::new(CertifiedKey::new(
-            vec![[PUBLIC_PREFIX, &public.0].concat().into()],
-            signer,
-        ));
-        let mac = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &*secret);
-        let reset_secret = ring::hmac::sign(&mac, b"covenant/v1/stateless-reset");
-        Self {
-            public,
-            generation,
-            versions: wire::VERSIONS,
-            certified,
-            reset_secret,
-        }
-    }
-
-    /// The half that goes into the committee file.
-    pub fn public(&self) -> TransportKey {
-        self.public
-    }
-
-    /// TLS picks the first of the coordinator's that the signer offers too, and signs that choice.
-    fn protocols(&self) -> Vec<Vec<u8>> {
-        self.versions
-            .iter()
-            .map(|version| format!("covenant/{version}").into_bytes())
-            .collect()
-    }
-
-    pub(crate) fn client(&self, server: TransportKey) -> Arc<QuicClientConfig> {
-        let pins = Pins::new([server]);
-        let mut config = rustls::ClientConfig::builder_with_provider(Arc::clone(&pins.provider))
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .expect(FIXED)
-            .dangerous()
-            .with_custom_certificate_verifier(pins)
-            .with_client_cert_resolver(Arc::new(
-                rustls::client::AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&self.certified)),
-            ));
-        config.alpn_protocols = self.protocols();
-        config.enable_sni = false;
-        config.resumption = rustls::client::Resumption::disabled();
-        Arc::new(config.try_into().expect(FIXED))
-    }
-
-    pub(crate) fn server(
-        &self,
-        clients: impl IntoIterator<Item = TransportKey>,
-    ) -> Arc<QuicServerConfig> {
-        let pins = Pins::new(clients);
-        let mut config = rustls::ServerConfig::builder_with_provider(Arc::clone(&pins.provider))
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .expect(FIXED)
-            .with_client_cert_verifier(pins)
-            .with_cert_resolver(Arc::new(
-                rustls::server::AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&self.certified)),
-            ));
-        config.alpn_protocols = self.protocols();
-        config.send_tls13_tickets = 0;
-        Arc::new(config.try_into().expect(FIXED))
-    }
+/// Returns a coordinator's TLS settings, which accept only the keys `clients`.
+pub(crate) fn server_config(
+    key: &NodeKey,
+    clients: impl IntoIterator<Item = TransportKey>,
+) -> Arc<QuicServerConfig> {
+    let verifier = PinnedKeys::new(clients);
+    let own_key = AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&key.certified));
+    let mut config = rustls::ServerConfig::builder_with_provider(Arc::clone(&verifier.provider))
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .expect(RING_SUPPORTS_QUIC)
+        .with_client_cert_verifier(verifier)
+        .with_cert_resolver(Arc::new(own_key));
+    config.alpn_protocols = alpn_protocols(key);
+    config.send_tls13_tickets = 0;
+    Arc::new(config.try_into().expect(RING_SUPPORTS_QUIC))
 }
 
-pub(crate) fn key_in(der: &[u8]) -> Option<TransportKey> {
-    der.strip_prefix(PUBLIC_PREFIX)?
-        .try_into()
-        .ok()
-        .map(TransportKey)
+/// Names each wire version for ALPN.
+///
+/// TLS picks the first of the coordinator's versions that the signer offers too. The handshake
+/// signs that choice, so nobody in between can force an older version.
+fn alpn_protocols(key: &NodeKey) -> Vec<Vec<u8>> {
+    key.versions
+        .iter()
+        .map(|version| format!("covenant/{version}").into_bytes())
+        .collect()
 }
 
+/// Returns the key that the peer proved in the handshake.
+pub(crate) fn peer_key(connection: &quinn::Connection) -> Option<TransportKey> {
+    // rustls hands over a raw public key as a chain of one certificate.
+    let identity = connection.peer_identity()?;
+    let chain = identity.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+    parse_public_key(chain.first()?)
+}
+
+/// A verifier that accepts only the listed keys, from a peer that holds the private key.
 #[derive(Debug)]
-struct Pins {
+struct PinnedKeys {
     keys: HashSet<TransportKey>,
     provider: Arc<CryptoProvider>,
 }
 
-impl Pins {
+impl PinnedKeys {
     #[allow(
         deprecated,
         reason = "ring lacks post-quantum key exchange, but nothing on these links is secret"
@@ -146,7 +91,7 @@ impl Pins {
     }
 
     fn check(&self, der: &[u8]) -> Result<(), Error> {
-        let pinned = key_in(der).is_some_and(|key| self.keys.contains(&key));
+        let pinned = parse_public_key(der).is_some_and(|key| self.keys.contains(&key));
         if pinned {
             Ok(())
         } else {
@@ -155,7 +100,8 @@ impl Pins {
     }
 }
 
-/// The half of the two verifier traits that is the same in both.
+/// The methods that both verifier traits share. They check that the peer signed the handshake with
+/// its key.
 macro_rules! proof_of_possession {
     () => {
         fn verify_tls12_signature(
@@ -192,7 +138,7 @@ macro_rules! proof_of_possession {
     };
 }
 
-impl ServerCertVerifier for Pins {
+impl ServerCertVerifier for PinnedKeys {
     fn verify_server_cert(
         &self,
         key: &CertificateDer<'_>,
@@ -207,7 +153,7 @@ impl ServerCertVerifier for Pins {
     proof_of_possession!();
 }
 
-impl ClientCertVerifier for Pins {
+impl ClientCertVerifier for PinnedKeys {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
