@@ -15,7 +15,7 @@ const VERIFY_ALREADY_IN_UTXO_SET: i64 = -27;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Rejection {
-    /// It pays too little to be relayed, to enter a full mempool, or to replace what it conflicts with.
+    /// It pays less than the node's minimum, or too little to replace what it conflicts with.
     FeeTooLow,
     /// The transaction or its `OP_RETURN` output is larger than the node relays.
     Oversized,
@@ -42,7 +42,6 @@ impl Rejection {
         match reason {
             "min relay fee not met"
             | "mempool min fee not met"
-            | "mempool full"
             | "insufficient fee"
             | "insufficient fee (including sibling eviction)"
             | "insufficient anti-DoS fees"
@@ -68,7 +67,7 @@ pub enum RpcFailure {
     InvalidParameter,
     /// The node has discarded the block.
     Pruned,
-    /// The node's wallet cannot cover the amount and the fee.
+    /// The node's wallet has too few coins, and Core's message gives no further detail.
     InsufficientFunds,
     /// The transaction is in a block already.
     AlreadyConfirmed,
@@ -87,10 +86,7 @@ impl RpcFailure {
             VERIFY_ERROR | VERIFY_REJECTED => Self::Rejected,
             MISC_ERROR if message.contains("pruned") => Self::Pruned,
             // Core uses both codes for other failures to fund a transaction, too.
-            WALLET_ERROR | WALLET_INSUFFICIENT_FUNDS
-                if message.contains("Insufficient funds")
-                    || message.contains("exceeds your balance") =>
-            {
+            WALLET_ERROR | WALLET_INSUFFICIENT_FUNDS if message.contains("Insufficient funds") => {
                 Self::InsufficientFunds
             }
             _ => Self::Other,
@@ -103,11 +99,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_way_of_paying_too_little_is_a_low_fee() {
+    fn a_fee_too_low_to_relay_or_to_replace_is_recognised() {
         for message in [
             "min relay fee not met, 10 < 15",
             "mempool min fee not met, 141 < 1410",
-            "mempool full",
             "insufficient fee, rejecting replacement 00ff, not enough additional fees to relay; 0.00 < 0.00000015",
             "insufficient fee (including sibling eviction), rejecting replacement 00ff",
             "replacement-failed, insufficient feerate: does not improve feerate diagram",
@@ -158,7 +153,7 @@ mod tests {
             (
                 -4,
                 "The total exceeds your balance when the 0.00000141 transaction fee is included.",
-                RpcFailure::InsufficientFunds,
+                RpcFailure::Other,
             ),
             (-4, "Transaction amount too small", RpcFailure::Other),
         ] {
