@@ -62,7 +62,8 @@ pub enum ChainError {
     /// The node predates version 3 transactions.
     #[error("the Bitcoin node is version {0}; version 28 or later is needed")]
     TooOld(u32),
-    /// The node has not caught up. It holds blocks up to the first height, and headers up to the second.
+    /// The node has not caught up. It holds blocks up to the first height, and headers up to the
+    /// second.
     #[error("the Bitcoin node is still catching up (block {0} of {1}); wait, or check its peers")]
     Behind(Height, Height),
     /// The node has discarded a block that is needed.

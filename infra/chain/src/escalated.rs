@@ -6,8 +6,8 @@ use crate::fees::{self, Escalation};
 
 /// The rate in sat/vB that a post should pay at `tip`.
 ///
-/// `first` is the tip and the rate when the post was first sent. From there the rate rises slowly at the start
-/// and steeply at the end, and reaches `cap` for the last block that counts.
+/// `first` is the tip and the rate when the post was first sent. From there the rate rises slowly
+/// at the start and steeply at the end, and reaches `cap` for the last block that counts.
 pub fn escalated(first: (Height, u64), tip: Height, deadline: Height, cap: u64) -> u64 {
     let (began, first_sat_per_vbyte) = first;
     let escalation = Escalation {

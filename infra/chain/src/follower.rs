@@ -30,7 +30,8 @@ impl Scope {
         self.from_height.map_or(start, |from| from.min(start))
     }
 
-    /// An index stores this sentence. If its wording changed, every index would read all its blocks again.
+    /// An index stores this sentence. If its wording changed, every index would read all its blocks
+    /// again.
     fn describe(&self, first: Height) -> String {
         let wallet = self.wallet.map_or("none".to_owned(), |key| key.to_string());
         format!("from {first}, wallet {wallet}, costs {}", self.costs)
@@ -93,7 +94,8 @@ impl<F: Fold> State<F> {
     }
 }
 
-/// A reader of the chain. It fetches each block once, resumes where it stopped, and follows reorgs of any depth.
+/// A reader of the chain. It fetches each block once, resumes where it stopped, and follows reorgs
+/// of any depth.
 #[derive(Debug)]
 pub struct Follower<F = Ledger> {
     node: Node,
@@ -175,7 +177,8 @@ impl<F: Fold> Follower<F> {
         &self.state.wallet
     }
 
-    /// The size in vbytes and the fee of a record's transaction, for a follower from [`Follower::open_cache`].
+    /// The size in vbytes and the fee of a record's transaction, for a follower from
+    /// [`Follower::open_cache`].
     pub fn cost(&self, txid: Txid) -> Option<(u64, Option<Amount>)> {
         let cost = self.state.costs.get(&txid)?;
         Some((cost.weight.to_vbytes_ceil(), cost.fee))
@@ -190,7 +193,8 @@ impl<F: Fold> Follower<F> {
         self.state.tip.map_or(self.first, |tip| tip.height.next())
     }
 
-    /// Reads up to the node's tip, and returns that tip. `progress` gets each height read and the one aimed for.
+    /// Reads up to the node's tip, and returns that tip. `progress` gets each height read and the
+    /// one aimed for.
     pub async fn sync(
         &mut self,
         mut progress: impl FnMut(Height, Height),
@@ -231,7 +235,8 @@ impl<F: Fold> Follower<F> {
             return Ok(());
         }
         tracing::info!(from = %fork, blocks, "the chain has reorganised");
-        // A fold cannot undo a block, so it begins again. The state changes last, in case the index fails.
+        // A fold cannot undo a block, so it begins again. The state changes last, in case the index
+        // fails.
         let state = State::replay(&self.index, self.ledger().restarted(), self.scope, fork).await?;
         self.index.truncate(fork).await?;
         self.state = state;
@@ -266,7 +271,8 @@ impl<F: Fold> Follower<F> {
     }
 
     async fn fetch_costs(&self, digest: &BlockDigest) -> Result<Costs, ChainError> {
-        // The node must decode the whole block for this, so it is asked only about blocks with records.
+        // The node must decode the whole block for this, so it is asked only about blocks with
+        // records.
         if !self.scope.costs || digest.transactions.is_empty() {
             return Ok(Costs::new());
         }

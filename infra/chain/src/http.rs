@@ -15,12 +15,14 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 pub struct Endpoint {
     /// The base URL, ending in `/`.
     pub url: Url,
-    /// The client follows no redirect and uses no proxy, so credentials go only where the user said.
+    /// The client follows no redirect and uses no proxy, so credentials go only where the user
+    /// said.
     pub client: Client,
 }
 
 impl Endpoint {
-    /// Takes an `http://` or `https://` URL, or `host:port` for plain HTTP. The error says what is wrong with it.
+    /// Takes an `http://` or `https://` URL, or `host:port` for plain HTTP. The error says what is
+    /// wrong with it.
     pub fn new(url: &str, timeout: Duration) -> Result<Self, &'static str> {
         let url = url.trim().trim_end_matches('/');
         let scheme = if url.contains("://") { "" } else { "http://" };

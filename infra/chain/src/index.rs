@@ -48,7 +48,8 @@ impl StoredBlock {
 pub(crate) struct Index(Database);
 
 impl Index {
-    /// Opens or makes the index, which is in memory if it has no path. Blocks read for another `scope` are deleted.
+    /// Opens or makes the index, which is in memory if it has no path. Blocks read for another
+    /// `scope` are deleted.
     pub(crate) async fn open(
         path: Option<&Path>,
         owner: String,

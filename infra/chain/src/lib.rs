@@ -1,8 +1,9 @@
-//! Access to Bitcoin through the JSON-RPC of Bitcoin Core 28 or later. It needs no node wallet and no `txindex`.
+//! Access to Bitcoin through the JSON-RPC of Bitcoin Core 28 or later. It needs no node wallet and
+//! no `txindex`.
 //!
 //! - A [`Node`] makes calls to one Bitcoin node.
-//! - A [`Follower`] reads each block once, follows reorgs, and keeps a committee's ledger and a fee [`Wallet`] at
-//!   the node's tip.
+//! - A [`Follower`] reads each block once, follows reorgs, and keeps a committee's ledger and a fee
+//!   [`Wallet`] at the node's tip.
 //! - A [`Poster`] gets a [`Post`] mined before its deadline, and raises its fee as needed.
 //!
 //! This program follows a committee, and lists the challenges that Bitcoin holds for it:

@@ -33,7 +33,8 @@ pub struct Post {
 }
 
 impl Post {
-    /// A post of `record`, to be mined no later than `deadline`. If possible, a coin from `prefer` pays for it.
+    /// A post of `record`, to be mined no later than `deadline`. If possible, a coin from `prefer`
+    /// pays for it.
     pub fn new(record: Record, deadline: Height, prefer: Option<Txid>) -> Self {
         Self {
             record,

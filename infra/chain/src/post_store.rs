@@ -12,7 +12,8 @@ use crate::index::Index;
 pub trait PostStore: Send + Sync {
     /// Returns every post that was put and has not been removed.
     fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>>;
-    /// Stores `post`, which is JSON, in place of any with that `id`. Nothing of it is sent unless this succeeds.
+    /// Stores `post`, which is JSON, in place of any with that `id`. Nothing of it is sent unless
+    /// this succeeds.
     fn put(
         &self,
         id: PostId,

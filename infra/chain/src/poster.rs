@@ -1,4 +1,5 @@
-//! Gets records into blocks before their deadlines, by carrying out the [`plan`](crate::plan) on a node.
+//! Gets records into blocks before their deadlines, by carrying out the [`plan`](crate::plan) on a
+//! node.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,8 +14,9 @@ use crate::{ChainError, Follower, Node, Post, PostId, PostStore, Report};
 
 /// Publishes records, and pays for them with the coins of one key.
 ///
-/// A large record may span several chained transactions. To raise its fee, the poster replaces the last one (RBF),
-/// which pays for its ancestors (CPFP). Every transaction is stored before it is sent.
+/// A large record may span several chained transactions. To raise its fee, the poster replaces the
+/// last one (RBF), which pays for its ancestors (CPFP). Every transaction is stored before it is
+/// sent.
 pub struct Poster {
     planner: Planner,
     /// Without a store of its own, the poster uses the follower's index.
@@ -22,7 +24,8 @@ pub struct Poster {
 }
 
 impl Poster {
-    /// Opens a follower of `key`'s wallet with its index at `path`, and a poster with the posts stored there.
+    /// Opens a follower of `key`'s wallet with its index at `path`, and a poster with the posts
+    /// stored there.
     pub async fn with_follower<F: Fold>(
         node: Node,
         fold: F,
@@ -53,7 +56,8 @@ impl Poster {
         Ok(())
     }
 
-    /// Takes on a post for the next [`Self::drive`]. A post of a known record updates the earlier one's terms.
+    /// Takes on a post for the next [`Self::drive`]. A post of a known record updates the earlier
+    /// one's terms.
     pub fn add(&mut self, post: Post) {
         self.planner.add(post);
     }
@@ -70,7 +74,8 @@ impl Poster {
         Ok(())
     }
 
-    /// Sends, resends or raises every post, the most urgent first. Call it after each sync of `follower`.
+    /// Sends, resends or raises every post, the most urgent first. Call it after each sync of
+    /// `follower`.
     ///
     /// A post for which nothing could be signed is reported as stuck, and dropped.
     pub async fn drive(

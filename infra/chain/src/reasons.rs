@@ -1,4 +1,5 @@
-//! Bitcoin Core's error codes and reject reasons. No other file may look at their numbers or their text.
+//! Bitcoin Core's error codes and reject reasons. No other file may look at their numbers or their
+//! text.
 
 // The codes of Core's `src/rpc/protocol.h`.
 const MISC_ERROR: i64 = -1;
@@ -28,7 +29,8 @@ pub enum Rejection {
 impl Rejection {
     /// Reads the reason that `sendrawtransaction`, `testmempoolaccept` or `submitpackage` gave.
     pub(crate) fn parse(message: &str) -> Self {
-        // Core writes "reason, details". The messages of a package's transactions are joined with semicolons.
+        // Core writes "reason, details". The messages of a package's transactions are joined with
+        // semicolons.
         message
             .split("; ")
             .filter_map(|part| part.split(", ").next())
@@ -63,7 +65,8 @@ impl Rejection {
 pub enum RpcFailure {
     /// The node does not know the transaction, block or address.
     NotFound,
-    /// A parameter is not acceptable. `lockunspent` says so of a coin that is spent, or in that state already.
+    /// A parameter is not acceptable. `lockunspent` says so of a coin that is spent, or in that
+    /// state already.
     InvalidParameter,
     /// The node has discarded the block.
     Pruned,

@@ -41,8 +41,8 @@ pub struct Report {
 }
 
 impl Report {
-    /// The status of a challenge that is being posted, is open, or has a verdict that is not deep yet.
-    /// Any other post has none.
+    /// The status of a challenge that is being posted, is open, or has a verdict that is not deep
+    /// yet. Any other post has none.
     pub fn challenge_status(&self, ledger: &Ledger) -> Option<FallbackStatus> {
         // Only a challenge has a request.
         self.request?;

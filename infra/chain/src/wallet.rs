@@ -1,4 +1,5 @@
-//! The fee wallet: the confirmed coins of one address, `tr(key)`, folded from the same blocks as the ledger.
+//! The fee wallet: the confirmed coins of one address, `tr(key)`, folded from the same blocks as
+//! the ledger.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -66,7 +67,8 @@ impl Wallet {
 
     /// Whether `tx` pays or spends the wallet.
     ///
-    /// A block can spend a coin that it has just paid, so `payments` collects the block's payments so far.
+    /// A block can spend a coin that it has just paid, so `payments` collects the block's payments
+    /// so far.
     pub(crate) fn concerns(&self, tx: &Transaction, payments: &mut HashSet<Txid>) -> bool {
         if tx.output.iter().any(|output| self.owns(output)) {
             payments.insert(tx.compute_txid());
@@ -138,7 +140,8 @@ pub fn vbytes(inputs: usize, outputs: &[TxOut]) -> u64 {
     fees::key_spend_weight(inputs, outputs).to_vbytes_ceil()
 }
 
-/// Signs a replaceable transaction that spends `coins` of `key`. What `outputs` leave over is its fee.
+/// Signs a replaceable transaction that spends `coins` of `key`. What `outputs` leave over is its
+/// fee.
 pub fn spend(key: &IdentityKey, coins: &[Coin], outputs: Vec<TxOut>) -> Transaction {
     let script = key.public().wallet_script();
     let spent: Vec<_> = coins

@@ -4,7 +4,8 @@ use bitcoin::FeeRate;
 
 use super::ONE_SAT_PER_VBYTE;
 
-/// A fee rate that rises slowly at first and steeply at the end, and reaches its cap for the last block that counts.
+/// A fee rate that rises slowly at first and steeply at the end, and reaches its cap for the last
+/// block that counts.
 #[derive(Debug, Clone, Copy)]
 pub struct Escalation {
     /// The rate that was offered first.
@@ -18,8 +19,8 @@ pub struct Escalation {
 impl Escalation {
     /// The rate to offer once `elapsed_blocks` have been mined since the first offer.
     ///
-    /// From 1 sat/vB upwards it rises in whole sat/vB, because a smaller step does not pay for a replacement on
-    /// every node.
+    /// From 1 sat/vB upwards it rises in whole sat/vB, because a smaller step does not pay for a
+    /// replacement on every node.
     pub fn rate(&self, elapsed_blocks: u32) -> FeeRate {
         let first = self.first.max(FeeRate::from_sat_per_kwu(1)).min(self.cap);
         if first == self.cap {

@@ -1,8 +1,9 @@
 //! Fee rates, transaction sizes, coin selection, and the arithmetic of RBF and CPFP.
 //!
-//! This module does no I/O and uses no crate but `bitcoin`, so that the rules which call it can be compiled for
-//! any target. Rates keep their fractions of a sat/vB. A fee saturates at [`Amount::MAX_MONEY`], which no wallet
-//! can pay, so an absurd rate ends in a shortfall and never in an overflow.
+//! This module does no I/O and uses no crate but `bitcoin`, so that the rules which call it can be
+//! compiled for any target. Rates keep their fractions of a sat/vB. A fee saturates at
+//! [`Amount::MAX_MONEY`], which no wallet can pay, so an absurd rate ends in a shortfall and never
+//! in an overflow.
 
 mod escalation;
 mod replacement;
@@ -15,7 +16,8 @@ pub use self::escalation::Escalation;
 pub use self::replacement::{Package, Paid, Rival, ancestor_deficit, replacement_fee};
 pub use self::selection::{Selection, Shortfall, Spendable};
 
-/// Every supported version of Bitcoin Core relays this rate by default, and accepts it as an RBF increment.
+/// Every supported version of Bitcoin Core relays this rate by default, and accepts it as an RBF
+/// increment.
 pub const ONE_SAT_PER_VBYTE: FeeRate = FeeRate::from_sat_per_vb_u32(1);
 
 /// The weight that one more `tr(key)` input adds to a transaction.
@@ -67,7 +69,8 @@ pub fn fee(rate: FeeRate, weight: Weight) -> Amount {
 
 /// The weight that an input adds to a transaction.
 pub const fn input_weight(input: InputWeightPrediction) -> Weight {
-    // The prediction covers the script and the witness, but not the txid, the index or the sequence.
+    // The prediction covers the script and the witness, but not the txid, the index or the
+    // sequence.
     let fixed = Weight::from_non_witness_data_size(32 + 4 + 4);
     Weight::from_wu(fixed.to_wu() + input.weight().to_wu())
 }
@@ -79,7 +82,8 @@ pub fn key_spend_weight(inputs: usize, outputs: &[TxOut]) -> Weight {
         outputs.iter().map(|output| output.script_pubkey.len()),
     );
     if inputs == 0 {
-        // A transaction without inputs is encoded with the segwit marker and flag, which the prediction omits.
+        // A transaction without inputs is encoded with the segwit marker and flag, which the
+        // prediction omits.
         return predicted + Weight::from_witness_data_size(2);
     }
     predicted

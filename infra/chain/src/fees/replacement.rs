@@ -29,7 +29,8 @@ impl Paid {
         rate_of(self.fee, whole_vbytes(self.weight))
     }
 
-    /// The rate for its exact weight. It is the higher of the two rates by which versions of Core rank it.
+    /// The rate for its exact weight. It is the higher of the two rates by which versions of Core
+    /// rank it.
     fn rate_by_weight(self) -> FeeRate {
         rate_of(self.fee, self.weight)
     }
@@ -48,7 +49,8 @@ fn saturating_add(a: Amount, b: Amount) -> Amount {
     Amount::from_sat(a.to_sat().saturating_add(b.to_sat())).min(Amount::MAX_MONEY)
 }
 
-/// The least fee of a replacement of `weight`: the fees that it evicts, plus its own relay (BIP-125, rules 3 and 4).
+/// The least fee of a replacement of `weight`: the fees that it evicts, plus its own relay
+/// (BIP-125, rules 3 and 4).
 pub fn replacement_fee(evicted: Amount, weight: Weight, incremental: FeeRate) -> Amount {
     saturating_add(evicted, fee(incremental, weight))
 }
@@ -106,12 +108,14 @@ pub struct Package {
 }
 
 impl Package {
-    /// The fee with which a `child` of that weight brings both transactions to `rate`, and evicts what it must.
+    /// The fee with which a `child` of that weight brings both transactions to `rate`, and evicts
+    /// what it must.
     pub fn child_fee(&self, rate: FeeRate, child: Weight) -> Amount {
         let both = whole_vbytes(self.parent.weight) + whole_vbytes(child);
         let mut for_both = fee(rate, both);
         if let Some(rival) = self.rival {
-            // Core replaces by a package only if that pays more in all, and a higher rate than rival and parent.
+            // Core replaces by a package only if that pays more in all, and a higher rate than
+            // rival and parent.
             let to_beat = rival.rate.max(self.parent.rate_by_weight());
             let higher = FeeRate::from_sat_per_kwu(to_beat.to_sat_per_kwu().saturating_add(1));
             for_both = for_both

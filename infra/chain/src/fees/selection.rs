@@ -30,9 +30,9 @@ pub struct Shortfall {
 
 /// The inputs of one transaction while they are being chosen.
 ///
-/// Required coins come first, then preferred ones, then the other candidates. A caller that can predict its fee
-/// calls [`Self::cover`]. One that must have a wallet sign to learn its size calls [`Self::add_largest`] until it
-/// has enough. A sweep calls [`Self::all`].
+/// Required coins come first, then preferred ones, then the other candidates. A caller that can
+/// predict its fee calls [`Self::cover`]. One that must have a wallet sign to learn its size calls
+/// [`Self::add_largest`] until it has enough. A sweep calls [`Self::all`].
 #[derive(Debug, Clone)]
 pub struct Selection<C> {
     chosen: Vec<C>,
@@ -69,7 +69,8 @@ impl<C: Spendable> Selection<C> {
         self
     }
 
-    /// Drops the coins given so far that hold no more than an `input` costs at `rate`. Required coins stay.
+    /// Drops the coins given so far that hold no more than an `input` costs at `rate`. Required
+    /// coins stay.
     #[must_use]
     pub fn worth_spending(mut self, rate: FeeRate, input: Weight) -> Self {
         let cost = fee(rate, input);
@@ -95,7 +96,8 @@ impl<C: Spendable> Selection<C> {
         self.chosen.iter().map(Spendable::value).sum()
     }
 
-    /// Adds the next preferred coin, or else the largest candidate. Returns false if no coin can be added.
+    /// Adds the next preferred coin, or else the largest candidate. Returns false if no coin can be
+    /// added.
     pub fn add_largest(&mut self) -> bool {
         self.add(Amount::MAX)
     }
@@ -108,7 +110,8 @@ impl<C: Spendable> Selection<C> {
 
     /// Chooses coins until they hold what is `needed` for that number of inputs.
     ///
-    /// It ends with the smallest candidate that suffices, so that a large reserve stays free for other transactions.
+    /// It ends with the smallest candidate that suffices, so that a large reserve stays free for
+    /// other transactions.
     pub fn cover(mut self, needed: impl Fn(usize) -> Amount) -> Result<Vec<C>, Shortfall> {
         while self.total() < needed(self.chosen.len()) {
             let available = self.total();
@@ -120,7 +123,8 @@ impl<C: Spendable> Selection<C> {
         Ok(self.chosen)
     }
 
-    /// Adds the next preferred coin, or else the smallest candidate that holds `missing`, or else the largest.
+    /// Adds the next preferred coin, or else the smallest candidate that holds `missing`, or else
+    /// the largest.
     fn add(&mut self, missing: Amount) -> bool {
         if self.chosen.len() >= self.max_inputs {
             return false;

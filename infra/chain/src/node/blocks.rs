@@ -14,7 +14,8 @@ use crate::{ChainError, Node, RpcFailure};
 /// The first version of Bitcoin Core that relays version 3 transactions.
 const MIN_MAJOR_VERSION: u32 = 28;
 
-/// A node whose headers lead its blocks by more than this is lagging. A smaller gap is a block in transit.
+/// A node whose headers lead its blocks by more than this is lagging. A smaller gap is a block in
+/// transit.
 const MAX_LAG_BLOCKS: u32 = 6;
 
 /// The state of a node that has caught up.

@@ -54,13 +54,15 @@ impl Listed {
 }
 
 impl Node {
-    /// Lists a wallet's confirmed coins that are not locked. The node must come from [`Self::wallet`].
+    /// Lists a wallet's confirmed coins that are not locked. The node must come from
+    /// [`Self::wallet`].
     pub async fn wallet_coins(&self) -> Result<Vec<(OutPoint, TxOut)>, ChainError> {
         let coins: Vec<Listed> = self.call("listunspent", json!([1])).await?;
         Ok(coins.into_iter().map(Listed::into_parts).collect())
     }
 
-    /// Returns the output at `outpoint` if it is unspent. With `with_mempool`, unconfirmed transactions count too.
+    /// Returns the output at `outpoint` if it is unspent. With `with_mempool`, unconfirmed
+    /// transactions count too.
     pub async fn utxo(
         &self,
         outpoint: OutPoint,
@@ -89,7 +91,8 @@ impl Node {
         };
         let mut height = None;
         if let Some(blocks_above) = found.confirmations.checked_sub(1) {
-            // Confirmations count from the block that the answer names, and the tip may have moved on since.
+            // Confirmations count from the block that the answer names, and the tip may have moved
+            // on since.
             let best: Header = self
                 .call("getblockheader", json!([found.bestblock]))
                 .await?;
@@ -109,7 +112,8 @@ impl Node {
         Ok(found.is_some())
     }
 
-    /// Scans the UTXO set for coins with one of `scripts`. It also finds those that the mempool spends.
+    /// Scans the UTXO set for coins with one of `scripts`. It also finds those that the mempool
+    /// spends.
     pub async fn scan(&self, scripts: &[ScriptBuf]) -> Result<Vec<Scanned>, ChainError> {
         #[derive(Deserialize)]
         struct Scan {

@@ -94,7 +94,8 @@ impl Node {
         Ok(reason.as_deref().map(Rejection::parse))
     }
 
-    /// Sends `tx`, and allows it to burn exactly what it does. It is no error if the node has `tx` already.
+    /// Sends `tx`, and allows it to burn exactly what it does. It is no error if the node has `tx`
+    /// already.
     pub async fn broadcast(&self, tx: &Transaction) -> Result<Txid, ChainError> {
         let params = json!([serialize_hex(tx), null, burned_btc(tx)]);
         match self.call("sendrawtransaction", params).await {
@@ -139,7 +140,8 @@ impl Node {
     }
 }
 
-/// What `tx` pays to `OP_RETURN` outputs. Core refuses to send a transaction that burns more than the caller names.
+/// What `tx` pays to `OP_RETURN` outputs. Core refuses to send a transaction that burns more than
+/// the caller names.
 fn burned_btc(tx: &Transaction) -> String {
     let burned: Amount = tx
         .output

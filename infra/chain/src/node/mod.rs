@@ -1,4 +1,5 @@
-//! JSON-RPC calls to one Bitcoin node. The submodules wrap its methods, and handle Bitcoin Core's quirks once.
+//! JSON-RPC calls to one Bitcoin node. The submodules wrap its methods, and handle Bitcoin Core's
+//! quirks once.
 
 mod blocks;
 mod coins;
@@ -55,7 +56,8 @@ struct Failure {
 }
 
 impl Node {
-    /// Makes a client, without calling the node. Without `cookie`, user and password come from the environment.
+    /// Makes a client, without calling the node. Without `cookie`, user and password come from the
+    /// environment.
     pub fn new(url: &str, cookie: Option<&Path>, network: Network) -> Result<Self, ChainError> {
         let endpoint = Endpoint::new(url, TIMEOUT).map_err(ChainError::Url)?;
         Ok(Self {
@@ -76,7 +78,8 @@ impl Node {
         Ok(node)
     }
 
-    /// Returns a daemon's node, if its config names one. A node that is merely down is no reason not to start.
+    /// Returns a daemon's node, if its config names one. A node that is merely down is no reason
+    /// not to start.
     pub async fn for_daemon(
         config: &BitcoinConfig,
         network: Network,
@@ -105,7 +108,8 @@ impl Node {
         self.network
     }
 
-    /// Adds the credentials. The cookie is read for every call, because the node writes another at each start.
+    /// Adds the credentials. The cookie is read for every call, because the node writes another at
+    /// each start.
     fn authorize(&self, request: RequestBuilder) -> Result<RequestBuilder, ChainError> {
         if let Some(path) = &self.cookie {
             let text = read_text(path, MAX_COOKIE_BYTES).map_err(ChainError::Cookie)?;

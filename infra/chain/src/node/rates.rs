@@ -36,7 +36,8 @@ impl Node {
         Ok(fees::to_sat_per_vbyte(rates.market()))
     }
 
-    /// The node's fee estimate for confirmation within `blocks`, and the rates that its mempool demands.
+    /// The node's fee estimate for confirmation within `blocks`, and the rates that its mempool
+    /// demands.
     #[doc(hidden)]
     pub async fn fee_rates(&self, blocks: u32) -> Result<FeeRates, ChainError> {
         let estimate = self.estimate(blocks).await?;

@@ -35,7 +35,8 @@ struct Funding {
 }
 
 impl Builder<'_> {
-    /// Signs at the highest rate of the bid that coins and budget allow, because a low fee beats no record.
+    /// Signs at the highest rate of the bid that coins and budget allow, because a low fee beats no
+    /// record.
     pub(super) fn sign(&self, carrier: Carrier) -> Result<Vec<Piece>, ChainError> {
         let begins_post = self.draft.slot.begins_post();
         let deadline = self.post.deadline;
@@ -53,7 +54,8 @@ impl Builder<'_> {
             Ok(funding) => return Ok(self.sign_pieces(carrier, outputs, funding, bid.target)),
             Err(obstacle) => obstacle,
         };
-        // A challenge that lingers at too low a rate turns void and loses its stipends, so none starts that way.
+        // A challenge that lingers at too low a rate turns void and loses its stipends, so none
+        // starts that way.
         if begins_post && !self.post.outputs.is_empty() {
             return Err(obstacle);
         }
@@ -84,7 +86,8 @@ impl Builder<'_> {
         pieces
     }
 
-    /// Chooses coins that pay for the whole rest of the record at `rate`, so that it cannot stop halfway.
+    /// Chooses coins that pay for the whole rest of the record at `rate`, so that it cannot stop
+    /// halfway.
     fn fund(&self, outputs: &[Vec<TxOut>], rate: FeeRate) -> Result<Funding, ChainError> {
         let Draft { slot, funds, .. } = self.draft;
         let first_fee = |inputs| self.first_fee(inputs, &outputs[0], rate);
@@ -118,7 +121,8 @@ impl Builder<'_> {
         Ok(Funding { coins, fees })
     }
 
-    /// The fee of the piece in the slot. It brings its unconfirmed ancestors to `rate`, and outbids what it replaces.
+    /// The fee of the piece in the slot. It brings its unconfirmed ancestors to `rate`, and outbids
+    /// what it replaces.
     fn first_fee(&self, inputs: usize, outputs: &[TxOut], rate: FeeRate) -> Amount {
         let Draft { slot, bid, .. } = self.draft;
         let weight = key_spend_weight(inputs, outputs);
@@ -139,7 +143,8 @@ impl Builder<'_> {
         rate: FeeRate,
     ) -> Vec<Piece> {
         let kept = &self.draft.slot.kept;
-        // A reorg can return more pieces to the mempool than were ever sent at once. The last is raised even so.
+        // A reorg can return more pieces to the mempool than were ever sent at once. The last is
+        // raised even so.
         let room = MAX_UNCONFIRMED
             .saturating_sub(kept.unconfirmed().len())
             .max(1);

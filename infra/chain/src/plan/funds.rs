@@ -9,13 +9,15 @@ use super::progress::Slot;
 use crate::fees::{KEY_SPEND_INPUT, Selection};
 use crate::{Coin, Post, Wallet};
 
-/// How many of the wallet's largest coins are considered. This bounds the calls that a stranger's dust can cause.
+/// How many of the wallet's largest coins are considered. This bounds the calls that a stranger's
+/// dust can cause.
 const MAX_COINS: usize = 200;
 
 /// The coins for the next piece of a post.
 #[derive(Debug, Default)]
 pub(super) struct Funds {
-    /// The coins of an earlier version of the piece. They are spent again, so that only one version can confirm.
+    /// The coins of an earlier version of the piece. They are spent again, so that only one version
+    /// can confirm.
     required: Vec<Coin>,
     /// The other coins.
     free: Vec<Coin>,
@@ -81,8 +83,8 @@ impl Funds {
     }
 }
 
-/// The coin that `post` prefers to pay with. Only the largest from that transaction counts, because a challenger
-/// can add crumbs that cost more to spend than they hold.
+/// The coin that `post` prefers to pay with. Only the largest from that transaction counts, because
+/// a challenger can add crumbs that cost more to spend than they hold.
 fn stipend<'a>(post: &Post, coins: impl IntoIterator<Item = &'a Coin>) -> Option<Coin> {
     coins
         .into_iter()

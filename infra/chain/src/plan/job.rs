@@ -43,7 +43,8 @@ impl Piece {
 
     /// The rate that it was signed to give itself and the unconfirmed pieces before it.
     pub(super) fn rate(&self) -> FeeRate {
-        // Only a whole record has a rate with a fraction. It has no ancestors, so its fee tells that rate.
+        // Only a whole record has a rate with a fraction. It has no ancestors, so its fee tells
+        // that rate.
         let paid = self.paid().rate();
         if paid < ONE_SAT_PER_VBYTE {
             return paid;
@@ -86,7 +87,8 @@ impl Job {
         })
     }
 
-    /// The change outputs that tie each piece to the next. Any other spend of one would break the chain.
+    /// The change outputs that tie each piece to the next. Any other spend of one would break the
+    /// chain.
     pub(super) fn links(&self) -> impl Iterator<Item = OutPoint> {
         self.signed
             .iter()

@@ -1,7 +1,9 @@
-//! The poster's decision: what to send, resend or replace, and at what fee. It has no I/O and no clock.
+//! The poster's decision: what to send, resend or replace, and at what fee. It has no I/O and no
+//! clock.
 //!
-//! A [`Planner`] holds the posts. After each look at the chain, its driver forgets the stale posts and gives each
-//! of the others a [`Turn`]. A turn yields one [`Step`] at a time, which the driver carries out and answers:
+//! A [`Planner`] holds the posts. After each look at the chain, its driver forgets the stale posts
+//! and gives each of the others a [`Turn`]. A turn yields one [`Step`] at a time, which the driver
+//! carries out and answers:
 //!
 //! 1. Find the post's pieces in blocks and the mempool, and resend those that have dropped out (`progress`).
 //! 2. Decide what rate to offer (`bid`), and stop if the post pays that already.
@@ -9,8 +11,8 @@
 //! 4. Sign the missing pieces, or a replacement for the last (`build`).
 //! 5. Store them, and then send them.
 //!
-//! Which pieces are alive is never stored. Each turn asks the node and the wallet, so a restart, an eviction or a
-//! reorg needs no special case.
+//! Which pieces are alive is never stored. Each turn asks the node and the wallet, so a restart, an
+//! eviction or a reorg needs no special case.
 
 mod bid;
 mod build;

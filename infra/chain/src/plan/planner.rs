@@ -11,7 +11,8 @@ use covenant_store::StoreError;
 use super::job::Job;
 use crate::{Post, PostId};
 
-/// A challenge is reported for two more weeks, so that it counts against the budget of those that follow it.
+/// A challenge is reported for two more weeks, so that it counts against the budget of those that
+/// follow it.
 const BUDGET_BLOCKS: u32 = 2_016;
 
 /// Holds the posts of one key, and gives each its [`Turn`](super::Turn).
@@ -50,7 +51,8 @@ impl Planner {
         Ok(())
     }
 
-    /// Takes on a post. A post of a known record replaces the earlier one, and keeps what was signed for that.
+    /// Takes on a post. A post of a known record replaces the earlier one, and keeps what was
+    /// signed for that.
     pub fn add(&mut self, post: Post) {
         let id = post.id();
         let known = self.jobs.remove(&id);
@@ -63,7 +65,8 @@ impl Planner {
         self.jobs.remove(&id);
     }
 
-    /// The posts to forget at `tip`, if each is of interest for `interest_blocks` after its deadline.
+    /// The posts to forget at `tip`, if each is of interest for `interest_blocks` after its
+    /// deadline.
     pub fn stale(&self, tip: Height, interest_blocks: u32) -> Vec<PostId> {
         let mut stale = Vec::new();
         for (&id, job) in &self.jobs {
@@ -94,7 +97,8 @@ impl Planner {
             .collect()
     }
 
-    /// A post that has cost nothing is not kept, so that its owner decides afresh whether it is still wanted.
+    /// A post that has cost nothing is not kept, so that its owner decides afresh whether it is
+    /// still wanted.
     pub(super) fn drop_if_unsigned(&mut self, id: PostId) {
         if self.jobs.get(&id).is_some_and(|job| job.signed.is_empty()) {
             self.forget(id);

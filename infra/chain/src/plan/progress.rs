@@ -45,8 +45,8 @@ impl Progress {
 
     /// Decides whether the next piece to sign extends the chain or replaces its end.
     ///
-    /// Only the last piece is ever replaced (RBF), and it pays for its ancestors (CPFP). Replacing an earlier one
-    /// would cost the fees of all later pieces again.
+    /// Only the last piece is ever replaced (RBF), and it pays for its ancestors (CPFP). Replacing
+    /// an earlier one would cost the fees of all later pieces again.
     pub(super) fn into_slot(mut self, job: &Job) -> Slot {
         let is_complete = self.pieces.last().is_some_and(|piece| piece.last);
         let replaces = if is_complete || self.unconfirmed().len() >= MAX_UNCONFIRMED {

@@ -16,11 +16,13 @@ pub enum Step {
         /// The confirmation target for the estimate.
         blocks: u32,
     },
-    /// Ask which of these coins exist and are spent by neither a block nor the mempool. Answer [`Answer::Unspent`].
+    /// Ask which of these coins exist and are spent by neither a block nor the mempool. Answer
+    /// [`Answer::Unspent`].
     FindUnspent(Vec<OutPoint>),
     /// Ask for the node's tip. Answer [`Answer::Tip`].
     ReadTip,
-    /// Ask whether the mempool would accept this transaction, without sending it. Answer [`Answer::Tested`].
+    /// Ask whether the mempool would accept this transaction, without sending it. Answer
+    /// [`Answer::Tested`].
     Test(Transaction),
     /// Store a post durably, in place of any with its id. Answer [`Answer::Stored`].
     Store {
@@ -28,7 +30,8 @@ pub enum Step {
         id: PostId,
         /// The last block in which the post counts.
         deadline: Height,
-        /// The post and all that was signed for it, as [`Planner::restore`](super::Planner::restore) takes them.
+        /// The post and all that was signed for it, as
+        /// [`Planner::restore`](super::Planner::restore) takes them.
         json: String,
     },
     /// Broadcast this transaction. Answer [`Answer::Accepted`] or [`Answer::Rejected`].
