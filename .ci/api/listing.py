@@ -22,10 +22,8 @@ class Listing:
     def __init__(self, documents: dict[str, Path], preferred: set[str]) -> None:
         crates = {name: Crate(file) for name, file in documents.items()}
         self.names = public_names(list(crates.values()), preferred)
-        workspace = {crate.root["name"] for crate in crates.values()}
         self.lines = {
-            name: set(crate_lines(Spelling(crate, self.names, workspace)))
-            for name, crate in crates.items()
+            name: set(crate_lines(Spelling(crate, self.names))) for name, crate in crates.items()
         }
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from rustdoc_json import Crate, Json, tagged
 
+OWN_CRATES = "covenant_"
 STANDARD_CRATES = ("core", "alloc", "std")
 # These names are shared by several items of the standard library, so they keep their modules.
 AMBIGUOUS = ("Error", "Write", "Iter", "IntoIter", "Entry")
@@ -18,7 +19,6 @@ class Spelling:
     crate: Crate
     # The public path of each of the workspace's items, by the path of its definition.
     names: dict[str, str]
-    workspace: set[str]
     # What `Self` and each generic parameter in scope is spelled as.
     scope: dict[str, str] = field(default_factory=dict)
 
@@ -38,14 +38,14 @@ class Spelling:
         return path.removeprefix(f"{self.crate.root['name']}::")
 
     def name(self, item_id: int, written: str) -> str:
-        """An item's name. One that users cannot name is marked with `?`."""
+        """An item's name. One of ours that is not promised is marked with `?`."""
         definition = self.crate.definition(item_id)
         if definition is None:
             return f"?{written.rpartition('::')[2]}"
         if definition in self.names:
             return self.local(self.names[definition])
         first, *_, last = definition.split("::")
-        if first in self.workspace:
+        if first.startswith(OWN_CRATES):
             return f"?{last}"
         if first in STANDARD_CRATES and last not in AMBIGUOUS:
             return last
