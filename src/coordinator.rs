@@ -1,15 +1,16 @@
 //! `covenant coordinator`.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 
 use covenant_config::{CoordinatorConfig, Location};
+use covenant_coordinator::{Status, default_quic_listen, default_url, postgres_argument};
 use covenant_protocol::MemberName;
 use covenant_protocol::api::MemberStatus;
 use serde_json::json;
 
 use crate::committee::{InitArgs, rotated};
 use crate::output::{Reply, Usage, by_duty, facts, problem_rows};
-use crate::{shutdown, upkeep};
+use crate::{admin, shutdown};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -17,25 +18,7 @@ pub(crate) enum Command {
     #[command(
         after_help = "Example:\n  covenant coordinator init --dir hub --address 127.0.0.1:7400 > hub.card"
     )]
-    Init {
-        /// Where signers will reach it over UDP
-        #[arg(long, value_name = "HOST:PORT")]
-        address: String,
-        /// Where to listen for signers [default: that port, on loopback for a loopback address and otherwise everywhere]
-        #[arg(long, value_name = "IP:PORT")]
-        quic_listen: Option<SocketAddr>,
-        /// Where to listen for stakers
-        #[arg(long, value_name = "IP:PORT", default_value_t = CoordinatorConfig::default().http_listen)]
-        http_listen: SocketAddr,
-        /// Where stakers will reach it, for the committee file [default: none, or on loopback the address above]
-        #[arg(long)]
-        url: Option<String>,
-        /// A PostgreSQL database that it shares with other coordinators [default: a file in its folder]
-        #[arg(long, value_name = "URL")]
-        database: Option<String>,
-        #[command(flatten)]
-        init: InitArgs,
-    },
+    Init(CoordinatorInitArgs),
     /// Serve stakers and signers until stopped
     #[command(after_help = "Example:\n  covenant coordinator run --config hub/coordinator.toml")]
     Run {
@@ -64,146 +47,134 @@ pub(crate) enum Command {
     )]
     RotateKey(ConfigArgs),
     #[command(flatten)]
-    Upkeep(upkeep::Command<{ upkeep::COORDINATOR }>),
+    Admin(admin::Command<{ admin::COORDINATOR }>),
 }
 
-type ConfigArgs = upkeep::ConfigArgs<{ upkeep::COORDINATOR }>;
-
-fn postgres(url: String) -> anyhow::Result<Location> {
-    let location = Location::from(url);
-    anyhow::ensure!(
-        matches!(location, Location::Postgres(_)),
-        Usage("expected a postgres:// URL".into())
-    );
-    let advice = "an argument must not hold a password: put it in PGPASSWORD or ~/.pgpass, or later in the config";
-    anyhow::ensure!(!location.holds_password(), Usage(advice.into()));
-    Ok(location)
+#[derive(clap::Args)]
+pub(crate) struct CoordinatorInitArgs {
+    /// Where signers will reach it over UDP
+    #[arg(long, value_name = "HOST:PORT")]
+    address: String,
+    /// Where to listen for signers [default: that port, on loopback for a loopback address and otherwise everywhere]
+    #[arg(long, value_name = "IP:PORT")]
+    quic_listen: Option<SocketAddr>,
+    /// Where to listen for stakers
+    #[arg(long, value_name = "IP:PORT", default_value_t = CoordinatorConfig::default().http_listen)]
+    http_listen: SocketAddr,
+    /// Where stakers will reach it, for the committee file [default: none, or on loopback the address above]
+    #[arg(long)]
+    url: Option<String>,
+    /// A PostgreSQL database that it shares with other coordinators [default: a file in its folder]
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
+    #[command(flatten)]
+    init: InitArgs,
 }
+
+type ConfigArgs = admin::ConfigArgs<{ admin::COORDINATOR }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
-        Command::Init {
-            address,
-            quic_listen,
-            http_listen,
-            url,
-            database,
-            init,
-        } => {
-            let mut config = CoordinatorConfig::default();
-            init.apply(&mut config.committee, &mut config.bitcoin)?;
-            config.quic_listen = quic_listen
-                .or_else(|| listener_for(&address))
-                .unwrap_or(config.quic_listen);
-            config.http_listen = http_listen;
-            config.database = database
-                .map(postgres)
-                .transpose()?
-                .unwrap_or(config.database);
-            let is_local = config.quic_listen.ip().is_loopback() && http_listen.ip().is_loopback();
-            let url = url.or(is_local.then(|| format!("http://{http_listen}")));
-            let (card, path) =
-                covenant_coordinator::init(&init.dir, &address, url, &config, init.prepare_seed()?)
-                    .await?;
-            Ok(init.reply(&card, &path, "coordinator"))
-        }
+        Command::Init(args) => init(args).await,
         Command::Run {
             config,
             until_stdin_closes,
         } => {
-            covenant_coordinator::run(&config.coordinator()?, shutdown::watch(until_stdin_closes)?)
-                .await?;
+            let config = config.coordinator()?;
+            covenant_coordinator::run(&config, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
+        Command::Status(config) => {
+            let config = config.coordinator()?;
+            let status = covenant_coordinator::status(&config).await?;
+            Ok(Reply::new(&status, describe(&status, &config)))
+        }
         Command::Migrate { to, config } => {
-            let to = postgres(to)?;
+            let to = parse_database(to)?;
             let requests = covenant_coordinator::migrate(&config.coordinator()?, &to).await?;
             let text = format!(
                 "Copied {requests} requests to {to}. Set `database` in the config to that URL, and start the coordinator."
             );
             Ok(Reply::new(json!({"requests": requests}), text))
         }
-        Command::RotateKey(config) => Ok(rotated(&covenant_coordinator::next_card(
-            &config.coordinator()?,
-        )?)),
-        Command::Upkeep(command) => upkeep::run(command).await,
-        Command::Status(config) => status(&config.coordinator()?).await,
+        Command::RotateKey(config) => {
+            let card = covenant_coordinator::next_card(&config.coordinator()?)?;
+            Ok(rotated(&card))
+        }
+        Command::Admin(command) => admin::run(command).await,
     }
 }
 
-fn listener_for(address: &str) -> Option<SocketAddr> {
-    let (host, port) = address.rsplit_once(':')?;
-    let ip = match address.parse::<SocketAddr>().map(|address| address.ip()) {
-        Ok(ip) if ip.is_loopback() => ip,
-        Ok(IpAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
-        _ if host.eq_ignore_ascii_case("localhost") => Ipv4Addr::LOCALHOST.into(),
-        _ => Ipv4Addr::UNSPECIFIED.into(),
-    };
-    Some(SocketAddr::new(ip, port.parse().ok()?))
+/// This is not a value parser, since clap would repeat the argument and any password in it.
+fn parse_database(url: String) -> Result<Location, Usage> {
+    postgres_argument(url).map_err(|error| Usage(error.to_string()))
 }
 
-async fn status(config: &CoordinatorConfig) -> anyhow::Result<Reply> {
-    let status = covenant_coordinator::status(config).await?;
+async fn init(args: CoordinatorInitArgs) -> anyhow::Result<Reply> {
+    let init = &args.init;
+    let mut config = CoordinatorConfig::default();
+    init.apply(&mut config.committee, &mut config.bitcoin)?;
+    if let Some(listen) = args.quic_listen.or(default_quic_listen(&args.address)) {
+        config.quic_listen = listen;
+    }
+    config.http_listen = args.http_listen;
+    if let Some(url) = args.database {
+        config.database = parse_database(url)?;
+    }
+    let url = args.url.or(default_url(&config));
+    let has_seed = init.prepare_seed()?;
+    let (card, path) =
+        covenant_coordinator::init(&init.dir, &args.address, url, &config, has_seed).await?;
+    Ok(init.reply(&card, &path, "coordinator"))
+}
+
+/// A status as a table for people.
+fn describe(status: &Status, config: &CoordinatorConfig) -> String {
     let health = &status.health;
     let state = match (status.running, health.leading) {
         (false, _) => "not running".to_owned(),
-        (true, leading) => {
-            format!(
-                "running at {}, and {}",
-                status.url,
-                if leading { "leading" } else { "standing by" }
-            )
-        }
+        (true, true) => format!("running at {}, and leading", status.url),
+        (true, false) => format!("running at {}, and standing by", status.url),
     };
     let mut rows = vec![
         ("Committee", status.committee.to_string()),
         ("Coordinator", state),
         ("Database", config.database.to_string()),
     ];
-    rows.extend(status.bonds.map(|bonds| {
-        (
-            "Requests",
-            format!(
-                "{} signed, {} pending, {} refused",
-                bonds.signed, bonds.pending, bonds.refused
-            ),
-        )
-    }));
+    if let Some(bonds) = status.bonds {
+        let counts = format!(
+            "{} signed, {} pending, {} refused",
+            bonds.signed, bonds.pending, bonds.refused
+        );
+        rows.push(("Requests", counts));
+    }
     rows.push(("Fee wallet", status.fee_address.to_string()));
-    rows.extend(
-        health
-            .reserve_sat
-            .map(|sat| ("Reserve", format!("{sat} sat"))),
-    );
-    rows.extend(status.spent_today_sat.map(|sat| {
-        (
-            "Spent in 24 h",
-            format!("{sat} of {} sat", config.daily_fee_budget_sat),
-        )
-    }));
-    rows.extend(
-        health
-            .height
-            .map(|height| ("Bitcoin", format!("at block {height}"))),
-    );
-    let those = |wanted: fn(&MemberStatus) -> bool| {
-        Some(MemberName::list(
-            health
-                .members
-                .iter()
-                .filter(|member| wanted(member))
-                .map(|member| &member.name),
-        ))
-        .filter(|names| !names.is_empty())
-    };
-    rows.extend(those(|member| member.connected).map(|names| ("Connected", names)));
-    rows.extend(those(|member| member.suspended).map(|names| ("Suspended", names)));
-    let absent = those(|member| !member.connected)
+    if let Some(reserve_sat) = health.reserve_sat {
+        rows.push(("Reserve", format!("{reserve_sat} sat")));
+    }
+    if let Some(spent_sat) = status.spent_today_sat {
+        let budget_sat = config.daily_fee_budget_sat;
+        rows.push(("Spent in 24 h", format!("{spent_sat} of {budget_sat} sat")));
+    }
+    if let Some(height) = health.height {
+        rows.push(("Bitcoin", format!("at block {height}")));
+    }
+    if let Some(names) = names(&health.members, |member| member.connected) {
+        rows.push(("Connected", names));
+    }
+    if let Some(names) = names(&health.members, |member| member.suspended) {
+        rows.push(("Suspended", names));
+    }
+    let absent = names(&health.members, |member| !member.connected)
         .map(|names| format!("not connected: {names}; ask them to run `covenant signer status`"));
-    Ok(Reply::new(
-        &status,
-        facts(rows.into_iter().chain(problem_rows(
-            absent.into_iter().chain(by_duty(&health.problems)),
-        ))),
-    ))
+    rows.extend(problem_rows(absent));
+    rows.extend(problem_rows(by_duty(&health.problems)));
+    facts(rows)
+}
+
+/// The names of the members that `is_wanted` accepts, if there are any.
+fn names(members: &[MemberStatus], is_wanted: fn(&MemberStatus) -> bool) -> Option<String> {
+    let wanted = members.iter().filter(|member| is_wanted(member));
+    let names = MemberName::list(wanted.map(|member| &member.name));
+    (!names.is_empty()).then_some(names)
 }

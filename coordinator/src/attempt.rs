@@ -1,73 +1,109 @@
 //! Carries one attempt's queries and answers until its outcome or its deadline.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use covenant_protocol::RequestId;
-use covenant_protocol::rounds::{Coordination, Outcome};
+use covenant_daemon::compute;
+use covenant_protocol::MemberIndex;
+use covenant_protocol::api::MemberFault;
+use covenant_protocol::rounds::Outcome;
 use covenant_protocol::wire::{Answer, Query};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout};
 
-use crate::desk::Desk;
+use crate::scheduler::Attempt;
+use crate::state::Coordinator;
 
-pub(crate) async fn run(desk: &Desk, id: RequestId, mut coordination: Coordination) -> Outcome {
-    let deadline = Instant::now() + desk.config.attempt_timeout;
-    loop {
-        if let Some(outcome) = coordination.poll_outcome() {
-            return outcome;
-        }
-        // A round's answers are all in, or one has ended the attempt.
-        let Some(query) = coordination.poll_query() else {
-            coordination.handle_timeout();
-            return coordination
-                .poll_outcome()
-                .unwrap_or(Outcome::Failed(Vec::new()));
-        };
-        let round = if matches!(query, Query::Commit(_)) {
-            "commit"
-        } else {
-            "sign"
-        };
-        let began = Instant::now();
-        let bytes = query.encode();
-        let waiting = coordination.waiting().collect::<BTreeSet<_>>();
-        let ask = async |member| (member, desk.links.ask(member, &bytes).await);
-        let mut asked = waiting
-            .iter()
-            .copied()
-            .map(ask)
-            .collect::<FuturesUnordered<_>>();
-        let mut answers = Vec::new();
-        desk.update(id, |pending| pending.waiting = Some(waiting));
-        while let Ok(Some((member, answer))) = timeout_at(deadline, asked.next()).await {
-            let name = desk.committee.member(member).name.as_str();
-            desk.meters
-                .rounds
-                .with_label_values(&[round, name])
-                .observe(began.elapsed().as_secs_f64());
-            desk.update(id, |pending| {
-                pending
-                    .waiting
-                    .iter_mut()
-                    .for_each(|waiting| _ = waiting.remove(&member))
-            });
-            let refused = matches!(answer, Answer::Refused(_));
+/// Runs an attempt, and gives its outcome to the scheduler.
+pub(crate) async fn run(coordinator: &Coordinator, attempt: &Attempt) {
+    // A count that is lost is not worth failing for. It is awaited, so that a slow database cannot
+    // pile up writes.
+    let (outcome, _) = tokio::join!(
+        run_rounds(coordinator, attempt),
+        coordinator.store.count_attempt(attempt.request_id)
+    );
+    record(coordinator, attempt, &outcome);
+    coordinator
+        .scheduler
+        .update(|scheduler, now| scheduler.handle_outcome(now, attempt, outcome));
+}
+
+async fn run_rounds(coordinator: &Coordinator, attempt: &Attempt) -> Outcome {
+    let mut coordination = attempt.coordination(Arc::clone(&coordinator.committee));
+    while let Some(query) = coordination.poll_query() {
+        let members = coordination.waiting().collect();
+        let answers = ask(coordinator, attempt, &query, members).await;
+        // The round's cryptography runs in one piece: checking answers, aggregating keys and
+        // assembling the package.
+        coordination = compute(move || {
+            for (member, answer) in answers {
+                coordination.handle_answer(member, answer);
+            }
+            coordination
+        })
+        .await;
+    }
+    // With no further round, either the attempt has its outcome, which this leaves as it is, or the
+    // deadline has come.
+    coordination.handle_timeout();
+    coordination
+        .poll_outcome()
+        .unwrap_or(Outcome::Failed(Vec::new()))
+}
+
+/// Sends one round's query to `members`. Returns their answers once all are in, one refuses, or the
+/// deadline comes.
+async fn ask(
+    coordinator: &Coordinator,
+    attempt: &Attempt,
+    query: &Query,
+    members: BTreeSet<MemberIndex>,
+) -> Vec<(MemberIndex, Answer)> {
+    let round = match query {
+        Query::Commit(_) => "commit",
+        Query::Sign(_) => "sign",
+    };
+    let began = Instant::now();
+    let bytes = query.encode();
+    let ask_one = async |member| (member, coordinator.links.ask(member, &bytes).await);
+    let mut asked: FuturesUnordered<_> = members.iter().copied().map(ask_one).collect();
+    let scheduler = &coordinator.scheduler;
+    scheduler.lock().handle_round(attempt, members);
+
+    let mut answers = Vec::new();
+    let collect = async {
+        while let Some((member, answer)) = asked.next().await {
+            let name = coordinator.committee.member(member).name.as_str();
+            let timing = coordinator.meters.rounds.with_label_values(&[round, name]);
+            timing.observe(began.elapsed().as_secs_f64());
+            scheduler.lock().handle_answered(attempt, member);
+            let is_refusal = matches!(answer, Answer::Refused(_));
             answers.push((member, answer));
-            if refused {
+            if is_refusal {
                 break;
             }
         }
-        // The round's cryptography, in one piece and off the async threads.
-        let checking = tokio::task::spawn_blocking(move || {
-            answers
-                .into_iter()
-                .for_each(|(member, answer)| coordination.handle_answer(member, answer));
-            coordination
-        });
-        let Ok(checked) = checking.await else {
-            return Outcome::Failed(Vec::new());
+    };
+    _ = timeout(attempt.deadline.saturating_sub(scheduler.now()), collect).await;
+    answers
+}
+
+/// Counts an outcome in the metrics, and logs its faults.
+fn record(coordinator: &Coordinator, attempt: &Attempt, outcome: &Outcome) {
+    let meters = &coordinator.meters;
+    let Outcome::Failed(faults) = outcome else {
+        meters.attempts.with_label_values(&["signed"]).inc();
+        return;
+    };
+    meters.attempts.with_label_values(&["failed"]).inc();
+    for fault in faults {
+        let name = &coordinator.committee.member(fault.member).name;
+        meters.faults.with_label_values(&[name.as_str()]).inc();
+        let fault = MemberFault {
+            member: name.clone(),
+            refusal: fault.refusal.clone(),
         };
-        coordination = checked;
+        tracing::warn!(request = %attempt.request_id, "attempt failed: {fault}");
     }
 }

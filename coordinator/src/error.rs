@@ -2,6 +2,7 @@
 
 use covenant_chain::ChainError;
 use covenant_config::FileError;
+use covenant_daemon::{HardenError, LostTask};
 use covenant_protocol::{CommitteeError, TransportKey};
 use covenant_store::StoreError;
 use covenant_transport::LinkError;
@@ -36,4 +37,28 @@ pub enum CoordinatorError {
         "the committee file has no coordinator with this seed's transport key {0}; was its card left out?"
     )]
     NotListed(TransportKey),
+    /// The system refused to harden the process.
+    #[doc(hidden)]
+    #[error(transparent)]
+    Harden(#[from] HardenError),
+    /// A task panicked or ended early, so the coordinator stopped.
+    #[doc(hidden)]
+    #[error("the coordinator stopped on an internal fault: {0}")]
+    LostTask(#[from] LostTask),
+}
+
+/// Why a command-line argument cannot name a shared database. It does not repeat the URL, which may
+/// hold a password.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DatabaseUrlError {
+    /// It is a path, or a URL of another kind.
+    #[error("expected a postgres:// URL")]
+    NotPostgres,
+    /// It holds a password.
+    #[error(
+        "an argument must not hold a password: put it in PGPASSWORD or ~/.pgpass, or later in the config"
+    )]
+    HoldsPassword,
 }

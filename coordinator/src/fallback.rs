@@ -1,246 +1,184 @@
-//! The coordinator's duty on Bitcoin: keep the roster current, challenge, and take packages from the chain.
+//! The coordinator's side on Bitcoin: it shows the scheduler the ledger, and takes the steps that
+//! the scheduler asks for.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use bitcoin::Amount;
-use covenant_chain::{ChainError, Follower, Post, PostState, Poster};
-use covenant_protocol::api::FallbackStatus;
+use covenant_chain::{ChainError, Follower, Node, Poster};
+use covenant_daemon::{FollowLoop, compute};
 use covenant_protocol::fallback::Ledger;
-use covenant_protocol::{BlockRef, Height, PublicKey, Refusal, Tag};
-use covenant_service::ChainGauges;
+use covenant_protocol::{Height, IdentityKey, Package, PublicKey};
+use covenant_service::{ChainGauges, Client};
+use covenant_store::unix_time;
+use tokio_util::sync::CancellationToken;
 
-use crate::desk::{Desk, View};
-use crate::store::Term;
+use crate::problem::Problem;
+use crate::scheduler::{Accounts, FallbackStep, Scheduler, fee_reserve_needed};
+use crate::state::Coordinator;
+use crate::store::LeaderPosts;
 
-pub(crate) const FOLLOWING: &str = "following Bitcoin";
-
-pub(crate) struct Duty<'a> {
-    pub(crate) desk: &'a Desk,
-    pub(crate) follower: Follower,
-    pub(crate) poster: Poster,
-    pub(crate) wallet: PublicKey,
-    /// The term for which the poster has taken over the stored posts.
-    pub(crate) term: Option<Term>,
+/// The task that follows Bitcoin and posts challenges.
+pub(crate) struct FallbackTask {
+    coordinator: Arc<Coordinator>,
+    follower: Follower,
+    poster: Poster,
+    /// The key of the fee wallet.
+    wallet: PublicKey,
 }
 
-impl Duty<'_> {
-    pub(crate) async fn watch(&mut self) {
-        let troubles = &self.desk.troubles;
-        loop {
-            let synced = self.follower.sync(|_, _| ()).await;
-            troubles.set(FOLLOWING, synced.as_ref().err());
-            let problem = match synced {
-                Ok(tip) => {
-                    let problem = self.act(tip).await.unwrap_or_else(|error| {
-                        let tag = if matches!(error, ChainError::Store(_)) {
-                            Tag::StoreUnwritable
-                        } else {
-                            Tag::ChainUnknown
-                        };
-                        Some(Refusal::new(tag, error.to_string()))
-                    });
-                    troubles.set("fallback", problem.as_ref().map(|problem| &problem.message));
-                    problem
-                }
-                Err(error) => {
-                    self.publish(None);
-                    Some(Refusal::new(Tag::ChainUnknown, error.to_string()))
-                }
-            };
-            // Stakers learn which kind of problem, but not the node's address or the wallet's balance.
-            let obstacle = problem.map(|problem| match problem.tag {
-                Tag::ChainUnknown => {
-                    Refusal::new(problem.tag, "the coordinator cannot use its Bitcoin node")
-                }
-                Tag::StoreUnwritable => {
-                    Refusal::new(problem.tag, "the coordinator cannot use its database")
-                }
-                Tag::CannotPay => Refusal::new(
-                    problem.tag,
-                    "the coordinator's fee budget or wallet does not cover a challenge",
-                ),
-                _ => problem,
-            });
-            self.change(|view| view.obstacle = obstacle);
-            tokio::time::sleep(self.desk.config.bitcoin.poll_interval).await;
-        }
-    }
-
-    fn change(&self, change: impl FnOnce(&mut View)) {
-        self.desk.view.send_if_modified(|view| {
-            let before = view.clone();
-            change(view);
-            *view != before
-        });
-    }
-
-    /// Makes the ledger's roster the one that attempts use.
-    pub(crate) fn publish(&self, tip: Option<Height>) {
-        let (roster, as_of) = self.follower.ledger().signing_roster();
-        if roster != self.desk.view.borrow().roster {
-            tracing::info!(
-                "the roster has {} of {} members",
-                roster.len(),
-                self.desk.committee.members().len()
-            );
-            // At once, or the old roster's failures would be challenged again in this very turn.
-            self.desk
-                .pending()
-                .values_mut()
-                .for_each(|pending| pending.failing_since = None);
-        }
-        self.change(|view| (view.roster, view.as_of, view.tip) = (roster, as_of, tip));
-    }
-
-    /// Returns what keeps a due challenge from going on.
-    async fn act(&mut self, tip: BlockRef) -> Result<Option<Refusal>, ChainError> {
-        let taken = take_packages(self.desk, self.follower.ledger()).await;
-        self.publish(Some(tip.height));
-        self.measure(tip.height);
-        taken?;
-        let term = self.desk.view.borrow().term;
-        let Some(term) = term else {
-            let ledger = self.follower.ledger();
-            let mut ours = ledger
-                .open_challenges()
-                .filter(|open| self.desk.pending().contains_key(&open.request_id));
-            let challenge = ours.find_map(|open| open.status(ledger.committee(), tip.height));
-            self.change(|view| view.challenge = challenge);
-            return Ok(None);
+impl FallbackTask {
+    /// Opens the chain index, and gives the scheduler the roster that the index shows.
+    pub(crate) async fn open(
+        coordinator: Arc<Coordinator>,
+        node: Node,
+        identity: IdentityKey,
+    ) -> Result<Self, ChainError> {
+        let config = &coordinator.config;
+        let wallet = identity.public();
+        let (follower, poster) = Poster::with_follower(
+            node,
+            Ledger::new(Arc::clone(&coordinator.committee)),
+            &config.chain_index,
+            Arc::new(identity),
+            &config.bitcoin,
+        )
+        .await?;
+        let task = Self {
+            coordinator,
+            follower,
+            poster,
+            wallet,
         };
-        if self.term != Some(term) {
-            self.poster
-                .take_over(self.desk.lead.shelf(term, self.wallet))
-                .await?;
-            self.term = Some(term);
-        }
-        let (mut challenge, mut obstacle) = self.drive().await?;
-        // One at a time: its verdict serves every request that waits for the same members.
-        if challenge.is_none() {
-            match self.due_challenge().await? {
-                Some(Ok(post)) => {
-                    self.poster.add(post);
-                    (challenge, obstacle) = self.drive().await?;
-                    if challenge.is_some() {
-                        tracing::info!("posted a challenge");
-                    }
+        task.show_ledger(|scheduler, now, ledger| scheduler.handle_stored_ledger(now, ledger));
+        Ok(task)
+    }
+
+    /// Looks at Bitcoin again and again until `stop`, and then closes the chain index.
+    pub(crate) async fn run(mut self, stop: CancellationToken) {
+        let poll_interval = self.coordinator.config.bitcoin.poll_interval;
+        let mut turns = FollowLoop::new(poll_interval, stop.clone());
+        while let Some(synced) = turns.next(&mut self.follower).await {
+            let problems = &self.coordinator.problems;
+            problems.set(Problem::FollowingBitcoin, synced.as_ref().err());
+            match synced {
+                // A look is safe to cut short, since every transaction is stored before it is sent.
+                Ok(tip) => {
+                    stop.run_until_cancelled(self.look(tip.height)).await;
                 }
-                Some(Err(refusal)) => obstacle = Some(refusal),
-                None => {}
+                Err(error) => self.show_ledger(|scheduler, now, ledger| {
+                    scheduler.handle_sync_failed(now, ledger, &error);
+                }),
             }
         }
-        self.change(|view| view.challenge = challenge);
-        Ok(obstacle)
+        self.follower.close().await;
     }
 
-    fn measure(&self, tip: Height) {
+    /// Gives the scheduler an event about the ledger, and logs a change of roster.
+    fn show_ledger(&self, event: impl FnOnce(&mut Scheduler<Client>, Duration, &Ledger)) {
+        let changed_to = self.coordinator.scheduler.update(|scheduler, now| {
+            let before = scheduler.roster().to_vec();
+            event(scheduler, now, self.follower.ledger());
+            (scheduler.roster() != before).then(|| scheduler.roster().len())
+        });
+        if let Some(size) = changed_to {
+            let members = self.coordinator.committee.members().len();
+            tracing::info!("the roster has {size} of {members} members");
+        }
+    }
+
+    /// One look at a ledger that has reached the node's `tip`.
+    async fn look(&mut self, tip: Height) {
+        let packages = self.settled_packages().await;
+        self.show_ledger(|scheduler, now, ledger| {
+            scheduler.handle_ledger(now, ledger, tip, packages);
+        });
+        self.measure(tip);
+
+        let mut has_added_challenge = false;
+        while let Some(step) = self.next_step() {
+            has_added_challenge |= matches!(step, FallbackStep::AddChallenge { .. });
+            if let Err(error) = self.take_step(step).await {
+                self.coordinator.scheduler.lock().handle_step_failed(&error);
+            }
+        }
+
+        let obstacle = self.coordinator.scheduler.lock().obstacle().cloned();
+        let challenge = self.coordinator.scheduler.lock().challenge();
+        if has_added_challenge && challenge.is_some() {
+            tracing::info!("posted a challenge");
+        }
+        let problem = obstacle.map(|obstacle| obstacle.message);
+        self.coordinator.problems.set(Problem::Fallback, problem);
+    }
+
+    /// Assembles and verifies the packages that challenges have made for waiting requests.
+    async fn settled_packages(&self) -> Vec<Package> {
+        let coordinator = Arc::clone(&self.coordinator);
+        let ledger = Arc::clone(self.follower.ledger());
+        compute(move || {
+            let is_waiting = |id| coordinator.scheduler.lock().is_waiting(id);
+            ledger.settled_packages(is_waiting).collect()
+        })
+        .await
+    }
+
+    fn next_step(&self) -> Option<FallbackStep> {
+        self.coordinator.scheduler.lock().poll_fallback_step()
+    }
+
+    async fn take_step(&mut self, step: FallbackStep) -> Result<(), ChainError> {
+        let scheduler = &self.coordinator.scheduler;
+        let store = &self.coordinator.store;
         let ledger = self.follower.ledger();
-        let reserve_sat = self.follower.wallet().balance().to_sat();
-        let (roster, challenge) = {
-            let view = self.desk.view.borrow();
-            (view.roster.len() as u64, view.challenge)
-        };
-        let posting = challenge.filter(|challenge| challenge.challenge.is_none());
-        self.desk.meters.chain.send_replace(ChainGauges {
+        match step {
+            FallbackStep::TakeOverPosts(term) => {
+                let posts = LeaderPosts::new(&self.coordinator.lead, term, self.wallet);
+                self.poster.resume_from(Arc::new(posts)).await?;
+                scheduler.lock().handle_posts_taken_over(term);
+            }
+            FallbackStep::DrivePosts => {
+                let reports = self.poster.drive(&self.follower).await?;
+                scheduler.update(|scheduler, now| {
+                    scheduler.handle_post_reports(now, ledger, &reports);
+                });
+            }
+            FallbackStep::RecordSpending(post, amount) => {
+                store.record_spending(post, amount).await?;
+            }
+            FallbackStep::ReadAccounts => {
+                let accounts = Accounts {
+                    others_deadline: store.others_deadline(self.wallet).await?,
+                    spending: store.recent_spending().await?,
+                };
+                scheduler.update(|scheduler, now| {
+                    scheduler.handle_accounts(now, unix_time(), ledger, &accounts);
+                });
+            }
+            FallbackStep::AddChallenge { post, .. } => self.poster.add(*post),
+        }
+        Ok(())
+    }
+
+    /// Updates the gauges, and warns of a low fee reserve.
+    fn measure(&self, tip: Height) {
+        let coordinator = &self.coordinator;
+        let reserve = self.follower.wallet().balance();
+        let deadline = coordinator.scheduler.lock().posting_deadline();
+        coordinator.meters.chain.send_replace(ChainGauges {
             height: Some(tip),
             synced_at: Some(Instant::now()),
-            reserve_sat: Some(reserve_sat),
-            deadline: posting.map(|posting| posting.until_height),
+            reserve_sat: Some(reserve.to_sat()),
+            deadline,
         });
-        let needed = ledger
-            .stipend(ledger.height())
-            .unwrap_or_default()
-            .to_sat()
-            .saturating_mul(2 * roster);
-        let advice = || {
-            format!("low; a challenge can cost {needed} sat, so run `covenant coordinator top-up`")
-        };
-        self.desk
-            .troubles
-            .set("fee reserve", (reserve_sat < needed).then(advice));
-    }
 
-    async fn drive(&mut self) -> Result<(Option<FallbackStatus>, Option<Refusal>), ChainError> {
-        let mut challenge = None;
-        let mut obstacle = None;
-        for report in self.poster.drive(&self.follower).await? {
-            if report.spent > Amount::ZERO {
-                self.desk
-                    .store
-                    .record_spending(report.id, report.spent)
-                    .await?;
-            }
-            challenge = challenge.or(report.challenge_status(self.follower.ledger()));
-            if let PostState::Stuck(error) = report.state {
-                obstacle = Some(Refusal::new(
-                    Tag::CannotPay,
-                    format!("the challenge is stuck: {error}"),
-                ));
-            }
-        }
-        Ok((challenge, obstacle))
+        let roster_size = coordinator.scheduler.lock().roster().len();
+        let needed = fee_reserve_needed(self.follower.ledger(), roster_size);
+        let problem = (reserve < needed).then(|| {
+            let needed_sat = needed.to_sat();
+            format!(
+                "low; a challenge can cost {needed_sat} sat, so run `covenant coordinator top-up`"
+            )
+        });
+        coordinator.problems.set(Problem::FeeReserve, problem);
     }
-
-    /// A challenge for the request that has failed longest, if that is `challenge_after`.
-    async fn due_challenge(&self) -> Result<Option<Result<Post, Refusal>>, ChainError> {
-        let config = &self.desk.config;
-        let ledger = self.follower.ledger();
-        // A verdict that is not deep yet may be all that the requests need.
-        if ledger.roster_at(ledger.height()) != self.desk.view.borrow().roster {
-            return Ok(None);
-        }
-        let oldest = {
-            let pending = self.desk.pending();
-            let failing = pending
-                .iter()
-                .filter_map(|(id, pending)| Some((pending.failing_since?, id, &pending.request)));
-            let due = failing.filter(|(since, ..)| since.elapsed() >= config.challenge_after);
-            let unchallenged = due
-                .filter(|(_, id, _)| ledger.open_challenges().all(|open| open.request_id != **id));
-            // Small drafts first, or one that is too dear to post would hold up all others.
-            unchallenged
-                .min_by_key(|(since, _, request)| (request.funding.total_size() / 500, *since))
-                .map(|(.., request)| request.clone())
-        };
-        let Some(request) = oldest else {
-            return Ok(None);
-        };
-        // What another coordinator sent from a wallet of its own may still confirm. It is no longer valid in the block
-        // after its deadline, and until then only the verdict of a challenge since its time shows that it is done.
-        if let Some(deadline) = self
-            .desk
-            .store
-            .others_deadline(self.wallet)
-            .await?
-            .filter(|&last| ledger.height() < last)
-        {
-            let drafted = deadline.minus(ledger.committee().terms().fallback.max_fee_age);
-            let mut since = ledger
-                .challenges()
-                .rev()
-                .take_while(|challenge| challenge.record.height > drafted);
-            if !since.any(|challenge| {
-                challenge
-                    .ended
-                    .is_some_and(|ended| ended > challenge.record.height)
-            }) {
-                return Ok(None);
-            }
-        }
-        let left = Amount::from_sat(config.daily_fee_budget_sat)
-            .checked_sub(self.desk.store.spent_today().await?);
-        Ok(Some(Post::challenge(
-            ledger,
-            &request,
-            left.unwrap_or_default(),
-        )))
-    }
-}
-
-/// Ends the pending requests that a challenge, anyone's, has signed for good.
-async fn take_packages(desk: &Desk, ledger: &Ledger) -> Result<(), ChainError> {
-    for package in Vec::from_iter(ledger.settled_packages(|id| desk.pending().contains_key(&id))) {
-        desk.finish(package.id, Ok(&package)).await?;
-    }
-    Ok(())
 }

@@ -1,85 +1,96 @@
-//! Starts a coordinator, and stops it.
+//! Starts a coordinator's tasks, and stops them.
 
 use std::sync::Arc;
 
-use covenant_chain::{Node, Poster};
+use covenant_chain::Node;
 use covenant_config::{CoordinatorConfig, read_committee, read_seed};
-use covenant_protocol::fallback::Ledger;
+use covenant_daemon::{Inspection, Tasks, harden};
+use covenant_protocol::NodeSeed;
 use covenant_service::{Server, local_url};
 use covenant_store::Lock;
 use covenant_transport::Listener;
 
-use crate::desk::Desk;
-use crate::fallback::Duty;
+use crate::error::CoordinatorError;
+use crate::fallback::FallbackTask;
+use crate::problem::Problem;
+use crate::state::Coordinator;
 use crate::store::{Backend, Store};
-use crate::{CoordinatorError, health, http, operate, sharing};
+use crate::{card, dispatch, health, http, report, sharing, signers};
 
-/// Runs a coordinator until `shutdown` resolves. Pending requests go on at the next start, or with another
-/// coordinator on the same database. It turns off core dumps for the whole process.
+/// Runs a coordinator until `shutdown` resolves. It turns off core dumps for the whole process.
+///
+/// Pending requests go on at the next start, or with another coordinator on the same database. If
+/// one of its tasks panics or ends early, the coordinator stops and returns an error.
 pub async fn run(
     config: &CoordinatorConfig,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), CoordinatorError> {
-    // A failure shows in its status. It holds a fee wallet, but no share of any bond.
-    _ = covenant_secret::forbid_core_dumps().and(covenant_secret::forbid_inspection());
+    harden(Inspection::Forbidden)?;
     let committee = Arc::new(read_committee(&config.committee)?);
     let seed = read_seed(&config.seed)?;
-    let (_, key) = operate::listing(config, &committee, &seed)?;
-    let store = Store::new(Backend::open(&config.database, committee.id()).await?);
+    let (_, key) = card::find_entry(config, &committee, &seed)?;
+    let (store, writer) = Store::new(Backend::open(&config.database, committee.id()).await?);
     let _running = Lock::take(&health::file(config))?;
-    let desk = Desk::new(Arc::clone(&committee), config, store);
 
-    let mut duty = None;
-    if let Some(node) = Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
-        let identity = Arc::new(seed.identity());
-        let ledger = Ledger::new(Arc::clone(&committee));
-        let wallet = identity.public();
-        let (follower, poster) =
-            Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin)
-                .await?;
-        duty.insert(Duty {
-            desk: &desk,
-            follower,
-            poster,
-            wallet,
-            term: None,
-        })
-        .publish(None);
-    } else {
-        desk.troubles.set(
-            "fallback",
-            Some("one absent member stops all requests; set `rpc` under [bitcoin]"),
-        );
-    }
-
-    let signers = Listener::bind(config.quic_listen, &key, Arc::clone(&committee))
-        .map_err(CoordinatorError::Quic)?;
-    let stakers = Server::bind(config.http_listen, &config.http).await?;
-    sharing::compare(&desk).await?;
+    let tasks = Tasks::new();
+    let coordinator = Coordinator::new(Arc::clone(&committee), config, store, tasks.supervisor());
+    let fallback = open_fallback(&coordinator, &seed).await?;
+    let listener = Listener::bind(config.quic_listen, &key, Arc::clone(&committee));
+    let listener = Arc::new(listener.map_err(CoordinatorError::Quic)?);
+    let server = Server::bind(config.http_listen, &config.http).await?;
+    // What an earlier run left pending counts against the quota before any staker is served.
+    sharing::compare(&coordinator).await?;
     let url = local_url(config.http_listen, &config.http);
     tracing::info!(committee = %committee.id(), "signers connect to {}, stakers to {url}", config.quic_listen);
 
-    let follow = async {
-        match &mut duty {
-            Some(duty) => duty.watch().await,
-            None => std::future::pending().await,
-        }
-    };
-    tokio::select! {
-        () = shutdown => {}
-        () = desk.links.serve(&signers, &desk) => {}
-        () = follow => {}
-        () = sharing::share(&desk) => {}
-        () = health::publish(&desk) => {}
-        () = stakers.serve(http::router(Arc::clone(&desk)), http::MAX_BODY_BYTES) => {}
+    tasks.spawn("writing requests", writer.run());
+    if let Some(fallback) = fallback {
+        tasks.spawn_graceful("following Bitcoin", |stop| fallback.run(stop));
     }
-    desk.pending().clear();
-    signers.close().await;
-    if let Some(duty) = duty {
-        duty.follower.close().await;
-    }
-    desk.store.backend.close().await;
+    spawn_tasks(&tasks, &coordinator, &listener, server);
+    let outcome = tasks.run(shutdown).await;
+
+    listener.close().await;
+    coordinator.store.backend.close().await;
     _ = std::fs::remove_file(health::file(config));
+    outcome?;
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Prepares the task that follows Bitcoin. It is `None` if the config names no node.
+async fn open_fallback(
+    coordinator: &Arc<Coordinator>,
+    seed: &NodeSeed,
+) -> Result<Option<FallbackTask>, CoordinatorError> {
+    let network = coordinator.committee.terms().network;
+    let Some(node) = Node::for_daemon(&coordinator.config.bitcoin, network).await? else {
+        let advice = "one absent member stops all requests; set `rpc` under [bitcoin]";
+        coordinator.problems.raise(Problem::Fallback, advice);
+        return Ok(None);
+    };
+    let task = FallbackTask::open(Arc::clone(coordinator), node, seed.identity()).await?;
+    Ok(Some(task))
+}
+
+/// Starts the tasks that need no Bitcoin node.
+fn spawn_tasks(
+    tasks: &Tasks,
+    coordinator: &Arc<Coordinator>,
+    listener: &Arc<Listener>,
+    server: Server,
+) {
+    let shared = || Arc::clone(coordinator);
+    tasks.spawn("scheduling", dispatch::run(shared()));
+    tasks.spawn("contending for the lead", sharing::contend(shared()));
+    tasks.spawn("comparing requests", sharing::keep_comparing(shared()));
+    if coordinator.store.backend.is_shared() {
+        tasks.spawn("listening for requests", sharing::keep_listening(shared()));
+    }
+    tasks.spawn_graceful("publishing health", |stop| report::publish(shared(), stop));
+
+    let accepting = signers::accept(shared(), Arc::clone(listener));
+    tasks.spawn("accepting signers", accepting);
+    let serving = server.serve(http::router(shared()), http::MAX_BODY_BYTES);
+    tasks.spawn("serving stakers", serving);
 }

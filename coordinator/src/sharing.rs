@@ -1,98 +1,107 @@
 //! Working beside other coordinators: contending for the lead, and learning of their requests.
+//!
+//! All three tasks meet the same failures of the database, so only the heartbeat reports them.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_protocol::{MAX_MEMBERS, RequestId};
+use covenant_daemon::Backoff;
+use covenant_protocol::RequestId;
 use covenant_store::StoreError;
 use tokio::time::{sleep, timeout};
 
-use crate::desk::Desk;
-use crate::store::Fitness;
+use crate::problem::Problem;
+use crate::state::Coordinator;
 
-pub(crate) const DUTY: &str = "database";
 const HEARTBEAT: Duration = Duration::from_millis(500);
-/// Catches what was announced while we did not listen, and writes that failed only in appearance.
 const COMPARE_EVERY: Duration = Duration::from_secs(2);
+/// A connection that has had no notice for this long may have died in silence, and is replaced.
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
-/// Whoever can challenge is fitter than any who cannot, and then whoever reaches more of the roster.
-fn fitness(desk: &Desk) -> Fitness {
-    let view = desk.view.borrow().clone();
-    let connected = view.roster.len() - desk.links.missing(&view.roster).len();
-    let score = usize::from(view.tip.is_some()) * (MAX_MEMBERS + 1) + connected;
-    Fitness(score.try_into().unwrap_or(i64::MAX))
-}
-
-async fn contend(desk: &Desk) {
+/// Contends for the lead at every heartbeat, and tells the scheduler the term.
+pub(crate) async fn contend(coordinator: Arc<Coordinator>) {
+    let mut last_term = None;
     loop {
-        let outcome = desk.lead.contend(fitness(desk)).await;
-        let term = outcome.as_ref().ok().copied().flatten();
-        desk.troubles.set(DUTY, outcome.err());
-        if desk
-            .view
-            .send_if_modified(|view| std::mem::replace(&mut view.term, term) != term)
-        {
-            tracing::info!(
-                "{}",
-                if term.is_some() {
-                    "leading"
-                } else {
-                    "standing by"
-                }
-            );
+        let fitness = coordinator.scheduler.lock().fitness();
+        let outcome = coordinator.lead.contend(fitness).await;
+        let problems = &coordinator.problems;
+        problems.set(Problem::Database, outcome.as_ref().err());
+        // A failure closes the session that held the lock.
+        let term = outcome.unwrap_or(None);
+        if term != last_term {
+            last_term = term;
+            coordinator
+                .scheduler
+                .update(|scheduler, now| scheduler.handle_term(now, term));
+            match term {
+                Some(_) => tracing::info!("leading"),
+                None => tracing::info!("standing by"),
+            }
         }
         sleep(HEARTBEAT).await;
     }
 }
 
-/// Makes the desk agree with the database about one request.
-async fn refresh(desk: &Arc<Desk>, id: RequestId) -> Result<(), StoreError> {
-    match desk.store.pending_request(id).await? {
-        Some(request) => desk.begin(id, request, None),
-        None => _ = desk.pending().remove(&id),
+/// Tells the scheduler what the database holds of one request.
+async fn refresh(coordinator: &Coordinator, id: RequestId) -> Result<(), StoreError> {
+    let pending = coordinator.store.pending_request(id).await?;
+    coordinator
+        .scheduler
+        .update(|scheduler, now| match pending {
+            Some(request) => scheduler.handle_stored_request(now, id, request),
+            None => scheduler.handle_ended(id),
+        });
+    Ok(())
+}
+
+/// Refreshes every request on which the scheduler and the database differ. At a start, that is
+/// every pending one.
+pub(crate) async fn compare(coordinator: &Coordinator) -> Result<(), StoreError> {
+    let waiting = coordinator.scheduler.lock().waiting_ids();
+    let mut only_waiting = BTreeSet::from_iter(waiting);
+    for id in coordinator.store.pending().await? {
+        let is_known = only_waiting.remove(&id);
+        if !is_known {
+            refresh(coordinator, id).await?;
+        }
+    }
+    for id in only_waiting {
+        refresh(coordinator, id).await?;
     }
     Ok(())
 }
 
-/// The same for all. At a start, this takes up what an earlier run left pending, even past `max_pending`.
-pub(crate) async fn compare(desk: &Arc<Desk>) -> Result<(), StoreError> {
-    let mut ours: HashSet<_> = desk.pending().keys().copied().collect();
-    let mut differing = desk.store.pending().await?;
-    differing.retain(|id| !ours.remove(id));
-    for id in differing.into_iter().chain(ours) {
-        refresh(desk, id).await?;
+/// Compares at intervals. This catches notices that were missed, and writes that only seemed to
+/// fail.
+pub(crate) async fn keep_comparing(coordinator: Arc<Coordinator>) {
+    loop {
+        sleep(COMPARE_EVERY).await;
+        _ = compare(&coordinator).await;
     }
-    Ok(())
 }
 
-async fn listen(desk: &Arc<Desk>) -> Result<(), StoreError> {
-    let Some(mut news) = desk.store.news().await? else {
+/// Refreshes each request as soon as any coordinator begins or ends it. Only a shared database has
+/// such notices.
+pub(crate) async fn keep_listening(coordinator: Arc<Coordinator>) {
+    let mut backoff = Backoff::new(HEARTBEAT, COMPARE_EVERY);
+    loop {
+        if listen(&coordinator, &mut backoff).await.is_err() {
+            backoff.wait().await;
+        }
+    }
+}
+
+/// Listens on one connection, until that fails or falls silent.
+async fn listen(coordinator: &Coordinator, backoff: &mut Backoff) -> Result<(), StoreError> {
+    let Some(mut notices) = coordinator.store.notices().await? else {
         return std::future::pending().await;
     };
-    // A connection that died in silence is replaced after a quiet minute.
-    while let Ok(notice) = timeout(Duration::from_secs(60), news.recv()).await {
+    backoff.reset();
+    while let Ok(notice) = timeout(LONGEST_SILENCE, notices.recv()).await {
         if let Ok(id) = notice?.payload().parse() {
-            refresh(desk, id).await?;
+            refresh(coordinator, id).await?;
         }
     }
     Ok(())
-}
-
-/// Runs for ever. Only the heartbeat reports a failure, since all three meet the same ones.
-pub(crate) async fn share(desk: &Arc<Desk>) {
-    let listening = async {
-        loop {
-            if listen(desk).await.is_err() {
-                sleep(HEARTBEAT).await;
-            }
-        }
-    };
-    let comparing = async {
-        loop {
-            sleep(COMPARE_EVERY).await;
-            _ = compare(desk).await;
-        }
-    };
-    tokio::join!(contend(desk), listening, comparing);
 }

@@ -7,13 +7,15 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use covenant_protocol::api::{BondPage, BondState, BondStatus, ErrorBody};
-use covenant_protocol::{PublicKey, Refusal, Request, RequestId, Tag};
+use covenant_protocol::{PublicKey, Request, RequestId};
 use covenant_service::{Client, Failure, wait_time};
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use crate::desk::{Desk, unavailable};
+use crate::requests;
+use crate::state::Coordinator;
 
+const DEFAULT_PAGE: u8 = 20;
 const MAX_PAGE: u8 = 50;
 
 #[derive(Deserialize, IntoParams)]
@@ -35,31 +37,23 @@ pub(super) struct Wait {
     (status = 503, description = "The committee cannot take requests at present.", body = ErrorBody),
 ))]
 pub(super) async fn create(
-    State(desk): State<Arc<Desk>>,
+    State(coordinator): State<Arc<Coordinator>>,
     Extension(client): Extension<Client>,
     wait: Result<Query<Wait>, QueryRejection>,
     request: Result<Json<Request>, JsonRejection>,
 ) -> Result<(StatusCode, Json<BondStatus>), Failure> {
     let wait = wait_time(wait?.wait_ms)?;
-    // In its own task, since a client that hangs up cancels this one.
-    let accepted = tokio::spawn(Arc::clone(&desk).accept(request?.0, client)).await;
-    let id =
-        accepted.unwrap_or_else(|_| Err(Refusal::new(Tag::Busy, "the coordinator is stopping")));
-    let id = id.inspect_err(|refusal| {
-        desk.meters
-            .refusals
-            .with_label_values(&[refusal.tag.as_str()])
-            .inc()
-    })?;
-    let status = desk.status(id, wait).await?;
-    Ok((
-        if status.state == BondState::Pending {
-            StatusCode::ACCEPTED
-        } else {
-            StatusCode::OK
-        },
-        Json(status),
-    ))
+    let accepted = requests::accept(&coordinator, request?.0, client).await;
+    if let Err(refusal) = &accepted {
+        let refusals = &coordinator.meters.refusals;
+        refusals.with_label_values(&[refusal.tag.as_str()]).inc();
+    }
+    let status = requests::status(&coordinator, accepted?, wait).await?;
+    let code = match status.state {
+        BondState::Pending => StatusCode::ACCEPTED,
+        BondState::Signed | BondState::Refused => StatusCode::OK,
+    };
+    Ok((code, Json(status)))
 }
 
 /// A bond's package, or what it waits for.
@@ -70,11 +64,13 @@ pub(super) async fn create(
     (status = 503, description = "The database cannot be read.", body = ErrorBody),
 ))]
 pub(super) async fn get(
-    State(desk): State<Arc<Desk>>,
+    State(coordinator): State<Arc<Coordinator>>,
     id: Result<Path<RequestId>, PathRejection>,
     wait: Result<Query<Wait>, QueryRejection>,
 ) -> Result<Json<BondStatus>, Failure> {
-    Ok(Json(desk.status(id?.0, wait_time(wait?.wait_ms)?).await?))
+    let Path(id) = id?;
+    let wait = wait_time(wait?.wait_ms)?;
+    Ok(Json(requests::status(&coordinator, id, wait).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -97,23 +93,19 @@ pub(super) struct Listing {
     (status = 503, description = "The database cannot be read.", body = ErrorBody),
 ))]
 pub(super) async fn list(
-    State(desk): State<Arc<Desk>>,
+    State(coordinator): State<Arc<Coordinator>>,
     listing: Result<Query<Listing>, QueryRejection>,
 ) -> Result<Json<BondPage>, Failure> {
-    let Listing {
-        validator,
-        after,
-        limit,
-    } = listing?.0;
-    let limit @ 1..=MAX_PAGE = limit.unwrap_or(20) else {
-        return Err(Failure::malformed(&format!(
-            "limit must be from 1 to {MAX_PAGE}"
-        )));
-    };
-    Ok(Json(
-        desk.store
-            .page(validator, after.unwrap_or(0), limit)
-            .await
-            .map_err(unavailable)?,
-    ))
+    let Query(listing) = listing?;
+    let limit = listing.limit.unwrap_or(DEFAULT_PAGE);
+    if !(1..=MAX_PAGE).contains(&limit) {
+        let message = format!("limit must be from 1 to {MAX_PAGE}");
+        return Err(Failure::malformed(&message));
+    }
+    let after = listing.after.unwrap_or(0);
+    let page = coordinator
+        .store
+        .page(listing.validator, after, limit)
+        .await;
+    Ok(Json(page.map_err(requests::unavailable)?))
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::bonds;
+use super::{bonds, committee};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -11,16 +11,43 @@ use super::bonds;
         title = "covenant coordinator",
         description = "Pre-signed covenant transactions for Bitcoin staking. Verify every package."
     ),
-    paths(bonds::create, bonds::get, bonds::list, super::committee)
+    paths(bonds::create, bonds::get, bonds::list, committee::committee)
 )]
 struct Api;
 
-fn error(description: &str) -> Value {
-    json!({"description": description, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/ErrorBody"}}}})
+fn error_response(description: &str) -> Value {
+    let schema = json!({"$ref": "#/components/schemas/ErrorBody"});
+    json!({"description": description, "content": {"application/json": {"schema": schema}}})
 }
 
+/// The OpenAPI document of a coordinator that does or does not ask for a token.
 pub(super) fn openapi(asks_for_token: bool) -> Value {
     let mut api = json!(Api::openapi());
+    add_probes(&mut api);
+    if asks_for_token {
+        api["components"]["securitySchemes"] =
+            json!({"token": {"type": "http", "scheme": "bearer"}});
+    }
+    for (path, operations) in api["paths"].as_object_mut().into_iter().flatten() {
+        let is_open = matches!(path.as_str(), "/healthz" | "/readyz");
+        for (_method, operation) in operations.as_object_mut().into_iter().flatten() {
+            operation["responses"]["429"] =
+                error_response("A limit is reached. Wait for `Retry-After`.");
+            if asks_for_token && !is_open {
+                operation["security"] = json!([{"token": []}]);
+                operation["responses"]["401"] = error_response("The token is missing or wrong.");
+            }
+        }
+    }
+    api
+}
+
+/// Adds the routes that every daemon has, which carry no description of their own.
+fn add_probes(api: &mut Value) {
+    let text = json!({
+        "description": "The answer.",
+        "content": {"text/plain": {"schema": {"type": "string"}}},
+    });
     for (name, summary) in [
         ("healthz", "Whether the process is alive."),
         (
@@ -29,27 +56,8 @@ pub(super) fn openapi(asks_for_token: bool) -> Value {
         ),
         ("metrics", "Metrics in Prometheus's text format."),
     ] {
-        let text = json!({"description": "The answer.", "content": {"text/plain": {"schema": {"type": "string"}}}});
         api["paths"][format!("/{name}")] =
             json!({"get": {"operationId": name, "summary": summary, "responses": {"200": text}}});
     }
-    api["paths"]["/readyz"]["get"]["responses"]["503"] = error("What it lacks.");
-    if asks_for_token {
-        api["components"]["securitySchemes"] =
-            json!({"token": {"type": "http", "scheme": "bearer"}});
-    }
-    for (path, operations) in api["paths"].as_object_mut().into_iter().flatten() {
-        for operation in operations
-            .as_object_mut()
-            .into_iter()
-            .flat_map(|operations| operations.values_mut())
-        {
-            operation["responses"]["429"] = error("A limit is reached. Wait for `Retry-After`.");
-            if asks_for_token && !path.ends_with('z') {
-                operation["security"] = json!([{"token": []}]);
-                operation["responses"]["401"] = error("The token is missing or wrong.");
-            }
-        }
-    }
-    api
+    api["paths"]["/readyz"]["get"]["responses"]["503"] = error_response("What it lacks.");
 }

@@ -9,10 +9,8 @@ use covenant_protocol::rounds::Outcome;
 use covenant_protocol::{AttemptId, MemberIndex, Refusal, Request, RequestId, Tag};
 
 use super::queue::{History, Phase};
-use super::{Action, Attempt, RequestEnd, Scheduler};
-
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+use super::state::Scheduler;
+use super::types::{Action, Attempt, RequestEnd};
 
 /// A lock to a height that has come too near never recovers, nor does a committee that has ended.
 fn is_final(hindrance: &Refusal) -> bool {
@@ -22,7 +20,8 @@ fn is_final(hindrance: &Refusal) -> bool {
 impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// The next thing to do.
     ///
-    /// `random` gives an attempt's id. It must be fresh randomness, so that no restart or restored backup repeats one.
+    /// `random` gives an attempt's id. It must be fresh randomness, so that no restart or restored
+    /// backup repeats one.
     pub fn poll_action(
         &mut self,
         now: Duration,
@@ -68,7 +67,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         Some(attempt)
     }
 
-    /// Takes the news that a round's query has gone to `members`. It serves only a request's status.
+    /// Takes the news that a round's query has gone to `members`. It serves only a request's
+    /// status.
     pub fn handle_round(&mut self, attempt: &Attempt, members: BTreeSet<MemberIndex>) {
         if let Some(history) = self.history_if_running(attempt) {
             history.unanswered = Some(members);
@@ -113,7 +113,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         if let Err(refusal) = admitted.and(quorum) {
             return Some(refusal);
         }
-        // A package without every member can be funded only while its roster is recent, which takes a node to know.
+        // A package without every member can be funded only while its roster is recent, which takes
+        // a node to know.
         let roster_may_be_stale = self.chain.as_of.is_some() && self.chain.tip.is_none();
         roster_may_be_stale.then(|| {
             Refusal::new(
@@ -145,7 +146,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         }
     }
 
-    /// Reviews every held or ready request. The others are reviewed when their attempt or their pause is over.
+    /// Reviews every held or ready request. The others are reviewed when their attempt or their
+    /// pause is over.
     pub(super) fn review_idle_requests(&mut self, now: Duration) {
         for id in self.queue.idle() {
             self.review(now, id);
@@ -166,7 +168,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         }
     }
 
-    /// Tells the driver to drop the request's attempt, if one runs. The caller gives the request its next phase.
+    /// Tells the driver to drop the request's attempt, if one runs. The caller gives the request
+    /// its next phase.
     pub(super) fn cancel_attempt(&mut self, id: RequestId) {
         if let Some(waiting) = self.queue.get_mut(id)
             && let Phase::Running(attempt) = waiting.phase()
@@ -176,7 +179,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         }
     }
 
-    /// Has a request's end stored. The request waits until then, so that nobody sees an end that a crash could undo.
+    /// Has a request's end stored. The request waits until then, so that nobody sees an end that a
+    /// crash could undo.
     pub(super) fn end(&mut self, id: RequestId, end: RequestEnd) {
         self.queue.set_phase(id, Phase::Ending);
         self.actions.push_back(Action::StoreEnd(id, end));
@@ -187,11 +191,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         let Some(waiting) = self.queue.get_mut(id) else {
             return;
         };
-        let doubled = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(waiting.history.pauses));
-        let pause = doubled
-            .min(LONGEST_PAUSE)
-            .mul_f64(1.0 - self.jitter.f64() / 2.0);
-        waiting.history.pauses = waiting.history.pauses.saturating_add(1);
+        let pause = waiting.history.backoff.next_pause_with(self.jitter.u32(..));
         self.queue.set_phase(id, Phase::Paused(now + pause));
     }
 }

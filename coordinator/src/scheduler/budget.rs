@@ -9,7 +9,8 @@ pub const BUDGET_PERIOD_SECS: i64 = 24 * 60 * 60;
 /// What one challenge can cost.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Spending {
-    /// When its cost last rose, in seconds since 1970. The budget outlives the process, so it goes by wall time.
+    /// When its cost last rose, in seconds since 1970. The budget outlives the process, so it goes
+    /// by wall time.
     pub at_unix_secs: i64,
     /// Its stipends, and the dearest fees that were signed for it.
     pub amount: Amount,

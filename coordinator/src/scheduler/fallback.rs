@@ -1,50 +1,26 @@
 //! When to challenge, for which request, and what a challenge's end means for the requests.
 //!
-//! The scheduler does not remember which challenge is its own. It works that out from the ledger and the poster's
-//! reports in every look at Bitcoin, so a restart, a failover or a reorg needs no special case.
+//! The scheduler does not remember which challenge is its own. It works that out from the ledger
+//! and the poster's reports in every look at Bitcoin, so a restart, a failover or a reorg needs no
+//! special case.
 
-use std::collections::{BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::Amount;
 use covenant_chain::{ChainError, Post, PostState, Report};
-use covenant_protocol::api::FallbackStatus;
 use covenant_protocol::fallback::Ledger;
 use covenant_protocol::{Height, Package, Refusal, Request, RequestId, Tag};
 
 use super::budget::spent_in_period;
+use super::leadership::Term;
 use super::queue::Phase;
-use super::{Accounts, FallbackStep, RequestEnd, Scheduler, Term};
+use super::state::{Scheduler, Turn};
+use super::types::{Accounts, FallbackStep, RequestEnd};
 
 /// Drafts whose sizes fall in one step of this many bytes count as equally small.
 const DRAFT_SIZE_STEP_BYTES: usize = 500;
-
-/// What the scheduler knows of the fallback.
-#[derive(Default)]
-pub(super) struct Fallback {
-    /// The challenge that failing requests wait for.
-    pub(super) challenge: Option<FallbackStatus>,
-    /// What keeps a challenge from being posted, in words for the operator.
-    pub(super) obstacle: Option<Refusal>,
-    /// The waiting requests for which the last ledger had a package.
-    pub(super) signed_on_chain: BTreeSet<RequestId>,
-    /// The term for which the poster has taken over the stored posts.
-    posts_term: Option<Term>,
-    turn: Option<Turn>,
-}
-
-/// One look at Bitcoin. Its findings are shown only at its end, so that a status does not flicker between steps.
-#[derive(Default)]
-struct Turn {
-    steps: VecDeque<FallbackStep>,
-    /// The term in which it began.
-    term: Option<Term>,
-    has_added_challenge: bool,
-    challenge: Option<FallbackStatus>,
-    obstacle: Option<Refusal>,
-}
 
 impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Takes the ledger that was read from disk at the start, before the node has been asked.
@@ -61,8 +37,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// Takes a ledger that is at the node's `tip`, and begins one look at Bitcoin.
     ///
-    /// `packages` are those of [`Ledger::settled_packages`] for the waiting requests. The driver finds them, because
-    /// assembling and verifying a package is slow.
+    /// `packages` are those of [`Ledger::settled_packages`] for the waiting requests. The driver
+    /// finds them, because assembling and verifying a package is slow.
     pub fn handle_ledger(
         &mut self,
         now: Duration,
@@ -70,7 +46,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         tip: Height,
         packages: Vec<Package>,
     ) {
-        // The packages come first. Otherwise the verdict's roster would sign the same requests again off chain.
+        // The packages come first. Otherwise the verdict's roster would sign the same requests
+        // again off chain.
         self.take_packages(packages);
         self.adopt_roster(now, ledger, Some(tip));
 
@@ -121,7 +98,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         step
     }
 
-    /// Takes the news that a step failed, which ends this look at Bitcoin. The next look begins afresh.
+    /// Takes the news that a step failed, which ends this look at Bitcoin. The next look begins
+    /// afresh.
     pub fn handle_step_failed(&mut self, error: &ChainError) {
         let tag = match error {
             ChainError::Store(_) => Tag::StoreUnwritable,
@@ -155,7 +133,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 turn.obstacle = Some(Refusal::new(Tag::CannotPay, message));
             }
         }
-        // One challenge at a time is enough: its verdict serves every request that waits for the same members.
+        // One challenge at a time is enough: its verdict serves every request that waits for the
+        // same members.
         let may_challenge = turn.challenge.is_none() && !turn.has_added_challenge;
         if may_challenge && self.request_to_challenge(now, ledger).is_some() {
             turn.steps.push_back(FallbackStep::ReadAccounts);
@@ -223,8 +202,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
 /// Whether a challenge that another coordinator sent from a wallet of its own may still confirm.
 ///
-/// Such a challenge is invalid in the block after its deadline. Until then, only the verdict of a challenge that was
-/// mined since it was drafted shows that it is done.
+/// Such a challenge is invalid in the block after its deadline. Until then, only the verdict of a
+/// challenge that was mined since it was drafted shows that it is done.
 fn others_challenge_may_confirm(ledger: &Ledger, accounts: &Accounts) -> bool {
     let Some(deadline) = accounts.others_deadline else {
         return false;

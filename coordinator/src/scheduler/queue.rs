@@ -4,8 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use covenant_daemon::Backoff;
 use covenant_protocol::rounds::Fault;
 use covenant_protocol::{AttemptId, MemberIndex, Request, RequestId};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// A position in the queue. Lower ones are served first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,7 +31,7 @@ pub(super) enum Phase {
 }
 
 /// What has been tried for a request with the present roster.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct History {
     /// The members that have yet to answer in the running attempt's round.
     pub(super) unanswered: Option<BTreeSet<MemberIndex>>,
@@ -35,10 +39,22 @@ pub(super) struct History {
     pub(super) faults: Vec<Fault>,
     /// Since when members have kept the request from being signed.
     pub(super) failing_since: Option<Duration>,
-    /// How often the request has backed off.
-    pub(super) pauses: u32,
+    /// The pauses between its attempts.
+    pub(super) backoff: Backoff,
     /// Whether the store has failed to take the request's end.
     pub(super) store_failed: bool,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self {
+            unanswered: None,
+            faults: Vec::new(),
+            failing_since: None,
+            backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
+            store_failed: false,
+        }
+    }
 }
 
 /// A request that is stored and has not ended.
@@ -59,7 +75,8 @@ impl<C> Waiting<C> {
     }
 }
 
-/// The requests of each phase that is ever searched. It always agrees with the requests' own phases.
+/// The requests of each phase that is ever searched. It always agrees with the requests' own
+/// phases.
 #[derive(Default)]
 struct Index {
     held: BTreeMap<Position, RequestId>,
@@ -72,9 +89,15 @@ impl Index {
     fn add<C>(&mut self, id: RequestId, waiting: &Waiting<C>) {
         let position = waiting.position;
         match waiting.phase {
-            Phase::Held => _ = self.held.insert(position, id),
-            Phase::Ready => _ = self.ready.insert(position, id),
-            Phase::Paused(until) => _ = self.paused.insert((until, position), id),
+            Phase::Held => {
+                self.held.insert(position, id);
+            }
+            Phase::Ready => {
+                self.ready.insert(position, id);
+            }
+            Phase::Paused(until) => {
+                self.paused.insert((until, position), id);
+            }
             Phase::Running(_) => self.running += 1,
             Phase::Ending => {}
         }
@@ -83,9 +106,15 @@ impl Index {
     fn remove<C>(&mut self, waiting: &Waiting<C>) {
         let position = waiting.position;
         match waiting.phase {
-            Phase::Held => _ = self.held.remove(&position),
-            Phase::Ready => _ = self.ready.remove(&position),
-            Phase::Paused(until) => _ = self.paused.remove(&(until, position)),
+            Phase::Held => {
+                self.held.remove(&position);
+            }
+            Phase::Ready => {
+                self.ready.remove(&position);
+            }
+            Phase::Paused(until) => {
+                self.paused.remove(&(until, position));
+            }
             Phase::Running(_) => self.running -= 1,
             Phase::Ending => {}
         }
@@ -149,7 +178,8 @@ impl<C> Queue<C> {
         Some(waiting)
     }
 
-    /// Changes a request's phase. One that leaves a pause goes to the end of the line, so that it starves no other.
+    /// Changes a request's phase. One that leaves a pause goes to the end of the line, so that it
+    /// starves no other.
     pub(super) fn set_phase(&mut self, id: RequestId, phase: Phase) {
         let last = self.next_position();
         let Some(waiting) = self.requests.get_mut(&id) else {

@@ -44,7 +44,8 @@ impl<C: Copy + Eq + Hash> RequestQuota<C> {
         Ok(())
     }
 
-    /// Counts a request that is stored already. It cannot be refused, and the store does not know its client.
+    /// Counts a request that is stored already. It cannot be refused, and the store does not know
+    /// its client.
     pub(super) fn take_for_stored(&mut self) {
         self.total += 1;
     }

@@ -1,17 +1,20 @@
-//! What the scheduler tells stakers, operators and other coordinators. Nothing here changes its state.
+//! What the scheduler tells stakers, operators and other coordinators. Nothing here changes its
+//! state.
 
 use std::hash::Hash;
 
 use covenant_protocol::api::{
     BondStatus, CommitteeStatus, FallbackStatus, MemberFault, MemberStatus,
 };
-use covenant_protocol::{Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, RequestId, Tag};
+use covenant_protocol::{Height, MAX_MEMBERS, MemberName, Refusal, Tag};
 
-use super::{Fitness, Scheduler};
+use super::leadership::Fitness;
+use super::state::Scheduler;
 
 const NO_DATABASE: &str = "the coordinator cannot use its database";
 
-/// Stakers learn which kind of problem there is, but not the node's address or the wallet's balance.
+/// Stakers learn which kind of problem there is, but not the node's address or the wallet's
+/// balance.
 fn for_stakers(obstacle: &Refusal) -> Refusal {
     let message = match obstacle.tag {
         Tag::ChainUnknown => "the coordinator cannot use its Bitcoin node",
@@ -23,25 +26,6 @@ fn for_stakers(obstacle: &Refusal) -> Refusal {
 }
 
 impl<C: Copy + Eq + Hash> Scheduler<C> {
-    /// Whether the request is stored and has not ended.
-    pub fn is_waiting(&self, id: RequestId) -> bool {
-        self.queue.get(id).is_some()
-    }
-
-    /// The ids of all waiting requests.
-    pub fn waiting_ids(&self) -> Vec<RequestId> {
-        self.queue.iter().map(|(id, _)| id).collect()
-    }
-
-    /// The members that sign off chain, in order.
-    pub fn roster(&self) -> &[MemberIndex] {
-        &self.chain.roster
-    }
-
-    pub(super) fn is_on_roster(&self, member: MemberIndex) -> bool {
-        self.chain.roster.binary_search(&member).is_ok()
-    }
-
     /// Whether this coordinator leads.
     pub fn is_leading(&self) -> bool {
         self.term.is_some()
@@ -59,12 +43,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         (!is_mined).then_some(status.until_height)
     }
 
-    /// What keeps a challenge from being posted. It may name hosts and balances, so it is for the operator only.
+    /// What keeps a challenge from being posted. It may name hosts and balances, so it is for the
+    /// operator only.
     pub fn obstacle(&self) -> Option<&Refusal> {
         self.fallback.obstacle.as_ref()
     }
 
-    /// One that can challenge is fitter than any that cannot. After that, reaching more of the roster counts.
+    /// One that can challenge is fitter than any that cannot. After that, reaching more of the
+    /// roster counts.
     pub fn fitness(&self) -> Fitness {
         let reached = self.chain.roster.len() - self.missing.len();
         let for_node = self.chain.tip.map_or(0, |_| MAX_MEMBERS + 1);
@@ -73,7 +59,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// Refuses unless the committee still serves, and `min_members` of its roster are connected.
     ///
-    /// A few absent members leave a coordinator ready, since only a request that reaches it can start the fallback.
+    /// A few absent members leave a coordinator ready, since only a request that reaches it can
+    /// start the fallback.
     pub fn readiness(&self) -> Result<(), Refusal> {
         self.committee.check_serving(self.chain.tip)?;
         self.committee.check_quorum(self.chain.roster.len())?;

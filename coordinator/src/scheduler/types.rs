@@ -12,6 +12,7 @@ use covenant_protocol::{
 };
 
 use super::budget::Spending;
+use super::leadership::Term;
 
 /// The settings that the scheduler obeys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,14 +43,6 @@ impl From<&CoordinatorConfig> for Limits {
         }
     }
 }
-
-/// One unbroken time as leader.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Term(pub u64);
-
-/// How well a coordinator could lead. More is better.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Fitness(pub i64);
 
 /// A request that may be stored. It counts against the quota until the scheduler gets it back.
 #[derive(Debug)]
@@ -113,20 +106,23 @@ pub enum Action {
     StartAttempt(Attempt),
     /// Drop this attempt. Its outcome would be ignored.
     CancelAttempt(AttemptId),
-    /// Store this end unless the request has one, and answer with `handle_ended` or `handle_end_not_stored`.
+    /// Store this end unless the request has one, and answer with `handle_ended` or
+    /// `handle_end_not_stored`.
     StoreEnd(RequestId, RequestEnd),
     /// Wake whoever waits for this request, whose end is in the store.
     AnnounceEnd(RequestId),
 }
 
-/// The next thing that the driver must do in one look at Bitcoin. If it fails, call `handle_step_failed`.
+/// The next thing that the driver must do in one look at Bitcoin. If it fails, call
+/// `handle_step_failed`.
 #[derive(Debug, Clone)]
 pub enum FallbackStep {
     /// Replace the poster's posts with the stored ones, and answer with `handle_posts_taken_over`.
     TakeOverPosts(Term),
     /// Let the poster send, resend or raise its posts, and answer with `handle_post_reports`.
     DrivePosts,
-    /// Store that this post can cost this much, with the time, unless the store has as much for it already.
+    /// Store that this post can cost this much, with the time, unless the store has as much for it
+    /// already.
     RecordSpending(PostId, Amount),
     /// Read the [`Accounts`] from the store, and answer with `handle_accounts`.
     ReadAccounts,

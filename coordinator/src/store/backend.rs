@@ -19,9 +19,13 @@ const POSTGRES: Schema = Schema {
     ..SCHEMA
 };
 
-/// A server whose host has vanished sends no error.
-const PATIENCE: Duration = Duration::from_secs(15);
+/// How long any statement may take. Without a limit, a server whose host has vanished would never
+/// fail.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
+/// The cause that is given when that time has passed.
+pub(super) const NO_ANSWER: &str = "no answer in time";
 
+/// An open database of either kind.
 pub(crate) enum Backend {
     Sqlite(Database),
     Postgres(PgPool),
@@ -31,26 +35,28 @@ pub(crate) enum Backend {
 macro_rules! either {
     ($backend:expr, $pool:ident => $body:expr) => {
         match $backend {
-            $crate::store::Backend::Sqlite(database) => {
+            $crate::store::backend::Backend::Sqlite(database) => {
                 let $pool = database.pool();
                 $body
             }
-            $crate::store::Backend::Postgres($pool) => $body,
+            $crate::store::backend::Backend::Postgres($pool) => $body,
         }
     };
 }
 pub(super) use either;
 
+/// Runs `work`, and fails if the database does not answer in time.
 pub(super) async fn in_time<T>(
     work: impl Future<Output = Result<T, sqlx::Error>>,
 ) -> Result<T, StoreError> {
-    Ok(tokio::time::timeout(PATIENCE, work)
-        .await
-        .map_err(|_| StoreError::Unavailable("no answer in time".into()))??)
+    match tokio::time::timeout(QUERY_TIMEOUT, work).await {
+        Ok(outcome) => Ok(outcome?),
+        Err(_) => Err(StoreError::Unavailable(NO_ANSWER.into())),
+    }
 }
 
 impl Backend {
-    /// A file is this process's alone from now on.
+    /// Opens the database and migrates it. A SQLite file is locked against other coordinators.
     pub(crate) async fn open(
         location: &Location,
         committee: CommitteeId,
@@ -63,7 +69,7 @@ impl Backend {
         })
     }
 
-    /// Beside a running coordinator.
+    /// Opens the database for reading, beside a coordinator that may be running.
     pub(crate) async fn visit(
         location: &Location,
         committee: CommitteeId,
@@ -74,7 +80,8 @@ impl Backend {
         }
     }
 
-    /// Begins a write. SQLite takes its lock at once, since upgrading a reader's can fail.
+    /// The statement that begins a write. SQLite takes its lock at once, since upgrading a reader's
+    /// lock can fail.
     pub(super) fn begin(&self) -> &'static str {
         if matches!(self, Self::Sqlite(_)) {
             "BEGIN IMMEDIATE"
@@ -83,10 +90,14 @@ impl Backend {
         }
     }
 
+    /// Whether other coordinators may use the database too.
+    pub(crate) fn is_shared(&self) -> bool {
+        matches!(self, Self::Postgres(_))
+    }
+
+    /// Closes the connections, unless the server does not answer.
     pub(crate) async fn close(&self) {
-        _ = tokio::time::timeout(PATIENCE, async {
-            either!(self, pool => pool.close().await)
-        })
-        .await;
+        let closing = async { either!(self, pool => pool.close().await) };
+        _ = tokio::time::timeout(QUERY_TIMEOUT, closing).await;
     }
 }

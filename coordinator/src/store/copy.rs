@@ -4,7 +4,8 @@ use covenant_store::StoreError;
 
 use super::backend::{Backend, either};
 
-type Bond = (
+/// The columns that [`NEXT_BONDS`] reads.
+type BondRow = (
     i64,
     String,
     String,
@@ -14,55 +15,110 @@ type Bond = (
     Option<String>,
     Option<String>,
 );
+/// A row of `spending`: `post`, `spent_at` and `amount_sat`.
+type SpendingRow = (String, i64, i64);
+/// A row of `posts`: `id`, `wallet`, `deadline` and `post`.
+type PostRow = (String, String, i64, String);
 
-const BONDS: &str =
+/// Bonds are read a few at a time, so that a large store need not fit in memory.
+const NEXT_BONDS: &str =
     "SELECT number, id, validator, accepted_at, attempts, request, package, refusal FROM bonds
      WHERE number > $1 ORDER BY number LIMIT 200";
+const NOT_EMPTY: &str = "the target holds requests already; give an empty database";
+
+// The two macros take open transactions. A function could not, since there are four pairs of kinds.
+
+/// Copies the bonds with their numbers, which clients hold as cursors. Gives their count and the
+/// last number.
+macro_rules! copy_bonds {
+    ($source:ident, $target:ident) => {{
+        let mut count = 0;
+        let mut last_number = 0;
+        loop {
+            let next = sqlx::query_as(NEXT_BONDS).bind(last_number);
+            let bonds: Vec<BondRow> = next.fetch_all(&mut *$source).await?;
+            let Some((number, ..)) = bonds.last() else {
+                break (count, last_number);
+            };
+            last_number = *number;
+            count += bonds.len() as u64;
+            let mut insert = sqlx::QueryBuilder::new("INSERT INTO bonds ");
+            insert.push_values(bonds, |mut row, bond| {
+                let (number, id, validator, accepted_at, attempts, request, package, refusal) =
+                    bond;
+                row.push_bind(number)
+                    .push_bind(id)
+                    .push_bind(validator)
+                    .push_bind(accepted_at)
+                    .push_bind(attempts)
+                    .push_bind(request)
+                    .push_bind(package)
+                    .push_bind(refusal);
+            });
+            insert.build().execute(&mut *$target).await?;
+        }
+    }};
+}
+
+/// Copies the challenges that are being posted, and what challenges have cost.
+macro_rules! copy_challenges {
+    ($source:ident, $target:ident) => {{
+        let all = sqlx::query_as("SELECT * FROM spending");
+        let spending: Vec<SpendingRow> = all.fetch_all(&mut *$source).await?;
+        for (post, spent_at, amount_sat) in spending {
+            sqlx::query("INSERT INTO spending VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
+                .bind(post)
+                .bind(spent_at)
+                .bind(amount_sat)
+                .execute(&mut *$target)
+                .await?;
+        }
+        let all = sqlx::query_as("SELECT * FROM posts");
+        let posts: Vec<PostRow> = all.fetch_all(&mut *$source).await?;
+        for (id, wallet, deadline, post) in posts {
+            sqlx::query("INSERT INTO posts VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
+                .bind(id)
+                .bind(wallet)
+                .bind(deadline)
+                .bind(post)
+                .execute(&mut *$target)
+                .await?;
+        }
+    }};
+}
 
 /// Returns the number of requests. `from` may be in use: it is read as it is at one moment.
 pub(crate) async fn copy(from: &Backend, to: &Backend) -> Result<u64, StoreError> {
-    let snapshot = match from {
+    let begin_snapshot = match from {
         Backend::Sqlite(_) => "BEGIN",
         Backend::Postgres(_) => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
     };
-    either!(from, source => either!(to, target => {
-        let mut source = source.begin_with(snapshot).await?;
-        let mut tx = target.begin_with(to.begin()).await?;
-        if matches!(to, Backend::Postgres(_)) {
-            sqlx::query("LOCK TABLE bonds, posts IN EXCLUSIVE MODE").execute(&mut *tx).await?;
+    let into_postgres = matches!(to, Backend::Postgres(_));
+    either!(from, source_pool => either!(to, target_pool => {
+        let mut source = source_pool.begin_with(begin_snapshot).await?;
+        let mut target = target_pool.begin_with(to.begin()).await?;
+        if into_postgres {
+            // A coordinator that runs on the target could add a request after the check below.
+            let lock = sqlx::query("LOCK TABLE bonds, posts IN EXCLUSIVE MODE");
+            lock.execute(&mut *target).await?;
         }
-        if sqlx::query("SELECT 1 FROM bonds LIMIT 1").fetch_optional(&mut *tx).await?.is_some() {
-            return Err(StoreError::Unavailable("the target holds requests already; give an empty database".into()));
+        let any_bond = sqlx::query("SELECT 1 FROM bonds LIMIT 1");
+        if any_bond.fetch_optional(&mut *target).await?.is_some() {
+            return Err(StoreError::Unavailable(NOT_EMPTY.into()));
         }
-        let mut last = 0;
-        let mut count = 0;
-        loop {
-            let bonds: Vec<Bond> = sqlx::query_as(BONDS).bind(last).fetch_all(&mut *source).await?;
-            let Some(newest) = bonds.last() else { break };
-            (last, count) = (newest.0, count + bonds.len() as u64);
-            let mut insert = sqlx::QueryBuilder::new("INSERT INTO bonds ");
-            insert.push_values(bonds, |mut row, (number, id, validator, at, attempts, request, package, refusal)| {
-                row.push_bind(number).push_bind(id).push_bind(validator).push_bind(at).push_bind(attempts);
-                row.push_bind(request).push_bind(package).push_bind(refusal);
-            });
-            insert.build().execute(&mut *tx).await?;
-        }
-        let spending: Vec<(String, i64, i64)> = sqlx::query_as("SELECT * FROM spending").fetch_all(&mut *source).await?;
-        let posts: Vec<(String, String, i64, String)> = sqlx::query_as("SELECT * FROM posts").fetch_all(&mut *source).await?;
+
+        let (count, last_number) = copy_bonds!(source, target);
+        copy_challenges!(source, target);
         source.commit().await?;
-        for (post, spent_at, amount_sat) in spending {
-            let insert = sqlx::query("INSERT INTO spending VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
-            insert.bind(post).bind(spent_at).bind(amount_sat).execute(&mut *tx).await?;
+
+        if into_postgres {
+            // Rows that bring their own numbers do not move the sequence.
+            sqlx::query("SELECT setval(pg_get_serial_sequence('bonds', 'number'), $1, false)")
+                .bind(last_number + 1)
+                .execute(&mut *target)
+                .await?;
         }
-        for (id, wallet, deadline, post) in posts {
-            let insert = sqlx::query("INSERT INTO posts VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING");
-            insert.bind(id).bind(wallet).bind(deadline).bind(post).execute(&mut *tx).await?;
-        }
-        if matches!(to, Backend::Postgres(_)) {
-            let next = sqlx::query("SELECT setval(pg_get_serial_sequence('bonds', 'number'), $1, false)");
-            next.bind(last + 1).execute(&mut *tx).await?;
-        }
-        tx.commit().await?;
+        target.commit().await?;
         Ok(count)
     }))
 }

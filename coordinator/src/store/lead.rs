@@ -1,187 +1,142 @@
 //! Which of the coordinators on one database runs attempts and spends the fee wallet.
 //!
-//! The leader holds an advisory lock in a session of its own, which the server ends when the process dies or falls
-//! silent. Challenges are stored through that session before they are sent, so one that has lost the lock without
-//! knowing can send nothing new.
+//! The leader holds an advisory lock in a session of its own, which the server ends when the
+//! process dies or falls silent. Challenges are stored through that session before they are sent,
+//! so a coordinator that has lost the lock without knowing can send nothing new.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use covenant_chain::{PostId, Shelf};
-use covenant_protocol::{Height, PublicKey};
 use covenant_store::StoreError;
-use futures_util::future::BoxFuture;
-use sqlx::{Connection, Executor, PgConnection};
+use sqlx::postgres::PgArguments;
+use sqlx::query::Query;
+use sqlx::{Connection, Executor, PgConnection, PgPool, Postgres};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::backend::{Backend, either, in_time};
-
-/// For how long another must be fitter before the leader makes way.
-const GRACE: Duration = Duration::from_secs(5);
+use super::backend::{Backend, in_time};
+use crate::scheduler::{Candidacy, Fitness, LeadChange, Term};
 
 /// Keeps a silent session for ten seconds, and the table of coordinators short.
-const SESSION: &str = "SET idle_session_timeout = '10s'; DELETE FROM coordinators WHERE seen_at < now() - interval '1 hour'";
+const BEGIN_SESSION: &str = "SET idle_session_timeout = '10s';
+     DELETE FROM coordinators WHERE seen_at < now() - interval '1 hour'";
 /// States our fitness, and returns the best of the others'.
 const HEARTBEAT: &str = "WITH ours AS (
          INSERT INTO coordinators VALUES ($1, $2, now()) ON CONFLICT (id) DO UPDATE SET fitness = $2, seen_at = now()
      ) SELECT max(fitness) FROM coordinators WHERE id != $1 AND seen_at > now() - interval '3 seconds'";
-const TAKE: &str =
+/// Takes the lock if it is free. Committees in different schemas of one database have different
+/// locks.
+const TRY_LOCK: &str =
     "SELECT pg_try_advisory_lock(hashtext('covenant lead'), hashtext(current_schema()))";
 
-/// How well a coordinator could lead: more is better.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Fitness(pub(crate) i64);
-
-/// One unbroken time as leader.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Term(u64);
-
+/// The connection that holds the lock, or may take it.
 struct Session {
     connection: PgConnection,
+    began: Instant,
+    candidacy: Candidacy,
+    /// The term in which it holds the lock.
     term: Option<Term>,
-    outdone_since: Option<Instant>,
 }
 
-/// The session is taken out while it is in use, so that an error or a cancellation closes it.
+impl Session {
+    async fn open(pool: &PgPool) -> Result<Self, sqlx::Error> {
+        // Outside the pool, so that nothing else can use the connection or keep it alive.
+        let mut connection = pool.acquire().await?.detach();
+        connection.execute(BEGIN_SESSION).await?;
+        Ok(Self {
+            connection,
+            began: Instant::now(),
+            candidacy: Candidacy::default(),
+            term: None,
+        })
+    }
+}
+
 #[derive(Default)]
 struct State {
+    /// It is taken out while it is in use, so that an error or a cancellation closes it and frees
+    /// the lock.
     session: Option<Session>,
-    terms: u64,
+    terms_begun: u64,
 }
 
+/// One coordinator's claim to the lead.
 pub(crate) struct Lead {
-    backend: Arc<Backend>,
+    pub(super) backend: Arc<Backend>,
+    /// Names this process in the table of coordinators.
     id: i64,
     state: Mutex<State>,
 }
 
 impl Lead {
     pub(crate) fn new(backend: Arc<Backend>) -> Arc<Self> {
-        let id = getrandom::u64()
-            .expect("the system has randomness")
-            .cast_signed();
+        let id = getrandom::u64().expect("the system has randomness");
         Arc::new(Self {
             backend,
-            id,
+            id: id.cast_signed(),
             state: Mutex::default(),
         })
     }
 
-    /// Takes, keeps or gives up the lead. To be called at least once a second.
+    /// Takes, keeps or gives up the lead, and returns the term in which we lead. Call it at least
+    /// once a second.
     pub(crate) async fn contend(&self, fitness: Fitness) -> Result<Option<Term>, StoreError> {
         let Backend::Postgres(pool) = &*self.backend else {
+            // A SQLite file has one coordinator, which always leads.
             return Ok(Some(Term(0)));
         };
-        let state = &mut *self.state.lock().await;
-        in_time(async {
-            let mut session = match state.session.take() {
-                Some(session) => session,
-                None => {
-                    let mut connection = pool.acquire().await?.detach();
-                    connection.execute(SESSION).await?;
-                    Session {
-                        connection,
-                        term: None,
-                        outdone_since: None,
-                    }
-                }
-            };
-            let heartbeat = sqlx::query_scalar(HEARTBEAT).bind(self.id).bind(fitness.0);
-            let best: Option<i64> = heartbeat.fetch_one(&mut session.connection).await?;
-            let outdone = best.map(Fitness) > Some(fitness);
-            session.outdone_since =
-                outdone.then(|| session.outdone_since.unwrap_or_else(Instant::now));
-            if session.term.is_some()
-                && session
-                    .outdone_since
-                    .is_some_and(|since| since.elapsed() > GRACE)
-            {
-                return session.connection.close().await.map(|()| None);
-            }
-            if session.term.is_none()
-                && !outdone
-                && sqlx::query_scalar(TAKE)
-                    .fetch_one(&mut session.connection)
-                    .await?
-            {
-                state.terms += 1;
-                session.term = Some(Term(state.terms));
-            }
-            Ok(state.session.insert(session).term)
-        })
-        .await
+        let mut state = self.state.lock().await;
+        in_time(self.heartbeat(&mut state, pool, fitness)).await
     }
 
-    /// The posts of `wallet`, which can be changed for as long as `term` lasts.
-    pub(crate) fn shelf(self: &Arc<Self>, term: Term, wallet: PublicKey) -> Arc<dyn Shelf> {
-        Arc::new(Posts {
-            lead: Arc::clone(self),
-            term,
-            wallet: wallet.to_string(),
-        })
-    }
-}
-
-struct Posts {
-    lead: Arc<Lead>,
-    term: Term,
-    wallet: String,
-}
-
-impl Posts {
-    /// Without `row`, the post is deleted.
-    async fn change(&self, id: PostId, row: Option<(Height, String)>) -> Result<(), StoreError> {
-        macro_rules! statement {
-            () => {
-                match row {
-                    Some((deadline, post)) => sqlx::query(
-                        "INSERT INTO posts VALUES ($1, $2, $3, $4)
-                         ON CONFLICT (id, wallet) DO UPDATE SET deadline = excluded.deadline, post = excluded.post",
-                    )
-                    .bind(id.to_string())
-                    .bind(&self.wallet)
-                    .bind(i64::from(deadline.0))
-                    .bind(post),
-                    None => sqlx::query("DELETE FROM posts WHERE id = $1 AND wallet = $2").bind(id.to_string()).bind(&self.wallet),
+    async fn heartbeat(
+        &self,
+        state: &mut State,
+        pool: &PgPool,
+        fitness: Fitness,
+    ) -> Result<Option<Term>, sqlx::Error> {
+        let mut session = match state.session.take() {
+            Some(session) => session,
+            None => Session::open(pool).await?,
+        };
+        let heartbeat = sqlx::query_scalar(HEARTBEAT).bind(self.id).bind(fitness.0);
+        let best_other: Option<i64> = heartbeat.fetch_one(&mut session.connection).await?;
+        let change = session.candidacy.handle_heartbeat(
+            session.began.elapsed(),
+            session.term.is_some(),
+            fitness,
+            best_other.map(Fitness),
+        );
+        match change {
+            Some(LeadChange::MakeWay) => {
+                session.connection.close().await?;
+                return Ok(None);
+            }
+            Some(LeadChange::TryToLead) => {
+                let try_lock = sqlx::query_scalar(TRY_LOCK);
+                if try_lock.fetch_one(&mut session.connection).await? {
+                    state.terms_begun += 1;
+                    session.term = Some(Term(state.terms_begun));
                 }
-            };
+            }
+            None => {}
         }
-        if let Backend::Sqlite(database) = &*self.lead.backend {
-            return in_time(statement!().execute(database.pool()))
-                .await
-                .map(drop);
-        }
-        let mut state = self.lead.state.lock().await;
-        let session = state
-            .session
-            .take_if(|session| session.term == Some(self.term));
-        let mut session = session
-            .ok_or_else(|| StoreError::Unavailable("another coordinator leads now".into()))?;
-        in_time(statement!().execute(&mut session.connection)).await?;
+        Ok(state.session.insert(session).term)
+    }
+
+    /// Runs a statement in the session that holds the lock for `term`. It fails if that term is
+    /// over.
+    pub(super) async fn execute_in(
+        &self,
+        term: Term,
+        statement: Query<'_, Postgres, PgArguments>,
+    ) -> Result<(), StoreError> {
+        let mut state = self.state.lock().await;
+        let Some(mut session) = state.session.take_if(|session| session.term == Some(term)) else {
+            let cause = "another coordinator leads now";
+            return Err(StoreError::Unavailable(cause.into()));
+        };
+        in_time(statement.execute(&mut session.connection)).await?;
         state.session = Some(session);
         Ok(())
-    }
-}
-
-impl Shelf for Posts {
-    fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>> {
-        let sql = "SELECT post FROM posts WHERE wallet = $1";
-        Box::pin(async move {
-            either!(&*self.lead.backend, pool => in_time(sqlx::query_scalar(sql).bind(&self.wallet).fetch_all(pool)).await)
-        })
-    }
-
-    fn put(
-        &self,
-        id: PostId,
-        deadline: Height,
-        post: String,
-    ) -> BoxFuture<'_, Result<(), StoreError>> {
-        Box::pin(self.change(id, Some((deadline, post))))
-    }
-
-    fn remove(&self, id: PostId) -> BoxFuture<'_, Result<(), StoreError>> {
-        Box::pin(self.change(id, None))
     }
 }

@@ -65,14 +65,15 @@ fn a_request_uses_its_quota_until_its_end_is_stored() {
 #[test]
 fn a_request_that_is_being_stored_uses_quota_and_gets_no_attempt() {
     let mut rig = Rig::new();
-    let [admission, _second, _third] = [(); 3].map(|()| {
+    let mut admissions = Vec::new();
+    for _ in 0..3 {
         let request = rig.request();
-        rig.scheduler.admit(request, 1).unwrap()
-    });
+        admissions.push(rig.scheduler.admit(request, 1).unwrap());
+    }
     assert_eq!(rig.actions(), []);
     assert!(rig.submit_for(1).is_err());
 
-    rig.scheduler.handle_not_inserted(admission);
+    rig.scheduler.handle_not_inserted(admissions.remove(0));
     assert_eq!(rig.actions(), []);
     assert!(rig.submit_for(1).is_ok());
 }

@@ -75,11 +75,14 @@ fn a_suspended_members_absence_is_no_failure() {
 fn small_drafts_come_first_and_then_the_longest_failure() {
     let mut rig = Rig::new();
     rig.disconnect(C);
-    let [large, older, smallest] = [20, 5, 1].map(|inputs| {
+    let mut submit = |inputs| {
         rig.now += MOMENT;
         let request = rig.request_with_inputs(inputs);
         rig.submit(request, 0).unwrap()
-    });
+    };
+    let large = submit(20);
+    let older = submit(5);
+    let smallest = submit(1);
     rig.now += CHALLENGE_AFTER;
     for expected in [older, smallest, large] {
         assert_eq!(rig.challenged(), Some(expected));

@@ -6,6 +6,7 @@ mod challenges;
 mod rig;
 mod status;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use covenant_protocol::api::{BondState, BondStatus};

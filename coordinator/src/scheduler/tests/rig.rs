@@ -1,14 +1,17 @@
 //! A committee of three, a chain, and a driver that does one thing at a time.
 
-use bitcoin::hashes::Hash as _;
+use std::sync::Arc;
+
+use bitcoin::hashes::Hash;
 use bitcoin::{
     Amount, BlockHash, Network, OutPoint, Transaction, TxIn, TxOut, Txid, absolute, transaction,
 };
 use covenant_chain::{Post, PostState, Report};
-use covenant_protocol::fallback::{BlockDigest, Carrier, ChainShare, Record, Rules};
+use covenant_protocol::fallback::{BlockDigest, Carrier, ChainShare, Ledger, Record, Rules};
 use covenant_protocol::rounds::EntryState;
 use covenant_protocol::{
-    BondKind, CoordinatorEntry, IdentityKey, Member, Package, Policy, Terms, TransportKey,
+    BlockRef, BondKind, Committee, CoordinatorEntry, IdentityKey, Member, Package, Policy, Terms,
+    TransportKey,
 };
 use covenant_secret::Vault;
 
@@ -33,7 +36,8 @@ fn identity(member: MemberIndex) -> IdentityKey {
     IdentityKey::from_bytes(&[byte; 32]).unwrap()
 }
 
-/// Members `a`, `b` and `c`, of whom two must sign. Its chain starts at block 100, and two blocks are deep.
+/// Members `a`, `b` and `c`, of whom two must sign. Its chain starts at block 100, and two blocks
+/// are deep.
 pub(super) fn committee() -> Committee {
     let terms = Terms {
         network: Network::Regtest,
@@ -351,7 +355,8 @@ impl Rig {
         txid
     }
 
-    /// Mines up to a challenge's verdict, which is not deep yet. `present` commit, and sign if they are enough.
+    /// Mines up to a challenge's verdict, which is not deep yet. `present` commit, and sign if they
+    /// are enough.
     pub(super) fn mine_answers(&mut self, txid: Txid, present: &[MemberIndex]) {
         let vault = Vault::new(present.len().max(1)).unwrap();
         let mut shares = Vec::new();
@@ -380,7 +385,8 @@ impl Rig {
         }
     }
 
-    /// Has a stranger's challenge suspend all but `present`, for good. The scheduler has not seen it yet.
+    /// Has a stranger's challenge suspend all but `present`, for good. The scheduler has not seen
+    /// it yet.
     pub(super) fn suspend_all_but(&mut self, present: &[MemberIndex]) {
         let request = self.request();
         let txid = self.mine_challenge(&request);

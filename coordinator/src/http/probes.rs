@@ -1,0 +1,68 @@
+//! What `/readyz` and `/metrics` say.
+
+use covenant_protocol::Refusal;
+use covenant_protocol::api::MemberStatus;
+use covenant_service::{Metrics, Probe, not_ready};
+
+use crate::problem::Problem;
+use crate::state::Coordinator;
+
+/// The problems that make a coordinator unready. Anyone may ask, so the answer names only what
+/// cannot be used.
+const GRAVE_PROBLEMS: [(Problem, &str); 3] = [
+    (Problem::Database, "its database"),
+    (Problem::StoringRequests, "its database"),
+    (Problem::FollowingBitcoin, "its Bitcoin node"),
+];
+
+impl Probe for Coordinator {
+    fn readiness(&self) -> Result<(), Refusal> {
+        self.scheduler.lock().readiness()?;
+        let grave = GRAVE_PROBLEMS
+            .iter()
+            .find(|(problem, _)| self.problems.get(problem).is_some());
+        not_ready(grave.map(|(_, what)| format!("it cannot use {what}")))
+    }
+
+    fn measure(&self, metrics: &mut Metrics) {
+        let status = self.scheduler.lock().committee_status();
+        let is_leading = self.scheduler.lock().is_leading();
+        let count = |is_counted: fn(&&MemberStatus) -> bool| {
+            status.members.iter().filter(is_counted).count() as u64
+        };
+        metrics.gauge("members", "Members of the committee.", count(|_| true));
+        metrics.gauge(
+            "roster_members",
+            "Members that are not suspended.",
+            count(|member| !member.suspended),
+        );
+        metrics.gauge(
+            "signers_connected",
+            "Members whose signer is connected.",
+            count(|member| member.connected),
+        );
+        metrics.gauge(
+            "requests_pending",
+            "Requests that are not signed yet.",
+            status.pending as u64,
+        );
+        metrics.gauge(
+            "leading",
+            "Whether this coordinator leads.",
+            u64::from(is_leading),
+        );
+
+        let meters = &self.meters;
+        for (outcome, help) in [
+            ("signed", "Off-chain attempts that made a package."),
+            ("failed", "Off-chain attempts that failed."),
+        ] {
+            let attempts = meters.attempts.with_label_values(&[outcome]).get();
+            metrics.counter(&format!("attempts_{outcome}_total"), help, attempts);
+        }
+        metrics.add(&meters.refusals);
+        metrics.add(&meters.faults);
+        metrics.add(&meters.rounds);
+        metrics.common(*meters.chain.borrow(), self.problems.count());
+    }
+}

@@ -1,0 +1,42 @@
+//! The metrics that a coordinator's tasks keep as they work.
+
+use std::time::Instant;
+
+use covenant_service::{ChainGauges, HistogramVec, IntCounterVec, counters, timings};
+use tokio::sync::watch;
+
+/// The counters and timings since the start, and the last figures from Bitcoin.
+pub(crate) struct Meters {
+    pub(crate) attempts: IntCounterVec,
+    pub(crate) refusals: IntCounterVec,
+    pub(crate) faults: IntCounterVec,
+    pub(crate) rounds: HistogramVec,
+    pub(crate) chain: watch::Sender<ChainGauges>,
+}
+
+impl Default for Meters {
+    fn default() -> Self {
+        Self {
+            attempts: counters(
+                "attempts_total",
+                "Off-chain attempts, by outcome.",
+                "outcome",
+            ),
+            refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
+            faults: counters(
+                "faults_total",
+                "Attempts that a member made fail.",
+                "member",
+            ),
+            rounds: timings(
+                "member_round_seconds",
+                "From a round's query to a member's answer.",
+                &["round", "member"],
+            ),
+            chain: watch::Sender::new(ChainGauges {
+                synced_at: Some(Instant::now()),
+                ..ChainGauges::default()
+            }),
+        }
+    }
+}
