@@ -59,18 +59,23 @@ impl BondStatus {
 
     /// What a pending request waits for, in one line.
     pub fn describe(&self) -> String {
-        let parts = [
-            (!self.waiting_for.is_empty())
-                .then(|| format!("waiting for {}", MemberName::list(&self.waiting_for))),
-            self.faults
-                .iter()
-                .find(|fault| fault.refusal.is_some())
-                .map(ToString::to_string),
-            self.fallback
-                .map(|fallback| format!("on Bitcoin, {fallback}")),
-            self.reason.as_ref().map(ToString::to_string),
-        ];
-        let parts: Vec<_> = parts.into_iter().flatten().collect();
+        let mut parts = Vec::new();
+        if !self.waiting_for.is_empty() {
+            parts.push(format!(
+                "waiting for {}",
+                MemberName::list(&self.waiting_for)
+            ));
+        }
+        // A member that was only silent is among those waited for already.
+        if let Some(fault) = self.faults.iter().find(|fault| fault.refusal.is_some()) {
+            parts.push(fault.to_string());
+        }
+        if let Some(fallback) = self.fallback {
+            parts.push(format!("on Bitcoin, {fallback}"));
+        }
+        if let Some(reason) = &self.reason {
+            parts.push(reason.to_string());
+        }
         if parts.is_empty() {
             "waiting for its turn".to_owned()
         } else {

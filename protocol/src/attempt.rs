@@ -36,6 +36,7 @@ pub enum Attempt {
     },
 }
 
+/// Writes what names an off-chain attempt, both in a query and under an attestation.
 pub(crate) fn write_off_chain(out: &mut Writer, id: AttemptId, as_of: Option<BlockRef>) {
     out.bytes(&id.0);
     match as_of {
@@ -51,17 +52,15 @@ pub(crate) fn read_off_chain(
     input: &mut Reader<'_>,
 ) -> Result<(AttemptId, Option<BlockRef>), DecodeError> {
     let id = AttemptId(input.array()?);
-    match input.u8()? {
-        0 => Ok((id, None)),
-        1 => Ok((
-            id,
-            Some(BlockRef {
-                height: Height(input.u32()?),
-                hash: BlockHash::from_byte_array(input.array()?),
-            }),
-        )),
-        _ => Err(DecodeError::Invalid("as_of")),
-    }
+    let as_of = match input.u8()? {
+        0 => None,
+        1 => Some(BlockRef {
+            height: Height(input.u32()?),
+            hash: BlockHash::from_byte_array(input.array()?),
+        }),
+        _ => return Err(DecodeError::Invalid("as_of")),
+    };
+    Ok((id, as_of))
 }
 
 /// What an attestation ties a key and its nonces to.

@@ -172,13 +172,13 @@ impl Committee {
             return Err(CommitteeError::Coordinators(coordinators.len()));
         }
         coordinators.iter().try_for_each(CoordinatorEntry::check)?;
-        if let Some(flaw) = terms
-            .policy
-            .flaw()
-            .or_else(|| terms.fallback.flaw(members.len(), &terms.policy))
-        {
+        if let Some(flaw) = terms.policy.flaw() {
             return Err(CommitteeError::Terms(flaw));
         }
+        if let Some(flaw) = terms.fallback.flaw(members.len(), &terms.policy) {
+            return Err(CommitteeError::Terms(flaw));
+        }
+        // Records name a member by its position, so every copy of the file must give the same order.
         members.sort_by(|a, b| a.name.cmp(&b.name));
         check_distinct(&members, &coordinators)?;
         Ok(Self {
@@ -263,19 +263,19 @@ impl Committee {
 
     /// Checks the rules that do not depend on the chain's height.
     pub fn check(&self, request: &Request) -> Result<(), Refusal> {
-        let asked = request.network;
-        let ours = self.terms.network;
         require!(
-            asked == ours,
+            request.network == self.terms.network,
             WrongNetwork,
-            "the request is for {asked}, and the committee is on {ours}"
+            "the request is for {}, and the committee is on {}",
+            request.network,
+            self.terms.network
         );
-        let asked = request.committee;
-        let ours = self.id;
         require!(
-            asked == ours,
+            request.committee == self.id,
             WrongCommittee,
-            "the request is for committee {asked}, not {ours}"
+            "the request is for committee {}, not {}",
+            request.committee,
+            self.id
         );
         // First, since the policy would call a stake that its fees eat merely too small.
         request.check_own_terms()?;
@@ -303,39 +303,38 @@ impl Committee {
 }
 
 impl CoordinatorEntry {
-    /// Checks that the address is `host:port`, and the URL one.
+    /// Checks that the address is `host:port`, and that the URL can be called.
     pub fn check(&self) -> Result<(), CommitteeError> {
-        let is_url = |url: &str| {
-            let place = url
-                .strip_prefix("http://")
-                .or(url.strip_prefix("https://"))
-                .unwrap_or_default();
-            (1..=292).contains(&place.len())
-                && place
-                    .bytes()
-                    .all(|byte| byte.is_ascii_graphic() && byte != b'@')
-        };
-        if let Some(url) = self.url.as_deref().filter(|url| !is_url(url)) {
-            return Err(CommitteeError::Url(printable(
-                url.rsplit('@').next().unwrap_or_default(),
-            )));
+        if let Some(url) = &self.url
+            && !is_url(url)
+        {
+            // What stands before an `@` may be a password.
+            let shown = url.rsplit('@').next().unwrap_or_default();
+            return Err(CommitteeError::Url(printable(shown)));
         }
-        let is_name = |host: &str| {
-            (1..=253).contains(&host.len())
-                && host
-                    .chars()
-                    .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
-        };
-        let valid = self.address.rsplit_once(':').is_some_and(|(host, port)| {
-            port.parse::<std::num::NonZeroU16>().is_ok()
-                && (is_name(host) || self.address.parse::<std::net::SocketAddr>().is_ok())
-        });
-        if valid {
-            Ok(())
-        } else {
-            Err(CommitteeError::Address(printable(&self.address)))
+        if !is_host_and_port(&self.address) {
+            return Err(CommitteeError::Address(printable(&self.address)));
         }
+        Ok(())
     }
+}
+
+fn is_url(url: &str) -> bool {
+    let Some(rest) = url.strip_prefix("http://").or(url.strip_prefix("https://")) else {
+        return false;
+    };
+    let is_allowed = |byte: u8| byte.is_ascii_graphic() && byte != b'@';
+    (1..=292).contains(&rest.len()) && rest.bytes().all(is_allowed)
+}
+
+fn is_host_and_port(address: &str) -> bool {
+    let Some((host, port)) = address.rsplit_once(':') else {
+        return false;
+    };
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || ".-_".contains(c);
+    let is_dns_name = (1..=253).contains(&host.len()) && host.chars().all(is_allowed);
+    let is_ip_address = address.parse::<std::net::SocketAddr>().is_ok();
+    port.parse::<std::num::NonZeroU16>().is_ok() && (is_dns_name || is_ip_address)
 }
 
 fn check_distinct(
@@ -349,13 +348,16 @@ fn check_distinct(
         .map(|entry| entry.transport_key)
         .collect();
     for member in members {
-        let fresh = [
-            (names.insert(member.name.0.to_ascii_lowercase()), "name"),
-            (identities.insert(member.identity), "identity"),
-            (transport_keys.insert(member.transport_key), "transport key"),
-        ];
-        if let Some((_, what)) = fresh.into_iter().find(|(fresh, _)| !fresh) {
-            return Err(CommitteeError::Duplicate(member.name.clone(), what));
+        let duplicate = |what| Err(CommitteeError::Duplicate(member.name.clone(), what));
+        // People would take two names that differ only in case for one.
+        if !names.insert(member.name.0.to_ascii_lowercase()) {
+            return duplicate("name");
+        }
+        if !identities.insert(member.identity) {
+            return duplicate("identity");
+        }
+        if !transport_keys.insert(member.transport_key) {
+            return duplicate("transport key");
         }
     }
     Ok(())

@@ -17,6 +17,9 @@ use crate::{BondKind, Lock, PublicKey, Refusal, Request, Tag};
 /// The value of each pre-signed transaction's pay-to-anchor output: the least that is not dust.
 pub const ANCHOR_VALUE: Amount = Amount::from_sat(240);
 
+/// A slash pays the burn, then the anchor, and then a delegation's refund.
+const REFUND_VOUT: u32 = 2;
+
 /// An output in which the coins can rest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -56,7 +59,11 @@ impl TxKind {
 
 impl std::fmt::Display for TxKind {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(["slash", "unbond", "slash_unbonding"][*self as usize])
+        f.pad(match self {
+            Self::Slash => "slash",
+            Self::Unbond => "unbond",
+            Self::SlashUnbonding => "slash_unbonding",
+        })
     }
 }
 
@@ -97,25 +104,11 @@ impl Contract {
         let cost = Amount::from_sat(request.fee_sat.into()) + ANCHOR_VALUE;
         let left = Amount::from_sat(request.amount_sat) - cost;
 
-        let burning = |coin, left: Amount| {
-            let due = request
-                .slash_rate
-                .map_or(left, |rate| rate.of(Amount::from_sat(request.amount_sat)));
-            let back = left
-                .checked_sub(due)
-                .filter(|back| back.to_sat() >= DUST_SAT)
-                .zip(refund.get());
-            let mut tx = presigned(coin, if back.is_some() { due } else { left }, burn_script());
-            tx.output
-                .extend(back.map(|(value, refund): (_, &Output)| TxOut {
-                    value,
-                    script_pubkey: refund.script.clone(),
-                }));
-            tx
-        };
+        let slash = burning(request, bond_coin, left, refund.get());
         let unbond = presigned(bond_coin, left, unbonding.script.clone());
-        let slash_unbonding = burning(OutPoint::new(unbond.compute_txid(), 0), left - cost);
-        let presigned = [burning(bond_coin, left), unbond, slash_unbonding];
+        let unbonding_coin = OutPoint::new(unbond.compute_txid(), 0);
+        let slash_unbonding = burning(request, unbonding_coin, left - cost, refund.get());
+        let presigned = [slash, unbond, slash_unbonding];
         Ok(Self {
             request: request.clone(),
             committee_key,
@@ -127,12 +120,13 @@ impl Contract {
     }
 
     fn output(&self, stage: Stage) -> &Output {
-        let refund = || {
-            Output::new(&self.request, self.committee_key, stage).expect("a leaf of `unbonding`")
-        };
-        self.outputs
-            .get(stage as usize)
-            .unwrap_or_else(|| self.refund.get_or_init(refund))
+        match stage {
+            Stage::Bond | Stage::Unbonding => &self.outputs[stage as usize],
+            Stage::Refund => self.refund.get_or_init(|| {
+                Output::new(&self.request, self.committee_key, stage)
+                    .expect("its one leaf was built for `unbonding` already")
+            }),
+        }
     }
 
     /// The outputs that this kind of bond has.
@@ -152,8 +146,8 @@ impl Contract {
     pub fn refund(&self, kind: TxKind) -> Option<(OutPoint, Amount)> {
         let tx = self.transaction(kind);
         tx.output
-            .get(2)
-            .map(|output| (OutPoint::new(tx.compute_txid(), 2), output.value))
+            .get(REFUND_VOUT as usize)
+            .map(|output| (OutPoint::new(tx.compute_txid(), REFUND_VOUT), output.value))
     }
 
     /// The key whose holder completes a pre-signed transaction.
@@ -217,7 +211,7 @@ impl Contract {
             Stage::Bond => TxKind::Slash,
             Stage::Unbonding => TxKind::SlashUnbonding,
             Stage::Refund => {
-                return OutPoint::new(self.transaction(TxKind::Slash).compute_txid(), 2);
+                return OutPoint::new(self.transaction(TxKind::Slash).compute_txid(), REFUND_VOUT);
             }
         };
         self.transaction(spender).input[0].previous_output
@@ -245,6 +239,8 @@ impl Contract {
             .psbt_input(0, &[self.request.owner], value)
     }
 
+    /// The position of the leaf through which `kind` spends. The owner's leaf is first, and the
+    /// slash's last. In a validator's own bond, `unbond` and `slash` share one leaf.
     fn leaf(&self, kind: TxKind) -> usize {
         if kind == TxKind::Unbond {
             1
@@ -280,11 +276,39 @@ impl Contract {
         let mut psbt =
             Psbt::from_unsigned_tx(self.transaction(kind).clone()).expect("built unsigned");
         let mut keys = vec![self.finisher(kind)];
-        keys.extend(self.adaptor(kind).map(|_| self.request.owner));
+        if self.adaptor(kind).is_some() {
+            // A delegation's slash needs the owner's signature as well.
+            keys.push(self.request.owner);
+        }
         psbt.inputs[0] = self
             .output(stage)
             .psbt_input(self.leaf(kind), &keys, self.amount(stage));
         psbt
+    }
+}
+
+/// A slash of `coin`, of which `left` remains after the fee and the anchor.
+///
+/// A delegation burns its slash rate and refunds the rest. A rest that would be dust is burned too.
+fn burning(
+    request: &Request,
+    coin: OutPoint,
+    left: Amount,
+    refund: Option<&Output>,
+) -> Transaction {
+    let stake = Amount::from_sat(request.amount_sat);
+    let due = request.slash_rate.map_or(left, |rate| rate.of(stake));
+    let rest = left.checked_sub(due).unwrap_or(Amount::ZERO);
+    match refund {
+        Some(refund) if rest.to_sat() >= DUST_SAT => {
+            let mut tx = presigned(coin, due, burn_script());
+            tx.output.push(TxOut {
+                value: rest,
+                script_pubkey: refund.script.clone(),
+            });
+            tx
+        }
+        _ => presigned(coin, left, burn_script()),
     }
 }
 

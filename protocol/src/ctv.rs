@@ -2,7 +2,7 @@
 //!
 //! Where that opcode is not enforced it does nothing, and the validator can take such a bond at once.
 
-use bitcoin::consensus::serialize;
+use bitcoin::consensus::{Encodable, serialize};
 use bitcoin::hashes::{Hash, sha256};
 use bitcoin::opcodes::all::{OP_CHECKSIG, OP_CHECKSIGVERIFY, OP_CLTV, OP_CSV, OP_DROP, OP_NOP4};
 use bitcoin::taproot::{LeafVersion, TaprootBuilder};
@@ -14,33 +14,28 @@ use crate::output::NUMS;
 use crate::taproot::SECP;
 use crate::{ANCHOR_VALUE, Lock, PublicKey, Refusal};
 
+/// The SHA-256 of the items' consensus encodings, one after the other.
+fn hash_all<'a, T: Encodable + 'a>(items: impl Iterator<Item = &'a T>) -> Vec<u8> {
+    let bytes: Vec<u8> = items.flat_map(serialize).collect();
+    sha256::Hash::hash(&bytes).to_byte_array().to_vec()
+}
+
 /// BIP-119's default template hash for input `index`.
 pub(crate) fn template_hash(tx: &Transaction, index: u32) -> [u8; 32] {
-    let hash = |parts: Vec<Vec<u8>>| sha256::Hash::hash(&parts.concat()).to_byte_array().to_vec();
     let count = |len: usize| serialize(&u32::try_from(len).unwrap_or(u32::MAX));
+    let script_sigs = tx.input.iter().map(|input| &input.script_sig);
+    let sequences = tx.input.iter().map(|input| &input.sequence);
+
     let mut parts = vec![serialize(&tx.version), serialize(&tx.lock_time)];
-    if tx.input.iter().any(|input| !input.script_sig.is_empty()) {
-        parts.push(hash(
-            tx.input
-                .iter()
-                .map(|input| serialize(&input.script_sig))
-                .collect(),
-        ));
+    // The BIP leaves this hash out when every script is empty.
+    if script_sigs.clone().any(|script| !script.is_empty()) {
+        parts.push(hash_all(script_sigs));
     }
-    parts.extend([
-        count(tx.input.len()),
-        hash(
-            tx.input
-                .iter()
-                .map(|input| serialize(&input.sequence))
-                .collect(),
-        ),
-    ]);
-    parts.extend([
-        count(tx.output.len()),
-        hash(tx.output.iter().map(serialize).collect()),
-        serialize(&index),
-    ]);
+    parts.push(count(tx.input.len()));
+    parts.push(hash_all(sequences));
+    parts.push(count(tx.output.len()));
+    parts.push(hash_all(tx.output.iter()));
+    parts.push(serialize(&index));
     sha256::Hash::hash(&parts.concat()).to_byte_array()
 }
 
@@ -109,23 +104,17 @@ impl TemplateTerms {
         )?;
         let cost = Amount::from_sat(self.fee_sat.into()) + ANCHOR_VALUE;
         let stake = Amount::from_sat(self.amount_sat);
+        // A template hash does not cover the outpoint, so the contract is built from its end.
         let paying = |value, script| presigned(OutPoint::null(), value, script);
-        let last = [(
-            "slash_unbonding",
-            paying(stake - cost - cost, burn_script()),
-        )];
-        let unbonding = self.output(stake - cost, Lock::Blocks(self.unbonding_blocks), &last);
-        let first = [
-            ("slash", paying(stake - cost, burn_script())),
-            (
-                "unbond",
-                paying(stake - cost, unbonding.address.script_pubkey()),
-            ),
-        ];
+        let slash_unbonding = paying(stake - cost - cost, burn_script());
+        let delay = Lock::Blocks(self.unbonding_blocks);
+        let unbonding = self.output(stake - cost, delay, &[("slash_unbonding", slash_unbonding)]);
+        let slash = paying(stake - cost, burn_script());
+        let unbond = paying(stake - cost, unbonding.address.script_pubkey());
         Ok(Template {
             format: 1,
             terms: self,
-            bond: self.output(stake, self.lock, &first),
+            bond: self.output(stake, self.lock, &[("slash", slash), ("unbond", unbond)]),
             unbonding,
         })
     }
@@ -145,18 +134,15 @@ impl TemplateTerms {
         };
         let mut leaves = vec![("withdraw", withdraw.into_script(), None)];
         for (name, tx) in covenants {
+            // BIP-119 gives `OP_NOP4` its meaning.
             let script = ScriptBuf::builder()
                 .push_slice(template_hash(tx, 0))
                 .push_opcode(OP_NOP4)
-                .push_opcode(OP_DROP);
-            leaves.push((
-                name,
-                script
-                    .push_x_only_key(&self.validator.0)
-                    .push_opcode(OP_CHECKSIG)
-                    .into_script(),
-                Some(tx),
-            ));
+                .push_opcode(OP_DROP)
+                .push_x_only_key(&self.validator.0)
+                .push_opcode(OP_CHECKSIG)
+                .into_script();
+            leaves.push((name, script, Some(tx)));
         }
         // The owner's leaf is at depth 1, and the one or two others share the other half.
         let depth = |position| {

@@ -46,6 +46,8 @@ pub fn tagged_hash<'a>(tag: &str, parts: impl IntoIterator<Item = &'a [u8]>) -> 
     let mut engine = sha256::Hash::engine();
     engine.input(tag.as_byte_array());
     engine.input(tag.as_byte_array());
-    parts.into_iter().for_each(|part| engine.input(part));
+    for part in parts {
+        engine.input(part);
+    }
     sha256::Hash::from_engine(engine).to_byte_array()
 }

@@ -119,6 +119,7 @@ impl NodeSeed {
 
     /// The Ed25519 seed of the node's transport key, after it has been replaced `generation` times.
     pub fn transport_secret(&self, generation: u8) -> Zeroizing<[u8; 32]> {
+        // The first key has no counter at all, and every committee file lists that key.
         let counter = if generation == 0 {
             &[][..]
         } else {

@@ -5,7 +5,27 @@
 //! - Funding a bond whose package did not pass [`Package::verify`]: only a [`VerifiedPackage`] shows that the
 //!   address has no hidden spending path and that every member holds a share of its key.
 //! - Giving a signer entropy that is not fresh, or releasing an answer before its log entry is durable.
-//! - Copying the bytes of a seed. A seed that signs twice reveals its key.
+//! - Copying the bytes of a one-time secret. A secret that signs twice reveals its key.
+//!
+//! # Example
+//!
+//! A staker checks that a package answers its own request, and verifies it against its own copy of
+//! the committee, before it pays the bond's address.
+//!
+//! ```
+//! use covenant_protocol::{Committee, Package, Refusal, Request, Stage};
+//!
+//! fn address_to_fund(
+//!     committee: &Committee,
+//!     sent: &Request,
+//!     package: &Package,
+//! ) -> Result<bitcoin::Address, Refusal> {
+//!     package.check_answers(sent)?;
+//!     // A package that every member signed needs no evidence from a Bitcoin node.
+//!     let verified = package.verify(committee, None)?;
+//!     Ok(verified.bond().contract().address(Stage::Bond))
+//! }
+//! ```
 
 #[macro_use]
 mod bytes;

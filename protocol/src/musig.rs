@@ -72,9 +72,9 @@ impl EncryptedSignature {
 
     pub(crate) fn decrypt(&self, key: &IdentityKey) -> Option<Signature> {
         let secret = Scalar::from_slice(&*key.secret_bytes()).ok()?;
-        let signature: CompactSignature = self
-            .parse()?
-            .adapt(secret.negate_if(secret.base_point_mul().parity()))?;
+        // The adaptor is an x-only key, which stands for the point with an even y (BIP-340).
+        let secret = secret.negate_if(secret.base_point_mul().parity());
+        let signature: CompactSignature = self.parse()?.adapt(secret)?;
         Some(Signature(signature.serialize()))
     }
 
@@ -167,11 +167,13 @@ impl KeySet {
         sum: &AggNonce,
         target: Target<'_>,
     ) -> bool {
-        let (Ok(partial), Some(key), Some(nonce)) = (
-            MaybeScalar::from_slice(&partial.0),
-            key.point(),
-            nonce.individual(),
-        ) else {
+        let Ok(partial) = MaybeScalar::from_slice(&partial.0) else {
+            return false;
+        };
+        let Some(key) = key.point() else {
+            return false;
+        };
+        let Some(nonce) = nonce.individual() else {
             return false;
         };
         adaptor::verify_partial(

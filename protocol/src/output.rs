@@ -20,15 +20,15 @@ pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
 /// True of every spend of a bond or an unbonding output, and of few other inputs: there is no key path, and
 /// each leaf begins with a key and `CHECKSIGVERIFY`.
 pub fn may_spend_bond(input: &TxIn) -> bool {
-    let internal_key = input
-        .witness
-        .taproot_control_block()
-        .and_then(|control| control.get(1..33));
-    internal_key.is_some_and(|key| key == NUMS.to_bytes())
-        && input
-            .witness
-            .taproot_leaf_script()
-            .is_some_and(|leaf| leaf.script.as_bytes().get(33) == Some(&OP_CHECKSIGVERIFY.to_u8()))
+    // A control block is one byte, the internal key, and the path (BIP-341).
+    let control_block = input.witness.taproot_control_block();
+    let internal_key = control_block.and_then(|control| control.get(1..33));
+    if internal_key.is_none_or(|key| key != NUMS.to_bytes()) {
+        return false;
+    }
+    // Pushing a key takes 33 bytes.
+    let leaf = input.witness.taproot_leaf_script();
+    leaf.is_some_and(|leaf| leaf.script.as_bytes().get(33) == Some(&OP_CHECKSIGVERIFY.to_u8()))
 }
 
 type Node = Arc<Miniscript<XOnlyPublicKey, Tap>>;

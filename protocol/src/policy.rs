@@ -211,10 +211,12 @@ impl Policy {
         for kind in &self.bond_kinds {
             out.u8(*kind as u8);
         }
-        self.slash_rate
-            .iter()
-            .filter(|_| self.offers_delegation())
-            .for_each(|rate| _ = out.u16(rate.basis_points()));
+        // A rate that no bond can use does not change the committee's id.
+        if let Some(rate) = self.slash_rate
+            && self.offers_delegation()
+        {
+            out.u16(rate.basis_points());
+        }
         out.u64(self.min_stake_sat).u64(self.max_stake_sat);
         out.u32(self.min_lock_blocks).u32(self.max_lock_blocks);
         out.u16(self.min_unbonding_blocks)
@@ -224,6 +226,7 @@ impl Policy {
     }
 }
 
+/// Refuses a value outside `range`, under the first tag if it is below and the second if above.
 fn within<T: PartialOrd + std::fmt::Display>(
     what: &str,
     value: T,

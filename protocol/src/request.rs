@@ -171,9 +171,9 @@ impl Request {
         out.bytes(&self.committee.0)
             .bytes(&self.network.magic().to_bytes())
             .u8(self.kind as u8);
-        self.slash_rate
-            .iter()
-            .for_each(|rate| _ = out.u16(rate.basis_points()));
+        if let Some(rate) = self.slash_rate {
+            out.u16(rate.basis_points());
+        }
         out.bytes(&self.validator.to_bytes());
         // The usual case costs one byte, since a challenge pays for each.
         if self.owner == self.validator {
@@ -211,9 +211,11 @@ impl Request {
         let validator = key(input)?;
         let owner = match input.u8()? {
             0 => validator,
-            1 => Some(key(input)?)
-                .filter(|owner| *owner != validator)
-                .ok_or(Invalid("owner"))?,
+            1 => match key(input)? {
+                // One request must have one encoding, since its id is the hash of that.
+                owner if owner == validator => return Err(Invalid("owner")),
+                owner => owner,
+            },
             _ => return Err(Invalid("owner")),
         };
         let lock = match input.u8()? {
@@ -271,6 +273,7 @@ pub(crate) fn check_terms(
         UnbondingTooShort,
         "an unbonding delay of 0 blocks delays nothing"
     );
+    // The longest way out is `unbond` and then `slash_unbonding`.
     let least = 2 * (u64::from(fee_sat) + ANCHOR_VALUE.to_sat()) + DUST_SAT;
     require!(
         stake >= least,

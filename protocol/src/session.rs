@@ -7,6 +7,7 @@ use crate::{
     Commitment, Contract, MemberKey, Partials, PublicNonce, Refusal, Request, Tag, TxKind,
 };
 
+/// The aggregate key, the contract that it makes, and the nonces and hashes to sign with.
 #[derive(Debug, Clone)]
 pub(crate) struct Session {
     pub(crate) keys: KeySet,
@@ -30,6 +31,7 @@ pub(crate) fn contract_for(
     Ok((keys, contract))
 }
 
+/// One value for each of the three transactions, or `None` if any is missing.
 fn each<T>(make: impl Fn(usize) -> Option<T>) -> Option<[T; 3]> {
     Some([make(0)?, make(1)?, make(2)?])
 }

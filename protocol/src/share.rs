@@ -1,7 +1,7 @@
 //! A member's secrets for one attempt. The only module that sees a one-time key or nonce.
 //!
-//! `musig2` copies its scalars freely and wipes none. So only the seed is kept, and key and nonces exist
-//! just on the stack of [`Seed::expose`], which is scrubbed.
+//! `musig2` copies its scalars freely and wipes none. So only the one-time secret is kept. The key
+//! and the nonces follow from it, and exist just on the stack of [`Seed::expose`], which is scrubbed.
 
 use covenant_secret::Seed;
 use musig2::SecNonce;
@@ -39,7 +39,7 @@ impl Share {
         (key, [0, 1, 2].map(nonce))
     }
 
-    /// The same seed always gives the same commitment.
+    /// The same one-time secret always gives the same commitment.
     pub(crate) fn commitment(&self, identity: &IdentityKey) -> Commitment {
         self.seed.expose(|seed| {
             let (key, nonces) = self.derive(seed);
@@ -54,7 +54,7 @@ impl Share {
         })
     }
 
-    /// Signs the session's three transactions and erases the seed, also on failure.
+    /// Signs the session's three transactions and erases the secret, also on failure.
     pub(crate) fn sign(self, session: &Session) -> Result<Partials, Refusal> {
         let partials = self.seed.expose(|seed| {
             let (key, [first, second, third]) = self.derive(seed);

@@ -23,6 +23,7 @@ pub fn sighash(
     leaf: Option<TapLeafHash>,
     kind: TapSighashType,
 ) -> Option<[u8; 32]> {
+    // BIP-342 signs this position when no `OP_CODESEPARATOR` has run.
     let leaf = leaf.map(|leaf| (leaf, u32::MAX));
     let hash = SighashCache::new(tx).taproot_signature_hash(
         index,

@@ -102,7 +102,9 @@ fn decode<T>(
 impl Hello {
     /// The message's bytes.
     pub fn encode(&self) -> Vec<u8> {
-        encode(HELLO, |out| _ = out.bytes(&self.committee.0))
+        encode(HELLO, |out| {
+            out.bytes(&self.committee.0);
+        })
     }
 
     /// Reads a peer's bytes.
@@ -136,7 +138,9 @@ impl Query {
                 out.bytes(&sign.attempt.0)
                     .bytes(sign.nonces.map(|nonce| nonce.0).as_flattened());
                 out.count(sign.keys.len());
-                sign.keys.iter().for_each(|key| _ = out.bytes(&key.0));
+                for key in &sign.keys {
+                    out.bytes(&key.0);
+                }
             }),
         }
     }
@@ -191,10 +195,11 @@ impl Answer {
         decode(bytes, MAX_ANSWER_BYTES, |kind, input| match kind {
             COMMITTED => Ok(Self::Committed(Box::new(Commitment::read(input)?))),
             SIGNED => Partials::read(input).map(Self::Signed),
-            REFUSED => Ok(Self::Refused(Refusal::new(
-                input.text()?.into(),
-                input.text()?,
-            ))),
+            REFUSED => {
+                let tag = input.text()?.into();
+                let message = input.text()?;
+                Ok(Self::Refused(Refusal::new(tag, message)))
+            }
             _ => Err(DecodeError::Invalid("type")),
         })
     }

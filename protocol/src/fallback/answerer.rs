@@ -1,7 +1,8 @@
 //! A signer's side of challenges, from commitment to erasure.
 //!
-//! The order of steps is what keeps a nonce from signing twice, wherever a crash falls: a seed is used only
-//! while the log says `committed`, and partials leave only once the log says `signed` and the kept seed is gone.
+//! The order of steps is what keeps a nonce from signing twice, wherever a crash falls. A one-time
+//! secret is used only while the log says `committed`. Partial signatures leave only once the log
+//! says `signed` and the kept copy of the secret is gone.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -15,7 +16,7 @@ use super::{ChainShare, Challenge, ChallengeState, Ledger, Record, Rules};
 use crate::rounds::{Entry, EntryState};
 use crate::{Height, IdentityKey, MemberIndex, Refusal, Tag};
 
-/// What outlives a signer's process: its log, the memory that keeps its seeds, and its posts.
+/// What outlives a signer's process: its log, its copies of one-time secrets, and its posts.
 pub trait Keeper {
     /// A step that fails may have taken effect or not.
     type Error: From<Refusal> + From<VaultError>;
@@ -28,13 +29,13 @@ pub trait Keeper {
     fn close_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), Self::Error>;
     /// Fresh randomness.
     fn entropy(&mut self, seed: &mut [u8; 32]) -> io::Result<()>;
-    /// Keeps a seed across a restart, if it can.
+    /// Keeps a copy of a one-time secret across a restart, if it can.
     fn keep_seed(&mut self, challenge: Txid, seed: &Seed);
-    /// The seed that was kept.
+    /// The copy that was kept for a challenge.
     fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed>;
-    /// Erases the kept seeds of the challenges that are not wanted.
+    /// Erases the kept copies for the challenges that are not wanted.
     fn erase_seeds_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), Self::Error>;
-    /// Erases one kept seed.
+    /// Erases the kept copy for one challenge.
     fn erase_seed(&mut self, challenge: Txid) -> Result<(), Self::Error>;
     /// Gets a record into a block by `deadline`, paid if possible from the transaction `prefer`.
     fn post(&mut self, record: Record, deadline: Height, prefer: Option<Txid>);
@@ -79,7 +80,7 @@ impl Answerer {
         })
     }
 
-    /// How many seeds are in this process, and when it got the oldest.
+    /// How many one-time secrets are in this process, and when it got the oldest.
     pub fn secrets(&self) -> (usize, Option<Duration>) {
         (
             self.vault.in_use(),
@@ -128,7 +129,8 @@ impl Answerer {
         );
     }
 
-    /// The log's entry. If that is still open, its share is held afterwards, unless the seed is lost.
+    /// Reads the log's entry. If the entry is still open after a restart, this also takes its share
+    /// up again from the kept copy, unless that copy is lost.
     fn load<K: Keeper>(
         &mut self,
         challenge: &Challenge,
@@ -142,6 +144,7 @@ impl Answerer {
             && let Some(seed) = keeper.kept_seed(challenge.txid, &self.vault)
         {
             let share = ChainShare::new(seed, challenge, &self.identity);
+            // A crash between the two writes can leave a copy that belongs to no logged commitment.
             if share.entry() == entry {
                 self.hold(challenge, share);
             }
@@ -161,7 +164,7 @@ impl Answerer {
                 keeper.post(record(&entry), challenge.commit_end, Some(txid));
                 return Ok(());
             }
-            // Its seed is lost, so it must not be sent again.
+            // The commitment's secret is lost, so the commitment must not be sent again.
             Some(lost) => keeper.withdraw(record(&lost))?,
             None => {}
         }
@@ -186,6 +189,7 @@ impl Answerer {
             .as_ref()
             .is_some_and(|entry| entry.state == EntryState::Committed)
         {
+            // Signing destroys the share, so the signatures wait in memory if the log fails.
             if let Some(held) = self.held.remove(&txid) {
                 self.unlogged
                     .insert(txid, held.share.sign(challenge, self.member)?);
@@ -218,11 +222,16 @@ impl Answerer {
                 .is_some_and(|part| part.commitment.is_some());
             challenge.ended.is_none() && (challenge.state != ChallengeState::Sign || committed)
         };
-        let mut room_for_vanished = 0..ledger.committee().terms().fallback.max_open_challenges;
+        let mut room_for_vanished = ledger.committee().terms().fallback.max_open_challenges;
         self.held
             .retain(|&txid, held| match ledger.challenge(txid) {
                 Some(challenge) => can_sign(challenge),
-                None => ledger.height() < held.last && room_for_vanished.next().is_some(),
+                // A reorg has taken the challenge away, and may bring it back with our commitment.
+                None if ledger.height() < held.last && room_for_vanished > 0 => {
+                    room_for_vanished -= 1;
+                    true
+                }
+                None => false,
             });
         let is_wanted =
             |txid| self.held.contains_key(&txid) || ledger.challenge(txid).is_some_and(can_sign);

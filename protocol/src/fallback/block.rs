@@ -20,6 +20,15 @@ pub struct BlockDigest {
     pub transactions: Vec<Transaction>,
 }
 
+fn subsidy_sat(height: Height, network: Network) -> u64 {
+    let halving_blocks = match network {
+        Network::Regtest => 150,
+        _ => 210_000,
+    };
+    let first = Amount::from_int_btc(50).to_sat();
+    first.checked_shr(height.0 / halving_blocks).unwrap_or(0)
+}
+
 impl BlockDigest {
     /// Keeps the transactions that may carry a record, and those for which `keep` is true.
     pub fn new(
@@ -28,24 +37,16 @@ impl BlockDigest {
         network: Network,
         mut keep: impl FnMut(&Transaction) -> bool,
     ) -> Self {
-        let claimed = block
+        // The coinbase shows the fees without a look at any spent coin. A miner may claim less.
+        let coinbase_outputs = block
             .txdata
             .iter()
             .take(1)
             .flat_map(|coinbase| &coinbase.output);
-        let claimed = claimed.fold(0u64, |sum, output| {
+        let claimed = coinbase_outputs.fold(0u64, |sum, output| {
             sum.saturating_add(output.value.to_sat())
         });
-        let halvings = height.0
-            / if network == Network::Regtest {
-                150
-            } else {
-                210_000
-            };
-        let subsidy = Amount::from_int_btc(50)
-            .to_sat()
-            .checked_shr(halvings)
-            .unwrap_or(0);
+        let subsidy = subsidy_sat(height, network);
         Self {
             block: BlockRef {
                 height,

@@ -56,10 +56,12 @@ fn script(frame: u8, data: &[u8]) -> ScriptBuf {
     ScriptBuf::new_op_return(push)
 }
 
+/// What follows the magic, if `script` is `OP_RETURN` and exactly one push that begins with it.
 fn payload(script: &Script) -> Option<&[u8]> {
-    let mut rest = script
-        .is_op_return()
-        .then(|| script.instructions().skip(1))?;
+    if !script.is_op_return() {
+        return None;
+    }
+    let mut rest = script.instructions().skip(1);
     match (rest.next(), rest.next()) {
         (Some(Ok(Instruction::PushBytes(push))), None) => push.as_bytes().strip_prefix(MAGIC),
         _ => None,
@@ -108,14 +110,14 @@ impl Assembler {
         };
         let (mut chain, data) = match frame {
             WHOLE => (begin(data.len()), data),
-            FIRST => data
-                .split_first_chunk()
-                .map(|(len, data)| (begin(u16::from_be_bytes(*len).into()), data))?,
-            NEXT => (
-                self.unfinished
-                    .remove(&tx.input.first()?.previous_output.txid)?,
-                data,
-            ),
+            FIRST => {
+                let (len, data) = data.split_first_chunk()?;
+                (begin(u16::from_be_bytes(*len).into()), data)
+            }
+            NEXT => {
+                let previous = tx.input.first()?.previous_output.txid;
+                (self.unfinished.remove(&previous)?, data)
+            }
             _ => return None,
         };
         let txid = tx.compute_txid();

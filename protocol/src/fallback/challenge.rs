@@ -87,7 +87,12 @@ impl Verdict {
 
     /// The verdict's name in JSON and tables.
     pub fn as_str(self) -> &'static str {
-        ["signed", "committed", "absent", "refused"][self as usize]
+        match self {
+            Self::Signed => "signed",
+            Self::Committed => "committed",
+            Self::Absent => "absent",
+            Self::Refused => "refused",
+        }
     }
 }
 
@@ -140,7 +145,8 @@ pub struct Challenge {
 impl Challenge {
     /// The member's verdict. `None` while the challenge is open, or if it did not concern the member.
     pub fn verdict(&self, member: MemberIndex) -> Option<Verdict> {
-        let part = self.ended.and(self.parts.get(&member))?;
+        self.ended?;
+        let part = self.parts.get(&member)?;
         Some(match (&part.commitment, &part.partials) {
             (None, _) => Verdict::Absent,
             (_, Some(_)) => Verdict::Signed,
@@ -262,13 +268,13 @@ impl Challenge {
         if height < self.sign_start {
             return;
         }
-        self.state = if self.session.is_none() {
-            ChallengeState::TooFew
-        } else if self
+        let all_have_signed = self
             .parts
             .values()
-            .all(|part| part.commitment.is_none() || part.partials.is_some())
-        {
+            .all(|part| part.commitment.is_none() || part.partials.is_some());
+        self.state = if self.session.is_none() {
+            ChallengeState::TooFew
+        } else if all_have_signed {
             ChallengeState::Complete
         } else if height == self.sign_end {
             ChallengeState::Failed
@@ -276,7 +282,9 @@ impl Challenge {
             ChallengeState::Sign
         };
         if self.state != ChallengeState::Sign {
-            (self.ended, self.session) = (Some(height), None);
+            self.ended = Some(height);
+            // The ledger keeps every challenge for good, and a session is large.
+            self.session = None;
         }
     }
 }

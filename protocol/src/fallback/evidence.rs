@@ -93,10 +93,12 @@ impl Ledger {
 impl Evidence<'_> {
     /// Checks that the bond was, or can still be, funded before its committee's end.
     pub(crate) fn check_end(&self, end: Height) -> Result<(), Refusal> {
+        let in_time = match self.funded {
+            Some(funded) => funded <= end,
+            None => self.spent || self.ledger.height() < end,
+        };
         require!(
-            self.funded
-                .map_or(self.spent || self.ledger.height() < end, |funded| funded
-                    <= end),
+            in_time,
             CommitteeRetired,
             "its committee ended with block {end}, and a bond that is funded later never counts"
         );

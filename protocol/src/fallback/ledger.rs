@@ -12,8 +12,9 @@ use super::{BlockDigest, Challenge, ChallengeState, Offence, Part, Posted, Recor
 use crate::refusal::require;
 use crate::{BlockRef, Committee, Height, MemberIndex, Refusal, Request, Tag};
 
+/// What the ledger keeps of each block.
 #[derive(Debug, Clone, Copy)]
-struct Seen {
+struct BlockSummary {
     hash: BlockHash,
     fees: Amount,
     vbytes: u64,
@@ -24,12 +25,20 @@ struct Seen {
 pub struct Ledger {
     committee: Arc<Committee>,
     /// From the start height on.
-    blocks: Vec<Seen>,
+    blocks: Vec<BlockSummary>,
     assembler: Assembler,
     challenges: Vec<Arc<Challenge>>,
     /// Positions in `challenges`.
     open: Vec<usize>,
     roster: Roster,
+}
+
+fn posted<T>(value: T, height: Height, txids: &[Txid]) -> Posted<T> {
+    Posted {
+        value,
+        height,
+        txids: txids.to_vec(),
+    }
 }
 
 impl Ledger {
@@ -132,12 +141,13 @@ impl Ledger {
             .iter()
             .rev()
             .take(rules.fee_blocks.into());
-        let (fees, vbytes) = window.fold((0u64, 0u64), |(fees, vbytes), block| {
-            (
-                fees.saturating_add(block.fees.to_sat()),
-                vbytes.saturating_add(block.vbytes),
-            )
-        });
+        let mut fees = 0u64;
+        let mut vbytes = 0u64;
+        for block in window {
+            fees = fees.saturating_add(block.fees.to_sat());
+            vbytes = vbytes.saturating_add(block.vbytes);
+        }
+        // Every auditor must reach the same amount, so the rate is whole sat/vB, rounded up.
         let rate = fees
             .div_ceil(vbytes.max(1))
             .max(rules.floor_sat_per_vbyte.into());
@@ -185,19 +195,16 @@ impl Ledger {
             TooManyChallenges,
             "{open} challenges are open"
         );
-        let stipend = self
-            .stipend(fee_height)
-            .filter(|_| height.since(fee_height) <= rules.max_fee_age.into());
-        let stale = || {
-            format!(
-                "block {fee_height} is not among the committee's last {} blocks",
-                rules.max_fee_age
-            )
-        };
-        Ok((
-            roster,
-            stipend.ok_or_else(|| Refusal::new(Tag::FeeBlockInvalid, stale()))?,
-        ))
+        let is_recent = height.since(fee_height) <= rules.max_fee_age.into();
+        match self.stipend(fee_height) {
+            Some(stipend) if is_recent => Ok((roster, stipend)),
+            _ => {
+                let age = rules.max_fee_age;
+                let message =
+                    format!("block {fee_height} is not among the committee's last {age} blocks");
+                Err(Refusal::new(Tag::FeeBlockInvalid, message))
+            }
+        }
     }
 
     /// Takes the next block. One below the committee's start height changes nothing.
@@ -231,7 +238,7 @@ impl Ledger {
             self.roster.judge(challenge, &rules, height);
             challenge.ended.is_none()
         });
-        self.blocks.push(Seen {
+        self.blocks.push(BlockSummary {
             hash: block.block.hash,
             fees: block.fees,
             vbytes: block.vbytes,
@@ -245,15 +252,7 @@ impl Ledger {
                 fee_height,
                 request,
             } if request.committee == committee.id() => {
-                self.take_challenge(
-                    Posted {
-                        value: *request,
-                        height,
-                        txids,
-                    },
-                    fee_height,
-                    tx,
-                );
+                self.take_challenge(posted(*request, height, &txids), fee_height, tx);
             }
             Body::Challenge { .. } | Body::Consumer(_) => {}
             Body::Commitment {
@@ -261,50 +260,30 @@ impl Ledger {
                 member,
                 commitment,
             } => self.each_hinted(hint, |challenge| {
-                challenge.take_commitment(
-                    &committee,
-                    member,
-                    Posted {
-                        value: *commitment,
-                        height,
-                        txids: txids.clone(),
-                    },
-                );
+                challenge.take_commitment(&committee, member, posted(*commitment, height, &txids));
             }),
             Body::Partials {
                 hint,
                 member,
                 partials,
             } => self.each_hinted(hint, |challenge| {
-                challenge.take_partials(
-                    member,
-                    Posted {
-                        value: partials,
-                        height,
-                        txids: txids.clone(),
-                    },
-                );
+                challenge.take_partials(member, posted(partials, height, &txids));
             }),
             Body::Rejoin {
                 member,
                 offence,
                 signature,
             } => {
-                self.roster.rejoin(
-                    member,
-                    offence,
-                    Posted {
-                        value: (),
-                        height,
-                        txids,
-                    },
-                    || {
-                        committee
-                            .member(member)
-                            .identity
-                            .verifies(rejoin_digest(committee.id(), member, offence), &signature)
-                    },
-                );
+                // The roster asks only about a member that has an offence, so the index is in range.
+                let is_signed = || {
+                    let digest = rejoin_digest(committee.id(), member, offence);
+                    committee
+                        .member(member)
+                        .identity
+                        .verifies(digest, &signature)
+                };
+                self.roster
+                    .rejoin(member, offence, posted((), height, &txids), is_signed);
             }
         }
     }

@@ -12,6 +12,13 @@ use crate::{
 
 pub(crate) const RECORD_VERSION: u8 = 1;
 
+// The first byte of each type of record.
+const CHALLENGE: u8 = 1;
+const COMMITMENT: u8 = 2;
+const PARTIALS: u8 = 3;
+const REJOIN: u8 = 4;
+const CONSUMER: u8 = 5;
+
 /// The first bytes of a challenge's txid. Only a hint where to try a record: the signature decides.
 pub(crate) type Hint = [u8; 4];
 
@@ -132,24 +139,26 @@ impl Record {
             Body::Challenge {
                 fee_height,
                 request,
-            } => request.write(out.u8(1).u32(fee_height.0)),
+            } => request.write(out.u8(CHALLENGE).u32(fee_height.0)),
             Body::Commitment {
                 hint,
                 member,
                 commitment,
-            } => commitment.write(out.u8(2).bytes(hint).u16(member.0)),
+            } => commitment.write(out.u8(COMMITMENT).bytes(hint).u16(member.0)),
             Body::Partials {
                 hint,
                 member,
                 partials,
-            } => partials.write(out.u8(3).bytes(hint).u16(member.0)),
-            Body::Consumer(payload) => _ = out.u8(5).bytes(payload),
+            } => partials.write(out.u8(PARTIALS).bytes(hint).u16(member.0)),
+            Body::Consumer(payload) => {
+                out.u8(CONSUMER).bytes(payload);
+            }
             Body::Rejoin {
                 member,
                 offence,
                 signature,
             } => {
-                out.u8(4)
+                out.u8(REJOIN)
                     .u16(member.0)
                     .bytes(offence.as_byte_array())
                     .bytes(&signature.0);
@@ -161,26 +170,26 @@ impl Record {
     /// Reads what [`Self::encode`] wrote. Whether the record counts is for the ledger to say.
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let body = Reader::whole(bytes, |input| match input.u8()? {
-            1 => Ok(Body::Challenge {
+            CHALLENGE => Ok(Body::Challenge {
                 fee_height: Height(input.u32()?),
                 request: Box::new(Request::read(input)?),
             }),
-            2 => Ok(Body::Commitment {
+            COMMITMENT => Ok(Body::Commitment {
                 hint: input.array()?,
                 member: MemberIndex(input.u16()?),
                 commitment: Box::new(Commitment::read(input)?),
             }),
-            3 => Ok(Body::Partials {
+            PARTIALS => Ok(Body::Partials {
                 hint: input.array()?,
                 member: MemberIndex(input.u16()?),
                 partials: Partials::read(input)?,
             }),
-            4 => Ok(Body::Rejoin {
+            REJOIN => Ok(Body::Rejoin {
                 member: MemberIndex(input.u16()?),
                 offence: Txid::from_byte_array(input.array()?),
                 signature: Signature(input.array()?),
             }),
-            5 => Ok(Body::Consumer(input.rest().to_vec())),
+            CONSUMER => Ok(Body::Consumer(input.rest().to_vec())),
             _ => Err(DecodeError::Invalid("record type")),
         });
         body.map(Self)

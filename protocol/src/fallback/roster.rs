@@ -81,10 +81,11 @@ impl Roster {
         posted: Posted<()>,
         is_signed: impl FnOnce() -> bool,
     ) {
-        if let Some(offence) = self
-            .0
-            .get_mut(usize::from(member.0))
-            .and_then(|offences| offences.last_mut())
+        let Some(offences) = self.0.get_mut(usize::from(member.0)) else {
+            return;
+        };
+        // The signature is checked last, since it costs the most.
+        if let Some(offence) = offences.last_mut()
             && offence.challenge == ends
             && offence.rejoin.is_none()
             && posted.height >= offence.until_height

@@ -165,9 +165,8 @@ impl Bond {
 
     /// The validator's key, if `tx` holds a decrypted signature of this bond. Any witness may be given.
     pub fn revealed_key(&self, tx: &Transaction) -> Option<IdentityKey> {
-        let CommitteeSignature::Encrypted(encrypted) =
-            &self.signatures[self.contract.kind_of(tx.compute_txid())? as usize]
-        else {
+        let kind = self.contract.kind_of(tx.compute_txid())?;
+        let CommitteeSignature::Encrypted(encrypted) = &self.signatures[kind as usize] else {
             return None;
         };
         let signatures = tx.input[0]

@@ -166,21 +166,12 @@ impl Package {
         members: impl Iterator<Item = (&'a Member, &'a Commitment)>,
         signatures: &[CommitteeSignature; 3],
     ) -> Self {
-        let member = |(
-            member,
-            &Commitment {
-                key,
-                nonces,
-                attestation,
-            },
-        ): (&Member, &Commitment)| {
-            PackageMember {
-                name: member.name.clone(),
-                identity: member.identity,
-                key,
-                nonces,
-                attestation,
-            }
+        let member = |(member, commitment): (&Member, &Commitment)| PackageMember {
+            name: member.name.clone(),
+            identity: member.identity,
+            key: commitment.key,
+            nonces: commitment.nonces,
+            attestation: commitment.attestation,
         };
         let [slash, unbond, slash_unbonding] = TxKind::ALL
             .map(|kind| committee_psbt(contract, kind, &signatures[kind as usize]).to_string());

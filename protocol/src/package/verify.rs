@@ -75,24 +75,7 @@ impl Package {
             "the package has over {MAX_MEMBERS} members"
         );
 
-        let context = Context {
-            committee: request.committee,
-            request: self.id,
-            attempt: self.attempt,
-        };
-        for member in &self.members {
-            let commitment = Commitment {
-                key: member.key,
-                nonces: member.nonces,
-                attestation: member.attestation,
-            };
-            require!(
-                commitment.is_valid(member.identity, &context),
-                AttestationInvalid,
-                "{} did not attest to this key for this request and attempt",
-                member.name
-            );
-        }
+        self.check_attestations()?;
         let (_, contract) = contract_for(request, self.members.iter().map(|member| member.key))?;
         require!(
             self.committee_key == contract.committee_key(),
@@ -100,6 +83,7 @@ impl Package {
             "the committee key is not the aggregate of the members' keys"
         );
 
+        // The copy takes the derived values, so that every valid spelling ends up as one.
         let mut package = self.clone();
         package.bond = derived_output(&contract, Stage::Bond, &self.bond, "bond")?;
         package.unbonding =
@@ -121,35 +105,38 @@ impl Package {
                 &mut psbts.slash_unbonding,
             )?,
         ];
-        if let Some((given, derived)) = self
-            .delegation
-            .as_ref()
-            .zip(Delegation::of(&contract, &signatures))
+        if let Some(given) = &self.delegation
+            && let Some(derived) = Delegation::of(&contract, &signatures)
         {
-            require!(
-                derived
-                    .refund_address
-                    .eq_ignore_ascii_case(&given.refund_address)
-                    && derived
-                        .refund_descriptor
-                        .eq_ignore_ascii_case(&given.refund_descriptor),
-                ContractMismatch,
-                "the refund's address or descriptor does not follow from the request"
-            );
-            given
-                .owner_signatures
-                .iter()
-                .try_for_each(|signatures| check_owner(&contract, signatures))?;
-            package.delegation = Some(Delegation {
-                owner_signatures: given.owner_signatures,
-                ..derived
-            });
+            package.delegation = Some(checked_delegation(&contract, given, derived)?);
         }
         Ok(Bond {
             package,
             contract,
             signatures,
         })
+    }
+
+    fn check_attestations(&self) -> Result<(), Refusal> {
+        let context = Context {
+            committee: self.request.committee,
+            request: self.id,
+            attempt: self.attempt,
+        };
+        for member in &self.members {
+            let commitment = Commitment {
+                key: member.key,
+                nonces: member.nonces,
+                attestation: member.attestation,
+            };
+            require!(
+                commitment.is_valid(member.identity, &context),
+                AttestationInvalid,
+                "{} did not attest to this key for this request and attempt",
+                member.name
+            );
+        }
+        Ok(())
     }
 
     /// Checks everything against the verifier's own committee.
@@ -233,6 +220,33 @@ impl Package {
     }
 }
 
+/// Compares a package's delegation with the derived one, and adds the owner's signatures to that.
+fn checked_delegation(
+    contract: &Contract,
+    given: &Delegation,
+    derived: Delegation,
+) -> Result<Delegation, Refusal> {
+    let same_address = derived
+        .refund_address
+        .eq_ignore_ascii_case(&given.refund_address);
+    let same_descriptor = derived
+        .refund_descriptor
+        .eq_ignore_ascii_case(&given.refund_descriptor);
+    require!(
+        same_address && same_descriptor,
+        ContractMismatch,
+        "the refund's address or descriptor does not follow from the request"
+    );
+    if let Some(signatures) = &given.owner_signatures {
+        check_owner(contract, signatures)?;
+    }
+    Ok(Delegation {
+        owner_signatures: given.owner_signatures,
+        ..derived
+    })
+}
+
+/// Derives one output, and refuses a package that says anything else of it.
 fn derived_output(
     contract: &Contract,
     stage: Stage,
@@ -276,6 +290,7 @@ fn committee_signature(
         ));
     };
     let signer = (contract.committee_key().0, contract.covenant_leaf(kind));
+    // With the committee's signature taken out, the PSBT must be exactly the one that we derive.
     let plain = given
         .inputs
         .first_mut()

@@ -95,7 +95,8 @@ impl Coordination {
         if !self.waiting.contains(&member) {
             return;
         }
-        match (answer, self.session.is_some()) {
+        let in_round_two = self.session.is_some();
+        match (answer, in_round_two) {
             (Answer::Committed(commitment), false) => {
                 if !commitment.is_valid(self.committee.member(member).identity, &self.context) {
                     return self.blame(
@@ -106,12 +107,15 @@ impl Coordination {
                 }
                 self.commitments.insert(member, *commitment);
             }
+            // Round 1 may have been asked twice, and its second answer can arrive this late.
             (Answer::Committed(commitment), true)
                 if self.commitments.get(&member) == Some(&commitment) =>
             {
                 return;
             }
-            (Answer::Signed(partials), true) => _ = self.partials.insert(member, partials),
+            (Answer::Signed(partials), true) => {
+                self.partials.insert(member, partials);
+            }
             (Answer::Refused(refusal), _) => {
                 return self.fail(vec![Fault {
                     member,
@@ -176,6 +180,7 @@ impl Coordination {
             self.outcome = Some(Outcome::Signed(Box::new(package)));
             return;
         }
+        // Each partial signature is checked only now, since checking their sum costs far less.
         let mut culprits = self.signers();
         culprits
             .retain(|member| !session.verifies(&self.commitments[member], &self.partials[member]));

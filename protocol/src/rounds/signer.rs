@@ -100,7 +100,8 @@ pub struct Moment {
     pub tip: Option<Height>,
 }
 
-struct Open {
+/// An attempt that has committed, and holds its one-time secret until `deadline`.
+struct OpenAttempt {
     share: Share,
     request: Request,
     entry: Entry,
@@ -113,7 +114,7 @@ pub struct Signer {
     identity: Arc<IdentityKey>,
     vault: Vault,
     lifetime: Duration,
-    open: BTreeMap<AttemptId, Open>,
+    open: BTreeMap<AttemptId, OpenAttempt>,
 }
 
 impl Signer {
@@ -153,21 +154,23 @@ impl Signer {
 
     fn commit(
         &mut self,
-        Commit {
-            attempt: id,
-            as_of,
-            request,
-        }: Commit,
+        commit: Commit,
         logged: Option<&Entry>,
         moment: Moment,
         entropy: impl FnOnce(&mut [u8; 32]) -> io::Result<()>,
     ) -> Result<Step, Refusal> {
-        let attempt = Attempt::OffChain { id, as_of };
+        let id = commit.attempt;
+        let request = commit.request;
+        let attempt = Attempt::OffChain {
+            id,
+            as_of: commit.as_of,
+        };
         let context = Context {
             committee: self.committee.id(),
             request: request.id(),
             attempt,
         };
+        // A repeated round 1 gets the same commitment, and never a second secret.
         if let Some(entry) = self.open.get(&id).map(|open| &open.entry).or(logged) {
             let same = entry.request == context.request && entry.attempt == attempt;
             require!(
@@ -200,7 +203,7 @@ impl Signer {
         };
         self.open.insert(
             id,
-            Open {
+            OpenAttempt {
                 share,
                 request,
                 entry: entry.clone(),
@@ -231,7 +234,7 @@ impl Signer {
         let message = message.to_lower_hex_string();
 
         // Taking the attempt out is what makes a second signature impossible, on every path below.
-        let Some(Open {
+        let Some(OpenAttempt {
             share,
             request,
             mut entry,
