@@ -1,4 +1,5 @@
-//! One bond's bare cryptography on libsecp256k1's own MuSig2, in one thread. Nothing is parsed, built, sent or stored.
+//! One bond's bare cryptography on libsecp256k1's own MuSig2, in one thread. Nothing is parsed,
+//! built, sent or stored.
 
 use std::time::{Duration, Instant};
 
@@ -37,6 +38,7 @@ fn bond(identities: &[Keypair]) {
     };
     let (commitments, secrets): (Vec<_>, Vec<_>) = identities.iter().map(commit).unzip();
 
+    // The coordinator checks each attestation, and sums the nonces.
     for ((key, _, attestation), identity) in commitments.iter().zip(identities) {
         schnorr::verify(
             attestation,
@@ -56,6 +58,7 @@ fn bond(identities: &[Keypair]) {
         ))
     });
 
+    // Each signer aggregates the keys by itself, signs, and checks its own result.
     let mut partials = [const { Vec::new() }; 3];
     for ((key, nonces, _), secrets) in commitments.iter().zip(secrets) {
         let aggregate = KeyAggCache::new(&keys);
@@ -67,6 +70,7 @@ fn bond(identities: &[Keypair]) {
         }
     }
 
+    // The coordinator combines the partial signatures, and checks the result.
     let aggregate = KeyAggCache::new(&keys);
     for ((sum, message), partials) in sums.into_iter().zip(&MESSAGES).zip(&partials) {
         let signature =
@@ -77,7 +81,8 @@ fn bond(identities: &[Keypair]) {
     }
 }
 
-/// The same on the `musig2` crate, which the product uses. Its signing includes the signer's own check.
+/// The same on the `musig2` crate, which the product uses. Its signing includes the signer's own
+/// check.
 fn bond_on_crate(identities: &[Keypair]) {
     let commit = |identity| {
         let key = Scalar::reduce_from(&random());
@@ -107,8 +112,8 @@ fn bond_on_crate(identities: &[Keypair]) {
                 .expect("its own key")
         })
     };
-    let (partials, keys): (Vec<[MaybeScalar; 3]>, _) =
-        (members.iter().map(sign).collect(), aggregate());
+    let partials: Vec<[MaybeScalar; 3]> = members.iter().map(sign).collect();
+    let keys = aggregate();
     for (i, message) in MESSAGES.iter().enumerate() {
         let _: [u8; 64] = musig2::aggregate_partial_signatures(
             &keys,

@@ -25,23 +25,20 @@ pub(crate) struct Bonds {
 }
 
 impl Bonds {
-    /// Nothing runs yet. The stores are on the disk that holds the build, since `/tmp` may be memory.
+    /// Nothing runs yet. The stores are on the disk that holds the build, since `/tmp` may be
+    /// memory.
     pub(crate) async fn prepare(members: u16) -> anyhow::Result<Self> {
         let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
         let mut options = Options::new(PROGRAM.into(), members);
         let poll_interval = BitcoinConfig::default().poll_interval;
-        (
-            options.signer.bitcoin.poll_interval,
-            options.coordinator.bitcoin.poll_interval,
-        ) = (poll_interval, poll_interval);
+        options.signer.bitcoin.poll_interval = poll_interval;
+        options.coordinator.bitcoin.poll_interval = poll_interval;
         options.coordinator.challenge_after = PATIENCE;
         options.coordinator.http.max_client_requests_per_second = 100_000;
         // So many signers share two cores that a round takes longer than it would anywhere else.
         if members >= 100 {
-            (
-                options.coordinator.attempt_timeout,
-                options.signer.secret_lifetime,
-            ) = (Duration::from_secs(300), Duration::from_secs(300));
+            options.coordinator.attempt_timeout = Duration::from_secs(300);
+            options.signer.secret_lifetime = Duration::from_secs(300);
         }
         let mut devnet = Devnet::prepare(dir.path(), &options).await?;
         let validator = new_key().0;

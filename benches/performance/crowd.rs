@@ -18,11 +18,9 @@ pub(crate) async fn host(configs: &[String]) -> anyhow::Result<()> {
     let mut signers = tokio::task::JoinSet::new();
     for path in configs {
         let mut config = SignerConfig::read(Path::new(path))?;
-        (
-            config.bitcoin.rpc,
-            config.metrics_listen,
-            config.max_attempts,
-        ) = (None, None, 8);
+        config.bitcoin.rpc = None;
+        config.metrics_listen = None;
+        config.max_attempts = 8;
         signers.spawn(async move { covenant_signer::run(&config, std::future::pending()).await });
     }
     anyhow::bail!("a signer has stopped: {:?}", signers.join_next().await)
@@ -44,7 +42,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
                 Command::new(std::env::current_exe()?)
                     .arg(HOST)
                     .args(configs)
-                    // A thread each, as in a process of its own: reading the committee file would starve the others.
+                    // A thread each, as in a process of its own: reading the committee file would
+                    // starve the others.
                     .env("TOKIO_WORKER_THREADS", PER_PROCESS.to_string())
                     .stdin(Stdio::null())
                     .kill_on_drop(true)

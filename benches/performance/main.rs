@@ -1,6 +1,7 @@
 //! The figures of `docs/performance.md`, on real processes. Linux only.
 //!
-//! `cargo bench` measures everything but `soak`, and `cargo bench -- NAME…` the parts that are named.
+//! `cargo bench` measures everything but `soak`, and `cargo bench -- NAME…` the parts that are
+//! named.
 
 mod baseline;
 mod bonds;
@@ -50,9 +51,14 @@ async fn main() -> anyhow::Result<()> {
         );
     }
     usage::allow_many_files()?;
-    for part in PARTS.into_iter().filter(|&part| {
-        names.iter().any(|name| name == part) || (names.is_empty() && part != "soak")
-    }) {
+    let is_wanted = |part: &str| {
+        if names.is_empty() {
+            part != "soak"
+        } else {
+            names.iter().any(|name| name == part)
+        }
+    };
+    for part in PARTS.into_iter().filter(|part| is_wanted(part)) {
         println!("\n== {part}");
         match part {
             "cost" => cost::measure().await,

@@ -1,5 +1,5 @@
-//! The auditor's scan of full blocks. They come from a stand-in that has its answers ready, so that no node's own time
-//! flatters the ratio.
+//! The auditor's scan of full blocks. They come from a stand-in that has its answers ready, so that
+//! no node's own time flatters the ratio.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -74,12 +74,9 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let node = Node::new(&listener.local_addr()?.to_string(), None, Network::Regtest)?;
     let serve = async move |Json(call): Json<Value>| {
-        answers[&format!(
-            "{} {}",
-            call["method"].as_str().unwrap_or_default(),
-            call["params"][0]
-        )]
-            .clone()
+        let method = call["method"].as_str().unwrap_or_default();
+        let key = format!("{method} {}", call["params"][0]);
+        answers[&key].clone()
     };
     let server =
         tokio::spawn(axum::serve(listener, axum::Router::new().fallback(serve)).into_future());

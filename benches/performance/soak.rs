@@ -1,6 +1,8 @@
-//! Ten thousand bonds while processes are killed at random. It fails if an accepted request is lost.
+//! Ten thousand bonds while processes are killed at random. It fails if an accepted request is
+//! lost.
 //!
-//! A process that is killed cannot leak. So one signer is always spared, and the coordinator in the second half.
+//! A process that is killed cannot leak. So one signer is always spared, and the coordinator in the
+//! second half.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -64,7 +66,8 @@ pub(crate) async fn run() -> anyhow::Result<()> {
         });
 
     let mut dice = fastrand::Rng::with_seed(1);
-    let mut kills = [0; 2];
+    let mut signer_kills = 0;
+    let mut coordinator_kills = 0;
     let havoc = async {
         let mut next_kill = 0;
         let mut next_report = 1_000;
@@ -86,15 +89,15 @@ pub(crate) async fn run() -> anyhow::Result<()> {
                 println!();
                 next_report += 1_000;
             } else if done.get() >= next_kill {
-                let is_hub = done.get() < BONDS / 2 && dice.u8(..10) == 0;
-                let name = if is_hub {
+                let name = if done.get() < BONDS / 2 && dice.u8(..10) == 0 {
+                    coordinator_kills += 1;
                     "coordinator".to_owned()
                 } else {
+                    signer_kills += 1;
                     format!("signer-{}", dice.u8(2..=3))
                 };
                 bonds.devnet.kill(&name).await?;
                 bonds.devnet.spawn(&name)?;
-                kills[usize::from(is_hub)] += 1;
                 next_kill = done.get() + dice.u32(1..150);
             }
         }
@@ -104,8 +107,8 @@ pub(crate) async fn run() -> anyhow::Result<()> {
     println!(
         "{} packages verified, after {} kills of a signer and {} of the coordinator",
         done.get(),
-        kills[0],
-        kills[1]
+        signer_kills,
+        coordinator_kills
     );
     bonds.devnet.shut_down().await;
     Ok(())

@@ -1,6 +1,6 @@
 //! Two coordinators side by side, one with a thousand bonds stored and one with a million.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use covenant_protocol::RequestId;
 use covenant_store::Database;
@@ -42,16 +42,36 @@ async fn fill(bonds: &mut Bonds, rows: u32) -> anyhow::Result<Vec<RequestId>> {
     Ok(ids.iter().map(|id| id.parse()).collect::<Result<_, _>>()?)
 }
 
+/// One coordinator, the ids that are left to look up, and the times taken so far.
+struct Subject {
+    bonds: Bonds,
+    ids: Vec<RequestId>,
+    requests: Vec<Duration>,
+    look_ups: Vec<Duration>,
+}
+
 pub(crate) async fn measure() -> anyhow::Result<()> {
     let mut stores = Vec::new();
     for rows in [1_000, 1_000_000] {
         let mut bonds = Bonds::start(2).await?;
         let mut ids = fill(&mut bonds, rows).await?;
         fastrand::shuffle(&mut ids);
-        stores.push((bonds, ids, Vec::new(), Vec::new()));
+        stores.push(Subject {
+            bonds,
+            ids,
+            requests: Vec::new(),
+            look_ups: Vec::new(),
+        });
     }
+    // The two take turns, so that any other load on the machine falls on both alike.
     for _ in 0..300 {
-        for (bonds, ids, requests, look_ups) in &mut stores {
+        for Subject {
+            bonds,
+            ids,
+            requests,
+            look_ups,
+        } in &mut stores
+        {
             requests.extend(bonds.many(1, 1).await?);
             for id in ids.split_off(ids.len() - 3) {
                 let began = Instant::now();
@@ -61,8 +81,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         }
     }
     for (what, few, many) in [
-        ("request", &stores[0].2, &stores[1].2),
-        ("look-up", &stores[0].3, &stores[1].3),
+        ("request", &stores[0].requests, &stores[1].requests),
+        ("look-up", &stores[0].look_ups, &stores[1].look_ups),
     ] {
         let few = median(few.clone());
         let many = median(many.clone());
@@ -71,8 +91,8 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
             many.div_duration_f64(few)
         );
     }
-    for (bonds, ..) in stores {
-        bonds.devnet.shut_down().await;
+    for store in stores {
+        store.bonds.devnet.shut_down().await;
     }
     Ok(())
 }

@@ -69,6 +69,7 @@ pub(crate) async fn measure() -> anyhow::Result<()> {
         script_pubkey: descriptor.script_pubkey(),
     }];
     let leaf = TapLeafHash::from_script(&script, LeafVersion::TapScript);
+    // From the bottom of the stack: the validator, three members who do not sign, and six who do.
     let signers = [Some(&bonds.validator), None, None, None]
         .into_iter()
         .chain(members[..6].iter().rev().map(Some));

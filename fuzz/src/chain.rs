@@ -1,5 +1,6 @@
-//! Records and pieces. An input is a list of scripts, each behind two bytes: the high bit begins a block, and the rest
-//! is its length. Each becomes a transaction that spends the one before, and pays every stipend.
+//! Records and pieces. An input is a list of scripts, each behind two bytes: the high bit begins a
+//! block, and the rest is its length. Each becomes a transaction that spends the one before, and
+//! pays every stipend.
 
 use std::sync::{Arc, LazyLock};
 
@@ -29,11 +30,9 @@ fn blocks(mut data: &[u8]) -> Vec<Vec<Transaction>> {
     let mut blocks = vec![Vec::new(), Vec::new()];
     let mut last = Txid::from_byte_array([1; 32]);
     while let Some((&[high, low], rest)) = data.split_first_chunk() {
-        let script;
-        (script, data) = rest.split_at(
-            rest.len()
-                .min(u16::from_be_bytes([high & 0x7f, low]).into()),
-        );
+        let len = usize::from(u16::from_be_bytes([high & 0x7f, low]));
+        let (script, rest) = rest.split_at(len.min(rest.len()));
+        data = rest;
         let mut output = vec![TxOut {
             value: Amount::ZERO,
             script_pubkey: ScriptBuf::from_bytes(script.to_vec()),
@@ -50,7 +49,9 @@ fn blocks(mut data: &[u8]) -> Vec<Vec<Transaction>> {
             output,
         };
         last = tx.compute_txid();
-        blocks.extend((high >= 0x80).then(Vec::new));
+        if high >= 0x80 {
+            blocks.push(Vec::new());
+        }
         blocks.last_mut().expect("there are two").push(tx);
     }
     blocks
@@ -100,13 +101,8 @@ pub(crate) fn parse(data: &[u8]) -> bool {
 pub(crate) fn examples() -> Vec<Vec<u8>> {
     let framed = |carrier: Carrier, record: &Record| {
         let frame = |script: ScriptBuf| {
-            [
-                &u16::try_from(script.len())
-                    .expect("a short record")
-                    .to_be_bytes(),
-                script.as_bytes(),
-            ]
-            .concat()
+            let len = u16::try_from(script.len()).expect("a short record");
+            [&len.to_be_bytes(), script.as_bytes()].concat()
         };
         carrier
             .scripts(record)

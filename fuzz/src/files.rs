@@ -98,10 +98,9 @@ pub(crate) fn psbt(data: &[u8]) -> bool {
             .output
             .first()
             .map_or(Amount::ZERO, |output| output.value);
-        _ = (
-            draft.fee(),
-            Order::new(KEY.public(), amount, Lock::Blocks(30)).request(&COMMITTEE, draft),
-        );
+        // Both may refuse the draft, and neither may panic.
+        _ = draft.fee();
+        _ = Order::new(KEY.public(), amount, Lock::Blocks(30)).request(&COMMITTEE, draft);
     }
     let Ok(signed) = as_file(data, Signed::read) else {
         return draft.is_ok();

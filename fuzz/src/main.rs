@@ -17,8 +17,9 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(
     init: {
-        let corpus = std::env::args().skip(1).find(|argument| !argument.starts_with('-')).map(std::path::PathBuf::from);
-        for corpus in corpus.filter(|corpus| corpus.is_dir()).iter() {
+        let argument = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
+        let corpus = std::path::PathBuf::from(argument.unwrap_or_default());
+        if corpus.is_dir() {
             for (number, example) in (TARGET.examples)().into_iter().enumerate() {
                 std::fs::write(corpus.join(format!("example-{number}")), example).expect("the corpus is writable");
             }

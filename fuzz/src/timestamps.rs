@@ -1,4 +1,5 @@
-//! Timestamps and BLS keys as records, the consumer chain's transactions, endorsements, and the consumer file.
+//! Timestamps and BLS keys as records, the consumer chain's transactions, endorsements, and the
+//! consumer file.
 
 use std::sync::{Arc, LazyLock};
 
@@ -76,13 +77,13 @@ static START: LazyLock<(Registry, Client)> = LazyLock::new(|| {
     (registry, client)
 });
 
-/// Without the validators' keys, no edit makes a correct timestamp, a reference or an endorsement for another block.
+/// Without the validators' keys, no edit makes a correct timestamp, a reference or an endorsement
+/// for another block.
 pub(crate) fn parse(data: &[u8]) -> bool {
     let (mut registry, mut client) = START.clone();
-    let (signed, content): (BlockHash, _) = (
-        serde_json::from_value(PINNED["endorsement"]["block_hash"].clone()).expect("a hash"),
-        Content::of(&[data.to_vec()]),
-    );
+    let signed: BlockHash =
+        serde_json::from_value(PINNED["endorsement"]["block_hash"].clone()).expect("a hash");
+    let content = Content::of(&[data.to_vec()]);
     if let Ok(record) = Record::decode(data) {
         mine(&mut registry, [record.clone(), record]);
         mine(&mut registry, []);

@@ -72,7 +72,8 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    /// The two kinds of attempt have different tags, so that neither's message can stand in for the other's.
+    /// The two kinds of attempt have different tags, so that neither's message can stand in for the
+    /// other's.
     pub(crate) fn digest(&self, key: MemberKey, nonces: &[PublicNonce; 3]) -> [u8; 32] {
         let mut out = Writer::default();
         out.bytes(&self.committee.0).bytes(&self.request.0);

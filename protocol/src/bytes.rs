@@ -2,7 +2,8 @@
 
 use bitcoin::hex::FromHex;
 
-/// Text that is not the expected number of hex digits. It never repeats the text, which may be a secret.
+/// Text that is not the expected number of hex digits. It never repeats the text, which may be a
+/// secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("expected {expected} hex digits, found {found} characters{}", if .expected == .found { " that are not all hex" } else { "" })]
 pub struct HexError {

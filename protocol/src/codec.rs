@@ -46,8 +46,8 @@ impl Writer {
         self.bytes(&value.to_be_bytes())
     }
 
-    /// A length or count. Every caller's limit is below 2¹⁶; a larger one is written as a value that no
-    /// reader accepts for the bytes that follow.
+    /// A length or count. Every caller's limit is below 2¹⁶; a larger one is written as a value
+    /// that no reader accepts for the bytes that follow.
     pub(crate) fn count(&mut self, count: usize) -> &mut Self {
         self.u16(u16::try_from(count).unwrap_or(u16::MAX))
     }

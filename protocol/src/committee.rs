@@ -20,11 +20,13 @@ pub const MAX_MEMBERS: usize = 1_000;
 const MAX_COORDINATORS: usize = 16;
 
 hex_bytes!(
-    /// The hash of all that a verdict depends on. Hosts and transport keys are left out, so they can change.
+    /// The hash of all that a verdict depends on. Hosts and transport keys are left out, so they
+    /// can change.
     CommitteeId, 32
 );
 
-/// A member's name: 1 to 32 ASCII letters, digits, `.`, `_` and `-`, beginning with a letter or digit.
+/// A member's name: 1 to 32 ASCII letters, digits, `.`, `_` and `-`, beginning with a letter or
+/// digit.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MemberName(String);
 
@@ -178,7 +180,8 @@ impl Committee {
         if let Some(flaw) = terms.fallback.flaw(members.len(), &terms.policy) {
             return Err(CommitteeError::Terms(flaw));
         }
-        // Records name a member by its position, so every copy of the file must give the same order.
+        // Records name a member by its position, so every copy of the file must give the same
+        // order.
         members.sort_by(|a, b| a.name.cmp(&b.name));
         check_distinct(&members, &coordinators)?;
         Ok(Self {
@@ -190,8 +193,8 @@ impl Committee {
         })
     }
 
-    /// The same committee, with the same id, retired: a bond that is funded after `end_height` never counts.
-    /// Of two ends, the earlier holds.
+    /// The same committee, with the same id, retired: a bond that is funded after `end_height`
+    /// never counts. Of two ends, the earlier holds.
     pub fn retired(mut self, end_height: Option<Height>) -> Self {
         self.end_height = self.end_height.into_iter().chain(end_height).min();
         self
@@ -363,7 +366,8 @@ fn check_distinct(
     Ok(())
 }
 
-// Names are hashed too: a verdict is read by name, so two files that swap names must not look alike.
+// Names are hashed too: a verdict is read by name, so two files that swap names must not look
+// alike.
 fn id_of(terms: &Terms, members: &[Member]) -> CommitteeId {
     let mut out = Writer::default();
     out.bytes(terms.network.chain_hash().as_bytes())

@@ -160,8 +160,8 @@ impl Contract {
 
     /// The key to which the committee's signature on a transaction is encrypted, if it is.
     ///
-    /// `musig2` does not hash this point into the nonce coefficient. So it comes from the request alone,
-    /// which every signer has fixed before it makes a nonce.
+    /// `musig2` does not hash this point into the nonce coefficient. So it comes from the request
+    /// alone, which every signer has fixed before it makes a nonce.
     pub fn adaptor(&self, kind: TxKind) -> Option<PublicKey> {
         (self.request.kind == BondKind::Delegated && kind != TxKind::Unbond)
             .then_some(self.request.validator)
@@ -204,8 +204,8 @@ impl Contract {
         self.output(stage).descriptor.address(self.request.network)
     }
 
-    /// The one coin at that address which the pre-signed transactions can spend. For the refund, that
-    /// of `slash`: see [`Self::refund`].
+    /// The one coin at that address which the pre-signed transactions can spend. For the refund,
+    /// that of `slash`: see [`Self::refund`].
     pub fn outpoint(&self, stage: Stage) -> OutPoint {
         let spender = match stage {
             Stage::Bond => TxKind::Slash,
@@ -233,7 +233,8 @@ impl Contract {
         self.request.lock_of(stage)
     }
 
-    /// The PSBT input with which the owner spends any coin of `value` at that address after its lock.
+    /// The PSBT input with which the owner spends any coin of `value` at that address after its
+    /// lock.
     pub fn withdrawal_input(&self, stage: Stage, value: Amount) -> psbt::Input {
         self.output(stage)
             .psbt_input(0, &[self.request.owner], value)

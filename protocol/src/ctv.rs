@@ -1,6 +1,7 @@
 //! The bond with `OP_CHECKTEMPLATEVERIFY` (BIP-119) in the committee's place.
 //!
-//! Where that opcode is not enforced it does nothing, and the validator can take such a bond at once.
+//! Where that opcode is not enforced it does nothing, and the validator can take such a bond at
+//! once.
 
 use bitcoin::consensus::{Encodable, serialize};
 use bitcoin::hashes::{Hash, sha256};
@@ -88,7 +89,8 @@ pub struct TemplateLeaf {
     pub script: ScriptBuf,
     /// The control block, in hex.
     pub control_block: String,
-    /// The only transaction that may take this path, in hex, with its input's outpoint still to fill in.
+    /// The only transaction that may take this path, in hex, with its input's outpoint still to
+    /// fill in.
     pub transaction: Option<String>,
 }
 

@@ -1,4 +1,5 @@
-//! Long-lived keys: a node's seed, the identity and transport keys that follow from it, and BIP-340.
+//! Long-lived keys: a node's seed, the identity and transport keys that follow from it, and
+//! BIP-340.
 
 use std::fmt;
 use std::str::FromStr;

@@ -63,7 +63,8 @@ impl EncryptedSignature {
     /// Whether the private key of `adaptor` turns this into `signer`'s signature on `message`.
     pub(crate) fn verifies(&self, signer: PublicKey, message: &[u8], adaptor: PublicKey) -> bool {
         self.parse().is_some_and(|signature| {
-            // `musig2` would accept a nonce that cancels the adaptor, though nobody could decrypt that.
+            // `musig2` would accept a nonce that cancels the adaptor, though nobody could decrypt
+            // that.
             let (nonce, _): (MaybePoint, MaybeScalar) = signature.unzip();
             !(nonce + lift(adaptor)).is_infinity()
                 && adaptor::verify_single(lift(signer), &signature, message, lift(adaptor)).is_ok()
@@ -130,8 +131,8 @@ pub(crate) fn sum_nonces(nonces: impl IntoIterator<Item = PublicNonce>) -> Optio
 pub(crate) struct KeySet(KeyAggContext);
 
 impl KeySet {
-    /// `None` if there are no keys, or one is not a point. A key may repeat: refusing that would let a
-    /// member void another's commitment by copying it.
+    /// `None` if there are no keys, or one is not a point. A key may repeat: refusing that would
+    /// let a member void another's commitment by copying it.
     pub(crate) fn new(keys: &[MemberKey]) -> Option<Self> {
         let points: Vec<_> = keys.iter().map(MemberKey::point).collect::<Option<_>>()?;
         if points.is_empty() {

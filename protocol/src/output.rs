@@ -17,8 +17,8 @@ pub(crate) static NUMS: LazyLock<PublicKey> = LazyLock::new(|| {
         .expect("H is on the curve")
 });
 
-/// True of every spend of a bond or an unbonding output, and of few other inputs: there is no key path, and
-/// each leaf begins with a key and `CHECKSIGVERIFY`.
+/// True of every spend of a bond or an unbonding output, and of few other inputs: there is no key
+/// path, and each leaf begins with a key and `CHECKSIGVERIFY`.
 pub fn may_spend_bond(input: &TxIn) -> bool {
     // A control block is one byte, the internal key, and the path (BIP-341).
     let control_block = input.witness.taproot_control_block();
@@ -74,7 +74,8 @@ impl Output {
         })
     }
 
-    /// From Miniscript's own parts, since parsing a descriptor's text would cost a tenth of a signer's time.
+    /// From Miniscript's own parts, since parsing a descriptor's text would cost a tenth of a
+    /// signer's time.
     pub(crate) fn new(request: &Request, committee: PublicKey, stage: Stage) -> Option<Self> {
         let Request {
             owner, validator, ..

@@ -14,7 +14,8 @@ use crate::output::NUMS;
 use crate::refusal::require;
 use crate::{BondKind, CommitteeId, DecodeError, Height, PublicKey, Refusal, SlashRate, Stage};
 
-/// No policy may admit a larger draft, so that any request fits one message and one standard transaction.
+/// No policy may admit a larger draft, so that any request fits one message and one standard
+/// transaction.
 pub(crate) const MAX_FUNDING_BYTES: usize = 40_000;
 
 /// The smallest Taproot output that nodes relay.
@@ -36,7 +37,8 @@ pub enum Lock {
 }
 
 impl Lock {
-    /// The first tip at which a withdrawal of a coin that confirmed at `height` can enter the next block.
+    /// The first tip at which a withdrawal of a coin that confirmed at `height` can enter the next
+    /// block.
     pub fn free_at(self, height: Height) -> Height {
         match self {
             Self::Blocks(blocks) => height.plus(blocks).minus(1u32),

@@ -1,7 +1,8 @@
 //! A member's secrets for one attempt. The only module that sees a one-time key or nonce.
 //!
 //! `musig2` copies its scalars freely and wipes none. So only the one-time secret is kept. The key
-//! and the nonces follow from it, and exist just on the stack of [`Seed::expose`], which is scrubbed.
+//! and the nonces follow from it, and exist just on the stack of [`Seed::expose`], which is
+//! scrubbed.
 
 use covenant_secret::Seed;
 use musig2::SecNonce;

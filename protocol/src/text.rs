@@ -2,7 +2,8 @@
 
 const MAX_CHARS: usize = 400;
 
-/// `text` on one line of at most 400 characters, with everything that could steer a terminal escaped.
+/// `text` on one line of at most 400 characters, with everything that could steer a terminal
+/// escaped.
 pub fn printable(text: &str) -> String {
     let mut out = String::new();
     for c in text.chars().take(MAX_CHARS) {

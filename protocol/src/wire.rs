@@ -1,6 +1,8 @@
-//! The messages between coordinator and signer. Each is one QUIC stream: a version, a type, the fields.
+//! The messages between coordinator and signer. Each is one QUIC stream: a version, a type, the
+//! fields.
 //!
-//! None carries a hash or a transaction to sign. A signer gets terms and keys, and builds the rest itself.
+//! None carries a hash or a transaction to sign. A signer gets terms and keys, and builds the rest
+//! itself.
 
 use crate::attempt::{read_off_chain, write_off_chain};
 use crate::codec::{Reader, Writer};

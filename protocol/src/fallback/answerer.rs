@@ -62,8 +62,8 @@ pub struct Answerer {
 }
 
 impl Answerer {
-    /// Its room is apart from that of off-chain attempts, so that no coordinator can use it up. Half of it is for
-    /// challenges that a reorganisation has taken away and may bring back.
+    /// Its room is apart from that of off-chain attempts, so that no coordinator can use it up.
+    /// Half of it is for challenges that a reorganisation has taken away and may bring back.
     pub fn new(
         rules: &Rules,
         member: MemberIndex,
@@ -102,7 +102,8 @@ impl Answerer {
                 continue;
             };
             let answered = match (&challenge.state, &part.commitment) {
-                // Only a deep challenge: once a commitment is out, anyone can bring it back with its challenge.
+                // Only a deep challenge: once a commitment is out, anyone can bring it back with
+                // its challenge.
                 (ChallengeState::Commit, None)
                     if challenge.record.height <= ledger.confirmed_height() =>
                 {

@@ -63,8 +63,8 @@ impl BlockDigest {
         }
     }
 
-    /// Whether `tx` has an output with the records' prefix. A coinbase never counts: stipends in it could
-    /// not be spent in time.
+    /// Whether `tx` has an output with the records' prefix. A coinbase never counts: stipends in it
+    /// could not be spent in time.
     pub fn may_carry_record(tx: &Transaction) -> bool {
         !tx.is_coinbase() && frame_of(tx).is_some()
     }

@@ -18,7 +18,8 @@ const NEXT: u8 = WHOLE | 2;
 /// What is left of 80 bytes behind the magic and the frame byte.
 const PIECE_BYTES: usize = 76;
 
-/// A chain of pieces must end within this many blocks of its first piece, which bounds a reader's memory.
+/// A chain of pieces must end within this many blocks of its first piece, which bounds a reader's
+/// memory.
 const MAX_SPAN_BLOCKS: u32 = 144;
 
 /// One of the two ways to carry a record. Readers take both.

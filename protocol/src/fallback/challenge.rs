@@ -143,7 +143,8 @@ pub struct Challenge {
 }
 
 impl Challenge {
-    /// The member's verdict. `None` while the challenge is open, or if it did not concern the member.
+    /// The member's verdict. `None` while the challenge is open, or if it did not concern the
+    /// member.
     pub fn verdict(&self, member: MemberIndex) -> Option<Verdict> {
         self.ended?;
         let part = self.parts.get(&member)?;
@@ -155,7 +156,8 @@ impl Challenge {
         })
     }
 
-    /// What it waits for with the chain at `height`. `None` once it is void, or its verdict is deep.
+    /// What it waits for with the chain at `height`. `None` once it is void, or its verdict is
+    /// deep.
     pub fn status(&self, committee: &Committee, height: Height) -> Option<FallbackStatus> {
         let settled = self
             .ended

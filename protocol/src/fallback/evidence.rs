@@ -13,12 +13,14 @@ pub struct Evidence<'a> {
     pub ledger: &'a Ledger,
     /// The block that holds the package's funding transaction, if one does.
     pub funded: Option<Height>,
-    /// Whether the bond is no coin and never will be, which makes it no stake whenever it was funded.
+    /// Whether the bond is no coin and never will be, which makes it no stake whenever it was
+    /// funded.
     pub spent: bool,
 }
 
 impl Ledger {
-    /// Who signs off chain now: the roster at the last confirmed block, and that block if it is not everyone.
+    /// Who signs off chain now: the roster at the last confirmed block, and that block if it is not
+    /// everyone.
     pub fn signing_roster(&self) -> (Vec<MemberIndex>, Option<BlockRef>) {
         let roster = self.roster_at(self.confirmed_height());
         let as_of = self
@@ -27,7 +29,8 @@ impl Ledger {
         (roster, as_of)
     }
 
-    /// The packages that challenges have made for good, for the `wanted` requests, and that can still be funded.
+    /// The packages that challenges have made for good, for the `wanted` requests, and that can
+    /// still be funded.
     pub fn settled_packages(
         &self,
         wanted: impl Fn(RequestId) -> bool,

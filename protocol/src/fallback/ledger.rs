@@ -156,8 +156,8 @@ impl Ledger {
         ))
     }
 
-    /// The record and stipends of a challenge that would be valid in the next block, and the last block in
-    /// which its fee rate is still recent.
+    /// The record and stipends of a challenge that would be valid in the next block, and the last
+    /// block in which its fee rate is still recent.
     pub fn draft_challenge(
         &self,
         request: &Request,
@@ -274,7 +274,8 @@ impl Ledger {
                 offence,
                 signature,
             } => {
-                // The roster asks only about a member that has an offence, so the index is in range.
+                // The roster asks only about a member that has an offence, so the index is in
+                // range.
                 let is_signed = || {
                     let digest = rejoin_digest(committee.id(), member, offence);
                     committee

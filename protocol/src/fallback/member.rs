@@ -15,7 +15,8 @@ pub struct ChainShare {
 }
 
 impl ChainShare {
-    /// Binds a one-time secret to `challenge`. The secret must be fresh, or this challenge's own and unused.
+    /// Binds a one-time secret to `challenge`. The secret must be fresh, or this challenge's own
+    /// and unused.
     pub fn new(seed: Seed, challenge: &Challenge, identity: &IdentityKey) -> Self {
         let context = challenge.context();
         let share = Share::new(seed, context);
@@ -36,7 +37,8 @@ impl ChainShare {
 
     /// Signs among those who committed, and erases the secrets, also on failure.
     ///
-    /// The entry must be durable, and every copy of the secret gone, before its partials are posted.
+    /// The entry must be durable, and every copy of the secret gone, before its partials are
+    /// posted.
     pub fn sign(self, challenge: &Challenge, member: MemberIndex) -> Result<Entry, Refusal> {
         let ours = challenge
             .commitments()

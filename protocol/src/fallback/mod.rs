@@ -1,4 +1,5 @@
-//! Signing on Bitcoin: the records, their carriers, and the one fold from blocks to verdicts and roster.
+//! Signing on Bitcoin: the records, their carriers, and the one fold from blocks to verdicts and
+//! roster.
 
 mod answerer;
 mod block;

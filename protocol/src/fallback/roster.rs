@@ -73,7 +73,8 @@ impl Roster {
         }
     }
 
-    /// Takes a rejoin record if it ends the member's suspension and `is_signed` says that it is the member's.
+    /// Takes a rejoin record if it ends the member's suspension and `is_signed` says that it is the
+    /// member's.
     pub(crate) fn rejoin(
         &mut self,
         member: MemberIndex,

@@ -8,7 +8,8 @@ use crate::refusal::require;
 use crate::taproot::with_default_sighash;
 use crate::{BondKind, Contract, IdentityKey, PublicKey, Refusal, Signature, Tag, TxKind};
 
-/// A package that agrees with itself: enough to spend from the bond, not to fund it or count it as stake.
+/// A package that agrees with itself: enough to spend from the bond, not to fund it or count it as
+/// stake.
 #[derive(Debug, Clone)]
 pub struct Bond {
     pub(super) package: Package,
@@ -163,7 +164,8 @@ impl Bond {
         Ok(psbt)
     }
 
-    /// The validator's key, if `tx` holds a decrypted signature of this bond. Any witness may be given.
+    /// The validator's key, if `tx` holds a decrypted signature of this bond. Any witness may be
+    /// given.
     pub fn revealed_key(&self, tx: &Transaction) -> Option<IdentityKey> {
         let kind = self.contract.kind_of(tx.compute_txid())?;
         let CommitteeSignature::Encrypted(encrypted) = &self.signatures[kind as usize] else {

@@ -429,7 +429,8 @@ fn a_wallets_inputs_are_signed_and_others_left_alone() {
 #[test]
 fn an_encrypted_signature_whose_nonce_cancels_the_adaptor_is_refused() {
     use musig2::secp::{MaybeScalar, Point, Scalar};
-    // With R + T at infinity, whose x counts as zero, s = e·d ± r passes the equation and can never be decrypted.
+    // With R + T at infinity, whose x counts as zero, s = e·d ± r passes the equation and can never
+    // be decrypted.
     let even = |key: IdentityKey| {
         let secret = Scalar::from_slice(&*key.secret_bytes()).unwrap();
         secret.negate_if(secret.base_point_mul().parity())

@@ -43,7 +43,8 @@ impl VerifiedPackage {
         &self.excluded
     }
 
-    /// With members excluded or the committee retired, the last block in which funding makes the bond count.
+    /// With members excluded or the committee retired, the last block in which funding makes the
+    /// bond count.
     pub fn fund_by(&self) -> Option<Height> {
         self.fund_by
     }
@@ -141,8 +142,9 @@ impl Package {
 
     /// Checks everything against the verifier's own committee.
     ///
-    /// A package that lacks members, or whose committee is retired, is refused with [`Tag::NeedsNode`] unless
-    /// `evidence` is given, and that only after every other check has passed.
+    /// A package that lacks members, or whose committee is retired, is refused with
+    /// [`Tag::NeedsNode`] unless `evidence` is given, and that only after every other check has
+    /// passed.
     pub fn verify(
         &self,
         committee: &Committee,

@@ -44,7 +44,8 @@ pub struct Coordination {
 }
 
 impl Coordination {
-    /// Begins an attempt among `roster`, which is the roster at `as_of`, or the whole committee without one.
+    /// Begins an attempt among `roster`, which is the roster at `as_of`, or the whole committee
+    /// without one.
     pub fn new(
         committee: Arc<Committee>,
         request: Request,
@@ -149,7 +150,8 @@ impl Coordination {
 
     fn begin_signing(&mut self) {
         let commitments: Vec<_> = self.commitments.values().copied().collect();
-        // Each commitment was checked, so this fails only for a request that no signer should have taken.
+        // Each commitment was checked, so this fails only for a request that no signer should have
+        // taken.
         let session = match Session::from_commitments(&self.request, &commitments) {
             Ok(session) => session,
             Err(refusal) => return self.blame(self.signers(), refusal.tag, &refusal.message),

@@ -134,7 +134,8 @@ impl Signer {
         })
     }
 
-    /// Answers `query`. `logged` is the log's entry for its attempt; `entropy` must be fresh randomness.
+    /// Answers `query`. `logged` is the log's entry for its attempt; `entropy` must be fresh
+    /// randomness.
     pub fn handle_query(
         &mut self,
         query: Query,

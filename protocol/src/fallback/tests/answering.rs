@@ -53,11 +53,11 @@ impl Keeper for Memory {
             .log
             .iter_mut()
             .filter(|(txid, entry)| entry.state == EntryState::Committed && !is_wanted(**txid));
-        open.for_each(|(_, entry)| {
+        for (_, entry) in open {
             entry.state = EntryState::Erased {
                 reason: Erasure::Timeout,
             }
-        });
+        }
         Ok(())
     }
 
@@ -140,10 +140,12 @@ impl Scene {
     }
 
     fn open_sign_window(&mut self, commitment: Option<&Record>) {
-        commitment
-            .into_iter()
-            .for_each(|record| _ = self.chain.post(record));
-        (1..=2).for_each(|member| _ = self.chain.commit(self.txid, member));
+        for record in commitment {
+            self.chain.post(record);
+        }
+        for member in 1..=2 {
+            self.chain.commit(self.txid, member);
+        }
         self.chain.mine_to(self.chain.get(self.txid).sign_start);
     }
 
@@ -182,14 +184,13 @@ fn it_commits_once_the_challenge_is_deep_and_signs_with_the_same_seed_across_res
 fn a_lost_or_foreign_seed_means_a_new_commitment_and_later_no_signature() {
     for kept in [None, Some([9; 32])] {
         let (mut scene, first) = Scene::committed();
-        (scene.answerer, scene.memory.seeds) = (
-            answerer(),
-            kept.map(|seed| (scene.txid, seed)).into_iter().collect(),
-        );
+        scene.answerer = answerer();
+        scene.memory.seeds = kept.map(|seed| (scene.txid, seed)).into_iter().collect();
         let second = scene.turn().unwrap().remove(0);
         assert!(second != first && scene.memory.withdrawn == [first]);
         scene.open_sign_window(Some(&second));
-        (scene.answerer, scene.memory.seeds) = (answerer(), BTreeMap::new());
+        scene.answerer = answerer();
+        scene.memory.seeds = BTreeMap::new();
         assert_eq!(scene.turn(), Err(Failed(Some(Tag::AttemptErased))));
     }
 }
@@ -202,7 +203,8 @@ fn partials_wait_for_the_log_and_a_seed_that_has_signed_is_never_loaded_again() 
     scene.open_sign_window(Some(&commitment));
     scene.memory.disk_is_full = true;
     assert_eq!(scene.turn(), Err(Failed(None)));
-    (scene.memory.disk_is_full, scene.memory.seeds) = (false, BTreeMap::new());
+    scene.memory.disk_is_full = false;
+    scene.memory.seeds = BTreeMap::new();
     assert_eq!(scene.turn().unwrap().len(), 1);
 
     // A deep reorganisation, and a copy of the seed that should be gone.

@@ -54,7 +54,8 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
         ..Chain::new(4)
     };
     let txid = chain.challenge();
-    // Member 3's commitment is valid, but only ever appears with its pieces missing or out of order.
+    // Member 3's commitment is valid, but only ever appears with its pieces missing or out of
+    // order.
     let withheld = Record::commitment(
         txid,
         MemberIndex(3),
@@ -103,28 +104,28 @@ fn junk_broken_chains_and_duplicates_never_change_a_verdict() {
     );
 
     proptest!(seeded(100), |(noise in noise)| {
-        let mut noisy = Chain { counter: 1_000, ..Chain::new(4) };
-        let mut blocks = blocks.clone();
-        for (scripts, [block, place, victim]) in noise {
-            let mut carriers = noisy.carry(scripts, vec![]);
-            // A stranger's piece that also spends a real one, though not as its first input.
-            carriers[0].input.push(bitcoin::TxIn {
-                previous_output: OutPoint::new(victim.get(&real).compute_txid(), 0),
-                ..Default::default()
-            });
-            let transactions = &mut block.get_mut(&mut blocks).transactions;
-            let at = place.index(transactions.len() + 1);
-            transactions.splice(at..at, carriers);
-        }
-        // Every answer again, a block after the original.
-        for (block, before) in blocks[5..].iter_mut().zip(&chain.blocks[4..]) {
-            block.transactions.extend(before.transactions.clone());
-        }
-        noisy.ledger = Ledger::new(noisy.committee.clone());
-        blocks.iter().for_each(|block| noisy.ledger.apply(block));
-        prop_assert_eq!(noisy.verdicts(txid), ["signed", "signed", "refused", "absent"]);
-        prop_assert_eq!(&noisy.get(txid).parts, &expected);
-    });
+            let mut noisy = Chain { counter: 1_000, ..Chain::new(4) };
+            let mut blocks = blocks.clone();
+            for (scripts, [block, place, victim]) in noise {
+                let mut carriers = noisy.carry(scripts, vec![]);
+                // A stranger's piece that also spends a real one, though not as its first input.
+                carriers[0].input.push(bitcoin::TxIn {
+                    previous_output: OutPoint::new(victim.get(&real).compute_txid(), 0),
+                    ..Default::default()
+                });
+                let transactions = &mut block.get_mut(&mut blocks).transactions;
+                let at = place.index(transactions.len() + 1);
+                transactions.splice(at..at, carriers);
+            }
+            // Every answer again, a block after the original.
+            for (block, before) in blocks[5..].iter_mut().zip(&chain.blocks[4..]) {
+                block.transactions.extend(before.transactions.clone());
+            }
+            noisy.ledger = Ledger::new(noisy.committee.clone());
+    for block in &blocks {noisy.ledger.apply(block);}
+            prop_assert_eq!(noisy.verdicts(txid), ["signed", "signed", "refused", "absent"]);
+            prop_assert_eq!(&noisy.get(txid).parts, &expected);
+        });
 }
 
 /// The vectors for other auditors: a committee, its blocks, and what they must come to.

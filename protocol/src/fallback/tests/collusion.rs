@@ -53,9 +53,9 @@ fn forged_and_replayed_records_in_its_name_count_against_nobody() {
         MemberIndex(0),
         old.partials.unwrap().value,
     ));
-    shares
-        .into_iter()
-        .for_each(|(member, share)| chain.sign(txid, member, share));
+    for (member, share) in shares {
+        chain.sign(txid, member, share);
+    }
     chain.mine(1);
     assert_eq!(chain.verdicts(txid), ["signed"; 3]);
     assert_unharmed(&mut chain);
@@ -150,7 +150,9 @@ fn a_flood_obliges_a_member_to_max_open_challenges_only() {
         .ledger
         .draft_challenge(&request(&chain.committee))
         .unwrap();
-    (0..9).for_each(|_| _ = chain.post_paying(&record, stipends.clone()));
+    for _ in 0..9 {
+        chain.post_paying(&record, stipends.clone());
+    }
     assert_eq!(
         void_tag(&mut chain, &record, stipends),
         Tag::TooManyChallenges
@@ -161,7 +163,9 @@ fn a_flood_obliges_a_member_to_max_open_challenges_only() {
         .map(|challenge| challenge.txid)
         .collect();
     assert_eq!(open.len(), 2);
-    open.into_iter().for_each(|txid| _ = chain.commit(txid, 0));
+    for txid in open {
+        chain.commit(txid, 0);
+    }
     assert_unharmed(&mut chain);
 }
 

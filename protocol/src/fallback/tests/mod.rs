@@ -68,7 +68,9 @@ impl Chain {
     }
 
     fn mine(&mut self, blocks: u32) {
-        (0..blocks).for_each(|_| self.mine_with_fees(0));
+        for _ in 0..blocks {
+            self.mine_with_fees(0);
+        }
     }
 
     fn mine_to(&mut self, height: Height) {

@@ -105,7 +105,9 @@ fn partials_that_a_reorganisation_moves_one_block_earlier_still_count() {
     let last = chain.blocks.pop().unwrap();
     let mut ledger = Ledger::new(chain.committee.clone());
     chain.blocks.last_mut().unwrap().transactions = last.transactions;
-    chain.blocks.iter().for_each(|block| ledger.apply(block));
+    for block in &chain.blocks {
+        ledger.apply(block);
+    }
     chain.ledger = ledger;
     assert_eq!(chain.verdicts(txid), ["signed", "signed"]);
 }
@@ -158,9 +160,9 @@ fn overlapping_challenges_are_one_offence() {
     let second = chain.challenge();
     let shares = [0, 1].map(|member| (member, chain.commit(second, member)));
     chain.answer(first, &[0, 1], &[0, 1]);
-    shares
-        .into_iter()
-        .for_each(|(member, share)| chain.sign(second, member, share));
+    for (member, share) in shares {
+        chain.sign(second, member, share);
+    }
     chain.mine(1);
     assert_eq!(chain.verdicts(second), ["signed", "signed", "absent"]);
     assert_eq!(chain.ledger.offences(MemberIndex(2)).len(), 1);

@@ -125,10 +125,9 @@ fn a_ledger_is_a_fold_that_can_begin_again() {
         (again.height(), again.start_height(), again.owner()),
         (Height(99), START, chain.committee.id().to_string())
     );
-    chain
-        .blocks
-        .iter()
-        .for_each(|block| again.take_block(block));
+    for block in &chain.blocks {
+        again.take_block(block);
+    }
     assert_eq!(
         (
             again.roster_at(again.height()).len(),
