@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use bitcoin::Network;
-use covenant_config::{Access, BitcoinConfig, Card, create_file, read_committee, render_committee};
-use covenant_protocol::fallback::Rules;
-use covenant_protocol::{Committee, Height, Policy, Terms, printable};
+use covenant_config::committee_edit::{self, Founders};
+use covenant_config::{BitcoinConfig, Card, read_committee};
+use covenant_protocol::{Committee, Height, Terms};
 use serde_json::json;
 
 use crate::bitcoin_args::BitcoinArgs;
@@ -41,12 +41,11 @@ impl InitArgs {
             *committee = config_path(path)?;
         }
         self.bitcoin.apply(bitcoin)?;
-        bitcoin
-            .cookie
-            .as_deref()
-            .map(config_path)
-            .transpose()
-            .map(drop)
+        if let Some(cookie) = &bitcoin.cookie {
+            // Only to refuse a path that a config file cannot hold.
+            config_path(cookie)?;
+        }
+        Ok(())
     }
 
     /// Whether the folder has the seed that `init` is to use.
@@ -163,117 +162,41 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             cards,
             remove,
             out,
-        } => save(&update(&read_committee(&file)?, &cards, &remove)?, &out),
+        } => {
+            let committee = committee_edit::update(&read_committee(&file)?, &cards, &remove)?;
+            save(&committee, &out)
+        }
         Command::Retire {
             file,
             end_height,
             out,
         } => {
-            let committee = read_committee(&file)?.retired(Some(end_height));
-            anyhow::ensure!(
-                committee.end_height() == Some(end_height),
-                "the committee ends earlier already, and an end is never put off"
-            );
-            anyhow::ensure!(
-                end_height >= committee.terms().start_height,
-                "the committee would end before its start height"
-            );
+            let committee = committee_edit::retire(read_committee(&file)?, end_height)?;
             save(&committee, &out)
         }
-        Command::Show { file, committee } => Ok(show(&read_committee(
-            &file.or(committee).unwrap_or_default(),
-        )?)),
+        Command::Show { file, committee } => {
+            let path = file.or(committee).unwrap_or_default();
+            Ok(show(&read_committee(&path)?))
+        }
     }
 }
 
 async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
-    let mut members = Vec::new();
-    let mut coordinators = Vec::new();
-    for path in &args.cards {
-        match Card::read(path)? {
-            Card::Member(member) => members.push(member),
-            Card::Coordinator(entry) => coordinators.push(entry),
-        }
-    }
-    anyhow::ensure!(
-        !coordinators.is_empty(),
-        "none of the cards is a coordinator's; `covenant coordinator init` prints one"
-    );
-    let start_height = match (
-        args.start_height,
-        args.bitcoin.optional(args.network).await?,
-    ) {
+    let founders = Founders::read(&args.cards)?;
+    let node = args.bitcoin.optional(args.network).await?;
+    let start_height = match (args.start_height, node) {
         (Some(height), _) => height,
         (None, Some(node)) => node.info().await?.tip.height,
-        (None, None) if args.network == Network::Regtest => Height(0),
-        (None, None) => {
-            anyhow::bail!(Usage(
-                "give --start-height, or a node (--bitcoin-rpc) to take it from".into()
-            ))
-        }
+        (None, None) => committee_edit::start_without_node(args.network).ok_or_else(|| {
+            Usage("give --start-height, or a node (--bitcoin-rpc) to take it from".into())
+        })?,
     };
-    let mut fallback = Rules::for_members(members.len());
-    fallback.min_members = args.min_members.unwrap_or(fallback.min_members);
-    let terms = Terms {
-        network: args.network,
-        start_height,
-        policy: Policy::default(),
-        fallback,
-    };
-    save(&Committee::new(terms, members, coordinators)?, &args.out)
-}
-
-fn update(
-    committee: &Committee,
-    cards: &[PathBuf],
-    remove: &[String],
-) -> anyhow::Result<Committee> {
-    let mut members = committee.members().to_vec();
-    let mut coordinators = committee.coordinators().to_vec();
-    for address in remove {
-        let position = coordinators
-            .iter()
-            .position(|entry| entry.address == *address);
-        coordinators.remove(
-            position
-                .ok_or_else(|| anyhow::anyhow!("no coordinator is at {}", printable(address)))?,
-        );
-    }
-    for path in cards {
-        match Card::read(path)? {
-            Card::Member(card) => {
-                let member = members
-                    .iter_mut()
-                    .find(|member| (&member.name, member.identity) == (&card.name, card.identity));
-                let other = || {
-                    anyhow::anyhow!(
-                        "{}: not a member's card; other members make another committee",
-                        shown(path)
-                    )
-                };
-                *member.ok_or_else(other)? = card;
-            }
-            Card::Coordinator(card) => {
-                match coordinators
-                    .iter_mut()
-                    .find(|entry| entry.address == card.address)
-                {
-                    Some(entry) => *entry = card,
-                    None => coordinators.push(card),
-                }
-            }
-        }
-    }
-    Ok(
-        Committee::new(committee.terms().clone(), members, coordinators)?
-            .retired(committee.end_height()),
-    )
+    let committee = founders.form(args.network, start_height, args.min_members)?;
+    save(&committee, &args.out)
 }
 
 fn save(committee: &Committee, out: &Path) -> anyhow::Result<Reply> {
-    if read_committee(out).ok().as_ref() != Some(committee) {
-        create_file(out, render_committee(committee).as_bytes(), Access::Public)?;
-    }
+    committee_edit::save(committee, out)?;
     note(format_args!(
         "Wrote {}. Send it to every member, and compare the id over a channel that you trust.",
         shown(out)
@@ -329,18 +252,14 @@ fn show(committee: &Committee) -> Reply {
             ),
         ),
     ];
-    rows.extend(committee.end_height().map(|end| {
-        (
-            "Retired",
-            format!("a bond that is funded after block {end} never counts"),
-        )
-    }));
-    rows.extend(committee.coordinators().iter().map(|entry| {
-        (
-            "Coordinator",
-            format!("{} {}", entry.address, entry.transport_key),
-        )
-    }));
+    if let Some(end) = committee.end_height() {
+        let meaning = format!("a bond that is funded after block {end} never counts");
+        rows.push(("Retired", meaning));
+    }
+    for entry in committee.coordinators() {
+        let listing = format!("{} {}", entry.address, entry.transport_key);
+        rows.push(("Coordinator", listing));
+    }
     let members = table(
         committee
             .members()
@@ -348,9 +267,14 @@ fn show(committee: &Committee) -> Reply {
             .map(|member| [member.name.to_string(), member.identity.to_string()]),
     );
     let json = json!({
-        "id": committee.id(), "network": network, "start_height": start_height, "end_height": committee.end_height(),
-        "policy": policy, "fallback": fallback,
-        "members": committee.members(), "coordinators": committee.coordinators(),
+        "id": committee.id(),
+        "network": network,
+        "start_height": start_height,
+        "end_height": committee.end_height(),
+        "policy": policy,
+        "fallback": fallback,
+        "members": committee.members(),
+        "coordinators": committee.coordinators(),
     });
     Reply::new(json, format!("{}\n{members}", facts(rows)))
 }

@@ -30,28 +30,16 @@ struct Layout {
 
 /// Reads and checks a committee file.
 pub fn read_committee(path: &Path) -> Result<Committee, FileError> {
-    let Layout {
-        network,
-        start_height,
-        end_height,
-        policy,
-        fallback,
-        coordinator,
-        member,
-        ..
-    } = parse_toml(path, &read_text(path, MAX_BYTES)?)?;
-    Committee::new(
-        Terms {
-            network,
-            start_height,
-            policy,
-            fallback,
-        },
-        member,
-        coordinator,
-    )
-    .map(|committee| committee.retired(end_height))
-    .map_err(|error| FileError::invalid(path, error))
+    let file: Layout = parse_toml(path, &read_text(path, MAX_BYTES)?)?;
+    let terms = Terms {
+        network: file.network,
+        start_height: file.start_height,
+        policy: file.policy,
+        fallback: file.fallback,
+    };
+    let committee = Committee::new(terms, file.member, file.coordinator)
+        .map_err(|error| FileError::invalid(path, error))?;
+    Ok(committee.retired(file.end_height))
 }
 
 /// Reads several. Files with one id give one committee, with the earliest of their ends.
@@ -151,6 +139,14 @@ const FALLBACK: &[(&str, &str)] = &[
     ("max_backoff_blocks", ""),
 ];
 
+const COORDINATOR: &[(&str, &str)] = &[
+    ("address", ""),
+    ("transport_key", ""),
+    ("url", " | \"https://hub.example\""),
+];
+
+const MEMBER: &[(&str, &str)] = &[("name", ""), ("identity", ""), ("transport_key", "")];
+
 /// The committee as commented TOML.
 pub fn render_committee(committee: &Committee) -> String {
     let Terms {
@@ -176,26 +172,10 @@ pub fn render_committee(committee: &Committee) -> String {
         fields(&layout.fallback, FALLBACK)
     );
     for entry in committee.coordinators() {
-        text += &format!(
-            "\n[[coordinator]]\n{}",
-            fields(
-                entry,
-                &[
-                    ("address", ""),
-                    ("transport_key", ""),
-                    ("url", " | \"https://hub.example\"")
-                ]
-            )
-        );
+        text += &format!("\n[[coordinator]]\n{}", fields(entry, COORDINATOR));
     }
     for member in committee.members() {
-        text += &format!(
-            "\n[[member]]\n{}",
-            fields(
-                member,
-                &[("name", ""), ("identity", ""), ("transport_key", "")]
-            )
-        );
+        text += &format!("\n[[member]]\n{}", fields(member, MEMBER));
     }
     text
 }

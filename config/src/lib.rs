@@ -1,6 +1,19 @@
 //! The files that people keep: read however they were saved, checked, and written without loss.
+//!
+//! ```no_run
+//! use std::path::Path;
+//!
+//! use covenant_config::{SignerConfig, read_committee};
+//!
+//! let config = SignerConfig::read(Path::new("alpha/signer.toml"))?;
+//! let committee = read_committee(&config.committee)?;
+//! println!("committee {} has {} members", committee.id(), committee.members().len());
+//! # Ok::<(), covenant_config::FileError>(())
+//! ```
 
 mod card;
+#[doc(hidden)]
+pub mod committee_edit;
 mod committee_file;
 mod encryption;
 mod error;

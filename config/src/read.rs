@@ -27,8 +27,8 @@ pub fn read_bytes(path: &Path, limit: u64) -> Result<Zeroizing<Vec<u8>>, FileErr
     Ok(bytes)
 }
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Every line ending becomes `\n`, and the
-/// invisible or non-breaking spaces that pasting brings along are dropped or made plain.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Every line ending becomes `\n`, and
+/// the invisible or non-breaking spaces that pasting brings along are dropped or made plain.
 pub fn decode_text(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let mut text = Zeroizing::new(String::with_capacity(bytes.len() * 2));
     let mut after_return = false;
@@ -68,7 +68,8 @@ pub fn read_text(path: &Path, limit: u64) -> Result<Zeroizing<String>, FileError
 pub(crate) fn text_of(path: &Path, bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
     let mut text = decode_text(bytes)
         .ok_or_else(|| FileError::invalid(path, "not text in UTF-8 or UTF-16; save it as UTF-8"))?;
-    // A card pasted from a chat may come in a code fence. Its lines stay, empty, so that line numbers hold.
+    // A card pasted from a chat may come in a code fence. Its lines stay, empty, so that line
+    // numbers hold.
     if text.trim_start().starts_with("```") {
         let unfenced = text.lines().map(|line| {
             if line.trim_start().starts_with("```") {
@@ -96,7 +97,8 @@ struct Versioned {
 }
 
 impl Versioned {
-    /// Checked before the rest, so that a later format is named as such and not as an unknown field.
+    /// Checked before the rest, so that a later format is named as such and not as an unknown
+    /// field.
     fn check(self, path: &Path) -> Result<(), FileError> {
         match self.format {
             1 => Ok(()),
@@ -122,12 +124,15 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
     } else {
         text
     };
-    let foreign = |error: serde_json::Error| match error.is_data() {
-        true => FileError::invalid(
-            path,
-            format!("not the kind of file that belongs here: {error}"),
-        ),
-        false => invalid(error),
+    let foreign = |error: serde_json::Error| {
+        if error.is_data() {
+            FileError::invalid(
+                path,
+                format!("not the kind of file that belongs here: {error}"),
+            )
+        } else {
+            invalid(error)
+        }
     };
     serde_json::from_str::<Versioned>(text)
         .map_err(foreign)?
@@ -137,20 +142,11 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
 
 /// Parses the TOML of `path`, which must state `format = 1`.
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
-    // The line's number but not its text, for the same reason.
+    // The error gives the line's number but not its text, since this may be a key file.
     let invalid = |error: toml::de::Error| {
-        let before = error
-            .span()
-            .and_then(|span| text.get(..span.start))
-            .unwrap_or("");
-        FileError::invalid(
-            path,
-            format!(
-                "line {}: {}",
-                before.matches('\n').count() + 1,
-                error.message()
-            ),
-        )
+        let before = error.span().and_then(|span| text.get(..span.start));
+        let line = before.unwrap_or("").matches('\n').count() + 1;
+        FileError::invalid(path, format!("line {line}: {}", error.message()))
     };
     toml::from_str::<Versioned>(text)
         .map_err(invalid)?

@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-/// The fields of `value` in the order of `comments`. One that has no value is shown commented out, with the
-/// example that follows ` | ` in its comment.
+/// The fields of `value` in the order of `comments`. One that has no value is shown commented out,
+/// with the example that follows ` | ` in its comment.
 pub fn fields(value: &impl Serialize, comments: &[(&str, &str)]) -> String {
     let table = toml::Table::try_from(value).expect("our own types are TOML tables");
     let field = |&(name, comment): &(&str, &str)| {

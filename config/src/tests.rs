@@ -1,3 +1,5 @@
+//! Every kind of file reads the same however it was saved, and a wrong one is refused safely.
+
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -40,9 +42,9 @@ fn as_saved(text: &str) -> Vec<Vec<u8>> {
 
 fn each_saved(text: &str, check: impl Fn(&Path)) {
     let dir = TempDir::new().unwrap();
-    as_saved(text)
-        .iter()
-        .for_each(|bytes| check(&save(&dir, bytes)));
+    for bytes in as_saved(text) {
+        check(&save(&dir, bytes));
+    }
 }
 
 #[test]
@@ -139,9 +141,9 @@ fn no_error_repeats_a_secret_given_in_the_wrong_place() {
             read_seed(&path).err(),
             read_spending_key(&path, Network::Regtest).err(),
         ];
-        errors
-            .into_iter()
-            .for_each(|error| assert!(!error.unwrap().to_string().contains(&secret[2..8])));
+        for error in errors {
+            assert!(!error.unwrap().to_string().contains(&secret[2..8]));
+        }
     }
 }
 
@@ -158,9 +160,9 @@ fn rendered_configs_mention_every_field_and_read_back_with_paths_resolved() {
             let fields = value
                 .as_object()
                 .map_or(vec![name], |section| section.keys().collect());
-            fields
-                .iter()
-                .for_each(|field| assert!(text.contains(&format!("{field} = ")), "{field}"));
+            for field in fields {
+                assert!(text.contains(&format!("{field} = ")), "{field}");
+            }
         }
     }
     each_saved(&signer.render(), |path| {

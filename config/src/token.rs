@@ -22,29 +22,24 @@ impl Token {
     /// The tokens in a file: one to a line, with `#` beginning a comment. There is at least one.
     pub fn read_all(path: &Path) -> Result<Vec<Self>, FileError> {
         let text = read_text(path, MAX_BYTES)?;
-        let lines = (1..).zip(
-            text.lines()
-                .map(|line| line.split('#').next().unwrap_or_default().trim()),
-        );
-        let parse = |(number, line): (u32, &str)| {
-            if (16..=512).contains(&line.len()) && line.bytes().all(|byte| byte.is_ascii_graphic())
-            {
-                return Ok(Self(Zeroizing::new(line.to_owned())));
+        let mut tokens = Vec::new();
+        for (number, line) in (1u32..).zip(text.lines()) {
+            let token = line.split('#').next().unwrap_or_default().trim();
+            if token.is_empty() {
+                continue;
             }
-            Err(FileError::invalid(
-                path,
-                format!("line {number}: a token is 16 to 512 ASCII characters without spaces"),
-            ))
-        };
-        let tokens: Vec<_> = lines
-            .filter(|(_, line)| !line.is_empty())
-            .map(parse)
-            .collect::<Result<_, _>>()?;
-        if tokens.is_empty() {
-            Err(FileError::invalid(path, "the file holds no token"))
-        } else {
-            Ok(tokens)
+            let is_ascii = token.bytes().all(|byte| byte.is_ascii_graphic());
+            if !is_ascii || !(16..=512).contains(&token.len()) {
+                let cause =
+                    format!("line {number}: a token is 16 to 512 ASCII characters without spaces");
+                return Err(FileError::invalid(path, cause));
+            }
+            tokens.push(Self(Zeroizing::new(token.to_owned())));
         }
+        if tokens.is_empty() {
+            return Err(FileError::invalid(path, "the file holds no token"));
+        }
+        Ok(tokens)
     }
 
     /// The first token of the file, if one is named.

@@ -31,7 +31,8 @@ fn write_with(
     publish: impl FnOnce(NamedTempFile) -> Result<File, tempfile::PersistError>,
 ) -> Result<(), FileError> {
     let write = || {
-        // Asked first, since the error from the temporary file would name a path that the user never gave.
+        // Asked first, since the error from the temporary file would name a path that the user
+        // never gave.
         let folder = File::open(folder_of(path))?;
         let mut builder = tempfile::Builder::new();
         let mut file = builder
@@ -40,6 +41,7 @@ fn write_with(
         file.write_all(bytes)?;
         file.as_file().sync_all()?;
         publish(file)?;
+        // The new name is durable only once its folder is.
         folder.sync_all()
     };
     write().map_err(|error: std::io::Error| match error.kind() {

@@ -56,16 +56,13 @@ impl fmt::Display for Location {
         match self {
             Self::File(path) => f.write_str(&printable(&path.to_string_lossy())),
             Self::Postgres(url) => {
+                // A password may stand in the query or before the `@`, and may itself hold `@` or
+                // `?`.
                 let url = url.split("password=").next().unwrap_or_default();
-                let place = url
-                    .rsplit_once('@')
-                    .or(url.split_once("://"))
-                    .map_or("", |(_, place)| place);
-                write!(
-                    f,
-                    "postgres://{}",
-                    printable(place.split('?').next().unwrap_or_default())
-                )
+                let after_user = url.rsplit_once('@').or(url.split_once("://"));
+                let target = after_user.map_or("", |(_, target)| target);
+                let without_query = target.split('?').next().unwrap_or_default();
+                write!(f, "postgres://{}", printable(without_query))
             }
         }
     }

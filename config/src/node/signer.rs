@@ -24,7 +24,7 @@ pub struct SignerConfig {
     pub database: PathBuf,
     /// The chain index.
     pub chain_index: PathBuf,
-    /// A memory-backed folder for the seeds of on-chain attempts.
+    /// A memory-backed folder for the one-time secrets of on-chain attempts.
     pub runtime_dir: Option<PathBuf>,
     /// How many off-chain attempts may hold secrets at once.
     pub max_attempts: usize,
