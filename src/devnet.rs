@@ -10,6 +10,9 @@ use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Output, Reply, Usage, facts, note, shown};
 use crate::{shutdown, values};
 
+const TIMESTAMPS_USAGE: &str = "--timestamps needs a validator, and a --block-time of at least 500ms \
+    and at least --consumer-block-time";
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A folder for keys, databases, logs and devnet.json
@@ -45,15 +48,14 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
         args.cheats <= args.validators,
         Usage("--cheats cannot exceed --validators".into())
     );
-    (
-        options.validators,
-        options.cheats,
-        options.consumer_block_time,
-    ) = (args.validators, args.cheats, Some(args.consumer_block_time));
+    options.validators = args.validators;
+    options.cheats = args.cheats;
+    options.consumer_block_time = Some(args.consumer_block_time);
     if args.timestamps {
-        let fits = args.validators > 0
-            && args.block_time >= Some(args.consumer_block_time.max(Duration::from_millis(500)));
-        anyhow::ensure!(fits, Usage("--timestamps needs a validator, and a --block-time of at least 500ms and at least --consumer-block-time".into()));
+        anyhow::ensure!(
+            options.suits_timestamps(args.block_time),
+            Usage(TIMESTAMPS_USAGE.into())
+        );
         options.use_timestamps();
     }
     let mut devnet = Devnet::prepare(&args.dir, &options).await?;
@@ -77,43 +79,30 @@ async fn serve(
         ("Committee", shown(&manifest.committee_file)),
         ("Bitcoin RPC", manifest.bitcoin_rpc.url.clone()),
     ];
-    rows.extend(
-        manifest
-            .bitcoin_rpc
-            .cookie
-            .as_deref()
-            .map(|cookie| ("Cookie", shown(cookie))),
-    );
+    if let Some(cookie) = &manifest.bitcoin_rpc.cookie {
+        rows.push(("Cookie", shown(cookie)));
+    }
     if let Some(consumer) = &manifest.consumer {
-        rows.extend([
-            ("Consumer", shown(&consumer.consumer_file)),
-            ("CometBFT RPC", consumer.comet_rpc.clone()),
-        ]);
-        rows.extend(
-            consumer
-                .finality_url
-                .clone()
-                .map(|url| ("Finality node", url)),
-        );
-        rows.extend(
-            consumer
-                .watchtower_url
-                .clone()
-                .map(|url| ("Watchtower", url)),
-        );
+        rows.push(("Consumer", shown(&consumer.consumer_file)));
+        rows.push(("CometBFT RPC", consumer.comet_rpc.clone()));
+        if let Some(url) = &consumer.finality_url {
+            rows.push(("Finality node", url.clone()));
+        }
+        if let Some(url) = &consumer.watchtower_url {
+            rows.push(("Watchtower", url.clone()));
+        }
         note(format_args!(
             "To fork the consumer chain: curl {}/fork",
             consumer.comet_rpc
         ));
     }
     _ = output.print(&Reply::new(manifest, facts(rows)));
+    let processes = manifest.processes.iter();
+    let signers = processes
+        .filter(|process| process.role == Role::Signer)
+        .count();
     note(format_args!(
-        "{} signers are connected. Ctrl-C stops everything.",
-        manifest
-            .processes
-            .iter()
-            .filter(|process| process.role == Role::Signer)
-            .count()
+        "{signers} signers are connected. Ctrl-C stops everything."
     ));
 
     if block_time.is_none() {

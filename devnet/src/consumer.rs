@@ -18,9 +18,11 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use crate::layout::{INCLUSION_BLOCKS, PERIOD_BLOCKS, PERIOD_HEIGHTS};
+use crate::layout::{COMMITTEE_FILE, INCLUSION_BLOCKS, PERIOD_BLOCKS, PERIOD_HEIGHTS};
 use crate::{BlockSource, Devnet, DevnetError, Options, Role, Side, free_port, new_key};
 
+/// The consumer file, as seen from a node's folder.
+const CONSUMER_FILE: &str = "../consumer.toml";
 const PATIENCE: Duration = Duration::from_secs(120);
 const STAKE: Amount = Amount::from_sat(10_000_000);
 const LOCK: Lock = Lock::Blocks(60_000);
@@ -54,7 +56,8 @@ impl Devnet {
             Network::Regtest,
             terms.start_height,
         );
-        (consumer.confirmations, consumer.tree_depth) = (terms.fallback.confirmations, 10);
+        consumer.confirmations = terms.fallback.confirmations;
+        consumer.tree_depth = 10;
         consumer
     }
 
@@ -95,9 +98,8 @@ impl Devnet {
 
     fn bitcoin_config(&self) -> BitcoinConfig {
         let mut bitcoin = BitcoinConfig::default();
-        let access = self.manifest.bitcoin_rpc.clone();
-        (bitcoin.rpc, bitcoin.cookie, bitcoin.poll_interval) =
-            (Some(access.url), access.cookie, Duration::from_millis(50));
+        self.manifest.bitcoin_rpc.write_into(&mut bitcoin);
+        bitcoin.poll_interval = Duration::from_millis(50);
         bitcoin
     }
 
@@ -115,10 +117,12 @@ impl Devnet {
             .await?
             .verify(self.committee(), None)?;
         let mut bond = package.bond().clone();
-        owner.map(|owner| bond.presign(owner)).transpose()?;
-        bond.owner_signatures()
-            .map(|signatures| package.add_owner_signatures(*signatures))
-            .transpose()?;
+        if let Some(owner) = owner {
+            bond.presign(owner)?;
+        }
+        if let Some(signatures) = bond.owner_signatures() {
+            package.add_owner_signatures(*signatures)?;
+        }
         let signed = self
             .faucet()
             .sign(&draft.funding(&package)?)
@@ -130,38 +134,31 @@ impl Devnet {
 
     /// Puts a package where the devnet's nodes find it.
     pub fn publish(&self, bond: &Bond) -> Result<(), DevnetError> {
-        Ok(PackageFile::save(
-            &self
-                .dir
-                .join(format!("packages/{}.json", bond.package().id)),
-            bond,
-            KeyOrigins::default(),
-        )?)
+        let path = self
+            .dir
+            .join(format!("packages/{}.json", bond.package().id));
+        Ok(PackageFile::save(&path, bond, KeyOrigins::default())?)
     }
 
     /// The config of a finality node that follows `side`, or without one of a watchtower.
     pub fn node_config(&self, side: Option<Side>) -> Result<NodeConfig, DevnetError> {
         let mut config = NodeConfig::default();
-        (config.consumer, config.committees, config.packages) = (
-            "../consumer.toml".into(),
-            vec!["../committee.toml".into()],
-            "../packages".into(),
-        );
-        (config.http_listen, config.bitcoin) = (free_port()?, self.bitcoin_config());
+        config.consumer = CONSUMER_FILE.into();
+        config.committees = vec![COMMITTEE_FILE.into()];
+        config.packages = "../packages".into();
+        config.http_listen = free_port()?;
+        config.bitcoin = self.bitcoin_config();
         // Every validator is the same client here.
-        (
-            config.http.max_client_connections,
-            config.http.max_client_requests_per_second,
-        ) = (2_048, 100_000);
+        config.http.max_client_connections = 2_048;
+        config.http.max_client_requests_per_second = 100_000;
         match side {
             Some(side) => {
-                config.finality.insert(FinalitySection::default()).comet_rpc = self.comet_rpc(side)
+                let finality = config.finality.insert(FinalitySection::default());
+                finality.comet_rpc = self.comet_rpc(side);
             }
             None => {
-                config
-                    .watchtower
-                    .insert(WatchtowerSection::default())
-                    .coordinators = vec![self.manifest.coordinator_url.clone().into()]
+                let watchtower = config.watchtower.insert(WatchtowerSection::default());
+                watchtower.coordinators = vec![self.manifest.coordinator_url.clone().into()];
             }
         }
         Ok(config)
@@ -170,30 +167,25 @@ impl Devnet {
     /// The config of a validator that follows `side`, and sends its votes to `node`.
     pub fn validator_config(&self, side: Side, node: &NodeClient) -> ValidatorConfig {
         let mut config = ValidatorConfig::default();
-        (config.consumer, config.comet_rpc, config.bitcoin) = (
-            "../consumer.toml".into(),
-            self.comet_rpc(side),
-            self.bitcoin_config(),
-        );
+        config.consumer = CONSUMER_FILE.into();
+        config.comet_rpc = self.comet_rpc(side);
+        config.bitcoin = self.bitcoin_config();
         config.finality_nodes = vec![node.url().to_owned().into()];
         config
     }
 
+    /// Fills the fee wallet of a process that has been set up, and starts it.
     async fn adopt(&mut self, name: &str, role: Role, config: PathBuf) -> Result<(), DevnetError> {
         let script_pubkey = read_seed(&config.with_file_name("seed"))?
             .identity()
             .public()
             .wallet_script();
         let value = FEE_COIN.min(self.faucet().balance() / 1_000);
-        self.faucet()
-            .pay(vec![
-                TxOut {
-                    value,
-                    script_pubkey
-                };
-                4
-            ])
-            .await?;
+        let coin = TxOut {
+            value,
+            script_pubkey,
+        };
+        self.faucet().pay(vec![coin; 4]).await?;
         self.faucet().mine(1).await?;
         self.list(name, role, config);
         self.spawn(name)
@@ -214,12 +206,11 @@ impl Devnet {
         };
         self.adopt(name, role, path).await?;
         if let Some(info) = &mut self.manifest.consumer {
-            if role == Role::Finality {
-                &mut info.finality_url
-            } else {
-                &mut info.watchtower_url
-            }
-            .get_or_insert(url.clone());
+            let first_url = match role {
+                Role::Finality => &mut info.finality_url,
+                _ => &mut info.watchtower_url,
+            };
+            first_url.get_or_insert(url.clone());
         }
         let client = NodeClient::new(&url.into())?;
         let deadline = Instant::now() + PATIENCE;
@@ -241,7 +232,8 @@ impl Devnet {
         self.adopt(name, Role::Validator, path).await
     }
 
-    /// Starts a second validator on `key` that follows the other side, and so votes twice after a fork.
+    /// Starts a second validator on `key` that follows the other side, and so votes twice after a
+    /// fork.
     pub async fn add_twin(
         &mut self,
         name: &str,
@@ -249,7 +241,8 @@ impl Devnet {
         node: &NodeClient,
     ) -> Result<(), DevnetError> {
         let mut config = self.validator_config(Side::Other, node);
-        // The roots are the first copy's to post. But with timestamps no validator runs without Bitcoin.
+        // The roots are the first copy's to post. But with timestamps no validator runs without
+        // Bitcoin.
         if read_consumer(&self.dir.join("consumer.toml"))?
             .timestamps
             .is_none()
@@ -287,21 +280,12 @@ impl Devnet {
         for config in configs.iter().filter(|config| config.bitcoin.rpc.is_some()) {
             loop {
                 let status = covenant_gadget::validator::status(config).await?;
-                if status
-                    .roots
-                    .iter()
-                    .filter(|root| root.posted_in.is_some())
-                    .count()
-                    >= 2
-                {
+                let posted = status.roots.iter().filter(|root| root.posted_in.is_some());
+                if posted.count() >= 2 {
                     break;
                 }
-                if !self
-                    .node()
-                    .call::<Vec<Txid>>("getrawmempool", json!([]))
-                    .await?
-                    .is_empty()
-                {
+                let mempool: Vec<Txid> = self.node().call("getrawmempool", json!([])).await?;
+                if !mempool.is_empty() {
                     self.faucet().mine(1).await?;
                 }
                 self.pause_before(deadline, "the validators' roots").await?;
@@ -325,16 +309,11 @@ impl Devnet {
                 funded: funded.ok_or(DevnetError::NeverPosted("a bond's funding"))?,
             });
         }
-        let mut schedule = Schedule::new(
-            self.node().info().await?.tip.height.plus(blocks),
-            vec![self.committee().id()],
-            listed,
-        );
-        (
-            schedule.period_heights,
-            schedule.period_blocks,
-            schedule.inclusion_blocks,
-        ) = (PERIOD_HEIGHTS, PERIOD_BLOCKS, INCLUSION_BLOCKS);
+        let genesis_height = self.node().info().await?.tip.height.plus(blocks);
+        let mut schedule = Schedule::new(genesis_height, vec![self.committee().id()], listed);
+        schedule.period_heights = PERIOD_HEIGHTS;
+        schedule.period_blocks = PERIOD_BLOCKS;
+        schedule.inclusion_blocks = INCLUSION_BLOCKS;
         Ok(schedule)
     }
 
@@ -344,19 +323,12 @@ impl Devnet {
             return Ok(());
         };
         let tip = self.node().info().await?.tip.height;
-        Ok(self
-            .faucet()
-            .mine(
-                schedule
-                    .genesis_height
-                    .plus(consumer.confirmations - 1)
-                    .since(tip),
-            )
-            .await?)
+        let confirmed_at = schedule.genesis_height.plus(consumer.confirmations - 1);
+        Ok(self.faucet().mine(confirmed_at.since(tip)).await?)
     }
 
-    /// A whole consumer chain: validators with equal bonds, of which the cheats also run a twin, a finality node and a
-    /// watchtower.
+    /// A whole consumer chain: validators with equal bonds, of which the cheats also run a twin, a
+    /// finality node and a watchtower.
     pub(crate) async fn start_consumer(&mut self, options: &Options) -> Result<(), DevnetError> {
         let count = options.validators;
         let cheats = options.cheats;
@@ -385,11 +357,11 @@ impl Devnet {
             .await?;
         let mut watchtower = self.node_config(None)?;
         watchtower.peers = vec![finality.url().to_owned().into()];
-        let source = options.timestamps.then(|| finality.url().to_owned().into());
-        watchtower
-            .watchtower
-            .iter_mut()
-            .for_each(|section| section.timestamps_from.clone_from(&source));
+        if options.timestamps
+            && let Some(section) = &mut watchtower.watchtower
+        {
+            section.timestamps_from = Some(finality.url().to_owned().into());
+        }
         self.add_node("watchtower", &watchtower).await?;
         let mut config = self.validator_config(Side::Main, &finality);
         config.bitcoin.poll_interval = Duration::from_millis((30 * u64::from(count)).max(50));

@@ -1,4 +1,5 @@
-//! A miner that waits for records instead of for the clock, so that a fallback is quick and never cut short.
+//! A miner that waits for records instead of for the clock, so that a fallback is quick and never
+//! cut short.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, BlockHash, Transaction, Txid};
 use covenant_chain::Follower;
-use covenant_protocol::fallback::{BlockDigest, Challenge, ChallengeState, Ledger};
+use covenant_protocol::fallback::{BlockDigest, Challenge, ChallengeState, Ledger, Part};
 use covenant_protocol::{BlockRef, MemberIndex};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -15,6 +16,18 @@ use tokio::time::{Instant, sleep};
 use crate::{Devnet, DevnetError, faucet};
 
 const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Whether a member with this `part` in the challenge `open` has something to post.
+fn is_answer_due(open: &Challenge, part: &Part, ledger: &Ledger) -> bool {
+    match open.state {
+        // A signer commits only to a challenge that is confirmed.
+        ChallengeState::Commit => {
+            part.commitment.is_none() && open.record.height <= ledger.confirmed_height()
+        }
+        ChallengeState::Sign => part.commitment.is_some() && part.partials.is_none(),
+        _ => false,
+    }
+}
 
 /// Follows a devnet's chain, and mines it.
 pub struct Director(Follower);
@@ -34,7 +47,8 @@ impl Director {
         Ok(&self.0)
     }
 
-    /// Waits until `ready` holds for the ledger that mining the mempool would give. `what` names that.
+    /// Waits until `ready` holds for the ledger that mining the mempool would give. `what` names
+    /// that.
     pub async fn wait_until(
         &mut self,
         what: &'static str,
@@ -89,8 +103,8 @@ impl Director {
         latest(self.0.ledger()).ok_or(DevnetError::NeverPosted("a challenge"))
     }
 
-    /// Mines block after block until `done` holds for the challenge, each once `members` have posted all
-    /// that is due from them in any open challenge.
+    /// Mines block after block until `done` holds for the challenge, each once `members` have
+    /// posted all that is due from them in any open challenge.
     pub async fn mine_until(
         &mut self,
         txid: Txid,
@@ -106,18 +120,8 @@ impl Director {
                 return Ok(());
             }
             let answered = |open: &Challenge, next: &Challenge| {
-                members
-                    .iter()
-                    .filter_map(|member| next.parts.get(member))
-                    .all(|part| match open.state {
-                        ChallengeState::Commit => {
-                            part.commitment.is_some() || open.record.height > now.confirmed_height()
-                        }
-                        ChallengeState::Sign => {
-                            part.commitment.is_none() || part.partials.is_some()
-                        }
-                        _ => true,
-                    })
+                let mut parts = members.iter().filter_map(|member| next.parts.get(member));
+                parts.all(|part| !is_answer_due(open, part, &now))
             };
             let all_answered = |next: &Ledger| {
                 now.open_challenges().all(|open| {
@@ -143,17 +147,16 @@ impl Director {
         .await
     }
 
-    /// Parents first.
+    /// The mempool's transactions, with parents before their children.
     async fn mempool(&self) -> Result<Vec<Transaction>, DevnetError> {
         let node = self.0.node();
         let mut waiting = HashMap::new();
         let mut ordered = Vec::new();
         for txid in node.call::<Vec<Txid>>("getrawmempool", json!([])).await? {
-            waiting.extend(
-                node.mempool_transaction(txid)
-                    .await?
-                    .map(|(tx, _)| (txid, tx)),
-            );
+            // A transaction may have been replaced since the list was made.
+            if let Some((tx, _)) = node.mempool_transaction(txid).await? {
+                waiting.insert(txid, tx);
+            }
         }
         while !waiting.is_empty() {
             let is_root = |tx: &Transaction| {

@@ -93,15 +93,14 @@ impl Faucet {
         script_pubkey: ScriptBuf,
         value: Amount,
     ) -> Result<Coin, DevnetError> {
+        let txid = self
+            .pay(vec![TxOut {
+                value,
+                script_pubkey,
+            }])
+            .await?;
         Ok(Coin {
-            outpoint: OutPoint::new(
-                self.pay(vec![TxOut {
-                    value,
-                    script_pubkey,
-                }])
-                .await?,
-                0,
-            ),
+            outpoint: OutPoint::new(txid, 0),
             value,
         })
     }

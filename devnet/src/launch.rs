@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bitcoin::{Amount, Network, TxOut};
 use covenant_chain::Node;
-use covenant_config::{Access, FileError, create_private_dir, replace_file};
+use covenant_config::{Access, BitcoinConfig, FileError, create_private_dir, replace_file};
 use covenant_protocol::Committee;
 use covenant_staker::Coordinator;
 use rustix::process::Signal;
@@ -14,6 +14,7 @@ use serde::Serialize;
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
 
+use crate::layout::LaidOutNode;
 use crate::process::Process;
 use crate::{
     BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options,
@@ -30,6 +31,14 @@ pub struct RpcAccess {
     pub url: String,
     /// Its cookie, unless the environment holds user and password.
     pub cookie: Option<PathBuf>,
+}
+
+impl RpcAccess {
+    /// Makes this the node of a daemon's `[bitcoin]` section.
+    pub(crate) fn write_into(&self, config: &mut BitcoinConfig) {
+        config.rpc = Some(self.url.clone());
+        config.cookie = self.cookie.clone();
+    }
 }
 
 /// The content of `devnet.json`.
@@ -65,8 +74,45 @@ pub struct Devnet {
     _runtime_dir: TempDir,
 }
 
+/// Pays every node one coin for each challenge that can be open.
+async fn fill_fee_wallets(
+    faucet: &mut Faucet,
+    nodes: &[LaidOutNode],
+    options: &Options,
+) -> Result<(), DevnetError> {
+    // On an old regtest chain the reward is small, and the reserves shrink with it.
+    let quarter = faucet.balance() / 4;
+    let signer_reserve = SIGNER_RESERVE.min(quarter / u64::from(options.members));
+    let coordinator_reserve = COORDINATOR_RESERVE.min(quarter);
+    if signer_reserve < Amount::from_sat(10_000) {
+        return Err(DevnetError::RewardSpent);
+    }
+    let rules = options.fallback;
+    let mut outputs = Vec::new();
+    for node in nodes {
+        let reserve = match node.role {
+            Role::Signer => signer_reserve,
+            _ => coordinator_reserve,
+        };
+        let coin = TxOut {
+            value: reserve / u64::from(rules.max_open_challenges),
+            script_pubkey: node.identity.wallet_script(),
+        };
+        outputs.extend(std::iter::repeat_n(coin, rules.max_open_challenges.into()));
+    }
+    // More outputs would not fit a standard transaction.
+    for outputs in outputs.chunks(2_000) {
+        faucet.pay(outputs.to_vec()).await?;
+        faucet.mine(1).await?;
+    }
+    // Enough blocks follow that this payment's fee does not set the first stipends.
+    let blocks = rules.fee_blocks + rules.confirmations - 1;
+    Ok(faucet.mine(blocks.into()).await?)
+}
+
 impl Devnet {
-    /// Writes the nodes' files into `dir` and fills their fee wallets. Nothing runs before [`Self::start`].
+    /// Writes the nodes' files into `dir` and fills their fee wallets. Nothing runs before
+    /// [`Self::start`].
     pub async fn prepare(dir: &Path, options: &Options) -> Result<Self, DevnetError> {
         create_private_dir(dir)?;
         let dir = dir.canonicalize().map_err(FileError::io(dir))?;
@@ -110,37 +156,7 @@ impl Devnet {
         )
         .await?;
 
-        // On an old regtest chain the reward is small, and the reserves shrink with it.
-        let half = faucet.balance() / 2;
-        let share = u64::from(options.members);
-        let reserve = |role| match role {
-            Role::Signer => SIGNER_RESERVE.min(half / 2 / share),
-            _ => COORDINATOR_RESERVE.min(half / 2),
-        };
-        if reserve(Role::Signer) < Amount::from_sat(10_000) {
-            return Err(DevnetError::RewardSpent);
-        }
-        // A coin for each challenge that can be open, and no more outputs than a standard transaction takes.
-        let coins = options.fallback.max_open_challenges;
-        let outputs = layout.nodes.iter().flat_map(|(_, role, _, key)| {
-            vec![
-                TxOut {
-                    value: reserve(*role) / u64::from(coins),
-                    script_pubkey: key.wallet_script()
-                };
-                coins.into()
-            ]
-        });
-        for outputs in outputs.collect::<Vec<_>>().chunks(2_000) {
-            faucet.pay(outputs.to_vec()).await?;
-            faucet.mine(1).await?;
-        }
-        // Enough blocks that this payment's fee does not set the first stipends.
-        faucet
-            .mine(u32::from(
-                options.fallback.fee_blocks + options.fallback.confirmations - 1,
-            ))
-            .await?;
+        fill_fee_wallets(&mut faucet, &layout.nodes, options).await?;
 
         let manifest = Manifest {
             format: 1,
@@ -163,10 +179,9 @@ impl Devnet {
             _embedded: embedded,
             _runtime_dir: runtime_dir,
         };
-        layout
-            .nodes
-            .into_iter()
-            .for_each(|(name, role, config, _)| devnet.list(&name, role, config));
+        for node in layout.nodes {
+            devnet.list(&node.name, node.role, node.config);
+        }
         Ok(devnet)
     }
 
@@ -270,18 +285,23 @@ impl Devnet {
     /// Reaps the processes that have ended, and says how each did.
     pub fn collect_stopped(&mut self) -> Vec<DevnetError> {
         let mut stopped = Vec::new();
-        self.processes
-            .retain_mut(|process| process.check().map_err(|error| stopped.push(error)).is_ok());
+        self.processes.retain_mut(|process| match process.check() {
+            Ok(()) => true,
+            Err(error) => {
+                stopped.push(error);
+                false
+            }
+        });
         stopped
     }
 
     /// Stops every process, and withdraws `devnet.json`.
     pub async fn shut_down(mut self) {
         _ = std::fs::remove_file(self.dir.join("devnet.json"));
-        for signal in [Signal::TERM, Signal::CONT] {
-            self.processes
-                .iter()
-                .for_each(|process| process.signal(signal));
+        for process in &self.processes {
+            process.signal(Signal::TERM);
+            // A process that someone has paused sees the first signal only once it runs again.
+            process.signal(Signal::CONT);
         }
         for process in &mut self.processes {
             process.reap().await;

@@ -10,7 +10,7 @@ use covenant_config::{
 };
 use covenant_finality::timestamping::Delays;
 use covenant_protocol::fallback::Rules;
-use covenant_protocol::{Committee, Height, Policy, PublicKey, Terms};
+use covenant_protocol::{Committee, CoordinatorEntry, Height, Member, Policy, PublicKey, Terms};
 
 use crate::{DevnetError, Role, RpcAccess, free_port};
 
@@ -18,6 +18,9 @@ use crate::{DevnetError, Role, RpcAccess, free_port};
 pub(crate) const PERIOD_HEIGHTS: u32 = 10;
 pub(crate) const PERIOD_BLOCKS: u16 = 30;
 pub(crate) const INCLUSION_BLOCKS: u16 = 12;
+
+/// With quicker Bitcoin blocks, a timestamp misses its deadline while the node is still polling.
+const SHORTEST_BLOCK_TIME: Duration = Duration::from_millis(500);
 
 /// What kind of devnet to start.
 #[derive(Debug, Clone)]
@@ -27,9 +30,11 @@ pub struct Options {
     pub program: PathBuf,
     /// How many signers.
     pub members: u16,
-    /// How many coordinators. More than one need a PostgreSQL database in `coordinator`, and share a seed.
+    /// How many coordinators. More than one need a PostgreSQL database in `coordinator`, and share
+    /// a seed.
     pub coordinators: u8,
-    /// How many validators. With any, there is also a block source, a finality node and a watchtower.
+    /// How many validators. With any, there is also a block source, a finality node and a
+    /// watchtower.
     pub validators: u16,
     /// How many of them vote on both sides once the block source forks.
     pub cheats: u16,
@@ -49,7 +54,18 @@ pub struct Options {
 }
 
 impl Options {
-    /// Gives the consumer chain timestamps, and the policy an unbonding delay that is long enough for them.
+    /// Whether timestamps can keep their deadlines with a Bitcoin block every `block_time`.
+    #[doc(hidden)]
+    pub fn suits_timestamps(&self, block_time: Option<Duration>) -> bool {
+        let Some(block_time) = block_time else {
+            return false;
+        };
+        let consumer_block_time = self.consumer_block_time.unwrap_or_default();
+        self.validators > 0 && block_time >= consumer_block_time.max(SHORTEST_BLOCK_TIME)
+    }
+
+    /// Gives the consumer chain timestamps, and the policy an unbonding delay that is long enough
+    /// for them.
     pub fn use_timestamps(&mut self) {
         let needed = Delays {
             period: PERIOD_BLOCKS,
@@ -115,8 +131,99 @@ pub(crate) struct Layout {
     pub(crate) committee: Committee,
     pub(crate) committee_file: PathBuf,
     pub(crate) coordinator_url: String,
-    /// Name, role, config and identity. The coordinator is first.
-    pub(crate) nodes: Vec<(String, Role, PathBuf, PublicKey)>,
+    /// The first coordinator comes first.
+    pub(crate) nodes: Vec<LaidOutNode>,
+}
+
+/// A signer or a coordinator whose folder has been written.
+pub(crate) struct LaidOutNode {
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    pub(crate) config: PathBuf,
+    pub(crate) identity: PublicKey,
+}
+
+/// The committee file, as seen from a node's folder.
+pub(crate) const COMMITTEE_FILE: &str = "../committee.toml";
+
+/// Runs `init` for each coordinator. The later ones get a copy of the first one's seed.
+async fn init_coordinators(
+    dir: &Path,
+    options: &Options,
+    rpc: &RpcAccess,
+    nodes: &mut Vec<LaidOutNode>,
+) -> Result<Vec<CoordinatorEntry>, DevnetError> {
+    let mut config = options.coordinator.clone();
+    config.committee = COMMITTEE_FILE.into();
+    rpc.write_into(&mut config.bitcoin);
+    let mut entries = Vec::new();
+    for number in 1..=options.coordinators.max(1) {
+        config.quic_listen = free_port()?;
+        config.http_listen = free_port()?;
+        let address = config.quic_listen.to_string();
+        let url = format!("http://{}", config.http_listen);
+        let name = match number {
+            1 => "coordinator".to_owned(),
+            _ => format!("coordinator-{number}"),
+        };
+        let folder = dir.join(&name);
+        let shares_seed = number > 1;
+        if shares_seed {
+            let seed = read_bytes(&dir.join("coordinator/seed"), 1_024)?;
+            create_private_dir(&folder)?;
+            create_file(&folder.join("seed"), &seed, Access::Private)?;
+        }
+        let (card, path) =
+            covenant_coordinator::init(&folder, &address, Some(url), &config, shares_seed).await?;
+        let Card::Coordinator(entry) = card else {
+            unreachable!("a coordinator's init makes a coordinator's card");
+        };
+        entries.push(entry);
+        let identity = read_seed(&folder.join("seed"))?.identity().public();
+        nodes.push(LaidOutNode {
+            name,
+            role: Role::Coordinator,
+            config: path,
+            identity,
+        });
+    }
+    Ok(entries)
+}
+
+/// Runs `init` for each signer.
+async fn init_signers(
+    dir: &Path,
+    runtime_dir: &Path,
+    options: &Options,
+    rpc: &RpcAccess,
+    nodes: &mut Vec<LaidOutNode>,
+) -> Result<Vec<Member>, DevnetError> {
+    let mut config = options.signer.clone();
+    config.committee = COMMITTEE_FILE.into();
+    rpc.write_into(&mut config.bitcoin);
+    config
+        .runtime_dir
+        .get_or_insert_with(|| runtime_dir.to_owned());
+    // Numbers are padded, so that names sort as their numbers do.
+    let width = options.members.to_string().len();
+    let mut members = Vec::new();
+    for number in 1..=options.members {
+        config.metrics_listen = Some(free_port()?);
+        let name = format!("signer-{number:0width$}");
+        let (card, path) =
+            covenant_signer::init(&dir.join(&name), name.parse()?, &config, false).await?;
+        let Card::Member(member) = card else {
+            unreachable!("a signer's init makes a member's card");
+        };
+        nodes.push(LaidOutNode {
+            name,
+            role: Role::Signer,
+            config: path,
+            identity: member.identity,
+        });
+        members.push(member);
+    }
+    Ok(members)
 }
 
 /// Does what the members would: `init` for each node, and `committee create` on their cards.
@@ -127,83 +234,9 @@ pub(crate) async fn write(
     rpc: &RpcAccess,
     start_height: Height,
 ) -> Result<Layout, DevnetError> {
-    let committee_file = dir.join("committee.toml");
-    let mut signer = options.signer.clone();
-    let mut coordinator = options.coordinator.clone();
-    for (committee, bitcoin) in [
-        (&mut signer.committee, &mut signer.bitcoin),
-        (&mut coordinator.committee, &mut coordinator.bitcoin),
-    ] {
-        (*committee, bitcoin.rpc, bitcoin.cookie) = (
-            "../committee.toml".into(),
-            Some(rpc.url.clone()),
-            rpc.cookie.clone(),
-        );
-    }
-    signer
-        .runtime_dir
-        .get_or_insert_with(|| runtime_dir.to_owned());
-    let mut made = Vec::new();
-    for number in 1..=options.coordinators.max(1) {
-        (coordinator.quic_listen, coordinator.http_listen) = (free_port()?, free_port()?);
-        let address = coordinator.quic_listen.to_string();
-        let url = format!("http://{}", coordinator.http_listen);
-        let folder = dir.join(if number == 1 {
-            "coordinator".to_owned()
-        } else {
-            format!("coordinator-{number}")
-        });
-        if number > 1 {
-            create_private_dir(&folder)?;
-            create_file(
-                &folder.join("seed"),
-                &read_bytes(&dir.join("coordinator/seed"), 1_024)?,
-                Access::Private,
-            )?;
-        }
-        made.push(
-            covenant_coordinator::init(&folder, &address, Some(url), &coordinator, number > 1)
-                .await?,
-        );
-    }
-    for number in 1..=options.members {
-        // Padded, so that names sort as their numbers do.
-        signer.metrics_listen = Some(free_port()?);
-        let name = format!(
-            "signer-{number:0width$}",
-            width = options.members.to_string().len()
-        );
-        made.push(covenant_signer::init(&dir.join(&name), name.parse()?, &signer, false).await?);
-    }
-    let mut members = Vec::new();
-    let mut coordinators = Vec::new();
     let mut nodes = Vec::new();
-    for (card, config) in made {
-        match card {
-            Card::Member(member) => {
-                nodes.push((
-                    member.name.to_string(),
-                    Role::Signer,
-                    config,
-                    member.identity,
-                ));
-                members.push(member);
-            }
-            Card::Coordinator(entry) => {
-                let identity = read_seed(&config.with_file_name("seed"))?
-                    .identity()
-                    .public();
-                let name = config
-                    .iter()
-                    .nth_back(1)
-                    .unwrap_or_default()
-                    .to_string_lossy()
-                    .into_owned();
-                nodes.push((name, Role::Coordinator, config, identity));
-                coordinators.push(entry);
-            }
-        }
-    }
+    let coordinators = init_coordinators(dir, options, rpc, &mut nodes).await?;
+    let members = init_signers(dir, runtime_dir, options, rpc, &mut nodes).await?;
     let terms = Terms {
         network: Network::Regtest,
         start_height,
@@ -212,6 +245,7 @@ pub(crate) async fn write(
     };
     let coordinator_url = coordinators[0].url.clone().unwrap_or_default();
     let committee = Committee::new(terms, members, coordinators)?;
+    let committee_file = dir.join("committee.toml");
     create_file(
         &committee_file,
         render_committee(&committee).as_bytes(),

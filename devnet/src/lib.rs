@@ -1,5 +1,19 @@
-//! A whole committee on one machine, and a Bitcoin chain to go with it. For trying and testing only: its
-//! keys lie in plain files, and its coins are regtest's.
+//! A whole committee on one machine, and a Bitcoin chain to go with it. For trying and testing
+//! only: its keys lie in plain files, and its coins are regtest's.
+//!
+//! ```no_run
+//! use covenant_devnet::{Devnet, DevnetError, Options};
+//!
+//! # async fn example() -> Result<(), DevnetError> {
+//! // Three signers and a coordinator, run from the `covenant` binary on the PATH.
+//! let options = Options::new("covenant".into(), 3);
+//! let mut devnet = Devnet::prepare("net".as_ref(), &options).await?;
+//! devnet.start().await?;
+//! println!("stakers call {}", devnet.manifest().coordinator_url);
+//! devnet.shut_down().await;
+//! # Ok(())
+//! # }
+//! ```
 
 mod chain;
 mod consumer;

@@ -1,4 +1,5 @@
-//! Loopback ports that no other devnet hands out, even while the process that is to bind one is not running.
+//! Loopback ports that no other devnet hands out, even while the process that is to bind one is not
+//! running.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::ops::Range;
@@ -6,7 +7,8 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::DevnetError;
 
-/// Below the ports that the system hands out by itself, so that a stopped process finds its own free again.
+/// Below the ports that the system hands out by itself, so that a stopped process finds its own
+/// free again.
 const PORTS: Range<u16> = 10_000..32_000;
 const BLOCK: u16 = 100;
 
@@ -23,7 +25,8 @@ pub fn free_port() -> Result<SocketAddr, DevnetError> {
     let is_free = |address: &SocketAddr| {
         TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
     };
-    // From a random block on, since the children of a process that has just ended may still hold its ports.
+    // From a random block on, since the children of a process that has just ended may still hold
+    // its ports.
     let blocks = PORTS.step_by(BLOCK.into());
     let mut blocks = blocks
         .clone()

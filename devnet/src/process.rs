@@ -31,6 +31,18 @@ pub enum Role {
     Watchtower,
 }
 
+impl Role {
+    fn command(self) -> &'static str {
+        match self {
+            Self::Signer => "signer",
+            Self::Coordinator => "coordinator",
+            Self::Validator => "validator",
+            Self::Finality => "finality",
+            Self::Watchtower => "watchtower",
+        }
+    }
+}
+
 /// A process as `devnet.json` lists it.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -68,24 +80,14 @@ impl Process {
             .open(&log)
             .map_err(FileError::io(&log))?;
         let mut command = Command::new(program);
-        command.args([
-            [
-                "signer",
-                "coordinator",
-                "validator",
-                "finality",
-                "watchtower",
-            ][role as usize],
-            "run",
-            "--until-stdin-closes",
-            "--config",
-        ]);
+        command.args([role.command(), "run", "--until-stdin-closes", "--config"]);
         command
             .arg(config)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(file);
-        // The config names the node; and Ctrl-C is the devnet's to handle, so the child has its own group.
+        // The config names the node; and Ctrl-C is the devnet's to handle, so the child has its own
+        // group.
         command
             .env_remove("COVENANT_BITCOIN_RPC")
             .env_remove("COVENANT_BITCOIN_COOKIE")

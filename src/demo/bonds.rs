@@ -10,14 +10,14 @@ use covenant_devnet::{Role, new_key};
 use covenant_protocol::{Bond, Height, IdentityKey, Lock, Request, Stage, TxKind, VerifiedPackage};
 use covenant_staker::{Draft, Order, Place, Spend, Status, find_coins};
 
-use super::{Show, short};
+use super::{Demo, short};
 use crate::values::btc;
 
 pub(super) const WAIT: Duration = Duration::from_secs(300);
 const LOCK_BLOCKS: u16 = 1_000;
 const RATE: FeeRate = FeeRate::from_sat_per_kwu(1_250);
 
-impl Show<'_> {
+impl Demo<'_> {
     /// A draft from confirmed coins, and the request for it.
     pub(super) async fn order(
         &mut self,
@@ -135,14 +135,14 @@ impl Show<'_> {
     }
 }
 
-pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
-    show.act("A validator bonds, tries to steal, votes twice, and is slashed");
+pub(super) async fn slash(demo: &mut Demo<'_>) -> anyhow::Result<()> {
+    demo.act("A validator bonds, tries to steal, votes twice, and is slashed");
     let (validator, _) = new_key();
-    let bond = show.bond(&validator).await?;
+    let bond = demo.bond(&validator).await?;
 
     let mut erased = 0;
     let mut open = 0;
-    for process in show
+    for process in demo
         .devnet
         .manifest()
         .processes
@@ -152,37 +152,38 @@ pub(super) async fn slash(show: &mut Show<'_>) -> anyhow::Result<()> {
         let attempts = covenant_signer::status(&SignerConfig::read(&process.config)?)
             .await?
             .attempts;
-        (erased, open) = (erased + attempts.signed, open + attempts.open);
+        erased += attempts.signed;
+        open += attempts.open;
     }
-    show.say(format!(
+    demo.say(format!(
         "The signers' logs show {erased} keys erased after signing, and {open} still held"
     ));
 
-    let early = show.withdrawal(&bond, Stage::Bond, &validator).await?;
-    show.expect_rejection(
+    let early = demo.withdrawal(&bond, Stage::Bond, &validator).await?;
+    demo.expect_rejection(
         &format!("It withdraws before its {LOCK_BLOCKS} blocks are over"),
         &early,
     )
     .await?;
-    show.expect_rejection(
+    demo.expect_rejection(
         "It reuses the committee's signature to pay itself",
         &theft(&bond, &validator)?,
     )
     .await?;
-    super::cheat::vote_twice(show, &bond, &validator).await
+    super::cheat::vote_twice(demo, &bond, &validator).await
 }
 
-/// `slash` with the validator's address in the burn's place, and the validator's own valid signature.
+/// `slash` with the validator's address in the burn's place, and the validator's own valid
+/// signature.
 fn theft(bond: &Bond, validator: &IdentityKey) -> anyhow::Result<Transaction> {
     let input = bond.psbt(TxKind::Slash).inputs.remove(0);
     let mut tx = Spend::presigned(bond, TxKind::Slash).sign(validator)?;
     tx.output[0].script_pubkey = validator.public().wallet_script();
-    let leaf = input
-        .tap_script_sigs
-        .keys()
+    let signed_leaves = input.tap_script_sigs.keys();
+    let leaf = signed_leaves
+        .map(|&(_, leaf)| leaf)
         .next()
-        .context("the committee's signature")?
-        .1;
+        .context("the committee's signature")?;
     let signature = validator
         .sign_leaf(&tx, 0, input.witness_utxo.as_slice(), leaf)
         .context("the spent coin")?;
@@ -192,36 +193,36 @@ fn theft(bond: &Bond, validator: &IdentityKey) -> anyhow::Result<Transaction> {
     Ok(tx)
 }
 
-pub(super) async fn unbond(show: &mut Show<'_>) -> anyhow::Result<()> {
-    show.act("Another bonds, unbonds, and withdraws");
+pub(super) async fn unbond(demo: &mut Demo<'_>) -> anyhow::Result<()> {
+    demo.act("Another bonds, unbonds, and withdraws");
     let (validator, _) = new_key();
-    let bond = show.bond(&validator).await?;
-    let txid = show
+    let bond = demo.bond(&validator).await?;
+    let txid = demo
         .devnet
         .node()
         .broadcast(&Spend::presigned(&bond, TxKind::Unbond).sign(&validator)?)
         .await?;
-    let status = show.mine_and_expect(&bond, Place::Unbonding).await?;
+    let status = demo.mine_and_expect(&bond, Place::Unbonding).await?;
     let free = status
         .withdraw_height
         .context("an unbonding coin has a lock")?;
-    show.say(format!(
+    demo.say(format!(
         "Unbonded by {} in block {}; it can withdraw at block {free}",
         short(txid),
         status.height
     ));
 
-    let tx = show.withdrawal(&bond, Stage::Unbonding, &validator).await?;
-    show.devnet
+    let tx = demo.withdrawal(&bond, Stage::Unbonding, &validator).await?;
+    demo.devnet
         .faucet()
         .mine(free.since(status.height) - 1)
         .await?;
-    show.expect_rejection("It withdraws one block early", &tx)
+    demo.expect_rejection("It withdraws one block early", &tx)
         .await?;
-    show.mine_and_expect(&bond, Place::Withdrawable).await?;
-    show.devnet.node().broadcast(&tx).await?;
-    let height = show.mine_and_expect(&bond, Place::Withdrawn).await?.height;
-    show.say(format!(
+    demo.mine_and_expect(&bond, Place::Withdrawable).await?;
+    demo.devnet.node().broadcast(&tx).await?;
+    let height = demo.mine_and_expect(&bond, Place::Withdrawn).await?.height;
+    demo.say(format!(
         "Withdrawn: {} by {} in block {height}",
         btc(tx.output[0].value),
         short(tx.compute_txid())

@@ -8,7 +8,7 @@ use covenant_finality::Evidence;
 use covenant_protocol::{Bond, IdentityKey, TxKind};
 use covenant_staker::Place;
 
-use super::{Show, short};
+use super::{Demo, short};
 use crate::values::btc;
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -24,13 +24,14 @@ async fn eventually<T>(what: &str, look: impl AsyncFn() -> Option<T>) -> anyhow:
     }
 }
 
-/// The demo only gives the order to fork. The watchtower is a process that has never seen `validator`.
+/// The demo only gives the order to fork. The watchtower is a process that has never seen
+/// `validator`.
 pub(super) async fn vote_twice(
-    show: &mut Show<'_>,
+    demo: &mut Demo<'_>,
     bond: &Bond,
     validator: &IdentityKey,
 ) -> anyhow::Result<()> {
-    let devnet = &mut *show.devnet;
+    let devnet = &mut *demo.devnet;
     let source = devnet.open_consumer(&devnet.consumer_terms(), None).await?;
     devnet.publish(bond)?;
     let finality = devnet
@@ -52,7 +53,7 @@ pub(super) async fn vote_twice(
     let proof = finality
         .proof(source.produce(), Duration::from_secs(30))
         .await?;
-    show.say(format!(
+    demo.say(format!(
         "It posts its nonces' root on Bitcoin, and its vote makes consumer block {} final at height {}",
         short(proof.block_hash),
         proof.height
@@ -66,20 +67,20 @@ pub(super) async fn vote_twice(
     let Evidence::DoubleVote { votes } = &evidence else {
         anyhow::bail!("the evidence is {evidence}")
     };
-    show.say(format!(
+    demo.say(format!(
         "The chain forks, and it votes for both {} and {} at height {}",
         short(votes[0].block_hash),
         short(votes[1].block_hash),
         votes[0].height
     ));
-    show.say(format!(
+    demo.say(format!(
         "The watchtower extracts the private key of {} from the two votes",
         short(evidence.key()?.public())
     ));
 
     let txid = bond.contract().transaction(TxKind::Slash).compute_txid();
     eventually("the slash", async || {
-        show.devnet
+        demo.devnet
             .node()
             .in_mempool(txid)
             .await
@@ -87,17 +88,17 @@ pub(super) async fn vote_twice(
             .filter(|&sent| sent)
     })
     .await?;
-    let status = show.mine_and_expect(bond, Place::Slashed).await?;
+    let status = demo.mine_and_expect(bond, Place::Slashed).await?;
     let txid = status.txid.context("a slash has a txid")?;
-    show.say(format!(
+    demo.say(format!(
         "Slashed with the extracted key: {} burned by {} in block {}",
         btc(bond.contract().burn()),
         short(txid),
         status.height
     ));
-    show.extracted = Some(evidence.key()?);
+    demo.extracted = Some(evidence.key()?);
     for name in ["twin", "validator", "watchtower", "finality"] {
-        show.devnet.stop(name).await?;
+        demo.devnet.stop(name).await?;
     }
     Ok(())
 }

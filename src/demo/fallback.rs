@@ -1,4 +1,5 @@
-//! The demo's last acts: a signer goes down, the bond is signed on Bitcoin, and the signer comes back.
+//! The demo's last acts: a signer goes down, the bond is signed on Bitcoin, and the signer comes
+//! back.
 
 use std::sync::Arc;
 
@@ -8,28 +9,28 @@ use covenant_devnet::Director;
 use covenant_protocol::MemberName;
 
 use super::bonds::WAIT;
-use super::{Show, short};
+use super::{Demo, short};
 
-pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
-    show.act("A signer goes down, and signing moves onto Bitcoin");
-    let committee = Arc::clone(show.devnet.committee());
+pub(super) async fn play(demo: &mut Demo<'_>) -> anyhow::Result<()> {
+    demo.act("A signer goes down, and signing moves onto Bitcoin");
+    let committee = Arc::clone(demo.devnet.committee());
     let mut present: Vec<_> = committee.indices().collect();
     let absent = present.remove(present.len() / 2);
     if committee.check_quorum(present.len()).is_err() {
-        show.say(
+        demo.say(
             "Skipped: with one down, this committee would have too few members to sign".into(),
         );
         return Ok(());
     }
     let name = committee.member(absent).name.as_str();
-    show.devnet.stop(name).await?;
-    let validator = show
+    demo.devnet.stop(name).await?;
+    let validator = demo
         .extracted
         .take()
         .context("the first act extracts a key")?;
-    let (draft, request) = show.order(&validator).await?;
-    let coordinator = show.coordinator.clone();
-    let mut director = Director::new(show.devnet).await?;
+    let (draft, request) = demo.order(&validator).await?;
+    let coordinator = demo.coordinator.clone();
+    let mut director = Director::new(demo.devnet).await?;
 
     let mining = async {
         let txid = director.mine_challenge().await?;
@@ -38,11 +39,11 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
             .challenges
             .pop()
             .context("the challenge")?;
-        show.say(format!(
+        demo.say(format!(
             "Stopped {name}. Bond {} waits for {waiting}",
             short(request.id())
         ));
-        show.say(format!(
+        demo.say(format!(
             "The coordinator posts challenge {} in block {}, paying each member {} sat",
             short(txid),
             challenge.height,
@@ -64,29 +65,29 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
     };
     let signed = named("signed").count();
     let height = challenge.verdict_height.unwrap_or_default();
-    show.say(format!(
+    demo.say(format!(
         "The audit's verdict in block {height}: {signed} signed on chain ({}); absent: {}",
         challenge.answers_cost,
         MemberName::list(named("absent"))
     ));
-    let package = show.verifier.verify(&package, |_, _| ()).await?;
-    show.say(format!(
+    let package = demo.verifier.verify(&package, |_, _| ()).await?;
+    demo.say(format!(
         "Verified against the chain: the package lacks only {}",
         MemberName::list(package.excluded())
     ));
-    show.fund(&draft, &package).await?;
-    show.burn(package.bond(), &validator).await?;
+    demo.fund(&draft, &package).await?;
+    demo.burn(package.bond(), &validator).await?;
 
-    show.act("It comes back and rejoins");
+    demo.act("It comes back and rejoins");
     let until = report
         .suspended
         .first()
         .context("a suspended member")?
         .until_height;
-    show.devnet.spawn(name)?;
-    let tip = show.devnet.node().info().await?.tip.height;
-    show.devnet.faucet().mine(until.since(tip.next())).await?;
-    show.say(format!(
+    demo.devnet.spawn(name)?;
+    let tip = demo.devnet.node().info().await?.tip.height;
+    demo.devnet.faucet().mine(until.since(tip.next())).await?;
+    demo.say(format!(
         "Started {name} again, and mined to the end of its back-off at block {until}"
     ));
     director
@@ -95,7 +96,7 @@ pub(super) async fn play(show: &mut Show<'_>) -> anyhow::Result<()> {
         })
         .await?;
     let report = Report::new(director.sync().await?);
-    show.say(format!(
+    demo.say(format!(
         "It posted its rejoin record in block {}. The roster has {} of {} members",
         report.height,
         report.roster.len(),

@@ -1,4 +1,5 @@
-//! `covenant demo`: a real committee, from its start to its last verdict. Every line is read back from it.
+//! `covenant demo`: a real committee, from its start to its last verdict. Every line is read back
+//! from it.
 
 mod bonds;
 mod cheat;
@@ -31,7 +32,8 @@ struct Act {
     lines: Vec<String>,
 }
 
-struct Show<'a> {
+/// The devnet that the demo runs on, and what has been told of it so far.
+struct Demo<'a> {
     devnet: &'a mut Devnet,
     coordinator: Coordinator,
     verifier: Verifier,
@@ -41,7 +43,7 @@ struct Show<'a> {
     extracted: Option<covenant_protocol::IdentityKey>,
 }
 
-impl Show<'_> {
+impl Demo<'_> {
     fn act(&mut self, title: &'static str) {
         let gap = if self.acts.is_empty() { "" } else { "\n" };
         _ = self.output.print(&Reply::new(
@@ -56,10 +58,9 @@ impl Show<'_> {
 
     fn say(&mut self, line: String) {
         _ = self.output.print(&Reply::new((), format!("   {line}")));
-        self.acts
-            .last_mut()
-            .into_iter()
-            .for_each(|act| act.lines.push(line.clone()));
+        if let Some(act) = self.acts.last_mut() {
+            act.lines.push(line);
+        }
     }
 }
 
@@ -98,7 +99,7 @@ async fn play(devnet: &mut Devnet, on_core: bool, output: Output) -> anyhow::Res
     devnet.start().await?;
     let coordinator = Coordinator::new(&devnet.manifest().coordinator_url)?;
     let verifier = Verifier::with_node(Arc::clone(devnet.committee()), devnet.node().clone(), None);
-    let mut show = Show {
+    let mut demo = Demo {
         devnet,
         coordinator,
         verifier,
@@ -107,14 +108,14 @@ async fn play(devnet: &mut Devnet, on_core: bool, output: Output) -> anyhow::Res
         extracted: None,
     };
 
-    show.act("A committee starts");
-    let status = show.coordinator.committee().await?;
+    demo.act("A committee starts");
+    let status = demo.coordinator.committee().await?;
     let connected = status
         .members
         .iter()
         .filter(|member| member.connected)
         .count();
-    show.say(format!(
+    demo.say(format!(
         "{connected} signer processes are connected to the coordinator over QUIC, as committee {}",
         short(status.id)
     ));
@@ -123,13 +124,13 @@ async fn play(devnet: &mut Devnet, on_core: bool, output: Output) -> anyhow::Res
     } else {
         "embedded, with Bitcoin Core's script interpreter"
     };
-    show.say(format!(
+    demo.say(format!(
         "The chain is {chain}, at block {}",
         status.height.unwrap_or_default()
     ));
 
-    bonds::slash(&mut show).await?;
-    bonds::unbond(&mut show).await?;
-    fallback::play(&mut show).await?;
-    Ok(show.acts)
+    bonds::slash(&mut demo).await?;
+    bonds::unbond(&mut demo).await?;
+    fallback::play(&mut demo).await?;
+    Ok(demo.acts)
 }

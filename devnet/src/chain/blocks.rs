@@ -49,6 +49,7 @@ impl Chain {
                 return Err(invalid(super::consensus::missing_inputs()));
             }
             let (spent, fee) = self.check(tx, &earlier).map_err(invalid)?;
+            // The scripts of what is in the mempool have been run already.
             if self
                 .mempool
                 .get(tx.compute_txid())
@@ -67,24 +68,20 @@ impl Chain {
         let hash = block.block_hash();
         let height = self.height() + 1;
         for tx in &block.txdata {
-            tx.input
-                .iter()
-                .for_each(|input| _ = self.coins.remove(&input.previous_output));
+            for input in &tx.input {
+                self.coins.remove(&input.previous_output);
+            }
             let txid = tx.compute_txid();
-            let coinbase = tx.is_coinbase();
-            let spendable = (0..)
-                .zip(&tx.output)
-                .filter(|(_, output)| !output.script_pubkey.is_op_return());
-            self.coins.extend(spendable.map(|(vout, output)| {
-                (
-                    OutPoint::new(txid, vout),
-                    Entry {
+            for (vout, output) in (0..).zip(&tx.output) {
+                if !output.script_pubkey.is_op_return() {
+                    let coin = Entry {
                         output: output.clone(),
                         height,
-                        coinbase,
-                    },
-                )
-            }));
+                        coinbase: tx.is_coinbase(),
+                    };
+                    self.coins.insert(OutPoint::new(txid, vout), coin);
+                }
+            }
         }
         self.blocks.push(Stored { block, hash, undo });
         self.refill_mempool(Vec::new());
@@ -164,18 +161,17 @@ impl Chain {
         for Stored { block, undo, .. } in undone.iter().rev() {
             for (position, tx) in block.txdata.iter().enumerate().rev() {
                 let txid = tx.compute_txid();
-                (0..)
-                    .zip(&tx.output)
-                    .for_each(|(vout, _)| _ = self.coins.remove(&OutPoint::new(txid, vout)));
-                let spent = position
-                    .checked_sub(1)
-                    .map_or(&[][..], |position| &undo[position].0);
-                self.coins.extend(
-                    tx.input
-                        .iter()
-                        .map(|input| input.previous_output)
-                        .zip(spent.iter().cloned()),
-                );
+                for (vout, _) in (0..).zip(&tx.output) {
+                    self.coins.remove(&OutPoint::new(txid, vout));
+                }
+                // The coinbase spends nothing, and has no undo data.
+                let Some(position) = position.checked_sub(1) else {
+                    continue;
+                };
+                let (spent, _) = &undo[position];
+                for (input, coin) in tx.input.iter().zip(spent) {
+                    self.coins.insert(input.previous_output, coin.clone());
+                }
             }
         }
         self.refill_mempool(

@@ -1,4 +1,5 @@
-//! The rules that a transaction must keep to be in the next block. Scripts go to Core's own interpreter.
+//! The rules that a transaction must keep to be in the next block. Scripts go to Core's own
+//! interpreter.
 
 use std::collections::HashSet;
 

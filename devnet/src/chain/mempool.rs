@@ -58,17 +58,14 @@ impl Mempool {
             return Amount::ZERO;
         };
         self.order.retain(|other| *other != txid);
-        entry
-            .tx
-            .input
-            .iter()
-            .for_each(|input| _ = self.spenders.remove(&input.previous_output));
-        entry.fee
-            + self
-                .children(&entry)
-                .into_iter()
-                .map(|child| self.evict(child))
-                .sum()
+        for input in &entry.tx.input {
+            self.spenders.remove(&input.previous_output);
+        }
+        let mut fees = entry.fee;
+        for child in self.children(&entry) {
+            fees += self.evict(child);
+        }
+        fees
     }
 
     pub(super) fn children(&self, parent: &Waiting) -> BTreeSet<Txid> {

@@ -1,4 +1,5 @@
-//! The embedded chain: a regtest Bitcoin in memory, behind the part of Core's RPC that the product uses.
+//! The embedded chain: a regtest Bitcoin in memory, behind the part of Core's RPC that the product
+//! uses.
 
 mod blocks;
 mod consensus;

@@ -1,7 +1,8 @@
-//! The relay rules that the product meets on a real node. Where versions of Core differ, the stricter holds.
+//! The relay rules that the product meets on a real node. Where versions of Core differ, the
+//! stricter holds.
 
 use bitcoin::transaction::Version;
-use bitcoin::{Amount, OutPoint, Transaction};
+use bitcoin::{Amount, OutPoint, Transaction, TxOut};
 
 use super::Failure;
 use super::consensus::{check_scripts, ensure};
@@ -13,13 +14,17 @@ const MAX_ANCESTORS: usize = 25;
 const INCREMENTAL_SAT_PER_KVB: u64 = 100;
 
 impl Chain {
-    /// The mempool with `package` in it: one transaction, or a parent and the child that pays for both.
+    /// The mempool with `package` in it: one transaction, or a parent and the child that pays for
+    /// both.
     pub(super) fn admit(&self, package: &[Transaction]) -> Result<Mempool, Failure> {
         let mut mempool = self.mempool.clone();
         let mut fee = 0;
         let mut vbytes = 0;
         let mut evicted_fee = 0;
-        let mut best_evicted = (0, 1);
+        // The fee and size of the evicted transaction with the highest rate. Rates are compared
+        // by cross-multiplying, so that nothing is rounded.
+        let mut best_fee = 0;
+        let mut best_vbytes = 1;
         for tx in package
             .iter()
             .filter(|tx| self.mempool.get(tx.compute_txid()).is_none())
@@ -48,28 +53,28 @@ impl Chain {
                     .flat_map(|parent| mempool.children(parent)),
             );
             for rival in rivals {
-                if let Some(entry) = mempool.get(rival).filter(|entry| {
-                    entry.fee.to_sat() * best_evicted.1 > best_evicted.0 * entry.vbytes
-                }) {
-                    best_evicted = (entry.fee.to_sat(), entry.vbytes);
+                if let Some(entry) = mempool.get(rival)
+                    && entry.fee.to_sat() * best_vbytes > best_fee * entry.vbytes
+                {
+                    best_fee = entry.fee.to_sat();
+                    best_vbytes = entry.vbytes;
                 }
                 evicted_fee += mempool.evict(rival).to_sat();
             }
             let (spent, own_fee) = self.check(tx, &mempool)?;
             check_family(tx, &mempool)?;
             check_scripts(tx, &spent)?;
-            (fee, vbytes) = (
-                fee + own_fee.to_sat(),
-                vbytes + tx.weight().to_vbytes_ceil(),
-            );
+            fee += own_fee.to_sat();
+            vbytes += tx.weight().to_vbytes_ceil();
             mempool.insert(tx.clone(), own_fee);
         }
         ensure(
             fee * 1_000 >= vbytes * self.options.min_relay_sat_per_kvb,
             "min relay fee not met",
         )?;
-        let outbids = fee * 1_000 >= evicted_fee * 1_000 + vbytes * INCREMENTAL_SAT_PER_KVB
-            && fee * best_evicted.1 > best_evicted.0 * vbytes;
+        // A replacement pays the evicted fees and its own relay, at a higher rate (BIP-125).
+        let pays_for_relay = fee * 1_000 >= evicted_fee * 1_000 + vbytes * INCREMENTAL_SAT_PER_KVB;
+        let outbids = pays_for_relay && fee * best_vbytes > best_fee * vbytes;
         ensure(
             evicted_fee == 0 || outbids,
             "insufficient fee, rejecting replacement",
@@ -123,15 +128,10 @@ fn check_family(tx: &Transaction, mempool: &Mempool) -> Result<(), Failure> {
 }
 
 pub(super) fn check_burn(tx: &Transaction, allowed: Amount) -> Result<(), Failure> {
-    match tx
-        .output
-        .iter()
-        .any(|output| output.script_pubkey.is_op_return() && output.value > allowed)
-    {
-        true => Err(Failure(
-            -25,
-            "Unspendable output exceeds maximum configured by user (maxburnamount)".into(),
-        )),
-        false => Ok(()),
+    let burns_more = |output: &TxOut| output.script_pubkey.is_op_return() && output.value > allowed;
+    if tx.output.iter().any(burns_more) {
+        let reason = "Unspendable output exceeds maximum configured by user (maxburnamount)";
+        return Err(Failure(-25, reason.into()));
     }
+    Ok(())
 }

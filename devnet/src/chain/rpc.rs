@@ -171,14 +171,18 @@ impl Chain {
         if verbosity == 0 {
             return json!(serialize_hex(&stored.block));
         }
-        let describe = |(position, tx): (usize, &Transaction)| match position.checked_sub(1) {
-            _ if verbosity == 1 => json!(tx.compute_txid()),
-            None => {
-                json!({"txid": tx.compute_txid(), "vsize": tx.vsize(), "hex": serialize_hex(tx)})
+        let describe = |(position, tx): (usize, &Transaction)| {
+            if verbosity == 1 {
+                return json!(tx.compute_txid());
             }
-            Some(i) => {
-                json!({"txid": tx.compute_txid(), "vsize": tx.vsize(), "hex": serialize_hex(tx), "fee": stored.undo[i].1.to_btc()})
+            let mut described =
+                json!({"txid": tx.compute_txid(), "vsize": tx.vsize(), "hex": serialize_hex(tx)});
+            // The coinbase comes first, and pays no fee.
+            if let Some(position) = position.checked_sub(1) {
+                let (_, fee) = &stored.undo[position];
+                described["fee"] = json!(fee.to_btc());
             }
+            described
         };
         json!({
             "hash": stored.hash, "height": height, "confirmations": self.blocks.len() - height, "time": stored.block.header.time,
@@ -188,11 +192,12 @@ impl Chain {
     }
 
     fn describe_coin(&self, outpoint: OutPoint, with_mempool: bool) -> Value {
-        let coin = match with_mempool {
-            true => self
-                .coin(outpoint, &self.mempool)
-                .filter(|_| self.mempool.spender(outpoint).is_none()),
-            false => self.coins.get(&outpoint).cloned(),
+        let coin = if !with_mempool {
+            self.coins.get(&outpoint).cloned()
+        } else if self.mempool.spender(outpoint).is_some() {
+            None
+        } else {
+            self.coin(outpoint, &self.mempool)
         };
         json!(coin.map(|coin| json!({
             "bestblock": self.tip().hash, "confirmations": self.height() + 1 - coin.height, "value": coin.output.value.to_btc(),
@@ -228,10 +233,9 @@ impl Chain {
     fn spenders(&self, outpoints: &Value) -> Reply {
         let describe = |mut named: Value| {
             let outpoint = OutPoint::new(param::<Txid>(&named["txid"])?, param(&named["vout"])?);
-            self.mempool
-                .spender(outpoint)
-                .into_iter()
-                .for_each(|txid| named["spendingtxid"] = json!(txid));
+            if let Some(txid) = self.mempool.spender(outpoint) {
+                named["spendingtxid"] = json!(txid);
+            }
             Ok(named)
         };
         param::<Vec<Value>>(outpoints)?
@@ -251,7 +255,8 @@ impl Chain {
         json!({"txid": txid, "allowed": false, "reject-reason": reason})
     }
 
-    /// As in Core, a parent that can stand alone gets in alone, and a rejection is a successful call.
+    /// As in Core, a parent that can stand alone gets in alone, and a rejection is a successful
+    /// call.
     fn submit(&mut self, package: &[Transaction], max_burn: Amount) -> Reply {
         let related = |parent: &Transaction, child: &Transaction| {
             child

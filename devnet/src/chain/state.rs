@@ -67,20 +67,18 @@ impl Chain {
 
     /// The coin in a block or in `mempool`, whether or not `mempool` spends it.
     pub(super) fn coin(&self, outpoint: OutPoint, mempool: &Mempool) -> Option<Entry> {
-        let unconfirmed = || {
-            let output = mempool
-                .get(outpoint.txid)?
-                .tx
-                .output
-                .get(outpoint.vout as usize)?
-                .clone();
-            Some(Entry {
-                output,
-                height: self.height() + 1,
-                coinbase: false,
-            })
-            .filter(|coin| !coin.output.script_pubkey.is_op_return())
-        };
-        self.coins.get(&outpoint).cloned().or_else(unconfirmed)
+        if let Some(confirmed) = self.coins.get(&outpoint) {
+            return Some(confirmed.clone());
+        }
+        let waiting = mempool.get(outpoint.txid)?;
+        let output = waiting.tx.output.get(outpoint.vout as usize)?;
+        if output.script_pubkey.is_op_return() {
+            return None;
+        }
+        Some(Entry {
+            output: output.clone(),
+            height: self.height() + 1,
+            coinbase: false,
+        })
     }
 }

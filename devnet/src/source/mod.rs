@@ -47,9 +47,9 @@ impl Chains {
 
     fn produce(&mut self) -> ConsumerHeight {
         self.main.produce(&self.id, 1);
-        self.other
-            .iter_mut()
-            .for_each(|other| other.produce(&self.id, 2));
+        if let Some(other) = &mut self.other {
+            other.produce(&self.id, 2);
+        }
         ConsumerHeight(self.main.blocks.len() as u64)
     }
 
@@ -167,9 +167,9 @@ impl BlockSource {
     /// Gives each node the other's branch, as a restore from the wrong snapshot would.
     pub fn swap(&self) {
         let Chains { main, other, .. } = &mut *lock(&self.chains);
-        other
-            .iter_mut()
-            .for_each(|other| std::mem::swap(main, other));
+        if let Some(other) = other {
+            std::mem::swap(main, other);
+        }
     }
 
     /// How many transactions wait for the next block of one node.
@@ -191,16 +191,14 @@ async fn handle(
         .map_or((Side::Main, uri.path()), |path| (Side::Other, path));
     let call = serde_json::from_slice::<Value>(&body)
         .unwrap_or_else(|_| json!({"id": -1, "method": path.trim_matches('/'), "params": query}));
-    Json(
-        match lock(&chains).call(
-            side,
-            call["method"].as_str().unwrap_or_default(),
-            &call["params"],
-        ) {
-            Ok(result) => json!({"jsonrpc": "2.0", "id": call["id"], "result": result}),
-            Err(data) => {
-                json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": -32603, "message": "Internal error", "data": data}})
-            }
-        },
-    )
+    let method = call["method"].as_str().unwrap_or_default();
+    let outcome = lock(&chains).call(side, method, &call["params"]);
+    let mut reply = json!({"jsonrpc": "2.0", "id": call["id"]});
+    match outcome {
+        Ok(result) => reply["result"] = result,
+        Err(data) => {
+            reply["error"] = json!({"code": -32603, "message": "Internal error", "data": data});
+        }
+    }
+    Json(reply)
 }
