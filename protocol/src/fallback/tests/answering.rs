@@ -140,7 +140,7 @@ impl Scene {
     }
 
     fn open_sign_window(&mut self, commitment: Option<&Record>) {
-        for record in commitment {
+        if let Some(record) = commitment {
             self.chain.post(record);
         }
         for member in 1..=2 {
