@@ -1,6 +1,8 @@
-//! Drives the real state machines from one seed, through faults and attacks, and checks the invariants at every step.
+//! Drives the product's state machines from one seed, through faults and attacks, and checks the
+//! invariants at every step.
 //!
-//! `covenant-simulator SCENARIO FIRST..END` runs those seeds on all cores, and `SCENARIO SEED` traces one.
+//! `covenant-simulator SCENARIO FIRST..END` runs those seeds on all cores, and `SCENARIO SEED`
+//! traces one.
 
 mod committee;
 mod run;
@@ -9,71 +11,99 @@ mod timestamps;
 use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::committee::Hazard;
 use crate::run::{Run, Tally};
 
-type Scenario = (&'static str, fn(&mut Run));
+#[derive(Clone, Copy)]
+struct Scenario {
+    name: &'static str,
+    simulate: fn(&mut Run),
+}
 
-const COMMITTEE: Scenario = ("committee", committee::simulate);
-const TIMESTAMPS: Scenario = ("timestamps", timestamps::simulate);
+const COMMITTEE: Scenario = Scenario {
+    name: "committee",
+    simulate: |run| committee::simulate(run, None),
+};
+const TIMESTAMPS: Scenario = Scenario {
+    name: "timestamps",
+    simulate: timestamps::simulate,
+};
+
+// Each of these adds one hazard to `committee`, and is known to fail.
+const STRICT_PEERS: Scenario = Scenario {
+    name: "strict-peers",
+    simulate: |run| committee::simulate(run, Some(Hazard::StrictPeers)),
+};
+const PINNING: Scenario = Scenario {
+    name: "pinning",
+    simulate: |run| committee::simulate(run, Some(Hazard::Pinning)),
+};
+const CROWD: Scenario = Scenario {
+    name: "crowd",
+    simulate: |run| committee::simulate(run, Some(Hazard::Crowd)),
+};
+
+const SCENARIOS: [Scenario; 5] = [COMMITTEE, TIMESTAMPS, STRICT_PEERS, PINNING, CROWD];
 
 /// A broken invariant is a panic, and so is a panic in the product.
 fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String> {
     let outcome = std::panic::catch_unwind(|| {
         let mut run = Run::new(seed, traced);
-        scenario.1(&mut run);
+        (scenario.simulate)(&mut run);
         run.tally
     });
+    let name = scenario.name;
     outcome.map_err(|_| {
         format!(
-            "seed {seed} fails; replay it with `cargo run -p covenant-simulator -- {} {seed}`",
-            scenario.0
+            "seed {seed} fails; replay it with `cargo run -p covenant-simulator -- {name} {seed}`"
         )
     })
 }
 
+/// Runs the seeds on all cores, and stops at the first that fails.
 fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> {
-    let seeds = Mutex::new(seeds);
+    let next_seed = AtomicU64::new(seeds.start);
     let total = Mutex::new(Ok(Tally::default()));
-    let next = || {
-        seeds
-            .lock()
-            .ok()?
-            .next()
-            .filter(|_| total.lock().is_ok_and(|total| total.is_ok()))
-    };
-    let work = || {
-        while let Some(seed) = next() {
-            match (
-                simulate(scenario, seed, false),
-                &mut *total.lock().expect("no holder panics"),
-            ) {
-                (Ok(tally), Ok(total)) => total.add(tally),
-                (Err(failure), total) => *total = Err(failure),
-                _ => {}
+    let work = || loop {
+        let seed = next_seed.fetch_add(1, Ordering::Relaxed);
+        if seed >= seeds.end {
+            return;
+        }
+        let outcome = simulate(scenario, seed, false);
+        let mut total = total.lock().expect("no holder panics");
+        let Ok(sum) = &mut *total else {
+            return;
+        };
+        match outcome {
+            Ok(tally) => sum.add(tally),
+            Err(failure) => {
+                *total = Err(failure);
+                return;
             }
         }
     };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().map_or(1, usize::from))
-            .for_each(|_| _ = scope.spawn(work))
+        for _ in 0..cores {
+            scope.spawn(work);
+        }
     });
     total.into_inner().expect("no holder panics")
 }
 
 fn main() -> ExitCode {
-    let [name, seeds] = [1, 2].map(|position| std::env::args().nth(position).unwrap_or_default());
+    let name = std::env::args().nth(1).unwrap_or_default();
+    let seeds = std::env::args().nth(2).unwrap_or_default();
+    let scenario = SCENARIOS.into_iter().find(|scenario| scenario.name == name);
     let numbers: Result<Vec<u64>, _> = seeds.split("..").map(str::parse).collect();
-    let outcome = match (
-        [COMMITTEE, TIMESTAMPS]
-            .into_iter()
-            .find(|scenario| scenario.0 == name),
-        numbers.as_deref(),
-    ) {
+    let outcome = match (scenario, numbers.as_deref()) {
         (Some(scenario), Ok(&[seed])) => simulate(scenario, seed, true),
         (Some(scenario), Ok(&[first, end])) if first < end => simulate_all(scenario, first..end),
         _ => {
-            eprintln!("usage: covenant-simulator committee|timestamps SEED|FIRST..END");
+            let names = SCENARIOS.map(|scenario| scenario.name).join("|");
+            eprintln!("usage: covenant-simulator {names} SEED|FIRST..END");
             return ExitCode::from(2);
         }
     };
@@ -114,6 +144,29 @@ mod tests {
             let prints = [1, 2, 3, 4].map(print);
             assert_eq!([1, 2, 3, 4].map(print), prints);
             assert_ne!(prints[0], prints[1]);
+        }
+    }
+
+    /// Each test states what must hold, and fails until the product withstands its hazard.
+    mod known_faults {
+        use super::*;
+
+        #[test]
+        #[ignore = "known fault: only the last piece is raised, so cheap parents never relay"]
+        fn a_record_in_pieces_reaches_miners_whose_peers_refuse_cheap_parents() {
+            simulate_all(STRICT_PEERS, 0..500).unwrap();
+        }
+
+        #[test]
+        #[ignore = "known fault: a large, cheap child of a stipend pins the challenge"]
+        fn a_pinned_challenge_confirms_in_time() {
+            simulate_all(PINNING, 0..500).unwrap();
+        }
+
+        #[test]
+        #[ignore = "known fault: failed attempts hold the other signers' room until they time out"]
+        fn healthy_signers_work_off_more_requests_than_they_have_room_for() {
+            simulate_all(CROWD, 0..500).unwrap();
         }
     }
 }

@@ -8,16 +8,15 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 #[derive(Debug, Default)]
 pub(crate) struct Tally {
     counts: BTreeMap<&'static str, u64>,
-    /// Of every event of one run, in order.
+    /// A hash of every event of one run, in order.
     pub(crate) fingerprint: u64,
 }
 
 impl Tally {
     pub(crate) fn add(&mut self, other: Self) {
-        other
-            .counts
-            .into_iter()
-            .for_each(|(event, count)| *self.counts.entry(event).or_default() += count);
+        for (event, count) in other.counts {
+            *self.counts.entry(event).or_default() += count;
+        }
     }
 
     pub(crate) fn get(&self, event: &str) -> u64 {
@@ -27,9 +26,9 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.counts
-            .iter()
-            .try_for_each(|(event, count)| writeln!(f, "{count:>10} {event}"))?;
+        for (event, count) in &self.counts {
+            writeln!(f, "{count:>10} {event}")?;
+        }
         write!(f, "{} seeds passed", self.get("seed"))
     }
 }

@@ -1,42 +1,53 @@
-//! Bitcoin as far as records go: a mempool, miners that are slow or dear, reorganisations, and each party's view.
+//! Bitcoin as far as records go: coins, a mempool, miners that are slow or dear, and reorgs.
 
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bitcoin::hashes::Hash;
-use bitcoin::{Amount, BlockHash, OutPoint, Transaction, TxIn, TxOut, Txid, absolute, transaction};
-use covenant_protocol::fallback::{BlockDigest, Carrier, Fold, Ledger, Record};
-use covenant_protocol::{BlockRef, Committee, Height, MemberIndex};
+use bitcoin::{
+    Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, absolute, transaction,
+};
+use covenant_protocol::fallback::{BlockDigest, Ledger};
+use covenant_protocol::{BlockRef, Height};
 
-use super::Stage;
-use super::plan::START;
+use super::market::{Market, Rate};
+use super::mempool::{Mempool, Priced, pays};
+use super::setup::{Faults, Hazard, START, Setup};
+use crate::run::Run;
 
-/// A record that someone has sent.
-pub(super) struct Post {
-    /// The member whose signer sent it.
-    pub(super) sender: Option<MemberIndex>,
-    pub(super) record: Record,
-    pub(super) deadline: Height,
-    carriers: Vec<Transaction>,
-    /// The height of each carrier that is in a block.
-    mined: Vec<Height>,
-}
+/// No reorg undoes this many blocks at the start, which hold the first coins of the fee wallets.
+const FIXED_BLOCKS: usize = 3;
 
-impl Post {
-    pub(super) fn confirmed(&self) -> Option<Height> {
-        self.mined
-            .last()
-            .copied()
-            .filter(|_| self.mined.len() == self.carriers.len())
-    }
+/// A node with `-datacarriersize=83` relays no longer `OP_RETURN` script.
+const SMALL_CARRIER_BYTES: usize = 83;
+
+/// What the miners' peers demand of each transaction, under [`Hazard::StrictPeers`].
+const PEERS_FLOOR: Rate = Rate::per_vbyte(3);
+
+pub(super) struct Block {
+    pub(super) digest: BlockDigest,
+    /// The ledger of one who has read every transaction up to here.
+    ledger: Rc<Ledger>,
+    mined: Vec<Rc<Priced>>,
 }
 
 pub(super) struct Chain {
-    /// Each with the ledger of one who has read every transaction. The first two are below the start height.
-    blocks: Vec<(BlockDigest, Rc<Ledger>)>,
-    empty: Rc<Ledger>,
-    pub(super) posts: Vec<Post>,
-    /// Whether a confirmed block was ever undone, which the protocol does not promise to survive unharmed.
+    /// The first two are below the committee's start height.
+    pub(super) blocks: Vec<Block>,
+    pub(super) empty: Rc<Ledger>,
+    pub(super) market: Market,
+    pub(super) mempool: Mempool,
+    /// The transactions in blocks.
+    mined: HashMap<Txid, (Rc<Priced>, Height)>,
+    /// The coins that blocks have spent.
+    spent: HashSet<OutPoint>,
+    /// What the mempool has lost. A miner may still have it.
+    dropped: Vec<Rc<Priced>>,
+    relays_large_records: bool,
+    hazard: Option<Hazard>,
+    /// Whether a confirmed block was ever undone. The protocol does not promise to survive that
+    /// unharmed.
     pub(super) shaken: bool,
 }
 
@@ -53,208 +64,240 @@ pub(crate) fn spending(previous_output: OutPoint, output: Vec<TxOut>) -> Transac
     }
 }
 
+/// A coin that no party's wallet holds.
+pub(super) fn strangers_coin(run: &mut Run) -> OutPoint {
+    OutPoint::new(Txid::from_byte_array(run.bytes()), 0)
+}
+
 impl Chain {
-    pub(super) fn new(committee: &Arc<Committee>) -> Self {
+    pub(super) fn new(run: &mut Run, setup: &Setup) -> Self {
         Self {
             blocks: Vec::new(),
-            empty: Rc::new(Ledger::new(Arc::clone(committee))),
-            posts: Vec::new(),
+            empty: Rc::new(Ledger::new(Arc::clone(&setup.committee))),
+            market: Market::draw(run),
+            mempool: Mempool::default(),
+            mined: HashMap::new(),
+            spent: HashSet::new(),
+            dropped: Vec::new(),
+            relays_large_records: run.chance(70),
+            hazard: setup.hazard,
             shaken: false,
         }
     }
 
     pub(super) fn ledger(&self) -> &Rc<Ledger> {
-        self.blocks.last().map_or(&self.empty, |(_, ledger)| ledger)
-    }
-
-    fn next_height(&self) -> Height {
         self.blocks
             .last()
-            .map_or(START.minus(2u32), |(digest, _)| digest.block.height.next())
+            .map_or(&self.empty, |block| &block.ledger)
+    }
+
+    pub(super) fn tip(&self) -> BlockRef {
+        self.blocks
+            .last()
+            .expect("the first blocks are mined")
+            .digest
+            .block
     }
 
     pub(super) fn is_quiet(&self) -> bool {
-        self.ledger().open_challenges().len() == 0
-            && self.posts.iter().all(|post| post.confirmed().is_some())
+        self.ledger().open_challenges().len() == 0 && self.mempool.all().is_empty()
     }
 
-    pub(super) fn find(&self, record: &Record) -> Option<&Post> {
-        self.posts.iter().rfind(|post| post.record == *record)
-    }
-}
-
-impl Stage<'_> {
-    pub(super) fn post(
-        &mut self,
-        sender: Option<MemberIndex>,
-        record: Record,
-        payments: Vec<TxOut>,
-        deadline: Height,
-    ) {
-        let carrier = if self.run.chance(30) {
-            Carrier::Pieces
-        } else {
-            Carrier::Whole
-        };
-        let scripts = carrier.scripts(&record);
-        let mut coin = Txid::from_byte_array(self.run.bytes());
-        self.run
-            .note("record sent", (sender, record.encode()[0], scripts.len()));
-        let last = scripts.len() - 1;
-        let carriers = scripts
-            .into_iter()
-            .enumerate()
-            .map(|(position, script_pubkey)| {
-                let mut tx = spending(
-                    OutPoint::new(coin, 1),
-                    vec![TxOut {
-                        value: Amount::ZERO,
-                        script_pubkey,
-                    }],
-                );
-                tx.output
-                    .extend(payments.iter().filter(|_| position == last).cloned());
-                coin = tx.compute_txid();
-                tx
-            });
-        self.chain.posts.push(Post {
-            sender,
-            record,
-            deadline,
-            carriers: carriers.collect(),
-            mined: Vec::new(),
-        });
+    /// The height of the block that holds a transaction.
+    pub(super) fn height_of(&self, txid: Txid) -> Option<Height> {
+        self.mined.get(&txid).map(|&(_, height)| height)
     }
 
-    /// In a spike, only a record at its deadline pays enough.
-    pub(super) fn mine(&mut self) {
-        let run = &mut *self.run;
-        let chain = &mut self.chain;
-        let height = chain.next_height();
-        let spike = run.strikes("fee spike", self.faults.spike);
-        let mut waiting: Vec<_> = chain
-            .posts
-            .iter_mut()
-            .filter(|post| post.confirmed().is_none())
-            .collect();
-        run.dice.shuffle(&mut waiting);
-        // A stranger's payment, which an auditor's index leaves out.
-        let mut transactions = vec![spending(
-            OutPoint::new(Txid::from_byte_array(run.bytes()), 0),
-            Vec::new(),
-        )];
-        for post in waiting
-            .into_iter()
-            .filter(|post| !spike || post.deadline == height)
-        {
-            let first = post.mined.len();
-            let all = post.carriers.len();
-            let end = if run.strikes("inclusion delayed", self.faults.delay) {
-                run.dice.usize(first..all)
-            } else {
-                all
-            };
-            transactions.extend_from_slice(&post.carriers[first..end]);
-            post.mined.resize(end, height);
+    /// A transaction that is in a block or in the mempool.
+    pub(super) fn live(&self, txid: Txid) -> Option<&Rc<Priced>> {
+        let mined = self.mined.get(&txid).map(|(priced, _)| priced);
+        mined.or_else(|| self.mempool.get(txid))
+    }
+
+    /// The value of a coin that exists, and that no block has spent.
+    fn value_sat(&self, coin: OutPoint) -> Option<u64> {
+        if self.spent.contains(&coin) {
+            return None;
         }
-        run.note("block", (height.0, transactions.len() - 1));
-        let block = BlockRef {
-            height,
-            hash: BlockHash::from_byte_array(run.bytes()),
+        let output = self.live(coin.txid)?.tx.output.get(coin.vout as usize)?;
+        Some(output.value.to_sat())
+    }
+
+    pub(super) fn is_unspent(&self, coin: OutPoint) -> bool {
+        self.value_sat(coin).is_some() && !self.mempool.spends(coin)
+    }
+
+    pub(super) fn is_oversized(&self, tx: &Transaction) -> bool {
+        let is_large = |output: &TxOut| output.script_pubkey.len() > SMALL_CARRIER_BYTES;
+        !self.relays_large_records && tx.output.iter().any(is_large)
+    }
+
+    /// Offers a party's transaction to its node. A rejection is in Core's words.
+    pub(super) fn submit(&mut self, run: &mut Run, tx: Transaction) -> Result<(), &'static str> {
+        if self.live(tx.compute_txid()).is_some() {
+            return Ok(());
+        }
+        if self.is_oversized(&tx) {
+            return Err("datacarrier");
+        }
+        let values = tx
+            .input
+            .iter()
+            .map(|input| self.value_sat(input.previous_output));
+        let input_sat: u64 = values
+            .sum::<Option<_>>()
+            .ok_or("bad-txns-inputs-missingorspent")?;
+        let output_sat: u64 = tx.output.iter().map(|output| output.value.to_sat()).sum();
+        let is_dust = |output: &TxOut| output.value < output.script_pubkey.minimal_non_dust();
+        assert!(
+            input_sat >= output_sat && !tx.output.iter().any(is_dust),
+            "a poster signs what no node takes: {tx:?}"
+        );
+        let priced = Rc::new(Priced::new(tx, input_sat - output_sat));
+        if let Some(objection) = self.mempool.objection(&priced, self.market.floor) {
+            return Err(objection);
+        }
+        if priced.fee_sat < priced.vbytes {
+            run.note("rate below 1 sat/vB", ());
+        }
+        let replaced = self.mempool.insert(priced);
+        if !replaced.is_empty() {
+            run.note("fee raised", ());
+        }
+        self.dropped.extend(replaced);
+        Ok(())
+    }
+
+    /// Adds a stranger's transaction, which pays enough for any block.
+    pub(super) fn add_strangers(&mut self, tx: Transaction) -> Txid {
+        let fee_sat = Rate::PEAK.fee_sat(tx.weight().to_vbytes_ceil());
+        let priced = Priced::new(tx, fee_sat);
+        let txid = priced.txid;
+        self.mempool.insert(Rc::new(priced));
+        txid
+    }
+
+    /// Has a stranger pay `coins` coins of `value` to a fee wallet.
+    pub(super) fn top_up(
+        &mut self,
+        run: &mut Run,
+        script_pubkey: ScriptBuf,
+        value: Amount,
+        coins: usize,
+    ) {
+        let outputs = vec![
+            TxOut {
+                value,
+                script_pubkey
+            };
+            coins
+        ];
+        self.add_strangers(spending(strangers_coin(run), outputs));
+    }
+
+    /// The unconfirmed transactions that a miner takes for the sake of `child` at `price`, or
+    /// `None` if it leaves `child` out.
+    pub(super) fn package_for(&self, child: &Rc<Priced>, price: Rate) -> Option<Vec<Rc<Priced>>> {
+        let package = self.mempool.with_ancestors(child);
+        // A node relays one cheap parent with its child, and no longer chain of them.
+        let is_cheap = |priced: &Rc<Priced>| !pays(std::slice::from_ref(priced), PEERS_FLOOR);
+        let stranded =
+            self.hazard == Some(Hazard::StrictPeers) && package.iter().rev().skip(2).any(is_cheap);
+        (!stranded && pays(&package, price)).then_some(package)
+    }
+
+    /// Gives the miner a version that our nodes have replaced or evicted, if that is still valid.
+    fn return_dropped(&mut self, run: &mut Run) {
+        let Some(old) = run.pick(&self.dropped).cloned() else {
+            return;
         };
-        let fees = if spike { 300_000 } else { 1_000 };
+        let is_valid = old.inputs().all(|coin| self.value_sat(coin).is_some());
+        if is_valid && self.live(old.txid).is_none() {
+            run.note("replaced transaction returned", ());
+            let replaced = self.mempool.insert(old);
+            self.dropped.extend(replaced);
+        }
+    }
+
+    /// Takes the next block's transactions out of the mempool.
+    fn choose(&mut self, run: &mut Run, faults: &Faults) -> Vec<Rc<Priced>> {
+        let mut chosen = Vec::new();
+        let mut candidates = self.mempool.all().to_vec();
+        run.dice.shuffle(&mut candidates);
+        for candidate in candidates {
+            if self.mempool.get(candidate.txid).is_none() {
+                continue;
+            }
+            let Some(package) = self.package_for(&candidate, self.market.price) else {
+                continue;
+            };
+            if run.strikes("inclusion delayed", faults.delay) {
+                continue;
+            }
+            if !pays(&package[..1], self.market.price) {
+                run.note("parent paid for", ());
+            }
+            self.mempool.remove(&package);
+            chosen.extend(package);
+        }
+        chosen
+    }
+
+    pub(super) fn mine(&mut self, run: &mut Run, faults: &Faults) {
+        let height = match self.blocks.last() {
+            Some(last) => last.digest.block.height.next(),
+            None => START.minus(2u32),
+        };
+        self.market.advance(run, faults.spike);
+        if run.chance(faults.delay / 2) {
+            self.return_dropped(run);
+        }
+        let mined = self.choose(run, faults);
+        run.note("block", (height.0, mined.len(), self.market.price));
+
+        // The block begins with a stranger's payment, which an auditor's index leaves out.
+        let mut transactions = vec![spending(strangers_coin(run), Vec::new())];
+        for priced in &mined {
+            transactions.push(priced.tx.clone());
+            self.spent.extend(priced.inputs());
+            self.mined.insert(priced.txid, (Rc::clone(priced), height));
+        }
         let digest = BlockDigest {
-            block,
+            block: BlockRef {
+                height,
+                hash: BlockHash::from_byte_array(run.bytes()),
+            },
             time: 0,
-            fees: Amount::from_sat(fees),
+            fees: Amount::from_sat(self.market.price.fee_sat(1_000)),
             vbytes: 1_000,
             transactions,
         };
-        let mut ledger = Ledger::clone(chain.ledger());
+        let mut ledger = Ledger::clone(self.ledger());
         ledger.apply(&digest);
-        chain.blocks.push((digest, Rc::new(ledger)));
-        self.referee.check_verdicts(run, chain);
-    }
-
-    pub(super) fn reorganise(&mut self) {
-        let confirmations = usize::from(self.committee.terms().fallback.confirmations);
-        let deep = self
-            .run
-            .strikes("deep reorganisation", self.faults.deep_reorg);
-        let depth = self.run.dice.usize(if deep {
-            confirmations..confirmations + 4
-        } else {
-            1..confirmations
+        self.blocks.push(Block {
+            digest,
+            ledger: Rc::new(ledger),
+            mined,
         });
-        let depth = depth.min(self.chain.blocks.len() - 3);
-        self.run.note("reorganisation", depth);
-        self.chain.shaken |= deep;
-        self.chain.blocks.truncate(self.chain.blocks.len() - depth);
-        let fork = self.chain.next_height();
-        self.chain
-            .posts
-            .iter_mut()
-            .for_each(|post| post.mined.retain(|&height| height < fork));
-        (0..=depth).for_each(|_| self.mine());
-    }
-}
 
-/// One party's ledger, as of its last look at the chain.
-pub(super) struct View {
-    pub(super) ledger: Rc<Ledger>,
-    /// Whether it folds the records by itself. Most borrow the miner's ledger, which saves their signature checks.
-    folds: bool,
-}
-
-impl View {
-    pub(super) fn new(stage: &mut Stage<'_>) -> Self {
-        Self {
-            folds: stage.run.chance(5),
-            ledger: Rc::clone(stage.chain.ledger()),
+        for evicted in self.mempool.evict_below(self.market.floor) {
+            run.note("transaction evicted", ());
+            self.dropped.push(evicted);
         }
     }
 
-    pub(super) fn folding(chain: &Chain) -> Self {
-        Self {
-            folds: true,
-            ledger: Rc::clone(&chain.empty),
-        }
-    }
-
-    /// As the follower does: on from the last block read, or all again if that one is gone.
-    pub(super) fn sync(&mut self, chain: &Chain) {
-        let theirs = chain.ledger();
-        if !self.folds {
-            self.ledger = Rc::clone(theirs);
-            return;
-        }
-        let ours = Rc::make_mut(&mut self.ledger);
-        if ours.block(ours.height()) != theirs.block(ours.height()) {
-            *ours = ours.restarted();
-        }
-        for (digest, _) in &chain.blocks {
-            if digest.block.height > ours.height() {
-                let mut digest = digest.clone();
-                digest.transactions.retain(BlockDigest::may_carry_record);
-                ours.apply(&digest);
+    /// Undoes up to `depth` blocks, and returns how many. Their transactions wait again.
+    pub(super) fn undo(&mut self, depth: usize) -> usize {
+        let depth = depth.min(self.blocks.len() - FIXED_BLOCKS);
+        let undone = self.blocks.split_off(self.blocks.len() - depth);
+        let undone: Vec<_> = undone.into_iter().flat_map(|block| block.mined).collect();
+        for priced in &undone {
+            self.mined.remove(&priced.txid);
+            for coin in priced.inputs() {
+                self.spent.remove(&coin);
             }
         }
-        let roster = |ledger: &Ledger| {
-            let offences: Vec<_> = ledger
-                .committee()
-                .indices()
-                .map(|member| ledger.offences(member).to_vec())
-                .collect();
-            (
-                ledger.roster_at(ledger.height()),
-                ledger.roster_at(ledger.confirmed_height()),
-                offences,
-            )
-        };
-        assert_eq!(
-            roster(ours),
-            roster(theirs),
-            "two who see the same chain hold different rosters"
-        );
+        self.mempool.put_back(undone);
+        depth
     }
 }

@@ -1,20 +1,28 @@
-//! One member: the two real state machines of its signer, and a process around them that can die.
+//! One member: the product's state machines for a signer, in a process that can die.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::Txid;
-use covenant_protocol::fallback::{Answerer, ChallengeState, Record};
+use covenant_chain::{Post, PostId, PostState};
+use covenant_protocol::fallback::{Answerer, Challenge, ChallengeState, Fold, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure, Moment, Signer};
 use covenant_protocol::wire::{Answer, Query};
 use covenant_protocol::{AttemptId, Height, MemberIndex, Refusal, Tag};
 
-use super::chain::View;
-use super::keeper::{Disk, Failure, Keeping, Luck};
-use super::{Message, Stage, plan, referee};
+use super::env::{Env, Failure, Message};
+use super::keeper::{Disk, FaultyKeeper};
+use super::poster::{self, Poster};
+use super::referee::{AnswerKind, Party};
+use super::setup::{self, Hazard, Setup};
+use super::view::View;
 
+/// How long a signer keeps an off-chain attempt's secret.
 pub(super) const LIFETIME: Duration = Duration::from_secs(30);
+
+/// A rejoin has no deadline, so its fee is planned for one that is always a day away.
+const REJOIN_BLOCKS: u32 = 144;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Conduct {
@@ -32,11 +40,15 @@ pub(super) struct Member {
     pub(super) index: MemberIndex,
     pub(super) cut_off: bool,
     conduct: Conduct,
+    /// How many off-chain attempts may hold secrets at once.
+    capacity: usize,
     process: Option<Process>,
     log: BTreeMap<AttemptId, Entry>,
     disk: Disk,
+    poster: Poster,
     view: View,
-    rebooted: bool,
+    /// Whether it has an excuse for lacking a challenge's secret.
+    may_lack_secret: bool,
     /// The referee's own account of the attempts that may hold a secret, and since when.
     open: BTreeMap<AttemptId, Duration>,
     /// The same for challenges, with the last block of each.
@@ -44,24 +56,28 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub(super) fn new(stage: &mut Stage<'_>, index: MemberIndex, rogue: bool) -> Self {
+    pub(super) fn new(env: &mut Env<'_>, setup: &Setup, index: MemberIndex) -> Self {
+        let is_rogue = setup.rogues.contains(&index);
+        let is_funded = !setup.penniless.contains(&index);
         let mut member = Self {
             index,
             cut_off: false,
-            conduct: if rogue {
+            conduct: if is_rogue {
                 Conduct::Rogue
             } else {
                 Conduct::Honest
             },
+            capacity: setup.signer_capacity,
             process: None,
             log: BTreeMap::new(),
             disk: Disk::default(),
-            view: View::new(stage),
-            rebooted: false,
+            poster: Poster::new(env, Party::Member(index), setup::identity(index), is_funded),
+            view: View::new(env),
+            may_lack_secret: false,
             open: BTreeMap::new(),
             open_on_chain: BTreeMap::new(),
         };
-        member.restart(stage);
+        member.restart(env);
         member
     }
 
@@ -69,113 +85,140 @@ impl Member {
         self.conduct == Conduct::Deserted
     }
 
-    pub(super) fn mend(&mut self, stage: &mut Stage<'_>, desert: bool) {
-        self.cut_off = false;
-        if self.conduct == Conduct::Rogue && desert {
-            (self.conduct, self.process) = (Conduct::Deserted, None);
-        } else {
-            // What it withheld as a rogue, it cannot be blamed for lacking now.
-            self.rebooted |=
-                std::mem::replace(&mut self.conduct, Conduct::Honest) == Conduct::Rogue;
-            self.restart(stage);
-        }
+    pub(super) fn is_reachable(&self) -> bool {
+        self.process.is_some() && !self.cut_off
     }
 
-    pub(super) fn crash(&mut self, stage: &mut Stage<'_>) {
-        stage.run.note("signer crashed", self.index);
-        self.process = None;
-        self.open.clear();
-        if stage.run.strikes("machine rebooted", stage.faults.reboot) {
-            self.disk.seeds.clear();
-            self.rebooted = true;
+    /// Does what an operator would after the storm, unless the member deserts.
+    pub(super) fn mend(&mut self, env: &mut Env<'_>, setup: &Setup) {
+        self.cut_off = false;
+        if self.conduct == Conduct::Rogue {
+            if setup.desert {
+                self.conduct = Conduct::Deserted;
+                self.stop();
+                return;
+            }
+            // What it withheld as a rogue, it cannot be blamed for lacking now.
+            self.conduct = Conduct::Honest;
+            self.may_lack_secret = true;
         }
-        // From a backup that is older than every off-chain attempt.
-        if stage.run.strikes("log restored", stage.faults.reboot) {
+        if setup.penniless.contains(&self.index) {
+            poster::top_up(env, setup::identity(self.index));
+        }
+        // Signers with too little room can starve each other for good, which is `Hazard::Crowd`.
+        if self.capacity < setup::ROOMY && setup.hazard != Some(Hazard::Crowd) {
+            self.capacity = setup::ROOMY;
+            self.stop();
+        }
+        self.restart(env);
+    }
+
+    fn stop(&mut self) {
+        self.process = None;
+        self.poster.crash();
+        self.open.clear();
+    }
+
+    pub(super) fn crash(&mut self, env: &mut Env<'_>) {
+        env.run.note("signer crashed", self.index);
+        self.stop();
+        if env.run.strikes("machine rebooted", env.faults.reboot) {
+            self.disk.secrets.clear();
+            self.may_lack_secret = true;
+        }
+        // The backup is older than every off-chain attempt.
+        if env.run.strikes("log restored", env.faults.reboot) {
             self.log.clear();
         }
-        if stage.run.chance(70) {
-            self.restart(stage);
+        if env.run.chance(70) {
+            self.restart(env);
         }
     }
 
-    pub(super) fn restart(&mut self, stage: &Stage<'_>) {
+    pub(super) fn restart(&mut self, env: &Env<'_>) {
         if self.process.is_some() {
             return;
         }
-        let open = self
-            .log
-            .values_mut()
-            .filter(|entry| entry.state == EntryState::Committed);
-        open.for_each(|entry| {
-            entry.state = EntryState::Erased {
-                reason: Erasure::Crash,
+        for entry in self.log.values_mut() {
+            if entry.state == EntryState::Committed {
+                entry.state = EntryState::Erased {
+                    reason: Erasure::Crash,
+                };
             }
-        });
-        let committee = &stage.committee;
-        let identity = plan::identity(self.index);
+        }
+        let committee = Arc::clone(&env.committee);
+        let rules = committee.terms().fallback;
+        let identity = setup::identity(self.index);
+        let signer = Signer::new(committee, Arc::clone(identity), self.capacity, LIFETIME);
+        let answerer = Answerer::new(&rules, self.index, Arc::clone(identity));
         self.process = Some(Process {
-            signer: Signer::new(Arc::clone(committee), Arc::clone(identity), 3, LIFETIME)
-                .expect("memory locks"),
-            answerer: Answerer::new(
-                &committee.terms().fallback,
-                self.index,
-                Arc::clone(identity),
-            )
-            .expect("memory locks"),
+            signer: signer.expect("memory locks"),
+            answerer: answerer.expect("memory locks"),
         });
+        self.poster.restore();
     }
 
-    pub(super) fn handle_query(&mut self, stage: &mut Stage<'_>, bytes: &[u8]) {
-        let (Some(process), Ok(query)) = (&mut self.process, Query::decode(bytes)) else {
+    pub(super) fn handle_query(&mut self, env: &mut Env<'_>, bytes: &[u8]) {
+        let Ok(query) = Query::decode(bytes) else {
             return;
         };
+        let Some(answer) = self.answer(env, &query) else {
+            return;
+        };
+        if let Answer::Refused(refusal) = &answer {
+            env.run.note(refusal.tag.as_str(), self.index);
+        }
+        env.referee.check_answer(self.index, &query, &answer);
+        env.rogue.overhear(self.index, &answer);
+        let answer = match self.conduct {
+            Conduct::Rogue => env.forge_answer(self.index, &query, answer),
+            _ => Some(answer),
+        };
+        if let Some(answer) = answer {
+            env.in_flight.push(Message {
+                member: self.index,
+                answers: Some(query.attempt()),
+                bytes: answer.encode(),
+            });
+        }
+    }
+
+    /// What leaves the signer for `query`. Nothing does if the process is dead, or dies now.
+    fn answer(&mut self, env: &mut Env<'_>, query: &Query) -> Option<Answer> {
+        let signer = &mut self.process.as_mut()?.signer;
         let id = query.attempt();
         let moment = Moment {
-            now: stage.now,
+            now: env.now,
             tip: Some(self.view.ledger.height()),
         };
-        let step = process
-            .signer
-            .handle_query(query.clone(), self.log.get(&id), moment, |seed| {
-                *seed = stage.run.bytes();
-                Ok(())
-            });
-        match (&query, &step.answer) {
-            (Query::Sign(_), _) => _ = self.open.remove(&id),
-            (_, Answer::Committed(_)) if step.log.is_some() => {
-                _ = self.open.entry(id).or_insert(stage.now)
-            }
-            _ => {}
+        let step = signer.handle_query(query.clone(), self.log.get(&id), moment, |secret| {
+            *secret = env.run.bytes();
+            Ok(())
+        });
+        if matches!(query, Query::Sign(_)) {
+            self.open.remove(&id);
+        } else if step.log.is_some() && matches!(step.answer, Answer::Committed(_)) {
+            self.open.entry(id).or_insert(env.now);
         }
-        let mut answer = step.answer;
-        if let Some(entry) = step.log {
-            let luck = Luck::draw(stage);
-            self.log.extend(luck.takes_effect.then_some((id, entry)));
-            match luck.failure {
-                None => {}
-                Some(Failure::Crash) => return self.crash(stage),
-                Some(_) => {
-                    process.signer.abandon(id);
-                    self.open.remove(&id);
-                    answer = Answer::Refused(Refusal::new(Tag::StoreUnwritable, "the disk failed"));
-                }
-            }
-        }
-        if let Answer::Refused(refusal) = &answer {
-            stage.run.note(refusal.tag.as_str(), self.index);
-        }
-        stage.referee.check_answer(self.index, &query, &answer);
-        stage.rogue.overhear(self.index, &answer);
-        let answer = if self.conduct == Conduct::Rogue {
-            stage.forge_answer(self.index, &query, answer)
-        } else {
-            Some(answer)
+        let Some(entry) = step.log else {
+            return Some(step.answer);
         };
-        stage.in_flight.extend(answer.map(|answer| Message {
-            member: self.index,
-            answers: Some(id),
-            bytes: answer.encode(),
-        }));
+        let written = env.write(|| {
+            self.log.insert(id, entry);
+        });
+        match written {
+            Ok(()) => Some(step.answer),
+            Err(Failure::Crash) => {
+                self.crash(env);
+                None
+            }
+            Err(_) => {
+                signer.abandon(id);
+                self.open.remove(&id);
+                let refusal = Refusal::new(Tag::StoreUnwritable, "the disk failed");
+                Some(Answer::Refused(refusal))
+            }
+        }
     }
 
     pub(super) fn handle_timeout(&mut self, now: Duration) {
@@ -183,147 +226,163 @@ impl Member {
         let Some(Process { signer, .. }) = &mut self.process else {
             return;
         };
-        if signer.poll_timeout().is_some_and(|due| due <= now) {
-            for id in signer.handle_timeout(now) {
-                self.log.entry(id).and_modify(|entry| {
-                    entry.state = EntryState::Erased {
-                        reason: Erasure::Timeout,
-                    }
-                });
+        if signer.poll_timeout().is_none_or(|due| now < due) {
+            return;
+        }
+        for id in signer.handle_timeout(now) {
+            if let Some(entry) = self.log.get_mut(&id) {
+                entry.state = EntryState::Erased {
+                    reason: Erasure::Timeout,
+                };
             }
         }
     }
 
-    pub(super) fn check_secrets(&self, stage: &Stage<'_>) {
+    pub(super) fn check_secrets(&self, env: &Env<'_>) {
         let Some(process) = &self.process else { return };
-        let held = process.signer.secrets().0;
+        let (held, _) = process.signer.secrets();
         let due = self.open.len();
         assert!(
             held <= due,
             "a secret outlives its attempt: {:?} holds {held} for {due} at {:?}",
             self.index,
-            stage.now
+            env.now
         );
     }
 
-    /// One turn of its duty on Bitcoin.
-    pub(super) fn poll(&mut self, stage: &mut Stage<'_>) {
+    /// Reads the new blocks, answers the challenges in them, and posts.
+    pub(super) fn poll(&mut self, env: &mut Env<'_>) {
         let Some(process) = &mut self.process else {
             return;
         };
-        self.view.sync(&stage.chain);
+        self.view.sync(&env.chain);
+        self.poster.sync(&env.chain);
         let ledger = &*self.view.ledger;
-        if self.conduct == Conduct::Rogue && stage.rogue.shirks(stage.run, ledger) {
+        if self.conduct == Conduct::Rogue && env.rogue.shirks(env.run, ledger) {
             return;
         }
-        let now = stage.now;
-        let member = self.index;
-        let mut keeping = Keeping {
-            stage,
-            member,
+        let now = env.now;
+        let mut keeper = FaultyKeeper {
+            env,
+            member: self.index,
             disk: &mut self.disk,
+            poster: &mut self.poster,
             ledger,
             failure: None,
-            seeded: Vec::new(),
+            new_secrets: Vec::new(),
         };
-        _ = process.answerer.update(ledger, now, &mut keeping);
-        let failure = keeping.failure;
-        let seeded = keeping.seeded;
-        self.open_on_chain
-            .extend(seeded.into_iter().map(|txid| (txid, Height(0))));
+        // The keeper has the failures that matter here.
+        _ = process.answerer.update(ledger, now, &mut keeper);
+        let failure = keeper.failure;
+        for txid in keeper.new_secrets {
+            self.open_on_chain.insert(txid, Height(0));
+        }
         for (&txid, last) in &mut self.open_on_chain {
-            *last = ledger
-                .challenge(txid)
-                .map_or(*last, |challenge| challenge.sign_end.max(*last));
+            if let Some(challenge) = ledger.challenge(txid) {
+                *last = challenge.sign_end.max(*last);
+            }
         }
         match failure {
-            Some(Failure::Crash) => return self.crash(stage),
-            Some(_) => return,
-            None => {}
+            Some(Failure::Crash) => self.crash(env),
+            Some(_) => self.post(env),
+            None => {
+                self.check_secrets_on_chain(env);
+                self.check_answers(env);
+                self.post(env);
+            }
         }
-        self.check_duty(stage);
+    }
+
+    /// Drives the poster with the blocks that it has read, whether or not more have come since.
+    pub(super) fn post(&mut self, env: &mut Env<'_>) {
+        if self.process.is_some() && self.try_post(env) == Err(Failure::Crash) {
+            self.crash(env);
+        }
+    }
+
+    fn try_post(&mut self, env: &mut Env<'_>) -> Result<(), Failure> {
+        let rejoin = self.add_rejoin(env);
+        for report in self.poster.drive(env, self.view.ledger.interest_blocks())? {
+            // A rejoin that is confirmed and yet still due was moved into the back-off by a reorg.
+            if rejoin == Some(report.id) && matches!(report.state, PostState::Confirmed { .. }) {
+                env.referee.posts.note_sent_afresh(report.id);
+                self.poster.forget(env, report.id)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the poster a rejoin record, if one would count in the next block.
+    fn add_rejoin(&mut self, env: &mut Env<'_>) -> Option<PostId> {
         let ledger = &self.view.ledger;
-        if let Some(offence) = ledger
-            .suspension(member)
-            .filter(|offence| offence.until_height <= ledger.height().next())
-        {
-            let record = Record::rejoin(
-                stage.committee.id(),
-                member,
-                plan::identity(member),
-                offence.challenge,
-            );
-            if stage
-                .chain
-                .find(&record)
-                .is_none_or(|post| post.confirmed().is_some())
-            {
-                stage.post(
-                    Some(member),
-                    record,
-                    Vec::new(),
-                    ledger.height().plus(144u32),
+        let offence = ledger.suspension(self.index)?;
+        if ledger.height().next() < offence.until_height {
+            return None;
+        }
+        let identity = setup::identity(self.index);
+        let record = Record::rejoin(env.committee.id(), self.index, identity, offence.challenge);
+        let deadline = ledger.height().plus(REJOIN_BLOCKS);
+        let post = Post::new(record.clone(), deadline, Some(offence.challenge));
+        let id = post.id();
+        env.referee
+            .posts
+            .note_added(Party::Member(self.index), id, &record, deadline);
+        self.poster.add(post);
+        Some(id)
+    }
+
+    fn has_answered(&self, env: &Env<'_>, kind: AnswerKind, challenge: Txid) -> bool {
+        let mut answers = env.referee.posts.answers(self.index, kind, challenge);
+        answers.next().is_some()
+    }
+
+    /// After a turn without a fault, every secret that can no longer be asked to sign is gone.
+    fn check_secrets_on_chain(&mut self, env: &Env<'_>) {
+        let ledger = &self.view.ledger;
+        let mut open = std::mem::take(&mut self.open_on_chain);
+        open.retain(|&txid, last| {
+            let may_be_asked = match ledger.challenge(txid) {
+                Some(challenge) => challenge.ended.is_none(),
+                None => ledger.height() < *last,
+            };
+            may_be_asked && !self.has_answered(env, AnswerKind::Partials, txid)
+        });
+        let process = self.process.as_ref().expect("it has just had a turn");
+        let (held, _) = process.answerer.secrets();
+        let are_copies_due = self.disk.secrets.keys().all(|txid| open.contains_key(txid));
+        assert!(
+            held <= open.len() && are_copies_due,
+            "a secret outlives its attempt: {:?} keeps one for a challenge that is over",
+            self.index
+        );
+        self.open_on_chain = open;
+    }
+
+    /// After a turn without a fault, the poster has every answer that is due.
+    fn check_answers(&self, env: &Env<'_>) {
+        for challenge in self.view.ledger.open_challenges() {
+            if let Some(kind) = self.due_answer(env, challenge) {
+                assert!(
+                    self.has_answered(env, kind, challenge.txid),
+                    "an honest member will be suspended: {:?} has not sent its {kind:?}",
+                    self.index
                 );
             }
         }
     }
 
-    /// After a turn without a fault, every answer that is due is out, and every seed that is not is gone.
-    fn check_duty(&mut self, stage: &Stage<'_>) {
-        let ledger = &self.view.ledger;
-        let member = self.index;
-        let sent = |kind, txid| {
-            referee::records(&stage.chain, member, kind, txid)
-                .next()
-                .is_some()
-        };
-        self.open_on_chain.retain(|&txid, last| {
-            !sent(referee::PARTIALS, txid)
-                && ledger
-                    .challenge(txid)
-                    .map_or(ledger.height() < *last, |challenge| {
-                        challenge.ended.is_none()
-                    })
-        });
-        let held = self
-            .process
-            .as_ref()
-            .map_or(0, |process| process.answerer.secrets().0);
-        assert!(
-            held <= self.open_on_chain.len()
-                && self
-                    .disk
-                    .seeds
-                    .keys()
-                    .all(|txid| self.open_on_chain.contains_key(txid)),
-            "a secret outlives its attempt: {member:?} keeps a seed for a challenge that is over"
-        );
-        for challenge in ledger.open_challenges() {
-            let Some(part) = challenge.parts.get(&member) else {
-                continue;
-            };
-            let due = match challenge.state {
-                // One who was a rogue may have a commitment there that its signer never made.
-                ChallengeState::Commit
-                    if part.commitment.is_none()
-                        && challenge.record.height <= ledger.confirmed_height() =>
-                {
-                    referee::COMMITMENT
-                }
-                ChallengeState::Sign
-                    if part.commitment.is_some()
-                        && self.conduct == Conduct::Honest
-                        && !self.rebooted
-                        && !stage.chain.shaken =>
-                {
-                    referee::PARTIALS
-                }
-                _ => continue,
-            };
-            assert!(
-                sent(due, challenge.txid),
-                "an honest member will be suspended: {member:?} has not sent record type {due}"
-            );
+    fn due_answer(&self, env: &Env<'_>, challenge: &Challenge) -> Option<AnswerKind> {
+        let has_committed = challenge.parts.get(&self.index)?.commitment.is_some();
+        let is_confirmed = challenge.record.height <= self.view.ledger.confirmed_height();
+        // A rogue may have a commitment on chain that its signer never made.
+        let has_secret =
+            self.conduct == Conduct::Honest && !self.may_lack_secret && !env.chain.shaken;
+        match challenge.state {
+            ChallengeState::Commit if !has_committed && is_confirmed => {
+                Some(AnswerKind::Commitment)
+            }
+            ChallengeState::Sign if has_committed && has_secret => Some(AnswerKind::Partials),
+            _ => None,
         }
     }
 }

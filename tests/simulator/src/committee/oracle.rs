@@ -1,4 +1,5 @@
-//! A bond's three transactions, built a second time from `docs/protocol.md` alone, with none of the product's code.
+//! A bond's three transactions, built a second time from `docs/protocol.md` alone, with none of the
+//! product's code.
 
 use bitcoin::hashes::Hash;
 use bitcoin::opcodes::all::{OP_CHECKSIG, OP_CHECKSIGVERIFY, OP_CLTV, OP_CSV, OP_RETURN};
@@ -18,7 +19,7 @@ use musig2::secp::{MaybePoint, MaybeScalar, Point};
 use musig2::{AggNonce, KeyAggContext, PubNonce};
 
 use super::chain::spending;
-use super::plan;
+use super::setup;
 
 pub(crate) const NUMS: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";
 const ANCHOR_SAT: u64 = 240;
@@ -99,8 +100,8 @@ fn spend(
     let mut tx = spending(coin, outputs);
     let spent = output(sat, tree);
     let leaf = (signed_by(keys), LeafVersion::TapScript);
-    (tx.version, tx.input[0].sequence) =
-        (transaction::Version(3), Sequence::ENABLE_RBF_NO_LOCKTIME);
+    tx.version = transaction::Version(3);
+    tx.input[0].sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
     let prevouts = Prevouts::All(&[&spent]);
     let leaf_hash = TapLeafHash::from_script(&leaf.0, leaf.1);
     let sighash = SighashCache::new(&tx).taproot_script_spend_signature_hash(
@@ -164,12 +165,11 @@ impl Oracle {
                     .into(),
             ),
         };
-        let leaves = [unbonders, slashers];
-        let bond = tree(
-            owner,
-            request.lock,
-            &leaves[usize::from(request.slash_rate.is_none())..],
-        );
+        // In a validator's own bond, one leaf serves both `unbond` and `slash`.
+        let bond = match request.slash_rate {
+            None => tree(owner, request.lock, &[slashers]),
+            Some(_) => tree(owner, request.lock, &[unbonders, slashers]),
+        };
         let unbonding = tree(owner, delay, &[slashers]);
         let stake = request.amount_sat;
         let cost = u64::from(request.fee_sat) + ANCHOR_SAT;
@@ -254,20 +254,21 @@ impl Oracle {
         }
     }
 
-    /// Takes only the committee's signatures from `bond`, and has Core's interpreter judge each transaction.
+    /// Takes only the committee's signatures from `bond`, and has Core's interpreter judge each
+    /// transaction.
     pub(super) fn spend(&self, bond: &Bond) {
         assert!(
             *bond.contract().funding() == self.funding,
             "a package that verifies is not spendable: it funds another script"
         );
         let mut bond = bond.clone();
-        let holders = [plan::validator(), plan::owner()];
+        let holders = [setup::validator(), setup::owner()];
         if bond.package().delegation.is_some() {
-            bond.presign(plan::owner()).expect("the owner's key");
+            bond.presign(setup::owner()).expect("the owner's key");
         }
         for (kind, spend) in TxKind::ALL.into_iter().zip(&self.spends) {
             let psbt = bond
-                .decrypted_psbt(kind, plan::validator())
+                .decrypted_psbt(kind, setup::validator())
                 .expect("a package that verifies is not spendable");
             let signature = |key: &XOnlyPublicKey| {
                 let given = psbt.inputs[0]

@@ -1,16 +1,22 @@
-//! What dishonest members and a dishonest coordinator try. They share all that any of them has seen.
+//! What dishonest members and a dishonest coordinator try. They share all that any of them has
+//! seen.
 
-use bitcoin::Amount;
+use std::rc::Rc;
+
 use bitcoin::hashes::Hash;
-use covenant_protocol::fallback::{ChallengeState, Ledger, Record};
+use bitcoin::{Amount, OutPoint, TxOut};
+use covenant_protocol::fallback::{Carrier, Challenge, ChallengeState, Ledger, Record};
 use covenant_protocol::wire::{Answer, Commit, Query};
 use covenant_protocol::{
     Attempt, AttemptId, Commitment, MemberIndex, Package, PartialSignature, Partials, Refusal,
     Request, Tag, tagged_hash,
 };
 
-use super::plan::{Plan, identity};
-use super::{Message, Stage};
+use super::chain::{spending, strangers_coin};
+use super::env::{Env, Message};
+use super::market::Rate;
+use super::mempool::Priced;
+use super::setup::{Setup, identity};
 use crate::run::Run;
 
 pub(super) struct Rogue {
@@ -22,13 +28,12 @@ pub(super) struct Rogue {
 }
 
 impl Rogue {
-    pub(super) fn new(plan: &Plan) -> Self {
-        let habit = [
-            None,
-            Some(ChallengeState::Commit),
-            Some(ChallengeState::Sign),
-        ][plan.steps as usize % 3]
-            .clone();
+    pub(super) fn new(setup: &Setup) -> Self {
+        let habit = match setup.steps % 3 {
+            0 => None,
+            1 => Some(ChallengeState::Commit),
+            _ => Some(ChallengeState::Sign),
+        };
         Self {
             queries: Vec::new(),
             commitments: Vec::new(),
@@ -60,10 +65,11 @@ fn parasite(
     context: &[u8],
 ) -> Commitment {
     if run.dice.bool() {
-        copied
-            .nonces
-            .iter_mut()
-            .for_each(|nonce| [0, 33].into_iter().for_each(|parity| nonce.0[parity] ^= 1));
+        // Flipping the parity byte of both points negates a nonce pair.
+        for nonce in &mut copied.nonces {
+            nonce.0[0] ^= 1;
+            nonce.0[33] ^= 1;
+        }
     }
     let nonces = copied.nonces.map(|nonce| nonce.0);
     let digest = tagged_hash(tag, [context, &copied.key.0, nonces.as_flattened()]);
@@ -86,16 +92,18 @@ fn spoil(run: &mut Run, request: &mut Request) {
     }
 }
 
-impl Stage<'_> {
+impl Env<'_> {
     /// A variation on an earlier query, to any member.
     pub(super) fn forge_query(&mut self) {
         let run = &mut *self.run;
         let rogue = &self.rogue;
         let recent = &rogue.queries[rogue.queries.len().saturating_sub(3)..];
-        let (Some(mut query), Some(other)) = (run.pick(recent).cloned(), run.pick(&rogue.queries))
-        else {
+        let Some(mut query) = run.pick(recent).cloned() else {
             return;
         };
+        let other = run
+            .pick(&rogue.queries)
+            .expect("the recent ones are among them");
         let on_chain = self
             .chain
             .ledger()
@@ -126,14 +134,13 @@ impl Stage<'_> {
             _ => {}
         }
         run.note("forged query", query.attempt().0);
-        let member = run
-            .dice
-            .choice(self.committee.indices().collect::<Vec<_>>());
-        self.in_flight.extend(member.map(|member| Message {
+        let members = Vec::from_iter(self.committee.indices());
+        let member = *run.pick(&members).expect("a committee has members");
+        self.in_flight.push(Message {
             member,
             answers: None,
             bytes: query.encode(),
-        }));
+        });
     }
 
     pub(super) fn forge_answer(
@@ -171,39 +178,83 @@ impl Stage<'_> {
         })
     }
 
-    /// Records in any member's name, replays from off the chain and from other challenges, and idle challenges.
-    pub(super) fn forge_record(&mut self, rogues: &[MemberIndex]) {
-        let run = &mut *self.run;
-        let ledger = std::rc::Rc::clone(self.chain.ledger());
-        let (members, open): (Vec<_>, Vec<_>) = (
-            self.committee.indices().collect(),
-            ledger.open_challenges().collect(),
-        );
-        let victim = members[run.dice.usize(..members.len())];
-        let deadline = ledger.height().next();
-        let Some(challenge) = run.pick(&open).filter(|_| run.chance(85)) else {
-            let Some(Query::Commit(commit)) = self
-                .rogue
-                .queries
-                .first()
-                .filter(|_| self.rogue.challenges_left > 0)
-            else {
-                return;
-            };
-            let Ok((mut record, mut stipends, _)) = ledger.draft_challenge(&commit.request) else {
-                return;
-            };
-            match run.dice.u8(..3) {
-                0 => stipends[0].value -= Amount::ONE_SAT,
-                1 => {
-                    let mut request = commit.request.clone();
-                    spoil(run, &mut request);
-                    record = Record::challenge(request, ledger.confirmed_height());
-                }
-                _ => self.rogue.challenges_left -= 1,
-            }
-            return self.post(None, record, stipends, deadline);
+    /// Posts a record from a stranger's coins, with `payments` in its last transaction.
+    fn post(&mut self, record: &Record, payments: &[TxOut]) {
+        let carrier = if self.run.chance(30) {
+            Carrier::Pieces
+        } else {
+            Carrier::Whole
         };
+        let mut scripts = carrier.scripts(record).into_iter().peekable();
+        let mut coin = strangers_coin(self.run);
+        while let Some(script_pubkey) = scripts.next() {
+            let mut outputs = vec![TxOut {
+                value: Amount::ZERO,
+                script_pubkey,
+            }];
+            if scripts.peek().is_none() {
+                outputs.extend_from_slice(payments);
+            }
+            let txid = self.chain.add_strangers(spending(coin, outputs));
+            coin = OutPoint::new(txid, 1);
+        }
+    }
+
+    /// Spends a stipend of each waiting challenge in a large child that pays 1 sat/vB.
+    pub(super) fn pin_challenges(&mut self) {
+        for txid in self.referee.posts.waiting_challenges(&self.chain) {
+            let stipend = OutPoint::new(txid, 2);
+            if self.chain.is_unspent(stipend) {
+                self.run.note("challenge pinned", txid);
+                let vbytes = 95_000;
+                let child = Priced::new(
+                    spending(stipend, Vec::new()),
+                    Rate::per_vbyte(1).fee_sat(vbytes),
+                );
+                self.chain
+                    .mempool
+                    .insert(Rc::new(Priced { vbytes, ..child }));
+            }
+        }
+    }
+
+    pub(super) fn forge_record(&mut self, rogues: &[MemberIndex]) {
+        let ledger = Rc::clone(self.chain.ledger());
+        let open = Vec::from_iter(ledger.open_challenges());
+        match self.run.pick(&open) {
+            Some(challenge) if self.run.chance(85) => self.forge_part(&ledger, challenge, rogues),
+            _ => self.forge_challenge(&ledger),
+        }
+    }
+
+    /// A challenge that underpays, one for a request outside the policy, or one that is only idle.
+    fn forge_challenge(&mut self, ledger: &Ledger) {
+        let Some(Query::Commit(commit)) = self.rogue.queries.first() else {
+            return;
+        };
+        if self.rogue.challenges_left == 0 {
+            return;
+        }
+        let Ok((mut record, mut stipends, _)) = ledger.draft_challenge(&commit.request) else {
+            return;
+        };
+        match self.run.dice.u8(..3) {
+            0 => stipends[0].value -= Amount::ONE_SAT,
+            1 => {
+                let mut request = commit.request.clone();
+                spoil(self.run, &mut request);
+                record = Record::challenge(request, ledger.confirmed_height());
+            }
+            _ => self.rogue.challenges_left -= 1,
+        }
+        self.post(&record, &stipends);
+    }
+
+    /// A record in any member's name, or a replay from off the chain or from another challenge.
+    fn forge_part(&mut self, ledger: &Ledger, challenge: &Challenge, rogues: &[MemberIndex]) {
+        let run = &mut *self.run;
+        let members = Vec::from_iter(self.committee.indices());
+        let victim = *run.pick(&members).expect("a committee has members");
         let mut known = self.rogue.commitments.clone();
         let parts = ledger.challenges().flat_map(|challenge| &challenge.parts);
         known.extend(
@@ -240,25 +291,20 @@ impl Stage<'_> {
             _ => Record::partials(txid, victim, garbage(run)),
         };
         run.note("forged record", victim);
-        self.post(None, record, Vec::new(), deadline);
+        self.post(&record, &[]);
     }
 
-    pub(super) fn forge_package(
-        &mut self,
-        package: &mut Package,
-        store: &[(Request, Option<Package>)],
-    ) {
-        let other = self
-            .run
-            .pick(store)
-            .and_then(|(_, package)| package.clone());
+    pub(super) fn forge_package(&mut self, package: &mut Package, stored: &[&Package]) {
+        let other = self.run.pick(stored).copied();
         match (self.run.dice.u8(..6), other) {
-            (0, Some(other)) => *package = other,
+            (0, Some(other)) => *package = other.clone(),
             (1, _) => std::mem::swap(
                 &mut package.transactions.slash,
                 &mut package.transactions.slash_unbonding,
             ),
-            (2, _) => _ = package.members.pop(),
+            (2, _) => {
+                package.members.pop();
+            }
             (3, _) => {
                 package.attempt = Attempt::OffChain {
                     id: AttemptId([0; 16]),

@@ -1,10 +1,11 @@
-//! The invariants that span parties. It sees all that leaves a signer, and trusts none of the product's bookkeeping.
+//! The invariants that span parties. It sees all that leaves a signer, and trusts none of the
+//! product's bookkeeping.
+
+mod posts;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use bitcoin::Txid;
-use bitcoin::hashes::Hash;
 use covenant_protocol::fallback::{Challenge, Ledger, Record, Verdict};
 use covenant_protocol::rounds::{Entry, EntryState};
 use covenant_protocol::wire::{Answer, Query};
@@ -13,32 +14,15 @@ use covenant_protocol::{
     RequestId, VerifiedPackage,
 };
 
-use super::chain::{Chain, Post};
+use self::posts::Posts;
+pub(super) use self::posts::{AnswerKind, Party};
+use super::chain::Chain;
 use super::oracle::{Oracle, sum};
 use crate::run::Run;
 
-/// Two record types.
-pub(super) const COMMITMENT: u8 = 2;
-pub(super) const PARTIALS: u8 = 3;
-
-/// The records of one type that `member`'s own signer has sent for a challenge.
-pub(super) fn records(
-    chain: &Chain,
-    member: MemberIndex,
-    kind: u8,
-    challenge: Txid,
-) -> impl Iterator<Item = &Post> {
-    chain.posts.iter().filter(move |post| {
-        post.sender == Some(member) && is_for(&post.record.encode(), kind, challenge)
-    })
-}
-
-fn is_for(record: &[u8], kind: u8, challenge: Txid) -> bool {
-    record[0] == kind && record[1..5] == challenge.as_byte_array()[..4]
-}
-
 #[derive(Default)]
 pub(super) struct Referee {
+    pub(super) posts: Posts,
     rogues: Vec<MemberIndex>,
     /// The requests that are within the policy.
     lawful: Vec<RequestId>,
@@ -75,14 +59,13 @@ impl Referee {
     /// True if these partials are new.
     fn is_new(&mut self, commitment: &Commitment, partials: &Partials) -> bool {
         let known = self.made.len();
-        partials
-            .0
-            .iter()
-            .zip(commitment.nonces)
-            .for_each(|(partial, nonce)| _ = self.made.entry(partial.0).or_insert(nonce));
+        for (partial, nonce) in partials.0.iter().zip(commitment.nonces) {
+            self.made.entry(partial.0).or_insert(nonce);
+        }
         self.made.len() > known
     }
 
+    /// Notes that these partial signatures have left `member`'s signer.
     fn release(&mut self, member: MemberIndex, partials: impl IntoIterator<Item = [u8; 32]>) {
         for partial in partials {
             let first = *self.released.entry(self.made[&partial]).or_insert(partial);
@@ -163,20 +146,20 @@ impl Referee {
         let bytes = record.encode();
         let Some(challenge) = ledger
             .open_challenges()
-            .find(|challenge| is_for(&bytes, PARTIALS, challenge.txid))
+            .find(|challenge| AnswerKind::Partials.matches(&bytes, challenge.txid))
         else {
             return;
         };
+        // The type, the hint and the member's index come first.
         let partials = bytes[7..].as_chunks().0;
         let posted = challenge.parts[&member].commitment.as_ref();
         let nonces = posted
             .expect("it signs only once it has committed")
             .value
             .nonces;
-        partials
-            .iter()
-            .zip(nonces)
-            .for_each(|(&partial, nonce)| _ = self.made.entry(partial).or_insert(nonce));
+        for (&partial, nonce) in partials.iter().zip(nonces) {
+            self.made.entry(partial).or_insert(nonce);
+        }
         self.release(member, partials.iter().copied());
     }
 
@@ -204,15 +187,17 @@ impl Referee {
                 }
                 run.note("honest member suspended", (member, verdict.as_str()));
                 let within = |kind, heights: std::ops::RangeInclusive<u32>| {
-                    records(chain, member, kind, challenge.txid)
-                        .filter_map(Post::confirmed)
+                    self.posts
+                        .answers(member, kind, challenge.txid)
+                        .filter_map(|post| post.confirmed(chain))
                         .any(|height| heights.contains(&height.0))
                 };
                 let in_time = match verdict {
-                    Verdict::Absent => {
-                        within(COMMITMENT, challenge.record.height.0 + 1..=commit_end)
-                    }
-                    _ => within(PARTIALS, commit_end + 1..=sign_end) && !chain.shaken,
+                    Verdict::Absent => within(
+                        AnswerKind::Commitment,
+                        challenge.record.height.0 + 1..=commit_end,
+                    ),
+                    _ => within(AnswerKind::Partials, commit_end + 1..=sign_end) && !chain.shaken,
                 };
                 assert!(
                     !in_time,
@@ -251,18 +236,14 @@ impl Referee {
         )
         .spend(verified.bond());
         run.note("spent a package", package.id.0);
-        for (event, holds) in [
-            (
-                "spent a package from the chain",
-                matches!(package.attempt, Attempt::OnChain { .. }),
-            ),
-            (
-                "spent a package that lacks members",
-                !verified.excluded().is_empty(),
-            ),
-            ("spent a delegation", package.delegation.is_some()),
-        ] {
-            holds.then(|| run.note(event, ()));
+        if matches!(package.attempt, Attempt::OnChain { .. }) {
+            run.note("spent a package from the chain", ());
+        }
+        if !verified.excluded().is_empty() {
+            run.note("spent a package that lacks members", ());
+        }
+        if package.delegation.is_some() {
+            run.note("spent a delegation", ());
         }
     }
 }

@@ -1,0 +1,141 @@
+//! The coordinator's look at Bitcoin: it carries out the scheduler's steps with the poster.
+
+use std::rc::Rc;
+
+use bitcoin::Amount;
+use covenant_chain::{ChainError, Post, PostId, PostState};
+use covenant_coordinator::scheduler::{Accounts, FallbackStep, Spending};
+use covenant_protocol::Request;
+use covenant_protocol::fallback::{Fold, Ledger};
+
+use super::super::env::{Env, Failure};
+use super::super::referee::Party;
+use super::Coordinator;
+
+fn unreachable_node() -> ChainError {
+    ChainError::Unreachable("the simulator".into(), "a fault".into())
+}
+
+impl Coordinator {
+    /// Reads the new blocks, and acts on them.
+    pub(crate) fn poll(&mut self, env: &mut Env<'_>) {
+        if env.run.strikes("node failed", env.faults.lag / 4) {
+            self.scheduler
+                .handle_sync_failed(env.now, &self.view.ledger, &unreachable_node());
+            self.act(env);
+            return;
+        }
+        self.view.sync(&env.chain);
+        self.poster.sync(&env.chain);
+        self.look(env);
+    }
+
+    /// Acts on the blocks that it has read, whether or not more have come since.
+    pub(crate) fn look(&mut self, env: &mut Env<'_>) {
+        let ledger = Rc::clone(&self.view.ledger);
+        let packages = ledger.settled_packages(|id| self.scheduler.is_waiting(id));
+        let packages = packages.collect();
+        self.scheduler
+            .handle_ledger(env.now, &ledger, ledger.height(), packages);
+        while let Some(step) = self.scheduler.poll_fallback_step() {
+            match self.carry_out(env, &ledger, step) {
+                Ok(()) => {}
+                Err(Failure::Crash) => self.crash(env),
+                Err(_) => self.scheduler.handle_step_failed(&unreachable_node()),
+            }
+        }
+        self.act(env);
+    }
+
+    fn carry_out(
+        &mut self,
+        env: &mut Env<'_>,
+        ledger: &Ledger,
+        step: FallbackStep,
+    ) -> Result<(), Failure> {
+        match step {
+            FallbackStep::TakeOverPosts(term) => {
+                self.poster.restore();
+                self.scheduler.handle_posts_taken_over(term);
+            }
+            FallbackStep::DrivePosts => {
+                let reports = self.poster.drive(env, ledger.interest_blocks())?;
+                for report in &reports {
+                    if matches!(report.state, PostState::Stuck(ChainError::Budget(..))) {
+                        env.run.note("budget exhausted", ());
+                    }
+                }
+                self.scheduler
+                    .handle_post_reports(env.now, ledger, &reports);
+            }
+            FallbackStep::RecordSpending(id, amount) => self.record_spending(env, id, amount)?,
+            FallbackStep::ReadAccounts => {
+                let accounts = Accounts {
+                    spending: self.spending.values().copied().collect(),
+                    others_deadline: None,
+                };
+                self.scheduler
+                    .handle_accounts(env.now, env.unix_secs, ledger, &accounts);
+            }
+            FallbackStep::AddChallenge {
+                post,
+                request,
+                budget,
+            } => {
+                self.check_challenge(env, ledger, &post, &request, budget);
+                self.poster.add(*post);
+            }
+        }
+        Ok(())
+    }
+
+    fn record_spending(
+        &mut self,
+        env: &mut Env<'_>,
+        id: PostId,
+        amount: Amount,
+    ) -> Result<(), Failure> {
+        if self
+            .spending
+            .get(&id)
+            .is_some_and(|known| known.amount >= amount)
+        {
+            return Ok(());
+        }
+        let spending = Spending {
+            at_unix_secs: env.unix_secs,
+            amount,
+        };
+        env.write(|| {
+            self.spending.insert(id, spending);
+        })
+    }
+
+    fn check_challenge(
+        &self,
+        env: &mut Env<'_>,
+        ledger: &Ledger,
+        post: &Post,
+        request: &Request,
+        budget: Amount,
+    ) {
+        env.run.note("challenge", (request.id().0, budget));
+        let row = self.row(request.id()).expect("it was stored");
+        assert!(
+            self.is_leading && env.now - row.accepted_at >= self.limits.challenge_after,
+            "the coordinator challenges too soon"
+        );
+        let (record, _, deadline) = ledger.draft_challenge(request).expect("it was drafted");
+        let daily_budget = self.limits.daily_fee_budget;
+        let posts = &mut env.referee.posts;
+        posts.note_added(Party::Coordinator, post.id(), &record, deadline);
+        posts.check_challenge(
+            &env.chain,
+            ledger,
+            post.id(),
+            budget,
+            daily_budget,
+            env.unix_secs,
+        );
+    }
+}

@@ -1,0 +1,232 @@
+//! What one seed is about. Each turns only some faults on, so that rare ones are not drowned by the
+//! others.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bitcoin::{Amount, Network};
+use covenant_config::CoordinatorConfig;
+use covenant_coordinator::scheduler::Limits;
+use covenant_protocol::fallback::Rules;
+use covenant_protocol::{
+    Committee, CoordinatorEntry, Height, IdentityKey, Member, MemberIndex, Policy, Terms,
+    TransportKey,
+};
+
+use crate::run::Run;
+
+pub(super) const START: Height = Height(100);
+
+/// Room for more secrets than a run can ask a signer to hold.
+pub(super) const ROOMY: usize = 128;
+
+/// A daily fee budget that no run can spend.
+const AMPLE_BUDGET: Amount = Amount::ONE_BTC;
+
+/// A condition that the product is known not to withstand. Ordinary seeds leave them all out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hazard {
+    /// The miners' peers relay nothing below 3 sat/vB, but for one parent with its child.
+    StrictPeers,
+    /// A member spends its unconfirmed stipend in a large, cheap child.
+    Pinning,
+    /// More requests wait than the signers have room for.
+    Crowd,
+}
+
+/// Chances in percent.
+#[derive(Debug, Clone, Copy, Default, Hash)]
+pub(super) struct Faults {
+    pub(super) loss: u8,
+    pub(super) repeat: u8,
+    pub(super) partition: u8,
+    pub(super) crash: u8,
+    pub(super) reboot: u8,
+    pub(super) disk: u8,
+    pub(super) lag: u8,
+    pub(super) reorg: u8,
+    pub(super) deep_reorg: u8,
+    pub(super) spike: u8,
+    pub(super) delay: u8,
+}
+
+pub(super) struct Setup {
+    pub(super) committee: Arc<Committee>,
+    pub(super) faults: Faults,
+    pub(super) rogues: Vec<MemberIndex>,
+    pub(super) rogue_coordinator: bool,
+    /// Whether the rogues fall silent for good when all else heals.
+    pub(super) desert: bool,
+    /// Whether blocks are mined during the storm.
+    pub(super) on_chain: bool,
+    /// The most requests that the staker makes in the storm.
+    pub(super) requests: usize,
+    /// The members whose fee wallet has nothing but stipends during the storm.
+    pub(super) penniless: Vec<MemberIndex>,
+    /// How many off-chain attempts a signer has room for during the storm.
+    pub(super) signer_capacity: usize,
+    pub(super) limits: Limits,
+    pub(super) hazard: Option<Hazard>,
+    pub(super) steps: u32,
+}
+
+static KEYS: LazyLock<Vec<Arc<IdentityKey>>> = LazyLock::new(|| {
+    (1..=8)
+        .map(|byte| Arc::new(IdentityKey::from_bytes(&[byte; 32]).expect("a key")))
+        .collect()
+});
+
+pub(super) fn identity(member: MemberIndex) -> &'static Arc<IdentityKey> {
+    &KEYS[3 + usize::from(member.0)]
+}
+
+pub(super) fn validator() -> &'static IdentityKey {
+    &KEYS[0]
+}
+
+pub(super) fn owner() -> &'static IdentityKey {
+    &KEYS[1]
+}
+
+pub(super) fn coordinator() -> &'static Arc<IdentityKey> {
+    &KEYS[2]
+}
+
+fn committee(size: u8, min_members: u16, confirmations: u16) -> Committee {
+    let policy = Policy {
+        min_lock_blocks: 20,
+        min_unbonding_blocks: 10,
+        max_roster_age: 30,
+        ..Policy::default()
+    };
+    let fallback = Rules {
+        min_members,
+        confirmations,
+        commit_blocks: confirmations + 3,
+        sign_blocks: 3,
+        max_open_challenges: 2,
+        fee_blocks: 2,
+        max_fee_age: 8,
+        backoff_blocks: 2,
+        max_backoff_blocks: 6,
+        ..Rules::for_members(size.into())
+    };
+    let member = |i: u8| Member {
+        name: format!("m{i}").parse().expect("a name"),
+        identity: identity(MemberIndex(i.into())).public(),
+        transport_key: TransportKey([i; 32]),
+    };
+    let coordinator = CoordinatorEntry {
+        address: "coordinator:1".into(),
+        transport_key: TransportKey([255; 32]),
+        url: None,
+    };
+    let terms = Terms {
+        network: Network::Regtest,
+        start_height: START,
+        policy,
+        fallback,
+    };
+    Committee::new(terms, (0..size).map(member).collect(), vec![coordinator]).expect("sound terms")
+}
+
+impl Faults {
+    fn draw(run: &mut Run) -> Self {
+        let mut sometimes = |most: u8| {
+            if run.dice.bool() {
+                run.dice.u8(1..=most)
+            } else {
+                0
+            }
+        };
+        Self {
+            loss: sometimes(25),
+            repeat: sometimes(40),
+            partition: sometimes(50),
+            crash: sometimes(60),
+            reboot: sometimes(40),
+            disk: sometimes(20),
+            lag: sometimes(40),
+            reorg: sometimes(30),
+            deep_reorg: sometimes(60),
+            spike: sometimes(30),
+            delay: sometimes(40),
+        }
+    }
+}
+
+/// The product's defaults, but for the limits that a short run would never reach.
+fn draw_limits(run: &mut Run, on_chain: bool) -> Limits {
+    let mut limits = Limits::from(&CoordinatorConfig::default());
+    let challenge_after_secs = if !on_chain {
+        run.dice.u64(30..90)
+    } else if run.chance(70) {
+        0
+    } else {
+        run.dice.u64(1..8)
+    };
+    limits.challenge_after = Duration::from_secs(challenge_after_secs);
+    limits.daily_fee_budget = if run.chance(20) {
+        // This pays for a challenge in a calm, and not for one in a spike.
+        Amount::from_sat(run.dice.u64(20_000..200_000))
+    } else {
+        AMPLE_BUDGET
+    };
+    if run.chance(30) {
+        limits.max_attempts = 1;
+        limits.max_client_pending = 2;
+    }
+    limits
+}
+
+impl Setup {
+    pub(super) fn draw(run: &mut Run, hazard: Option<Hazard>) -> Self {
+        // Most committees are small, since a seed's cost grows with the square of the size.
+        let size = *run
+            .pick(&[2, 2, 2, 2, 2, 2, 2, 2, 2, 3, 3, 3, 3, 3, 4, 5])
+            .expect("sizes");
+        let min_members = run.dice.u16(1..=2);
+        let confirmations = run.dice.u16(2..=3);
+        let committee = Arc::new(committee(size, min_members, confirmations));
+
+        let mut rogues: Vec<_> = committee.indices().collect();
+        run.dice.shuffle(&mut rogues);
+        let rogue_count = if run.chance(50) {
+            run.dice.usize(1..size.into())
+        } else {
+            0
+        };
+        rogues.truncate(rogue_count);
+        let enough_honest = usize::from(size) - rogue_count >= min_members.into();
+
+        let on_chain = run.chance(45);
+        let is_cramped = hazard == Some(Hazard::Crowd) || run.chance(25);
+        let setup = Self {
+            faults: Faults::draw(run),
+            rogue_coordinator: run.chance(40),
+            desert: rogue_count > 0 && enough_honest && run.chance(25),
+            rogues,
+            on_chain,
+            requests: if run.chance(30) { 3 } else { 1 },
+            penniless: committee.indices().filter(|_| run.chance(10)).collect(),
+            signer_capacity: if is_cramped { 3 } else { ROOMY },
+            limits: draw_limits(run, on_chain),
+            hazard,
+            steps: if on_chain {
+                run.dice.u32(20..80)
+            } else {
+                run.dice.u32(10..55)
+            },
+            committee,
+        };
+        run.note("committee", (size, min_members, confirmations));
+        run.note("rogues", (&setup.rogues, setup.rogue_coordinator));
+        run.note("faults", setup.faults);
+        setup
+    }
+
+    /// Whether the coordinator may bid its cap for every challenge.
+    pub(super) fn has_ample_budget(&self) -> bool {
+        self.limits.daily_fee_budget == AMPLE_BUDGET
+    }
+}
