@@ -35,7 +35,13 @@ impl Bid {
             cap,
             window_blocks: job.post.deadline.since(began),
         };
-        let target = escalation.bid(tip.since(began), market);
+        // The next block may be the last that counts even for a first offer, as after an outage.
+        let is_last_chance = tip.next() >= job.post.deadline;
+        let target = if is_last_chance {
+            cap
+        } else {
+            escalation.bid(tip.since(began), market)
+        };
         let least = match replaces {
             Some(replaced) => step_above(replaced.rate(), rates.incremental),
             None => market.min(ONE_SAT_PER_VBYTE),

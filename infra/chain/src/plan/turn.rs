@@ -179,12 +179,19 @@ impl Turn<'_> {
     fn consider_signing(&mut self, progress: Progress, rejection: Option<String>) -> Step {
         let slot = progress.into_slot(&self.job);
         // Each piece is signed at most once for each block, which bounds what is stored.
-        let signed_at = slot.newest.as_ref().map(|piece| piece.height);
-        if signed_at == Some(self.tip.height) {
-            return self.finish(match rejection {
-                Some(reason) => PostState::Stuck(ChainError::Rejected(reason)),
-                None => PostState::Pending,
-            });
+        if let Some(newest) = &slot.newest
+            && newest.height == self.tip.height
+        {
+            if let Some(reason) = rejection {
+                return self.finish(PostState::Stuck(ChainError::Rejected(reason)));
+            }
+            // A crash or a failed call can leave a replacement stored and not sent.
+            let is_unsent = slot
+                .replaces
+                .as_ref()
+                .is_some_and(|sent| sent.tx != newest.tx);
+            let unsent = is_unsent.then(|| newest.tx.clone());
+            return self.send_next(unsent.into_iter().collect());
         }
         // Aiming at half of the time that is left leaves the other half for raising the fee.
         let blocks = self.job.post.deadline.since(self.tip.height) / 2;

@@ -1,0 +1,26 @@
+//! The last block in which a record counts gets the highest bid, whatever went before.
+
+use super::*;
+
+const CAP_SAT_PER_VBYTE: f64 = 200.0;
+
+#[test]
+fn a_post_that_is_first_sent_for_its_last_block_pays_the_cap() {
+    let mut rig = posting(Post::new(record(1), START.next(), None));
+    rig.turn();
+    assert_eq!(rig.mempool_rate(), CAP_SAT_PER_VBYTE);
+}
+
+#[test]
+fn a_replacement_that_the_node_never_got_is_sent_without_waiting_for_a_block() {
+    let mut rig = posting(post(1));
+    rig.turn();
+    let first = rig.mempool.clone();
+    rig.mine_empty(10);
+    rig.turn();
+    // The process died between storing the replacement and sending it.
+    rig.mempool = first;
+    rig.restart();
+    rig.turn();
+    assert_eq!(rig.mempool_rate(), CAP_SAT_PER_VBYTE);
+}
