@@ -42,6 +42,8 @@ pub(super) struct Chain {
     mined: HashMap<Txid, (Rc<Priced>, Height)>,
     /// The coins that blocks have spent.
     spent: HashSet<OutPoint>,
+    /// The transactions that a reorg has taken out of a block at some time.
+    pub(super) undone: HashSet<Txid>,
     /// What the mempool has lost. A miner may still have it.
     dropped: Vec<Rc<Priced>>,
     relays_large_records: bool,
@@ -78,6 +80,7 @@ impl Chain {
             mempool: Mempool::default(),
             mined: HashMap::new(),
             spent: HashSet::new(),
+            undone: HashSet::new(),
             dropped: Vec::new(),
             relays_large_records: run.chance(70),
             hazard: setup.hazard,
@@ -293,6 +296,7 @@ impl Chain {
         let undone: Vec<_> = undone.into_iter().flat_map(|block| block.mined).collect();
         for priced in &undone {
             self.mined.remove(&priced.txid);
+            self.undone.insert(priced.txid);
             for coin in priced.inputs() {
                 self.spent.remove(&coin);
             }

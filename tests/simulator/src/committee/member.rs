@@ -42,6 +42,8 @@ pub(super) struct Member {
     conduct: Conduct,
     /// How many off-chain attempts may hold secrets at once.
     capacity: usize,
+    /// Until this time it refuses every query, as a signer whose disk is nearly full does.
+    refuses_until: Duration,
     process: Option<Process>,
     log: BTreeMap<AttemptId, Entry>,
     disk: Disk,
@@ -68,6 +70,7 @@ impl Member {
                 Conduct::Honest
             },
             capacity: setup.signer_capacity,
+            refuses_until: Duration::ZERO,
             process: None,
             log: BTreeMap::new(),
             disk: Disk::default(),
@@ -105,8 +108,13 @@ impl Member {
         if setup.penniless.contains(&self.index) {
             poster::top_up(env, setup::identity(self.index));
         }
-        // Signers with too little room can starve each other for good, which is `Hazard::Crowd`.
-        if self.capacity < setup::ROOMY && setup.hazard != Some(Hazard::Crowd) {
+        if setup.hazard == Some(Hazard::Crowd) {
+            // The others fill their room meanwhile, so theirs and ours come free at different times.
+            if self.index == MemberIndex(0) {
+                self.refuses_until = env.now + LIFETIME / 2;
+            }
+        } else if self.capacity < setup::ROOMY {
+            // Signers with too little room can starve each other for good, which is the hazard above.
             self.capacity = setup::ROOMY;
             self.stop();
         }
@@ -186,6 +194,10 @@ impl Member {
     /// What leaves the signer for `query`. Nothing does if the process is dead, or dies now.
     fn answer(&mut self, env: &mut Env<'_>, query: &Query) -> Option<Answer> {
         let signer = &mut self.process.as_mut()?.signer;
+        if env.now < self.refuses_until {
+            let refusal = Refusal::new(Tag::StoreUnwritable, "the disk is nearly full");
+            return Some(Answer::Refused(refusal));
+        }
         let id = query.attempt();
         let moment = Moment {
             now: env.now,

@@ -30,7 +30,7 @@ pub(crate) enum Hazard {
     StrictPeers,
     /// A member spends its unconfirmed stipend in a large, cheap child.
     Pinning,
-    /// More requests wait than the signers have room for.
+    /// More requests wait than the signers have room for, and one member refuses for a while.
     Crowd,
 }
 
@@ -201,7 +201,7 @@ impl Setup {
 
         let on_chain = run.chance(45);
         let is_cramped = hazard == Some(Hazard::Crowd) || run.chance(25);
-        let setup = Self {
+        let mut setup = Self {
             faults: Faults::draw(run),
             rogue_coordinator: run.chance(40),
             desert: rogue_count > 0 && enough_honest && run.chance(25),
@@ -219,6 +219,11 @@ impl Setup {
             },
             committee,
         };
+        if hazard == Some(Hazard::Crowd) {
+            // Otherwise challenges would sign the requests, one by one.
+            setup.limits = Limits::from(&CoordinatorConfig::default());
+            setup.desert = false;
+        }
         run.note("committee", (size, min_members, confirmations));
         run.note("rogues", (&setup.rogues, setup.rogue_coordinator));
         run.note("faults", setup.faults);

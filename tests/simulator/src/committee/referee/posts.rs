@@ -82,6 +82,13 @@ impl Post {
         self.live(chain).map(cost).sum()
     }
 
+    /// Whether a reorg has unconfirmed a coin that pays for it. The poster then pays again from
+    /// confirmed coins, since a missed deadline costs more than a second fee.
+    fn has_lost_a_coin(&self, chain: &Chain) -> bool {
+        let mut coins = self.live(chain).flat_map(|priced| priced.inputs());
+        coins.any(|coin| chain.undone.contains(&coin.txid) && !self.sent.contains(&coin.txid))
+    }
+
     /// Whether it is a challenge that is open, or could still open, as far as `ledger` shows.
     fn is_in_play(&self, chain: &Chain, ledger: &Ledger) -> bool {
         self.completing
@@ -221,7 +228,7 @@ impl Posts {
             .iter()
             .filter(|&&txid| chain.live(txid).is_some());
         assert!(
-            copies.count() <= 1,
+            copies.count() <= 1 || post.has_lost_a_coin(chain),
             "a poster overpays: {party:?} pays twice for one record"
         );
 
