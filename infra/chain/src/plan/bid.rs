@@ -57,8 +57,8 @@ impl Bid {
     pub(super) fn for_carrier(self, carrier: Carrier) -> Self {
         match carrier {
             Carrier::Whole => self,
-            // Pieces are for older peers, which relay nothing below 1 sat/vB. A piece that they refuse holds up
-            // its descendants, however much the last one pays.
+            // Pieces are for older peers, which relay nothing below 1 sat/vB. A piece that they
+            // refuse holds up its descendants, however much the last one pays.
             Carrier::Pieces => Self {
                 target: self.target.max(ONE_SAT_PER_VBYTE),
                 least: self.least.max(ONE_SAT_PER_VBYTE),

@@ -1,4 +1,5 @@
-//! One turn for one post: see which of its pieces are alive, then extend the chain or raise its fee.
+//! One turn for one post: see which of its pieces are alive, then extend the chain or raise its
+//! fee.
 
 use std::collections::VecDeque;
 
@@ -17,13 +18,15 @@ use super::step::{Answer, Step};
 use crate::fees::FeeRates;
 use crate::{ChainError, PostId, PostState, Rejection, Report, Wallet};
 
-/// The state machine of one turn. Call [`Self::start`], then [`Self::handle`] with the answer to each step.
+/// The state machine of one turn. Call [`Self::start`], then [`Self::handle`] with the answer to
+/// each step.
 pub struct Turn<'a> {
     planner: &'a mut Planner,
     wallet: &'a Wallet,
     tip: BlockRef,
     id: PostId,
-    /// A working copy. The planner gets the pieces that are signed in this turn only once they are stored.
+    /// A working copy. The planner gets the pieces that are signed in this turn only once they are
+    /// stored.
     job: Job,
     awaiting: Awaiting,
 }
@@ -31,7 +34,8 @@ pub struct Turn<'a> {
 /// The answer that a turn is waiting for, with what it has found out so far.
 enum Awaiting {
     Nothing,
-    /// Whether the last of `versions` is in the mempool. They are the versions of one piece, oldest first.
+    /// Whether the last of `versions` is in the mempool. They are the versions of one piece, oldest
+    /// first.
     InMempool {
         progress: Progress,
         versions: Vec<Piece>,
@@ -56,7 +60,8 @@ enum Awaiting {
 }
 
 impl Planner {
-    /// Prepares the turn of the post `id`. `wallet` must have read the blocks up to `tip`, and no others.
+    /// Prepares the turn of the post `id`. `wallet` must have read the blocks up to `tip`, and no
+    /// others.
     ///
     /// # Panics
     ///
@@ -175,7 +180,8 @@ impl Turn<'_> {
         self.find_next_piece(progress)
     }
 
-    /// Goes on once all live pieces are known. `rejection` is why the node would not take the next one again.
+    /// Goes on once all live pieces are known. `rejection` is why the node would not take the next
+    /// one again.
     fn consider_signing(&mut self, progress: Progress, rejection: Option<String>) -> Step {
         let slot = progress.into_slot(&self.job);
         // Each piece is signed at most once for each block, which bounds what is stored.
@@ -212,7 +218,8 @@ impl Turn<'_> {
     }
 
     fn handle_tip(&mut self, draft: Box<Draft>, node_tip: BlockRef) -> Step {
-        // A block that the wallet has not read may hold the post, which would then be paid for twice.
+        // A block that the wallet has not read may hold the post, which would then be paid for
+        // twice.
         if node_tip != self.tip {
             return self.finish(PostState::Pending);
         }
@@ -250,7 +257,8 @@ impl Turn<'_> {
         }
     }
 
-    /// Pieces are stored before they are sent. A poster that forgot one could post, and pay for, the record twice.
+    /// Pieces are stored before they are sent. A poster that forgot one could post, and pay for,
+    /// the record twice.
     fn store(&mut self, pieces: Vec<Piece>) -> Step {
         let unsent = pieces.iter().map(|piece| piece.tx.clone()).collect();
         self.job.signed.extend(pieces);
