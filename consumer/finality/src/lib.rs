@@ -1,6 +1,35 @@
 //! The rules of the finality gadget, with no I/O, clock or randomness: votes that reveal their key when they
 //! conflict, the roots that bind their nonces, stake, proofs of finality, and timestamps.
 //!
+//! # Example
+//!
+//! A validator that votes for two blocks at one height gives away its private key.
+//!
+//! ```
+//! use bitcoin::Network;
+//! use covenant_finality::{BlockHash, Consumer, ConsumerHeight, ContextTree};
+//! use covenant_protocol::{Height, IdentityKey};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut consumer = Consumer::new("example-1".parse()?, Network::Regtest, Height(100));
+//! consumer.tree_depth = 4;
+//! consumer.check()?;
+//!
+//! // The tree fixes one nonce for each height of a window. The validator posts its root on Bitcoin.
+//! let key = IdentityKey::from_bytes(&[1; 32]).ok_or("not a private key")?;
+//! let height = ConsumerHeight(7);
+//! let tree = ContextTree::new(&consumer, &key, consumer.window(height));
+//!
+//! let first = tree.vote(&key, height, BlockHash([1; 32])).ok_or("wrong tree")?;
+//! let first = first.verify(&consumer, Some(tree.root()))?;
+//!
+//! let second = tree.vote(&key, height, BlockHash([2; 32])).ok_or("wrong tree")?;
+//! let leaked = first.extract(&second)?;
+//! assert_eq!(leaked.public(), key.public());
+//! # Ok(())
+//! # }
+//! ```
+//!
 //! # How misuse loses money
 //!
 //! - Calling [`ContextTree::vote`] for two blocks at one height. Anyone who sees both votes has the key, and
@@ -16,6 +45,8 @@ mod evidence;
 mod hash;
 mod proof;
 mod registry;
+#[doc(hidden)]
+pub mod rules;
 mod stake;
 pub mod timestamping;
 mod vote;

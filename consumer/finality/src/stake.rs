@@ -9,7 +9,7 @@ use covenant_protocol::{
 use serde::{Deserialize, Serialize};
 
 use crate::hash::Domain;
-use crate::{ChainId, Consumer, Registry, TreeNode, Window};
+use crate::{ChainId, Consumer, Registry, TreeNode, Vote, Window};
 
 hex_bytes!(
     /// The hash of a validator set.
@@ -21,46 +21,46 @@ hex_bytes!(
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub enum Place {
-    /// In the bond.
+    /// The coins are in the bond.
     Bonded {
         /// The funding's block.
         height: Height,
     },
-    /// In the unbonding output.
+    /// The coins are in the unbonding output.
     Unbonding {
         /// The block of `unbond`.
         height: Height,
     },
-    /// Spent.
+    /// The coins have left the contract.
     Ended {
-        /// By which transaction.
+        /// The transaction that spent them.
         txid: Txid,
-        /// Its block.
+        /// That transaction's block.
         height: Height,
     },
-    /// Nowhere: a reorganisation has undone the funding.
+    /// The coins are nowhere, since a reorg has undone the funding.
     Missing,
 }
 
-/// The little that stake needs of a verified, slashable package.
+/// The facts of a verified, slashable package that decide its stake.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Holding {
     /// The bond's coin.
     pub outpoint: OutPoint,
-    /// The coin that `unbond` makes of it.
+    /// The coin that `unbond` creates.
     pub unbonding: OutPoint,
-    /// Whose votes it backs.
+    /// The validator whose votes the bond backs.
     pub validator: PublicKey,
-    /// What its slash burns.
+    /// The amount that a slash burns.
     pub burn_sat: u64,
-    /// Its lock.
+    /// The bond's timelock.
     pub lock: Lock,
-    /// Its unbonding delay.
+    /// The unbonding delay.
     pub unbonding_blocks: u16,
-    /// The last block in which its funding counts, if there is one.
+    /// The last block in which the funding counts, if there is one.
     pub fund_by: Option<Height>,
-    /// The block of its funding, as far as that is known.
+    /// The block that holds the funding, as far as that is known.
     pub funded: Option<BlockRef>,
 }
 
@@ -82,24 +82,22 @@ impl Holding {
         })
     }
 
-    /// Where the registry's chain has its coins.
+    /// Where the bond's coins are, on the chain that the registry has read.
     pub fn place(&self, registry: &Registry) -> Place {
-        match (
-            registry.spend(self.outpoint),
-            registry.spend(self.unbonding),
-        ) {
-            (_, Some((txid, height))) => Place::Ended { txid, height },
-            (Some((txid, height)), _) if txid != self.unbonding.txid => {
-                Place::Ended { txid, height }
-            }
-            (Some((_, height)), _) => Place::Unbonding { height },
-            (None, None) => self
-                .funding_height(registry)
-                .map_or(Place::Missing, |height| Place::Bonded { height }),
+        if let Some((txid, height)) = registry.spend(self.unbonding) {
+            return Place::Ended { txid, height };
+        }
+        match registry.spend(self.outpoint) {
+            Some((txid, height)) if txid == self.unbonding.txid => Place::Unbonding { height },
+            Some((txid, height)) => Place::Ended { txid, height },
+            None => match self.funding_height(registry) {
+                Some(height) => Place::Bonded { height },
+                None => Place::Missing,
+            },
         }
     }
 
-    /// A block from before the registry's first is taken to stay.
+    /// The height of the funding, unless a reorg has undone it. A block before the registry's first is taken to stay.
     fn funding_height(&self, registry: &Registry) -> Option<Height> {
         let stands = |block: &BlockRef| {
             block.height < registry.consumer().start_height
@@ -119,17 +117,19 @@ impl Holding {
         }
     }
 
-    /// Whether it is stake after the block at `at`: funded in a confirmed block, unspent, and with its
+    /// Whether the bond is stake after the block at `at`: funded in a confirmed block, unspent, and with its
     /// unbonding delay or more left on its lock.
     pub fn counts(&self, registry: &Registry, at: Height) -> bool {
-        self.funding_height(registry).is_some_and(|funded| {
-            funded <= at.min(registry.confirmed_height())
-                && self.fund_by.is_none_or(|last| funded <= last)
-                && registry
-                    .spend(self.outpoint)
-                    .is_none_or(|(_, spent)| spent > at)
-                && self.lock.free_at(funded).since(at) >= self.unbonding_blocks.into()
-        })
+        let Some(funded) = self.funding_height(registry) else {
+            return false;
+        };
+        let is_confirmed = funded <= at.min(registry.confirmed_height());
+        let is_in_time = self.fund_by.is_none_or(|last| funded <= last);
+        let spend = registry.spend(self.outpoint);
+        let is_unspent = spend.is_none_or(|(_, spent)| spent > at);
+        // A lock that ends sooner would let a cheat withdraw before a slash could reach it.
+        let stays_locked = self.lock.free_at(funded).since(at) >= self.unbonding_blocks.into();
+        is_confirmed && is_in_time && is_unspent && stays_locked
     }
 }
 
@@ -155,12 +155,13 @@ impl Stakes {
         Self(stakes)
     }
 
+    /// The hash of each validator's key and stake.
     pub(crate) fn id(&self, chain: &ChainId) -> SetId {
-        let bytes: Vec<_> = self
-            .0
-            .iter()
-            .flat_map(|(key, stake)| key.to_bytes().into_iter().chain(stake.to_be_bytes()))
-            .collect();
+        let mut bytes = Vec::new();
+        for (key, stake_sat) in &self.0 {
+            bytes.extend(key.to_bytes());
+            bytes.extend(stake_sat.to_be_bytes());
+        }
         SetId(Domain::Stakes.hash(chain, &[&bytes]))
     }
 
@@ -181,11 +182,11 @@ impl Stakes {
 /// One validator in a set.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Weight {
-    /// Its key.
+    /// The validator's key.
     pub key: PublicKey,
     /// What slashing all its bonds would burn.
     pub stake_sat: u64,
-    /// Its confirmed root for the window. Without one its stake counts in the total, and it cannot vote.
+    /// The validator's confirmed root for the window. Without one it cannot vote, and its stake stays in the total.
     pub root: Option<TreeNode>,
 }
 
@@ -194,26 +195,18 @@ pub struct Weight {
 pub struct ValidatorSet {
     /// The window of the roots.
     pub window: Window,
-    /// In the order of their keys.
+    /// The validators, in the order of their keys.
     pub validators: Vec<Weight>,
 }
 
 impl ValidatorSet {
-    /// The hash of all of it.
+    /// The hash of the window, and of each validator's key, stake and root.
     pub fn id(&self, chain: &ChainId) -> SetId {
         let mut bytes = self.window.0.to_be_bytes().to_vec();
-        for Weight {
-            key,
-            stake_sat,
-            root,
-        } in &self.validators
-        {
-            bytes.extend(
-                key.to_bytes()
-                    .into_iter()
-                    .chain(stake_sat.to_be_bytes())
-                    .chain(root.map_or([0; 32], |root| root.0)),
-            );
+        for weight in &self.validators {
+            bytes.extend(weight.key.to_bytes());
+            bytes.extend(weight.stake_sat.to_be_bytes());
+            bytes.extend(weight.root.map_or([0; 32], |root| root.0));
         }
         SetId(Domain::Set.hash(chain, &[&bytes]))
     }
@@ -226,7 +219,14 @@ impl ValidatorSet {
             .map(|position| &self.validators[position])
     }
 
-    /// All stake.
+    /// Whether `vote` leads to the root that this set has for its validator.
+    #[doc(hidden)]
+    pub fn has_root_of(&self, vote: &Vote) -> bool {
+        self.get(vote.validator)
+            .is_some_and(|weight| weight.root == Some(vote.root()))
+    }
+
+    /// The stake of all validators.
     pub fn total_sat(&self) -> u64 {
         self.validators
             .iter()

@@ -3,13 +3,17 @@
 mod eots;
 mod formats;
 mod proofs;
+mod rules;
 mod stake;
 mod timestamps;
 
 use std::sync::Arc;
 
 use bitcoin::hashes::Hash;
-use bitcoin::{Amount, Network, OutPoint, Transaction, TxIn, TxOut, Txid, absolute, transaction};
+use bitcoin::hex::FromHex;
+use bitcoin::{
+    Amount, Network, OutPoint, Transaction, TxIn, TxOut, Txid, Witness, absolute, transaction,
+};
 use covenant_protocol::fallback::{BlockDigest, Carrier, Fold, Record};
 use covenant_protocol::{BlockRef, Height, IdentityKey, Lock};
 
@@ -23,7 +27,8 @@ fn key(number: u8) -> IdentityKey {
 
 fn terms(chain: &str) -> Consumer {
     let mut consumer = Consumer::new(chain.parse().unwrap(), Network::Regtest, START);
-    (consumer.tree_depth, consumer.confirmations) = (5, 2);
+    consumer.tree_depth = 5;
+    consumer.confirmations = 2;
     consumer
 }
 
@@ -59,6 +64,17 @@ fn spending(previous_output: OutPoint, output: Vec<TxOut>) -> Transaction {
     }
 }
 
+/// A spend with the shape of a bond's: a leaf under the unspendable key.
+fn spend_of(coin: OutPoint) -> Transaction {
+    let control =
+        Vec::from_hex("c050929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0")
+            .unwrap();
+    let leaf = [&[32][..], &[1; 32], &[0xad]].concat();
+    let mut tx = spending(coin, vec![]);
+    tx.input[0].witness = Witness::from_slice(&[vec![1; 64], leaf, control]);
+    tx
+}
+
 fn carrying(record: &Record) -> Transaction {
     let script_pubkey = Carrier::Whole.scripts(record).remove(0);
     spending(
@@ -71,7 +87,8 @@ fn carrying(record: &Record) -> Transaction {
 }
 
 fn root_record(number: u8, window: u64) -> Transaction {
-    carrying(&ContextTree::new(&terms("test-1"), &key(number), Window(window)).record(&key(number)))
+    let tree = ContextTree::new(&terms("test-1"), &key(number), Window(window));
+    carrying(&tree.record(&key(number)))
 }
 
 fn mine(registry: &mut Registry, transactions: Vec<Transaction>) -> BlockRef {

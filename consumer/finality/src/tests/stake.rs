@@ -1,18 +1,6 @@
-use bitcoin::Witness;
-use bitcoin::hex::FromHex;
+//! Which bonds are stake.
 
 use super::*;
-
-/// A spend with the shape of a bond's: a leaf under the unspendable key.
-fn spend_of(coin: OutPoint) -> Transaction {
-    let control =
-        Vec::from_hex("c050929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0")
-            .unwrap();
-    let leaf = [&[32][..], &[1; 32], &[0xad]].concat();
-    let mut tx = spending(coin, vec![]);
-    tx.input[0].witness = Witness::from_slice(&[vec![1; 64], leaf, control]);
-    tx
-}
 
 #[test]
 fn a_bond_counts_from_its_confirmation_until_less_than_the_unbonding_delay_is_left() {
@@ -49,34 +37,25 @@ fn a_bond_leaves_when_it_unbonds_and_never_counts_if_it_is_funded_late_or_on_ano
         height: START,
         hash: bitcoin::BlockHash::all_zeros(),
     };
-    assert!(counts(
-        &Holding {
-            fund_by: Some(START),
-            ..bond.clone()
-        },
-        &registry
-    ));
-    assert!(!counts(
-        &Holding {
-            fund_by: Some(Height(99)),
-            ..bond.clone()
-        },
-        &registry
-    ));
-    assert_eq!(
-        Holding {
-            funded: Some(stale),
-            ..bond.clone()
-        }
-        .place(&registry),
-        Place::Missing
-    );
+    let in_time = Holding {
+        fund_by: Some(START),
+        ..bond.clone()
+    };
+    assert!(counts(&in_time, &registry));
+    let late = Holding {
+        fund_by: Some(Height(99)),
+        ..bond.clone()
+    };
+    assert!(!counts(&late, &registry));
+    let on_another_branch = Holding {
+        funded: Some(stale),
+        ..bond.clone()
+    };
+    assert_eq!(on_another_branch.place(&registry), Place::Missing);
 
     let height = mine(&mut registry, vec![unbond]).height;
-    assert_eq!(
-        (bond.place(&registry), counts(&bond, &registry)),
-        (Place::Unbonding { height }, false)
-    );
+    assert_eq!(bond.place(&registry), Place::Unbonding { height });
+    assert!(!counts(&bond, &registry));
     assert!(bond.counts(&registry, Height(height.0 - 1)));
     let last = spend_of(bond.unbonding);
     let txid = last.compute_txid();
@@ -99,7 +78,8 @@ fn one_key_under_two_names_is_one_validator_and_a_coin_counts_once() {
     let holdings = [(1, 1, 60), (1, 1, 60), (2, 1, 40), (3, 2, 100), (4, 3, 900)]
         .map(|(number, validator, burn)| holding(&registry, number, validator, burn));
     let set = Stakes::of(&holdings, &registry, registry.height()).set(&registry, Window(0));
-    assert_eq!((set.validators.len(), set.total_sat()), (2, 200));
+    assert_eq!(set.validators.len(), 2);
+    assert_eq!(set.total_sat(), 200);
     assert!(!set.is_quorum(&consumer, [1, 1].map(|number| key(number).public())));
 
     consumer.validators.push(listed("west", 3));
