@@ -93,7 +93,7 @@ impl Header {
         ConsumerHeight(self.0.height.value())
     }
 
-    /// The block before it. A chain's first has none.
+    /// The hash of the block before this one. A chain's first block has none.
     pub fn parent(&self) -> Option<BlockHash> {
         bytes_of(self.0.last_block_id?.hash)
     }
@@ -107,13 +107,13 @@ impl Header {
         let root = tendermint::merkle::simple_hash_from_byte_vectors::<
             tendermint::crypto::default::Sha256,
         >(&leaves);
-        self.0
-            .data_hash
-            .and_then(bytes_of)
-            .map_or(transactions.is_empty(), |stated| stated.0 == root)
+        match self.0.data_hash.and_then(bytes_of) {
+            Some(stated) => stated.0 == root,
+            None => transactions.is_empty(),
+        }
     }
 
-    /// Whether it names this chain and height.
+    /// Whether the header names this chain and height.
     pub fn is_at(&self, chain: &ChainId, height: ConsumerHeight) -> bool {
         self.0.chain_id.as_str() == chain.as_str() && self.height() == height
     }

@@ -16,9 +16,9 @@ pub(crate) const MAX_VALIDATORS: usize = 10_000;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Listed {
-    /// What people call it.
+    /// The name that people know the validator by.
     pub name: MemberName,
-    /// Its key, which alone identifies it.
+    /// The validator's key, which alone identifies it.
     pub key: PublicKey,
 }
 
@@ -30,7 +30,7 @@ pub struct Consumer {
     format: u32,
     /// The CometBFT chain.
     pub chain_id: ChainId,
-    /// The Bitcoin network of its bonds and roots.
+    /// The Bitcoin network that holds the chain's bonds and roots.
     pub network: Network,
     /// The first Bitcoin block whose records count. A bond that was spent before it is not seen.
     pub start_height: Height,
@@ -42,10 +42,11 @@ pub struct Consumer {
     pub tree_depth: u8,
     /// With less stake than this, nothing is finalised.
     pub min_stake_sat: u64,
-    /// If there are any, only these may vote.
+    /// The only validators that may vote. If the list is empty, anyone with stake may.
     #[serde(default, rename = "validator")]
     pub validators: Vec<Listed>,
-    /// With this, the validators change by periods and Bitcoin decides forks. Without, stake is what each node sees now.
+    /// The chain's periods. With them, the validators change from period to period and Bitcoin decides forks.
+    /// Without them, each node counts the stake that it sees at present.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timestamps: Option<Schedule>,
 }
@@ -93,15 +94,17 @@ impl Consumer {
         );
         let mut keys = BTreeMap::new();
         for Listed { name, key } in &self.validators {
+            let first_key = *keys.entry(name).or_insert(key);
             require!(
-                *keys.entry(name).or_insert(key) == key,
+                first_key == key,
                 Malformed,
                 "{name} is listed with two keys"
             );
         }
-        self.timestamps
-            .iter()
-            .try_for_each(|schedule| schedule.check(self))
+        if let Some(schedule) = &self.timestamps {
+            schedule.check(self)?;
+        }
+        Ok(())
     }
 
     /// The window that holds `height`.

@@ -49,17 +49,17 @@ pub(crate) fn root_of(
     nonce: &Nonce,
     path: &[TreeNode],
 ) -> TreeNode {
-    let climb = |(node, position): (TreeNode, u64), &sibling: &TreeNode| {
-        let (left, right) = if position & 1 == 0 {
-            (node, sibling)
+    let mut node = leaf(chain, height, nonce);
+    let mut position = height.0;
+    for &sibling in path {
+        node = if position & 1 == 0 {
+            branch(chain, node, sibling)
         } else {
-            (sibling, node)
+            branch(chain, sibling, node)
         };
-        (branch(chain, left, right), position >> 1)
-    };
-    path.iter()
-        .fold((leaf(chain, height, nonce), height.0), climb)
-        .0
+        position >>= 1;
+    }
+    node
 }
 
 /// The levels of a perfect tree, from its leaves to its root.
@@ -67,41 +67,35 @@ struct Levels(Vec<Vec<TreeNode>>);
 
 impl Levels {
     fn new(chain: &ChainId, leaves: Vec<TreeNode>) -> Self {
-        let above = |level: &Vec<TreeNode>| {
-            let pairs = level.as_chunks().0;
-            (!pairs.is_empty()).then(|| {
-                pairs
-                    .iter()
-                    .map(|&[left, right]| branch(chain, left, right))
-                    .collect()
-            })
-        };
-        Self(std::iter::successors(Some(leaves), above).collect())
+        let mut levels = vec![leaves];
+        while let Some(level) = levels.last().filter(|level| level.len() > 1) {
+            let pairs = level.as_chunks().0.iter();
+            let above = pairs.map(|&[left, right]| branch(chain, left, right));
+            levels.push(above.collect());
+        }
+        Self(levels)
     }
 
-    /// The subtree that holds `height`.
+    /// Derives the subtree below the kept levels that holds `height`.
     fn lowest(signer: &Signer<'_>, chain: &ChainId, height: ConsumerHeight) -> Self {
-        let heights = (0..1 << KEPT_FROM)
-            .map(|offset| ConsumerHeight(height.0 >> KEPT_FROM << KEPT_FROM | offset));
-        Self::new(
-            chain,
-            heights
-                .map(|height| leaf(chain, height, &signer.nonce(height)))
-                .collect(),
-        )
+        let first = height.0 >> KEPT_FROM << KEPT_FROM;
+        let leaves = (0..1 << KEPT_FROM)
+            .map(|offset| ConsumerHeight(first | offset))
+            .map(|height| leaf(chain, height, &signer.nonce(height)));
+        Self::new(chain, leaves.collect())
     }
 
     fn root(&self) -> TreeNode {
         self.0[self.0.len() - 1][0]
     }
 
+    /// The siblings from the leaf at `position` up to the root. Bits of `position` above the tree are ignored.
     fn path(&self, position: u64) -> impl Iterator<Item = TreeNode> {
-        (0..)
-            .zip(&self.0[..self.0.len() - 1])
-            .map(move |(level, nodes): (u32, _)| {
-                nodes[usize::try_from((position >> level ^ 1) % nodes.len() as u64)
-                    .expect("below a length")]
-            })
+        let below_root = &self.0[..self.0.len() - 1];
+        below_root.iter().enumerate().map(move |(level, nodes)| {
+            let sibling = ((position >> level) ^ 1) % nodes.len() as u64;
+            nodes[usize::try_from(sibling).expect("below a length")]
+        })
     }
 }
 
@@ -122,12 +116,8 @@ impl ContextTree {
         let signer = Signer::new(key, chain);
         let firsts = (0..1 << (depth - KEPT_FROM))
             .map(|index: u64| ConsumerHeight(window.0 << depth | index << KEPT_FROM));
-        let upper = Levels::new(
-            chain,
-            firsts
-                .map(|first| Levels::lowest(&signer, chain, first).root())
-                .collect(),
-        );
+        let subtrees = firsts.map(|first| Levels::lowest(&signer, chain, first).root());
+        let upper = Levels::new(chain, subtrees.collect());
         Self {
             chain: chain.clone(),
             depth,
@@ -149,7 +139,7 @@ impl ContextTree {
 
     /// Signs `block_hash` at `height`. **A second block at that height gives the key away.**
     ///
-    /// `None` if the tree is not this key's for this height.
+    /// Returns `None` if this tree belongs to another key or another window.
     pub fn vote(
         &self,
         key: &IdentityKey,

@@ -18,7 +18,7 @@ pub(crate) fn nonce_of(signature: &Signature) -> Nonce {
     *signature.0.first_chunk().expect("a signature has 64 bytes")
 }
 
-/// Not `Scalar::reduce_from`, which adds one.
+/// Reads a key or a hash as a scalar. `Scalar::reduce_from` will not do, since it adds one.
 fn scalar(bytes: &[u8; 32]) -> Scalar {
     Scalar::from_slice(bytes)
         .expect("a key is a scalar, and so is a hash but for a chance of 2^-127")
@@ -33,7 +33,8 @@ fn even(scalar: Scalar) -> (Scalar, Point) {
 /// A validator's key for one chain.
 pub(crate) struct Signer<'a> {
     chain: &'a ChainId,
-    /// Normalised, so that a key and its negation, which are one x-only key, have the same nonces.
+    /// The private key, negated if its point has an odd y. A key and its negation are one x-only key, and so must
+    /// have the same nonces.
     secret: Zeroizing<[u8; 32]>,
     point: Point,
 }
@@ -48,7 +49,8 @@ impl<'a> Signer<'a> {
         }
     }
 
-    /// Its tag sets it apart from BIP-340's and BIP-327's nonces, and no message goes into it.
+    /// Derives the secret nonce for `height`, and its point. No message goes into it, and its tag sets it apart from
+    /// BIP-340's and BIP-327's nonces.
     fn context(&self, height: ConsumerHeight) -> (Scalar, Point) {
         let bytes = Zeroizing::new(
             Domain::Nonce.hash(self.chain, &[&*self.secret, &height.0.to_be_bytes()]),
@@ -65,7 +67,7 @@ impl<'a> Signer<'a> {
         Zeroizing::new(Domain::BlsSecret.hash(self.chain, &[&*self.secret]))
     }
 
-    /// s = k + e·d.
+    /// Signs `message` with the nonce of `height`: s = k + e·d.
     pub(crate) fn sign(&self, height: ConsumerHeight, message: [u8; 32]) -> Signature {
         let (k, nonce) = self.context(height);
         let nonce = nonce.serialize_xonly();
@@ -80,7 +82,7 @@ impl<'a> Signer<'a> {
     }
 }
 
-/// d = (s₁ − s₂) / (e₁ − e₂), if that is the private key of `key`.
+/// Solves two signatures with one nonce for d = (s₁ − s₂) / (e₁ − e₂), and returns d if it is the private key of `key`.
 pub(crate) fn extract(key: PublicKey, signed: [([u8; 32], &Signature); 2]) -> Option<IdentityKey> {
     let point = Point::lift_x(key.to_bytes()).ok()?;
     let [first, second] = signed.map(|(message, signature)| {

@@ -11,12 +11,12 @@ use crate::Vote;
 #[serde(tag = "kind", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Evidence {
-    /// It signed two blocks at one height.
+    /// The validator signed two blocks at one height.
     DoubleVote {
         /// The two votes.
         votes: Box<[Vote; 2]>,
     },
-    /// Its key decrypted the committee's signature on a delegation's slash.
+    /// The validator's key decrypted the committee's signature on a delegation's slash.
     DecryptedSignature {
         /// The delegation.
         package: Box<Package>,
@@ -27,7 +27,7 @@ pub enum Evidence {
 }
 
 impl Evidence {
-    /// Whose key it claims to reveal.
+    /// The validator whose key the evidence claims to reveal.
     pub fn validator(&self) -> PublicKey {
         match self {
             Self::DoubleVote { votes } => votes[0].validator,
@@ -71,43 +71,45 @@ impl std::fmt::Display for Evidence {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Ending {
-    /// By one of the two slashes.
+    /// One of the two slashes spent it.
     Slashed,
-    /// Through the owner's leaf, after the lock.
+    /// The owner spent it through its own leaf, after the lock.
     Withdrawn,
-    /// In a way that takes a signature which the committee should never have made.
+    /// It was spent with a signature that the committee should never have made.
     Unexpected,
 }
 
 impl Ending {
-    /// What `tx` does with `input`, which spends the bond or its unbonding output. `None` for `unbond`.
+    /// What `tx` does with `input`, which spends the bond or its unbonding output. It is `None` for `unbond`,
+    /// which ends nothing.
     pub fn of(bond: &Bond, tx: &Transaction, input: &TxIn) -> Option<Self> {
         let contract = bond.contract();
         match contract.kind_of(tx.compute_txid()) {
             Some(TxKind::Unbond) => None,
+            // A delegation's slash that reveals no key was signed afresh, and not decrypted.
             Some(kind) if contract.adaptor(kind).is_some() && bond.revealed_key(tx).is_none() => {
                 Some(Self::Unexpected)
             }
             Some(_) => Some(Self::Slashed),
-            None => {
-                let stage = if input.previous_output == contract.outpoint(Stage::Bond) {
-                    Stage::Bond
-                } else {
-                    Stage::Unbonding
-                };
-                let owners = contract.withdrawal_input(stage, Amount::ZERO).tap_scripts;
-                let leaf = input.witness.taproot_leaf_script();
-                let by_owner = leaf.is_some_and(|leaf| {
-                    owners.values().any(|(script, version)| {
-                        (script.as_script(), *version) == (leaf.script, leaf.version)
-                    })
-                });
-                Some(if by_owner {
-                    Self::Withdrawn
-                } else {
-                    Self::Unexpected
-                })
-            }
+            None if uses_owners_leaf(bond, input) => Some(Self::Withdrawn),
+            None => Some(Self::Unexpected),
         }
     }
+}
+
+/// Whether `input` spends the bond or its unbonding output through the owner's timelocked leaf.
+fn uses_owners_leaf(bond: &Bond, input: &TxIn) -> bool {
+    let Some(leaf) = input.witness.taproot_leaf_script() else {
+        return false;
+    };
+    let contract = bond.contract();
+    let stage = if input.previous_output == contract.outpoint(Stage::Bond) {
+        Stage::Bond
+    } else {
+        Stage::Unbonding
+    };
+    let owners_leaves = contract.withdrawal_input(stage, Amount::ZERO).tap_scripts;
+    owners_leaves
+        .values()
+        .any(|(script, version)| script.as_script() == leaf.script && *version == leaf.version)
 }

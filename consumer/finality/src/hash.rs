@@ -2,6 +2,7 @@
 
 use crate::ChainId;
 
+/// What a hash is for. Each purpose has a tag of its own.
 #[derive(Clone, Copy)]
 pub(crate) enum Domain {
     Chain,
@@ -34,6 +35,7 @@ impl Domain {
             Self::BlsKey => "covenant/v1/bls-key",
             Self::Endorsement => "covenant/v1/endorsement",
         };
+        // The length keeps one id from being the beginning of another.
         let name = chain.as_str().as_bytes();
         let length = [u8::try_from(name.len()).expect("a chain id has at most 50 bytes")];
         covenant_protocol::tagged_hash(

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockHash, ChainId, Consumer, ConsumerHeight, Header, SetId, ValidatorSet, Vote};
 
-/// A block's header, a quorum of votes on it, and the set in which they are one.
+/// A block's header, the votes for that block, and the validator set in which those votes are a quorum.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proof {
     /// The version of this layout.
@@ -16,7 +16,7 @@ pub struct Proof {
     pub height: ConsumerHeight,
     /// The block's hash.
     pub block_hash: BlockHash,
-    /// Its header, which names its parent and the application's state.
+    /// The block's header, which names its parent and the application's state.
     pub header: Header,
     /// The hash of `set`.
     pub set_id: SetId,
@@ -30,6 +30,22 @@ impl Proof {
     /// Checks everything, and returns the stake that signed. Only Bitcoin shows who has stake, so `trusted`
     /// must come from the verifier's own finality node, or one that it trusts.
     pub fn verify(&self, consumer: &Consumer, trusted: SetId) -> Result<u64, Refusal> {
+        self.check_subject(consumer, trusted)?;
+        self.check_votes(consumer)?;
+        let keys = || self.votes.iter().map(|vote| vote.validator);
+        let signed = self.set.stake_of(keys());
+        let total = self.set.total_sat();
+        let least = consumer.min_stake_sat;
+        require!(
+            self.set.is_quorum(consumer, keys()),
+            NoQuorum,
+            "{signed} of {total} sat signed; finality needs more than two thirds of at least {least}"
+        );
+        Ok(signed)
+    }
+
+    /// Checks that the proof is about the right chain, validator set and block.
+    fn check_subject(&self, consumer: &Consumer, trusted: SetId) -> Result<(), Refusal> {
         let chain = &consumer.chain_id;
         let set = &self.set;
         require!(
@@ -44,10 +60,10 @@ impl Proof {
             "the proof is for chain {}, not {chain}",
             self.chain_id
         );
+        // Validators are found by binary search, and a key that is listed twice would count twice in the total.
+        let is_sorted = set.validators.is_sorted_by(|a, b| a.key < b.key);
         require!(
-            set.id(chain) == trusted
-                && self.set_id == trusted
-                && set.validators.is_sorted_by(|a, b| a.key < b.key),
+            set.id(chain) == trusted && self.set_id == trusted && is_sorted,
             SetMismatch,
             "the proof's validator set is not {trusted}"
         );
@@ -63,6 +79,13 @@ impl Proof {
             self.block_hash,
             self.height
         );
+        Ok(())
+    }
+
+    /// Checks that each vote is a validator's, for this block, with the nonce that its root fixes.
+    fn check_votes(&self, consumer: &Consumer) -> Result<(), Refusal> {
+        let set = &self.set;
+        // This bounds the signatures that a proof can make its verifier check.
         require!(
             self.votes.len() <= set.validators.len(),
             Malformed,
@@ -70,7 +93,7 @@ impl Proof {
         );
         for vote in &self.votes {
             require!(
-                (vote.height, vote.block_hash) == (self.height, self.block_hash),
+                vote.height == self.height && vote.block_hash == self.block_hash,
                 HeaderMismatch,
                 "{} voted for another block",
                 vote.validator
@@ -85,15 +108,6 @@ impl Proof {
             vote.clone()
                 .verify(consumer, weight.and_then(|weight| weight.root))?;
         }
-        let keys = || self.votes.iter().map(|vote| vote.validator);
-        let signed = set.stake_of(keys());
-        let total = set.total_sat();
-        let least = consumer.min_stake_sat;
-        require!(
-            set.is_quorum(consumer, keys()),
-            NoQuorum,
-            "{signed} of {total} sat signed; finality needs more than two thirds of at least {least}"
-        );
-        Ok(signed)
+        Ok(())
     }
 }

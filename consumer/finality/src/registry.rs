@@ -25,7 +25,8 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) const PREFIX_BYTES: usize = 5;
 
-    /// What a chain's records of this kind begin with, so that others' cost no signature check.
+    /// The first bytes of a chain's records of this kind. They let a reader skip other chains' records without
+    /// checking a signature.
     fn prefix(self, chain: &ChainId) -> [u8; Self::PREFIX_BYTES] {
         let [a, b, c, d, ..] = Domain::Chain.hash(chain, &[]);
         [self as u8, a, b, c, d]
@@ -35,6 +36,7 @@ impl Kind {
         Record::consumer([&self.prefix(chain)[..], &fields.concat()].concat())
     }
 
+    /// Returns the kind of a record of `chain`, and the payload after its prefix.
     fn of<'a>(record: &'a Record, chain: &ChainId) -> Option<(Self, &'a [u8])> {
         let payload = record.consumer_payload()?;
         [Self::Root, Self::BlsKey, Self::Compact, Self::Full]
@@ -43,10 +45,12 @@ impl Kind {
     }
 }
 
+/// The message that a validator signs to publish a root.
 fn digest(chain: &ChainId, depth: u8, window: Window, root: TreeNode) -> [u8; 32] {
     Domain::Root.hash(chain, &[&[depth], &window.0.to_be_bytes(), &root.0])
 }
 
+/// The record that publishes a validator's root for one window.
 pub(crate) fn record(
     chain: &ChainId,
     depth: u8,
@@ -73,12 +77,13 @@ pub struct Registry {
     assembler: Assembler,
     height: Height,
     roots: BTreeMap<(PublicKey, Window), (TreeNode, Height)>,
-    /// From the start height on.
+    /// The hash of each block from the start height on.
     blocks: Vec<bitcoin::BlockHash>,
-    /// Whatever looks like a bond's spend is kept, since its package may come later.
+    /// Every spend that looks like a bond's, since the bond's package may come later. It is `None` in a registry
+    /// that does not follow bonds.
     spends: Option<BTreeMap<OutPoint, (Txid, Height)>>,
     bls_keys: BTreeMap<PublicKey, (Arc<PostedKey>, Height)>,
-    /// Kept only with the spends.
+    /// The timestamps. It stays empty in a registry that does not follow bonds.
     board: Board,
 }
 
@@ -97,7 +102,7 @@ impl Registry {
         }
     }
 
-    /// The same, following bonds and timestamps too.
+    /// An empty registry that also follows the spends of bonds, and timestamps.
     pub fn with_bonds(consumer: Arc<Consumer>) -> Self {
         Self {
             spends: Some(BTreeMap::new()),
@@ -107,10 +112,9 @@ impl Registry {
 
     /// The block taken at `height`.
     pub fn block(&self, height: Height) -> Option<BlockRef> {
-        let offset = usize::try_from(height.0.checked_sub(self.consumer.start_height.0)?).ok()?;
-        self.blocks
-            .get(offset)
-            .map(|&hash| BlockRef { height, hash })
+        let offset = height.0.checked_sub(self.consumer.start_height.0)?;
+        let hash = *self.blocks.get(usize::try_from(offset).ok()?)?;
+        Some(BlockRef { height, hash })
     }
 
     /// The transaction that spent a bond or an unbonding output, and its block.
@@ -138,7 +142,7 @@ impl Registry {
         self.roots.get(&(validator, window)).copied()
     }
 
-    /// That root, if it is confirmed.
+    /// The validator's first root for `window`, if it is confirmed.
     pub fn root(&self, validator: PublicKey, window: Window) -> Option<TreeNode> {
         self.posted(validator, window)
             .filter(|&(_, height)| height <= self.confirmed_height())
@@ -161,17 +165,14 @@ impl Registry {
         self.bls_keys.contains_key(&validator)
     }
 
-    /// That key, if it is sound and in a block up to `by`.
+    /// The validator's BLS key, if its proof of possession holds and it was posted in a block up to `by`.
     pub(crate) fn bls_key(
         &self,
         validator: PublicKey,
         by: Height,
     ) -> Option<&blst::min_sig::PublicKey> {
-        self.bls_keys
-            .get(&validator)
-            .filter(|(_, posted)| *posted <= by)?
-            .0
-            .proven()
+        let (key, posted) = self.bls_keys.get(&validator)?;
+        if *posted <= by { key.proven() } else { None }
     }
 
     pub(crate) fn board(&self) -> &Board {
@@ -183,68 +184,81 @@ impl Registry {
         self.board.full()
     }
 
-    /// Whether one of them has a quorum for the block of `proof`.
+    /// Whether a full timestamp has a quorum for the block of `proof`.
     pub fn has_full_timestamp(&self, proof: &Proof) -> bool {
         self.board
             .voters(proof.height, proof.block_hash)
             .any(|voters| proof.set.is_quorum(&self.consumer, voters))
     }
 
-    /// What the timestamps reveal by themselves.
+    /// The double votes that full timestamps show among themselves.
     pub fn double_votes(&self) -> impl Iterator<Item = &Evidence> {
         self.board.double_votes.values()
     }
 
-    /// What one of them reveals beside `vote`.
+    /// The double vote that a full timestamp shows together with `vote`.
     pub fn contradiction(&self, vote: &Vote) -> Option<Evidence> {
         self.board.contradiction(vote)
     }
 
-    fn take_record(&mut self, record: &Record) -> Option<()> {
-        let (kind, payload) = Kind::of(record, &self.consumer.chain_id)?;
-        let timestamps = match kind {
+    /// Takes one record of the latest block. Anyone can post any bytes, so a record that is not valid is ignored.
+    fn take_record(&mut self, record: &Record) {
+        let Some((kind, payload)) = Kind::of(record, &self.consumer.chain_id) else {
+            return;
+        };
+        let has_periods = self.consumer.timestamps.is_some();
+        let follows_timestamps = has_periods && self.spends.is_some();
+        match kind {
             Kind::Root => {
-                let (slot, root) = self.read_root(payload)?;
-                self.roots.entry(slot).or_insert((root, self.height));
-                return None;
+                if let Some((slot, root)) = self.read_root(payload) {
+                    // A second root would give the validator a second nonce for each height.
+                    self.roots.entry(slot).or_insert((root, self.height));
+                }
             }
-            _ if self.consumer.timestamps.is_none() => return None,
-            Kind::BlsKey => {
-                let (validator, key) = PostedKey::read(&self.consumer.chain_id, payload)?;
-                self.bls_keys
-                    .entry(validator)
-                    .or_insert((Arc::new(key), self.height));
-                return None;
+            Kind::BlsKey if has_periods => {
+                if let Some((validator, key)) = PostedKey::read(&self.consumer.chain_id, payload) {
+                    self.bls_keys
+                        .entry(validator)
+                        .or_insert((Arc::new(key), self.height));
+                }
             }
-            _ if self.spends.is_none() => return None,
-            Kind::Compact => vec![Timestamp::read_compact(payload)?],
-            Kind::Full => Timestamp::read_full(&self.consumer, payload)?,
-        };
-        let is_rooted = |vote: &Vote| {
-            let root = self
-                .roots
-                .get(&(vote.validator, self.consumer.window(vote.height)));
-            root.is_some_and(|&(root, _)| vote.clone().verify(&self.consumer, Some(root)).is_ok())
-        };
-        timestamps
-            .into_iter()
-            .for_each(|timestamp| self.board.add(timestamp, self.height, is_rooted));
-        Some(())
+            Kind::Compact if follows_timestamps => {
+                self.take_timestamps(Timestamp::read_compact(payload));
+            }
+            Kind::Full if follows_timestamps => {
+                let timestamps = Timestamp::read_full(&self.consumer, payload);
+                self.take_timestamps(timestamps.unwrap_or_default());
+            }
+            Kind::BlsKey | Kind::Compact | Kind::Full => {}
+        }
     }
 
+    fn take_timestamps(&mut self, timestamps: impl IntoIterator<Item = Timestamp>) {
+        // A root counts for a timestamp once it is in a block, confirmed or not.
+        let is_rooted = |vote: &Vote| {
+            let slot = (vote.validator, self.consumer.window(vote.height));
+            let posted = self.roots.get(&slot);
+            posted.is_some_and(|&(root, _)| vote.clone().verify(&self.consumer, Some(root)).is_ok())
+        };
+        for timestamp in timestamps {
+            self.board.add(timestamp, self.height, is_rooted);
+        }
+    }
+
+    /// Reads a root record, if its validator has signed it.
     fn read_root(&self, payload: &[u8]) -> Option<((PublicKey, Window), TreeNode)> {
-        let chain = &self.consumer.chain_id;
         let (&key, rest) = payload.split_first_chunk()?;
         let (&window, rest) = rest.split_first_chunk()?;
         let (&root, signature) = rest.split_first_chunk()?;
         let key = PublicKey::from_bytes(key).ok()?;
         let window = Window(u64::from_be_bytes(window));
         let root = TreeNode(root);
-        key.verifies(
-            digest(chain, self.consumer.tree_depth, window, root),
-            &Signature(signature.try_into().ok()?),
-        )
-        .then_some(((key, window), root))
+        let signature = Signature(signature.try_into().ok()?);
+
+        let chain = &self.consumer.chain_id;
+        let message = digest(chain, self.consumer.tree_depth, window, root);
+        key.verifies(message, &signature)
+            .then_some(((key, window), root))
     }
 }
 
@@ -273,17 +287,16 @@ impl Fold for Registry {
                     .iter()
                     .filter(|input| may_spend_bond(input))
                     .map(|input| input.previous_output);
+                // Most transactions spend no bond, and need not be hashed.
                 let txid = std::cell::LazyCell::new(|| tx.compute_txid());
                 spends.extend(coins.map(|coin| (coin, (*txid, block.block.height))));
             }
         }
         self.assembler.begin_block(self.height);
-        for tx in block
-            .transactions
-            .iter()
-            .filter(|tx| BlockDigest::may_carry_record(tx))
-        {
-            if let Some((record, _)) = self.assembler.read(tx, self.height) {
+        for tx in &block.transactions {
+            if BlockDigest::may_carry_record(tx)
+                && let Some((record, _)) = self.assembler.read(tx, self.height)
+            {
                 self.take_record(&record);
             }
         }
@@ -294,6 +307,7 @@ impl Fold for Registry {
     }
 
     fn owner(&self) -> String {
+        // An index stores this text, and opens only for the same text.
         let bonds = if self.spends.is_some() {
             ", with bonds"
         } else {

@@ -17,7 +17,7 @@ pub struct Vote {
     pub height: ConsumerHeight,
     /// The block's hash.
     pub block_hash: BlockHash,
-    /// Who signed.
+    /// The validator that signed.
     pub validator: PublicKey,
     /// A BIP-340 signature, whose nonce is the validator's for this height.
     pub signature: Signature,
@@ -37,6 +37,7 @@ impl std::ops::Deref for VerifiedVote {
     }
 }
 
+/// The message that a vote signs.
 pub(crate) fn message(chain: &ChainId, height: ConsumerHeight, block: BlockHash) -> [u8; 32] {
     Domain::Vote.hash(chain, &[&height.0.to_be_bytes(), &block.0])
 }
@@ -63,7 +64,7 @@ impl Vote {
         Ok(())
     }
 
-    /// The root that its nonce and path lead to.
+    /// The root that the vote's nonce and path lead to.
     pub fn root(&self) -> TreeNode {
         contexts::root_of(
             &self.chain_id,
@@ -135,11 +136,8 @@ impl Vote {
             NoDoubleVote,
             "both votes are for the same block"
         );
-        eots::extract(
-            self.validator,
-            [self, other].map(|vote| (vote.message(), &vote.signature)),
-        )
-        .ok_or_else(|| {
+        let signed = [self, other].map(|vote| (vote.message(), &vote.signature));
+        eots::extract(self.validator, signed).ok_or_else(|| {
             Refusal::new(
                 Tag::NoDoubleVote,
                 "the votes have different nonces, so one of them counts nowhere",
@@ -147,7 +145,7 @@ impl Vote {
         })
     }
 
-    /// All but the chain id and the height, in as few bytes as can be.
+    /// Encodes the vote compactly, without its chain id and its height.
     pub fn pack(&self) -> Vec<u8> {
         let mut bytes = [
             &self.block_hash.0[..],
@@ -164,9 +162,10 @@ impl Vote {
         let (&block_hash, bytes) = bytes.split_first_chunk()?;
         let (&validator, bytes) = bytes.split_first_chunk()?;
         let (&signature, bytes) = bytes.split_first_chunk()?;
-        let (path, []) = bytes.as_chunks() else {
+        let (path, rest) = bytes.as_chunks();
+        if !rest.is_empty() {
             return None;
-        };
+        }
         Some(Self {
             format: 1,
             chain_id: chain_id.clone(),

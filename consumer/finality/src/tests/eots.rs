@@ -1,3 +1,5 @@
+//! The one-time signatures, checked against libsecp256k1.
+
 use std::collections::BTreeSet;
 
 use covenant_protocol::{Tag, tagged_hash};
@@ -66,7 +68,8 @@ fn two_votes_are_bip_340_signatures_and_give_the_key_for_both_parities_of_key_an
         );
         Ok(())
     });
-    assert_eq!((outcome, parities.borrow().len()), (Ok(()), 4));
+    assert_eq!(outcome, Ok(()));
+    assert_eq!(parities.borrow().len(), 4);
 }
 
 #[test]

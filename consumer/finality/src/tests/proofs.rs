@@ -1,3 +1,5 @@
+//! Which votes and proofs verify.
+
 use covenant_protocol::Tag;
 
 use super::*;
