@@ -3,19 +3,19 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use covenant_config::{BitcoinConfig, read_json};
-use covenant_finality::{Proof, SetId};
-use covenant_gadget::{FinalitySection, NodeConfig, WatchtowerSection, node, read_consumer};
+use covenant_config::BitcoinConfig;
+use covenant_config::kit::KeySetup;
+use covenant_finality::SetId;
+use covenant_gadget::node::{self, Status};
+use covenant_gadget::{NodeConfig, Peer, read_consumer};
 use serde_json::json;
 
+use crate::admin::{self, ConfigArgs, FINALITY, WATCHTOWER};
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, Usage, by_duty, facts, note, problem_rows, shown};
 use crate::shutdown;
-use crate::upkeep::{self, ConfigArgs, FINALITY, WATCHTOWER};
 
-/// A proof with 10,000 votes takes 16 MB.
-const MAX_PROOF_BYTES: u64 = 64 * 1024 * 1024;
-
+// The flags that `init` has for a validator, a finality node and a watchtower. Clap would show a doc comment as help.
 #[derive(clap::Args)]
 pub(crate) struct ChainInitArgs {
     /// The node's private folder
@@ -27,11 +27,14 @@ pub(crate) struct ChainInitArgs {
     /// Use the keys that the folder has, and make only the files that are missing
     #[arg(long)]
     pub(crate) keep_key: bool,
+    /// Keep the keys under a passphrase
+    #[arg(long, conflicts_with = "keep_key")]
+    encrypt: bool,
     #[command(flatten)]
     bitcoin: BitcoinArgs,
 }
 
-/// `path` as a config can hold it.
+/// Makes a path from the command line absolute, since a config's own paths are relative to the config.
 pub(crate) fn config_path(path: &Path) -> anyhow::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     anyhow::ensure!(
@@ -42,6 +45,12 @@ pub(crate) fn config_path(path: &Path) -> anyhow::Result<PathBuf> {
 }
 
 impl ChainInitArgs {
+    /// What `init` is to do about the folder's keys.
+    pub(crate) fn keys(&self) -> KeySetup {
+        KeySetup::from_flags(self.keep_key, self.encrypt)
+    }
+
+    /// Copies the flags into these parts of a config.
     pub(crate) fn apply(
         &self,
         consumer: &mut PathBuf,
@@ -49,12 +58,11 @@ impl ChainInitArgs {
     ) -> anyhow::Result<()> {
         *consumer = config_path(&self.consumer)?;
         self.bitcoin.apply(bitcoin)?;
-        bitcoin
-            .cookie
-            .as_deref()
-            .map(config_path)
-            .transpose()
-            .map(drop)
+        if let Some(cookie) = &bitcoin.cookie {
+            // The call only refuses a path that a config cannot hold.
+            config_path(cookie)?;
+        }
+        Ok(())
     }
 }
 
@@ -101,7 +109,7 @@ pub(crate) enum FinalityCommand {
     #[command(after_help = "Example:\n  covenant finality status --config fin/finality.toml")]
     Status(ConfigArgs<FINALITY>),
     #[command(flatten)]
-    Upkeep(upkeep::Command<FINALITY>),
+    Admin(admin::Command<FINALITY>),
     /// Check a proof of finality, without any node
     #[command(
         after_help = "Example:\n  covenant finality verify proof.json --consumer consumer.toml --set-id $ID"
@@ -141,41 +149,22 @@ pub(crate) enum WatchtowerCommand {
     #[command(after_help = "Example:\n  covenant watchtower status --config tower/watchtower.toml")]
     Status(ConfigArgs<WATCHTOWER>),
     #[command(flatten)]
-    Upkeep(upkeep::Command<WATCHTOWER>),
+    Admin(admin::Command<WATCHTOWER>),
 }
 
 pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> {
     match command {
         FinalityCommand::Init { comet_rpc, init } => {
-            let mut config = NodeConfig::default();
-            config.finality.insert(FinalitySection::default()).comet_rpc = comet_rpc;
-            init.run(config).await
+            init.run(node::finality_config(comet_rpc)).await
         }
         FinalityCommand::Run(args) => args.run().await,
-        FinalityCommand::Upkeep(command) => upkeep::run(command).await,
-        FinalityCommand::Status(args) => describe(&args.node()?).await,
+        FinalityCommand::Status(args) => status(&args.node()?).await,
+        FinalityCommand::Admin(command) => admin::run(command).await,
         FinalityCommand::Verify {
             proof,
             consumer,
             set_id,
-        } => {
-            let proof: Proof = read_json(&proof, MAX_PROOF_BYTES)?;
-            let signed_sat = proof.verify(&read_consumer(&consumer)?, set_id)?;
-            let stake_sat = proof.set.total_sat();
-            let Proof {
-                chain_id,
-                height,
-                block_hash,
-                ..
-            } = proof;
-            let text = format!(
-                "Final: block {block_hash} of {chain_id} at height {height}, signed by {signed_sat} of {stake_sat} sat."
-            );
-            Ok(Reply::new(
-                json!({"final": true, "chain_id": chain_id, "height": height, "block_hash": block_hash, "signed_sat": signed_sat, "stake_sat": stake_sat}),
-                text,
-            ))
-        }
+        } => verify(&proof, &consumer, set_id),
     }
 }
 
@@ -186,126 +175,122 @@ pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Rep
             timestamps_from,
             init,
         } => {
-            let mut config = NodeConfig::default();
-            config.http_listen.set_port(7491);
-            let section = config.watchtower.insert(WatchtowerSection::default());
-            section.coordinators = coordinator.into_iter().map(Into::into).collect();
-            section.timestamps_from = timestamps_from.map(Into::into);
-            init.run(config).await
+            let coordinators = coordinator.into_iter().map(Peer::from).collect();
+            let timestamps_from = timestamps_from.map(Peer::from);
+            init.run(node::watchtower_config(coordinators, timestamps_from))
+                .await
         }
         WatchtowerCommand::Run(args) => args.run().await,
-        WatchtowerCommand::Upkeep(command) => upkeep::run(command).await,
-        WatchtowerCommand::Status(args) => describe(&args.node()?).await,
+        WatchtowerCommand::Status(args) => status(&args.node()?).await,
+        WatchtowerCommand::Admin(command) => admin::run(command).await,
     }
 }
 
 impl InitArgs {
     async fn run(self, mut config: NodeConfig) -> anyhow::Result<Reply> {
         self.init.apply(&mut config.consumer, &mut config.bitcoin)?;
-        config.committees = self
-            .committee
-            .iter()
-            .map(|path| config_path(path))
-            .collect::<Result<_, _>>()?;
-        (config.peers, config.http_listen) = (
-            self.peer.into_iter().map(Into::into).collect(),
-            self.http_listen.unwrap_or(config.http_listen),
-        );
-        let path = node::init(&self.init.dir, &config, self.init.keep_key).await?;
+        let committees = self.committee.iter().map(|path| config_path(path));
+        config.committees = committees.collect::<Result<_, _>>()?;
+        config.peers = self.peer.into_iter().map(Peer::from).collect();
+        if let Some(address) = self.http_listen {
+            config.http_listen = address;
+        }
+        let path = node::init_with(&self.init.dir, &config, self.init.keys()).await?;
         note(format_args!(
             "Start with:\n  covenant {} run --config {}",
             config.role(),
             shown(&path)
         ));
-        describe(&NodeConfig::read(&path)?).await
+        status(&NodeConfig::read(&path)?).await
     }
 }
 
 impl<const ROLE: usize> RunArgs<ROLE> {
     async fn run(self) -> anyhow::Result<Reply> {
-        node::run(
-            &self.config.node()?,
-            shutdown::watch(self.until_stdin_closes)?,
-        )
-        .await?;
+        let config = self.config.node()?;
+        node::run(&config, shutdown::watch(self.until_stdin_closes)?).await?;
         Ok(Reply::new(json!({"stopped": true}), ""))
     }
 }
 
-async fn describe(config: &NodeConfig) -> anyhow::Result<Reply> {
+fn verify(proof: &Path, consumer: &Path, trusted: SetId) -> anyhow::Result<Reply> {
+    let proof = node::read_proof(proof)?;
+    let signed_sat = proof.verify(&read_consumer(consumer)?, trusted)?;
+    let stake_sat = proof.set.total_sat();
+    let text = format!(
+        "Final: block {} of {} at height {}, signed by {signed_sat} of {stake_sat} sat.",
+        proof.block_hash, proof.chain_id, proof.height
+    );
+    let json = json!({
+        "final": true,
+        "chain_id": proof.chain_id,
+        "height": proof.height,
+        "block_hash": proof.block_hash,
+        "signed_sat": signed_sat,
+        "stake_sat": stake_sat,
+    });
+    Ok(Reply::new(json, text))
+}
+
+async fn status(config: &NodeConfig) -> anyhow::Result<Reply> {
     let status = node::status(config).await?;
+    let state = if status.running {
+        format!("running at {}", status.url)
+    } else {
+        "not running".to_owned()
+    };
+    let bonds = format!(
+        "{} verified, {} of them slashed",
+        status.bonds, status.slashed
+    );
     let mut rows = vec![
         ("Chain", status.chain_id.to_string()),
-        (
-            "State",
-            if status.running {
-                format!("running at {}", status.url)
-            } else {
-                "not running".to_owned()
-            },
-        ),
-        (
-            "Bonds",
-            format!(
-                "{} verified, {} of them slashed",
-                status.bonds, status.slashed
-            ),
-        ),
+        ("State", state),
+        ("Bonds", bonds),
         ("Fee wallet", status.fee_address.to_string()),
     ];
     if config.finality.is_some() {
-        rows.push((
-            "Final",
-            status.latest.map_or("nothing yet".to_owned(), |block| {
-                format!("height {}, block {}", block.height, block.block_hash)
-            }),
-        ));
-        rows.extend(
-            status
-                .latest
-                .map(|block| ("Set id", block.set_id.to_string())),
-        );
+        rows.extend(finality_rows(&status));
     }
-    if let Some(standing) = status.timestamps {
-        rows.push((
-            "Period",
-            format!(
-                "{}, with the validators of Bitcoin block {}",
-                standing.period, standing.base_height
-            ),
-        ));
-        rows.push((
-            "Timestamped",
-            format!(
-                "up to height {}; the next is due by Bitcoin block {}",
-                standing.timestamped_height, standing.deadline
-            ),
-        ));
-        // While it runs, its problems say the same.
-        rows.extend(
-            standing
-                .stop
-                .filter(|_| !status.running)
-                .map(|stop| ("Stopped", stop.to_string())),
-        );
+    for (key, evidence) in &status.exposed {
+        rows.push(("Caught", format!("{key}, by {evidence}")));
     }
-    rows.extend(
-        status
-            .exposed
-            .iter()
-            .map(|(key, evidence)| ("Caught", format!("{key}, by {evidence}"))),
+    for (bond, txid) in &status.unexpected_spends {
+        let spend = format!("{txid} spent bond {bond} outside its covenant");
+        rows.push(("Unexpected", spend));
+    }
+    rows.extend(problem_rows(by_duty(&status.problems)));
+    Ok(Reply::new(&status, facts(rows)))
+}
+
+/// The rows of a status that only a finality node has.
+fn finality_rows(status: &Status) -> Vec<(&'static str, String)> {
+    let mut rows = Vec::new();
+    if let Some(block) = status.latest {
+        let latest = format!("height {}, block {}", block.height, block.block_hash);
+        rows.push(("Final", latest));
+        rows.push(("Set id", block.set_id.to_string()));
+    } else {
+        rows.push(("Final", "nothing yet".to_owned()));
+    }
+    let Some(standing) = status.timestamps else {
+        return rows;
+    };
+    let period = format!(
+        "{}, with the validators of Bitcoin block {}",
+        standing.period, standing.base_height
     );
-    rows.extend(status.unexpected_spends.iter().map(|(bond, txid)| {
-        (
-            "Unexpected",
-            format!("{txid} spent bond {bond} outside its covenant"),
-        )
-    }));
-    Ok(Reply::new(
-        &status,
-        facts(
-            rows.into_iter()
-                .chain(problem_rows(by_duty(&status.problems))),
-        ),
-    ))
+    rows.push(("Period", period));
+    let timestamped = format!(
+        "up to height {}; the next is due by Bitcoin block {}",
+        standing.timestamped_height, standing.deadline
+    );
+    rows.push(("Timestamped", timestamped));
+    // A running node reports its stop as a problem.
+    if let Some(stop) = standing.stop
+        && !status.running
+    {
+        rows.push(("Stopped", stop.to_string()));
+    }
+    rows
 }

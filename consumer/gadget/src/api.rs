@@ -7,7 +7,7 @@ use covenant_protocol::fallback::Record;
 use covenant_protocol::{Height, MemberName, Package, PublicKey, Refusal};
 use serde::{Deserialize, Serialize};
 
-/// One thing that a node passes on.
+/// One entry of a feed, which is the list of all that a node has accepted.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -16,7 +16,7 @@ pub enum Item {
     Vote(Vote),
     /// A bond's package.
     Package(Box<Package>),
-    /// What reveals a validator's key.
+    /// Data that reveals a validator's private key.
     Evidence(Evidence),
     /// A validator's share of a compact timestamp.
     Endorsement(Endorsement),
@@ -25,9 +25,9 @@ pub enum Item {
 /// How far a node has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
-    /// The last Bitcoin block that it has read.
+    /// The last Bitcoin block that the node has read.
     pub bitcoin_height: Height,
-    /// The lowest height that is not final. Null for a watchtower.
+    /// The lowest height that is not final. It is null for a watchtower.
     pub next_height: Option<ConsumerHeight>,
 }
 
@@ -36,17 +36,17 @@ pub struct Progress {
 pub struct Batch {
     /// The items.
     pub items: Vec<Item>,
-    /// With this, a refused item is passed over, unless the sender is ahead in a way that explains it.
-    /// Without, any refusal ends the batch.
+    /// The sender's progress. If it is given, a refused item is passed over, unless the sender is ahead in a way
+    /// that explains the refusal. Otherwise any refusal ends the batch.
     pub sender: Option<Progress>,
 }
 
 /// A stretch of a node's feed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Page {
-    /// Changes when the numbers begin anew.
+    /// The feed's id. It changes when the items' numbers begin anew, as after a restore.
     pub feed: String,
-    /// Each item's number. Pass the last as `after`.
+    /// Each item's number. Pass the last one as `after` to get the next page.
     pub numbers: Vec<u64>,
     /// The items.
     pub batch: Batch,
@@ -55,43 +55,43 @@ pub struct Page {
 /// The answer to a batch.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Receipt {
-    /// How many of its first items need not be sent again.
+    /// How many of the batch's first items need not be sent again.
     pub taken: usize,
-    /// Why the next one was not taken.
+    /// Why the next item was not taken.
     pub refusal: Option<Refusal>,
 }
 
 /// A final block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Final {
-    /// Its height.
+    /// The block's height.
     pub height: ConsumerHeight,
-    /// Its hash.
+    /// The block's hash.
     pub block_hash: BlockHash,
-    /// The validator set in which it has a quorum.
+    /// The validator set in which the block has a quorum.
     pub set_id: SetId,
 }
 
-/// A node in brief.
+/// A summary of a running node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct NodeStatus {
-    /// Its consumer chain.
+    /// The consumer chain.
     pub chain_id: ChainId,
-    /// As in [`Page`].
+    /// The id of the node's feed, as in [`Page`].
     pub feed: String,
-    /// How far it has come.
+    /// How far the node has come.
     #[serde(flatten)]
     pub progress: Progress,
-    /// Its latest final block.
+    /// The latest final block.
     pub latest: Option<Final>,
-    /// All stake that it counts.
+    /// The sum of the stake that the node counts.
     pub stake_sat: u64,
     /// The validators that have stake, or whose key is public.
     pub validators: Vec<ValidatorStatus>,
-    /// Why it finalises nothing more.
+    /// Why the node finalises nothing more.
     pub halted: Option<String>,
-    /// Its fork choice, on a chain with timestamps.
+    /// Where the fork choice stands, on a chain with timestamps.
     pub timestamps: Option<Standing>,
 }
 
@@ -99,13 +99,13 @@ pub struct NodeStatus {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ValidatorStatus {
-    /// Its key.
+    /// The validator's public key.
     pub key: PublicKey,
-    /// Its names in the consumer file.
+    /// The validator's names in the consumer file.
     pub names: Vec<MemberName>,
-    /// Its stake.
+    /// The validator's stake.
     pub stake_sat: u64,
-    /// What has made its private key public, in words.
+    /// What has made the validator's private key public, in words.
     pub exposed_by: Option<String>,
 }
 
@@ -113,18 +113,18 @@ pub struct ValidatorStatus {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct BondReport {
-    /// Its coin.
+    /// The bond's coin.
     pub outpoint: OutPoint,
-    /// Its validator.
+    /// The validator that the bond backs.
     pub validator: PublicKey,
-    /// What its slash burns.
+    /// The amount that a slash burns.
     pub burn_sat: u64,
-    /// Whether it is stake now.
+    /// Whether the bond is stake at present.
     pub counts: bool,
-    /// Where its coins are.
+    /// Where the bond's coins are.
     #[serde(flatten)]
     pub place: Place,
-    /// How it ended, if it has.
+    /// How the bond ended, if it has.
     pub ending: Option<Ending>,
 }
 
@@ -132,11 +132,11 @@ pub struct BondReport {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Due {
-    /// The consumer heights in it.
+    /// The consumer heights that the record timestamps.
     pub heights: Vec<ConsumerHeight>,
     /// The record, in hex.
     #[serde(with = "covenant_chain::record_hex")]
     pub record: Record,
-    /// The last Bitcoin block in which it counts.
+    /// The last Bitcoin block in which the record counts.
     pub deadline: Height,
 }

@@ -2,6 +2,7 @@
 
 use covenant_chain::{CallError, ChainError};
 use covenant_config::FileError;
+use covenant_daemon::{HardenError, LostTask};
 use covenant_protocol::{Refusal, Tag, printable};
 use covenant_service::ServeError;
 use covenant_staker::StakerError;
@@ -23,7 +24,7 @@ pub enum GadgetError {
     /// The API cannot be served.
     #[error(transparent)]
     Serve(#[from] ServeError),
-    /// A rule forbids it.
+    /// A rule forbids the request.
     #[error(transparent)]
     Refused(#[from] Refusal),
     /// A step with a bond failed.
@@ -35,9 +36,19 @@ pub enum GadgetError {
     /// A finality node or watchtower cannot be reached, or does not answer as one.
     #[error("the node at {0}: {1}")]
     Call(String, CallError),
-    /// The work cannot go on as things are.
+    /// The service cannot work with its config or its files. The text says what to change.
+    // Within this crate each cause has a variant in a private enum, which becomes this one only on its way to a
+    // caller. So no code may branch on it.
     #[error("{0}")]
     Stuck(String),
+    /// The process cannot be hardened.
+    #[doc(hidden)]
+    #[error(transparent)]
+    Harden(#[from] HardenError),
+    /// One of the service's tasks has panicked or ended.
+    #[doc(hidden)]
+    #[error("the daemon stopped on an internal fault: {0}")]
+    LostTask(#[from] LostTask),
 }
 
 impl From<sqlx::Error> for GadgetError {
@@ -57,7 +68,7 @@ impl From<StakerError> for GadgetError {
 }
 
 impl GadgetError {
-    /// What a caller of the API is told. Any other cause goes to the log, since it may name files.
+    /// Returns what a caller of the API is told. The node's own failures are not described, since they may name files.
     pub(crate) fn into_refusal(self) -> Refusal {
         match self {
             Self::Refused(refusal) => refusal,

@@ -1,0 +1,152 @@
+//! Puts the packages that this node holds on the consumer chain, where every client finds them.
+
+use std::sync::Arc;
+
+use covenant_finality::rules::{ChainTip, MempoolAnswer, Submitter};
+use covenant_finality::timestamping::{FundedBond, Registration, Schedule};
+use covenant_protocol::Height;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::{FinalityError, FinalityNode};
+use crate::comet::Submission;
+use crate::node::problem::ProblemKey;
+
+/// Gives the registrar the chain's tip after each run of the fork choice that ends without a stop.
+pub(super) type TipSender = watch::Sender<Option<Arc<ChainTip>>>;
+
+pub(super) struct Registrar {
+    node: Arc<FinalityNode>,
+    submitter: Submitter,
+    /// The moment from which the submitter's time is counted.
+    started: Instant,
+    tips: TipSender,
+}
+
+impl Registrar {
+    pub(super) fn new(node: Arc<FinalityNode>, schedule: &Schedule) -> Self {
+        Self {
+            node,
+            submitter: Submitter::new(schedule),
+            started: Instant::now(),
+            tips: TipSender::default(),
+        }
+    }
+
+    pub(super) fn tips(&self) -> TipSender {
+        self.tips.clone()
+    }
+
+    pub(super) async fn run(mut self) {
+        let mut tips = self.tips.subscribe();
+        loop {
+            let tip = tips.borrow_and_update().clone();
+            if let Some(tip) = tip
+                && self.begin_round(&tip)
+            {
+                self.offer_round(tip.reference).await;
+            }
+            // The wait cannot fail, since `self` holds a sender.
+            _ = tips.changed().await;
+        }
+    }
+
+    fn begin_round(&mut self, tip: &ChainTip) -> bool {
+        let now = self.started.elapsed();
+        let state = self.node.collector.state.borrow();
+        let tracked = state.bonds().values();
+        let bonds = tracked.map(|bond| (&bond.holding, bond.committee));
+        self.submitter.handle_tip(now, tip, bonds, state.registry())
+    }
+
+    async fn offer_round(&mut self, reference: Height) {
+        let mut problem = None;
+        while let Some(bond) = self.submitter.poll_offer() {
+            let outpoint = bond.outpoint;
+            let outcome = self.offer(bond, reference).await;
+            let now = self.started.elapsed();
+            self.submitter
+                .handle_answer(now, outpoint, answer_of(&outcome));
+            match outcome {
+                Ok(Submission::Accepted) => {}
+                Ok(Submission::Rejected(cause)) => {
+                    problem = Some(format!("bond {outpoint}: {cause}"))
+                }
+                Err(error) => problem = Some(error.to_string()),
+            }
+        }
+        // A rejected bond is offered again only at the next reference, and its problem stays until then.
+        if problem.is_some() || !self.submitter.has_offered() {
+            let problems = &self.node.collector.problems;
+            problems.set(ProblemKey::RegisteringBonds, problem);
+        }
+    }
+
+    async fn offer(
+        &self,
+        bond: FundedBond,
+        reference: Height,
+    ) -> Result<Submission, FinalityError> {
+        let registration = Registration {
+            package: self.node.collector.feed.package(bond.outpoint).await?,
+            funded: bond.funded,
+            after: reference,
+        };
+        Ok(self.node.comet.offer(registration.transaction()).await?)
+    }
+}
+
+/// Only the chain's own answer is a rejection. No failure is, be it of the CometBFT node or of this one.
+fn answer_of(outcome: &Result<Submission, FinalityError>) -> MempoolAnswer {
+    match outcome {
+        Ok(Submission::Accepted) => MempoolAnswer::Accepted,
+        Ok(Submission::Rejected(_)) => MempoolAnswer::Rejected,
+        Err(_) => MempoolAnswer::Unknown,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::{Json, Router, routing};
+    use serde_json::{Value, json};
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::comet::Comet;
+
+    /// What the submitter is told when the CometBFT node's reply has this `field`.
+    async fn answer_to(field: &str, value: Value) -> MempoolAnswer {
+        let reply = json!({"jsonrpc": "2.0", "id": "", field: value});
+        let routes = Router::new().route("/", routing::post(async || Json(reply)));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        tokio::spawn(axum::serve(listener, routes).into_future());
+
+        let comet = Comet::new(&url, &"test-1".parse().unwrap()).unwrap();
+        let outcome = comet.offer(b"a=b".to_vec()).await;
+        answer_of(&outcome.map_err(FinalityError::from))
+    }
+
+    async fn answer_to_error(data: &str) -> MempoolAnswer {
+        let error = json!({"code": -32603, "message": "Internal error", "data": data});
+        answer_to("error", error).await
+    }
+
+    #[tokio::test]
+    async fn only_the_chains_refusal_of_this_transaction_is_a_rejection() {
+        use MempoolAnswer::{Accepted, Rejected, Unknown};
+
+        assert_eq!(answer_to("result", json!({"code": 0})).await, Accepted);
+        assert_eq!(
+            answer_to_error("tx already exists in cache").await,
+            Accepted
+        );
+
+        assert_eq!(answer_to("result", json!({"code": 2})).await, Rejected);
+        let too_large = "Tx too large. Max size is 1024, but got 2048";
+        assert_eq!(answer_to_error(too_large).await, Rejected);
+
+        assert_eq!(answer_to_error("mempool is full").await, Unknown);
+        assert_eq!(answer_to("result", json!("nonsense")).await, Unknown);
+    }
+}
