@@ -45,8 +45,8 @@ pub struct Consumer {
     /// The only validators that may vote. If the list is empty, anyone with stake may.
     #[serde(default, rename = "validator")]
     pub validators: Vec<Listed>,
-    /// The chain's periods. With them, the validators change from period to period and Bitcoin decides forks.
-    /// Without them, each node counts the stake that it sees at present.
+    /// The chain's periods. With them, the validators change from period to period and Bitcoin
+    /// decides forks. Without them, each node counts the stake that it sees at present.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timestamps: Option<Schedule>,
 }

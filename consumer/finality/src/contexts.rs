@@ -1,7 +1,7 @@
 //! A window of public contexts under one Merkle root.
 //!
-//! The tree is perfect, its depth is the chain's, and a height's low bits are its path. So a root holds one
-//! context for a height, whatever its maker intends.
+//! The tree is perfect, its depth is the chain's, and a height's low bits are its path. So a root
+//! holds one context for a height, whatever its maker intends.
 
 use std::ops::RangeInclusive;
 
@@ -89,7 +89,8 @@ impl Levels {
         self.0[self.0.len() - 1][0]
     }
 
-    /// The siblings from the leaf at `position` up to the root. Bits of `position` above the tree are ignored.
+    /// The siblings from the leaf at `position` up to the root. Bits of `position` above the tree
+    /// are ignored.
     fn path(&self, position: u64) -> impl Iterator<Item = TreeNode> {
         let below_root = &self.0[..self.0.len() - 1];
         below_root.iter().enumerate().map(move |(level, nodes)| {
@@ -109,7 +110,8 @@ pub struct ContextTree {
 }
 
 impl ContextTree {
-    /// Derives every nonce of the window, which takes a second or two at depth 16. `consumer` must be checked.
+    /// Derives every nonce of the window, which takes a second or two at depth 16. `consumer` must
+    /// be checked.
     pub fn new(consumer: &Consumer, key: &IdentityKey, window: Window) -> Self {
         let chain = &consumer.chain_id;
         let depth = consumer.tree_depth;

@@ -1,7 +1,7 @@
 //! Extractable one-time signatures: BIP-340 with a nonce that is fixed before the message.
 //!
-//! No library takes a caller's nonce, so the two equations are here, on libsecp256k1's arithmetic. Verifying is
-//! plain BIP-340.
+//! No library takes a caller's nonce, so the two equations are here, on libsecp256k1's arithmetic.
+//! Verifying is plain BIP-340.
 
 use covenant_protocol::{IdentityKey, PublicKey, Signature};
 use musig2::compute_challenge_hash_tweak;
@@ -33,8 +33,8 @@ fn even(scalar: Scalar) -> (Scalar, Point) {
 /// A validator's key for one chain.
 pub(crate) struct Signer<'a> {
     chain: &'a ChainId,
-    /// The private key, negated if its point has an odd y. A key and its negation are one x-only key, and so must
-    /// have the same nonces.
+    /// The private key, negated if its point has an odd y. A key and its negation are one x-only
+    /// key, and so must have the same nonces.
     secret: Zeroizing<[u8; 32]>,
     point: Point,
 }
@@ -49,8 +49,8 @@ impl<'a> Signer<'a> {
         }
     }
 
-    /// Derives the secret nonce for `height`, and its point. No message goes into it, and its tag sets it apart from
-    /// BIP-340's and BIP-327's nonces.
+    /// Derives the secret nonce for `height`, and its point. No message goes into it, and its tag
+    /// sets it apart from BIP-340's and BIP-327's nonces.
     fn context(&self, height: ConsumerHeight) -> (Scalar, Point) {
         let bytes = Zeroizing::new(
             Domain::Nonce.hash(self.chain, &[&*self.secret, &height.0.to_be_bytes()]),
@@ -82,7 +82,8 @@ impl<'a> Signer<'a> {
     }
 }
 
-/// Solves two signatures with one nonce for d = (s₁ − s₂) / (e₁ − e₂), and returns d if it is the private key of `key`.
+/// Solves two signatures with one nonce for d = (s₁ − s₂) / (e₁ − e₂), and returns d if it is the
+/// private key of `key`.
 pub(crate) fn extract(key: PublicKey, signed: [([u8; 32], &Signature); 2]) -> Option<IdentityKey> {
     let point = Point::lift_x(key.to_bytes()).ok()?;
     let [first, second] = signed.map(|(message, signature)| {

@@ -80,8 +80,8 @@ pub enum Ending {
 }
 
 impl Ending {
-    /// What `tx` does with `input`, which spends the bond or its unbonding output. It is `None` for `unbond`,
-    /// which ends nothing.
+    /// What `tx` does with `input`, which spends the bond or its unbonding output. It is `None` for
+    /// `unbond`, which ends nothing.
     pub fn of(bond: &Bond, tx: &Transaction, input: &TxIn) -> Option<Self> {
         let contract = bond.contract();
         match contract.kind_of(tx.compute_txid()) {

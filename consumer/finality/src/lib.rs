@@ -1,5 +1,5 @@
-//! The rules of the finality gadget, with no I/O, clock or randomness: votes that reveal their key when they
-//! conflict, the roots that bind their nonces, stake, proofs of finality, and timestamps.
+//! The rules of the finality gadget, with no I/O, clock or randomness: votes that reveal their key
+//! when they conflict, the roots that bind their nonces, stake, proofs of finality, and timestamps.
 //!
 //! # Example
 //!

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockHash, ChainId, Consumer, ConsumerHeight, Header, SetId, ValidatorSet, Vote};
 
-/// A block's header, the votes for that block, and the validator set in which those votes are a quorum.
+/// A block's header, the votes for that block, and the validator set in which those votes are a
+/// quorum.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proof {
     /// The version of this layout.
@@ -27,8 +28,8 @@ pub struct Proof {
 }
 
 impl Proof {
-    /// Checks everything, and returns the stake that signed. Only Bitcoin shows who has stake, so `trusted`
-    /// must come from the verifier's own finality node, or one that it trusts.
+    /// Checks everything, and returns the stake that signed. Only Bitcoin shows who has stake, so
+    /// `trusted` must come from the verifier's own finality node, or one that it trusts.
     pub fn verify(&self, consumer: &Consumer, trusted: SetId) -> Result<u64, Refusal> {
         self.check_subject(consumer, trusted)?;
         self.check_votes(consumer)?;
@@ -60,7 +61,8 @@ impl Proof {
             "the proof is for chain {}, not {chain}",
             self.chain_id
         );
-        // Validators are found by binary search, and a key that is listed twice would count twice in the total.
+        // Validators are found by binary search, and a key that is listed twice would count twice
+        // in the total.
         let is_sorted = set.validators.is_sorted_by(|a, b| a.key < b.key);
         require!(
             set.id(chain) == trusted && self.set_id == trusted && is_sorted,

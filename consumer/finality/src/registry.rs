@@ -1,4 +1,5 @@
-//! The fold from Bitcoin's blocks to each validator's roots and BLS key, the spends of bonds, and timestamps.
+//! The fold from Bitcoin's blocks to each validator's roots and BLS key, the spends of bonds, and
+//! timestamps.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,8 +26,8 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) const PREFIX_BYTES: usize = 5;
 
-    /// The first bytes of a chain's records of this kind. They let a reader skip other chains' records without
-    /// checking a signature.
+    /// The first bytes of a chain's records of this kind. They let a reader skip other chains'
+    /// records without checking a signature.
     fn prefix(self, chain: &ChainId) -> [u8; Self::PREFIX_BYTES] {
         let [a, b, c, d, ..] = Domain::Chain.hash(chain, &[]);
         [self as u8, a, b, c, d]
@@ -79,8 +80,8 @@ pub struct Registry {
     roots: BTreeMap<(PublicKey, Window), (TreeNode, Height)>,
     /// The hash of each block from the start height on.
     blocks: Vec<bitcoin::BlockHash>,
-    /// Every spend that looks like a bond's, since the bond's package may come later. It is `None` in a registry
-    /// that does not follow bonds.
+    /// Every spend that looks like a bond's, since the bond's package may come later. It is `None`
+    /// in a registry that does not follow bonds.
     spends: Option<BTreeMap<OutPoint, (Txid, Height)>>,
     bls_keys: BTreeMap<PublicKey, (Arc<PostedKey>, Height)>,
     /// The timestamps. It stays empty in a registry that does not follow bonds.
@@ -165,7 +166,8 @@ impl Registry {
         self.bls_keys.contains_key(&validator)
     }
 
-    /// The validator's BLS key, if its proof of possession holds and it was posted in a block up to `by`.
+    /// The validator's BLS key, if its proof of possession holds and it was posted in a block up to
+    /// `by`.
     pub(crate) fn bls_key(
         &self,
         validator: PublicKey,
@@ -201,7 +203,8 @@ impl Registry {
         self.board.contradiction(vote)
     }
 
-    /// Takes one record of the latest block. Anyone can post any bytes, so a record that is not valid is ignored.
+    /// Takes one record of the latest block. Anyone can post any bytes, so a record that is not
+    /// valid is ignored.
     fn take_record(&mut self, record: &Record) {
         let Some((kind, payload)) = Kind::of(record, &self.consumer.chain_id) else {
             return;

@@ -97,7 +97,8 @@ impl Holding {
         }
     }
 
-    /// The height of the funding, unless a reorg has undone it. A block before the registry's first is taken to stay.
+    /// The height of the funding, unless a reorg has undone it. A block before the registry's first
+    /// is taken to stay.
     fn funding_height(&self, registry: &Registry) -> Option<Height> {
         let stands = |block: &BlockRef| {
             block.height < registry.consumer().start_height
@@ -117,8 +118,8 @@ impl Holding {
         }
     }
 
-    /// Whether the bond is stake after the block at `at`: funded in a confirmed block, unspent, and with its
-    /// unbonding delay or more left on its lock.
+    /// Whether the bond is stake after the block at `at`: funded in a confirmed block, unspent, and
+    /// with its unbonding delay or more left on its lock.
     pub fn counts(&self, registry: &Registry, at: Height) -> bool {
         let Some(funded) = self.funding_height(registry) else {
             return false;
@@ -186,7 +187,8 @@ pub struct Weight {
     pub key: PublicKey,
     /// What slashing all its bonds would burn.
     pub stake_sat: u64,
-    /// The validator's confirmed root for the window. Without one it cannot vote, and its stake stays in the total.
+    /// The validator's confirmed root for the window. Without one it cannot vote, and its stake
+    /// stays in the total.
     pub root: Option<TreeNode>,
 }
 

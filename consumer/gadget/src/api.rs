@@ -36,8 +36,8 @@ pub struct Progress {
 pub struct Batch {
     /// The items.
     pub items: Vec<Item>,
-    /// The sender's progress. If it is given, a refused item is passed over, unless the sender is ahead in a way
-    /// that explains the refusal. Otherwise any refusal ends the batch.
+    /// The sender's progress. If it is given, a refused item is passed over, unless the sender is
+    /// ahead in a way that explains the refusal. Otherwise any refusal ends the batch.
     pub sender: Option<Progress>,
 }
 

@@ -37,8 +37,8 @@ pub enum GadgetError {
     #[error("the node at {0}: {1}")]
     Call(String, CallError),
     /// The service cannot work with its config or its files. The text says what to change.
-    // Within this crate each cause has a variant in a private enum, which becomes this one only on its way to a
-    // caller. So no code may branch on it.
+    // Within this crate each cause has a variant in a private enum, which becomes this one only on
+    // its way to a caller. So no code may branch on it.
     #[error("{0}")]
     Stuck(String),
     /// The process cannot be hardened.
@@ -68,7 +68,8 @@ impl From<StakerError> for GadgetError {
 }
 
 impl GadgetError {
-    /// Returns what a caller of the API is told. The node's own failures are not described, since they may name files.
+    /// Returns what a caller of the API is told. The node's own failures are not described, since
+    /// they may name files.
     pub(crate) fn into_refusal(self) -> Refusal {
         match self {
             Self::Refused(refusal) => refusal,

@@ -1,9 +1,10 @@
-//! The services that a CometBFT chain runs beside its nodes: validators vote, finality nodes count the votes,
-//! and watchtowers post timestamps and slash those who vote twice.
+//! The services that a CometBFT chain runs beside its nodes: validators vote, finality nodes count
+//! the votes, and watchtowers post timestamps and slash those who vote twice.
 //!
 //! # Example
 //!
-//! This runs a finality node from the folder that `covenant finality init` made, until its first block is final.
+//! This runs a finality node from the folder that `covenant finality init` made, until its first
+//! block is final.
 //!
 //! ```no_run
 //! use std::path::Path;

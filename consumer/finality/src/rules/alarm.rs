@@ -1,4 +1,5 @@
-//! When a finality node declares that the fork choice has stopped it, and pays for emergency timestamps.
+//! When a finality node declares that the fork choice has stopped it, and pays for emergency
+//! timestamps.
 
 use std::time::Duration;
 
@@ -6,8 +7,8 @@ use crate::timestamping::Stop;
 
 /// Follows the fork choice's stops.
 ///
-/// Nothing is output during any stop. But a node that is catching up lacks timestamped blocks all the time, so it
-/// waits a while before it declares that one is unavailable.
+/// Nothing is output during any stop. But a node that is catching up lacks timestamped blocks all
+/// the time, so it waits a while before it declares that one is unavailable.
 #[derive(Debug, Clone)]
 pub struct StopAlarm {
     unavailable_after: Duration,
@@ -19,7 +20,8 @@ pub struct StopAlarm {
 }
 
 impl StopAlarm {
-    /// An alarm that declares a timestamped block unavailable once it has been missing for `unavailable_after`.
+    /// An alarm that declares a timestamped block unavailable once it has been missing for
+    /// `unavailable_after`.
     pub fn new(unavailable_after: Duration) -> Self {
         Self {
             unavailable_after,
@@ -34,8 +36,8 @@ impl StopAlarm {
         matches!(self.held, Some((Stop::Unavailable { .. }, _)))
     }
 
-    /// Begins the wait anew. Call it only after many blocks came at once, which nobody can fake by releasing blocks
-    /// slowly.
+    /// Begins the wait anew. Call it only after many blocks came at once, which nobody can fake by
+    /// releasing blocks slowly.
     pub fn handle_catching_up(&mut self, now: Duration) {
         if let Some((_, since)) = &mut self.held {
             *since = now;

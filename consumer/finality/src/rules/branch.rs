@@ -52,11 +52,13 @@ impl Wanted {
 pub enum Fit {
     /// It follows the tip, and has a quorum.
     Signed,
-    /// It follows the tip, and may lead to the timestamped block that is missing. Peers may have its votes.
+    /// It follows the tip, and may lead to the timestamped block that is missing. Peers may have
+    /// its votes.
     LacksVotes,
     /// It follows the tip, but only another block has a quorum.
     Outvoted,
-    /// It does not follow the tip. The branch has gone back to the anchor, to read the node's blocks from there.
+    /// It does not follow the tip. The branch has gone back to the anchor, to read the node's
+    /// blocks from there.
     Rewound,
     /// It does not follow the anchor, so the CometBFT node is not on the timestamped chain.
     OffChain,
@@ -93,8 +95,8 @@ impl Branch {
         self.tip
     }
 
-    /// Decides whether to fetch the block after the tip, given the `votes` at its height. Without a quorum it is
-    /// fetched only if the fork choice `awaits_block`.
+    /// Decides whether to fetch the block after the tip, given the `votes` at its height. Without a
+    /// quorum it is fetched only if the fork choice `awaits_block`.
     pub fn wanted(
         &self,
         votes: &[Vote],
@@ -134,7 +136,8 @@ impl Branch {
         }
     }
 
-    /// Makes `block` the tip if it is valid. Returns false if it only lacks votes, which may still come.
+    /// Makes `block` the tip if it is valid. Returns false if it only lacks votes, which may still
+    /// come.
     pub fn handle_block(
         &mut self,
         block: Candidate,

@@ -1,7 +1,8 @@
 //! What a finality node decides: which registrations count, and which blocks are final.
 //!
-//! The node reads its database and both chains, passes what it finds to these rules, and carries out what they
-//! return. Time is given as a [`Duration`](std::time::Duration) since any fixed moment.
+//! The node reads its database and both chains, passes what it finds to these rules, and carries
+//! out what they return. Time is given as a [`Duration`](std::time::Duration) since any fixed
+//! moment.
 //!
 //! This module is for this workspace's own crates, and may change in any release.
 

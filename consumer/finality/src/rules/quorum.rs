@@ -7,7 +7,8 @@ use covenant_protocol::PublicKey;
 
 use crate::{BlockHash, Consumer, ConsumerHeight, Header, ValidatorSet, Vote};
 
-/// Returns the blocks for which `votes` hold a quorum. The votes are of one height, and their signatures are checked.
+/// Returns the blocks for which `votes` hold a quorum. The votes are of one height, and their
+/// signatures are checked.
 pub(super) fn quorums<'a>(
     consumer: &Consumer,
     set: &ValidatorSet,
@@ -19,8 +20,9 @@ pub(super) fn quorums<'a>(
     }
     by_block.retain(|_, votes| {
         let voters = votes.iter().map(|vote| vote.validator);
-        // A deep reorg may have changed a root since the vote was taken, so the roots are checked again. That costs
-        // a Merkle path for each vote, and is done only once there are enough of them.
+        // A deep reorg may have changed a root since the vote was taken, so the roots are checked
+        // again. That costs a Merkle path for each vote, and is done only once there are enough of
+        // them.
         let rooted = votes.iter().filter(|vote| set.has_root_of(vote));
         set.is_quorum(consumer, voters)
             && set.is_quorum(consumer, rooted.map(|vote| vote.validator))
@@ -56,8 +58,8 @@ pub fn tally(
             return Tally::Conflict(Conflict { height, blocks });
         }
     };
-    // Anyone can vote with an exposed key, so such a vote finalises nothing. The key's stake stays in the total
-    // until it is burned.
+    // Anyone can vote with an exposed key, so such a vote finalises nothing. The key's stake stays
+    // in the total until it is burned.
     let is_sound = |vote: &&Vote| !is_exposed(vote.validator);
     let has_unsound_votes = !votes.iter().all(|vote| is_sound(&vote));
     if has_unsound_votes && quorums(consumer, set, votes.iter().filter(is_sound)).is_empty() {
@@ -66,7 +68,8 @@ pub fn tally(
     Tally::Quorum(Quorum { height, block_hash })
 }
 
-/// Looks for a quorum against a block that is final already. `set` is the one that made the block final.
+/// Looks for a quorum against a block that is final already. `set` is the one that made the block
+/// final.
 pub fn dispute(
     consumer: &Consumer,
     set: &ValidatorSet,
@@ -94,8 +97,8 @@ pub struct Quorum {
 }
 
 impl Quorum {
-    /// Checks that the CometBFT node's `header` is this block's, and that it follows the `latest` final block.
-    /// The parent of a node's first block is taken on trust.
+    /// Checks that the CometBFT node's `header` is this block's, and that it follows the `latest`
+    /// final block. The parent of a node's first block is taken on trust.
     pub fn check_header(self, header: &Header, latest: Option<BlockHash>) -> Result<(), Mismatch> {
         let found = header.hash();
         if found != self.block_hash {

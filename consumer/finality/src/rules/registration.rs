@@ -1,7 +1,8 @@
-//! Which of a consumer block's registrations count. Every client must reach the same verdict at any later time.
+//! Which of a consumer block's registrations count. Every client must reach the same verdict at any
+//! later time.
 //!
-//! A registration counts if it is [`examined`], it passes [`Claim::check`], its package verifies, and
-//! [`Claim::funding`] finds its funding.
+//! A registration counts if it is [`examined`], it passes [`Claim::check`], its package verifies,
+//! and [`Claim::funding`] finds its funding.
 
 use bitcoin::{Block, OutPoint};
 use covenant_protocol::{BlockRef, CommitteeId, Height, Package, PublicKey, Refusal, Tag, require};
@@ -9,8 +10,8 @@ use covenant_protocol::{BlockRef, CommitteeId, Height, Package, PublicKey, Refus
 use crate::timestamping::{Client, Content, Schedule};
 use crate::{BlockHash, Registry};
 
-/// Returns those registrations in a child of `parent` that are looked at: the first few whose bonds are neither
-/// registered nor spent. `bond_of` gives the bond that a registration names.
+/// Returns those registrations in a child of `parent` that are looked at: the first few whose bonds
+/// are neither registered nor spent. `bond_of` gives the bond that a registration names.
 pub fn examined<R>(
     mut registrations: Vec<R>,
     bond_of: impl Fn(&R) -> OutPoint,
@@ -24,7 +25,8 @@ pub fn examined<R>(
     }
     let registered = client.registered(parent);
     let reference = client.reference(parent);
-    // Clients may disagree about the Bitcoin blocks above the chain's reference, so a spend there is ignored.
+    // Clients may disagree about the Bitcoin blocks above the chain's reference, so a spend there
+    // is ignored.
     let is_spent = |bond| {
         let spend = registry.spend(bond);
         spend.is_some_and(|(_, height)| Some(height) <= reference)
@@ -37,13 +39,14 @@ pub fn examined<R>(
     registrations
 }
 
-/// Whether a refusal of a registration is one that every client reaches, so that the registration is passed over.
-/// Otherwise this client cannot judge it yet, and must not take its block.
+/// Whether a refusal of a registration is one that every client reaches, so that the registration
+/// is passed over. Otherwise this client cannot judge it yet, and must not take its block.
 pub fn is_verdict(refusal: &Refusal) -> bool {
     refusal.tag != Tag::ChainUnknown
 }
 
-/// What a registration, or a genesis bond in the consumer file, says about a bond. None of it is verified.
+/// What a registration, or a genesis bond in the consumer file, says about a bond. None of it is
+/// verified.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Claim {
     /// The bond's coin.
@@ -99,7 +102,8 @@ impl Claim {
         Ok(block)
     }
 
-    /// Looks for the funding in `block`, which the Bitcoin node served for the height of `confirmed`.
+    /// Looks for the funding in `block`, which the Bitcoin node served for the height of
+    /// `confirmed`.
     pub fn funding(&self, confirmed: BlockRef, block: &Block) -> Funding {
         if block.block_hash() != confirmed.hash {
             return Funding::BlockReplaced;

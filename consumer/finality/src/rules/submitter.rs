@@ -34,7 +34,8 @@ pub enum MempoolAnswer {
     Unknown,
 }
 
-/// Offers each bond that would count and is not registered, once for each of the chain's references.
+/// Offers each bond that would count and is not registered, once for each of the chain's
+/// references.
 #[derive(Debug, Clone)]
 pub struct Submitter {
     schedule: Schedule,
@@ -66,8 +67,8 @@ impl Submitter {
         }
     }
 
-    /// Chooses the next round of offers from `bonds`, which are all that the node holds, each with its committee.
-    /// Returns false if this is no time for a round.
+    /// Chooses the next round of offers from `bonds`, which are all that the node holds, each with
+    /// its committee. Returns false if this is no time for a round.
     pub fn handle_tip<'a>(
         &mut self,
         now: Duration,

@@ -103,11 +103,13 @@ fn check_urls(config: &NodeConfig, consumer: &Consumer) -> Result<(), GadgetErro
     Ok(())
 }
 
-/// Puts a backup in the database's place. Returns the path to which the old database was moved, if there was one.
+/// Puts a backup in the database's place. Returns the path to which the old database was moved, if
+/// there was one.
 pub async fn restore(config: &NodeConfig, backup: &Path) -> Result<Option<PathBuf>, GadgetError> {
     let owner = Feed::owner(&read_consumer(&config.consumer)?);
     let restored = Restored::read(backup, &config.database, Feed::schema(config), owner).await?;
-    // The items after the backup are lost and their numbers will be given out again, so peers must see another feed.
+    // The items after the backup are lost and their numbers will be given out again, so peers must
+    // see another feed.
     Feed::forget_id(&restored.database).await?;
     Ok(restored.install().await?)
 }

@@ -23,7 +23,8 @@ const VOTES_PER_ANSWER: u16 = 500;
 
 type NodeState = State<Arc<RunningNode>>;
 type JsonAnswer<T> = Result<Json<T>, Failure>;
-// A handler takes each extractor's rejection itself, so that the caller gets it in the API's own shape.
+// A handler takes each extractor's rejection itself, so that the caller gets it in the API's own
+// shape.
 type PathPart<T> = Result<Path<T>, PathRejection>;
 type Params<T> = Result<Query<T>, QueryRejection>;
 type Body<T> = Result<Json<T>, JsonRejection>;

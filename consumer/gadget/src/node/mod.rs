@@ -1,7 +1,8 @@
 //! The finality node and the watchtower.
 //!
-//! Both collect packages, votes and evidence, follow Bitcoin, and serve the same API. A finality node also counts the
-//! votes and finalises blocks. A watchtower slashes the validators whose keys have become public.
+//! Both collect packages, votes and evidence, follow Bitcoin, and serve the same API. A finality
+//! node also counts the votes and finalises blocks. A watchtower slashes the validators whose keys
+//! have become public.
 
 mod admin;
 mod collector;
@@ -32,8 +33,8 @@ use crate::{GadgetError, NodeConfig};
 
 /// Runs a finality node or a watchtower, as `config` says, until `shutdown` resolves.
 ///
-/// It first turns off core dumps and debuggers for the whole process. If one of its tasks panics or ends, it stops the
-/// others and returns an error.
+/// It first turns off core dumps and debuggers for the whole process. If one of its tasks panics or
+/// ends, it stops the others and returns an error.
 pub async fn run(
     config: &NodeConfig,
     shutdown: impl Future<Output = ()>,

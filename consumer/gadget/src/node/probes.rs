@@ -1,4 +1,5 @@
-//! A node's readiness and metrics. Both roles have the same metrics, so that one dashboard serves both.
+//! A node's readiness and metrics. Both roles have the same metrics, so that one dashboard serves
+//! both.
 
 use covenant_finality::Ending;
 use covenant_finality::timestamping::Stop;

@@ -4,8 +4,8 @@ use std::fmt;
 
 /// The work that a problem is about.
 ///
-/// Its text is the problem's key in `status --json`. For a peer, that text also names the stored cursor. So no text
-/// may change.
+/// Its text is the problem's key in `status --json`. For a peer, that text also names the stored
+/// cursor. So no text may change.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum ProblemKey {
     FollowingBitcoin,

@@ -16,7 +16,8 @@ use crate::api::{BondReport, NodeStatus, Progress, ValidatorStatus};
 /// What a node does with all that it collects.
 pub(super) enum Role {
     Finality(Arc<FinalityNode>),
-    /// A watchtower's tasks keep their state to themselves, so the API shows only what it has collected.
+    /// A watchtower's tasks keep their state to themselves, so the API shows only what it has
+    /// collected.
     Watchtower,
 }
 

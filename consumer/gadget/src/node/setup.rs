@@ -79,7 +79,8 @@ pub(super) fn check_terms(
             _ => Ok(()),
         };
     };
-    // Only a finality node judges registrations, and so must have the same committees as every other.
+    // Only a finality node judges registrations, and so must have the same committees as every
+    // other.
     let Some(section) = &config.finality else {
         return Ok(());
     };

@@ -25,7 +25,8 @@ fn schedule() -> Schedule {
     schedule
 }
 
-/// Bond `number` of the validator with that number, with locks that are long enough for [`schedule`].
+/// Bond `number` of the validator with that number, with locks that are long enough for
+/// [`schedule`].
 fn long_bond(registry: &Registry, number: u8) -> Holding {
     Holding {
         unbonding_blocks: 18,

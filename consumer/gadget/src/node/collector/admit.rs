@@ -28,8 +28,8 @@ impl Collector {
         let mut durable = 0;
         let mut follows_slow_item = false;
         for (position, item) in batch.items.into_iter().enumerate() {
-            // A run of votes is written together. It does not wait for a slow item that follows it, and it may need
-            // the package that comes before it.
+            // A run of votes is written together. It does not wait for a slow item that follows it,
+            // and it may need the package that comes before it.
             let is_slow = matches!(item, Item::Package(_) | Item::Evidence(_));
             if is_slow || follows_slow_item {
                 if let Err(refusal) = self.write(take(&mut unwritten)).await {
@@ -67,7 +67,8 @@ impl Collector {
         }
     }
 
-    /// Like [`Self::check`], but a peer's item that will never pass gives an empty list, so that its feed goes on.
+    /// Like [`Self::check`], but a peer's item that will never pass gives an empty list, so that
+    /// its feed goes on.
     async fn check_or_pass_over(
         &self,
         item: Item,
@@ -92,8 +93,8 @@ impl Collector {
         Ok(Vec::new())
     }
 
-    /// Validates an item and returns what to store. A known package, or evidence against an exposed validator, gives
-    /// an empty list.
+    /// Validates an item and returns what to store. A known package, or evidence against an exposed
+    /// validator, gives an empty list.
     async fn check(&self, item: Item) -> Result<Vec<Accepted>, GadgetError> {
         require!(
             self.state.borrow().synced_at.is_some(),
@@ -180,7 +181,8 @@ impl Collector {
         Ok(Some(Accepted::Evidence(evidence)))
     }
 
-    /// Only a bond that has been on the chain is taken, so that filling the node costs what bonds cost.
+    /// Only a bond that has been on the chain is taken, so that filling the node costs what bonds
+    /// cost.
     async fn check_package(&self, package: Package) -> Result<Option<Accepted>, GadgetError> {
         let outpoint = package.bond.outpoint;
         let committee = package.request.committee;
@@ -242,8 +244,8 @@ fn refused_after(taken: usize, refusal: Refusal) -> Receipt {
     }
 }
 
-/// Whether a peer's item was refused for a cause that will end, so that it must be offered again. `vote_height` is
-/// the item's height, if it is a vote.
+/// Whether a peer's item was refused for a cause that will end, so that it must be offered again.
+/// `vote_height` is the item's height, if it is a vote.
 fn may_pass_later(
     tag: Tag,
     vote_height: Option<ConsumerHeight>,

@@ -27,7 +27,8 @@ struct Tried {
 }
 
 impl Tried {
-    /// A file is tried again when it changes. A refused one is also tried at each block, which may fund its bond.
+    /// A file is tried again when it changes. A refused one is also tried at each block, which may
+    /// fund its bond.
     fn is_settled(&self, version: FileVersion, tip: Height) -> bool {
         self.version == version && (self.refusal.is_none() || self.tip == tip)
     }

@@ -1,7 +1,8 @@
 //! What a finality node and a watchtower share.
 //!
-//! A collector takes packages, votes and evidence from callers, peers and a folder, checks them, and keeps them in its
-//! feed. It follows each bond on Bitcoin, and posts the timestamps that its role queues. It knows nothing of the roles.
+//! A collector takes packages, votes and evidence from callers, peers and a folder, checks them,
+//! and keeps them in its feed. It follows each bond on Bitcoin, and posts the timestamps that its
+//! role queues. It knows nothing of the roles.
 
 mod admit;
 mod feed;
@@ -47,7 +48,8 @@ pub(super) struct Collector {
     pub(super) verifiers: Verifiers,
     pub(super) feed: Feed,
     pub(super) outbox: Outbox,
-    /// A task must not borrow this twice at once: a writer that comes between the two would wait for ever.
+    /// A task must not borrow this twice at once: a writer that comes between the two would wait
+    /// for ever.
     pub(super) state: watch::Sender<CollectorState>,
     pub(super) problems: Problems<ProblemKey>,
     pub(super) refusals: IntCounterVec,

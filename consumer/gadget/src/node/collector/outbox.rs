@@ -23,7 +23,8 @@ pub(super) enum PostingError {
 /// A role adds timestamps here, and the task that follows Bitcoin posts them.
 pub(crate) struct Outbox {
     queued: watch::Sender<Vec<Due>>,
-    /// The deadlines of the posts that no block held at the last turn. Every turn sends a new value.
+    /// The deadlines of the posts that no block held at the last turn. Every turn sends a new
+    /// value.
     unconfirmed: watch::Sender<Vec<Height>>,
 }
 

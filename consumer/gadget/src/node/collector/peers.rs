@@ -23,9 +23,11 @@ const SAVE_EVERY: Duration = Duration::from_secs(30);
 /// How far the exchange with one peer has come, in one direction.
 struct Cursor {
     collector: Arc<Collector>,
-    /// The key of the exchange's problem. Its text is also the name under which the cursor is stored.
+    /// The key of the exchange's problem. Its text is also the name under which the cursor is
+    /// stored.
     key: ProblemKey,
-    /// The id of the peer's feed. A peer with another id has lost its items, or numbers them differently.
+    /// The id of the peer's feed. A peer with another id has lost its items, or numbers them
+    /// differently.
     peer_feed: String,
     /// The number of the last item that needs no repeat.
     number: u64,
@@ -109,7 +111,8 @@ pub(super) async fn pull(collector: Arc<Collector>, peer: NodeClient) {
         .send_modify(CollectorState::mark_source_tried);
 
     loop {
-        // After a failure the peer may have a new feed, and a long poll beyond its end would hide that.
+        // After a failure the peer may have a new feed, and a long poll beyond its end would hide
+        // that.
         let wait = match outcome {
             Ok(Fetched::Items | Fetched::Nothing) => LONG_POLL,
             Ok(Fetched::OtherFeed) => Duration::ZERO,

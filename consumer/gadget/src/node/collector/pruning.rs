@@ -13,7 +13,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// Few enough that no other task waits long for the database.
 const VOTES_PER_TURN: u16 = 2_000;
 
-/// Deletes the votes that are older than `keep_for`, but none that a finality node has still to count.
+/// Deletes the votes that are older than `keep_for`, but none that a finality node has still to
+/// count.
 pub(super) async fn run(collector: Arc<Collector>, keep_for: Duration) {
     let keep_seconds = i64::try_from(keep_for.as_secs()).unwrap_or(i64::MAX);
     loop {

@@ -36,7 +36,8 @@ pub(crate) struct CollectorState {
     bonds: BTreeMap<OutPoint, Tracked>,
     /// The validators of `bonds`.
     validators: BTreeSet<PublicKey>,
-    /// A cache of the stake at the registry's tip. Every change to `registry` or `bonds` empties it.
+    /// A cache of the stake at the registry's tip. Every change to `registry` or `bonds` empties
+    /// it.
     stakes: OnceLock<Stakes>,
     /// How many of the folder and the peers have not been read once.
     untried_sources: usize,
@@ -94,7 +95,8 @@ impl CollectorState {
         self.stakes.take();
     }
 
-    /// Limits the funding of a committee's bonds to its end height. It may have been retired since they were verified.
+    /// Limits the funding of a committee's bonds to its end height. It may have been retired since
+    /// they were verified.
     pub(super) fn apply_end_height(&mut self, committee: &Committee) {
         let Some(end) = committee.end_height() else {
             return;
@@ -121,7 +123,8 @@ impl CollectorState {
         })
     }
 
-    /// The stake that counts: a period's, if there is one, and otherwise the stake at the last block read.
+    /// The stake that counts: a period's, if there is one, and otherwise the stake at the last
+    /// block read.
     pub(crate) fn stakes_in<'a>(&'a self, term: Option<&'a Term>) -> &'a Stakes {
         match term {
             Some(term) => &term.stakes,
@@ -166,7 +169,8 @@ impl CollectorState {
         holdings.filter(|holding| self.exposed.contains_key(&holding.validator))
     }
 
-    /// For each of those bonds that can still be slashed, the tip at which its owner can withdraw it.
+    /// For each of those bonds that can still be slashed, the tip at which its owner can withdraw
+    /// it.
     pub(crate) fn slash_deadlines(&self) -> impl Iterator<Item = Height> {
         self.exposed_bonds()
             .filter_map(|holding| holding.free_at(holding.place(&self.registry)))

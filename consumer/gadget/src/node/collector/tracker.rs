@@ -84,7 +84,8 @@ impl Tracker {
 
         let registry = follower.ledger();
         let mut bonds = self.bonds_to_examine(registry);
-        // This comes before the blocks are shown, so that a funding which a reorg has only moved stays in the stake.
+        // This comes before the blocks are shown, so that a funding which a reorg has only moved
+        // stays in the stake.
         for bond in &mut bonds {
             if bond.holding.place(registry) == Place::Missing
                 && let Some(funded) = collector.funding(bond.holding.outpoint).await?
@@ -115,7 +116,8 @@ impl Tracker {
         Ok(())
     }
 
-    /// The bonds whose funding a reorg has undone, and those with a spend that has not been examined.
+    /// The bonds whose funding a reorg has undone, and those with a spend that has not been
+    /// examined.
     fn bonds_to_examine(&self, registry: &Registry) -> Vec<Tracked> {
         let has_news = |bond: &&Tracked| match bond.holding.place(registry) {
             Place::Missing => true,
@@ -126,7 +128,8 @@ impl Tracker {
         state.bonds().values().filter(has_news).cloned().collect()
     }
 
-    /// Finds out how transaction `txid` in block `height` ended a bond, and takes any key that it reveals.
+    /// Finds out how transaction `txid` in block `height` ended a bond, and takes any key that it
+    /// reveals.
     async fn examine_spend(
         &self,
         follower: &Follower<Registry>,

@@ -1,7 +1,7 @@
 //! Verifies packages and evidence on other threads, so that they hold up no task.
 //!
-//! A package costs up to a second of computing. If members are missing from it, its check also reads Bitcoin blocks,
-//! which can take far longer. So each kind of work has a queue of its own.
+//! A package costs up to a second of computing. If members are missing from it, its check also
+//! reads Bitcoin blocks, which can take far longer. So each kind of work has a queue of its own.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -67,7 +67,8 @@ impl Verifiers {
         queue.run(work).await
     }
 
-    /// Verifies a package that the consumer chain registers. Finality waits for it, so it joins no queue.
+    /// Verifies a package that the consumer chain registers. Finality waits for it, so it joins no
+    /// queue.
     pub(crate) async fn verify_funded(
         &self,
         package: Package,
@@ -94,7 +95,8 @@ impl Queue {
 
     async fn run<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> T {
         let permit = Arc::clone(&self.0).acquire_owned().await;
-        // The permit goes with the work. A caller that hangs up must not free it while the work still computes.
+        // The permit goes with the work. A caller that hangs up must not free it while the work
+        // still computes.
         off_runtime(async move {
             let _permit = permit;
             work.await
@@ -103,7 +105,8 @@ impl Queue {
     }
 }
 
-/// Runs work that both computes and waits on a thread of its own. Dropping the future ends the work at its next wait.
+/// Runs work that both computes and waits on a thread of its own. Dropping the future ends the work
+/// at its next wait.
 async fn off_runtime<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
     let abandoned = CancellationToken::new();
     let _abandon_on_drop = abandoned.clone().drop_guard();
@@ -142,7 +145,8 @@ mod tests {
             began.send(()).unwrap();
             ended.send(is_released.recv_timeout(PATIENCE)).unwrap();
         };
-        // The test's runtime has one thread, so the second branch runs only if the work is on another.
+        // The test's runtime has one thread, so the second branch runs only if the work is on
+        // another.
         tokio::select! {
             () = queue.run(work) => panic!("the work blocked the runtime"),
             _ = has_begun => {}

@@ -1,4 +1,5 @@
-//! The one task that adds to the feed. It also notices when a vote is a validator's second at a height.
+//! The one task that adds to the feed. It also notices when a vote is a validator's second at a
+//! height.
 
 use std::sync::Arc;
 
@@ -16,9 +17,11 @@ use crate::node::problem::ProblemKey;
 use crate::notes::{column, text};
 
 const REQUESTS_PER_COMMIT: usize = 128;
-/// Two votes at a height make their key public. After that anyone can make more, so more are not kept.
+/// Two votes at a height make their key public. After that anyone can make more, so more are not
+/// kept.
 const VOTES_PER_HEIGHT: u16 = 2;
-/// The limit for votes that the fork choice waits for, which must find room beside two made-up ones.
+/// The limit for votes that the fork choice waits for, which must find room beside two made-up
+/// ones.
 const NEEDED_VOTES_PER_HEIGHT: u16 = 8;
 
 /// An item that has passed its checks.
@@ -77,8 +80,9 @@ pub(super) async fn run(collector: Arc<Collector>, mut requests: mpsc::Receiver<
 }
 
 async fn commit(collector: &Collector, items: Vec<Accepted>) -> Result<(), StoreError> {
-    // The database has one connection, which is held until the state is up to date. Otherwise another task could
-    // count a new vote while the state lacks the package or the evidence that came with it.
+    // The database has one connection, which is held until the state is up to date. Otherwise
+    // another task could count a new vote while the state lacks the package or the evidence that
+    // came with it.
     let mut connection = collector.feed.db.pool().acquire().await?;
     let mut tx = connection.begin_with("BEGIN IMMEDIATE").await?;
     let mut writer = FeedWriter {
@@ -163,7 +167,8 @@ impl FeedWriter<'_> {
         };
         let votes = Box::new([other, vote.clone()]);
         let evidence = Evidence::DoubleVote { votes };
-        // The two nonces differ if a deep reorg has replaced the validator's root between the votes.
+        // The two nonces differ if a deep reorg has replaced the validator's root between the
+        // votes.
         if evidence.key().is_ok() {
             self.add_evidence(evidence).await?;
         }

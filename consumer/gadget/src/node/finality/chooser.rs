@@ -1,4 +1,5 @@
-//! Finalises a chain with timestamps. It feeds the CometBFT node's blocks to the fork choice, and declares its stops.
+//! Finalises a chain with timestamps. It feeds the CometBFT node's blocks to the fork choice, and
+//! declares its stops.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +25,8 @@ use crate::notes;
 /// While catching up, so many blocks are added before the fork choice runs.
 const BLOCKS_PER_TURN: usize = 256;
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
-/// How long the emergency timestamps at a shutdown may take. It is less than systemd and Docker allow for stopping.
+/// How long the emergency timestamps at a shutdown may take. It is less than systemd and Docker
+/// allow for stopping.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(8);
 
 /// Whether a turn has added all the blocks that there are.
@@ -67,7 +69,8 @@ impl Chooser {
         }
     }
 
-    /// A client that is offline cannot answer a later timestamp, so it first puts on Bitcoin what it has output.
+    /// A client that is offline cannot answer a later timestamp, so it first puts on Bitcoin what
+    /// it has output.
     async fn go_offline(&self, view: Option<View>) -> Result<(), FinalityError> {
         let view = match view {
             Some(view) => view,
@@ -102,7 +105,8 @@ impl Chooser {
                     }
                 }
                 Err(error) => {
-                    // Votes can outrun the own nodes' blocks by a moment, so a failure must last to be a problem.
+                    // Votes can outrun the own nodes' blocks by a moment, so a failure must last to
+                    // be a problem.
                     if let Some(stop) = stop {
                         problems.raise(ProblemKey::Finalising, stop);
                     } else if backoff.is_at_longest() {
@@ -120,8 +124,8 @@ impl Chooser {
             Some(view) if !view.is_ahead_of_database() => view,
             unusable => unusable.insert(View::load(&self.node, &self.schedule).await?),
         };
-        // Whatever keeps blocks away, the rules that stop the client must still be applied. So a failure to grow is
-        // returned last, unless it has spoilt the view.
+        // Whatever keeps blocks away, the rules that stop the client must still be applied. So a
+        // failure to grow is returned last, unless it has spoilt the view.
         let growth = self.grow(view).await;
         if view.is_ahead_of_database() {
             return growth;
@@ -180,8 +184,8 @@ impl Chooser {
 
     /// Asks the peers for their votes on `block`.
     ///
-    /// The feed keeps two votes of a key at a height, and whoever has an old key can fill both with made-up ones. So
-    /// the votes for a timestamped block are asked for by name.
+    /// The feed keeps two votes of a key at a height, and whoever has an old key can fill both with
+    /// made-up ones. So the votes for a timestamped block are asked for by name.
     async fn borrow_votes(
         &self,
         wanted: &Wanted,
@@ -207,7 +211,8 @@ impl Chooser {
         Ok(votes)
     }
 
-    /// Verifies the registrations in the block after the branch's tip, and returns that block for the fork choice.
+    /// Verifies the registrations in the block after the branch's tip, and returns that block for
+    /// the fork choice.
     async fn candidate(
         &mut self,
         view: &mut View,
@@ -235,8 +240,8 @@ impl Chooser {
         })
     }
 
-    /// Awaits slow work, and runs the fork choice meanwhile. So earlier blocks become final, their timestamps fall
-    /// due, and a stop is declared, however long the work takes.
+    /// Awaits slow work, and runs the fork choice meanwhile. So earlier blocks become final, their
+    /// timestamps fall due, and a stop is declared, however long the work takes.
     async fn choose_during<T>(
         &mut self,
         view: &mut View,
@@ -249,7 +254,8 @@ impl Chooser {
             }
             self.node.check_sees_bitcoin()?;
             let standing = view.choose(&self.node).await?;
-            // A timestamped block is not unavailable just because this node is still checking one before it.
+            // A timestamped block is not unavailable just because this node is still checking one
+            // before it.
             if matches!(standing.stop, Some(Stop::Unavailable { .. })) {
                 continue;
             }

@@ -1,4 +1,5 @@
-//! Why a finality node cannot finalise at present. The node reports each cause as a problem, and tries again.
+//! Why a finality node cannot finalise at present. The node reports each cause as a problem, and
+//! tries again.
 
 use bitcoin::OutPoint;
 use covenant_chain::ChainError;

@@ -1,4 +1,5 @@
-//! Finalises a chain without timestamps, each height in turn. It halts for good when two blocks have a quorum at one.
+//! Finalises a chain without timestamps, each height in turn. It halts for good when two blocks
+//! have a quorum at one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +13,8 @@ use crate::node::problem::ProblemKey;
 use crate::notes;
 
 const CHECKED_NOTE: &str = "checked";
-/// Losing sight of Bitcoin changes no state, so the finaliser looks this often even if nothing wakes it.
+/// Losing sight of Bitcoin changes no state, so the finaliser looks this often even if nothing
+/// wakes it.
 const IDLE_PAUSE: Duration = Duration::from_secs(10);
 
 pub(super) struct Finaliser {
@@ -39,7 +41,8 @@ impl Finaliser {
                     _ = timeout(IDLE_PAUSE, changes.changed()).await;
                 }
                 Err(error) => {
-                    // Votes can outrun the CometBFT node's block by a moment, which is no problem yet.
+                    // Votes can outrun the CometBFT node's block by a moment, which is no problem
+                    // yet.
                     if backoff.is_at_longest() || !matches!(error, FinalityError::Comet(_)) {
                         collector.problems.raise(ProblemKey::Finalising, error);
                     }

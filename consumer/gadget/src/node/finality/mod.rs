@@ -1,6 +1,7 @@
 //! The finality node: it counts the collected votes, and finalises the consumer chain's blocks.
 //!
-//! The decisions are in [`covenant_finality::rules`]. The tasks here feed those rules and carry out what they return.
+//! The decisions are in [`covenant_finality::rules`]. The tasks here feed those rules and carry out
+//! what they return.
 
 mod chooser;
 mod error;
@@ -34,7 +35,8 @@ use crate::{FinalitySection, GadgetError};
 pub(super) const STANDING_NOTE: &str = "standing";
 /// The note that holds why a chain without timestamps has halted.
 const HALTED_NOTE: &str = "halted";
-/// The pauses after a failure to finalise. The first is short, since votes often outrun their block by a moment.
+/// The pauses after a failure to finalise. The first is short, since votes often outrun their block
+/// by a moment.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
@@ -115,7 +117,8 @@ impl FinalityNode {
         _ = changes.wait_for(|state| state.next_height > height).await;
     }
 
-    /// The proof of a final block, with whatever votes are left. They may be too few, once old ones are deleted.
+    /// The proof of a final block, with whatever votes are left. They may be too few, once old ones
+    /// are deleted.
     pub(super) async fn proof(&self, height: ConsumerHeight) -> Result<Option<Proof>, StoreError> {
         let feed = &self.collector.feed;
         let Some((header, set)) = finals::get(&feed.db, height).await? else {

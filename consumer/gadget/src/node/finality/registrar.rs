@@ -75,7 +75,8 @@ impl Registrar {
                 Err(error) => problem = Some(error.to_string()),
             }
         }
-        // A rejected bond is offered again only at the next reference, and its problem stays until then.
+        // A rejected bond is offered again only at the next reference, and its problem stays until
+        // then.
         if problem.is_some() || !self.submitter.has_offered() {
             let problems = &self.node.collector.problems;
             problems.set(ProblemKey::RegisteringBonds, problem);
@@ -96,7 +97,8 @@ impl Registrar {
     }
 }
 
-/// Only the chain's own answer is a rejection. No failure is, be it of the CometBFT node or of this one.
+/// Only the chain's own answer is a rejection. No failure is, be it of the CometBFT node or of this
+/// one.
 fn answer_of(outcome: &Result<Submission, FinalityError>) -> MempoolAnswer {
     match outcome {
         Ok(Submission::Accepted) => MempoolAnswer::Accepted,

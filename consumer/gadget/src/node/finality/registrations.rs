@@ -1,4 +1,5 @@
-//! Verifies the bonds that the consumer chain registers, and those that it begins with, as every other client will.
+//! Verifies the bonds that the consumer chain registers, and those that it begins with, as every
+//! other client will.
 
 use covenant_finality::rules::{Claim, Funding, is_verdict};
 use covenant_finality::timestamping::{Registration, Schedule};
@@ -8,8 +9,8 @@ use covenant_protocol::{Height, Package, require};
 use super::FinalityError;
 use crate::node::collector::{Accepted, Collector, Tracked};
 
-/// Returns the bonds of those `registrations` that count. They go into the feed too, which is how watchtowers learn
-/// of them.
+/// Returns the bonds of those `registrations` that count. They go into the feed too, which is how
+/// watchtowers learn of them.
 pub(super) async fn verify_all(
     collector: &Collector,
     schedule: &Schedule,

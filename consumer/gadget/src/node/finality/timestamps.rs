@@ -40,7 +40,8 @@ impl FinalityNode {
         Ok(due)
     }
 
-    /// A period's timestamp is compact, unless the chain asks for full ones or too few validators have endorsed.
+    /// A period's timestamp is compact, unless the chain asks for full ones or too few validators
+    /// have endorsed.
     async fn periodic(&self, proof: Proof) -> Result<Option<Timestamp>, StoreError> {
         let consumer = &self.collector.consumer;
         let schedule = consumer.timestamps.as_ref();
@@ -81,7 +82,8 @@ impl FinalityNode {
             if bytes > bytes_left.min(Timestamp::MAX_RECORD_BYTES) {
                 break;
             }
-            // What is on Bitcoin or on its way there uses up the budget too, so that a restart does not pay for more.
+            // What is on Bitcoin or on its way there uses up the budget too, so that a restart does
+            // not pay for more.
             bytes_left -= bytes;
             covered += 1;
             if !is_sent {
@@ -95,7 +97,8 @@ impl FinalityNode {
                 owed.len()
             );
         }
-        // The inclusion delay lasts until a transaction is confirmed, so the transaction must be mined sooner.
+        // The inclusion delay lasts until a transaction is confirmed, so the transaction must be
+        // mined sooner.
         let blocks = schedule.inclusion_blocks - collector.consumer.confirmations;
         let due = records(&unsent, registry.height().plus(blocks), &registry);
         collector.outbox.add(&collector.feed.db, due).await
@@ -115,7 +118,8 @@ impl FinalityNode {
 
 /// Packs `timestamps` into records that must be mined by `deadline`.
 fn records(timestamps: &[Timestamp], deadline: Height, registry: &Registry) -> Vec<Due> {
-    // The Bitcoin node may relay no large `OP_RETURN`, so timestamps share no more than pieces could carry in time.
+    // The Bitcoin node may relay no large `OP_RETURN`, so timestamps share no more than pieces
+    // could carry in time.
     let blocks_left = deadline.since(registry.height()) as usize;
     let shared_bytes = BYTES_IN_PIECES_PER_BLOCK * blocks_left;
     let chain = &registry.consumer().chain_id;

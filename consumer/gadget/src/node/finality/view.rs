@@ -55,8 +55,8 @@ impl View {
         })
     }
 
-    /// Whether the client has output blocks that could not be stored. It outputs a block only once, so such a view
-    /// must be loaded again.
+    /// Whether the client has output blocks that could not be stored. It outputs a block only once,
+    /// so such a view must be loaded again.
     pub(super) fn is_ahead_of_database(&self) -> bool {
         self.is_ahead
     }
@@ -88,7 +88,8 @@ impl View {
                 state.set_latest(block);
             }
             if let Method::ForkChoice(choice) = &mut state.method {
-                // After a restart the client lacks the latest final block until it has read that again.
+                // After a restart the client lacks the latest final block until it has read that
+                // again.
                 choice.term = term.or(choice.term.take());
                 choice.due = due;
                 choice.anchor_height = anchor_height;
@@ -127,7 +128,8 @@ impl View {
         Ok(last)
     }
 
-    /// The branch's tip as the registrar needs it. It is cached, since it lists every registered bond.
+    /// The branch's tip as the registrar needs it. It is cached, since it lists every registered
+    /// bond.
     pub(super) fn chain_tip(&mut self, reference: Height) -> Arc<ChainTip> {
         let (height, hash) = self.branch.tip();
         if let Some((cached_for, tip)) = &self.chain_tip

@@ -1,4 +1,5 @@
-//! Asks coordinators for more bonds of each exposed validator, which need not have shown them all to this chain.
+//! Asks coordinators for more bonds of each exposed validator, which need not have shown them all
+//! to this chain.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -46,7 +47,8 @@ impl BondSearch {
         }
     }
 
-    /// Asks each coordinator about each exposed validator that it has not answered for. Returns the last failure.
+    /// Asks each coordinator about each exposed validator that it has not answered for. Returns the
+    /// last failure.
     async fn turn(&mut self) -> Result<(), GadgetError> {
         let collector = &self.collector;
         let exposed: Vec<_> = collector.state.borrow().exposed.keys().copied().collect();
@@ -57,7 +59,9 @@ impl BondSearch {
                     continue;
                 }
                 match take_bonds(collector, coordinator, validator).await {
-                    Ok(()) => _ = answered.insert(validator),
+                    Ok(()) => {
+                        answered.insert(validator);
+                    }
                     Err(error) => outcome = Err(error),
                 }
             }
@@ -76,7 +80,8 @@ async fn take_bonds(
         let page = coordinator.bonds(validator, after).await?;
         let packages = page.bonds.into_iter().filter_map(|bond| bond.package);
         let items = packages.map(|package| Item::Package(Box::new(package)));
-        // With this node as the sender, a package that was never funded is passed over and ends nothing.
+        // With this node as the sender, a package that was never funded is passed over and ends
+        // nothing.
         let batch = Batch {
             items: items.collect(),
             sender: Some(collector.progress()),

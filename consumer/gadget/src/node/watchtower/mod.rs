@@ -1,4 +1,5 @@
-//! The watchtower: it burns the bonds of validators whose keys are public, and can pay for periodic timestamps.
+//! The watchtower: it burns the bonds of validators whose keys are public, and can pay for periodic
+//! timestamps.
 
 mod coordinators;
 pub mod plan;

@@ -10,8 +10,9 @@ use covenant_finality::{Holding, Place};
 use covenant_protocol::{Height, PublicKey, TxKind};
 use covenant_staker::Bid;
 
-/// A parent and the largest child that BIP-431 allows. Paying the cap for this much outbids every rival that pays
-/// less than the cap, and a rival that pays more confirms as soon as the slash would.
+/// A parent and the largest child that BIP-431 allows. Paying the cap for this much outbids every
+/// rival that pays less than the cap, and a rival that pays more confirms as soon as the slash
+/// would.
 const LARGEST_RIVAL: Weight = Weight::from_vb_unchecked(1_600);
 
 /// The operator's limits on slashing.
@@ -101,8 +102,8 @@ pub struct SlashPlan {
 impl SlashPlan {
     /// Plans the slashes of `targets`, to be paid for by a fee wallet with so many `coins`.
     pub fn new(policy: SlashPolicy, now: Market, mut targets: Vec<Target>, coins: usize) -> Self {
-        // When coins are short they go to what can escape soonest, and then to the largest. All deadlines beyond
-        // twice the policy's window count as equally far.
+        // When coins are short they go to what can escape soonest, and then to the largest. All
+        // deadlines beyond twice the policy's window count as equally far.
         let far = 2 * u32::from(policy.within_blocks);
         targets.sort_by_key(|target| {
             let blocks_left = target.free_at.since(now.tip);
@@ -111,7 +112,8 @@ impl SlashPlan {
         Self {
             policy,
             now,
-            // A coin pays for one slash in each block, so the change is split into enough coins for the rest.
+            // A coin pays for one slash in each block, so the change is split into enough coins for
+            // the rest.
             change_outputs: targets.len().div_ceil(coins.max(1)) as u64,
             targets,
         }
@@ -122,7 +124,8 @@ impl SlashPlan {
         &self.targets
     }
 
-    /// What to offer for `target`. `began` is the market when the watchtower began to slash that validator.
+    /// What to offer for `target`. `began` is the market when the watchtower began to slash that
+    /// validator.
     pub fn bid(&self, target: &Target, began: Market) -> Bid {
         let deadline = began
             .tip

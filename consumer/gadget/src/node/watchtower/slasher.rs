@@ -1,7 +1,7 @@
 //! Burns every bond of a validator whose key is public, by carrying out the [plan](super::plan).
 //!
-//! It stores nothing but when it began. Each turn asks the chain where the coins are, and the mempool what is being
-//! paid. So a restart or a reorg is no special case.
+//! It stores nothing but when it began. Each turn asks the chain where the coins are, and the
+//! mempool what is being paid. So a restart or a reorg is no special case.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -85,7 +85,8 @@ impl Slasher {
         ))
     }
 
-    /// Sends or raises every slash. A failure with one bond holds up no other, and the first is returned.
+    /// Sends or raises every slash. A failure with one bond holds up no other, and the first is
+    /// returned.
     async fn turn(&mut self) -> Result<(), SlashError> {
         // One borrow, so that the bonds, the coins and the tip are of the same block.
         let targets: Vec<_>;
@@ -184,7 +185,8 @@ enum Sending {
     Sent(Bumped),
     /// The slash pays the bid already, or a block that has not been read yet has spent its coin.
     Needless,
-    /// The fee wallet cannot pay for the child, or the child would cost more than the policy allows.
+    /// The fee wallet cannot pay for the child, or the child would cost more than the policy
+    /// allows.
     Unaffordable(StakerError),
     Failed(StakerError),
 }

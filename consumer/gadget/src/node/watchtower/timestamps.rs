@@ -36,7 +36,8 @@ async fn queue_due(
     let outbox = &collector.outbox;
     let mut offered = source.due_timestamps().await?;
     let tip = collector.registry().height();
-    // A height gets one record. A later one would differ by a latecomer's signature, and cost the same again.
+    // A height gets one record. A later one would differ by a latecomer's signature, and cost the
+    // same again.
     let is_wanted = |due: &Due| match due.heights[..] {
         [height] => schedule.is_last(height) && !outbox.holds(height) && due.deadline > tip,
         _ => false,
