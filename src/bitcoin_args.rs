@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use bitcoin::Network;
 use covenant_chain::Node;
-use covenant_config::{BitcoinConfig, create_private_dir};
+use covenant_config::BitcoinConfig;
 use covenant_devnet::RpcAccess;
+use covenant_staker::workflow::BlockCache;
 
 use crate::output::Usage;
 
@@ -34,12 +35,17 @@ impl BitcoinArgs {
         Ok(Some(Node::connect(&url, cookie.as_deref(), network).await?))
     }
 
+    /// Like [`Self::optional`], for a command that cannot work without a node.
     pub(crate) async fn required(&self, network: Network) -> anyhow::Result<Node> {
-        let missing =
-            || Usage("this needs a Bitcoin node: give --bitcoin-rpc and --bitcoin-cookie".into());
-        Ok(self.optional(network).await?.ok_or_else(missing)?)
+        match self.optional(network).await? {
+            Some(node) => Ok(node),
+            None => anyhow::bail!(Usage(
+                "this needs a Bitcoin node: give --bitcoin-rpc and --bitcoin-cookie".into()
+            )),
+        }
     }
 
+    /// What the flags name. An empty URL names no node, so that it can override the environment.
     pub(crate) fn access(&self) -> Option<RpcAccess> {
         let url = self.bitcoin_rpc.clone().filter(|url| !url.is_empty())?;
         Some(RpcAccess {
@@ -51,7 +57,7 @@ impl BitcoinArgs {
     /// Puts what the flags name over a daemon's config.
     pub(crate) fn apply(&self, config: &mut BitcoinConfig) -> anyhow::Result<()> {
         if let Some(access) = self.access() {
-            // So that `init` writes no URL that `run` would refuse.
+            // This only checks the URL, so that `init` writes none that `run` would refuse.
             Node::new(&access.url, None, Network::Regtest)?;
             config.rpc = Some(access.url);
         }
@@ -70,19 +76,12 @@ pub(crate) struct CacheArgs {
 }
 
 impl CacheArgs {
+    pub(crate) fn cache(&self) -> BlockCache<'_> {
+        BlockCache::new(self.cache_dir.as_deref())
+    }
+
     /// The index called `name`. `None` if no folder is named and the default cannot be made.
     pub(crate) fn index(&self, name: impl std::fmt::Display) -> anyhow::Result<Option<PathBuf>> {
-        let dir = match &self.cache_dir {
-            Some(dir) => Some(create_private_dir(dir).map(|()| dir.clone())?),
-            None => {
-                let xdg = std::env::var_os("XDG_CACHE_HOME")
-                    .map(PathBuf::from)
-                    .filter(|dir| dir.is_absolute());
-                let base = xdg.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-                base.map(|base| base.join("covenant"))
-                    .filter(|dir| create_private_dir(dir).is_ok())
-            }
-        };
-        Ok(dir.map(|dir| dir.join(format!("{name}.sqlite"))))
+        Ok(self.cache().index(name)?)
     }
 }

@@ -4,6 +4,8 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use covenant_protocol::Height;
+use covenant_protocol::api::BondStatus;
+use covenant_staker::workflow::Observer;
 use indicatif::{ProgressBar, ProgressFinish};
 
 use crate::output::note;
@@ -14,9 +16,11 @@ const QUIET: Duration = Duration::from_millis(400);
 /// Off a terminal, how often a scan reports.
 const LINE_INTERVAL: Duration = Duration::from_secs(10);
 
+/// The display of one step. A terminal's spinner is cleared when this is dropped.
 pub(crate) struct Progress {
     began: Instant,
     bar: Option<ProgressBar>,
+    /// The last message, and when it was shown.
     last: Option<(String, Instant)>,
 }
 
@@ -29,11 +33,10 @@ impl Progress {
         }
     }
 
-    /// Off a terminal, each new message is a line.
+    /// Shows `message`. Off a terminal, each change of it is a line.
     pub(crate) fn say(&mut self, message: String) {
-        if self.began.elapsed() < QUIET
-            || self.last.as_ref().is_some_and(|(last, _)| *last == message)
-        {
+        let is_repeat = self.last.as_ref().is_some_and(|(last, _)| *last == message);
+        if is_repeat || self.began.elapsed() < QUIET {
             return;
         }
         if std::io::stderr().is_terminal() {
@@ -48,7 +51,7 @@ impl Progress {
         self.last = Some((message, Instant::now()));
     }
 
-    /// A message that changes too often for a line each.
+    /// Shows a message that changes too often for a line each.
     pub(crate) fn tick(&mut self, message: impl FnOnce() -> String) {
         let since = self.last.as_ref().map_or(self.began, |(_, at)| *at);
         if std::io::stderr().is_terminal() || since.elapsed() >= LINE_INTERVAL {
@@ -56,7 +59,7 @@ impl Progress {
         }
     }
 
-    /// For a follower's scan.
+    /// Returns the callback for a scan of blocks, which gets each height and the one aimed for.
     pub(crate) fn scan() -> impl FnMut(Height, Height) {
         let mut progress = Self::new();
         let mut first = None;
@@ -65,5 +68,32 @@ impl Progress {
             let percent = u64::from(height.since(first)) * 100 / u64::from(tip.since(first).max(1));
             progress.tick(|| format!("reading block {height} of {tip} ({percent}%)"));
         }
+    }
+}
+
+/// Shows the steps of the `bond` commands on standard error.
+pub(crate) struct Terminal;
+
+impl Observer for Terminal {
+    fn ledger_scan(&self) -> impl FnMut(Height, Height) {
+        Progress::scan()
+    }
+
+    fn ending_search(&self) -> impl FnMut(Height) {
+        let mut progress = Progress::new();
+        move |height| {
+            progress.tick(|| format!("looking for the bond's last transaction in block {height}"))
+        }
+    }
+
+    fn committee_wait(&self) -> impl FnMut(&BondStatus) {
+        let mut progress = Progress::new();
+        move |status| progress.say(status.describe())
+    }
+
+    fn warn_of_separate_owner(&self) {
+        note(
+            "Note: the validator key alone can burn this bond. Use a separate owner only if both keys are yours; otherwise give --delegate.",
+        );
     }
 }

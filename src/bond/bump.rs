@@ -2,11 +2,13 @@
 
 use std::path::PathBuf;
 
+use anyhow::Context;
 use bitcoin::FeeRate;
-use covenant_chain::Node;
 use covenant_config::read_spending_key;
 use covenant_protocol::TxKind;
-use covenant_staker::{CoreWallet, FeeSource, Signed, Spend, waiting_transaction};
+use covenant_staker::{
+    Bumped, CoreWallet, FeeSource, Signed, Spend, waiting_transaction, workflow,
+};
 
 use super::PackageArg;
 use crate::bitcoin_args::BitcoinArgs;
@@ -47,45 +49,45 @@ fn kind(text: &str) -> Result<TxKind, &'static str> {
         .ok_or("expected slash, unbond or slash_unbonding")
 }
 
-pub(super) async fn estimate(node: &Node, blocks: u32) -> anyhow::Result<FeeRate> {
-    Ok(FeeRate::from_sat_per_vb(node.fee_rate(blocks).await?).unwrap_or(FeeRate::MAX))
-}
-
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let (bond, _) = args.package.open()?;
+    let bond = args.package.read()?.bond;
     let network = bond.package().network;
     let node = args.bitcoin.required(network).await?;
-    let parent = match (args.tx.zip(args.key_file), args.signed) {
-        (Some((kind, key_file)), _) => Spend::presigned(&bond, kind).sign(&read_spending_key(&key_file, network)?)?,
-        (_, Some(path)) => Spend::complete(&bond, Signed::read(&path)?)?,
-        _ => waiting_transaction(&bond, &node).await?.ok_or_else(|| {
-            anyhow::anyhow!("none of this bond's pre-signed transactions is in the mempool; to send one with its child, give --tx and --key-file, or --signed")
-        })?,
+    let parent = if let Some(kind) = args.tx
+        && let Some(path) = &args.key_file
+    {
+        Spend::presigned(&bond, kind).sign(&read_spending_key(path, network)?)?
+    } else if let Some(path) = &args.signed {
+        Spend::complete(&bond, Signed::read(path)?)?
+    } else {
+        waiting_transaction(&bond, &node).await?.context(
+            "none of this bond's pre-signed transactions is in the mempool; \
+             to send one with its child, give --tx and --key-file, or --signed",
+        )?
     };
     let source = match args.fee_key_file {
         Some(path) => FeeSource::Key(read_spending_key(&path, network)?),
         None => FeeSource::Wallet(CoreWallet::new(&node, &args.wallet.unwrap_or_default())),
     };
-    let rate = match args.fee_rate {
-        Some(rate) => rate,
-        None => estimate(&node, 2).await?,
-    };
+    let rate = workflow::bump_rate(args.fee_rate, &node).await?;
     let bumped = covenant_staker::bump(&bond, &parent, &source, rate, &node).await?;
-    let child = bumped
-        .child
-        .map(|child| format!(" with its child {child}"))
-        .unwrap_or_default();
+    Ok(describe(bumped))
+}
+
+fn describe(bumped: Bumped) -> Reply {
+    let child = match bumped.child {
+        Some(child) => format!(" with its child {child}"),
+        None => String::new(),
+    };
     let verb = if bumped.sent {
         "now pays"
     } else {
         "already pays"
     };
-    let rate = bumped.fee_sat as f64 / bumped.vbytes as f64;
-    Ok(Reply::new(
-        bumped,
-        format!(
-            "{} {}{child} {verb} {rate:.1} sat/vB ({} sat).",
-            bumped.transaction, bumped.txid, bumped.fee_sat
-        ),
-    ))
+    let sat_per_vbyte = bumped.fee_sat as f64 / bumped.vbytes as f64;
+    let text = format!(
+        "{} {}{child} {verb} {sat_per_vbyte:.1} sat/vB ({} sat).",
+        bumped.transaction, bumped.txid, bumped.fee_sat
+    );
+    Reply::new(bumped, text)
 }

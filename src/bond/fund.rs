@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use covenant_chain::Node;
-use covenant_protocol::{Height, Stage, VerifiedPackage};
-use covenant_staker::{Funding, PackageFile, Place, Signed, StakerError};
+use covenant_protocol::Bond;
+use covenant_staker::workflow::{FundOutcome, SavedPackage};
+use covenant_staker::{Funding, PackageFile, Signed};
 use serde_json::json;
 
-use super::{PackageArg, VerifierArgs, inspect};
+use super::{PackageArg, VerifierArgs, describe};
 use crate::output::Reply;
-use crate::progress::Progress;
+use crate::progress::Terminal;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -22,54 +22,41 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let package = PackageFile::read(&args.package.package)?.package;
+    let file = PackageFile::read(&args.package.package)?;
     let signed = Signed::read(&args.signed)?;
-    let verifier = args.verifier.open(Some(package.request.committee)).await?;
-    let node = args
+    let verifier = args
         .verifier
-        .bitcoin
-        .required(verifier.committee().terms().network)
+        .open(Some(file.package.request.committee))
         .await?;
-    send(
-        &verifier.verify(&package, Progress::scan()).await?,
-        signed,
-        &node,
-    )
-    .await
+    let network = verifier.committee().terms().network;
+    let node = args.verifier.bitcoin.required(network).await?;
+    let saved = SavedPackage::verify(&file, &verifier, &Terminal).await?;
+    let outcome = saved.fund(signed, &node, &Terminal).await?;
+    report(saved.bond(), outcome)
 }
 
-pub(super) async fn send(
-    package: &VerifiedPackage,
-    signed: Signed,
-    node: &Node,
-) -> anyhow::Result<Reply> {
-    let bond = package.bond();
-    let txid = package.bond().contract().outpoint(Stage::Bond).txid;
-    let funding = match covenant_staker::fund(package, signed, node).await {
-        Err(StakerError::Coins(_)) => {
-            let status = inspect::locate(bond, node, Height(0)).await?;
-            let was_funded = !matches!(status.state, Place::Unfunded | Place::Voided);
-            anyhow::ensure!(
-                was_funded,
-                "a coin of the funding is spent or unknown.\n{}",
-                inspect::describe_status(bond, &status).text
-            );
-            Funding::AlreadySent
+/// The reply or the error for an attempt to fund `bond`.
+pub(super) fn report(bond: &Bond, outcome: FundOutcome) -> anyhow::Result<Reply> {
+    let funded = match outcome {
+        FundOutcome::Funded(funded) => funded,
+        FundOutcome::CoinGone(status) => {
+            let status = describe::status(bond, &status).text;
+            anyhow::bail!("a coin of the funding is spent or unknown.\n{status}");
         }
-        funding => funding?,
     };
-    let deadline = package
-        .fund_by()
-        .map(|height| format!("\nIt counts as stake only if it is in a block by {height}."));
-    let text = match funding {
-        Funding::Sent => format!(
-            "Sent the funding transaction {txid}.{}\nNever replace it: that voids the package.",
-            deadline.unwrap_or_default()
-        ),
+    let txid = funded.txid;
+    let deadline = match funded.fund_by {
+        Some(height) => format!("\nIt counts as stake only if it is in a block by {height}."),
+        None => String::new(),
+    };
+    let text = match funded.funding {
+        Funding::Sent => {
+            format!(
+                "Sent the funding transaction {txid}.{deadline}\nNever replace it: that voids the package."
+            )
+        }
         Funding::AlreadySent => format!("The funding transaction {txid} was sent already."),
     };
-    Ok(Reply::new(
-        json!({"txid": txid, "funding": funding, "fund_by_height": package.fund_by()}),
-        text,
-    ))
+    let json = json!({"txid": txid, "funding": funded.funding, "fund_by_height": funded.fund_by});
+    Ok(Reply::new(json, text))
 }

@@ -1,6 +1,7 @@
-//! `covenant bond`: the staker's commands.
+//! `covenant bond`: the staker's commands. Each parses its flags, calls `covenant_staker`, and prints.
 
 mod bump;
+mod describe;
 mod fetch;
 mod fund;
 mod inspect;
@@ -10,20 +11,16 @@ mod register;
 mod request;
 mod spend;
 mod template;
-mod wallet;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Context;
-use covenant_config::{Token, read_committees};
-use covenant_protocol::Bond;
 use covenant_protocol::{Committee, CommitteeId};
-use covenant_staker::Coordinator;
-use covenant_staker::{KeyOrigins, PackageFile, Verifier};
+use covenant_staker::workflow::{self, StoredBond, WorkflowError};
+use covenant_staker::{Coordinator, Verifier};
 
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
-use crate::output::{Reply, shown};
+use crate::output::{Reply, Usage};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -104,7 +101,7 @@ pub(crate) enum Command {
 }
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
-    match command {
+    let outcome = match command {
         Command::Request(args) => request::request(args).await,
         Command::Challenge(args) => request::challenge(args).await,
         Command::Presign(args) => presign::run(args).await,
@@ -120,6 +117,21 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
         Command::Bump(args) => bump::run(args).await,
         Command::Fetch(args) => fetch::run(args).await,
         Command::Template(args) => template::run(args).await,
+    };
+    outcome.map_err(|error| match error.downcast() {
+        Ok(error) => unwrap_layers(error),
+        Err(other) => other,
+    })
+}
+
+/// Turns the layers of `error` into contexts. `output` chooses the tag and the exit status by downcasting,
+/// which sees through a context and not through an enum.
+fn unwrap_layers(error: WorkflowError) -> anyhow::Error {
+    match error {
+        WorkflowError::Staker(error) => error.into(),
+        WorkflowError::During(step, cause) => unwrap_layers(*cause).context(step),
+        WorkflowError::Misuse(misuse) => Usage(misuse.to_string()).into(),
+        other => anyhow::Error::msg(other.to_string()),
     }
 }
 
@@ -130,12 +142,8 @@ struct PackageArg {
 }
 
 impl PackageArg {
-    fn open(&self) -> anyhow::Result<(Bond, KeyOrigins)> {
-        let file = PackageFile::read(&self.package)?;
-        Ok((
-            file.package.open().with_context(|| shown(&self.package))?,
-            file.key_origins,
-        ))
+    fn read(&self) -> Result<StoredBond, WorkflowError> {
+        StoredBond::read(&self.package)
     }
 }
 
@@ -152,23 +160,14 @@ struct VerifierArgs {
 }
 
 impl VerifierArgs {
-    /// For the committee `id` if that is given, and otherwise for the first.
+    /// The verifier for the committee `id` if that is given, and otherwise for the first.
     async fn open(&self, id: Option<CommitteeId>) -> anyhow::Result<Verifier> {
-        let mut committees = read_committees(&self.committee)?;
-        let position = committees
-            .iter()
-            .position(|committee| Some(committee.id()) == id);
-        let committee = Arc::new(committees.swap_remove(position.unwrap_or(0)));
-        Ok(
-            match self.bitcoin.optional(committee.terms().network).await? {
-                Some(node) => Verifier::with_node(
-                    Arc::clone(&committee),
-                    node,
-                    self.cache.index(committee.id())?,
-                ),
-                None => Verifier::offline(committee),
-            },
-        )
+        let committee = Arc::new(workflow::read_committee_of(&self.committee, id)?);
+        let Some(node) = self.bitcoin.optional(committee.terms().network).await? else {
+            return Ok(Verifier::offline(committee));
+        };
+        let index = self.cache.index(committee.id())?;
+        Ok(Verifier::with_node(committee, node, index))
     }
 }
 
@@ -189,23 +188,7 @@ struct CoordinatorArgs {
 }
 
 impl CoordinatorArgs {
-    fn open(&self, committee: &Committee) -> anyhow::Result<Coordinator> {
-        let mut urls: Vec<_> = self.coordinator.iter().collect();
-        if urls.is_empty() {
-            urls.extend(
-                committee
-                    .coordinators()
-                    .iter()
-                    .filter_map(|entry| entry.url.as_ref()),
-            );
-        }
-        anyhow::ensure!(
-            !urls.is_empty(),
-            crate::output::Usage("give --coordinator: the committee file names no URL".into())
-        );
-        Ok(Coordinator::any_of(
-            &urls,
-            Token::read(self.token_file.as_deref())?.as_ref(),
-        )?)
+    fn open(&self, committee: &Committee) -> Result<Coordinator, WorkflowError> {
+        workflow::open_coordinator(&self.coordinator, committee, self.token_file.as_deref())
     }
 }

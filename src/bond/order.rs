@@ -2,7 +2,7 @@
 
 use bitcoin::Amount;
 use covenant_protocol::{Height, Lock};
-use covenant_staker::{Key, KeyOrigins, Order};
+use covenant_staker::{Key, Order};
 
 use crate::values;
 
@@ -34,24 +34,23 @@ pub(super) struct OrderArgs {
 
 impl OrderArgs {
     pub(super) fn order(&self) -> Order {
-        let lock = self
-            .lock_until
-            .map_or(Lock::Blocks(self.lock_blocks.unwrap_or(0)), Lock::Until);
+        let lock = match self.lock_until {
+            Some(height) => Lock::Until(height),
+            None => Lock::Blocks(self.lock_blocks.unwrap_or_default()),
+        };
         let mut order = Order::new(self.validator.public, self.amount, lock);
-        order.owner = self
-            .owner
-            .as_ref()
-            .map_or(order.validator, |owner| owner.public);
-        (order.unbonding_blocks, order.fee) = (self.unbonding_blocks, self.fee);
+        if let Some(owner) = &self.owner {
+            order.owner = owner.public;
+        }
+        order.unbonding_blocks = self.unbonding_blocks;
+        order.fee = self.fee;
         order
     }
 
-    /// `known`, with the origins that the flags gave.
-    pub(super) fn origins(&self, mut known: KeyOrigins) -> KeyOrigins {
-        [&self.validator]
-            .into_iter()
-            .chain(&self.owner)
-            .for_each(|key| known.add(key));
-        known
+    /// The keys as the flags gave them, with their origins.
+    pub(super) fn keys(&self) -> Vec<Key> {
+        let mut keys = vec![self.validator.clone()];
+        keys.extend(self.owner.clone());
+        keys
     }
 }

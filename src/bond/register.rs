@@ -1,10 +1,10 @@
 //! `bond register`.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use covenant_gadget::{GadgetError, NodeClient, Peer};
-use covenant_protocol::Tag;
+use covenant_staker::workflow::Registration;
 
 use super::PackageArg;
 use crate::output::Reply;
@@ -27,25 +27,21 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let (bond, _) = args.package.open()?;
-    bond.check_slashable()?;
+    let bond = args.package.read()?.bond;
+    let registration = Registration::begin(&bond, args.wait)?;
     let mut peer = Peer::from(args.node);
     peer.token_file = args.token_file;
     let node = NodeClient::new(&peer)?;
-    let began = Instant::now();
     let mut progress = Progress::new();
     let report = loop {
-        match node.register(bond.package()).await {
-            Err(GadgetError::Refused(refusal))
-                if matches!(
-                    refusal.tag,
-                    Tag::BondUnfunded | Tag::ChainUnknown | Tag::Busy
-                ) && began.elapsed() < args.wait =>
-            {
-                progress.say(refusal.to_string());
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            }
-            outcome => break outcome?,
+        let outcome = node.register(bond.package()).await;
+        if let Err(GadgetError::Refused(refusal)) = &outcome
+            && let Some(pause) = registration.retry_after(refusal)
+        {
+            progress.say(refusal.to_string());
+            tokio::time::sleep(pause).await;
+        } else {
+            break outcome?;
         }
     };
     let standing = if report.counts {

@@ -1,29 +1,27 @@
 //! `bond request` and `bond challenge`: two ways to a package, and one way to save it.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::Context;
-use bitcoin::{Amount, FeeRate, Network};
-use covenant_chain::ChainError;
-use covenant_config::{BitcoinConfig, FileError, read_spending_key};
-use covenant_protocol::{BondKind, Height, Request, Tag, VerifiedPackage};
-use covenant_staker::{Challenger, Coordinator, Draft, Order, PackageFile, StakerError, Verifier};
+use bitcoin::{Amount, FeeRate};
+use covenant_config::read_spending_key;
+use covenant_protocol::{BondKind, Height};
+use covenant_staker::Draft;
+use covenant_staker::workflow::{
+    self, BondRequest, ChallengeSource, Handover, PackageSource, SavedPackage, UnfundedBond,
+    WalletStart,
+};
 use serde_json::json;
 
 use super::order::OrderArgs;
-use super::{CoordinatorArgs, VerifierArgs, inspect, presign, wallet};
-use crate::output::{Reply, Usage, note, shown};
-use crate::progress::Progress;
+use super::{CoordinatorArgs, VerifierArgs, describe, fund};
+use crate::output::{Reply, confirm, note, shown};
+use crate::progress::Terminal;
 use crate::values;
-
-/// How long the staker's node may lag behind the coordinator's.
-const NODE_LAG: Duration = Duration::from_secs(30);
 
 /// What both commands take.
 #[derive(clap::Args)]
-pub(super) struct Common {
+struct BondArgs {
     #[command(flatten)]
     terms: OrderArgs,
     /// Stake your coins, as --owner, with someone else's validator
@@ -37,7 +35,7 @@ pub(super) struct Common {
     stake_output: Option<u16>,
     /// Where to save the package. Back it up: you need it to get the coins back
     #[arg(long, value_name = "FILE")]
-    pub(super) out: PathBuf,
+    out: PathBuf,
     /// Where to save the funding PSBT for your wallet to sign [default: print it]
     #[arg(long, value_name = "FILE")]
     funding_out: Option<PathBuf>,
@@ -49,7 +47,7 @@ pub(crate) struct RequestArgs {
     #[command(flatten)]
     coordinator: CoordinatorArgs,
     #[command(flatten)]
-    pub(super) common: Common,
+    bond: BondArgs,
     /// Your wallet's unsigned PSBT that pays the stake to an address of its own; - for standard input
     #[arg(long, value_name = "FILE", group = "source")]
     funding: Option<PathBuf>,
@@ -58,13 +56,13 @@ pub(crate) struct RequestArgs {
     wallet: Option<String>,
     /// With --wallet: the funding's fee rate in sat/vB [default: the wallet's estimate]
     #[arg(long, value_name = "RATE", conflicts_with = "funding", value_parser = values::fee_rate)]
-    pub(super) fee_rate: Option<FeeRate>,
+    fee_rate: Option<FeeRate>,
     /// With --wallet: fund without asking
     #[arg(long, short)]
-    pub(super) yes: bool,
+    yes: bool,
     /// How long to wait for the committee
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::duration)]
-    pub(super) wait: Duration,
+    wait: Duration,
     #[command(flatten)]
     verifier: VerifierArgs,
 }
@@ -72,7 +70,7 @@ pub(crate) struct RequestArgs {
 #[derive(clap::Args)]
 pub(crate) struct ChallengeArgs {
     #[command(flatten)]
-    common: Common,
+    bond: BondArgs,
     /// Your wallet's unsigned PSBT that pays the stake to an address of its own; - for standard input
     #[arg(long, value_name = "FILE")]
     funding: PathBuf,
@@ -92,214 +90,118 @@ pub(crate) struct ChallengeArgs {
     verifier: VerifierArgs,
 }
 
-pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
-    let verifier = args.verifier.open(None).await?;
-    let coordinator = args.coordinator.open(verifier.committee())?;
-    let Some(path) = &args.funding else {
-        return wallet::request(
-            &args,
-            args.wallet.as_deref().unwrap_or_default(),
-            &verifier,
-            &coordinator,
-        )
-        .await;
-    };
-    let draft = Draft::read(path)?;
-    let obtain = async |request: &Request| ask(&coordinator, &verifier, request, args.wait).await;
-    let package = args.common.package(&verifier, &draft, obtain).await?;
-    args.common.hand_over(&package, &draft)
-}
-
-pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
-    let verifier = args.verifier.open(None).await?;
-    let draft = Draft::read(&args.funding)?;
-    let committee = verifier.committee();
-    let network = verifier.committee().terms().network;
-    let node = args.verifier.bitcoin.required(network).await?;
-    let key = read_spending_key(&args.fee_key_file, network)?;
-    let index = args
-        .verifier
-        .cache
-        .index(format_args!("{}-{}", committee.id(), key.public()))?;
-    let index = index.ok_or_else(|| {
-        Usage("give --cache-dir, where the challenge is kept between runs".into())
-    })?;
-    let mut config = BitcoinConfig::default();
-    config.scan_from_height = args.scan_from_height;
-    if network == Network::Regtest {
-        config.poll_interval = Duration::from_millis(100);
-    }
-    let obtain = async |request: &Request| {
-        let mut challenger =
-            Challenger::open(node, Arc::clone(committee), &index, key, &config).await?;
-        challenger.sync(Progress::scan()).await?;
-        let mut progress = Progress::new();
-        match challenger
-            .run(request, args.budget, args.wait, |status| {
-                progress.say(status.describe())
-            })
-            .await
-        {
-            Err(error @ StakerError::Chain(ChainError::Budget(..))) => {
-                Err(error).context("--budget does not cover a challenge")
-            }
-            outcome => Ok(outcome?),
-        }
-    };
-    let package = args.common.package(&verifier, &draft, obtain).await?;
-    args.common.hand_over(&package, &draft)
-}
-
-/// Gets the package from the coordinator, and verifies it.
-pub(super) async fn ask(
-    coordinator: &Coordinator,
-    verifier: &Verifier,
-    request: &Request,
-    wait: Duration,
-) -> anyhow::Result<VerifiedPackage> {
-    let mut progress = Progress::new();
-    let package = coordinator
-        .request(request, wait, move |status| progress.say(status.describe()))
-        .await?;
-    let began = Instant::now();
-    loop {
-        match verifier.verify(&package, Progress::scan()).await {
-            Err(StakerError::Refused(refusal))
-                if refusal.tag == Tag::RosterUnconfirmed
-                    && began.elapsed() < NODE_LAG.min(wait) =>
-            {
-                tokio::time::sleep(Duration::from_millis(500)).await;
-            }
-            Err(StakerError::Refused(refusal)) if refusal.tag == Tag::NeedsNode => {
-                return Err(refusal)
-                    .context("nothing was saved; run this again with --bitcoin-rpc");
-            }
-            verdict => {
-                return verdict
-                    .context("the coordinator's package does not verify, so nothing was saved");
-            }
-        }
-    }
-}
-
-impl Common {
-    pub(super) fn order(&self) -> Order {
+impl BondArgs {
+    fn request(&self, wait: Duration) -> BondRequest {
         let mut order = self.terms.order();
         order.stake_output = self.stake_output;
         if self.delegate {
             order.kind = BondKind::Delegated;
         }
-        order
+        BondRequest {
+            order,
+            keys: self.terms.keys(),
+            owner_key_file: self.key_file.clone(),
+            package_path: self.out.clone(),
+            funding_path: self.funding_out.clone(),
+            wait,
+        }
     }
+}
 
-    /// The verified package for this order and `draft`: the one saved earlier, or else one from `obtain`.
-    pub(super) async fn package(
-        &self,
-        verifier: &Verifier,
-        draft: &Draft,
-        obtain: impl AsyncFnOnce(&Request) -> anyhow::Result<VerifiedPackage>,
-    ) -> anyhow::Result<VerifiedPackage> {
-        let order = self.order();
-        if let Some(path) = &self.key_file {
-            let found = read_spending_key(path, verifier.committee().terms().network)?.public();
-            let wrong = StakerError::WrongKey {
-                role: "owner",
-                expected: order.owner.into(),
-                found: found.into(),
-            };
-            anyhow::ensure!(found == order.owner, wrong);
-        }
-        let request = order.request(verifier.committee(), draft)?;
-        self.check_paths()?;
-        if let Some(saved) = PackageFile::existing(&self.out, request.id())? {
-            saved.package.check_answers(&request)?;
-            return self.presigned(
-                verifier
-                    .verify(&saved.package, Progress::scan())
-                    .await
-                    .with_context(|| shown(&self.out))?,
-            );
-        }
-        if let Some(node) = verifier.node() {
-            order.check(verifier.committee(), Some(node.info().await?.tip.height))?;
-        }
-        if order.owner != order.validator && !self.delegate {
-            note(
-                "Note: the validator key alone can burn this bond. Use a separate owner only if both keys are yours; otherwise give --delegate.",
-            );
-        }
-        self.presigned(obtain(&request).await?)
+pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
+    let verifier = args.verifier.open(None).await?;
+    let coordinator = args.coordinator.open(verifier.committee())?;
+    let request = args.bond.request(args.wait);
+    if let Some(path) = &args.funding {
+        let draft = Draft::read(path)?;
+        let source = PackageSource::Coordinator(&coordinator);
+        let handover = request
+            .prepare(&draft, source, &verifier, &Terminal)
+            .await?;
+        return Ok(describe_handover(&request, &handover));
     }
-
-    fn presigned(&self, mut package: VerifiedPackage) -> anyhow::Result<VerifiedPackage> {
-        if let Some(path) = &self.key_file {
-            let mut bond = package.bond().clone();
-            presign::with_key_file(&mut bond, path)?;
-            bond.owner_signatures()
-                .map(|signatures| package.add_owner_signatures(*signatures))
-                .transpose()?;
+    let wallet = args.wallet.unwrap_or_default();
+    match workflow::start_with_wallet(&request, &wallet, args.fee_rate, &verifier, &Terminal)
+        .await?
+    {
+        WalletStart::Funded(saved, status) => {
+            Ok(describe_saved(&request, &saved).and(describe::status(saved.bond(), &status)))
         }
-        Ok(package)
+        WalletStart::Drafted(draft) => {
+            let unfunded = draft.obtain(&coordinator, &Terminal).await?;
+            confirm_and_fund(&request, unfunded, args.yes).await
+        }
     }
+}
 
-    /// Before anything is asked of anyone, since a challenge takes hours and costs money.
-    pub(super) fn check_paths(&self) -> anyhow::Result<()> {
-        for path in [&self.out].into_iter().chain(&self.funding_out) {
-            anyhow::ensure!(
-                path != Path::new("-"),
-                Usage("--out and --funding-out must name files".into())
-            );
-            let folder = std::path::absolute(path)?.with_file_name("");
-            folder.metadata().map_err(FileError::io(&folder))?;
-        }
-        let same = self.funding_out.as_ref().is_some_and(|path| {
-            std::path::absolute(path).ok() == std::path::absolute(&self.out).ok()
-        });
-        anyhow::ensure!(
-            !same,
-            Usage("--out and --funding-out name the same file".into())
+/// Shows the terms, asks unless `yes`, and funds the bond from its wallet.
+async fn confirm_and_fund(
+    request: &BondRequest,
+    unfunded: UnfundedBond<'_>,
+    yes: bool,
+) -> anyhow::Result<Reply> {
+    let terms = describe_saved(request, unfunded.saved());
+    let fee_sat = unfunded.fee().to_sat();
+    note(format_args!(
+        "{}\nThe funding transaction pays a fee of {fee_sat} sat.",
+        terms.text
+    ));
+    if !yes && !confirm("Lock these coins in the bond?") {
+        unfunded.decline().await?;
+        anyhow::bail!(
+            "not funded. Run the same command again to fund this bond, with --yes to skip the question"
         );
-        Ok(())
     }
+    let outcome = unfunded.fund(&Terminal).await?;
+    let sent = fund::report(unfunded.saved().bond(), outcome)?;
+    // The person has seen the terms above, so only the JSON repeats them.
+    let text = sent.text.clone();
+    let fee = Reply::new(json!({"funding_fee_sat": fee_sat}), "");
+    Ok(Reply::new(terms.and(sent).and(fee).json, text))
+}
 
-    pub(super) fn save(&self, package: &VerifiedPackage) -> anyhow::Result<Reply> {
-        let known = PackageFile::existing(&self.out, package.bond().package().id)?
-            .map(|saved| saved.key_origins);
-        PackageFile::save(
-            &self.out,
-            package.bond(),
-            self.terms.origins(known.unwrap_or_default()),
-        )?;
-        let saved = format!(
-            "Saved the package as {}. Back it up: you need it to get the coins back.",
-            shown(&self.out)
-        );
-        Ok(inspect::verified(package).and(Reply::new(
-            json!({"package_file": self.out.to_string_lossy()}),
-            saved,
-        )))
-    }
+pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
+    let verifier = args.verifier.open(None).await?;
+    let draft = Draft::read(&args.funding)?;
+    let network = verifier.committee().terms().network;
+    let node = args.verifier.bitcoin.required(network).await?;
+    let fee_key = read_spending_key(&args.fee_key_file, network)?;
+    let challenge = ChallengeSource::new(
+        verifier.committee(),
+        node,
+        args.verifier.cache.cache(),
+        fee_key,
+        args.budget,
+        args.scan_from_height,
+    )?;
+    let source = PackageSource::Challenge(Box::new(challenge));
+    let request = args.bond.request(args.wait);
+    let handover = request
+        .prepare(&draft, source, &verifier, &Terminal)
+        .await?;
+    Ok(describe_handover(&request, &handover))
+}
 
-    /// The package is written first, so that a funding PSBT never exists without it.
-    fn hand_over(&self, package: &VerifiedPackage, draft: &Draft) -> anyhow::Result<Reply> {
-        let funding = draft.funding(package)?;
-        self.funding_out
-            .as_deref()
-            .map(|path| funding.is_saved_at(path))
-            .transpose()?;
-        let saved = self.save(package)?;
-        let text = match &self.funding_out {
-            Some(path) => funding
-                .save(path)
-                .map(|()| format!("Sign {} in your wallet", shown(path)))?,
-            None => format!("{}\n\nSign this PSBT in your wallet", funding.to_base64()),
-        };
-        let text = format!(
-            "{text} without changing it, and send it with `covenant bond fund`.\nNever raise its fee by replacing it: that voids the package."
-        );
-        Ok(saved.and(Reply::new(
-            json!({"funding_psbt": funding.to_base64()}),
-            text,
-        )))
-    }
+fn describe_saved(request: &BondRequest, saved: &SavedPackage) -> Reply {
+    let path = &request.package_path;
+    let text = format!(
+        "Saved the package as {}. Back it up: you need it to get the coins back.",
+        shown(path)
+    );
+    let file = Reply::new(json!({"package_file": path.to_string_lossy()}), text);
+    describe::verified(saved.package()).and(file)
+}
+
+fn describe_handover(request: &BondRequest, handover: &Handover) -> Reply {
+    let psbt = handover.funding.to_base64();
+    let sign = match &request.funding_path {
+        Some(path) => format!("Sign {} in your wallet", shown(path)),
+        None => format!("{psbt}\n\nSign this PSBT in your wallet"),
+    };
+    let text = format!(
+        "{sign} without changing it, and send it with `covenant bond fund`.\n\
+         Never raise its fee by replacing it: that voids the package."
+    );
+    let funding = Reply::new(json!({"funding_psbt": psbt}), text);
+    describe_saved(request, &handover.saved).and(funding)
 }

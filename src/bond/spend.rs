@@ -1,20 +1,24 @@
 //! `bond unbond`, `bond slash`, `bond withdraw` and `bond broadcast`.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::consensus::encode::serialize_hex;
-use bitcoin::{Address, FeeRate, Transaction};
-use covenant_chain::{ChainError, Node};
+use bitcoin::{Address, FeeRate, Transaction, Txid};
+use covenant_chain::Node;
 use covenant_config::read_spending_key;
-use covenant_protocol::{Bond, Height, Stage, TxKind};
-use covenant_staker::{BondCoin, Key, KeyOrigins, Place, Signed, Spend, Status, Step, find_coins};
+use covenant_protocol::{Bond, Stage, TxKind};
+use covenant_staker::workflow::{
+    self, Remedy, SendOutcome, StoredBond, Withdrawal, WithdrawalOutcome,
+};
+use covenant_staker::{Key, Signed, Spend};
 use serde_json::json;
 
-use super::{PackageArg, inspect};
+use super::{PackageArg, describe};
 use crate::bitcoin_args::BitcoinArgs;
-use crate::output::{Reply, Usage, confirm, note, shown};
+use crate::output::{Reply, confirm, note, shown};
+use crate::progress::Terminal;
 use crate::values::{self, btc};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -96,272 +100,183 @@ fn address(text: &str) -> Result<Address<NetworkUnchecked>, &'static str> {
         .map_err(|_| "not a Bitcoin address; check that it was copied whole")
 }
 
-pub(super) fn add_origins(
-    bond: &Bond,
-    origins: &mut KeyOrigins,
-    keys: &[Key],
-) -> anyhow::Result<()> {
-    let request = bond.contract().request();
-    for key in keys {
-        anyhow::ensure!(
-            [request.validator, request.owner].contains(&key.public),
-            "--origin names neither the validator nor the owner key"
-        );
-        origins.add(key);
-    }
-    Ok(())
-}
-
-/// An opened package, and the node if there is one.
-struct Opened {
-    bond: Bond,
-    origins: KeyOrigins,
+/// What the flags that all spends share have named.
+struct Spender {
+    stored: StoredBond,
     node: Option<Node>,
+    key_file: Option<PathBuf>,
+    psbt_out: Option<PathBuf>,
 }
 
-impl SpendArgs {
-    async fn open(&self) -> anyhow::Result<Opened> {
-        let (bond, mut origins) = self.package.open()?;
-        add_origins(&bond, &mut origins, &self.origin)?;
-        Ok(Opened {
-            node: self.bitcoin.optional(bond.package().network).await?,
-            bond,
-            origins,
+impl Spender {
+    async fn open(args: SpendArgs) -> anyhow::Result<Self> {
+        let mut stored = args.package.read()?;
+        stored.add_origins(&args.origin)?;
+        Ok(Self {
+            node: args.bitcoin.optional(stored.bond.package().network).await?,
+            stored,
+            key_file: args.key_file,
+            psbt_out: args.psbt_out,
         })
     }
 
-    /// Writes the PSBT; or signs, and then sends or prints.
-    async fn finish(
-        &self,
-        opened: &Opened,
-        spend: Spend,
-        question: Option<String>,
-    ) -> anyhow::Result<Reply> {
-        let bond = &opened.bond;
-        let txid = spend.psbt().unsigned_tx.compute_txid();
-        let name = name_of(bond.contract().kind_of(txid));
+    fn bond(&self) -> &Bond {
+        &self.stored.bond
+    }
+
+    /// Writes the PSBT; or signs, and then prints or sends. It asks `question` before it sends.
+    async fn finish(&self, spend: Spend, question: Option<String>) -> anyhow::Result<Reply> {
         let Some(key_file) = &self.key_file else {
             let path = self.psbt_out.clone().unwrap_or_default();
-            if let Some(node) = &opened.node
-                && node
-                    .utxo(spend.psbt().unsigned_tx.input[0].previous_output, false)
-                    .await?
-                    .is_none()
-            {
-                note(format_args!(
-                    "Warning: the coin that {name} spends is unconfirmed or gone; see `covenant bond status`."
-                ));
-            }
-            spend.save(&path, &opened.origins)?;
-            let text = format!(
-                "Wrote {name} to {}. Sign it, and send it with `covenant bond broadcast`.",
-                shown(&path)
-            );
-            return Ok(Reply::new(
-                json!({"transaction": name, "txid": txid, "psbt_file": path.to_string_lossy(), "sent": false}),
-                text,
-            ));
+            return self.write_psbt(spend, &path).await;
         };
-        let tx = spend.sign(&read_spending_key(key_file, bond.package().network)?)?;
-        let Some(node) = &opened.node else {
+        let key = read_spending_key(key_file, self.bond().package().network)?;
+        let tx = spend.sign(&key)?;
+        let Some(node) = &self.node else {
+            return Ok(describe_unsent(self.bond(), &tx));
+        };
+        if let Some(question) = question {
+            anyhow::ensure!(confirm(&question), "nothing was sent");
+        }
+        send(self.bond(), &tx, node).await
+    }
+
+    async fn write_psbt(&self, spend: Spend, path: &Path) -> anyhow::Result<Reply> {
+        let txid = spend.psbt().unsigned_tx.compute_txid();
+        let name = name_of(self.bond(), txid);
+        if let Some(node) = &self.node
+            && !workflow::has_confirmed_coin(&spend, node).await?
+        {
             note(format_args!(
-                "No node is named, so {name} was signed but NOT sent."
+                "Warning: the coin that {name} spends is unconfirmed or gone; see `covenant bond status`."
             ));
-            let hex = serialize_hex(&tx);
-            return Ok(Reply::new(
-                json!({"transaction": name, "txid": txid, "hex": hex, "sent": false}),
-                &hex,
-            ));
-        };
-        anyhow::ensure!(
-            question.is_none_or(|question| confirm(&question)),
-            "nothing was sent"
+        }
+        spend.save(path, &self.stored.origins)?;
+        let json = json!({
+            "transaction": name,
+            "txid": txid,
+            "psbt_file": path.to_string_lossy(),
+            "sent": false,
+        });
+        let text = format!(
+            "Wrote {name} to {}. Sign it, and send it with `covenant bond broadcast`.",
+            shown(path)
         );
-        send(bond, node, &tx).await
+        Ok(Reply::new(json, text))
     }
 }
 
-fn name_of(kind: Option<TxKind>) -> String {
-    kind.map_or("withdraw".to_owned(), |kind| kind.to_string())
+fn name_of(bond: &Bond, txid: Txid) -> String {
+    match bond.contract().kind_of(txid) {
+        Some(kind) => kind.to_string(),
+        None => "withdraw".to_owned(),
+    }
 }
 
-async fn send(bond: &Bond, node: &Node, tx: &Transaction) -> anyhow::Result<Reply> {
+fn describe_unsent(bond: &Bond, tx: &Transaction) -> Reply {
     let txid = tx.compute_txid();
-    let kind = bond.contract().kind_of(txid);
-    let name = name_of(kind);
-    let text = match node.broadcast(tx).await {
-        Ok(_) if node.in_mempool(txid).await? => format!("Sent {name}: {txid}"),
-        Ok(_) => format!("{name} is in a block already: {txid}"),
-        Err(ChainError::Rejected(cause)) => {
-            let status = inspect::locate(bond, node, Height(0)).await?;
-            if status.txid != Some(txid) {
-                let follows_unbond =
-                    kind == Some(TxKind::SlashUnbonding) && status.waiting == Some(Step::Unbond);
-                let advice = if follows_unbond || status.state == Place::InMempool {
-                    "The coin that it spends is not in a block yet. Run this again once it is."
-                        .to_owned()
-                } else if kind.is_some() && cause.contains("fee") {
-                    "Its fixed fee is not enough now; `covenant bond bump` sends it with a child that pays."
-                        .to_owned()
-                } else {
-                    inspect::describe_status(bond, &status).text
-                };
-                anyhow::bail!(
-                    "{name} was not sent: {}\n{advice}",
-                    ChainError::Rejected(cause)
-                );
-            }
-            format!("{name} is in a block already: {txid}")
+    let name = name_of(bond, txid);
+    note(format_args!(
+        "No node is named, so {name} was signed but NOT sent."
+    ));
+    let hex = serialize_hex(tx);
+    Reply::new(
+        json!({"transaction": name, "txid": txid, "hex": hex, "sent": false}),
+        hex,
+    )
+}
+
+async fn send(bond: &Bond, tx: &Transaction, node: &Node) -> anyhow::Result<Reply> {
+    let txid = tx.compute_txid();
+    let name = name_of(bond, txid);
+    let text = match workflow::send(bond, tx, node, &Terminal).await? {
+        SendOutcome::InMempool => format!("Sent {name}: {txid}"),
+        SendOutcome::InBlock => format!("{name} is in a block already: {txid}"),
+        SendOutcome::Rejected(error, remedy) => {
+            anyhow::bail!("{name} was not sent: {error}\n{}", advice(bond, remedy));
         }
-        Err(error) => return Err(error.into()),
     };
-    Ok(Reply::new(
-        json!({"transaction": name, "txid": txid, "hex": serialize_hex(tx), "sent": true}),
-        text,
-    ))
+    let json = json!({"transaction": name, "txid": txid, "hex": serialize_hex(tx), "sent": true});
+    Ok(Reply::new(json, text))
+}
+
+fn advice(bond: &Bond, remedy: Remedy) -> String {
+    match remedy {
+        Remedy::AwaitParent => {
+            "The coin that it spends is not in a block yet. Run this again once it is.".to_owned()
+        }
+        Remedy::Bump => {
+            "Its fixed fee is not enough now; `covenant bond bump` sends it with a child that pays."
+                .to_owned()
+        }
+        Remedy::SeeStatus(status) => describe::status(bond, &status).text,
+    }
 }
 
 pub(super) async fn unbond(args: SpendArgs) -> anyhow::Result<Reply> {
-    let opened = args.open().await?;
-    args.finish(
-        &opened,
-        Spend::presigned(&opened.bond, TxKind::Unbond),
-        None,
-    )
-    .await
+    let spender = Spender::open(args).await?;
+    let spend = Spend::presigned(spender.bond(), TxKind::Unbond);
+    spender.finish(spend, None).await
 }
 
 pub(super) async fn slash(args: SlashArgs) -> anyhow::Result<Reply> {
-    let opened = args.spend.open().await?;
-    let contract = opened.bond.contract();
-    let stage = match (args.from, &opened.node) {
-        (Some(Source::Refund), _) => anyhow::bail!(Usage("a refund cannot be slashed".into())),
-        (Some(source), _) => source.into(),
-        (None, None) => Stage::Bond,
-        // `slash` cannot replace an unbond that waits at the same fee, but `slash_unbonding` can follow it.
-        (None, Some(node)) => match inspect::locate(&opened.bond, node, Height(0)).await? {
-            Status {
-                stage: Some(Stage::Unbonding),
-                ..
-            }
-            | Status {
-                waiting: Some(Step::Unbond),
-                ..
-            } => Stage::Unbonding,
-            Status {
-                txid: Some(txid), ..
-            } => contract.kind_of(txid).map_or(Stage::Bond, TxKind::spends),
-            _ => Stage::Bond,
-        },
-    };
-    let kind = if stage == Stage::Bond {
-        TxKind::Slash
-    } else {
-        TxKind::SlashUnbonding
-    };
-    let reveals = contract.adaptor(kind).is_some();
-    if reveals {
+    let spender = Spender::open(args.spend).await?;
+    let bond = spender.bond();
+    let from = args.from.map(Stage::from);
+    let kind = workflow::choose_slash(bond, from, spender.node.as_ref(), &Terminal).await?;
+    if bond.contract().adaptor(kind).is_some() {
         note(
             "Warning: slashing a delegation makes the validator's key public, so that all its bonds get slashed.",
         );
     }
-    let question = (!args.yes && std::io::stdin().is_terminal()).then(|| {
-        format!(
-            "Burn {} for ever?",
-            btc(contract.transaction(kind).output[0].value)
-        )
-    });
-    args.spend
-        .finish(&opened, Spend::presigned(&opened.bond, kind), question)
-        .await
+    let burned = bond.contract().transaction(kind).output[0].value;
+    let must_ask = !args.yes && std::io::stdin().is_terminal();
+    let question = must_ask.then(|| format!("Burn {} for ever?", btc(burned)));
+    spender.finish(Spend::presigned(bond, kind), question).await
 }
 
 pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
-    let opened = args.spend.open().await?;
-    let bond = &opened.bond;
-    let network = opened.bond.package().network;
-    let to = args.to.require_network(network).map_err(|_| {
-        anyhow::anyhow!("--to is an address on another network than the bond's, {network}")
-    })?;
-    let (coins, tip, rate) = match (&opened.node, args.from.map(Stage::from), args.fee_rate) {
-        (Some(node), only, rate) => {
-            let rate = match rate {
-                Some(rate) => rate,
-                None => super::bump::estimate(node, 6).await?,
-            };
-            (
-                find_coins(bond, node, only).await?,
-                node.info().await?.tip.height,
-                rate,
-            )
-        }
-        (None, Some(Stage::Refund), _) => {
-            anyhow::bail!(Usage(
-                "a refund can come from either slash, so finding it needs a node (--bitcoin-rpc)"
-                    .into()
-            ))
-        }
-        (None, Some(stage), Some(rate)) => {
-            let outpoint = bond.contract().outpoint(stage);
-            let value = bond.contract().amount(stage);
-            (
-                vec![BondCoin {
-                    stage,
-                    outpoint,
-                    value,
-                    free_at: Height(0),
-                }],
-                Height(0),
-                rate,
-            )
-        }
-        _ => anyhow::bail!(Usage(
-            "give a node (--bitcoin-rpc); or, to work without one, --from and --fee-rate".into()
-        )),
-    };
-    if let (Some(node), []) = (&opened.node, &coins[..]) {
-        let status = inspect::locate(bond, node, Height(0)).await?;
-        let reply = inspect::describe_status(bond, &status);
-        anyhow::ensure!(
-            status.state == Place::Withdrawn
-                || (status.state == Place::Slashed
-                    && status.stage.is_none()
-                    && bond.contract().refund(TxKind::Slash).is_some()),
-            "there is no confirmed coin to withdraw.\n{}",
-            reply.text
-        );
-        return Ok(reply);
-    }
-    let spend = Spend::withdrawal(bond, &coins, tip, &to, rate)?;
-    let paid = spend.psbt().unsigned_tx.output[0].value;
-    let fee = spend.psbt().fee()?;
+    let spender = Spender::open(args.spend).await?;
+    let bond = spender.bond();
+    let from = args.from.map(Stage::from);
+    let node = spender.node.as_ref();
+    let withdrawal =
+        match workflow::plan_withdrawal(bond, args.to, from, args.fee_rate, node, &Terminal).await?
+        {
+            WithdrawalOutcome::Ready(withdrawal) => withdrawal,
+            WithdrawalOutcome::PaidOut(status) => return Ok(describe::status(bond, &status)),
+            WithdrawalOutcome::NoCoin(status) => {
+                let status = describe::status(bond, &status).text;
+                anyhow::bail!("there is no confirmed coin to withdraw.\n{status}");
+            }
+        };
+    announce(&withdrawal);
+    let amounts =
+        json!({"amount_sat": withdrawal.amount.to_sat(), "fee_sat": withdrawal.fee.to_sat()});
+    let reply = spender.finish(withdrawal.spend, None).await?;
+    Ok(reply.and(Reply::new(amounts, "")))
+}
+
+/// Says what a withdrawal takes, and what it leaves.
+fn announce(withdrawal: &Withdrawal) {
+    let amount = btc(withdrawal.amount);
+    let fee_sat = withdrawal.fee.to_sat();
     note(format_args!(
-        "{} to {to}, for a fee of {} sat.",
-        btc(paid),
-        fee.to_sat()
+        "{amount} to {}, for a fee of {fee_sat} sat.",
+        withdrawal.to
     ));
-    for coin in coins.iter().filter(|coin| coin.free_at > tip) {
+    for coin in &withdrawal.locked {
+        let value = btc(coin.value);
         note(format_args!(
-            "{} at {} stays locked until block {}.",
-            btc(coin.value),
-            coin.outpoint,
-            coin.free_at
+            "{value} at {} stays locked until block {}.",
+            coin.outpoint, coin.free_at
         ));
     }
-    let reply = args.spend.finish(&opened, spend, None).await?;
-    Ok(reply.and(Reply::new(
-        json!({"amount_sat": paid.to_sat(), "fee_sat": fee.to_sat()}),
-        "",
-    )))
 }
 
 pub(super) async fn broadcast(args: BroadcastArgs) -> anyhow::Result<Reply> {
-    let (bond, _) = args.package.open()?;
+    let bond = args.package.read()?.bond;
     let tx = Spend::complete(&bond, Signed::read(&args.signed)?)?;
-    send(
-        &bond,
-        &args.bitcoin.required(bond.package().network).await?,
-        &tx,
-    )
-    .await
+    let node = args.bitcoin.required(bond.package().network).await?;
+    send(&bond, &tx, &node).await
 }

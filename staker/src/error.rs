@@ -3,7 +3,7 @@
 use covenant_chain::ChainError;
 use covenant_config::FileError;
 use covenant_protocol::api::BondStatus;
-use covenant_protocol::{Height, PublicKey, Refusal, printable};
+use covenant_protocol::{Height, PublicKey, Refusal, Tag, printable};
 
 /// A failure on the staker's side.
 #[derive(Debug, thiserror::Error)]
@@ -58,4 +58,14 @@ pub enum StakerError {
     /// The coins are not where this step needs them, or do not cover it.
     #[error("{0}")]
     Coins(String),
+}
+
+impl StakerError {
+    /// The tag, if this is a refusal.
+    pub(crate) fn refusal_tag(&self) -> Option<Tag> {
+        match self {
+            Self::Refused(refusal) => Some(refusal.tag),
+            _ => None,
+        }
+    }
 }

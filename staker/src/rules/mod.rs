@@ -1,0 +1,26 @@
+//! The staker's rules: functions from files' contents and observed facts to verdicts and transactions.
+//!
+//! Nothing here does I/O, reads a clock or is async, so that the rules can be compiled for a browser.
+//! The test in `purity` holds them to that, and lists what they may import.
+
+pub(crate) mod bump;
+mod draft;
+pub(crate) mod error;
+pub(crate) mod fee_wallet;
+pub(crate) mod funding;
+pub mod input;
+mod order;
+mod origin;
+mod package;
+pub(crate) mod psbt;
+pub(crate) mod spend;
+pub(crate) mod status;
+pub(crate) mod verification;
+pub(crate) mod withdrawal;
+
+pub use self::draft::Draft;
+pub use self::order::Order;
+pub use self::origin::{Key, KeyOrigins};
+pub use self::package::PackageFile;
+pub use self::psbt::Signed;
+pub use self::spend::Spend;

@@ -1,0 +1,138 @@
+use bitcoin::hashes::Hash;
+use bitcoin::{ScriptBuf, Txid};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+type Field = (&'static [u8], &'static [u8]);
+
+fn fields(pairs: &[Field]) -> Fields {
+    let owned = pairs
+        .iter()
+        .map(|(key, value)| (key.to_vec(), value.to_vec()));
+    Fields(owned.collect())
+}
+
+/// A PSBT of version 2 with signatures and unknown fields. Its two inputs also have `locks`.
+///
+/// The field types are spelt as in the BIPs, so that they check the constants.
+fn sample(locks: [&[Field]; 2]) -> Vec<u8> {
+    let global = fields(&[
+        (&[0x02], &[2, 0, 0, 0]),
+        (&[0x03], &[9, 0, 0, 0]),
+        (&[0x04], &[2]),
+        (&[0x05], &[2]),
+        (&[0x06], &[3]),
+        (&[0xfb], &[2, 0, 0, 0]),
+        (&[0xf0, 1], b"global"),
+    ]);
+    let input: &[Field] = &[
+        (&[0x0e], &[7; 32]),
+        (&[0x0f], &[1, 0, 0, 0]),
+        (&[0x13], &[5; 64]),
+        (&[0xf0], b"input"),
+    ];
+    let output = fields(&[
+        (&[0x03], &[100, 0, 0, 0, 0, 0, 0, 0]),
+        (&[0x04], &[0x51]),
+        (&[0xf0], b"output"),
+    ]);
+    let mut bytes = MAGIC.to_vec();
+    global.write(&mut bytes);
+    for lock in locks {
+        fields(&[input, lock].concat()).write(&mut bytes);
+    }
+    output.write(&mut bytes);
+    output.write(&mut bytes);
+    bytes
+}
+
+#[test]
+fn a_redirect_keeps_the_version_and_unknown_fields_and_drops_what_described_the_placeholder() {
+    let version_2 = RawPsbt::parse(&sample([&[], &[]])).unwrap();
+    let version_0 = RawPsbt::parse(&version_2.to_version_0().unwrap().serialize()).unwrap();
+    for (mut psbt, version) in [(version_2, Version::Two), (version_0, Version::Zero)] {
+        psbt.redirect(1, &ScriptBuf::new_p2a());
+        let again = RawPsbt::parse(&psbt.to_bytes()).unwrap();
+        assert_eq!(again.version, version);
+        assert_eq!(again.global.raw(GLOBAL_MODIFIABLE), None);
+
+        let read = again.to_version_0().unwrap();
+        let coin = OutPoint::new(Txid::from_byte_array([7; 32]), 1);
+        assert_eq!(read.unsigned_tx.input[0].previous_output, coin);
+        assert_eq!(read.unsigned_tx.output[1].value, Amount::from_sat(100));
+        assert_eq!(
+            read.unsigned_tx.output[1].script_pubkey,
+            ScriptBuf::new_p2a()
+        );
+        assert_eq!(read.unknown.len(), 1);
+        assert_eq!(read.inputs[1].unknown.len(), 1);
+        assert_eq!(read.outputs[0].unknown.len(), 1);
+        assert_eq!(read.outputs[1], Default::default());
+        assert_eq!(read.inputs[0].tap_key_sig, None);
+    }
+}
+
+#[test]
+fn the_lock_time_of_version_2_follows_bip_370() {
+    let low: Field = (&[0x12], &[20, 0, 0, 0]);
+    let high: Field = (&[0x12], &[30, 0, 0, 0]);
+    let time: Field = (&[0x11], &[0, 0, 0, 0x40]);
+    let lock_of = |first: &[Field], second: &[Field]| {
+        let psbt = RawPsbt::parse(&sample([first, second]));
+        psbt.map(|psbt| psbt.tx.lock_time.to_consensus_u32())
+    };
+    assert_eq!(lock_of(&[], &[]), Ok(9));
+    assert_eq!(lock_of(&[low], &[]), Ok(20));
+    assert_eq!(lock_of(&[low, time], &[high, time]), Ok(30));
+    assert_eq!(lock_of(&[low, time], &[time]), Ok(0x4000_0000));
+    assert_eq!(lock_of(&[low], &[time]), Err(PsbtError::MixedLocks));
+}
+
+#[test]
+fn every_way_of_saving_a_psbt_reads_the_same() {
+    let bytes = sample([&[], &[]]);
+    let base64 = String::from_utf8(Encoding::Base64.encode(&bytes)).unwrap();
+    let hex = String::from_utf8(Encoding::Hex.encode(&bytes)).unwrap();
+    let lines: Vec<_> = base64.as_bytes().chunks(64).collect();
+    let wrapped = String::from_utf8(lines.join(&b"\r\n"[..])).unwrap();
+    let utf16 = format!("\u{feff}{wrapped}\r\n")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    let forms = [
+        wrapped.into_bytes(),
+        format!("\n{}\n", hex.to_uppercase()).into_bytes(),
+        format!("{base64:?}").into_bytes(),
+        format!("{{\"psbt\": {base64:?}, \"fee\": 1}}").into_bytes(),
+        utf16,
+        bytes.clone(),
+    ];
+    for saved in forms {
+        assert_eq!(Encoding::decode(&saved).1, bytes);
+    }
+}
+
+#[test]
+fn a_cut_or_damaged_psbt_never_panics() {
+    let bytes = sample([&[], &[]]);
+    for length in 0..bytes.len() {
+        assert!(RawPsbt::parse(&bytes[..length]).is_err());
+    }
+    let config = ProptestConfig {
+        cases: 2_000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    };
+    proptest!(config, |(at: prop::sample::Index, byte: u8)| {
+        let mut damaged = bytes.clone();
+        *at.get_mut(&mut damaged) = byte;
+        if let Ok(psbt) = RawPsbt::parse(&damaged) {
+            prop_assert_eq!(psbt.to_bytes(), damaged);
+            _ = psbt.to_version_0();
+            _ = psbt.spent(0);
+        }
+    });
+}

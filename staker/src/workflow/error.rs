@@ -1,0 +1,150 @@
+//! Why a step of a `bond` command failed.
+
+use std::path::PathBuf;
+
+use bitcoin::Network;
+use covenant_protocol::api::BondStatus;
+use covenant_protocol::{Height, printable};
+
+use crate::StakerError;
+
+const NOT_ENFORCED: &str = "where OP_CHECKTEMPLATEVERIFY is not enforced, this bond binds nobody. Use --print-only just to see it";
+
+/// The failure of a step.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum WorkflowError {
+    /// The library failed, and its error says all.
+    #[error(transparent)]
+    Staker(StakerError),
+    /// An error that needs the step in which it happened, to be understood.
+    #[error("{0}")]
+    During(FailedStep, #[source] Box<WorkflowError>),
+    /// The command was called wrongly.
+    #[error(transparent)]
+    Misuse(#[from] Misuse),
+    /// An origin was given for a key that the bond does not have.
+    #[error("--origin names neither the validator nor the owner key")]
+    ForeignOrigin,
+    /// Only a delegation is pre-signed by its owner.
+    #[error("this bond is no delegation, so its slashes need no signature of the owner")]
+    NotDelegation,
+    /// The saved package's funding can never confirm.
+    #[error("this bond's funding was replaced; choose another --out for a new bond")]
+    FundingReplaced,
+    /// The saved package's funding pays another rate than the one asked for.
+    #[error(
+        "the saved package fixes its funding at another fee rate; choose another --out for a new bond, or leave out --fee-rate"
+    )]
+    OtherFeeRate,
+    /// A withdrawal's address is not on the bond's network, which this names.
+    #[error("--to is an address on another network than the bond's, {0}")]
+    AddressOnOtherNetwork(Network),
+    /// The coordinator's list of bonds goes on after this many pages.
+    #[error("the coordinator lists more than {0} pages of bonds; fetch yours by --id")]
+    TooManyPages(usize),
+    /// Several bonds cannot be saved in one file.
+    #[error("this validator has several bonds; give --out-dir, or --id")]
+    SeveralBonds,
+    /// The coordinator lists no bond.
+    #[error("the coordinator has no signed bond for this validator")]
+    NoBonds,
+    /// The bond is pending, or was refused.
+    #[error("bond {} has no package: {}", .0.id, .0.describe())]
+    NoPackage(Box<BondStatus>),
+    /// The coordinator answered with another bond's package.
+    #[error("it is not the one that was asked for")]
+    UnaskedPackage,
+    /// A template's fee is out of range.
+    #[error("--fee is too high")]
+    FeeTooHigh,
+    /// Without a node, nothing shows that a template would bind.
+    #[error("no node is named; {NOT_ENFORCED}")]
+    OpcodeUnchecked,
+    /// The node does not enforce a template.
+    #[error("the node does not report the opcode active; {NOT_ENFORCED}")]
+    OpcodeInactive,
+    /// A template's lock has ended by this tip.
+    #[error("--lock-until is past: the chain is at block {0}")]
+    LockPast(Height),
+}
+
+impl<E: Into<StakerError>> From<E> for WorkflowError {
+    fn from(error: E) -> Self {
+        Self::Staker(error.into())
+    }
+}
+
+impl WorkflowError {
+    /// The library's error at the bottom of this one, if there is one.
+    pub(super) fn staker_error(&self) -> Option<&StakerError> {
+        match self {
+            Self::Staker(error) => Some(error),
+            Self::During(_, cause) => cause.staker_error(),
+            _ => None,
+        }
+    }
+}
+
+/// The step in which an error happened. It is shown in front of that error.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum FailedStep {
+    /// Checking the package in this file.
+    #[error("{}", printable(&.0.to_string_lossy()))]
+    CheckFile(PathBuf),
+    /// Verifying the coordinator's package.
+    #[error("the coordinator's package does not verify, so nothing was saved")]
+    Verify,
+    /// Verifying a package that lacks members, without a node.
+    #[error("nothing was saved; run this again with --bitcoin-rpc")]
+    VerifyOffline,
+    /// Paying for a challenge within the budget.
+    #[error("--budget does not cover a challenge")]
+    PayChallenge,
+    /// Finding the owner's signatures in what the wallet returned.
+    #[error("does the wallet hold the owner's key?")]
+    FindOwnerSignatures,
+    /// Pre-signing a delegation that was to be funded next.
+    #[error("not funded. Run `covenant bond presign` on the saved package, and then this again")]
+    PresignBeforeFunding,
+}
+
+impl FailedStep {
+    pub(super) fn because(self, cause: impl Into<WorkflowError>) -> WorkflowError {
+        WorkflowError::During(self, Box::new(cause.into()))
+    }
+}
+
+/// A wrong call that the command line's parser cannot see.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Misuse {
+    /// A result that must be kept would go to standard output.
+    #[error("--out and --funding-out must name files")]
+    OutputNotFile,
+    /// The funding PSBT would take the package's place.
+    #[error("--out and --funding-out name the same file")]
+    SameOutput,
+    /// A package that is to be changed comes from standard input.
+    #[error("the package must be a file, since it is written too")]
+    PackageNotFile,
+    /// No coordinator is known.
+    #[error("give --coordinator: the committee file names no URL")]
+    NoCoordinator,
+    /// A challenge has no place for its index.
+    #[error("give --cache-dir, where the challenge is kept between runs")]
+    NoCacheFolder,
+    /// A wallet was named without its node.
+    #[error("--wallet needs its node: give --bitcoin-rpc and --bitcoin-cookie")]
+    WalletWithoutNode,
+    /// No slash spends a refund.
+    #[error("a refund cannot be slashed")]
+    SlashOfRefund,
+    /// A refund was to be withdrawn without a node.
+    #[error("a refund can come from either slash, so finding it needs a node (--bitcoin-rpc)")]
+    RefundWithoutNode,
+    /// A withdrawal lacks what only a node could tell.
+    #[error("give a node (--bitcoin-rpc); or, to work without one, --from and --fee-rate")]
+    WithdrawalWithoutNode,
+}

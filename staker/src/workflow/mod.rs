@@ -1,0 +1,57 @@
+//! The steps of the `bond` commands, for the command line to call in order.
+//!
+//! A bond is verified, then saved, then funded, and the types allow no other order. A [`BondRequest`]
+//! saves only a `VerifiedPackage`, and gives a [`SavedPackage`] for it. Only a `SavedPackage` writes a
+//! funding PSBT or sends a funding transaction.
+//!
+//! Nothing here prints or asks. Progress goes to an [`Observer`], and a question falls between two steps.
+
+mod error;
+mod fetch;
+mod register;
+mod request;
+mod saved;
+mod setup;
+mod source;
+mod spend;
+mod stored;
+mod template;
+mod wallet;
+
+use covenant_protocol::Height;
+use covenant_protocol::api::BondStatus;
+
+pub use self::error::{FailedStep, Misuse, WorkflowError};
+pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
+pub use self::register::Registration;
+pub use self::request::{BondRequest, Handover};
+pub use self::saved::{FundOutcome, Funded, SavedPackage};
+pub use self::setup::{BlockCache, open_coordinator, read_committee_of};
+pub use self::source::{ChallengeSource, PackageSource};
+pub use self::spend::{
+    SendOutcome, Withdrawal, WithdrawalOutcome, bump_rate, choose_slash, has_confirmed_coin,
+    plan_withdrawal, send,
+};
+pub use self::stored::{Delegation, OwnerSigner, StoredBond};
+pub use self::template::{check_enforced, template};
+pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
+pub use crate::rules::status::Remedy;
+
+/// Shows a person what a step is doing. Each callback is made when its part of the work begins, and
+/// dropped when that ends.
+pub trait Observer {
+    /// Returns the callback for reading the committee's ledger. It gets each height and the one aimed for.
+    fn ledger_scan(&self) -> impl FnMut(Height, Height);
+
+    /// Returns the callback for the search for a bond's last transaction. It gets each height.
+    fn ending_search(&self) -> impl FnMut(Height);
+
+    /// Returns the callback for the wait for the committee. It gets the request's status.
+    fn committee_wait(&self) -> impl FnMut(&BondStatus);
+
+    /// Warns that the bond to be requested has an owner who is not its validator, and is no delegation.
+    fn warn_of_separate_owner(&self);
+}
+
+#[cfg(test)]
+mod tests;

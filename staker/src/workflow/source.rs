@@ -1,0 +1,143 @@
+//! The two ways to get a verified package for a request: from a coordinator, or on Bitcoin.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bitcoin::{Amount, Network};
+use covenant_chain::{ChainError, Node};
+use covenant_config::BitcoinConfig;
+use covenant_protocol::{Committee, Height, IdentityKey, Request, Tag, VerifiedPackage};
+
+use super::{BlockCache, FailedStep, Misuse, Observer, WorkflowError};
+use crate::{Challenger, Coordinator, StakerError, Verifier};
+
+/// How long the staker's node may lag behind the coordinator's.
+const MAX_NODE_LAG: Duration = Duration::from_secs(30);
+
+/// How often a package is verified again while the node lags.
+const LAG_POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// On regtest a block comes whenever someone asks for one.
+const REGTEST_POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Where a package comes from.
+pub enum PackageSource<'a> {
+    /// A coordinator runs the signing.
+    Coordinator(&'a Coordinator),
+    /// The staker challenges the committee itself.
+    Challenge(Box<ChallengeSource>),
+}
+
+impl PackageSource<'_> {
+    /// Gets the package for `request` within `wait`, and verifies it.
+    pub(super) async fn obtain(
+        self,
+        request: &Request,
+        wait: Duration,
+        verifier: &Verifier,
+        observer: &impl Observer,
+    ) -> Result<VerifiedPackage, WorkflowError> {
+        match self {
+            Self::Coordinator(coordinator) => {
+                ask(coordinator, request, wait, verifier, observer).await
+            }
+            Self::Challenge(source) => {
+                source
+                    .run(request, wait, verifier.committee(), observer)
+                    .await
+            }
+        }
+    }
+}
+
+async fn ask(
+    coordinator: &Coordinator,
+    request: &Request,
+    wait: Duration,
+    verifier: &Verifier,
+    observer: &impl Observer,
+) -> Result<VerifiedPackage, WorkflowError> {
+    let package = coordinator
+        .request(request, wait, observer.committee_wait())
+        .await?;
+    let began = Instant::now();
+    loop {
+        let error = match verifier.verify(&package, observer.ledger_scan()).await {
+            Ok(verified) => return Ok(verified),
+            Err(error) => error,
+        };
+        match error.refusal_tag() {
+            Some(Tag::RosterUnconfirmed) if began.elapsed() < MAX_NODE_LAG.min(wait) => {
+                tokio::time::sleep(LAG_POLL_INTERVAL).await;
+            }
+            Some(Tag::NeedsNode) => return Err(FailedStep::VerifyOffline.because(error)),
+            _ => return Err(FailedStep::Verify.because(error)),
+        }
+    }
+}
+
+/// What a staker needs to challenge the committee.
+pub struct ChallengeSource {
+    node: Node,
+    fee_key: IdentityKey,
+    budget: Amount,
+    index: PathBuf,
+    config: BitcoinConfig,
+}
+
+impl ChallengeSource {
+    /// Pays up to `budget` from the coins of `fee_key`, which are looked for from `scan_from_height`.
+    pub fn new(
+        committee: &Committee,
+        node: Node,
+        cache: BlockCache<'_>,
+        fee_key: IdentityKey,
+        budget: Amount,
+        scan_from_height: Option<Height>,
+    ) -> Result<Self, WorkflowError> {
+        // The index holds the key's coins and posts too, so each key has its own.
+        let index = cache.index(format_args!("{}-{}", committee.id(), fee_key.public()))?;
+        let index = index.ok_or(Misuse::NoCacheFolder)?;
+        let mut config = BitcoinConfig::default();
+        config.scan_from_height = scan_from_height;
+        if committee.terms().network == Network::Regtest {
+            config.poll_interval = REGTEST_POLL_INTERVAL;
+        }
+        Ok(Self {
+            node,
+            fee_key,
+            budget,
+            index,
+            config,
+        })
+    }
+
+    async fn run(
+        self,
+        request: &Request,
+        wait: Duration,
+        committee: &Arc<Committee>,
+        observer: &impl Observer,
+    ) -> Result<VerifiedPackage, WorkflowError> {
+        let committee = Arc::clone(committee);
+        let mut challenger = Challenger::open(
+            self.node,
+            committee,
+            &self.index,
+            self.fee_key,
+            &self.config,
+        )
+        .await?;
+        challenger.sync(observer.ledger_scan()).await?;
+        match challenger
+            .run(request, self.budget, wait, observer.committee_wait())
+            .await
+        {
+            Err(error @ StakerError::Chain(ChainError::Budget(..))) => {
+                Err(FailedStep::PayChallenge.because(error))
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+}
