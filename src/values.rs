@@ -54,7 +54,8 @@ pub(crate) const LISTED: Discreet<Listed> = Discreet(|text| {
 /// The path of a file with a private key.
 pub(crate) const KEY_FILE: Discreet<PathBuf> = Discreet(|text| {
     let path = PathBuf::from(text);
-    // A key has 64 digits. With a few of them lost, it must still not be repeated as a missing file's name.
+    // A key has 64 digits. With a few of them lost, it must still not be repeated as a missing
+    // file's name.
     let looks_like_key = text.len() >= 60 && text.chars().all(|c| c.is_ascii_hexdigit());
     if looks_like_key && !path.exists() {
         return Err("this looks like the key itself; put it in a file, and name the file".into());

@@ -71,7 +71,8 @@ impl Coordinator {
         self.call(&path, None).await
     }
 
-    /// Sends `request` and waits up to `wait` for its package, through any restart of the coordinator.
+    /// Sends `request` and waits up to `wait` for its package, through any restart of the
+    /// coordinator.
     ///
     /// The package is for this very request, and has still to be verified.
     pub async fn request(
@@ -123,8 +124,8 @@ impl Coordinator {
         }
     }
 
-    /// Tries each coordinator in turn. Of their failures it returns the one that waiting is most likely
-    /// to end.
+    /// Tries each coordinator in turn. Of their failures it returns the one that waiting is most
+    /// likely to end.
     async fn call<T: DeserializeOwned>(
         &self,
         path: &str,

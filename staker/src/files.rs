@@ -1,4 +1,5 @@
-//! Reading and writing the staker's files. Nothing here overwrites a file that holds something else.
+//! Reading and writing the staker's files. Nothing here overwrites a file that holds something
+//! else.
 
 use std::path::Path;
 
@@ -12,7 +13,8 @@ use crate::{Draft, Key, KeyOrigins, PackageFile, Signed, Spend};
 /// A package of the largest committee takes 1 MB.
 const MAX_PACKAGE_BYTES: u64 = 8 * 1024 * 1024;
 
-/// A PSBT holds each input's whole previous transaction, and as hex in UTF-16 takes four times its size.
+/// A PSBT holds each input's whole previous transaction, and as hex in UTF-16 takes four times its
+/// size.
 const MAX_PSBT_BYTES: u64 = 32 * 1024 * 1024;
 
 impl PackageFile {
@@ -26,7 +28,8 @@ impl PackageFile {
         Self::existing_if(path, |file| file.package.id == id)
     }
 
-    /// The package at `path`, if there is a file. An error unless that is a package which `is_expected`.
+    /// The package at `path`, if there is a file. An error unless that is a package which
+    /// `is_expected`.
     pub(crate) fn existing_if(
         path: &Path,
         is_expected: impl FnOnce(&Self) -> bool,
@@ -80,13 +83,15 @@ impl PackageFile {
 }
 
 impl Draft {
-    /// Reads a PSBT of version 0 or 2, in binary, base64 or hex, from a file or standard input (`-`).
+    /// Reads a PSBT of version 0 or 2, in binary, base64 or hex, from a file or standard input
+    /// (`-`).
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let (encoding, bytes) = read_decoded(path)?;
         Self::from_decoded(encoding, &bytes).map_err(|cause| FileError::invalid(path, cause))
     }
 
-    /// Whether `path` holds this transaction already, signed or not. An error if it holds anything else.
+    /// Whether `path` holds this transaction already, signed or not. An error if it holds anything
+    /// else.
     pub fn is_saved_at(&self, path: &Path) -> Result<bool, FileError> {
         holds_transaction(path, self.transaction())
     }
@@ -109,7 +114,8 @@ impl Signed {
 }
 
 impl Spend {
-    /// Writes the PSBT in base64 for an outside signer, unless `path` holds this transaction already.
+    /// Writes the PSBT in base64 for an outside signer, unless `path` holds this transaction
+    /// already.
     pub fn save(self, path: &Path, origins: &KeyOrigins) -> Result<(), FileError> {
         let Some(psbt) = self.into_wallet_psbt(origins) else {
             return Err(FileError::invalid(

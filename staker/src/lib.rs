@@ -1,4 +1,5 @@
-//! The staker's side: from a wallet's draft to a verified package, and from a bond back to the wallet.
+//! The staker's side: from a wallet's draft to a verified package, and from a bond back to the
+//! wallet.
 //!
 //! # How misuse loses money
 //!

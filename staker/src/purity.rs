@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-/// What the rules may name of the crates that also do I/O. Each is a pure function or a type of data.
+/// What the rules may name of the crates that also do I/O. Each is a pure function or a type of
+/// data.
 const ALLOWED: &[&str] = &[
     "covenant_chain::fees",
     "covenant_config::decode_text",

@@ -21,6 +21,7 @@ mod finalising;
 mod formats;
 mod life_cycle;
 mod limits;
+mod low_rates;
 mod mistakes;
 mod networks;
 mod outages;

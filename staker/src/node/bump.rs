@@ -41,8 +41,8 @@ pub async fn waiting_transaction(
     Ok(None)
 }
 
-/// Brings the signed `parent`, in the mempool or not, to the rate of `bid`. It replaces any child that
-/// it has, and any other spend of its coin that waits in the mempool.
+/// Brings the signed `parent`, in the mempool or not, to the rate of `bid`. It replaces any child
+/// that it has, and any other spend of its coin that waits in the mempool.
 pub async fn bump(
     bond: &Bond,
     parent: &Transaction,
@@ -83,7 +83,8 @@ pub async fn try_bump(
         if node.in_mempool(parent.txid).await? {
             return Ok(BumpOutcome::Bumped(present));
         }
-        // The node may still refuse the parent alone, for a rival or a full mempool. Then a child pays.
+        // The node may still refuse the parent alone, for a rival or a full mempool. Then a child
+        // pays.
         if earlier.is_none() && node.broadcast(parent.tx).await.is_ok() {
             return Ok(sent(None));
         }
@@ -185,7 +186,8 @@ async fn sign_child(
     address: Address,
 ) -> Result<Child, StakerError> {
     while selection.add_largest() {
-        // Only signing tells the size of a wallet's inputs. The trial pays no fee, so it is of no use to anyone.
+        // Only signing tells the size of a wallet's inputs. The trial pays no fee, so it is of no
+        // use to anyone.
         let Some(trial) = plan.transaction(selection.chosen(), Amount::ZERO) else {
             continue;
         };

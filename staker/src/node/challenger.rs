@@ -1,4 +1,5 @@
-//! The fallback without a coordinator: challenge the committee on Bitcoin, and read the package off the chain.
+//! The fallback without a coordinator: challenge the committee on Bitcoin, and read the package off
+//! the chain.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -38,7 +39,8 @@ struct Posted {
 }
 
 impl Challenger {
-    /// Opens `index`, which keeps what was posted, so that a second run goes on where the first stopped.
+    /// Opens `index`, which keeps what was posted, so that a second run goes on where the first
+    /// stopped.
     pub async fn open(
         node: Node,
         committee: Arc<Committee>,
@@ -62,9 +64,11 @@ impl Challenger {
         Ok(())
     }
 
-    /// Challenges until `request` is signed, again without those who fail, for up to `wait` and `budget`.
+    /// Challenges until `request` is signed, again without those who fail, for up to `wait` and
+    /// `budget`.
     ///
-    /// A challenge for the same request that is in the chain already, anyone's, is followed and not repeated.
+    /// A challenge for the same request that is in the chain already, anyone's, is followed and not
+    /// repeated.
     pub async fn run(
         mut self,
         request: &Request,
@@ -127,7 +131,8 @@ impl Challenger {
         Ok(RequestState::Pending(posted.in_flight))
     }
 
-    /// The request's state, if the ledger has a challenge for it that is open or has a usable package.
+    /// The request's state, if the ledger has a challenge for it that is open or has a usable
+    /// package.
     async fn state_in_ledger(
         &mut self,
         request: &Request,
@@ -169,7 +174,8 @@ impl Challenger {
                 posted.in_flight = report.challenge_status(self.follower.ledger());
             }
             posted.spent += report.spent;
-            // A challenge that has been paid for may still be mined, although its fee cannot be raised.
+            // A challenge that has been paid for may still be mined, although its fee cannot be
+            // raised.
             if report.spent == Amount::ZERO
                 && let PostState::Stuck(error) = report.state
             {

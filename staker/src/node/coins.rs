@@ -7,8 +7,8 @@ use covenant_protocol::{Bond, Contract, Height, Stage};
 use crate::rules::withdrawal::StageCoin;
 use crate::{BondCoin, StakerError};
 
-/// Finds every confirmed coin at the bond's addresses, however it came there, which takes minutes on
-/// mainnet. With `only` it looks for just the stake in that output, which takes no time.
+/// Finds every confirmed coin at the bond's addresses, however it came there, which takes minutes
+/// on mainnet. With `only` it looks for just the stake in that output, which takes no time.
 pub async fn find_coins(
     bond: &Bond,
     node: &Node,

@@ -45,7 +45,8 @@ impl CoreWallet {
         let lock_time = self.rpc.info().await?.tip.height;
         let params = json!([[], [{placeholder: btc(amount)}], lock_time, options]);
 
-        // The wallet has no option to avoid other coins than native segwit, so they are locked while it chooses.
+        // The wallet has no option to avoid other coins than native segwit, so they are locked
+        // while it chooses.
         let mut unusable = Vec::new();
         for (outpoint, coin) in self.coins().await? {
             if !coin.script_pubkey.is_witness_program() {
@@ -89,8 +90,8 @@ impl CoreWallet {
         Draft::parse(filled.psbt.as_bytes())
     }
 
-    /// Locks the draft's coins, so that the wallet does not spend them elsewhere even after a restart.
-    /// With `reserve` false, it unlocks them.
+    /// Locks the draft's coins, so that the wallet does not spend them elsewhere even after a
+    /// restart. With `reserve` false, it unlocks them.
     pub async fn reserve(&self, draft: &Draft, reserve: bool) -> Result<(), ChainError> {
         let unlock = !reserve;
         let persistent = true;
@@ -160,8 +161,8 @@ impl CoreWallet {
         self.rpc.wallet_coins().await
     }
 
-    /// A fresh address. It is Taproot if the wallet has that, since an output of the bond's size keeps a
-    /// draft's fee rate true.
+    /// A fresh address. It is Taproot if the wallet has that, since an output of the bond's size
+    /// keeps a draft's fee rate true.
     pub(super) async fn new_address(&self, label: &str) -> Result<String, ChainError> {
         match self
             .rpc
@@ -177,8 +178,8 @@ impl CoreWallet {
         }
     }
 
-    /// Gives up the payments to `label` that have dropped out of the mempool, whose coins the wallet still
-    /// counts as spent.
+    /// Gives up the payments to `label` that have dropped out of the mempool, whose coins the
+    /// wallet still counts as spent.
     pub(super) async fn abandon(&self, label: &str) -> Result<(), ChainError> {
         let payments: Vec<Value> = self
             .rpc

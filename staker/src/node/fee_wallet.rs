@@ -22,7 +22,8 @@ pub async fn top_up(
     let address = source.change_address(node).await?;
     let change = address.script_pubkey();
     while selection.add_largest() {
-        // Only signing tells the size of a wallet's inputs. The trial pays no fee, so no node takes it.
+        // Only signing tells the size of a wallet's inputs. The trial pays no fee, so no node takes
+        // it.
         let Some(trial) = top_up.transaction(selection.chosen(), &change, Amount::ZERO) else {
             continue;
         };
@@ -48,7 +49,8 @@ pub async fn top_up(
     .into())
 }
 
-/// Sends the largest thousand confirmed coins of `tr(key)` to `to`, but none that costs more than it holds.
+/// Sends the largest thousand confirmed coins of `tr(key)` to `to`, but none that costs more than
+/// it holds.
 pub async fn sweep(
     key: &IdentityKey,
     to: ScriptBuf,

@@ -24,7 +24,8 @@ pub enum Funding {
 /// What [`try_fund`] found or did.
 pub(crate) enum FundAttempt {
     Done(Funding),
-    /// This coin of the funding is spent or unknown. The funding of a bond that has ended looks so too.
+    /// This coin of the funding is spent or unknown. The funding of a bond that has ended looks so
+    /// too.
     CoinGone(OutPoint),
 }
 
@@ -66,7 +67,8 @@ pub(crate) async fn try_fund(
 
 /// Whether the funding is in the mempool, or the stake is in the bond or its unbonding output.
 async fn is_funded(contract: &Contract, node: &Node) -> Result<bool, ChainError> {
-    // The questions follow the stake's own path, so that a block between two of them cannot hide it.
+    // The questions follow the stake's own path, so that a block between two of them cannot hide
+    // it.
     let bond = contract.outpoint(Stage::Bond);
     Ok(node.in_mempool(bond.txid).await?
         || is_in_utxo_set(node, bond).await?

@@ -9,8 +9,8 @@ use crate::rules::status::{EndingSearch, Observation, spent_by};
 use crate::rules::withdrawal::StageCoin;
 use crate::{StakerError, Status};
 
-/// Looks the bond up. For one that has ended, blocks are read back from the tip to its last transaction,
-/// but not below `floor`; `progress` gets each height.
+/// Looks the bond up. For one that has ended, blocks are read back from the tip to its last
+/// transaction, but not below `floor`; `progress` gets each height.
 pub async fn status(
     bond: &Bond,
     node: &Node,
@@ -21,7 +21,8 @@ pub async fn status(
     loop {
         let tip = node.info().await?.tip;
         let live = observe_coins(contract, node).await?;
-        // That took several calls, and a block between them could give an answer that was never true.
+        // That took several calls, and a block between them could give an answer that was never
+        // true.
         if node.info().await?.tip != tip {
             continue;
         }
@@ -33,7 +34,8 @@ pub async fn status(
     }
 }
 
-/// What the UTXO set and the mempool show. `None` if neither the stake nor its funding's coins are there.
+/// What the UTXO set and the mempool show. `None` if neither the stake nor its funding's coins are
+/// there.
 async fn observe_coins(
     contract: &Contract,
     node: &Node,

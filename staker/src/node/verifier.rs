@@ -29,7 +29,8 @@ impl Verifier {
         }
     }
 
-    /// Also accepts packages whose missing members `node` shows as excluded. `index` caches its blocks.
+    /// Also accepts packages whose missing members `node` shows as excluded. `index` caches its
+    /// blocks.
     pub fn with_node(committee: Arc<Committee>, node: Node, index: Option<PathBuf>) -> Self {
         Self {
             committee,
@@ -48,7 +49,8 @@ impl Verifier {
         self.node.as_ref()
     }
 
-    /// Verifies `package`. If blocks must be read, `progress` gets each height and the one aimed for.
+    /// Verifies `package`. If blocks must be read, `progress` gets each height and the one aimed
+    /// for.
     pub async fn verify(
         &self,
         package: &Package,
@@ -126,7 +128,8 @@ async fn gather_evidence<'a>(
         funded: None,
         spent: false,
     };
-    // The draft's coin comes first: a block between the two questions must not make a live bond look spent.
+    // The draft's coin comes first: a block between the two questions must not make a live bond
+    // look spent.
     let draft_coin = bond.contract().funding().input[0].previous_output;
     if is_in_utxo_set(node, draft_coin).await? {
         return Ok(evidence);

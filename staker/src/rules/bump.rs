@@ -26,7 +26,8 @@ pub struct Bid {
     pub rate: FeeRate,
     /// The most that the child may cost.
     pub max_fee: Amount,
-    /// Into how many coins of at least `max_fee` the change is split, if it allows, for later children.
+    /// Into how many coins of at least `max_fee` the change is split, if it allows, for later
+    /// children.
     pub change_outputs: u64,
 }
 
@@ -139,8 +140,8 @@ pub(crate) struct ChildPlan<'a> {
 }
 
 impl ChildPlan<'_> {
-    /// The child that spends the anchor and `coins`, and pays `fee`. `None` if that leaves too little
-    /// for the change.
+    /// The child that spends the anchor and `coins`, and pays `fee`. `None` if that leaves too
+    /// little for the change.
     pub(crate) fn transaction(&self, coins: &[WalletCoin], fee: Amount) -> Option<Unsigned> {
         let anchor = self.parent.tx.output[ANCHOR as usize].clone();
         let mut inputs = vec![(self.parent.anchor(), anchor)];
@@ -153,7 +154,8 @@ impl ChildPlan<'_> {
         // The count does not depend on the fee, so that a trial without one has the final size.
         let parts = self.change_outputs(held);
         let outputs = (0..parts).map(|part| TxOut {
-            // Adding `part` shares out the remainder of the division, so the parts add up to `left`.
+            // Adding `part` shares out the remainder of the division, so the parts add up to
+            // `left`.
             value: (left + Amount::from_sat(part)) / parts,
             script_pubkey: self.change.clone(),
         });
@@ -187,8 +189,8 @@ impl ChildPlan<'_> {
     /// What a wallet needs to pay for the child from `coins` Taproot coins.
     pub(crate) fn needed(&self, coins: usize) -> Amount {
         let mut inputs = vec![InputWeightPrediction::P2TR_KEY_DEFAULT_SIGHASH; coins];
-        // The anchor's witness is empty. It is counted as one empty item, since the prediction leaves
-        // out the byte that says so.
+        // The anchor's witness is empty. It is counted as one empty item, since the prediction
+        // leaves out the byte that says so.
         inputs.push(InputWeightPrediction::from_slice(0, &[0]));
         let weight = predict_weight(inputs, [self.change.len()]);
         self.fee(with_margin(weight, coins)) + self.change.minimal_non_dust()
@@ -213,7 +215,8 @@ mod tests {
 
     const TENTH_SAT_PER_VBYTE: FeeRate = FeeRate::from_sat_per_kwu(25);
 
-    /// Runs `test` with the plan for an unbond of 174 vB that pays 1,000 sat, and has no child or rival.
+    /// Runs `test` with the plan for an unbond of 174 vB that pays 1,000 sat, and has no child or
+    /// rival.
     fn with_plan(rate: FeeRate, test: impl FnOnce(ChildPlan<'_>)) {
         let package = testing::signed(&order());
         let unbond = Spend::presigned(package.bond(), TxKind::Unbond)

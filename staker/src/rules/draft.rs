@@ -1,4 +1,5 @@
-//! The wallet's draft, which pays the stake to an address of its own, and the funding PSBT made from it.
+//! The wallet's draft, which pays the stake to an address of its own, and the funding PSBT made
+//! from it.
 
 use bitcoin::transaction::{InputWeightPrediction, predict_weight};
 use bitcoin::{Amount, FeeRate, Transaction, Weight};
@@ -35,7 +36,8 @@ impl Draft {
     /// Parses a binary PSBT that the wallet had saved in `encoding`.
     pub(crate) fn from_decoded(encoding: Encoding, bytes: &[u8]) -> Result<Self, DraftError> {
         let psbt = RawPsbt::parse(bytes)?;
-        // Any coin but a native segwit one gets a scriptSig when it is signed, and the txid covers that.
+        // Any coin but a native segwit one gets a scriptSig when it is signed, and the txid covers
+        // that.
         for (index, input) in psbt.transaction().input.iter().enumerate() {
             let coin = input.previous_output;
             let spent = psbt.spent(index)?.ok_or(DraftError::UnknownCoin(coin))?;
@@ -200,7 +202,8 @@ mod tests {
 
     #[test]
     fn a_draft_fits_the_rate_that_it_was_made_for_and_no_distant_one() {
-        // One Taproot input and two Taproot outputs take 154 vB, for which the draft pays 1,540 sat.
+        // One Taproot input and two Taproot outputs take 154 vB, for which the draft pays 1,540
+        // sat.
         let draft = testing::draft();
         assert!(draft.fits_rate(FeeRate::from_sat_per_vb_u32(10)));
         assert!(!draft.fits_rate(FeeRate::from_sat_per_vb_u32(11)));

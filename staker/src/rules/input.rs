@@ -1,4 +1,5 @@
-//! Reading the amounts, fee rates and locks that people type, strictly enough that a slip costs no money.
+//! Reading the amounts, fee rates and locks that people type, strictly enough that a slip costs no
+//! money.
 
 use bitcoin::absolute::LOCK_TIME_THRESHOLD;
 use bitcoin::amount::ParseAmountError;

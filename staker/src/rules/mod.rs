@@ -1,7 +1,8 @@
-//! The staker's rules: functions from files' contents and observed facts to verdicts and transactions.
+//! The staker's rules: functions from files' contents and observed facts to verdicts and
+//! transactions.
 //!
-//! Nothing here does I/O, reads a clock or is async, so that the rules can be compiled for a browser.
-//! The test in `purity` holds them to that, and lists what they may import.
+//! Nothing here does I/O, reads a clock or is async, so that the rules can be compiled for a
+//! browser. The test in `purity` holds them to that, and lists what they may import.
 
 pub(crate) mod bump;
 mod draft;

@@ -58,8 +58,8 @@ impl Order {
         Ok(request)
     }
 
-    /// Checks the terms before there is a draft. With `tip`, it also checks how far away a lock to a
-    /// height is.
+    /// Checks the terms before there is a draft. With `tip`, it also checks how far away a lock to
+    /// a height is.
     pub fn check(&self, committee: &Committee, tip: Option<Height>) -> Result<(), Refusal> {
         let request = self.with_funding(committee, self.stand_in_funding(), 0)?;
         match tip {
@@ -79,8 +79,8 @@ impl Order {
         self.kind == BondKind::Validator && self.owner != self.validator
     }
 
-    /// The same terms for a bond without a committee, with the default policy's defaults. `None` if the
-    /// fee is out of range.
+    /// The same terms for a bond without a committee, with the default policy's defaults. `None` if
+    /// the fee is out of range.
     pub(crate) fn template_terms(&self, network: Network) -> Option<TemplateTerms> {
         let policy = Policy::default();
         Some(TemplateTerms {

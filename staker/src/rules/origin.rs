@@ -22,8 +22,8 @@ struct Origin {
 impl Origin {
     /// Parses what stands between the brackets of `[fingerprint/path]key`.
     fn parse(text: &str) -> Option<Self> {
-        // Miniscript parses an origin only in front of a key. Any key will do, and the staker's own is
-        // parsed apart, with errors that say what is wrong with it.
+        // Miniscript parses an origin only in front of a key. Any key will do, and the staker's own
+        // is parsed apart, with errors that say what is wrong with it.
         const ANY_KEY: &str = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
         let expression = format!("[{}]{ANY_KEY}", descriptor_spelling(text));
         let key = DescriptorPublicKey::from_str(&expression).ok()?;
@@ -38,8 +38,8 @@ impl Origin {
     }
 }
 
-/// Rewrites an origin as BIP-380 spells it. Wallets also show a path with a leading `m` or with `H`, and
-/// a word processor curls its apostrophes.
+/// Rewrites an origin as BIP-380 spells it. Wallets also show a path with a leading `m` or with
+/// `H`, and a word processor curls its apostrophes.
 fn descriptor_spelling(origin: &str) -> String {
     let (fingerprint, path) = origin.split_once('/').unwrap_or((origin, ""));
     if matches!(path, "" | "m" | "m/") {
@@ -135,7 +135,8 @@ impl KeyOrigins {
         let with_origins = plain
             .translate_pk(&mut WithOrigins(self))
             .expect("an origin makes no key invalid");
-        // Miniscript marks a hardened step with an apostrophe, which would end a shell's quoted string.
+        // Miniscript marks a hardened step with an apostrophe, which would end a shell's quoted
+        // string.
         let text = format!("{with_origins:#}").replace('\'', "h");
         let checksum = desc_checksum(&text).expect("hex and paths are in the descriptor alphabet");
         format!("{text}#{checksum}")

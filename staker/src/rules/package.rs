@@ -40,7 +40,8 @@ impl PackageFile {
             return Err(OtherPackage);
         }
         let mut bond = bond.clone();
-        // A coordinator's copy lacks the owner's signatures, and must not cost the staker's own copy them.
+        // A coordinator's copy lacks the owner's signatures, and must not cost the staker's own
+        // copy them.
         if bond.owner_signatures().is_none()
             && let Some(signatures) = self.owner_signatures()
         {

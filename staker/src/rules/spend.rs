@@ -53,8 +53,8 @@ pub struct Spend {
 }
 
 impl Spend {
-    /// One of the committee's transactions, for the validator to sign; or a delegation's `unbond`, for
-    /// its owner.
+    /// One of the committee's transactions, for the validator to sign; or a delegation's `unbond`,
+    /// for its owner.
     pub fn presigned(bond: &Bond, kind: TxKind) -> Self {
         let contract = bond.contract();
         let finisher = contract.finisher(kind);
@@ -75,7 +75,8 @@ impl Spend {
     pub fn for_owner(bond: &Bond, kind: TxKind) -> Self {
         let owner = bond.contract().request().owner;
         let mut psbt = bond.psbt(kind);
-        // A wallet that also holds the validator's key must not sign with it, which would finish the slash.
+        // A wallet that also holds the validator's key must not sign with it, which would finish
+        // the slash.
         psbt.inputs[0]
             .tap_key_origins
             .retain(|key, _| *key == owner.0);
@@ -149,8 +150,8 @@ fn complete(bond: &Bond, mut signed: Signed) -> Result<Transaction, SignedError>
         return Err(SignedError::FundingNotSpend);
     }
     let kind = contract.kind_of(txid);
-    // A signer may strip the fields that it did not need, the committee's signature among them. So its
-    // signatures are moved into the package's own PSBT input.
+    // A signer may strip the fields that it did not need, the committee's signature among them. So
+    // its signatures are moved into the package's own PSBT input.
     if let Some(kind) = kind
         && let Some(psbt) = signed.psbt_mut()
     {
@@ -161,7 +162,8 @@ fn complete(bond: &Bond, mut signed: Signed) -> Result<Transaction, SignedError>
         input.final_script_witness = theirs.final_script_witness;
     }
     let tx = signed.finish()?;
-    // `slash` and `unbond` differ only in their outputs, so a signature that skips those signs both.
+    // `slash` and `unbond` differ only in their outputs, so a signature that skips those signs
+    // both.
     if !tx.input.iter().all(signs_whole_transaction) {
         return Err(SignedError::PartialSighash);
     }
@@ -202,7 +204,8 @@ fn is_withdrawal(contract: &Contract, tx: &Transaction) -> bool {
         })
 }
 
-/// The owner's signatures in the two PSBTs from [`Spend::for_owner`], once a wallet has signed them.
+/// The owner's signatures in the two PSBTs from [`Spend::for_owner`], once a wallet has signed
+/// them.
 pub fn owner_signatures(
     bond: &Bond,
     signed: &[Signed],

@@ -85,7 +85,8 @@ impl StageCoin {
 }
 
 impl Spend {
-    /// Sweeps to `to` those of `coins` that are free at `tip` and worth their fee, for the owner to sign.
+    /// Sweeps to `to` those of `coins` that are free at `tip` and worth their fee, for the owner to
+    /// sign.
     pub fn withdrawal(
         bond: &Bond,
         coins: &[BondCoin],

@@ -93,8 +93,8 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    /// Verifies and saves each package, and tells `report` how that went. One bad package does not keep
-    /// the staker from the others.
+    /// Verifies and saves each package, and tells `report` how that went. One bad package does not
+    /// keep the staker from the others.
     pub async fn run(
         &self,
         coordinator: &Coordinator,
@@ -163,7 +163,8 @@ impl Fetch {
         let path = self.destination.prepare(package.id)?;
         PackageFile::save_with_keys(&path, &bond, self.wanted.keys())?;
 
-        // The file may have the owner's signatures from before, which the coordinator's copy never has.
+        // The file may have the owner's signatures from before, which the coordinator's copy never
+        // has.
         let on_disk = PackageFile::read(&path)?.package.open()?;
         let standing = if verified.is_none() {
             Standing::Expired

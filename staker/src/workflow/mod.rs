@@ -1,10 +1,11 @@
 //! The steps of the `bond` commands, for the command line to call in order.
 //!
-//! A bond is verified, then saved, then funded, and the types allow no other order. A [`BondRequest`]
-//! saves only a `VerifiedPackage`, and gives a [`SavedPackage`] for it. Only a `SavedPackage` writes a
-//! funding PSBT or sends a funding transaction.
+//! A bond is verified, then saved, then funded, and the types allow no other order. A
+//! [`BondRequest`] saves only a `VerifiedPackage`, and gives a [`SavedPackage`] for it. Only a
+//! `SavedPackage` writes a funding PSBT or sends a funding transaction.
 //!
-//! Nothing here prints or asks. Progress goes to an [`Observer`], and a question falls between two steps.
+//! Nothing here prints or asks. Progress goes to an [`Observer`], and a question falls between two
+//! steps.
 
 mod error;
 mod fetch;
@@ -40,7 +41,8 @@ pub use crate::rules::status::Remedy;
 /// Shows a person what a step is doing. Each callback is made when its part of the work begins, and
 /// dropped when that ends.
 pub trait Observer {
-    /// Returns the callback for reading the committee's ledger. It gets each height and the one aimed for.
+    /// Returns the callback for reading the committee's ledger. It gets each height and the one
+    /// aimed for.
     fn ledger_scan(&self) -> impl FnMut(Height, Height);
 
     /// Returns the callback for the search for a bond's last transaction. It gets each height.
@@ -49,7 +51,8 @@ pub trait Observer {
     /// Returns the callback for the wait for the committee. It gets the request's status.
     fn committee_wait(&self) -> impl FnMut(&BondStatus);
 
-    /// Warns that the bond to be requested has an owner who is not its validator, and is no delegation.
+    /// Warns that the bond to be requested has an owner who is not its validator, and is no
+    /// delegation.
     fn warn_of_separate_owner(&self);
 }
 

@@ -25,7 +25,8 @@ impl Registration {
         })
     }
 
-    /// How long to pause before the next offer. `None` if `refusal` will not pass, or the time is up.
+    /// How long to pause before the next offer. `None` if `refusal` will not pass, or the time is
+    /// up.
     pub fn retry_after(&self, refusal: &Refusal) -> Option<Duration> {
         let may_pass = matches!(
             refusal.tag,

@@ -67,7 +67,8 @@ impl BondRequest {
         Ok(Handover { saved, funding })
     }
 
-    /// The verified package for `draft`: the one that an earlier run saved, or else one from `source`.
+    /// The verified package for `draft`: the one that an earlier run saved, or else one from
+    /// `source`.
     pub(super) async fn obtain(
         &self,
         draft: &Draft,

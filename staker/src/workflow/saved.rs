@@ -11,8 +11,8 @@ use super::Observer;
 use crate::node::fund::{FundAttempt, try_fund};
 use crate::{Draft, Funding, Key, PackageFile, Signed, StakerError, Status, Verifier, status};
 
-/// A verified package that has been written to the staker's file, or read from it. Without that file the
-/// coins could not be found again, so nothing else leads to funding.
+/// A verified package that has been written to the staker's file, or read from it. Without that
+/// file the coins could not be found again, so nothing else leads to funding.
 #[derive(Debug)]
 pub struct SavedPackage {
     package: VerifiedPackage,
@@ -61,7 +61,8 @@ impl SavedPackage {
         Ok(Self { package })
     }
 
-    /// Verifies the package at the present tip. One that lacks members stops counting as its roster ages.
+    /// Verifies the package at the present tip. One that lacks members stops counting as its roster
+    /// ages.
     pub(super) async fn verify_again(
         &self,
         verifier: &Verifier,

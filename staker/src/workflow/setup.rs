@@ -11,7 +11,8 @@ use crate::Coordinator;
 
 /// Reads committee files, of which there must be at least one, and returns committee `id`.
 ///
-/// Otherwise it returns the first, which is the present committee. Verifying then says what is wrong.
+/// Otherwise it returns the first, which is the present committee. Verifying then says what is
+/// wrong.
 pub fn read_committee_of(
     paths: &[PathBuf],
     id: Option<CommitteeId>,
@@ -57,8 +58,8 @@ impl<'a> BlockCache<'a> {
         Self { folder }
     }
 
-    /// Makes the folder, and returns the path of the index called `name`. `None` if no folder is named
-    /// and the default cannot be made: most commands then only work more slowly.
+    /// Makes the folder, and returns the path of the index called `name`. `None` if no folder is
+    /// named and the default cannot be made: most commands then only work more slowly.
     pub fn index(self, name: impl Display) -> Result<Option<PathBuf>, FileError> {
         let folder = match self.folder {
             Some(folder) => {

@@ -87,7 +87,8 @@ pub struct ChallengeSource {
 }
 
 impl ChallengeSource {
-    /// Pays up to `budget` from the coins of `fee_key`, which are looked for from `scan_from_height`.
+    /// Pays up to `budget` from the coins of `fee_key`, which are looked for from
+    /// `scan_from_height`.
     pub fn new(
         committee: &Committee,
         node: Node,

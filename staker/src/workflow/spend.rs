@@ -55,8 +55,8 @@ pub async fn has_confirmed_coin(spend: &Spend, node: &Node) -> Result<bool, Chai
     is_in_utxo_set(node, coin).await
 }
 
-/// The slash that spends the output `from`. By default that is where the node finds the stake, or without
-/// a node the bond.
+/// The slash that spends the output `from`. By default that is where the node finds the stake, or
+/// without a node the bond.
 pub async fn choose_slash(
     bond: &Bond,
     from: Option<Stage>,
@@ -142,8 +142,8 @@ impl Withdrawal {
     }
 }
 
-/// Plans the withdrawal of the stake in the output `from`, or by default of every coin at the bond's
-/// addresses. Without a node, `from` and `rate` must be given.
+/// Plans the withdrawal of the stake in the output `from`, or by default of every coin at the
+/// bond's addresses. Without a node, `from` and `rate` must be given.
 pub async fn plan_withdrawal(
     bond: &Bond,
     to: Address<NetworkUnchecked>,
@@ -186,7 +186,8 @@ fn plan_offline(
         return Err(Misuse::RefundWithoutNode.into());
     }
     let rate = rate.ok_or(Misuse::WithdrawalWithoutNode)?;
-    // Nothing tells when the stake was confirmed, so it is taken as free. Bitcoin enforces the lock.
+    // Nothing tells when the stake was confirmed, so it is taken as free. Bitcoin enforces the
+    // lock.
     let tip = Height(0);
     let expected = StageCoin::expected(bond.contract(), stage);
     let coins: Vec<_> = expected.into_iter().map(|coin| coin.free_at(tip)).collect();

@@ -11,7 +11,8 @@ use crate::{
     CoreWallet, Key, KeyOrigins, PackageFile, Signed, Spend, StakerError, owner_signatures,
 };
 
-/// A package file that agrees with itself. That is enough to spend from the bond, and not to fund it.
+/// A package file that agrees with itself. That is enough to spend from the bond, and not to fund
+/// it.
 #[derive(Debug)]
 pub struct StoredBond {
     /// The bond.

@@ -1,7 +1,8 @@
 //! From a Bitcoin Core wallet to a funded bond, in steps of which each can be run again.
 //!
-//! [`start_with_wallet`] drafts and locks the coins. [`LockedDraft::obtain`] gets, verifies and saves the
-//! package. The staker then sees the terms, and calls [`UnfundedBond::fund`] or [`UnfundedBond::decline`].
+//! [`start_with_wallet`] drafts and locks the coins. [`LockedDraft::obtain`] gets, verifies and
+//! saves the package. The staker then sees the terms, and calls [`UnfundedBond::fund`] or
+//! [`UnfundedBond::decline`].
 
 use std::path::PathBuf;
 
@@ -38,11 +39,13 @@ struct Context<'a> {
     wallet: CoreWallet,
     /// The funding's rate. Without one, the wallet estimates it.
     rate: Option<FeeRate>,
-    /// The draft waits here until the package holds it, so that a second run asks for the same bond.
+    /// The draft waits here until the package holds it, so that a second run asks for the same
+    /// bond.
     draft_path: PathBuf,
 }
 
-/// Drafts the bond with the wallet `name` of the verifier's node, or goes on from an earlier run's files.
+/// Drafts the bond with the wallet `name` of the verifier's node, or goes on from an earlier run's
+/// files.
 pub async fn start_with_wallet<'a>(
     request: &'a BondRequest,
     name: &str,
@@ -94,7 +97,8 @@ pub async fn start_with_wallet<'a>(
 }
 
 impl Context<'_> {
-    /// The draft for a bond that has no package yet: the one that an earlier run left, or a fresh one.
+    /// The draft for a bond that has no package yet: the one that an earlier run left, or a fresh
+    /// one.
     async fn first_draft(&self) -> Result<Draft, WorkflowError> {
         self.request.check_order_at_tip(self.verifier).await?;
         if self.draft_path.exists() {
@@ -113,7 +117,8 @@ impl Context<'_> {
         Ok(draft)
     }
 
-    /// False for a draft that was made for another amount or fee rate, or whose coins have gone since.
+    /// False for a draft that was made for another amount or fee rate, or whose coins have gone
+    /// since.
     async fn is_usable(&self, draft: &Draft) -> Result<bool, ChainError> {
         for coin in spent_by(draft.transaction()) {
             if !self.node.is_unspent(coin).await? {
@@ -157,7 +162,8 @@ pub struct LockedDraft<'a> {
 }
 
 impl<'a> LockedDraft<'a> {
-    /// Gets the package, verifies it and saves it. The wallet pre-signs a delegation that still needs it.
+    /// Gets the package, verifies it and saves it. The wallet pre-signs a delegation that still
+    /// needs it.
     ///
     /// If the committee will never sign the draft, its coins are unlocked.
     pub async fn obtain(
@@ -207,7 +213,8 @@ impl<'a> LockedDraft<'a> {
     }
 }
 
-/// Whether the committee may sign a draft in spite of `error`, so that it must be kept for the next run.
+/// Whether the committee may sign a draft in spite of `error`, so that it must be kept for the next
+/// run.
 pub(super) fn may_still_be_signed(error: &WorkflowError, resumed: bool) -> bool {
     let Some(error) = error.staker_error() else {
         return false;

@@ -24,7 +24,8 @@ impl Encoding {
         }
     }
 
-    /// Recognises the encoding of `saved`, and decodes it. What is neither hex nor base64 is binary.
+    /// Recognises the encoding of `saved`, and decodes it. What is neither hex nor base64 is
+    /// binary.
     pub(crate) fn decode(saved: &[u8]) -> (Self, Vec<u8>) {
         if let Some(text) = bare_text(saved) {
             // Hex comes first, since all hex is valid base64 too.
@@ -39,8 +40,8 @@ impl Encoding {
     }
 }
 
-/// The text in `saved`, without line breaks, quotes, or the JSON answer of `bitcoin-cli` or Electrum
-/// around it.
+/// The text in `saved`, without line breaks, quotes, or the JSON answer of `bitcoin-cli` or
+/// Electrum around it.
 fn bare_text(saved: &[u8]) -> Option<String> {
     if saved.starts_with(MAGIC) {
         return None;

@@ -82,7 +82,8 @@ impl Signed {
 
 /// Builds the witnesses that the wallet has not built, and checks those against their scripts.
 fn finalise(mut psbt: Psbt) -> Result<Transaction, SignedError> {
-    // Miniscript indexes a previous transaction's outputs unchecked, so it is given the output alone.
+    // Miniscript indexes a previous transaction's outputs unchecked, so it is given the output
+    // alone.
     for (input, spending) in psbt.inputs.iter_mut().zip(&psbt.unsigned_tx.input) {
         if input.witness_utxo.is_none()
             && let Some(previous) = input.non_witness_utxo.take()

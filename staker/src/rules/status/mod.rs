@@ -171,10 +171,11 @@ impl Status {
         }
     }
 
-    /// The slash that burns the stake where it is. For a bond that is slashed already, it is the slash
-    /// that did so.
+    /// The slash that burns the stake where it is. For a bond that is slashed already, it is the
+    /// slash that did so.
     pub(crate) fn next_slash(&self, contract: &Contract) -> TxKind {
-        // `slash` cannot replace an unbond that waits at the same fee, but `slash_unbonding` can follow it.
+        // `slash` cannot replace an unbond that waits at the same fee, but `slash_unbonding` can
+        // follow it.
         if self.stage == Some(Stage::Unbonding) || self.waiting == Some(Step::Unbond) {
             return TxKind::SlashUnbonding;
         }
@@ -244,7 +245,8 @@ impl<'a> EndingSearch<'a> {
         }
     }
 
-    /// The last of a block's `transactions` that spends the stake, or a coin that the funding needed.
+    /// The last of a block's `transactions` that spends the stake, or a coin that the funding
+    /// needed.
     pub(crate) fn find_in(&self, transactions: &[Transaction]) -> Option<Ending> {
         transactions.iter().rev().find_map(|tx| self.ending(tx))
     }
