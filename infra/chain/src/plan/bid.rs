@@ -12,6 +12,8 @@ use crate::fees::{self, Escalation, FeeRates, ONE_SAT_PER_VBYTE};
 pub(super) struct Bid {
     /// The rate to pay if coins and budget allow.
     pub(super) target: FeeRate,
+    /// A higher rate to pay instead, if the wallet can spare it.
+    pub(super) generous: Option<FeeRate>,
     /// The lowest rate that is worth signing for.
     least: FeeRate,
     /// The node's incremental relay rate.
@@ -35,19 +37,16 @@ impl Bid {
             cap,
             window_blocks: job.post.deadline.since(began),
         };
-        // The next block may be the last that counts even for a first offer, as after an outage.
-        let is_last_chance = tip.next() >= job.post.deadline;
-        let target = if is_last_chance {
-            cap
-        } else {
-            escalation.bid(tip.since(began), market)
-        };
+        let target = escalation.bid(tip.since(began), market);
+        // After an outage, a first offer can be the only one. It then has no time to escalate.
+        let is_only_offer = first.is_none() && tip.next() == job.post.deadline;
         let least = match replaces {
             Some(replaced) => step_above(replaced.rate(), rates.incremental),
             None => market.min(ONE_SAT_PER_VBYTE),
         };
         (target >= least).then_some(Self {
             target,
+            generous: is_only_offer.then_some(cap),
             least,
             incremental: rates.incremental,
         })

@@ -34,6 +34,16 @@ struct Funding {
     fees: Vec<Amount>,
 }
 
+/// How far into the wallet a rate may reach.
+#[derive(Clone, Copy)]
+enum Reach {
+    /// It may take every free coin.
+    AllCoins,
+    /// It may take one coin, and at most half of that. So other posts keep their stipends, and the
+    /// change can pay for the answer that follows.
+    OneAmpleCoin,
+}
+
 impl Builder<'_> {
     /// Signs at the highest rate of the bid that coins and budget allow, because a low fee beats no
     /// record.
@@ -50,7 +60,12 @@ impl Builder<'_> {
         }
 
         let bid = self.draft.bid.for_carrier(carrier);
-        let obstacle = match self.fund(&outputs, bid.target) {
+        if let Some(rate) = bid.generous
+            && let Ok(funding) = self.fund(&outputs, rate, Reach::OneAmpleCoin)
+        {
+            return Ok(self.sign_pieces(carrier, outputs, funding, rate));
+        }
+        let obstacle = match self.fund(&outputs, bid.target, Reach::AllCoins) {
             Ok(funding) => return Ok(self.sign_pieces(carrier, outputs, funding, bid.target)),
             Err(obstacle) => obstacle,
         };
@@ -60,7 +75,7 @@ impl Builder<'_> {
             return Err(obstacle);
         }
         for rate in bid.lower_rates() {
-            if let Ok(funding) = self.fund(&outputs, rate) {
+            if let Ok(funding) = self.fund(&outputs, rate, Reach::AllCoins) {
                 return Ok(self.sign_pieces(carrier, outputs, funding, rate));
             }
         }
@@ -88,7 +103,12 @@ impl Builder<'_> {
 
     /// Chooses coins that pay for the whole rest of the record at `rate`, so that it cannot stop
     /// halfway.
-    fn fund(&self, outputs: &[Vec<TxOut>], rate: FeeRate) -> Result<Funding, ChainError> {
+    fn fund(
+        &self,
+        outputs: &[Vec<TxOut>],
+        rate: FeeRate,
+        reach: Reach,
+    ) -> Result<Funding, ChainError> {
         let Draft { slot, funds, .. } = self.draft;
         let first_fee = |inputs| self.first_fee(inputs, &outputs[0], rate);
         // Each later piece spends nothing but the change of the one before.
@@ -100,9 +120,12 @@ impl Builder<'_> {
         let change = &outputs[0][CHANGE_OUTPUT as usize];
         let least_change = change.script_pubkey.minimal_non_dust();
 
-        let coins = funds
-            .selection(self.post, slot, rate)
-            .cover(|inputs| first_fee(inputs) + later_cost + least_change)
+        let (selection, margin) = match reach {
+            Reach::AllCoins => (funds.selection(self.post, slot, rate), 1),
+            Reach::OneAmpleCoin => (funds.single_coin(), 2),
+        };
+        let coins = selection
+            .cover(|inputs| (first_fee(inputs) + later_cost) * margin + least_change)
             .map_err(|shortfall| ChainError::Funds {
                 needed: shortfall.needed,
                 free: shortfall.available,

@@ -68,6 +68,11 @@ impl Funds {
         }
     }
 
+    /// Begins to choose one free coin, for a post that has no piece yet.
+    pub(super) fn single_coin(&self) -> Selection<Coin> {
+        Selection::new(self.free.iter().copied()).at_most(1)
+    }
+
     /// Begins to choose the inputs of the piece for `slot`.
     pub(super) fn selection(&self, post: &Post, slot: &Slot, rate: FeeRate) -> Selection<Coin> {
         // Readers find the next piece of a record by its first input.

@@ -44,6 +44,7 @@ enum Awaiting {
         progress: Progress,
         piece: Piece,
     },
+    ReplacementResent,
     FeeRates(Slot),
     Unspent(Box<Draft>),
     Tip(Box<Draft>),
@@ -105,6 +106,10 @@ impl Turn<'_> {
             (Awaiting::Resent { progress, piece }, Answer::Accepted) => self.keep(progress, piece),
             (Awaiting::Resent { progress, .. }, Answer::Rejected(reason)) => {
                 self.consider_signing(progress, Some(reason))
+            }
+            // If the node rejects the replacement, the earlier version is still in its mempool.
+            (Awaiting::ReplacementResent, Answer::Accepted | Answer::Rejected(_)) => {
+                self.finish(PostState::Pending)
             }
             (Awaiting::FeeRates(slot), Answer::FeeRates(rates)) => self.draft(slot, rates),
             (Awaiting::Unspent(mut draft), Answer::Unspent(unspent)) => {
@@ -192,12 +197,14 @@ impl Turn<'_> {
                 return self.finish(PostState::Stuck(ChainError::Rejected(reason)));
             }
             // A crash or a failed call can leave a replacement stored and not sent.
-            let is_unsent = slot
+            if slot
                 .replaces
                 .as_ref()
-                .is_some_and(|sent| sent.tx != newest.tx);
-            let unsent = is_unsent.then(|| newest.tx.clone());
-            return self.send_next(unsent.into_iter().collect());
+                .is_some_and(|sent| sent.tx != newest.tx)
+            {
+                return self.ask(Step::Send(newest.tx.clone()), Awaiting::ReplacementResent);
+            }
+            return self.finish(PostState::Pending);
         }
         // Aiming at half of the time that is left leaves the other half for raising the fee.
         let blocks = self.job.post.deadline.since(self.tip.height) / 2;
