@@ -43,7 +43,7 @@ pub enum CoordinatorError {
     Harden(#[from] HardenError),
     /// A task panicked or ended early, so the coordinator stopped.
     #[doc(hidden)]
-    #[error("the coordinator stopped on an internal fault: {0}")]
+    #[error("the coordinator stopped on an internal fault")]
     LostTask(#[from] LostTask),
 }
 
