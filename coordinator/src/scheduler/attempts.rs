@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_protocol::rounds::Outcome;
-use covenant_protocol::{AttemptId, MemberIndex, Refusal, Request, RequestId, Tag};
+use covenant_protocol::{AttemptId, Lock, MemberIndex, Refusal, Request, RequestId, Tag};
 
 use super::queue::{History, Phase};
 use super::state::Scheduler;
@@ -108,7 +108,12 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// Why no attempt on `request` can begin, whoever is connected.
     pub(super) fn hindrance(&self, request: &Request) -> Option<Refusal> {
-        let admitted = self.committee.admit(request, self.chain.tip);
+        // Every waiting request has passed the rules that do not depend on the tip. They take time
+        // for a large draft, so they are repeated only where they come with the lock's own check.
+        let admitted = match request.lock {
+            Lock::Blocks(_) => self.committee.check_serving(self.chain.tip),
+            Lock::Until(_) => self.committee.admit(request, self.chain.tip),
+        };
         let quorum = self.committee.check_quorum(self.chain.roster.len());
         if let Err(refusal) = admitted.and(quorum) {
             return Some(refusal);
