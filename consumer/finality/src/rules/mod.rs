@@ -15,5 +15,5 @@ mod submitter;
 pub use self::alarm::StopAlarm;
 pub use self::branch::{Branch, Fit, Update, Wanted};
 pub use self::quorum::{Conflict, Mismatch, Quorum, Tally, dispute, tally};
-pub use self::registration::{Claim, Funding, examined, is_verdict};
+pub use self::registration::{Claim, FundingCheck, examined, is_verdict};
 pub use self::submitter::{ChainTip, MempoolAnswer, Submitter};

@@ -61,7 +61,7 @@ pub struct Claim {
 
 /// What the Bitcoin node's block shows about a claim.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Funding {
+pub enum FundingCheck {
     /// The block holds the funding.
     Found,
     /// The block does not hold it.
@@ -104,15 +104,15 @@ impl Claim {
 
     /// Looks for the funding in `block`, which the Bitcoin node served for the height of
     /// `confirmed`.
-    pub fn funding(&self, confirmed: BlockRef, block: &Block) -> Funding {
+    pub fn funding(&self, confirmed: BlockRef, block: &Block) -> FundingCheck {
         if block.block_hash() != confirmed.hash {
-            return Funding::BlockReplaced;
+            return FundingCheck::BlockReplaced;
         }
         let mut txids = block.txdata.iter().map(|tx| tx.compute_txid());
         if txids.any(|txid| txid == self.bond.txid) {
-            Funding::Found
+            FundingCheck::Found
         } else {
-            Funding::Absent(self.unfunded())
+            FundingCheck::Absent(self.unfunded())
         }
     }
 

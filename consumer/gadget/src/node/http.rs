@@ -12,7 +12,7 @@ use covenant_service::{Failure, probes, wait_time};
 use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::role::{Role, RunningNode};
+use super::role::{NodeRole, RunningNode};
 use crate::GadgetError;
 use crate::api::{Batch, BondReport, Due, Final, Item, NodeStatus, Page, Receipt};
 
@@ -27,7 +27,7 @@ type JsonAnswer<T> = Result<Json<T>, Failure>;
 // shape.
 type PathPart<T> = Result<Path<T>, PathRejection>;
 type Params<T> = Result<Query<T>, QueryRejection>;
-type Body<T> = Result<Json<T>, JsonRejection>;
+type JsonBody<T> = Result<Json<T>, JsonRejection>;
 
 pub(super) fn router(node: Arc<RunningNode>) -> Router {
     Router::new()
@@ -83,11 +83,11 @@ async fn proof(
     let Path(height) = height?;
     let wait = wait_time(query?.wait_ms)?;
     let proof = match &node.role {
-        Role::Finality(finality) => {
+        NodeRole::Finality(finality) => {
             _ = timeout(wait, finality.wait_until_final(height)).await;
             finality.proof(height).await.map_err(GadgetError::from)?
         }
-        Role::Watchtower => None,
+        NodeRole::Watchtower => None,
     };
     let Some(proof) = proof else {
         return Err(not_found(format!("height {height} is not final here")));
@@ -133,8 +133,8 @@ async fn evidence(State(node): NodeState, validator: PathPart<PublicKey>) -> Jso
 
 async fn due(State(node): NodeState) -> JsonAnswer<Vec<Due>> {
     let due = match &node.role {
-        Role::Finality(finality) => finality.due_timestamps().await,
-        Role::Watchtower => Ok(Vec::new()),
+        NodeRole::Finality(finality) => finality.due_timestamps().await,
+        NodeRole::Watchtower => Ok(Vec::new()),
     };
     Ok(Json(due.map_err(GadgetError::from)?))
 }
@@ -148,7 +148,7 @@ async fn page(State(node): NodeState, query: Params<WaitQuery>) -> JsonAnswer<Pa
     Ok(Json(page.map_err(GadgetError::from)?))
 }
 
-async fn take_vote(State(node): NodeState, vote: Body<Vote>) -> JsonAnswer<Receipt> {
+async fn take_vote(State(node): NodeState, vote: JsonBody<Vote>) -> JsonAnswer<Receipt> {
     let Json(vote) = vote?;
     node.collector.take_one(Item::Vote(vote)).await?;
     Ok(Json(Receipt {
@@ -157,7 +157,10 @@ async fn take_vote(State(node): NodeState, vote: Body<Vote>) -> JsonAnswer<Recei
     }))
 }
 
-async fn take_package(State(node): NodeState, package: Body<Package>) -> JsonAnswer<BondReport> {
+async fn take_package(
+    State(node): NodeState,
+    package: JsonBody<Package>,
+) -> JsonAnswer<BondReport> {
     let Json(package) = package?;
     let outpoint = package.bond.outpoint;
     let item = Item::Package(Box::new(package));
@@ -167,7 +170,7 @@ async fn take_package(State(node): NodeState, package: Body<Package>) -> JsonAns
         .ok_or_else(|| not_found("the bond was not kept"))
 }
 
-async fn take_batch(State(node): NodeState, batch: Body<Batch>) -> JsonAnswer<Receipt> {
+async fn take_batch(State(node): NodeState, batch: JsonBody<Batch>) -> JsonAnswer<Receipt> {
     let Json(batch) = batch?;
     if batch.items.len() > MAX_BATCH_ITEMS {
         let message = format!("a batch has at most {MAX_BATCH_ITEMS} items");

@@ -24,7 +24,7 @@ pub use self::admin::{Status, init, restore, status};
 pub use self::admin::{finality_config, init_with, read_proof, watchtower_config};
 use self::collector::Collector;
 use self::finality::FinalityNode;
-use self::role::{Role, RunningNode};
+use self::role::{NodeRole, RunningNode};
 use self::setup::Setup;
 use self::watchtower::Watchtower;
 #[doc(hidden)]
@@ -44,8 +44,8 @@ pub async fn run(
     let wallet = Arc::clone(&setup.wallet);
     let (collector, collector_tasks) = Collector::open(config, setup).await?;
     let role = match &config.finality {
-        Some(section) => Role::Finality(FinalityNode::open(&collector, section).await?),
-        None => Role::Watchtower,
+        Some(section) => NodeRole::Finality(FinalityNode::open(&collector, section).await?),
+        None => NodeRole::Watchtower,
     };
     let watchtower = config
         .watchtower
@@ -61,7 +61,7 @@ pub async fn run(
 
     let tasks = Tasks::new();
     collector_tasks.start(&tasks, config);
-    if let Role::Finality(node) = &role {
+    if let NodeRole::Finality(node) = &role {
         node.start(&tasks);
     }
     if let Some(watchtower) = watchtower {

@@ -14,7 +14,7 @@ use super::finality::{FinalityNode, FinalityState};
 use crate::api::{BondReport, NodeStatus, Progress, ValidatorStatus};
 
 /// What a node does with all that it collects.
-pub(super) enum Role {
+pub(super) enum NodeRole {
     Finality(Arc<FinalityNode>),
     /// A watchtower's tasks keep their state to themselves, so the API shows only what it has
     /// collected.
@@ -24,12 +24,12 @@ pub(super) enum Role {
 /// A collector and its role.
 pub(super) struct RunningNode {
     pub(super) collector: Arc<Collector>,
-    pub(super) role: Role,
+    pub(super) role: NodeRole,
     pub(super) started: Instant,
 }
 
 impl RunningNode {
-    pub(super) fn new(collector: Arc<Collector>, role: Role) -> Arc<Self> {
+    pub(super) fn new(collector: Arc<Collector>, role: NodeRole) -> Arc<Self> {
         Arc::new(Self {
             collector,
             role,
@@ -40,8 +40,8 @@ impl RunningNode {
     /// How far finality has come. A watchtower finalises nothing.
     pub(super) fn finality(&self) -> Option<FinalityState> {
         match &self.role {
-            Role::Finality(node) => Some(node.state()),
-            Role::Watchtower => None,
+            NodeRole::Finality(node) => Some(node.state()),
+            NodeRole::Watchtower => None,
         }
     }
 

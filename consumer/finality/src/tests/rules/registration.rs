@@ -122,17 +122,17 @@ fn only_the_confirmed_block_can_show_that_a_funding_is_there_or_is_not() {
         bond: OutPoint::new(block.txdata[0].compute_txid(), 0),
         ..claim()
     };
-    assert_eq!(funded.funding(confirmed, &block), Funding::Found);
+    assert_eq!(funded.funding(confirmed, &block), FundingCheck::Found);
     assert!(matches!(
         claim().funding(confirmed, &block),
-        Funding::Absent(refusal) if refusal.tag == Tag::BondUnfunded
+        FundingCheck::Absent(refusal) if refusal.tag == Tag::BondUnfunded
     ));
 
     let replacement = bitcoin::constants::genesis_block(Network::Signet);
     for claim in [funded, claim()] {
         assert_eq!(
             claim.funding(confirmed, &replacement),
-            Funding::BlockReplaced
+            FundingCheck::BlockReplaced
         );
     }
 }

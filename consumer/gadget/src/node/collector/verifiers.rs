@@ -20,10 +20,10 @@ const AT_ONCE: usize = 2;
 pub(crate) struct Verifiers {
     committees: Vec<Verifier>,
     /// For packages that every member has signed.
-    offline: Queue,
+    offline: WorkQueue,
     /// For packages whose missing members must be looked up on Bitcoin.
-    reading_blocks: Queue,
-    evidence: Queue,
+    reading_blocks: WorkQueue,
+    evidence: WorkQueue,
 }
 
 impl Verifiers {
@@ -39,9 +39,9 @@ impl Verifiers {
         };
         Self {
             committees: committees.into_iter().map(verifier).collect(),
-            offline: Queue::new(),
-            reading_blocks: Queue::new(),
-            evidence: Queue::new(),
+            offline: WorkQueue::new(),
+            reading_blocks: WorkQueue::new(),
+            evidence: WorkQueue::new(),
         }
     }
 
@@ -86,9 +86,9 @@ impl Verifiers {
 }
 
 /// Runs a few pieces of slow work at a time, in the order in which they came.
-struct Queue(Arc<Semaphore>);
+struct WorkQueue(Arc<Semaphore>);
 
-impl Queue {
+impl WorkQueue {
     fn new() -> Self {
         Self(Arc::new(Semaphore::new(AT_ONCE)))
     }
@@ -137,7 +137,7 @@ mod tests {
 
     #[tokio::test]
     async fn work_that_blocks_its_thread_holds_up_no_task_and_keeps_its_permit_when_abandoned() {
-        let queue = Queue::new();
+        let queue = WorkQueue::new();
         let (began, has_begun) = oneshot::channel();
         let (release, is_released) = std::sync::mpsc::channel();
         let (ended, has_ended) = oneshot::channel();
@@ -158,7 +158,7 @@ mod tests {
 
     #[tokio::test]
     async fn abandoned_work_ends_at_its_next_wait_and_frees_its_permit() {
-        let queue = Queue::new();
+        let queue = WorkQueue::new();
         let (began, has_begun) = oneshot::channel();
         let work = async move {
             began.send(()).unwrap();

@@ -1,7 +1,7 @@
 //! Verifies the bonds that the consumer chain registers, and those that it begins with, as every
 //! other client will.
 
-use covenant_finality::rules::{Claim, Funding, is_verdict};
+use covenant_finality::rules::{Claim, FundingCheck, is_verdict};
 use covenant_finality::timestamping::{Registration, Schedule};
 use covenant_finality::{Holding, Registry};
 use covenant_protocol::{Height, Package, require};
@@ -78,12 +78,12 @@ async fn verify(
     let holding = Holding::new(&verified, Some(confirmed))?;
     let block = collector.bitcoin.block(funded).await?;
     match claim.funding(confirmed, &block) {
-        Funding::Found => Ok(Tracked {
+        FundingCheck::Found => Ok(Tracked {
             holding,
             committee: claim.committee,
             ended: None,
         }),
-        Funding::Absent(refusal) => Err(refusal.into()),
-        Funding::BlockReplaced => Err(FinalityError::ConfirmedBlockReplaced(funded)),
+        FundingCheck::Absent(refusal) => Err(refusal.into()),
+        FundingCheck::BlockReplaced => Err(FinalityError::ConfirmedBlockReplaced(funded)),
     }
 }
