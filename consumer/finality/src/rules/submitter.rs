@@ -67,6 +67,24 @@ impl Submitter {
         }
     }
 
+    /// Whether [`Self::handle_tip`] would begin a round at this `height` and `reference`, if the
+    /// node holds so many `bonds`. It spares the caller listing every registered bond.
+    pub fn is_round_due(
+        &self,
+        now: Duration,
+        height: ConsumerHeight,
+        reference: Height,
+        bonds: usize,
+        registry: &Registry,
+    ) -> bool {
+        // A node that is far behind would offer bonds that later blocks have registered long ago.
+        let two_periods = 2 * u32::from(self.schedule.period_blocks);
+        let is_catching_up = reference.plus(two_periods) < registry.confirmed_height();
+        let is_full = self.tip_height == height && self.room == 0;
+        let is_settled = self.settled == Some((reference, bonds));
+        !is_catching_up && !is_full && !is_settled && now >= self.not_before
+    }
+
     /// Chooses the next round of offers from `bonds`, which are all that the node holds, each with
     /// its committee. Returns false if this is no time for a round.
     pub fn handle_tip<'a>(
@@ -76,16 +94,13 @@ impl Submitter {
         bonds: impl ExactSizeIterator<Item = (&'a Holding, CommitteeId)>,
         registry: &Registry,
     ) -> bool {
+        let state = Some((tip.reference, bonds.len()));
+        if !self.is_round_due(now, tip.height, tip.reference, bonds.len(), registry) {
+            return false;
+        }
         if self.tip_height != tip.height {
             self.tip_height = tip.height;
             self.room = Content::MAX_REGISTRATIONS;
-        }
-        let state = Some((tip.reference, bonds.len()));
-        // A node that is far behind would offer bonds that later blocks have registered long ago.
-        let two_periods = 2 * u32::from(self.schedule.period_blocks);
-        let is_catching_up = tip.reference.plus(two_periods) < registry.confirmed_height();
-        if is_catching_up || self.room == 0 || self.settled == state || now < self.not_before {
-            return false;
         }
         if self.reference != tip.reference {
             self.reference = tip.reference;

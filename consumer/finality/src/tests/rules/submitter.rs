@@ -64,6 +64,9 @@ fn a_bond_is_offered_once_for_each_reference_until_it_is_registered() {
 fn a_bond_that_comes_after_all_was_settled_is_offered_at_once() {
     let mut scene = Scene::new(0);
     assert!(scene.accept().is_empty());
+    let next = ConsumerHeight(2);
+    let submitter = &scene.submitter;
+    assert!(!submitter.is_round_due(seconds(0), next, START, 0, &scene.registry));
     scene.bonds.push((long_bond(&scene.registry, 1), COMMITTEE));
     assert_eq!(scene.accept(), [1]);
 }

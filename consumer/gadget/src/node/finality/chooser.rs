@@ -9,10 +9,10 @@ use covenant_finality::rules::{Fit, StopAlarm, Wanted, examined};
 use covenant_finality::timestamping::{Candidate, Content, Registration, Schedule, Standing, Stop};
 use covenant_finality::{BlockHash, Header, Registry, VerifiedVote};
 use futures_util::future::join_all;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use super::registrar::TipSender;
+use super::registrar::Registrar;
 use super::state::Method;
 use super::view::View;
 use super::{
@@ -42,16 +42,23 @@ pub(super) struct Chooser {
     alarm: StopAlarm,
     /// The moment from which the alarm's time is counted.
     started: Instant,
-    registrar: TipSender,
+    /// When the fork choice must run next, even in the middle of a turn.
+    next_choice: Instant,
+    registrar: Arc<Registrar>,
 }
 
 impl Chooser {
-    pub(super) fn new(node: Arc<FinalityNode>, schedule: &Schedule, registrar: TipSender) -> Self {
+    pub(super) fn new(
+        node: Arc<FinalityNode>,
+        schedule: &Schedule,
+        registrar: Arc<Registrar>,
+    ) -> Self {
         Self {
             alarm: StopAlarm::new(node.config.unavailable_after),
             node,
             schedule: schedule.clone(),
             started: Instant::now(),
+            next_choice: Instant::now(),
             registrar,
         }
     }
@@ -72,7 +79,7 @@ impl Chooser {
     /// A client that is offline cannot answer a later timestamp, so it first puts on Bitcoin what
     /// it has output.
     async fn go_offline(&self, view: Option<View>) -> Result<(), FinalityError> {
-        let view = match view {
+        let view = match view.filter(|view| !view.is_ahead_of_database()) {
             Some(view) => view,
             None if self.node.state().latest.is_none() => return Ok(()),
             None => View::load(&self.node, &self.schedule).await?,
@@ -136,13 +143,14 @@ impl Chooser {
         let standing = view.choose(&self.node).await?;
         self.declare(view, standing).await?;
         if standing.stop.is_none() {
-            let tip = view.chain_tip(standing.reference_height);
-            self.registrar.send_replace(Some(tip));
+            self.registrar
+                .handle_tip(&view.branch, standing.reference_height);
         }
         growth
     }
 
     async fn grow(&mut self, view: &mut View) -> Result<Growth, FinalityError> {
+        self.next_choice = Instant::now() + LONGEST_PAUSE;
         for _ in 0..BLOCKS_PER_TURN {
             if !self.read_next_block(view).await? {
                 return Ok(Growth::AtTip);
@@ -249,11 +257,12 @@ impl Chooser {
     ) -> Result<T, FinalityError> {
         let mut work = Box::pin(work);
         loop {
-            if let Ok(outcome) = timeout(LONGEST_PAUSE, &mut work).await {
+            if let Ok(outcome) = timeout_at(self.next_choice, &mut work).await {
                 return outcome;
             }
             self.node.check_sees_bitcoin()?;
             let standing = view.choose(&self.node).await?;
+            self.next_choice = Instant::now() + LONGEST_PAUSE;
             // A timestamped block is not unavailable just because this node is still checking one
             // before it.
             if matches!(standing.stop, Some(Stop::Unavailable { .. })) {

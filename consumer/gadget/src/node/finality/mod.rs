@@ -77,7 +77,7 @@ impl FinalityNode {
             None => tasks.spawn("finalising", Finaliser::run(Arc::clone(self))),
             Some(schedule) => {
                 let registrar = Registrar::new(Arc::clone(self), schedule);
-                let chooser = Chooser::new(Arc::clone(self), schedule, registrar.tips());
+                let chooser = Chooser::new(Arc::clone(self), schedule, Arc::clone(&registrar));
                 tasks.spawn("registering bonds", registrar.run());
                 // The chooser's emergency timestamps go out through the task that follows Bitcoin.
                 tasks.spawn_stopping_first("finalising", |stop| chooser.run(stop));

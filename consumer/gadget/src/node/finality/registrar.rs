@@ -1,8 +1,8 @@
 //! Puts the packages that this node holds on the consumer chain, where every client finds them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use covenant_finality::rules::{ChainTip, MempoolAnswer, Submitter};
+use covenant_finality::rules::{Branch, ChainTip, MempoolAnswer, Submitter};
 use covenant_finality::timestamping::{FundedBond, Registration, Schedule};
 use covenant_protocol::Height;
 use tokio::sync::watch;
@@ -12,32 +12,55 @@ use super::{FinalityError, FinalityNode};
 use crate::comet::Submission;
 use crate::node::problem::ProblemKey;
 
-/// Gives the registrar the chain's tip after each run of the fork choice that ends without a stop.
-pub(super) type TipSender = watch::Sender<Option<Arc<ChainTip>>>;
-
+/// Offers registrations in a task of its own, so that a slow mempool holds up no block.
 pub(super) struct Registrar {
     node: Arc<FinalityNode>,
-    submitter: Submitter,
+    submitter: Mutex<Submitter>,
     /// The moment from which the submitter's time is counted.
     started: Instant,
-    tips: TipSender,
+    /// The latest tip at which a round was due.
+    tips: watch::Sender<Option<Arc<ChainTip>>>,
 }
 
 impl Registrar {
-    pub(super) fn new(node: Arc<FinalityNode>, schedule: &Schedule) -> Self {
-        Self {
+    pub(super) fn new(node: Arc<FinalityNode>, schedule: &Schedule) -> Arc<Self> {
+        Arc::new(Self {
             node,
-            submitter: Submitter::new(schedule),
+            submitter: Mutex::new(Submitter::new(schedule)),
             started: Instant::now(),
-            tips: TipSender::default(),
+            tips: watch::Sender::default(),
+        })
+    }
+
+    fn submitter(&self) -> MutexGuard<'_, Submitter> {
+        // A panic under the lock is a lost task, which stops the node anyway.
+        self.submitter
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes the branch's tip after a run of the fork choice that has ended without a stop.
+    pub(super) fn handle_tip(&self, branch: &Branch, reference: Height) {
+        let (height, hash) = branch.tip();
+        let now = self.started.elapsed();
+        let registry = self.node.collector.registry();
+        let bonds = self.node.collector.state.borrow().bonds().len();
+        // Listing every registered bond is costly, and most blocks call for no round.
+        if !self
+            .submitter()
+            .is_round_due(now, height, reference, bonds, &registry)
+        {
+            return;
         }
+        let tip = ChainTip {
+            height,
+            reference,
+            registered: branch.client().registered(hash),
+        };
+        self.tips.send_replace(Some(Arc::new(tip)));
     }
 
-    pub(super) fn tips(&self) -> TipSender {
-        self.tips.clone()
-    }
-
-    pub(super) async fn run(mut self) {
+    pub(super) async fn run(self: Arc<Self>) {
         let mut tips = self.tips.subscribe();
         loop {
             let tip = tips.borrow_and_update().clone();
@@ -46,26 +69,32 @@ impl Registrar {
             {
                 self.offer_round(tip.reference).await;
             }
-            // The wait cannot fail, since `self` holds a sender.
+            // The wait cannot fail, since `self` holds the sender.
             _ = tips.changed().await;
         }
     }
 
-    fn begin_round(&mut self, tip: &ChainTip) -> bool {
+    fn begin_round(&self, tip: &ChainTip) -> bool {
         let now = self.started.elapsed();
         let state = self.node.collector.state.borrow();
         let tracked = state.bonds().values();
         let bonds = tracked.map(|bond| (&bond.holding, bond.committee));
-        self.submitter.handle_tip(now, tip, bonds, state.registry())
+        self.submitter()
+            .handle_tip(now, tip, bonds, state.registry())
     }
 
-    async fn offer_round(&mut self, reference: Height) {
+    /// This is a function so that the lock is released before the offer is awaited.
+    fn next_offer(&self) -> Option<FundedBond> {
+        self.submitter().poll_offer()
+    }
+
+    async fn offer_round(&self, reference: Height) {
         let mut problem = None;
-        while let Some(bond) = self.submitter.poll_offer() {
+        while let Some(bond) = self.next_offer() {
             let outpoint = bond.outpoint;
             let outcome = self.offer(bond, reference).await;
             let now = self.started.elapsed();
-            self.submitter
+            self.submitter()
                 .handle_answer(now, outpoint, answer_of(&outcome));
             match outcome {
                 Ok(Submission::Accepted) => {}
@@ -77,7 +106,7 @@ impl Registrar {
         }
         // A rejected bond is offered again only at the next reference, and its problem stays until
         // then.
-        if problem.is_some() || !self.submitter.has_offered() {
+        if problem.is_some() || !self.submitter().has_offered() {
             let problems = &self.node.collector.problems;
             problems.set(ProblemKey::RegisteringBonds, problem);
         }

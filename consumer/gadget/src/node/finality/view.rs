@@ -1,12 +1,10 @@
 //! The fork choice's state in memory, and what the database keeps of it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use covenant_finality::rules::{Branch, ChainTip, Update};
+use covenant_finality::rules::{Branch, Update};
 use covenant_finality::timestamping::{Anchor, Client, Schedule, Standing};
 use covenant_finality::{BlockHash, ConsumerHeight, Header, Registry};
-use covenant_protocol::Height;
 
 use super::state::Method;
 use super::{FinalityError, FinalityNode, finals, registrations};
@@ -19,8 +17,6 @@ pub(super) struct View {
     pub(super) branch: Branch,
     /// The headers of the valid blocks that are not final yet.
     headers: BTreeMap<(ConsumerHeight, BlockHash), Header>,
-    /// The last result of [`Self::chain_tip`], and the block that it is for.
-    chain_tip: Option<(BlockHash, Arc<ChainTip>)>,
     is_ahead: bool,
 }
 
@@ -50,7 +46,6 @@ impl View {
         Ok(Self {
             branch: Branch::new(client),
             headers: BTreeMap::new(),
-            chain_tip: None,
             is_ahead: false,
         })
     }
@@ -126,24 +121,5 @@ impl View {
         }
         tx.commit().await?;
         Ok(last)
-    }
-
-    /// The branch's tip as the registrar needs it. It is cached, since it lists every registered
-    /// bond.
-    pub(super) fn chain_tip(&mut self, reference: Height) -> Arc<ChainTip> {
-        let (height, hash) = self.branch.tip();
-        if let Some((cached_for, tip)) = &self.chain_tip
-            && *cached_for == hash
-            && tip.reference == reference
-        {
-            return Arc::clone(tip);
-        }
-        let tip = Arc::new(ChainTip {
-            height,
-            reference,
-            registered: self.branch.client().registered(hash),
-        });
-        self.chain_tip = Some((hash, Arc::clone(&tip)));
-        tip
     }
 }
