@@ -47,7 +47,7 @@ pub enum GadgetError {
     Harden(#[from] HardenError),
     /// One of the service's tasks has panicked or ended.
     #[doc(hidden)]
-    #[error("the daemon stopped on an internal fault: {0}")]
+    #[error("the daemon stopped on an internal fault")]
     LostTask(#[from] LostTask),
 }
 
