@@ -50,6 +50,8 @@ pub mod rules;
 mod stake;
 pub mod timestamping;
 mod vote;
+#[doc(hidden)]
+pub mod voting;
 
 #[cfg(test)]
 mod tests;

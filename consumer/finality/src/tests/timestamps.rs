@@ -1,16 +1,21 @@
 //! The edges of the timestamping rules. The attacks are in the simulator.
 
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::slice;
+
 use bitcoin::hex::DisplayHex;
-use covenant_protocol::Tag;
+use covenant_protocol::{CommitteeId, Tag};
 use serde_json::{Value, json};
 
 use super::*;
 use crate::timestamping::*;
 
-/// Periods of 4 heights, k_d = 7, k_f = 3 and k_u = 18.
+/// A chain with periods of 4 heights, k_d = 7, k_f = 3 and k_u = 18, and one client of it.
 struct Chain {
     registry: Registry,
     client: Client,
+    /// The records of the roots and the BLS keys in Bitcoin's first block.
     keys: Vec<Record>,
 }
 
@@ -20,6 +25,7 @@ fn hash(height: u64, branch: u8) -> BlockHash {
     BlockHash(hash)
 }
 
+/// The bond of validator `number`, which is just slow enough to unbond.
 fn bond(registry: &Registry, number: u8, burn_sat: u64) -> Holding {
     Holding {
         unbonding_blocks: 18,
@@ -36,23 +42,19 @@ impl Chain {
             outpoint: coin(1),
             funded: START,
         };
-        let mut schedule = Schedule::new(
-            START,
-            vec![covenant_protocol::CommitteeId([9; 32])],
-            vec![funded],
-        );
-        (
-            schedule.period_heights,
-            schedule.period_blocks,
-            schedule.inclusion_blocks,
-            schedule.full,
-        ) = (4, 2, 3, full);
+        let mut schedule = Schedule::new(START, vec![CommitteeId([9; 32])], vec![funded]);
+        schedule.period_heights = 4;
+        schedule.period_blocks = 2;
+        schedule.inclusion_blocks = 3;
+        schedule.full = full;
         consumer.timestamps = Some(schedule.clone());
         let mut registry = Registry::with_bonds(Arc::new(consumer.clone()));
         let mut keys = Vec::new();
         for (number, _) in (1..).zip(stakes) {
             keys.push(ContextTree::new(&consumer, &key(number), Window(0)).record(&key(number)));
-            keys.extend((number != 3).then(|| endorser(number).record().clone()));
+            if number != 3 {
+                keys.push(endorser(number).record().clone());
+            }
         }
         mine(&mut registry, keys.iter().map(carrying).collect());
         mine(&mut registry, vec![]);
@@ -60,12 +62,8 @@ impl Chain {
             .zip(stakes)
             .map(|(number, &stake)| bond(&registry, number, stake))
             .collect();
-        let client = Client::new(
-            &consumer,
-            &schedule,
-            Anchor::genesis(&schedule, &bonds, &registry).unwrap(),
-            Vec::new(),
-        );
+        let genesis = Anchor::genesis(&schedule, &bonds, &registry).unwrap();
+        let client = Client::new(&consumer, &schedule, genesis, Vec::new());
         Self {
             registry,
             client,
@@ -73,24 +71,18 @@ impl Chain {
         }
     }
 
+    /// Validators 1 and 2 are a quorum, by one satoshi.
     fn new() -> Self {
         Self::with(&[100, 100, 99], false)
     }
 
     fn votes(&self, height: u64, branch: u8, voters: &[u8]) -> Vec<Vote> {
-        voters
-            .iter()
-            .map(|&number| {
-                vote_on(
-                    self.registry.consumer(),
-                    &key(number),
-                    height,
-                    hash(height, branch),
-                )
-            })
-            .collect()
+        let consumer = self.registry.consumer();
+        let vote = |&number: &u8| vote_on(consumer, &key(number), height, hash(height, branch));
+        voters.iter().map(vote).collect()
     }
 
+    /// Offers the client a block that `voters` have signed, after `edit` has filled it.
     fn offer(
         &mut self,
         height: u64,
@@ -118,21 +110,23 @@ impl Chain {
             .map_err(|refusal| refusal.tag)
     }
 
-    fn grow(&mut self, heights: std::ops::RangeInclusive<u64>, branch: u8) {
-        heights.for_each(|height| self.offer(height, branch, &[1, 2], |_| ()).unwrap());
+    fn grow(&mut self, heights: RangeInclusive<u64>, branch: u8) {
+        for height in heights {
+            self.offer(height, branch, &[1, 2], |_| ()).unwrap();
+        }
     }
 
+    /// The first period's validators.
     fn set(&self) -> ValidatorSet {
-        self.client
-            .term_after(self.client.root().1)
-            .unwrap()
-            .set(&self.registry, ConsumerHeight(1))
+        let (_, genesis) = self.client.root();
+        let term = self.client.term_after(genesis).unwrap();
+        term.set(&self.registry, ConsumerHeight(1))
     }
 
     fn record(&self, timestamp: Option<Timestamp>) -> Record {
-        Timestamp::records(&self.registry.consumer().chain_id, &[timestamp.unwrap()], 0)
-            .remove(0)
-            .1
+        let chain = &self.registry.consumer().chain_id;
+        let (_, record) = Timestamp::records(chain, &[timestamp.unwrap()], 0).remove(0);
+        record
     }
 
     fn compact(&self, height: u64, branch: u8, voters: &[u8]) -> Record {
@@ -161,14 +155,18 @@ impl Chain {
         while self.registry.height().next() < Height(height) {
             mine(&mut self.registry, vec![]);
         }
-        assert_eq!(
-            mine(&mut self.registry, records.iter().map(carrying).collect()).height,
-            Height(height)
-        );
+        let block = mine(&mut self.registry, records.iter().map(carrying).collect());
+        assert_eq!(block.height, Height(height));
         mine(&mut self.registry, vec![]);
-        self.client.update(&self.registry).1
+        self.standing()
     }
 
+    fn standing(&mut self) -> Standing {
+        let (_, standing) = self.client.update(&self.registry);
+        standing
+    }
+
+    /// Validator `number`'s reference to the Bitcoin block at `height`.
     fn refer(&self, number: u8, height: u32) -> Reference {
         Reference::new(
             &self.registry.consumer().chain_id,
@@ -189,7 +187,8 @@ fn edited(record: &Record, edit: impl FnOnce(&mut Vec<u8>)) -> Record {
     Record::decode(&bytes).unwrap()
 }
 
-/// A correct timestamp for a block that the client lacks stops it, and any other is passed over.
+/// Whether `records` hold a correct timestamp. The client lacks every block, so a correct timestamp
+/// stops it, and any other is ignored.
 fn is_correct(mut chain: Chain, records: &[Record]) -> bool {
     chain.post(102, records).stop.is_some()
 }
@@ -199,19 +198,14 @@ fn the_compact_timestamp_of_60_validators_has_96_bytes() {
     let chain = Chain::with(&[100; 60], false);
     let voters = Vec::from_iter(4..=44);
     let record = chain.compact(3, 0, &voters);
-    assert_eq!(
-        (
-            record.consumer_payload().unwrap().len() - 5,
-            Timestamp::compact_bytes(60)
-        ),
-        (96, 96)
-    );
-    assert_eq!(
-        chain.full(3, 0, &Vec::from_iter(1..=60)).encode().len(),
-        Timestamp::placeholder(Timestamp::full_bytes(41, 5))
-            .encode()
-            .len()
-    );
+    // The payload begins with 5 bytes that name the kind and the chain.
+    assert_eq!(record.consumer_payload().unwrap().len() - 5, 96);
+    assert_eq!(Timestamp::compact_bytes(60), 96);
+
+    // A full timestamp keeps only the 41 votes that a quorum needs.
+    let full = chain.full(3, 0, &Vec::from_iter(1..=60));
+    let estimate = Timestamp::placeholder(Timestamp::full_bytes(41, 5));
+    assert_eq!(full.encode().len(), estimate.encode().len());
     assert!(is_correct(chain, &[record]));
 }
 
@@ -220,30 +214,25 @@ fn a_timestamp_is_correct_only_with_a_quorums_signatures_on_its_very_block() {
     let compact = Chain::new().compact(3, 0, &[1, 2]);
     let full = Chain::new().full(3, 0, &[1, 2]);
     for record in [&compact, &full] {
-        assert!(is_correct(Chain::new(), std::slice::from_ref(record)));
+        assert!(is_correct(Chain::new(), slice::from_ref(record)));
         assert!(
             !is_correct(
                 Chain::with(&[100, 100, 100], false),
-                std::slice::from_ref(record)
+                slice::from_ref(record)
             ),
             "exactly two thirds"
         );
-        // The chain's prefix, the height, the hash, a signature, and the bitmap's stray bit or a path.
+        // The chain's prefix, the height, the hash, a signature, and the bitmap's stray bit or a
+        // path.
         for position in [2, 13, 20, 90, record.encode().len() - 1] {
-            assert!(
-                !is_correct(
-                    Chain::new(),
-                    &[edited(record, |bytes| bytes[position] ^= 1)]
-                ),
-                "{position}"
-            );
+            let flipped = edited(record, |bytes| bytes[position] ^= 1);
+            assert!(!is_correct(Chain::new(), &[flipped]), "{position}");
         }
-        assert!(!is_correct(
-            Chain::new(),
-            &[edited(record, |bytes| bytes.push(0))]
-        ));
+        let longer = edited(record, |bytes| bytes.push(0));
+        assert!(!is_correct(Chain::new(), &[longer]));
     }
-    assert!(!is_correct(Chain::with(&[100, 100, 99], true), &[compact]));
+    let demands_full = Chain::with(&[100, 100, 99], true);
+    assert!(!is_correct(demands_full, &[compact]));
     assert!(
         !is_correct(Chain::new(), &[Chain::new().compact(4, 0, &[1, 2])]),
         "a later period"
@@ -257,8 +246,9 @@ fn a_bls_key_counts_if_it_is_the_first_proves_possession_and_is_not_later_than_t
     assert!(is_correct(Chain::new(), &[own.clone(), timestamp.clone()]));
     let mut late = Chain::new();
     mine(&mut late.registry, vec![carrying(&timestamp)]);
-    assert_eq!(late.post(103, std::slice::from_ref(&own)).stop, None);
+    assert_eq!(late.post(103, slice::from_ref(&own)).stop, None);
 
+    // Bytes 134 to 181 are the proof of possession, and the validator's signature follows.
     let others_proof = edited(&own, |bytes| {
         bytes[134..182].copy_from_slice(&endorser(1).record().encode()[134..182])
     });
@@ -300,7 +290,7 @@ fn two_full_timestamps_reveal_their_common_signers_and_two_compact_ones_only_sto
         102,
         &[chain.full(3, 0, &[1, 2, 3]), chain.full(3, 1, &[2, 3, 4])],
     );
-    let revealed: std::collections::BTreeSet<_> = chain
+    let revealed: BTreeSet<_> = chain
         .registry
         .double_votes()
         .map(|evidence| evidence.key().unwrap().public())
@@ -344,10 +334,8 @@ fn a_timestamp_counts_below_k_d_after_the_base_even_if_it_precedes_the_previous_
             posted_in,
             &[chain.compact(7, 0, &[1, 2]), chain.compact(3, 0, &[1, 2])],
         );
-        assert_eq!(
-            (standing.timestamped_height.0, standing.stop.is_some()),
-            (timestamped, timestamped == 0)
-        );
+        assert_eq!(standing.timestamped_height.0, timestamped);
+        assert_eq!(standing.stop.is_some(), timestamped == 0);
     }
 }
 
@@ -355,10 +343,11 @@ fn a_timestamp_counts_below_k_d_after_the_base_even_if_it_precedes_the_previous_
 fn a_fork_waits_for_a_timestamp_and_a_ledger_is_never_taken_back() {
     let mut chain = Chain::new();
     chain.grow(1..=5, 0);
-    assert_eq!(chain.client.update(&chain.registry).0.len(), 5);
+    let (outputs, _) = chain.client.update(&chain.registry);
+    assert_eq!(outputs.len(), 5);
     chain.grow(1..=3, 1);
     assert!(matches!(
-        chain.client.update(&chain.registry).1.stop,
+        chain.standing().stop,
         Some(Stop::Fork {
             height: ConsumerHeight(1),
             ..
@@ -388,12 +377,14 @@ fn the_next_period_has_the_bonds_registered_and_funded_by_the_highest_reference_
         ..bond(&chain.registry, number, 50)
     };
     let unconfirmed = vec![chain.refer(1, 104), chain.refer(2, 104)];
+    // One validator counts once, however often it refers.
     let third = vec![chain.refer(1, 103); 2];
     let enough = [1, 2].map(|number| chain.refer(number, 102));
     let hasty = Holding {
         unbonding_blocks: 17,
         ..funded_in(&chain, 6, 101)
     };
+    // Bond 5 is funded above the reference, and bond 6 could unbond before a slash.
     let registered = vec![funded_in(&chain, 4, 102), funded_in(&chain, 5, 103), hasty];
 
     assert_eq!(chain.offer(1, 0, &[1, 2], |_| ()), Err(Tag::NoQuorum));
@@ -404,14 +395,16 @@ fn the_next_period_has_the_bonds_registered_and_funded_by_the_highest_reference_
     );
     chain
         .offer(1, 0, &[1, 2, 3], |block| {
-            (block.references, block.registered) = ([&third[..], &enough].concat(), registered)
+            block.references = [&third[..], &enough].concat();
+            block.registered = registered;
         })
         .unwrap();
     chain.offer(2, 0, &[1, 2, 3], |_| ()).unwrap();
     assert_eq!(chain.client.term_after(hash(2, 0)).unwrap().base, START);
     chain.offer(3, 0, &[1, 2, 3], |_| ()).unwrap();
     let term = chain.client.term_after(hash(3, 0)).unwrap();
-    assert_eq!((term.period, term.base), (Period(1), Height(102)));
+    assert_eq!(term.period, Period(1));
+    assert_eq!(term.base, Height(102));
     assert_eq!(
         term.stakes.0,
         [(1, 100), (2, 100), (3, 100), (4, 50)]

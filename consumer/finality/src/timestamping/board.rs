@@ -7,70 +7,82 @@ use std::sync::{Arc, Mutex, PoisonError};
 use covenant_protocol::{Height, PublicKey, Signature};
 
 use super::endorsement::BlsSignature;
-use super::timestamp::{Seal, named};
+use super::timestamp::{Seal, signers_in};
 use super::{Sighting, Term, Timestamp};
 use crate::{BlockHash, ChainId, ConsumerHeight, Evidence, Registry, SetId, Vote};
 
+/// The signatures that are kept of a timestamp.
 #[derive(Debug)]
-enum Signed {
+enum Signatures {
+    /// The sum of the endorsements, and the bitmap of their signers.
     Compact(BlsSignature, Vec<u8>),
-    /// Those of its votes that matched a root on Bitcoin when it was posted. Their paths are not needed again.
+    /// The votes that matched a root on Bitcoin when the timestamp was posted. Their Merkle paths
+    /// are not needed again.
     Full(BTreeMap<PublicKey, Signature>),
 }
 
+/// A timestamp that a Bitcoin block holds.
 #[derive(Debug)]
 pub(crate) struct Posted {
     pub(super) seen: Sighting,
-    /// Its place among all of the chain's timestamps.
+    /// Its position among all of the chain's timestamps.
     order: u64,
-    signed: Signed,
-    /// A pairing is too dear to repeat for every block.
+    signatures: Signatures,
+    /// The last answer of [`Self::has_quorum`], and the set that it was for. A pairing is too slow
+    /// to repeat for every block.
     verdict: Mutex<Option<(SetId, bool)>>,
 }
 
 impl Posted {
     fn is_full(&self) -> bool {
-        matches!(self.signed, Signed::Full(_))
+        matches!(self.signatures, Signatures::Full(_))
     }
 
-    /// Whether more than two thirds of the term's stake have signed it. A key that was posted after it does not
-    /// count, so the answer never changes.
+    /// Whether more than two thirds of the term's stake have signed the timestamp. A key that was
+    /// posted after the timestamp does not count, so the answer never changes.
     pub(super) fn has_quorum(&self, term: &Term, registry: &Registry) -> bool {
         let mut verdict = self.verdict.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = verdict.filter(|&(set, _)| set == term.id);
-        verdict
-            .insert(known.unwrap_or_else(|| (term.id, self.judge(term, registry).is_some())))
-            .1
-    }
-
-    fn judge(&self, term: &Term, registry: &Registry) -> Option<()> {
-        let consumer = registry.consumer();
-        let Sighting {
-            height,
-            block_hash,
-            posted_in,
-        } = self.seen;
-        let set = term.set(registry, height);
-        match &self.signed {
-            Signed::Full(votes) => set.is_quorum(consumer, votes.keys().copied()).then_some(()),
-            Signed::Compact(signature, bitmap) => {
-                let signers = named(bitmap, set.validators.iter().map(|weight| weight.key))?;
-                (set.is_quorum(consumer, signers.iter().copied())
-                    && !consumer.timestamps.as_ref()?.full)
-                    .then_some(())?;
-                let keys: Vec<_> = signers
-                    .iter()
-                    .map(|&key| registry.bls_key(key, posted_in))
-                    .collect::<Option<_>>()?;
-                signature
-                    .endorses(&consumer.chain_id, height, block_hash, &keys)
-                    .then_some(())
-            }
+        if let Some((set, has_quorum)) = *verdict
+            && set == term.id
+        {
+            return has_quorum;
         }
+        let has_quorum = self.check_quorum(term, registry);
+        *verdict = Some((term.id, has_quorum));
+        has_quorum
     }
 
+    fn check_quorum(&self, term: &Term, registry: &Registry) -> bool {
+        let consumer = registry.consumer();
+        let seen = self.seen;
+        let set = term.set(registry, seen.height);
+        let (signature, bitmap) = match &self.signatures {
+            Signatures::Full(votes) => return set.is_quorum(consumer, votes.keys().copied()),
+            Signatures::Compact(signature, bitmap) => (signature, bitmap),
+        };
+        let schedule = consumer.timestamps.as_ref();
+        if schedule.is_none_or(|schedule| schedule.full) {
+            return false;
+        }
+        let validators = set.validators.iter().map(|weight| weight.key);
+        let Some(signers) = signers_in(bitmap, validators) else {
+            return false;
+        };
+        if !set.is_quorum(consumer, signers.iter().copied()) {
+            return false;
+        }
+        let keys: Option<Vec<_>> = signers
+            .iter()
+            .map(|&signer| registry.bls_key(signer, seen.posted_in))
+            .collect();
+        keys.is_some_and(|keys| {
+            signature.endorses(&consumer.chain_id, seen.height, seen.block_hash, &keys)
+        })
+    }
+
+    /// Returns a validator's vote in a full timestamp, without its Merkle path.
     fn vote_of(&self, chain: &ChainId, validator: PublicKey) -> Option<Vote> {
-        let Signed::Full(votes) = &self.signed else {
+        let Signatures::Full(votes) = &self.signatures else {
             return None;
         };
         let Sighting {
@@ -89,66 +101,62 @@ impl Posted {
     }
 }
 
-/// Anyone can post one, so nothing here is known to be correct.
+/// All of a chain's timestamps on Bitcoin. Anyone can post one, so none is known to be correct.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Board {
     by_height: BTreeMap<ConsumerHeight, Vec<Arc<Posted>>>,
     count: u64,
+    /// The first evidence against each validator that two full timestamps give.
     pub(crate) double_votes: BTreeMap<PublicKey, Evidence>,
 }
 
 impl Board {
+    /// Adds a timestamp from Bitcoin block `posted_in`. Of a full timestamp it keeps the votes for
+    /// which `is_rooted` holds, and nothing if there are none.
     pub(crate) fn add(
         &mut self,
-        Timestamp {
-            height,
-            block_hash,
-            seal,
-        }: Timestamp,
+        timestamp: Timestamp,
         posted_in: Height,
         is_rooted: impl Fn(&Vote) -> bool,
     ) {
-        let signed = match seal {
-            Seal::Compact(signature, bitmap) => Signed::Compact(signature, bitmap),
+        let signatures = match timestamp.seal {
+            Seal::Compact(signature, bitmap) => Signatures::Compact(signature, bitmap),
             Seal::Full(mut votes) => {
                 votes.retain(is_rooted);
                 if votes.is_empty() {
                     return;
                 }
-                for vote in &votes {
-                    if !self.double_votes.contains_key(&vote.validator) {
-                        self.double_votes.extend(
-                            self.contradiction(vote)
-                                .map(|evidence| (vote.validator, evidence)),
-                        );
-                    }
-                }
-                Signed::Full(
-                    votes
-                        .iter()
-                        .map(|vote| (vote.validator, vote.signature))
-                        .collect(),
-                )
+                self.find_double_votes(&votes);
+                let signatures = votes.iter().map(|vote| (vote.validator, vote.signature));
+                Signatures::Full(signatures.collect())
             }
         };
         self.count += 1;
         let posted = Posted {
             seen: Sighting {
-                height,
-                block_hash,
+                height: timestamp.height,
+                block_hash: timestamp.block_hash,
                 posted_in,
             },
             order: self.count,
-            signed,
+            signatures,
             verdict: Mutex::default(),
         };
-        self.by_height
-            .entry(height)
-            .or_default()
-            .push(Arc::new(posted));
+        let at_height = self.by_height.entry(timestamp.height).or_default();
+        at_height.push(Arc::new(posted));
     }
 
-    /// Those for `heights`, in Bitcoin's order.
+    fn find_double_votes(&mut self, votes: &[Vote]) {
+        for vote in votes {
+            if !self.double_votes.contains_key(&vote.validator)
+                && let Some(evidence) = self.contradiction(vote)
+            {
+                self.double_votes.insert(vote.validator, evidence);
+            }
+        }
+    }
+
+    /// Returns the timestamps for `heights`, in Bitcoin's order.
     pub(super) fn within(&self, heights: impl RangeBounds<ConsumerHeight>) -> Vec<&Posted> {
         let mut found: Vec<_> = self
             .by_height
@@ -160,6 +168,7 @@ impl Board {
         found
     }
 
+    /// Returns the timestamps that hold votes.
     pub(crate) fn full(&self) -> impl Iterator<Item = Sighting> {
         self.by_height
             .values()
@@ -168,7 +177,7 @@ impl Board {
             .map(|posted| posted.seen)
     }
 
-    /// Who has voted for the block, in each of its full timestamps.
+    /// Returns the voters in each full timestamp of one block.
     pub(crate) fn voters(
         &self,
         height: ConsumerHeight,
@@ -178,14 +187,16 @@ impl Board {
             .get(&height)
             .into_iter()
             .flatten()
-            .filter_map(move |posted| match &posted.signed {
-                Signed::Full(votes) if posted.seen.block_hash == block => {
+            .filter_map(move |posted| match &posted.signatures {
+                Signatures::Full(votes) if posted.seen.block_hash == block => {
                     Some(votes.keys().copied())
                 }
                 _ => None,
             })
     }
 
+    /// Returns evidence if a full timestamp holds the validator's vote for another block at the
+    /// height of `vote`.
     pub(crate) fn contradiction(&self, vote: &Vote) -> Option<Evidence> {
         let mut rivals = self
             .by_height

@@ -8,12 +8,12 @@ use bitcoin::OutPoint;
 use covenant_protocol::{Height, Refusal};
 use serde::{Deserialize, Serialize};
 
-use super::choice::{Choice, choose, correct};
+use super::choice::{Choice, ChoiceRules, choose, correct_timestamps};
 use super::tree::{Block, Tree};
-use super::{Anchor, Candidate, Period, Rule, Schedule, Sighting, Stop, Term};
+use super::{Anchor, Candidate, Period, Schedule, Sighting, Stop, Term};
 use crate::{BlockHash, Consumer, ConsumerHeight, Registry, VerifiedVote};
 
-/// A block for the ledger.
+/// A block that a client adds to its ledger.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Output {
@@ -47,13 +47,15 @@ pub struct Standing {
 #[derive(Debug, Clone)]
 pub struct Client {
     tree: Tree,
-    /// What it has output above the anchor.
+    /// The blocks that the client has output above the anchor.
     ledger: VecDeque<BlockHash>,
-    without: Option<Rule>,
+    #[cfg(feature = "take-out")]
+    pub(super) rules: ChoiceRules,
 }
 
 impl Client {
-    /// One that has output `anchor`, and then `ledger`. It holds none of those blocks yet.
+    /// Makes a client that has output `anchor`, and then `ledger`. The blocks of `ledger` must be
+    /// [added](Self::add) again.
     pub fn new(
         consumer: &Consumer,
         schedule: &Schedule,
@@ -63,46 +65,42 @@ impl Client {
         Self {
             tree: Tree::new(consumer, schedule, anchor),
             ledger: ledger.into(),
-            without: None,
+            #[cfg(feature = "take-out")]
+            rules: ChoiceRules::ALL,
         }
     }
 
-    #[doc(hidden)]
-    pub fn take_out(&mut self, rule: Rule) {
-        self.without = Some(rule);
-    }
-
-    /// What to begin with after a restart.
+    /// Returns the anchor to store, and to begin with after a restart.
     pub fn anchor(&self) -> Anchor {
         self.tree.anchor()
     }
 
-    /// The anchor's height and hash.
+    /// Returns the anchor's height and hash.
     pub fn root(&self) -> (ConsumerHeight, BlockHash) {
-        (self.tree.root().height, self.tree.root().hash)
+        let root = self.tree.root();
+        (root.height, root.hash)
     }
 
-    /// Who signs the children of `block`, if that is valid here.
+    /// Returns the validators who sign the children of `block`, if that block is valid here.
     pub fn term_after(&self, block: BlockHash) -> Option<&Arc<Term>> {
         self.tree.get(block).map(|block| &block.next)
     }
 
-    /// The highest Bitcoin block that the chain of `block` refers to.
+    /// Returns the highest Bitcoin block that the chain of `block` refers to.
     pub fn reference(&self, block: BlockHash) -> Option<Height> {
         self.tree.get(block).map(|block| block.reference)
     }
 
-    /// The bonds that the chain of `block` has registered.
+    /// Returns the bonds that the chain of `block` has registered.
     pub fn registered(&self, block: BlockHash) -> BTreeSet<OutPoint> {
-        self.tree
-            .get(block)
-            .into_iter()
-            .flat_map(|block| self.tree.registered(block))
-            .map(|bond| bond.outpoint)
-            .collect()
+        let Some(block) = self.tree.get(block) else {
+            return BTreeSet::new();
+        };
+        let bonds = self.tree.registered(block);
+        bonds.map(|bond| bond.outpoint).collect()
     }
 
-    /// Takes a block if it is valid. One that is refused may be offered again.
+    /// Takes a block if it is valid. A block that is refused may be offered again.
     pub fn add(
         &mut self,
         block: Candidate,
@@ -112,157 +110,162 @@ impl Client {
         self.tree.add(block, votes, registry)
     }
 
-    fn ledger_height(&self) -> ConsumerHeight {
-        self.tree.root().height.plus(self.ledger.len() as u64)
-    }
+    /// Runs the fork choice, and returns the blocks that it adds to the ledger.
+    pub fn update(&mut self, registry: &Registry) -> (Vec<Output>, Standing) {
+        let choice = self.choose(registry);
+        let canonical = self.canonical(&choice);
+        let mut standing = self.standing(&choice);
+        // A ledger is never taken back, so a client that has output another chain stops.
+        if let Some(overruled) = self.overruled(&canonical) {
+            standing.stop = Some(overruled);
+            return (Vec::new(), standing);
+        }
+        let new_anchor = self
+            .settled(&choice, registry)
+            .iter()
+            .rfind(|seen| self.tree.schedule.is_last(seen.height))
+            .copied();
 
-    fn output_at(&self, height: ConsumerHeight) -> Option<BlockHash> {
+        let mut outputs = Vec::new();
+        for block in canonical.iter().skip(self.ledger.len()) {
+            outputs.push(Output {
+                height: block.height,
+                block_hash: block.hash,
+                term: Arc::clone(&block.term),
+            });
+        }
         self.ledger
-            .get(usize::try_from(height.0.checked_sub(self.tree.root().height.next().0)?).ok()?)
-            .copied()
+            .extend(outputs.iter().map(|output| output.block_hash));
+        if let Some(anchor) = new_anchor {
+            for _ in self.tree.root().height.0..anchor.height.0 {
+                self.ledger.pop_front();
+            }
+            self.tree.move_root(anchor.block_hash);
+        }
+        (outputs, standing)
     }
 
-    /// The canonical blocks above the anchor, in order.
+    /// Returns the periods' last blocks that have no timestamp yet, each with the last Bitcoin
+    /// block in which a timestamp counts.
+    pub fn due(&self, registry: &Registry) -> Vec<(ConsumerHeight, Height)> {
+        let mut due = Vec::new();
+        for block in self.period_ends() {
+            let is_timestamped = correct_timestamps(&self.tree, &block.term, registry)
+                .any(|posted| posted.seen.block_hash == block.hash);
+            let deadline = self.deadline(&block.term);
+            if !is_timestamped && registry.height() < deadline {
+                due.push((block.height, deadline));
+            }
+        }
+        due
+    }
+
+    /// Returns the heights for which the client owes an emergency timestamp when it stops or goes
+    /// offline: all of its ledger after the last timestamp that is k_d + k_f deep.
+    ///
+    /// The heights most likely to meet a rival come first: those where Bitcoin shows one, then the
+    /// ledger's end and the periods' ends, and then the newest.
+    pub fn owed(&self, registry: &Registry) -> Vec<ConsumerHeight> {
+        let choice = self.choose(registry);
+        let root = self.tree.root().height;
+        let last_settled = self.settled(&choice, registry).last();
+        let first = last_settled.map_or(root, |seen| seen.height).next();
+        let last = root.plus(self.ledger.len() as u64);
+        let contested = self.contested(registry);
+
+        let mut heights: Vec<_> = (first.0..=last.0).map(ConsumerHeight).collect();
+        heights.sort_by_key(|&height| {
+            let is_an_end = height == last || self.tree.schedule.is_last(height);
+            Reverse((contested.contains(&height), is_an_end, height))
+        });
+        heights
+    }
+
+    fn choose(&self, registry: &Registry) -> Choice<'_> {
+        #[cfg(feature = "take-out")]
+        let rules = self.rules;
+        #[cfg(not(feature = "take-out"))]
+        let rules = ChoiceRules::ALL;
+        choose(&self.tree, registry, rules)
+    }
+
+    /// Returns the last Bitcoin block in which a timestamp of this period counts.
+    fn deadline(&self, term: &Term) -> Height {
+        term.base.plus(self.tree.delays.timestamp() - 1)
+    }
+
+    fn standing(&self, choice: &Choice<'_>) -> Standing {
+        let last_timestamped = choice.followed.last().map(|seen| seen.height);
+        Standing {
+            period: choice.tip.next.period,
+            base_height: choice.tip.next.base,
+            reference_height: choice.tip.reference,
+            timestamped_height: last_timestamped.unwrap_or(self.tree.root().height),
+            deadline: self.deadline(choice.open),
+            stop: choice.stop,
+        }
+    }
+
+    /// Returns the canonical blocks above the anchor, in order.
     fn canonical<'a>(&'a self, choice: &Choice<'a>) -> Vec<&'a Block> {
         let mut blocks: Vec<_> = self
             .tree
-            .ancestry(choice.chain)
+            .ancestry(choice.tip)
             .take_while(|block| block.height > self.tree.root().height)
             .collect();
         blocks.reverse();
         blocks
     }
 
-    /// The followed timestamps that are k_d + k_f deep. Whoever has output another chain has had time to say so.
-    fn aged<'a>(
-        &self,
-        choice: &'a Choice<'_>,
-        registry: &Registry,
-    ) -> impl DoubleEndedIterator<Item = &'a Sighting> + use<'a> {
-        let now = registry.confirmed_height();
-        let age = self.tree.delays.timestamp() + u32::from(self.tree.delays.inclusion);
-        let old = choice
-            .followed
-            .iter()
-            .take_while(|seen| {
-                seen.posted_in
-                    .max(self.tree.schedule.genesis_height)
-                    .plus(age)
-                    <= now
-            })
-            .count();
-        choice.followed[..old].iter()
-    }
-
-    /// Runs the fork choice, and returns the blocks that it adds to the ledger.
-    pub fn update(&mut self, registry: &Registry) -> (Vec<Output>, Standing) {
-        let choice = choose(&self.tree, registry, self.without);
-        let canonical = self.canonical(&choice);
-        let overruled = canonical
-            .iter()
-            .zip(&self.ledger)
-            .find(|(block, output)| block.hash != **output);
-        let overruled = overruled.map(|(block, &output)| Stop::Overruled {
+    /// Finds the first height at which the canonical chain differs from the ledger.
+    fn overruled(&self, canonical: &[&Block]) -> Option<Stop> {
+        let mut pairs = canonical.iter().zip(&self.ledger);
+        let (block, &output) = pairs.find(|(block, output)| block.hash != **output)?;
+        Some(Stop::Overruled {
             height: block.height,
             output,
             canonical: block.hash,
-        });
-        let standing = Standing {
-            period: choice.chain.next.period,
-            base_height: choice.chain.next.base,
-            reference_height: choice.chain.reference,
-            timestamped_height: choice
-                .followed
-                .last()
-                .map_or(self.tree.root().height, |seen| seen.height),
-            deadline: choice.open.base.plus(self.tree.delays.timestamp() - 1),
-            stop: overruled.or(choice.stop),
+        })
+    }
+
+    /// Returns the followed timestamps that are k_d + k_f deep. Whoever has output another chain
+    /// has had time to say so.
+    fn settled<'a>(&self, choice: &'a Choice<'_>, registry: &Registry) -> &'a [Sighting] {
+        let depth = self.tree.delays.timestamp() + u32::from(self.tree.delays.inclusion);
+        let is_settled = |seen: &&Sighting| {
+            // No client runs before the genesis block, so an earlier timestamp ages from there.
+            let since = seen.posted_in.max(self.tree.schedule.genesis_height);
+            since.plus(depth) <= registry.confirmed_height()
         };
-        if overruled.is_some() {
-            return (Vec::new(), standing);
-        }
-        let output = |block: &&Block| Output {
-            height: block.height,
-            block_hash: block.hash,
-            term: Arc::clone(&block.term),
-        };
-        let outputs: Vec<_> = canonical
-            .iter()
-            .skip(self.ledger.len())
-            .map(output)
-            .collect();
-        let settled = self
-            .aged(&choice, registry)
-            .rfind(|seen| self.tree.schedule.is_last(seen.height))
-            .copied();
+        let count = choice.followed.iter().take_while(is_settled).count();
+        &choice.followed[..count]
+    }
+
+    /// Returns the ledger's blocks that end a period.
+    fn period_ends(&self) -> impl Iterator<Item = &Block> {
         self.ledger
-            .extend(outputs.iter().map(|output| output.block_hash));
-        if let Some(Sighting {
-            height, block_hash, ..
-        }) = settled
-        {
-            (self.tree.root().height.0..height.0).for_each(|_| _ = self.ledger.pop_front());
-            self.tree.move_root(block_hash);
+            .iter()
+            .filter_map(|&hash| self.tree.get(hash))
+            .filter(|block| self.tree.schedule.is_last(block.height))
+    }
+
+    /// Returns the heights at which a correct timestamp names another block than the ledger has.
+    fn contested(&self, registry: &Registry) -> BTreeSet<ConsumerHeight> {
+        let mut heights = BTreeSet::new();
+        for end in std::iter::once(self.tree.root()).chain(self.period_ends()) {
+            for posted in correct_timestamps(&self.tree, &end.next, registry) {
+                let ours = self.output_at(posted.seen.height);
+                if ours.is_some_and(|ours| ours != posted.seen.block_hash) {
+                    heights.insert(posted.seen.height);
+                }
+            }
         }
-        (outputs, standing)
-    }
-
-    /// The periods' last blocks that have no timestamp yet, each with the last Bitcoin block in which one counts.
-    pub fn due(&self, registry: &Registry) -> Vec<(ConsumerHeight, Height)> {
-        let last = self
-            .ledger
-            .iter()
-            .filter_map(|&hash| self.tree.get(hash))
-            .filter(|block| self.tree.schedule.is_last(block.height));
-        last.filter(|block| {
-            !correct(&self.tree, &block.term, registry)
-                .any(|posted| posted.seen.block_hash == block.hash)
-        })
-        .map(|block| {
-            (
-                block.height,
-                block.term.base.plus(self.tree.delays.timestamp() - 1),
-            )
-        })
-        .filter(|&(_, deadline)| registry.height() < deadline)
-        .collect()
-    }
-
-    /// The heights for which it owes an emergency timestamp when it stops or goes offline: all of its ledger after
-    /// the last timestamp that is k_d + k_f deep. Those most likely to meet a rival come first: where Bitcoin shows
-    /// one, then the ledger's end and the periods' ends, and then the newest.
-    pub fn owed(&self, registry: &Registry) -> Vec<ConsumerHeight> {
-        let choice = choose(&self.tree, registry, self.without);
-        let after = self
-            .aged(&choice, registry)
-            .next_back()
-            .map_or(self.tree.root().height, |seen| seen.height);
-        let last = self.ledger_height();
-        let ends = self
-            .ledger
-            .iter()
-            .filter_map(|&hash| self.tree.get(hash))
-            .filter(|block| self.tree.schedule.is_last(block.height));
-        let terms = [self.tree.root()]
-            .into_iter()
-            .chain(ends)
-            .map(|block| &block.next);
-        let contested: BTreeSet<_> = terms
-            .flat_map(|term| correct(&self.tree, term, registry))
-            .filter(|posted| {
-                self.output_at(posted.seen.height)
-                    .is_some_and(|ours| ours != posted.seen.block_hash)
-            })
-            .map(|posted| posted.seen.height)
-            .collect();
-        let mut heights: Vec<_> = (after.next().0..=last.0).map(ConsumerHeight).collect();
-        heights.sort_by_key(|&height| {
-            Reverse((
-                contested.contains(&height),
-                height == last || self.tree.schedule.is_last(height),
-                height,
-            ))
-        });
         heights
+    }
+
+    fn output_at(&self, height: ConsumerHeight) -> Option<BlockHash> {
+        let first = self.tree.root().height.next();
+        let index = usize::try_from(height.0.checked_sub(first.0)?).ok()?;
+        self.ledger.get(index).copied()
     }
 }

@@ -1,7 +1,8 @@
-//! The two transactions that the gadget puts into consumer blocks: references to Bitcoin, and registrations of bonds.
+//! The two transactions that the gadget puts into consumer blocks: references to Bitcoin, and
+//! registrations of bonds.
 //!
-//! Anyone can put any bytes into a block that is then decided for good. So what is not valid here is passed over,
-//! and never makes its block invalid.
+//! Anyone can put any bytes into a block that is then decided for good. So a transaction that is
+//! not valid here is ignored, and never makes its block invalid.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,26 +15,27 @@ use serde::{Deserialize, Serialize};
 use crate::hash::Domain;
 use crate::{ChainId, ConsumerHeight, Stakes};
 
-/// A key, one `=` and a value, which even CometBFT's example application takes.
+// Each transaction is a key, one `=` and a value, which even CometBFT's example application takes.
 const REFERENCE: &str = "covenant/v1/bitcoin=";
 const REGISTRATION: &str = "covenant/v1/bond=";
 
-fn wrap(key: &str, value: &[u8]) -> Vec<u8> {
+fn encode_transaction(key: &str, value: &[u8]) -> Vec<u8> {
     [key, &URL_SAFE_NO_PAD.encode(value)].concat().into_bytes()
 }
 
-fn unwrap(key: &str, tx: &[u8]) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD
-        .decode(tx.strip_prefix(key.as_bytes())?)
-        .ok()
+/// Returns the value of a transaction that has this key.
+fn decode_transaction(key: &str, tx: &[u8]) -> Option<Vec<u8>> {
+    let encoded = tx.strip_prefix(key.as_bytes())?;
+    URL_SAFE_NO_PAD.decode(encoded).ok()
 }
 
-/// A validator's word that a Bitcoin block is confirmed.
+/// A validator's signed statement that a Bitcoin block is confirmed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reference {
     validator: PublicKey,
     block: BlockRef,
-    /// The latest consumer block when it was made. A mempool drops a transaction that it has seen before.
+    /// The latest consumer block when the reference was made. It makes each try a new transaction,
+    /// since a mempool drops one that it has seen before.
     after: ConsumerHeight,
     signature: Signature,
 }
@@ -47,13 +49,14 @@ fn signed_part(block: BlockRef, after: ConsumerHeight) -> Vec<u8> {
     .concat()
 }
 
+fn digest(chain: &ChainId, block: BlockRef, after: ConsumerHeight) -> [u8; 32] {
+    Domain::Reference.hash(chain, &[&signed_part(block, after)])
+}
+
 impl Reference {
     /// Refers to `block`, for a consumer block above `after`.
     pub fn new(chain: &ChainId, key: &IdentityKey, block: BlockRef, after: ConsumerHeight) -> Self {
-        let signature = key.sign(
-            Domain::Reference.hash(chain, &[&signed_part(block, after)]),
-            &[0; 32],
-        );
+        let signature = key.sign(digest(chain, block, after), &[0; 32]);
         Self {
             validator: key.public(),
             block,
@@ -67,17 +70,19 @@ impl Reference {
         self.block
     }
 
-    /// As a consumer transaction.
+    /// Encodes the reference as a consumer transaction.
     pub fn transaction(&self) -> Vec<u8> {
-        wrap(
-            REFERENCE,
-            &[
-                &self.validator.to_bytes()[..],
-                &signed_part(self.block, self.after),
-                &self.signature.0,
-            ]
-            .concat(),
-        )
+        let fields = [
+            &self.validator.to_bytes()[..],
+            &signed_part(self.block, self.after),
+            &self.signature.0,
+        ];
+        encode_transaction(REFERENCE, &fields.concat())
+    }
+
+    fn is_signed(&self, chain: &ChainId) -> bool {
+        let digest = digest(chain, self.block, self.after);
+        self.validator.verifies(digest, &self.signature)
     }
 
     fn read(bytes: &[u8]) -> Option<Self> {
@@ -96,37 +101,27 @@ impl Reference {
         })
     }
 
-    /// The blocks that one consumer block refers to: those named in it by more than a third of the stake. So no
-    /// minority can halt the chain with a block that does not exist.
+    /// Returns the Bitcoin blocks that one consumer block refers to, the lowest first. A block
+    /// counts if more than a third of the stake names it, so that no minority can halt the chain
+    /// with a block that does not exist.
     pub fn decided(references: &[Self], chain: &ChainId, stakes: &Stakes) -> Vec<BlockRef> {
-        let mut signers = BTreeMap::<_, BTreeSet<_>>::new();
-        for Self {
-            validator,
-            block,
-            after,
-            signature,
-        } in references
-        {
-            let digest = || Domain::Reference.hash(chain, &[&signed_part(*block, *after)]);
-            if stakes.0.contains_key(validator) && validator.verifies(digest(), signature) {
-                signers
-                    .entry((block.height, block.hash))
-                    .or_default()
-                    .insert(validator);
+        let mut signers_by_block = BTreeMap::<_, BTreeSet<_>>::new();
+        for reference in references {
+            if stakes.0.contains_key(&reference.validator) && reference.is_signed(chain) {
+                let block = (reference.block.height, reference.block.hash);
+                let signers = signers_by_block.entry(block).or_default();
+                signers.insert(reference.validator);
             }
         }
         let total: u128 = stakes.0.values().map(|&stake| u128::from(stake)).sum();
-        signers.retain(|_, keys| {
-            3 * keys
-                .iter()
-                .map(|key| u128::from(stakes.0[key]))
-                .sum::<u128>()
-                > total
-        });
-        signers
-            .into_keys()
-            .map(|(height, hash)| BlockRef { height, hash })
-            .collect()
+        let mut blocks = Vec::new();
+        for ((height, hash), signers) in signers_by_block {
+            let signed: u128 = signers.iter().map(|key| u128::from(stakes.0[key])).sum();
+            if 3 * signed > total {
+                blocks.push(BlockRef { height, hash });
+            }
+        }
+        blocks
     }
 }
 
@@ -142,12 +137,10 @@ pub struct Registration {
 }
 
 impl Registration {
-    /// As a consumer transaction.
+    /// Encodes the registration as a consumer transaction.
     pub fn transaction(&self) -> Vec<u8> {
-        wrap(
-            REGISTRATION,
-            &serde_json::to_vec(self).expect("a package is JSON"),
-        )
+        let json = serde_json::to_vec(self).expect("a package is JSON");
+        encode_transaction(REGISTRATION, &json)
     }
 }
 
@@ -162,13 +155,18 @@ pub struct Content {
 }
 
 impl Content {
-    /// How many of a block's registrations are looked at, after those of bonds that are registered or spent. Anyone can
-    /// copy a package many times, and each costs a verification and a Bitcoin block.
+    /// How many of a block's registrations are checked, not counting those of bonds that are
+    /// registered or spent. Anyone can copy a package many times, and each copy costs a
+    /// verification and the download of a Bitcoin block.
     pub const MAX_REGISTRATIONS: usize = 8;
 
     /// Reads a block's transactions.
     pub fn of(transactions: &[Vec<u8>]) -> Self {
-        let values = |key| transactions.iter().filter_map(move |tx| unwrap(key, tx));
+        let values = |key| {
+            transactions
+                .iter()
+                .filter_map(move |tx| decode_transaction(key, tx))
+        };
         Self {
             references: values(REFERENCE)
                 .filter_map(|bytes| Reference::read(&bytes))

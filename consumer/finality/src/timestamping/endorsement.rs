@@ -1,4 +1,4 @@
-//! BLS signatures on a period's last block, which add up to 48 bytes, and the keys that make them.
+//! BLS signatures on a period's last block, whose sum takes 48 bytes, and the keys that make them.
 
 use std::sync::OnceLock;
 
@@ -23,17 +23,19 @@ hex_bytes!(
 );
 
 impl BlsSignature {
+    /// Adds signatures up. Returns `None` if there are none, or if one is not a valid point.
     pub(super) fn sum(parts: impl IntoIterator<Item = Self>) -> Option<Self> {
-        let parts: Vec<_> = parts
-            .into_iter()
-            .map(|part| min_sig::Signature::uncompress(&part.0).ok())
-            .collect::<Option<_>>()?;
-        let sum =
-            min_sig::AggregateSignature::aggregate(&parts.iter().collect::<Vec<_>>(), true).ok()?;
+        let mut signatures = Vec::new();
+        for part in parts {
+            signatures.push(min_sig::Signature::uncompress(&part.0).ok()?);
+        }
+        let signatures: Vec<_> = signatures.iter().collect();
+        let sum = min_sig::AggregateSignature::aggregate(&signatures, true).ok()?;
         Some(Self(sum.to_signature().compress()))
     }
 
-    /// Whether all of `keys` have endorsed the block. Adding them up is sound because each has proved possession.
+    /// Whether all of `keys` have endorsed the block. Adding the keys up is sound because each has
+    /// proved possession.
     pub(super) fn endorses(
         &self,
         chain: &ChainId,
@@ -41,10 +43,11 @@ impl BlsSignature {
         block: BlockHash,
         keys: &[&min_sig::PublicKey],
     ) -> bool {
-        min_sig::Signature::uncompress(&self.0).is_ok_and(|signature| {
-            signature.fast_aggregate_verify(true, &message(chain, height, block), SIGNING, keys)
-                == BLST_ERROR::BLST_SUCCESS
-        })
+        let Ok(signature) = min_sig::Signature::uncompress(&self.0) else {
+            return false;
+        };
+        let message = message(chain, height, block);
+        signature.fast_aggregate_verify(true, &message, SIGNING, keys) == BLST_ERROR::BLST_SUCCESS
     }
 }
 
@@ -52,7 +55,8 @@ fn message(chain: &ChainId, height: ConsumerHeight, block: BlockHash) -> [u8; 32
     Domain::Endorsement.hash(chain, &[&height.0.to_be_bytes(), &block.0])
 }
 
-/// Both keys sign this, so neither can be claimed by the holder of another.
+/// The digest that ties a BLS key to a validator's key. Both keys sign it, so that nobody can claim
+/// a key of someone else.
 fn binding(chain: &ChainId, validator: PublicKey, key: &[u8; 96]) -> [u8; 32] {
     Domain::BlsKey.hash(chain, &[&validator.to_bytes(), key])
 }
@@ -72,7 +76,8 @@ pub struct Endorsement {
 }
 
 impl Endorsement {
-    /// Checks it against its validator's confirmed BLS key. One that a reorganisation took away would spoil the sum.
+    /// Checks the endorsement against its validator's BLS key. That key must be confirmed, since a
+    /// key that a reorg took away would spoil the sum.
     pub fn verify(&self, registry: &Registry) -> Result<(), Refusal> {
         require!(
             self.format == 1,
@@ -99,7 +104,8 @@ impl Endorsement {
     }
 }
 
-/// A validator's BLS key for one chain. It follows from the validator's key, so there is nothing more to back up.
+/// A validator's BLS key for one chain. It is derived from the validator's key, so there is nothing
+/// more to back up.
 pub struct Endorser {
     secret: min_sig::SecretKey,
     record: Record,
@@ -108,8 +114,8 @@ pub struct Endorser {
 impl Endorser {
     /// Derives the key.
     pub fn new(chain: &ChainId, key: &IdentityKey) -> Self {
-        let secret = min_sig::SecretKey::key_gen(&*Signer::new(key, chain).bls_material(), &[])
-            .expect("32 bytes suffice");
+        let material = Signer::new(key, chain).bls_material();
+        let secret = min_sig::SecretKey::key_gen(&*material, &[]).expect("32 bytes suffice");
         let public = secret.sk_to_pk().compress();
         let binding = binding(chain, key.public(), &public);
         let possession = secret.sign(&binding, POSSESSING, &[]).compress();
@@ -126,13 +132,10 @@ impl Endorser {
         &self.record
     }
 
-    /// Endorses what the validator's own `vote` is for.
+    /// Endorses the block of the validator's own `vote`.
     pub fn endorse(&self, vote: &Vote) -> Endorsement {
-        let signature = self.secret.sign(
-            &message(&vote.chain_id, vote.height, vote.block_hash),
-            SIGNING,
-            &[],
-        );
+        let message = message(&vote.chain_id, vote.height, vote.block_hash);
+        let signature = self.secret.sign(&message, SIGNING, &[]);
         Endorsement {
             format: 1,
             height: vote.height,
@@ -143,7 +146,8 @@ impl Endorser {
     }
 }
 
-/// A BLS key that a validator has signed. Anyone can post one, so the pairing waits until the key is needed.
+/// A BLS key that a validator has signed and posted. Anyone can post one, so the slow check of its
+/// proof of possession waits until the key is needed.
 #[derive(Debug)]
 pub(crate) struct PostedKey {
     bytes: [u8; 96],
@@ -153,35 +157,34 @@ pub(crate) struct PostedKey {
 }
 
 impl PostedKey {
+    /// Reads a record's payload, and checks the validator's signature on it.
     pub(crate) fn read(chain: &ChainId, payload: &[u8]) -> Option<(PublicKey, Self)> {
         let (&validator, rest) = payload.split_first_chunk()?;
         let (&bytes, rest) = rest.split_first_chunk()?;
         let (&possession, signature) = rest.split_first_chunk()?;
         let validator = PublicKey::from_bytes(validator).ok()?;
         let binding = binding(chain, validator, &bytes);
-        validator
-            .verifies(binding, &Signature(signature.try_into().ok()?))
-            .then(|| {
-                (
-                    validator,
-                    Self {
-                        bytes,
-                        binding,
-                        possession,
-                        proven: OnceLock::new(),
-                    },
-                )
-            })
+        let signature = Signature(signature.try_into().ok()?);
+        if !validator.verifies(binding, &signature) {
+            return None;
+        }
+        let key = Self {
+            bytes,
+            binding,
+            possession,
+            proven: OnceLock::new(),
+        };
+        Some((validator, key))
     }
 
-    /// `None` without a proof of possession: such a key could cancel the others in a sum.
+    /// Returns the key if its proof of possession is valid. A key without one could cancel the
+    /// others in a sum.
     pub(crate) fn proven(&self) -> Option<&min_sig::PublicKey> {
         let prove = || {
             let key = min_sig::PublicKey::uncompress(&self.bytes).ok()?;
             let proof = min_sig::Signature::uncompress(&self.possession).ok()?;
-            (proof.verify(true, &self.binding, POSSESSING, &[], &key, true)
-                == BLST_ERROR::BLST_SUCCESS)
-                .then_some(key)
+            let outcome = proof.verify(true, &self.binding, POSSESSING, &[], &key, true);
+            (outcome == BLST_ERROR::BLST_SUCCESS).then_some(key)
         };
         self.proven.get_or_init(prove).as_ref()
     }

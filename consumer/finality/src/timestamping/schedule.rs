@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::consumer::MAX_VALIDATORS;
 use crate::{Consumer, ConsumerHeight};
 
-/// The number of a period: its heights, divided by their count.
+/// The number of a period: any of its heights, divided by the length of a period.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Period(pub u64);
 
@@ -60,9 +60,9 @@ pub struct FundedBond {
 pub struct Schedule {
     /// m: the consumer heights of one period.
     pub period_heights: u32,
-    /// k_c.
+    /// k_c: how many blocks Bitcoin grows by in one period, at most.
     pub period_blocks: u16,
-    /// k_f, from sending until confirmed.
+    /// k_f: how many blocks a transaction takes from sending until it is confirmed, at most.
     pub inclusion_blocks: u16,
     /// Whether periodic timestamps carry the votes too.
     pub full: bool,
@@ -76,7 +76,8 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    /// For periods of an hour at 5-second blocks, with room for Bitcoin's luck and a slow day's mempool.
+    /// Makes a schedule for periods of an hour at 5-second blocks. Its delays leave room for a run
+    /// of fast Bitcoin blocks, and for a crowded mempool.
     pub fn new(
         genesis_height: Height,
         committees: Vec<CommitteeId>,
@@ -93,6 +94,7 @@ impl Schedule {
         }
     }
 
+    /// Refuses a schedule that cannot work on this chain.
     pub(crate) fn check(&self, consumer: &Consumer) -> Result<(), Refusal> {
         let window = consumer.window_heights();
         let confirmations = consumer.confirmations;
@@ -122,6 +124,10 @@ impl Schedule {
             Malformed,
             "committees must name 1 to 64"
         );
+        self.check_genesis_bonds(consumer)
+    }
+
+    fn check_genesis_bonds(&self, consumer: &Consumer) -> Result<(), Refusal> {
         require!(
             (1..=MAX_VALIDATORS).contains(&self.genesis_bonds.len()),
             Malformed,
@@ -143,7 +149,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// Refuses a committee whose bonds could be withdrawn before a slash, or be judged differently by two clients.
+    /// Refuses a committee whose bonds could be withdrawn before a slash, or be judged differently
+    /// by two clients.
     pub fn check_committee(
         &self,
         consumer: &Consumer,
@@ -168,7 +175,7 @@ impl Schedule {
         Ok(())
     }
 
-    /// Its delays.
+    /// Returns the paper's three constants for this chain.
     pub fn delays(&self, consumer: &Consumer) -> Delays {
         Delays {
             period: self.period_blocks,
@@ -187,6 +194,7 @@ impl Schedule {
         self.period(height) != self.period(height.next())
     }
 
+    /// Returns the heights of `period`.
     pub(crate) fn heights(&self, period: Period) -> RangeInclusive<ConsumerHeight> {
         let first = ConsumerHeight(period.0.saturating_mul(self.period_heights.into()));
         first..=first.plus(u64::from(self.period_heights) - 1)

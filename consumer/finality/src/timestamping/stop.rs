@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Period;
 use crate::{BlockHash, ConsumerHeight};
 
-/// A timestamp, and where it is.
+/// A timestamp's consumer block, and the Bitcoin block in which the timestamp was seen.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Sighting {
     /// The consumer height.
@@ -29,22 +29,13 @@ impl fmt::Display for Sighting {
     }
 }
 
-/// A rule that a simulation can take out, to show that an attack then succeeds.
-#[doc(hidden)]
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Rule {
-    Timestamps,
-    SafeStop1,
-    SafeStop2,
-    BlockOutput,
-}
-
 /// A rule that holds a client back, with its evidence.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "rule")]
 #[non_exhaustive]
 pub enum Stop {
-    /// A correct timestamp names a block that is not available and valid. It ends if that block turns up.
+    /// A correct timestamp names a block that is not available and valid. It ends if that block
+    /// turns up.
     #[serde(rename = "safe-stop-1")]
     Unavailable {
         /// The timestamp.
@@ -53,9 +44,9 @@ pub enum Stop {
     /// Two correct timestamps conflict.
     #[serde(rename = "safe-stop-2")]
     Mismatched {
-        /// The one that would have been followed.
+        /// The timestamp that would have been followed.
         timestamp: Sighting,
-        /// The other.
+        /// The timestamp that conflicts with it.
         rival: Sighting,
     },
     /// A period has no timestamp in time, so its validators may have left.
@@ -81,7 +72,7 @@ pub enum Stop {
         height: ConsumerHeight,
         /// The block that was output.
         output: BlockHash,
-        /// The canonical one.
+        /// The canonical block at that height.
         canonical: BlockHash,
     },
 }
@@ -98,16 +89,17 @@ impl Stop {
 
     /// The rule's name.
     pub fn rule(&self) -> &'static str {
-        Self::RULES[match self {
+        let index = match self {
             Self::Unavailable { .. } => 0,
             Self::Mismatched { .. } => 1,
             Self::Overdue { .. } => 2,
             Self::Fork { .. } => 3,
             Self::Overruled { .. } => 4,
-        }]
+        };
+        Self::RULES[index]
     }
 
-    /// The Bitcoin block that shows it, if one does.
+    /// The Bitcoin block that shows the cause of the stop, if one does.
     pub fn bitcoin_height(&self) -> Option<Height> {
         match self {
             Self::Unavailable { timestamp: seen } | Self::Mismatched { rival: seen, .. } => {

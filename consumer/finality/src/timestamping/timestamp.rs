@@ -10,17 +10,26 @@ use super::endorsement::BlsSignature;
 use crate::registry::Kind;
 use crate::{BlockHash, ChainId, Consumer, ConsumerHeight, ValidatorSet, Vote};
 
-/// Height and hash.
+/// The size of a block's height and hash, with which every timestamp begins.
 const BLOCK_BYTES: usize = 8 + 32;
+/// The size of a BLS signature.
+const SUM_BYTES: usize = 48;
+/// The size of a full timestamp's count of votes.
+const COUNT_BYTES: usize = 2;
+/// A packed vote begins with the block's hash, which a full timestamp holds only once.
+const HASH_BYTES: usize = 32;
 
+/// A quorum's signatures, in one of two forms.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Seal {
-    /// Bit i, from the first byte's highest, is the period's validator i in the order of the keys.
+    /// The sum of the endorsements, and a bitmap of their signers. Bit i, counted from the first
+    /// byte's highest, stands for the period's validator i in the order of the keys.
     Compact(BlsSignature, Vec<u8>),
+    /// The votes themselves.
     Full(Vec<Vote>),
 }
 
-/// One timestamp.
+/// A quorum's signed statement that a consumer block is at a height.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Timestamp {
     pub(super) height: ConsumerHeight,
@@ -28,56 +37,65 @@ pub struct Timestamp {
     pub(super) seal: Seal,
 }
 
+/// The size of one vote in a full timestamp: the key, the signature and the Merkle path.
 fn vote_bytes(depth: u8) -> usize {
     32 + 64 + 32 * usize::from(depth)
 }
 
-/// The validators that `bitmap` names, unless it has another length than theirs, or a stray bit.
-pub(super) fn named(
+/// The mask of validator `index` within its byte of a bitmap.
+fn bit(index: usize) -> u8 {
+    0x80 >> (index % 8)
+}
+
+/// Returns the validators that `bitmap` names, unless it has the wrong length or a stray bit.
+pub(super) fn signers_in(
     bitmap: &[u8],
     validators: impl ExactSizeIterator<Item = PublicKey>,
 ) -> Option<Vec<PublicKey>> {
-    (bitmap.len() == validators.len().div_ceil(8)).then_some(())?;
-    let named: Vec<_> = validators
+    if bitmap.len() != validators.len().div_ceil(8) {
+        return None;
+    }
+    let signers: Vec<_> = validators
         .enumerate()
-        .filter(|(i, _)| bitmap[i / 8] << (i % 8) & 0x80 != 0)
+        .filter(|&(index, _)| bitmap[index / 8] & bit(index) != 0)
         .map(|(_, key)| key)
         .collect();
-    (named.len()
-        == bitmap
-            .iter()
-            .map(|byte| byte.count_ones() as usize)
-            .sum::<usize>())
-    .then_some(named)
+    let bits_set: usize = bitmap.iter().map(|byte| byte.count_ones() as usize).sum();
+    (signers.len() == bits_set).then_some(signers)
+}
+
+/// The timestamps that go into one record.
+struct RecordDraft {
+    kind: Kind,
+    heights: Vec<ConsumerHeight>,
+    payload: Vec<u8>,
 }
 
 impl Timestamp {
     /// The most timestamp bytes in one record, which both carriers take.
     pub const MAX_RECORD_BYTES: usize = 65_000;
 
-    /// From the verified endorsements for one block, if they are a quorum in `set`.
+    /// Makes a compact timestamp from the verified endorsements for one block, if they are a quorum
+    /// in `set`.
     pub fn compact(
         consumer: &Consumer,
         set: &ValidatorSet,
         endorsements: &[Endorsement],
     ) -> Option<Self> {
         let first = endorsements.first()?;
+        let signers = endorsements.iter().map(|endorsement| endorsement.validator);
+        if !set.is_quorum(consumer, signers) {
+            return None;
+        }
         let mut bitmap = vec![0; set.validators.len().div_ceil(8)];
         let mut parts = Vec::new();
-        for (i, weight) in set.validators.iter().enumerate() {
-            if let Some(endorsement) = endorsements
-                .iter()
-                .find(|endorsement| endorsement.validator == weight.key)
-            {
-                bitmap[i / 8] |= 0x80 >> (i % 8);
+        for (index, weight) in set.validators.iter().enumerate() {
+            let is_theirs = |endorsement: &&Endorsement| endorsement.validator == weight.key;
+            if let Some(endorsement) = endorsements.iter().find(is_theirs) {
+                bitmap[index / 8] |= bit(index);
                 parts.push(endorsement.signature);
             }
         }
-        set.is_quorum(
-            consumer,
-            endorsements.iter().map(|endorsement| endorsement.validator),
-        )
-        .then_some(())?;
         Some(Self {
             height: first.height,
             block_hash: first.block_hash,
@@ -85,9 +103,11 @@ impl Timestamp {
         })
     }
 
-    /// From the fewest of the verified votes for one block that are a quorum in `set`.
+    /// Makes a full timestamp from the fewest of one block's verified votes that are a quorum in
+    /// `set`.
     pub fn full(consumer: &Consumer, set: &ValidatorSet, mut votes: Vec<Vote>) -> Option<Self> {
         votes.sort_by_key(|vote| (Reverse(set.stake_of([vote.validator])), vote.validator));
+        // With the largest stakes first, a binary search finds the shortest prefix with a quorum.
         let counts: Vec<_> = (1..=votes.len()).collect();
         let fewest = counts.partition_point(|&count| {
             !set.is_quorum(consumer, votes[..count].iter().map(|vote| vote.validator))
@@ -100,17 +120,17 @@ impl Timestamp {
         })
     }
 
-    /// The size of a compact one.
+    /// Returns the size of a compact timestamp in bytes.
     pub fn compact_bytes(validators: usize) -> usize {
-        BLOCK_BYTES + 48 + validators.div_ceil(8)
+        BLOCK_BYTES + SUM_BYTES + validators.div_ceil(8)
     }
 
-    /// The size of a full one.
+    /// Returns the size of a full timestamp in bytes.
     pub fn full_bytes(votes: usize, tree_depth: u8) -> usize {
-        BLOCK_BYTES + 2 + votes * vote_bytes(tree_depth)
+        BLOCK_BYTES + COUNT_BYTES + votes * vote_bytes(tree_depth)
     }
 
-    /// A record as long as one that holds `bytes` of timestamps, for reckoning fees.
+    /// Returns a record as long as one that holds `bytes` of timestamps, for estimating fees.
     pub fn placeholder(bytes: usize) -> Record {
         Record::consumer(vec![0; Kind::PREFIX_BYTES + bytes])
     }
@@ -120,54 +140,64 @@ impl Timestamp {
         self.height
     }
 
-    /// Its bytes.
+    /// Encodes the timestamp for a record.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = [&self.height.0.to_be_bytes()[..], &self.block_hash.0].concat();
         match &self.seal {
             Seal::Compact(signature, bitmap) => bytes.extend(signature.0.iter().chain(bitmap)),
             Seal::Full(votes) => {
-                bytes.extend(u16::try_from(votes.len()).unwrap_or(u16::MAX).to_be_bytes());
-                votes
-                    .iter()
-                    .for_each(|vote| bytes.extend(&vote.pack()[32..]));
+                let count = u16::try_from(votes.len()).unwrap_or(u16::MAX);
+                bytes.extend(count.to_be_bytes());
+                for vote in votes {
+                    bytes.extend(&vote.pack()[HASH_BYTES..]);
+                }
             }
         }
         bytes
     }
 
-    /// The records for `timestamps`, each with the heights that it holds. Full ones share a record up to `shared_bytes`,
-    /// and one that is over [`Self::MAX_RECORD_BYTES`] by itself is left out.
+    /// Returns the records for `timestamps`, each with the heights that it holds. Full timestamps
+    /// share a record up to `shared_bytes`. A timestamp that is over [`Self::MAX_RECORD_BYTES`] by
+    /// itself is left out.
     pub fn records(
         chain: &ChainId,
         timestamps: &[Self],
         shared_bytes: usize,
     ) -> Vec<(Vec<ConsumerHeight>, Record)> {
-        let mut packed = Vec::<(Kind, Vec<_>, Vec<u8>)>::new();
+        let shared_bytes = shared_bytes.min(Self::MAX_RECORD_BYTES);
+        let mut drafts = Vec::<RecordDraft>::new();
         for timestamp in timestamps {
-            let kind = if matches!(timestamp.seal, Seal::Full(_)) {
-                Kind::Full
-            } else {
-                Kind::Compact
+            let kind = match timestamp.seal {
+                Seal::Compact(..) => Kind::Compact,
+                Seal::Full(_) => Kind::Full,
             };
             let bytes = timestamp.encode();
-            match packed.last_mut() {
-                _ if bytes.len() > Self::MAX_RECORD_BYTES => {}
-                Some((Kind::Full, heights, last))
-                    if kind == Kind::Full
-                        && last.len() + bytes.len() <= shared_bytes.min(Self::MAX_RECORD_BYTES) =>
-                {
-                    heights.push(timestamp.height);
-                    last.extend(bytes);
-                }
-                _ => packed.push((kind, vec![timestamp.height], bytes)),
+            if bytes.len() > Self::MAX_RECORD_BYTES {
+                continue;
+            }
+            // A bitmap runs to the end of its record, so a compact timestamp shares none.
+            if kind == Kind::Full
+                && let Some(last) = drafts.last_mut()
+                && last.kind == Kind::Full
+                && last.payload.len() + bytes.len() <= shared_bytes
+            {
+                last.heights.push(timestamp.height);
+                last.payload.extend(bytes);
+            } else {
+                drafts.push(RecordDraft {
+                    kind,
+                    heights: vec![timestamp.height],
+                    payload: bytes,
+                });
             }
         }
-        packed
+        drafts
             .into_iter()
-            .map(|(kind, heights, bytes)| (heights, kind.record(chain, &[&bytes])))
+            .map(|draft| (draft.heights, draft.kind.record(chain, &[&draft.payload])))
             .collect()
     }
 
+    /// Splits a block's height and hash from the front of `bytes`.
     fn read_block(bytes: &[u8]) -> Option<(ConsumerHeight, BlockHash, &[u8])> {
         let (&height, bytes) = bytes.split_first_chunk()?;
         let (&hash, bytes) = bytes.split_first_chunk()?;
@@ -178,6 +208,7 @@ impl Timestamp {
         ))
     }
 
+    /// Reads the payload of a record that holds a compact timestamp.
     pub(crate) fn read_compact(payload: &[u8]) -> Option<Self> {
         let (height, block_hash, rest) = Self::read_block(payload)?;
         let (&signature, bitmap) = rest.split_first_chunk()?;
@@ -188,16 +219,18 @@ impl Timestamp {
         })
     }
 
+    /// Reads the payload of a record that holds full timestamps. One flaw voids them all.
     pub(crate) fn read_full(consumer: &Consumer, mut payload: &[u8]) -> Option<Vec<Self>> {
         let mut timestamps = Vec::new();
-        let each = vote_bytes(consumer.tree_depth);
+        let vote_bytes = vote_bytes(consumer.tree_depth);
         while !payload.is_empty() {
             let (height, block_hash, rest) = Self::read_block(payload)?;
             let (&count, rest) = rest.split_first_chunk()?;
-            let (votes, rest) =
-                rest.split_at_checked(usize::from(u16::from_be_bytes(count)) * each)?;
-            let votes = votes.chunks(each).map(|vote| {
-                Vote::unpack(&consumer.chain_id, height, &[&block_hash.0, vote].concat())
+            let count = usize::from(u16::from_be_bytes(count));
+            let (votes, rest) = rest.split_at_checked(count * vote_bytes)?;
+            let votes = votes.chunks(vote_bytes).map(|vote| {
+                let packed = [&block_hash.0, vote].concat();
+                Vote::unpack(&consumer.chain_id, height, &packed)
             });
             timestamps.push(Self {
                 height,

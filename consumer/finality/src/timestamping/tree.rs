@@ -1,5 +1,5 @@
-//! The available and valid consumer blocks, and the validators of each period: the paper's `IsValid` and
-//! `GetValidators`.
+//! The available and valid consumer blocks, and the validators of each period: the paper's
+//! `IsValid` and `GetValidators`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,7 +28,8 @@ pub struct Term {
     /// The stake as of that block.
     pub stakes: Stakes,
     pub(super) id: SetId,
-    /// The registered bonds that count there. One that does not never will again.
+    /// The registered bonds that count at the base. A bond that has stopped counting never counts
+    /// again, so the others are dropped.
     bonds: BTreeMap<OutPoint, Holding>,
 }
 
@@ -62,7 +63,7 @@ impl Term {
         self.bonds.contains_key(&bond)
     }
 
-    /// With their roots for `height`.
+    /// Returns the validators with their roots for `height`.
     pub fn set(&self, registry: &Registry, height: ConsumerHeight) -> ValidatorSet {
         self.stakes
             .set(registry, registry.consumer().window(height))
@@ -81,7 +82,8 @@ pub struct Anchor {
 }
 
 impl Anchor {
-    /// The one before a chain's first block. `bonds` are the schedule's own, verified.
+    /// Makes the anchor below a chain's first block. `bonds` are the schedule's genesis bonds,
+    /// verified.
     pub fn genesis(
         schedule: &Schedule,
         bonds: &[Holding],
@@ -124,6 +126,51 @@ pub struct Candidate {
     pub registered: Vec<Holding>,
 }
 
+impl Candidate {
+    fn check_quorum(
+        &self,
+        votes: &[VerifiedVote],
+        term: &Term,
+        registry: &Registry,
+    ) -> Result<(), Refusal> {
+        let height = self.height;
+        let hash = self.block_hash;
+        let signers = votes
+            .iter()
+            .filter(|vote| vote.height == height && vote.block_hash == hash)
+            .map(|vote| vote.validator);
+        let set = term.set(registry, height);
+        require!(
+            set.is_quorum(registry.consumer(), signers),
+            NoQuorum,
+            "block {hash} at height {height} lacks a quorum of period {}",
+            term.period
+        );
+        Ok(())
+    }
+
+    /// Returns the highest Bitcoin block that this block or an ancestor refers to. Refuses a
+    /// reference to a block that is not confirmed.
+    fn reference_after(&self, parent: &Block, registry: &Registry) -> Result<Height, Refusal> {
+        let chain = &registry.consumer().chain_id;
+        let mut reference = parent.reference;
+        for block in Reference::decided(&self.references, chain, &parent.next.stakes) {
+            require!(
+                registry.is_confirmed(block),
+                ReferenceUnconfirmed,
+                "block {} at height {} refers to Bitcoin block {} at {}, which is not confirmed here",
+                self.block_hash,
+                self.height,
+                block.hash,
+                block.height
+            );
+            reference = reference.max(block.height);
+        }
+        Ok(reference)
+    }
+}
+
+/// A valid block.
 #[derive(Debug, Clone)]
 pub(super) struct Block {
     pub(super) height: ConsumerHeight,
@@ -133,12 +180,13 @@ pub(super) struct Block {
     /// The highest Bitcoin block that its chain refers to.
     pub(super) reference: Height,
     registered: Vec<Holding>,
-    /// Who signed it. The anchor's is not kept.
+    /// The validators who signed the block. An anchor does not keep them, and has `next` here.
     pub(super) term: Arc<Term>,
-    /// Who signs its children.
+    /// The validators who sign its children.
     pub(super) next: Arc<Term>,
 }
 
+/// The anchor, which is the root, and every valid block above it.
 #[derive(Debug, Clone)]
 pub(super) struct Tree {
     pub(super) schedule: Schedule,
@@ -148,18 +196,11 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    pub(super) fn new(
-        consumer: &Consumer,
-        schedule: &Schedule,
-        Anchor {
-            height,
-            block_hash: hash,
-            next,
-        }: Anchor,
-    ) -> Self {
-        let next = Arc::new(next);
+    pub(super) fn new(consumer: &Consumer, schedule: &Schedule, anchor: Anchor) -> Self {
+        let hash = anchor.block_hash;
+        let next = Arc::new(anchor.next);
         let root = Block {
-            height,
+            height: anchor.height,
             hash,
             parent: None,
             children: Vec::new(),
@@ -200,130 +241,103 @@ impl Tree {
             .collect()
     }
 
-    /// From `block` back to the anchor.
+    /// Returns `block` and its ancestors, back to the anchor.
     pub(super) fn ancestry<'a>(&'a self, block: &'a Block) -> impl Iterator<Item = &'a Block> {
         std::iter::successors(Some(block), |block| self.get(block.parent?))
     }
 
-    /// The block at `height` in the chain that ends with `block`.
+    /// Returns the block at `height` in the chain that ends with `block`.
     pub(super) fn at(&self, block: &Block, height: ConsumerHeight) -> Option<BlockHash> {
         self.ancestry(block)
             .find(|block| block.height == height)
             .map(|block| block.hash)
     }
 
-    /// The bonds that `block`'s chain has registered, and that may still count.
+    /// Returns the bonds that `block`'s chain has registered, and that may still count.
     pub(super) fn registered<'a>(&'a self, block: &'a Block) -> impl Iterator<Item = &'a Holding> {
-        let since = self
+        // The term holds those of all earlier periods.
+        let in_this_period = self
             .ancestry(block)
-            .take_while(|earlier| earlier.term.period == block.next.period);
-        block
-            .next
-            .bonds
-            .values()
-            .chain(since.flat_map(|block| &block.registered))
+            .take_while(|earlier| earlier.term.period == block.next.period)
+            .flat_map(|earlier| &earlier.registered);
+        block.next.bonds.values().chain(in_this_period)
     }
 
-    /// Adds the block if it is valid: its parent is, its period's validators have signed it, and what it refers to is
-    /// confirmed.
+    /// Adds the block if it is valid: its parent is valid, its period's validators have signed it,
+    /// and the Bitcoin blocks that it refers to are confirmed.
     pub(super) fn add(
         &mut self,
         candidate: Candidate,
         votes: &[VerifiedVote],
         registry: &Registry,
     ) -> Result<(), Refusal> {
-        let consumer = registry.consumer();
-        let Candidate {
-            height,
-            block_hash: hash,
-            parent,
-            references,
-            mut registered,
-        } = candidate;
+        let height = candidate.height;
+        let hash = candidate.block_hash;
         if self.blocks.contains_key(&hash) {
             return Ok(());
         }
-        let parent = if height == consumer.first_height {
-            Some(GENESIS)
-        } else {
-            parent
-        };
-        let parent = parent
-            .and_then(|parent| self.get(parent))
-            .filter(|parent| parent.height.next() == height);
-        let parent = parent.ok_or_else(|| {
-            Refusal::new(
-                Tag::NotFound,
-                format!("the parent of block {hash} at height {height} is not a valid block here"),
-            )
-        })?;
-
+        let parent = self.parent_of(&candidate, registry.consumer())?;
         let term = Arc::clone(&parent.next);
-        let signers = votes
-            .iter()
-            .filter(|vote| (vote.height, vote.block_hash) == (height, hash))
-            .map(|vote| vote.validator);
-        require!(
-            term.set(registry, height).is_quorum(consumer, signers),
-            NoQuorum,
-            "block {hash} at height {height} lacks a quorum of period {}",
-            term.period
-        );
+        candidate.check_quorum(votes, &term, registry)?;
+        let reference = candidate.reference_after(parent, registry)?;
 
-        let mut reference = parent.reference;
-        for block in Reference::decided(&references, &consumer.chain_id, &term.stakes) {
-            require!(
-                registry.is_confirmed(block),
-                ReferenceUnconfirmed,
-                "block {hash} at height {height} refers to Bitcoin block {} at {}, which is not confirmed here",
-                block.hash,
-                block.height
-            );
-            reference = reference.max(block.height);
-        }
         // Above the reference, clients may still see different Bitcoin blocks.
+        let agreed = registry.consumer().start_height..=reference;
+        let mut registered = candidate.registered;
         registered.retain(|bond| {
             bond.funded
-                .is_some_and(|funded| (consumer.start_height..=reference).contains(&funded.height))
+                .is_some_and(|funded| agreed.contains(&funded.height))
         });
 
         let next = if self.schedule.is_last(height) {
-            Term::new(
-                self.schedule.period(height.next()),
-                reference,
-                self.registered(parent).chain(&registered),
-                self.delays,
-                registry,
-            )
+            let period = self.schedule.period(height.next());
+            let bonds = self.registered(parent).chain(&registered);
+            Term::new(period, reference, bonds, self.delays, registry)
         } else {
             Arc::clone(&term)
         };
         let parent = parent.hash;
-        self.blocks
-            .entry(parent)
-            .and_modify(|parent| parent.children.push(hash));
-        self.blocks.insert(
+        if let Some(parent) = self.blocks.get_mut(&parent) {
+            parent.children.push(hash);
+        }
+        let block = Block {
+            height,
             hash,
-            Block {
-                height,
-                hash,
-                parent: Some(parent),
-                children: Vec::new(),
-                reference,
-                registered,
-                term,
-                next,
-            },
-        );
+            parent: Some(parent),
+            children: Vec::new(),
+            reference,
+            registered,
+            term,
+            next,
+        };
+        self.blocks.insert(hash, block);
         Ok(())
+    }
+
+    fn parent_of(&self, candidate: &Candidate, consumer: &Consumer) -> Result<&Block, Refusal> {
+        let height = candidate.height;
+        let hash = candidate.block_hash;
+        // The first block that is voted on may have a parent, but not one that has votes.
+        let parent = if height == consumer.first_height {
+            Some(GENESIS)
+        } else {
+            candidate.parent
+        };
+        match parent.and_then(|parent| self.get(parent)) {
+            Some(parent) if parent.height.next() == height => Ok(parent),
+            _ => Err(Refusal::new(
+                Tag::NotFound,
+                format!("the parent of block {hash} at height {height} is not a valid block here"),
+            )),
+        }
     }
 
     /// Forgets all but `root` and its descendants.
     pub(super) fn move_root(&mut self, root: BlockHash) {
-        let mut before = std::mem::take(&mut self.blocks);
-        let mut due = vec![root];
-        while let Some(block) = due.pop().and_then(|hash| before.remove(&hash)) {
-            due.extend(&block.children);
+        let mut old_blocks = std::mem::take(&mut self.blocks);
+        let mut to_keep = vec![root];
+        while let Some(block) = to_keep.pop().and_then(|hash| old_blocks.remove(&hash)) {
+            to_keep.extend(&block.children);
             self.blocks.insert(block.hash, block);
         }
         self.root = root;

@@ -1,22 +1,23 @@
-//! A chain with timestamps: honest periods in which validators come and go, and then one of the paper's attacks.
+//! A chain with timestamps: honest periods in which validators come and go, and then one of the
+//! paper's attacks. The clients' ledgers must agree, or a third of the stake must be burned.
 
 mod attacks;
 mod bitcoin;
 mod cast;
+mod periods;
+mod validators;
 mod world;
 
-use covenant_finality::timestamping::Rule;
-
 use self::attacks::Attack;
-use self::cast::{DELAYS, VALIDATORS};
-use self::world::{Branch, World};
+use self::world::{Party, Weakening, World};
 use crate::run::Run;
 
-/// What a few dozen seeds must have met.
+/// The events that a few dozen seeds must have met.
 #[cfg(test)]
-pub(crate) const EXPECTED: [&str; 14] = [
+pub(crate) const EXPECTED: [&str; 40] = [
     "validator joins",
     "validator leaves",
+    "bond registered",
     "withdrawal",
     "slash",
     "compact timestamp",
@@ -29,126 +30,34 @@ pub(crate) const EXPECTED: [&str; 14] = [
     "fork",
     "conflict, and a third burned",
     "no conflict",
+    // The faults that strike validators.
+    "validator restarts from its log",
+    "validator is down",
+    "crash before recording a vote",
+    "crash between recording and sending",
+    "older log restored",
+    "older log put back unannounced",
+    "log lost",
+    "CometBFT node switches branch",
+    "CometBFT node prunes",
+    "Bitcoin not read yet",
+    "finality node unreachable",
+    "finality node lags",
+    "finality node lies",
+    "vote refused for lack of a root",
+    "faults heal for a quorum",
+    // What their voters do about them.
+    "recovery waits for one node",
+    "recovery waits for every node",
+    "published vote imported",
+    "vote repeated",
+    "second vote refused",
+    "voter follows another branch",
+    "voter holds on another branch",
+    "voter holds for a pruned block",
+    "voter holds for the stake",
+    "voter holds for a reference",
 ];
-
-impl World<'_> {
-    /// One period in which Bitcoin grows by `growth`, and the first `audience` clients get each block by Bitcoin's next.
-    fn period(&mut self, branch: &mut Branch, audience: usize, mut growth: u16) {
-        let mut refers = true;
-        loop {
-            let is_last = self.extend(branch, refers);
-            (0..audience).for_each(|party| self.show(party, &branch.blocks));
-            if is_last || self.run.chance(70) {
-                self.settle();
-            }
-            if is_last {
-                return;
-            }
-            // Before the last block, all that is left.
-            let blocks = if (branch.blocks.len() as u64 + 2).is_multiple_of(cast::PERIOD_HEIGHTS) {
-                growth
-            } else {
-                self.run.dice.u16(..=growth)
-            };
-            self.mine(blocks.into());
-            (growth, refers) = (growth - blocks, blocks > 0 && self.run.chance(50));
-        }
-    }
-
-    fn honest_periods(&mut self, count: u8) -> Branch {
-        let mut branch = Branch::default();
-        let mut staying = vec![0, 1, 2, 3];
-        for _ in 0..count {
-            let chosen = self.run.dice.usize(..VALIDATORS.len() - 1);
-            let term = self.term_after(&branch);
-            let key = VALIDATORS[chosen].key.public();
-            let seated = staying.iter().filter(|&&index| {
-                index != chosen && term.stakes.0.contains_key(&VALIDATORS[index].key.public())
-            });
-            if staying.contains(&chosen) && seated.count() >= 2 {
-                self.run.note("validator leaves", chosen);
-                staying.retain(|&index| index != chosen);
-                self.bitcoin.unbond(key);
-            } else if !staying.contains(&chosen) && !self.bitcoin.holds_coins_of(key) {
-                self.run.note("validator joins", chosen);
-                staying.push(chosen);
-                let bond = self.bitcoin.bond(self.run, key);
-                self.unregistered.push(bond);
-            }
-            let growth = self.run.dice.u16(..=DELAYS.period);
-            self.period(&mut branch, self.parties.len(), growth);
-            if self.run.chance(20) {
-                let party = self.run.dice.usize(..self.parties.len());
-                self.restart(party);
-                self.settle();
-            }
-            for party in &self.parties {
-                assert_eq!(
-                    (party.stop, &party.ledger),
-                    (None, &branch.blocks),
-                    "a client of an honest chain falls behind"
-                );
-            }
-        }
-        branch
-    }
-}
-
-/// Whether two clients' ledgers conflict, with less than a third of the stake burned.
-fn succeeds(run: &mut Run, attack: Attack, without: Option<Rule>) -> bool {
-    run.note("attack", (attack, without));
-    // A full timestamp beside an emergency one reveals keys, whichever rule is missing.
-    let full = without.is_none() && run.chance(40);
-    let mut world = World::new(run, full, without);
-    world.join(&[]);
-    world.join(&[]);
-    let periods = if attack == Attack::None {
-        30
-    } else {
-        world.run.dice.u8(1..=8)
-    };
-    let public = world.honest_periods(periods);
-    let term = world.term_after(&public);
-    let cheats = attack.run(&mut world, public, without.is_some());
-
-    let World {
-        run,
-        parties,
-        bitcoin,
-        ..
-    } = world;
-    assert!(
-        bitcoin
-            .burned
-            .iter()
-            .all(|bond| cheats.contains(&bond.validator)),
-        "an honest validator is slashed"
-    );
-    let differ = |a: &[_], b: &[_]| a.iter().zip(b).any(|(a, b)| a != b);
-    let conflict = parties.iter().any(|one| {
-        parties
-            .iter()
-            .any(|other| differ(&one.ledger, &other.ledger))
-    });
-    let burned: u64 = bitcoin
-        .burned
-        .iter()
-        .filter(|bond| term.holds(bond.outpoint))
-        .map(|bond| bond.burn_sat)
-        .sum();
-    let paid = 3 * burned > term.stakes.0.values().sum();
-    run.note(
-        if !conflict {
-            "no conflict"
-        } else if paid {
-            "conflict, and a third burned"
-        } else {
-            "conflict for free"
-        },
-        burned,
-    );
-    conflict && !paid
-}
 
 pub(crate) fn simulate(run: &mut Run) {
     let attack = *run.pick(&Attack::MIX).expect("there are some");
@@ -158,18 +67,69 @@ pub(crate) fn simulate(run: &mut Run) {
     );
 }
 
+/// Runs one chain and its attack. Returns whether two clients' ledgers then conflict, with less
+/// than a third of the stake burned.
+fn succeeds(run: &mut Run, attack: Attack, weakening: Option<Weakening>) -> bool {
+    let is_weakened = weakening.is_some();
+    run.note("attack", (attack, is_weakened));
+    // A full timestamp beside an emergency one reveals keys, whichever rule is missing.
+    let full = !is_weakened && run.chance(40);
+    let mut world = World::new(run, full, weakening);
+    world.join(&[]);
+    world.join(&[]);
+    let periods = match attack {
+        Attack::None => 30,
+        _ => world.run.dice.u8(1..=8),
+    };
+    let public = world.honest_periods(periods);
+    let term = world.term_after(&public);
+    let cheats = attack.run(&mut world, public, is_weakened);
+
+    let mut burned_sat = 0;
+    for bond in &world.bitcoin.burned {
+        let is_a_cheats = cheats.contains(&bond.validator);
+        assert!(is_a_cheats, "an honest validator is slashed");
+        if term.holds(bond.outpoint) {
+            burned_sat += bond.burn_sat;
+        }
+    }
+    let is_paid_for = 3 * burned_sat > term.stakes.0.values().sum();
+    let has_conflict = ledgers_conflict(&world.parties);
+    let outcome = match (has_conflict, is_paid_for) {
+        (false, _) => "no conflict",
+        (true, true) => "conflict, and a third burned",
+        (true, false) => "conflict for free",
+    };
+    world.run.note(outcome, burned_sat);
+    has_conflict && !is_paid_for
+}
+
+/// Whether two clients have output different blocks at one height.
+fn ledgers_conflict(parties: &[Party]) -> bool {
+    let differ = |one: &Party, other: &Party| {
+        let mut pairs = one.ledger.iter().zip(&other.ledger);
+        pairs.any(|(ours, theirs)| ours != theirs)
+    };
+    parties
+        .iter()
+        .any(|one| parties.iter().any(|other| differ(one, other)))
+}
+
 #[cfg(test)]
 mod tests {
+    use covenant_finality::timestamping::Rule;
+
     use super::*;
 
-    fn needs(attack: Attack, rule: Rule) {
+    /// Checks that `attack` fails against whole clients, and succeeds against weakened ones.
+    fn succeeds_only_with(attack: Attack, weakening: Weakening) {
         for seed in 0..8 {
             assert!(
                 !succeeds(&mut Run::new(seed, false), attack, None),
                 "seed {seed}"
             );
             assert!(
-                succeeds(&mut Run::new(seed, false), attack, Some(rule)),
+                succeeds(&mut Run::new(seed, false), attack, Some(weakening)),
                 "seed {seed}"
             );
         }
@@ -177,21 +137,29 @@ mod tests {
 
     #[test]
     fn the_long_range_attack_succeeds_only_without_timestamps() {
-        needs(Attack::LongRange, Rule::Timestamps);
+        succeeds_only_with(Attack::LongRange, |client| {
+            client.take_out(Rule::Timestamps)
+        });
     }
 
     #[test]
     fn the_data_availability_attack_succeeds_only_without_safe_stop_rule_1() {
-        needs(Attack::DataAvailability, Rule::SafeStop1);
+        succeeds_only_with(Attack::DataAvailability, |client| {
+            client.take_out(Rule::SafeStop1)
+        });
     }
 
     #[test]
     fn the_escaping_stake_attack_succeeds_only_without_the_block_output_rule() {
-        needs(Attack::EscapingStake, Rule::BlockOutput);
+        succeeds_only_with(Attack::EscapingStake, |client| {
+            client.take_out(Rule::BlockOutput)
+        });
     }
 
     #[test]
     fn the_mismatched_timestamp_attack_succeeds_only_without_safe_stop_rule_2() {
-        needs(Attack::Mismatched, Rule::SafeStop2);
+        succeeds_only_with(Attack::Mismatched, |client| {
+            client.take_out(Rule::SafeStop2)
+        });
     }
 }
