@@ -1,7 +1,8 @@
-//! `covenant validator`.
+//! `covenant validator`: sets up, runs and inspects a validator.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use covenant_config::kit::KeySetup;
 use covenant_config::{read_spending_key, read_validator_key};
 use covenant_gadget::validator::{self, RootStatus, Status};
 use covenant_gadget::{ValidatorConfig, read_consumer};
@@ -9,7 +10,7 @@ use serde_json::json;
 
 use crate::node::ChainInitArgs;
 use crate::output::{Reply, by_duty, facts, note, problem_rows, shown};
-use crate::{shutdown, upkeep, values};
+use crate::{admin, shutdown, values};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -42,10 +43,10 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  covenant validator status --config val/validator.toml")]
     Status(ConfigArgs),
     #[command(flatten)]
-    Upkeep(upkeep::Command<{ upkeep::VALIDATOR }>),
+    Admin(admin::Command<{ admin::VALIDATOR }>),
 }
 
-type ConfigArgs = upkeep::ConfigArgs<{ upkeep::VALIDATOR }>;
+type ConfigArgs = admin::ConfigArgs<{ admin::VALIDATOR }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
@@ -56,27 +57,10 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             init,
         } => {
             let mut config = ValidatorConfig::default();
+            config.comet_rpc = comet_rpc;
+            config.finality_nodes = finality.into_iter().map(Into::into).collect();
             init.apply(&mut config.consumer, &mut config.bitcoin)?;
-            (config.comet_rpc, config.finality_nodes) =
-                (comet_rpc, finality.into_iter().map(Into::into).collect());
-            let network = read_consumer(&config.consumer)?.network;
-            let key = key_file
-                .map(|path| read_spending_key(&path, network))
-                .transpose()?;
-            let path = validator::init(&init.dir, &config, key.as_ref(), init.keep_key).await?;
-            let config = ValidatorConfig::read(&path)?;
-            let key = read_validator_key(&config.key, network)?.public();
-            let fee_address = validator::status(&config).await?.fee_address;
-            note(format_args!(
-                "Back up {} and {}. Pay two small coins for its roots to {fee_address}, and start with:\n  covenant validator run --config {}",
-                shown(&config.key),
-                shown(&config.seed),
-                shown(&path)
-            ));
-            Ok(Reply::new(
-                json!({"validator": key, "fee_address": fee_address, "config": shown(&path)}),
-                key.to_string(),
-            ))
+            set_up(&init, &config, key_file.as_deref()).await
         }
         Command::Run {
             config,
@@ -85,7 +69,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             validator::run(&config.validator()?, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
-        Command::Upkeep(command) => upkeep::run(command).await,
+        Command::Admin(command) => admin::run(command).await,
         Command::Status(config) => {
             let status = validator::status(&config.validator()?).await?;
             Ok(Reply::new(&status, describe(&status)))
@@ -93,52 +77,70 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     }
 }
 
+async fn set_up(
+    init: &ChainInitArgs,
+    config: &ValidatorConfig,
+    key_file: Option<&Path>,
+) -> anyhow::Result<Reply> {
+    let network = read_consumer(&config.consumer)?.network;
+    let key = match key_file {
+        Some(path) => Some(read_spending_key(path, network)?),
+        None => None,
+    };
+    let path = validator::init_with(&init.dir, config, key.as_ref(), init.keys()).await?;
+    let config = ValidatorConfig::read(&path)?;
+    if init.keys() == KeySetup::Keep {
+        // A key that `run` would refuse is better refused here.
+        read_validator_key(&config.key, network)?;
+    }
+    let status = validator::status(&config).await?;
+    note(format_args!(
+        "Back up {} and {}. Pay two small coins for its roots to {}, and start with:\n  covenant validator run --config {}",
+        shown(&config.key),
+        shown(&config.seed),
+        status.fee_address,
+        shown(&path)
+    ));
+    let json = json!({
+        "validator": status.validator,
+        "fee_address": status.fee_address,
+        "config": shown(&path),
+    });
+    Ok(Reply::new(json, status.validator.to_string()))
+}
+
 fn describe(status: &Status) -> String {
-    let voted = status.voted_height.zip(status.voted_block);
+    let state = if status.running {
+        "running"
+    } else {
+        "not running"
+    };
+    let last_vote = match status.voted_height.zip(status.voted_block) {
+        Some((height, block)) => format!("height {height}, block {block}"),
+        None => "none".to_owned(),
+    };
+    let wallet = format!("{} ({} sat)", status.fee_address, status.reserve_sat);
     let mut rows = vec![
         ("Validator", status.validator.to_string()),
         ("Chain", status.chain_id.to_string()),
-        (
-            "State",
-            if status.running {
-                "running"
-            } else {
-                "not running"
-            }
-            .to_owned(),
-        ),
-        (
-            "Last vote",
-            voted.map_or("none".to_owned(), |(height, block)| {
-                format!("height {height}, block {block}")
-            }),
-        ),
-        (
-            "Fee wallet",
-            format!("{} ({} sat)", status.fee_address, status.reserve_sat),
-        ),
+        ("State", state.to_owned()),
+        ("Last vote", last_vote),
+        ("Fee wallet", wallet),
     ];
-    rows.extend(status.roots.iter().map(
-        |&RootStatus {
-             first_height,
-             last_height,
-             posted_in,
-             confirmed,
-             ..
-         }| {
-            let state = match posted_in {
-                Some(height) if confirmed => format!("confirmed in block {height}"),
-                Some(height) => format!("in block {height}, not confirmed yet"),
-                None => "not in a block yet".to_owned(),
-            };
-            (
-                "Root",
-                format!("heights {first_height} to {last_height}: {state}"),
-            )
-        },
-    ));
-    facts(
-        rows.into_iter()
-            .chain(problem_rows(by_duty(&status.problems))),
-    )
+    for root in &status.roots {
+        rows.push(("Root", describe_root(root)));
+    }
+    rows.extend(problem_rows(by_duty(&status.problems)));
+    facts(rows)
+}
+
+fn describe_root(root: &RootStatus) -> String {
+    let state = match root.posted_in {
+        Some(height) if root.confirmed => format!("confirmed in block {height}"),
+        Some(height) => format!("in block {height}, not confirmed yet"),
+        None => "not in a block yet".to_owned(),
+    };
+    let first = root.first_height;
+    let last = root.last_height;
+    format!("heights {first} to {last}: {state}")
 }

@@ -4,7 +4,6 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use covenant_chain::Troubles;
 use covenant_daemon::Problems;
 use covenant_finality::ConsumerHeight;
 use covenant_store::{Database, StoreError};
@@ -57,18 +56,6 @@ pub(crate) async fn write(
         .execute(db)
         .await?;
     Ok(())
-}
-
-/// Keeps the problems where `status` finds them.
-pub(crate) async fn publish_problems(db: &Database, troubles: &Troubles) {
-    let mut problems = troubles.watch();
-    loop {
-        let now = problems.borrow_and_update().clone();
-        if let Err(error) = write(db.pool(), "problems", &now).await {
-            tracing::error!("cannot record the status: {error}");
-        }
-        _ = problems.changed().await;
-    }
 }
 
 /// Writes the problems where `status` finds them, at once and after every change. Never returns.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bitcoin::base64::Engine;
 use bitcoin::base64::engine::general_purpose::STANDARD;
 use covenant_chain::{Endpoint, describe_http_error, read_body};
+use covenant_daemon::compute;
 use covenant_finality::timestamping::Content;
 use covenant_finality::{ChainId, ConsumerHeight, Header};
 use serde::Deserialize;
@@ -20,7 +21,6 @@ use tendermint_rpc::response::Wrapper;
 
 use self::error::Reason;
 pub(crate) use self::error::{CometError, Rejection};
-use crate::GadgetError;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// CometBFT allows no block over 100 MiB, and sends its transactions in base64.
@@ -117,22 +117,19 @@ impl Comet {
         height: ConsumerHeight,
     ) -> Result<(Header, Content), CometError> {
         let body = self.call(block::Request::new(rpc_height(height)?)).await?;
-        let (header, transactions) = self.read_block(&body, height)?;
-        Ok((header, Content::of(&transactions)))
+        // Parsing and hashing a large block takes long enough to hold up other tasks.
+        let comet = self.clone();
+        compute(move || {
+            let (header, transactions) = comet.read_block(&body, height)?;
+            Ok((header, Content::of(&transactions)))
+        })
+        .await
     }
 
     /// Offers a transaction to the mempool. An error says nothing about the transaction.
     pub(crate) async fn offer(&self, transaction: Vec<u8>) -> Result<Submission, CometError> {
         let body = self.call(tx_sync::Request::new(transaction)).await?;
         read_submission(&body)
-    }
-
-    /// Offers a transaction to the mempool. A rejection is [`GadgetError::Stuck`].
-    pub(crate) async fn submit(&self, transaction: Vec<u8>) -> Result<(), GadgetError> {
-        match self.offer(transaction).await? {
-            Submission::Accepted => Ok(()),
-            Submission::Rejected(rejection) => Err(GadgetError::Stuck(rejection.to_string())),
-        }
     }
 
     async fn call(&self, request: impl RequestMessage) -> Result<Vec<u8>, CometError> {

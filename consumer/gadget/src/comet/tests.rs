@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::*;
+use crate::GadgetError;
 
 fn submission_with_code(code: u32, log: &str) -> Result<Submission, CometError> {
     let reply = json!({"jsonrpc": "2.0", "id": 1, "result": {"code": code, "log": log}});
