@@ -1,17 +1,16 @@
-//! `covenant consumer` and `covenant eots`.
+//! `covenant consumer` writes and shows consumer files, and `covenant eots` extracts a cheat's key.
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
 use bitcoin::hex::DisplayHex;
-use covenant_config::{
-    Access, create_file, create_key, read_committee, read_json, read_spending_key,
-};
-use covenant_finality::timestamping::{FundedBond, Schedule};
-use covenant_finality::{ChainId, Consumer, ConsumerHeight, Holding, Listed, Vote};
-use covenant_gadget::{read_consumer, render_consumer};
-use covenant_protocol::{Committee, Height};
+use covenant_config::{read_committee, read_json};
+use covenant_finality::timestamping::Schedule;
+use covenant_finality::{ChainId, Consumer, ConsumerHeight, Listed, Vote};
+use covenant_gadget::{extraction, founding, read_consumer};
+use covenant_protocol::{Committee, Height, MemberName};
 use covenant_staker::{PackageFile, Verifier};
 use serde_json::json;
 
@@ -83,6 +82,7 @@ struct TimestampArgs {
 }
 
 impl TimestampArgs {
+    /// Returns the schedule that the flags ask for, if they ask for timestamps.
     async fn schedule(
         &self,
         committee: &Arc<Committee>,
@@ -92,26 +92,16 @@ impl TimestampArgs {
             return Ok(None);
         };
         let node = bitcoin.required(committee.terms().network).await?;
-        let mut bonds = Vec::new();
         let verifier = Verifier::with_node(Arc::clone(committee), node.clone(), None);
+        let mut bonds = Vec::new();
         for path in &self.bond {
             let package = PackageFile::read(path)?.package;
             let outpoint = package.bond.outpoint;
-            let funded = node
-                .utxo(outpoint, false)
-                .await?
-                .and_then(|utxo| utxo.height);
-            let funded = funded
-                .with_context(|| format!("{}: no block holds {outpoint} unspent", shown(path)))?;
-            Holding::new(
-                &verifier
-                    .verify_funded(&package, funded)
-                    .await
-                    .with_context(|| shown(path))?,
-                None,
-            )
-            .with_context(|| shown(path))?;
-            bonds.push(FundedBond { outpoint, funded });
+            let Some(funded) = founding::funding_height(&node, outpoint).await? else {
+                anyhow::bail!("{}: no block holds {outpoint} unspent", shown(path));
+            };
+            let bond = founding::genesis_bond(&verifier, &package, funded).await;
+            bonds.push(bond.with_context(|| shown(path))?);
         }
         let mut schedule = Schedule::new(genesis_height, vec![committee.id()], bonds);
         schedule.period_heights = self.period_heights.unwrap_or(schedule.period_heights);
@@ -125,100 +115,70 @@ impl TimestampArgs {
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
         Command::Show { file } => Ok(show(&read_consumer(&file)?)),
-        Command::Create(args) => {
-            let committee = Arc::new(read_committee(&args.committee)?);
-            let terms = committee.terms();
-            let mut consumer = Consumer::new(args.chain_id, terms.network, terms.start_height);
-            (consumer.first_height, consumer.validators) =
-                (ConsumerHeight(args.first_height), args.validator);
-            (consumer.confirmations, consumer.min_stake_sat) =
-                (terms.fallback.confirmations, terms.policy.min_stake_sat);
-            consumer.timestamps = args.timestamps.schedule(&committee, &args.bitcoin).await?;
-            consumer.check()?;
-            consumer
-                .timestamps
-                .iter()
-                .try_for_each(|schedule| schedule.check_committee(&consumer, &committee))?;
-            if read_consumer(&args.out).ok().as_ref() != Some(&consumer) {
-                create_file(
-                    &args.out,
-                    render_consumer(&consumer).as_bytes(),
-                    Access::Public,
-                )?;
-            }
-            note(format_args!(
-                "Wrote {}. Every validator, finality node and watchtower needs this copy.",
-                shown(&args.out)
-            ));
-            Ok(show(&consumer))
-        }
+        Command::Create(args) => create(*args).await,
     }
 }
 
+async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
+    let committee = Arc::new(read_committee(&args.committee)?);
+    let mut consumer = founding::terms_from(args.chain_id, &committee);
+    consumer.first_height = ConsumerHeight(args.first_height);
+    consumer.validators = args.validator;
+    consumer.timestamps = args.timestamps.schedule(&committee, &args.bitcoin).await?;
+    founding::write_consumer(&args.out, &consumer, &committee)?;
+    note(format_args!(
+        "Wrote {}. Every validator, finality node and watchtower needs this copy.",
+        shown(&args.out)
+    ));
+    Ok(show(&consumer))
+}
+
 fn show(consumer: &Consumer) -> Reply {
+    let chain = format!(
+        "{}, from height {}",
+        consumer.chain_id, consumer.first_height
+    );
+    let bitcoin = format!(
+        "{}, from block {}, {} confirmations",
+        consumer.network, consumer.start_height, consumer.confirmations
+    );
     let mut rows = vec![
-        (
-            "Chain",
-            format!(
-                "{}, from height {}",
-                consumer.chain_id, consumer.first_height
-            ),
-        ),
-        (
-            "Bitcoin",
-            format!(
-                "{}, from block {}, {} confirmations",
-                consumer.network, consumer.start_height, consumer.confirmations
-            ),
-        ),
+        ("Chain", chain),
+        ("Bitcoin", bitcoin),
         ("Window", format!("{} heights", consumer.window_heights())),
         ("Least stake", format!("{} sat", consumer.min_stake_sat)),
     ];
-    rows.push((
-        "Timestamps",
-        consumer
-            .timestamps
-            .as_ref()
-            .map_or("none".to_owned(), |schedule| {
-                let form = if schedule.full { "full" } else { "compact" };
-                let delays = schedule.delays(consumer);
-                format!(
-                    "{form}, every {} heights, each within {} blocks; unbonding takes {} or more",
-                    schedule.period_heights,
-                    delays.timestamp(),
-                    delays.unbonding()
-                )
-            }),
-    ));
-    rows.extend(consumer.timestamps.iter().map(|schedule| {
-        (
-            "Genesis",
-            format!(
-                "{} bonds, as of block {}",
-                schedule.genesis_bonds.len(),
-                schedule.genesis_height
-            ),
-        )
-    }));
-    let keys: std::collections::BTreeSet<_> = consumer
-        .validators
-        .iter()
-        .map(|listed| listed.key)
-        .collect();
-    rows.extend(keys.iter().map(|&key| {
-        (
-            "Validator",
-            format!(
-                "{key} {}",
-                covenant_protocol::MemberName::list(&consumer.names(key))
-            ),
-        )
-    }));
-    rows.extend(
-        keys.is_empty()
-            .then(|| ("Validators", "every key that has a bond".to_owned())),
-    );
+    match &consumer.timestamps {
+        Some(schedule) => rows.extend(schedule_rows(schedule, consumer)),
+        None => rows.push(("Timestamps", "none".to_owned())),
+    }
+    // A key may be listed under several names, and gets one row.
+    let keys: BTreeSet<_> = consumer.validators.iter().map(|one| one.key).collect();
+    if keys.is_empty() {
+        rows.push(("Validators", "every key that has a bond".to_owned()));
+    }
+    for key in keys {
+        let names = consumer.names(key);
+        rows.push(("Validator", format!("{key} {}", MemberName::list(&names))));
+    }
     Reply::new(consumer, facts(rows))
+}
+
+fn schedule_rows(schedule: &Schedule, consumer: &Consumer) -> [(&'static str, String); 2] {
+    let form = if schedule.full { "full" } else { "compact" };
+    let delays = schedule.delays(consumer);
+    let timestamps = format!(
+        "{form}, every {} heights, each within {} blocks; unbonding takes {} or more",
+        schedule.period_heights,
+        delays.timestamp(),
+        delays.unbonding()
+    );
+    let genesis = format!(
+        "{} bonds, as of block {}",
+        schedule.genesis_bonds.len(),
+        schedule.genesis_height
+    );
+    [("Timestamps", timestamps), ("Genesis", genesis)]
 }
 
 #[derive(clap::Subcommand)]
@@ -238,41 +198,32 @@ pub(crate) enum EotsCommand {
     },
 }
 
-pub(crate) fn eots(
-    EotsCommand::Extract { first, second, out }: EotsCommand,
-) -> anyhow::Result<Reply> {
-    let read = |path: &PathBuf| {
-        let vote: Vote = read_json(path, MAX_VOTE_BYTES)?;
-        vote.check_signature()
-            .with_context(|| shown(path))
-            .map(|()| vote)
-    };
-    let vote = read(&first)?;
-    let key = vote.extract(&read(&second)?)?;
-    let whose =
-        json!({"validator": vote.validator, "chain_id": vote.chain_id, "height": vote.height});
-    let found = Reply::new(
-        whose,
-        format!(
-            "{} signed two blocks of {} at height {}.",
-            vote.validator, vote.chain_id, vote.height
-        ),
+pub(crate) fn eots(command: EotsCommand) -> anyhow::Result<Reply> {
+    let EotsCommand::Extract { first, second, out } = command;
+    let vote = read_vote(&first)?;
+    let key = vote.extract(&read_vote(&second)?)?;
+    let finding = format!(
+        "{} signed two blocks of {} at height {}.",
+        vote.validator, vote.chain_id, vote.height
     );
+    let mut json =
+        json!({"validator": vote.validator, "chain_id": vote.chain_id, "height": vote.height});
     let Some(path) = out else {
+        // Standard output gets the key alone, so that it can be piped into a file.
+        note(finding);
         let secret = key.secret_bytes().to_lower_hex_string();
-        note(&found.text);
-        return Ok(Reply {
-            text: secret.clone(),
-            ..found.and(Reply::new(json!({"private_key": secret}), ""))
-        });
+        json["private_key"] = json!(secret);
+        return Ok(Reply::new(json, secret));
     };
-    if !read_spending_key(&path, bitcoin::Network::Bitcoin)
-        .is_ok_and(|saved| saved.public() == key.public())
-    {
-        create_key(&path, Some(&key))?;
-    }
-    Ok(found.and(Reply::new(
-        json!({"key_file": path.to_string_lossy()}),
-        format!("Wrote its private key to {}.", shown(&path)),
-    )))
+    extraction::save_key(&path, &key)?;
+    json["key_file"] = json!(path.to_string_lossy());
+    let text = format!("{finding}\n\nWrote its private key to {}.", shown(&path));
+    Ok(Reply::new(json, text))
+}
+
+/// Reads a vote and checks its signature, so that an error can name the file.
+fn read_vote(path: &Path) -> anyhow::Result<Vote> {
+    let vote: Vote = read_json(path, MAX_VOTE_BYTES)?;
+    vote.check_signature().with_context(|| shown(path))?;
+    Ok(vote)
 }

@@ -39,8 +39,14 @@ mod client;
 mod comet;
 mod config;
 mod error;
+#[doc(hidden)]
+pub mod extraction;
+#[doc(hidden)]
+pub mod founding;
 pub mod node;
 mod notes;
+#[doc(hidden)]
+pub mod planning;
 pub mod validator;
 
 pub use client::NodeClient;

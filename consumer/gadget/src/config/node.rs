@@ -9,7 +9,7 @@ use covenant_config::{BitcoinConfig, FileError, HttpConfig};
 use covenant_finality::ConsumerHeight;
 use serde::{Deserialize, Serialize};
 
-use super::{Peer, finish_peers};
+use super::peer::{Peer, finish_peers};
 
 /// The settings of a finality node or a watchtower.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub struct NodeConfig {
     pub committees: Vec<PathBuf>,
     /// The seed of its fee wallet.
     pub seed: PathBuf,
-    /// Packages, votes and evidence.
+    /// The database that holds its packages, votes and evidence.
     pub database: PathBuf,
     /// The chain index.
     pub chain_index: PathBuf,
@@ -33,12 +33,12 @@ pub struct NodeConfig {
     pub http_listen: SocketAddr,
     /// The nodes with which it exchanges what it has.
     pub peers: Vec<Peer>,
-    /// When votes are deleted.
+    /// How long it keeps votes. Without a value it keeps them for good.
     #[serde(with = "humantime_serde")]
     pub keep_votes_for: Option<Duration>,
-    /// Makes it a finality node.
+    /// The section that makes it a finality node.
     pub finality: Option<FinalitySection>,
-    /// Makes it a watchtower.
+    /// The section that makes it a watchtower.
     pub watchtower: Option<WatchtowerSection>,
     /// The rules for its callers.
     pub http: HttpConfig,
@@ -46,28 +46,29 @@ pub struct NodeConfig {
     pub bitcoin: BitcoinConfig,
 }
 
-/// What only a finality node has.
+/// The settings that only a finality node has.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct FinalitySection {
-    /// Its CometBFT node.
+    /// The RPC address of its CometBFT node.
     pub comet_rpc: String,
     /// Where a new database begins, if not at the chain's `first_height`.
     pub from_height: Option<ConsumerHeight>,
-    /// With timestamps: how long a timestamped block may be missing before the node says that it has stopped.
+    /// On a chain with timestamps, how long a timestamped block may be missing before the node says
+    /// that it has stopped.
     #[serde(with = "humantime_serde")]
     pub unavailable_after: Duration,
-    /// With timestamps: the most that one emergency puts on Bitcoin.
+    /// On a chain with timestamps, the most bytes that one emergency puts on Bitcoin.
     pub emergency_bytes: u32,
 }
 
-/// What only a watchtower has.
+/// The settings that only a watchtower has.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct WatchtowerSection {
-    /// Whom to ask for more bonds of a validator that is caught.
+    /// The coordinators to ask for more bonds of a validator that is caught.
     pub coordinators: Vec<Peer>,
     /// In how many blocks a slash's fee rises to the cap.
     pub slash_within_blocks: u16,
@@ -117,6 +118,7 @@ impl Default for NodeConfig {
     }
 }
 
+/// The comment that is written above each field. A `|` is followed by an example of a value.
 const COMMENTS: &[(&str, &str)] = &[
     ("format", "Paths are relative to this file."),
     ("consumer", "The consumer file."),
@@ -144,7 +146,7 @@ const COMMENTS: &[(&str, &str)] = &[
         "Delete votes, and with them proofs, after this long. A vote takes about 800 bytes. | \"60days\"",
     ),
 ];
-const FINALITY: &[(&str, &str)] = &[
+const FINALITY_COMMENTS: &[(&str, &str)] = &[
     ("comet_rpc", "Your own CometBFT node, version 0.37 or 0.38."),
     (
         "from_height",
@@ -159,7 +161,7 @@ const FINALITY: &[(&str, &str)] = &[
         "With timestamps: the most that one stop or shutdown puts on Bitcoin, at about a vbyte each. 0 sends nothing.",
     ),
 ];
-const WATCHTOWER: &[(&str, &str)] = &[
+const WATCHTOWER_COMMENTS: &[(&str, &str)] = &[
     (
         "coordinators",
         "Whom to ask for more bonds of a validator that is caught.",
@@ -173,6 +175,25 @@ const WATCHTOWER: &[(&str, &str)] = &[
         "Your own finality node, if this watchtower is to post and pay for the periodic timestamps. | \"127.0.0.1:7490\"",
     ),
 ];
+
+impl FinalitySection {
+    fn check(&self, path: &Path) -> Result<(), FileError> {
+        let bytes = self.emergency_bytes;
+        check_range(path, "emergency_bytes", bytes, 0, 100_000_000)?;
+        let seconds = self.unavailable_after.as_secs();
+        check_range(path, "unavailable_after in seconds", seconds, 0, 600)
+    }
+}
+
+impl WatchtowerSection {
+    /// Checks the section, and resolves its paths against that of the config.
+    fn finish(&mut self, path: &Path) -> Result<(), FileError> {
+        finish_peers(path, "coordinators", &mut self.coordinators)?;
+        finish_peers(path, "timestamps_from", self.timestamps_from.as_mut_slice())?;
+        let blocks = self.slash_within_blocks;
+        check_range(path, "slash_within_blocks", blocks, 1, 1_008)
+    }
+}
 
 impl NodeConfig {
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
@@ -189,13 +210,8 @@ impl NodeConfig {
             ],
         );
         resolve(path, &mut config.committees);
-        check_range(
-            path,
-            "the number of committees",
-            config.committees.len(),
-            1,
-            64,
-        )?;
+        let committees = config.committees.len();
+        check_range(path, "the number of committees", committees, 1, 64)?;
         if config.finality.is_some() == config.watchtower.is_some() {
             return Err(FileError::invalid(
                 path,
@@ -204,42 +220,17 @@ impl NodeConfig {
         }
         finish_peers(path, "peers", &mut config.peers)?;
         if let Some(section) = &mut config.watchtower {
-            finish_peers(path, "coordinators", &mut section.coordinators)?;
-            finish_peers(
-                path,
-                "timestamps_from",
-                section.timestamps_from.as_mut_slice(),
-            )?;
-            check_range(
-                path,
-                "slash_within_blocks",
-                section.slash_within_blocks,
-                1,
-                1_008,
-            )?;
+            section.finish(path)?;
         }
         if let Some(section) = &config.finality {
-            check_range(
-                path,
-                "emergency_bytes",
-                section.emergency_bytes,
-                0,
-                100_000_000,
-            )?;
-            check_range(
-                path,
-                "unavailable_after in seconds",
-                section.unavailable_after.as_secs(),
-                0,
-                600,
-            )?;
+            section.check(path)?;
         }
         config.http.finish(path)?;
         config.bitcoin.finish(path)?;
         Ok(config)
     }
 
-    /// "finality" or "watchtower".
+    /// Returns the name of its role: "finality" or "watchtower".
     pub fn role(&self) -> &'static str {
         if self.finality.is_some() {
             "finality"
@@ -248,21 +239,17 @@ impl NodeConfig {
         }
     }
 
-    /// The config as commented TOML.
+    /// Renders the config as commented TOML.
     pub fn render(&self) -> String {
-        let finality = self
-            .finality
-            .iter()
-            .map(|section| format!("\n[finality]\n{}", fields(section, FINALITY)));
-        let watchtower = self
-            .watchtower
-            .iter()
-            .map(|section| format!("\n[watchtower]\n{}", fields(section, WATCHTOWER)));
-        [fields(self, COMMENTS)]
-            .into_iter()
-            .chain(finality)
-            .chain(watchtower)
-            .chain([self.http.render(), self.bitcoin.render()])
-            .collect()
+        let mut text = fields(self, COMMENTS);
+        if let Some(section) = &self.finality {
+            text += "\n[finality]\n";
+            text += &fields(section, FINALITY_COMMENTS);
+        }
+        if let Some(section) = &self.watchtower {
+            text += "\n[watchtower]\n";
+            text += &fields(section, WATCHTOWER_COMMENTS);
+        }
+        text + &self.http.render() + &self.bitcoin.render()
     }
 }

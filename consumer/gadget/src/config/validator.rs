@@ -1,4 +1,4 @@
-//! `validator.toml`.
+//! `validator.toml`, the settings of a validator.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use covenant_config::kit::{fields, read_config, resolve};
 use covenant_config::{BitcoinConfig, FileError};
 use serde::{Deserialize, Serialize};
 
-use super::{Peer, finish_peers};
+use super::peer::{Peer, finish_peers};
 
 /// A validator's settings.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,13 +21,13 @@ pub struct ValidatorConfig {
     pub key: PathBuf,
     /// The seed of its fee wallet.
     pub seed: PathBuf,
-    /// Its votes.
+    /// The database that holds its votes.
     pub database: PathBuf,
     /// The chain index.
     pub chain_index: PathBuf,
-    /// Its CometBFT node.
+    /// The RPC address of its CometBFT node.
     pub comet_rpc: String,
-    /// Where its votes go.
+    /// The nodes to which it sends its votes.
     pub finality_nodes: Vec<Peer>,
     /// Where to serve metrics and probes.
     pub metrics_listen: Option<SocketAddr>,
@@ -52,6 +52,7 @@ impl Default for ValidatorConfig {
     }
 }
 
+/// The comment that is written above each field. A `|` is followed by an example of a value.
 const COMMENTS: &[(&str, &str)] = &[
     (
         "format",
@@ -110,7 +111,7 @@ impl ValidatorConfig {
         Ok(config)
     }
 
-    /// The config as commented TOML.
+    /// Renders the config as commented TOML.
     pub fn render(&self) -> String {
         fields(self, COMMENTS) + &self.bitcoin.render()
     }
