@@ -63,6 +63,8 @@ pub use post_store::PostStore;
 pub use poster::Poster;
 pub use reasons::{Rejection, RpcFailure};
 pub use report::{PostState, Report};
+#[allow(deprecated, reason = "programs written for the first release use this")]
 pub use shelf::Shelf;
+#[allow(deprecated, reason = "programs written for the first release use this")]
 pub use trouble::{Trouble, Troubles};
 pub use wallet::{Coin, Wallet, spend, vbytes};

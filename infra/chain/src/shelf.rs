@@ -1,5 +1,7 @@
 //! The first release's name for a [`PostStore`], kept for the programs that use it.
 
+#![allow(deprecated, reason = "this file defines the deprecated items")]
+
 use std::sync::Arc;
 
 use covenant_protocol::Height;
@@ -10,6 +12,7 @@ use crate::{ChainError, PostId, PostStore, Poster, post_store};
 
 /// Durable storage for posts. A poster that loads them can carry on where another stopped.
 #[doc(hidden)]
+#[deprecated(note = "implement `PostStore`")]
 pub trait Shelf: Send + Sync {
     /// Returns every post that was put and has not been removed.
     fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>>;
@@ -63,6 +66,7 @@ impl PostStore for ShelfStore {
 impl Poster {
     /// Goes on with the posts on `shelf` and no others, and stores further posts there.
     #[doc(hidden)]
+    #[deprecated(note = "use `Poster::resume_from`")]
     pub async fn take_over(&mut self, shelf: Arc<dyn Shelf>) -> Result<(), ChainError> {
         self.resume_from(Arc::new(ShelfStore(shelf))).await
     }
