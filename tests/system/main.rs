@@ -30,6 +30,7 @@ mod planning;
 mod reorganisations;
 mod retirement;
 mod rig;
+mod runtime;
 mod timestamps;
 mod upkeep;
 mod validating;
