@@ -57,8 +57,8 @@ const ROLES: [Role; 5] = [
     },
 ];
 
-// Indices into `ROLES`. They are numbers because a const parameter cannot be an enum, and clap builds each role's help
-// from the type alone.
+// Indices into `ROLES`. They are numbers because a const parameter cannot be an enum, and clap
+// builds each role's help from the type alone.
 pub(crate) const SIGNER: usize = 0;
 pub(crate) const COORDINATOR: usize = 1;
 pub(crate) const VALIDATOR: usize = 2;

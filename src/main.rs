@@ -59,7 +59,8 @@ fn main() -> ExitCode {
 
 /// Runs a command on a runtime that suits it.
 fn run(command: Command, output: Output) -> anyhow::Result<Reply> {
-    // Only the commands that serve many callers get a thread for each core, since threads cost memory.
+    // Only the commands that serve many callers get a thread for each core, since threads cost
+    // memory.
     let mut builder = match command {
         Command::Coordinator(_)
         | Command::Devnet(_)

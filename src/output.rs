@@ -160,7 +160,8 @@ impl Output {
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     }
 
-    /// Prints what the parser has to say. It reports `--help` and `--version` as errors too, and those succeed.
+    /// Prints what the parser has to say. It reports `--help` and `--version` as errors too, and
+    /// those succeed.
     pub(crate) fn fail_to_parse(self, error: &clap::Error) -> ExitCode {
         _ = error.print();
         if !error.use_stderr() {

@@ -7,8 +7,8 @@ use tokio_util::sync::CancellationToken;
 
 /// Takes over SIGINT and SIGTERM at once, and returns a future that resolves at the first of them.
 ///
-/// With `until_stdin_closes` it also resolves when standard input closes, so that a daemon does not outlive the devnet
-/// that started it. SIGHUP is left alone, so that `nohup` works.
+/// With `until_stdin_closes` it also resolves when standard input closes, so that a daemon does not
+/// outlive the devnet that started it. SIGHUP is left alone, so that `nohup` works.
 pub(crate) fn watch(until_stdin_closes: bool) -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;

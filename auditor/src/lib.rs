@@ -1,4 +1,5 @@
-//! The auditor: what Bitcoin says of a committee, as data and as a web page. It trusts only its own node.
+//! The auditor: what Bitcoin says of a committee, as data and as a web page. It trusts only its own
+//! node.
 //!
 //! This prints who is suspended:
 //!

@@ -8,7 +8,8 @@ use covenant_protocol::{BlockRef, Committee, Height};
 
 use crate::{AuditError, Report};
 
-/// Reads `committee`'s history up to the node's tip. Returns the follower that holds it, and that tip.
+/// Reads `committee`'s history up to the node's tip. Returns the follower that holds it, and that
+/// tip.
 #[doc(hidden)]
 pub async fn scan(
     node: Node,
@@ -23,8 +24,8 @@ pub async fn scan(
 
 /// Reports on `committee` as of the node's tip.
 ///
-/// `cache` names a file that keeps what was read, so that the next audit reads only the blocks since. `progress` gets
-/// each height that is read, and the height of the tip.
+/// `cache` names a file that keeps what was read, so that the next audit reads only the blocks
+/// since. `progress` gets each height that is read, and the height of the tip.
 pub async fn audit(
     node: Node,
     committee: Committee,

@@ -17,8 +17,8 @@ use crate::{AuditError, routes};
 /// No route takes a body.
 const MAX_BODY_BYTES: usize = 0;
 
-/// Serves the pages until the future is dropped: the first committee's at `/`, and each one's under `/ID/`.
-/// The followers should be in sync already.
+/// Serves the pages until the future is dropped: the first committee's at `/`, and each one's under
+/// `/ID/`. The followers should be in sync already.
 pub async fn serve(followers: Vec<Follower>, server: Server) {
     let updaters = Updater::for_each_of(followers);
     let router = router(&updaters);
@@ -37,7 +37,8 @@ fn router(updaters: &[Updater]) -> Router {
 pub struct AuditServer(Server);
 
 impl AuditServer {
-    /// Hardens the process, and listens. It comes before the first scan, so that a wrong address shows at once.
+    /// Hardens the process, and listens. It comes before the first scan, so that a wrong address
+    /// shows at once.
     pub async fn bind(address: SocketAddr) -> Result<Self, AuditError> {
         harden(Inspection::Forbidden)?;
         Ok(Self(Server::bind(address, &HttpConfig::default()).await?))

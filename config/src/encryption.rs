@@ -20,8 +20,8 @@ static PASSPHRASE_FILE: OnceLock<PathBuf> = OnceLock::new();
 /// The passphrase that was typed. It is kept so that a command which reads several keys asks once.
 static TYPED: Mutex<Option<SecretString>> = Mutex::new(None);
 
-/// Names the file that holds this process's passphrase. Without one, it comes from the systemd credential
-/// `passphrase`, or else from the terminal.
+/// Names the file that holds this process's passphrase. Without one, it comes from the systemd
+/// credential `passphrase`, or else from the terminal.
 pub fn use_passphrase_file(path: PathBuf) {
     _ = PASSPHRASE_FILE.set(path);
 }
@@ -66,7 +66,8 @@ fn read_passphrase(file: &Path) -> Result<SecretString, FileError> {
     }
 }
 
-/// Asks at the terminal. A new passphrase is asked for twice, since a typing error would lose the key.
+/// Asks at the terminal. A new passphrase is asked for twice, since a typing error would lose the
+/// key.
 fn prompt(path: &Path, purpose: Purpose) -> Result<SecretString, FileError> {
     if !std::io::stderr().is_terminal() {
         let advice = "this needs a passphrase: give --passphrase-file, the systemd credential `passphrase`, or a terminal";

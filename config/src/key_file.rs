@@ -100,8 +100,8 @@ fn public_key(path: &Path, text: &str) -> Result<PublicKey, FileError> {
     }
 }
 
-/// The identity of a seed file, or the public key of a key file. For an encrypted one that is read from
-/// `FILE.pub`, if that is there, so that a status needs no passphrase.
+/// The identity of a seed file, or the public key of a key file. For an encrypted one that is read
+/// from `FILE.pub`, if that is there, so that a status needs no passphrase.
 pub fn read_public_key(path: &Path) -> Result<PublicKey, FileError> {
     let beside = public_key_path(path);
     if beside.exists() && ciphertext(&read_bytes(path, MAX_BYTES)?).is_some() {

@@ -14,7 +14,8 @@ use crate::fallback::{check_back_off, open_chain, rejoin_post};
 use crate::membership::Membership;
 use crate::{Counts, Health, SignerError, log};
 
-/// Lays out a signer in `dir`: seed, card, config and an empty log. Returns the card and the config's path.
+/// Lays out a signer in `dir`: seed, card, config and an empty log. Returns the card and the
+/// config's path.
 ///
 /// An existing seed is an error, unless `keep_key` asks to use it and make only what is missing.
 pub async fn init(
@@ -36,7 +37,8 @@ pub async fn init(
     Ok((card, path))
 }
 
-/// Returns the card with the transport key that follows the one in the committee file. Nothing is changed.
+/// Returns the card with the transport key that follows the one in the committee file. Nothing is
+/// changed.
 pub fn next_card(config: &SignerConfig) -> Result<Card, SignerError> {
     let membership = Membership::load(config)?;
     Ok(Card::Member(Member {
@@ -104,7 +106,8 @@ pub enum Rejoin {
     Sent,
 }
 
-/// Ends the member's suspension. If the signer runs, it is ordered to post the record, since it holds the fee wallet.
+/// Ends the member's suspension. If the signer runs, it is ordered to post the record, since it
+/// holds the fee wallet.
 pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
     let membership = Membership::load(config)?;
     let Some(url) = &config.bitcoin.rpc else {

@@ -30,10 +30,11 @@ pub struct ChainHealth {
     pub height: Height,
     /// The fee wallet's confirmed coins.
     pub reserve_sat: u64,
-    /// What answering one challenge would cost at ten times today's stipend rate, within the fee cap.
+    /// What answering one challenge would cost at ten times today's stipend rate, within the fee
+    /// cap.
     pub advised_coin_sat: u64,
-    /// How many more coins of that size it takes to answer `max_open_challenges` at once. A coin pays for
-    /// one record at a time, so one large coin is no substitute.
+    /// How many more coins of that size it takes to answer `max_open_challenges` at once. A coin
+    /// pays for one record at a time, so one large coin is no substitute.
     pub coins_lacking: usize,
     /// The member's suspension, if it has one.
     pub suspension: Option<Suspension>,

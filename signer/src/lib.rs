@@ -1,8 +1,8 @@
-//! A member's signer. It answers coordinators over QUIC and challenges on Bitcoin, and erases each one-time secret
-//! once that has signed.
+//! A member's signer. It answers coordinators over QUIC and challenges on Bitcoin, and erases each
+//! one-time secret once that has signed.
 //!
-//! Two signers must never run on one seed. They could not reuse a nonce, but each would post its own
-//! commitment to a challenge, and only the first counts.
+//! Two signers must never run on one seed. They could not reuse a nonce, but each would post its
+//! own commitment to a challenge, and only the first counts.
 //!
 //! This runs a signer that `covenant signer init` or [`init`] has set up, until Ctrl-C:
 //!

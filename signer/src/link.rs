@@ -69,7 +69,8 @@ impl Link {
         Some(error)
     }
 
-    /// Answers each stream in a task of its own. The transport bounds how many streams are open at once.
+    /// Answers each stream in a task of its own. The transport bounds how many streams are open at
+    /// once.
     async fn serve(&self, link: &CoordinatorLink) -> LinkError {
         let mut exchanges = JoinSet::new();
         loop {

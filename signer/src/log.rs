@@ -1,4 +1,5 @@
-//! The signer's database: what it committed to and signed, and when it erased. It never holds a secret.
+//! The signer's database: what it committed to and signed, and when it erased. It never holds a
+//! secret.
 
 use bitcoin::Txid;
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
@@ -15,7 +16,8 @@ pub(crate) const SCHEMA: Schema = Schema {
     migrations: &[include_str!("../migrations/1_log.sql")],
 };
 
-/// Names an attempt's row. The two kinds differ in length, so no message can name an on-chain attempt.
+/// Names an attempt's row. The two kinds differ in length, so no message can name an on-chain
+/// attempt.
 #[derive(Clone, Copy)]
 pub(crate) enum RowId {
     OffChain(AttemptId),
@@ -72,7 +74,8 @@ pub(crate) async fn read(
     parse().map(Some).ok_or(StoreError::Damaged("attempt"))
 }
 
-/// Writes an attempt's entry. A row that records a signature is never changed: writing over one is an error.
+/// Writes an attempt's entry. A row that records a signature is never changed: writing over one is
+/// an error.
 pub(crate) async fn write(db: impl SqliteExecutor<'_>, entry: &Entry) -> Result<(), StoreError> {
     let upsert = sqlx::query(
         "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE
@@ -140,7 +143,8 @@ pub(crate) async fn close_all(
     Ok(tx.commit().await?)
 }
 
-/// Closes every open off-chain attempt, since its secrets ended with the process that held them. Returns how many.
+/// Closes every open off-chain attempt, since its secrets ended with the process that held them.
+/// Returns how many.
 pub(crate) async fn close_crashed(db: &Database) -> Result<u64, StoreError> {
     let close = sqlx::query(
         "UPDATE attempts SET state = ?, erased_at = ? WHERE erased_at IS NULL AND attempt ->> 'kind' = 'off_chain'",

@@ -21,7 +21,8 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    /// Reads the committee file and the seed. The file must list both the seed's identity and one of its transport keys.
+    /// Reads the committee file and the seed. The file must list both the seed's identity and one
+    /// of its transport keys.
     pub(crate) fn load(config: &SignerConfig) -> Result<Self, SignerError> {
         let committee = Arc::new(read_committee(&config.committee)?);
         let seed = read_seed(&config.seed)?;

@@ -1,7 +1,7 @@
 //! Drives the off-chain state machine, and lets no answer out before its log entry is durable.
 //!
-//! This task has a thread of its own, and holds the log only to write. So whatever a coordinator sends, an answer to
-//! a challenge waits for one write at most.
+//! This task has a thread of its own, and holds the log only to write. So whatever a coordinator
+//! sends, an answer to a challenge waits for one write at most.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,9 +22,11 @@ use crate::state::{LiveSecrets, ProblemKey, SharedState};
 
 /// How many queries may share one write to disk.
 const MAX_BATCH: usize = 32;
-/// How many erasures wait for a log that cannot be written. The next start closes the attempts beyond that.
+/// How many erasures wait for a log that cannot be written. The next start closes the attempts
+/// beyond that.
 const MAX_UNLOGGED: usize = 4_096;
-/// A coordinator can cause refusals at will, and must not fill a disk with them. The metrics count them all.
+/// A coordinator can cause refusals at will, and must not fill a disk with them. The metrics count
+/// them all.
 const REFUSAL_LINES_EVERY: Duration = Duration::from_millis(200);
 
 /// A coordinator's query, and where its answer goes.
@@ -176,7 +178,8 @@ impl OffChainSigner {
         answers
     }
 
-    /// A coordinator can make the log grow at will. With the disk full, a challenge could not be answered.
+    /// A coordinator can make the log grow at will. With the disk full, a challenge could not be
+    /// answered.
     fn is_disk_nearly_full(&self) -> bool {
         let Ok(disk) = rustix::fs::statvfs(&self.config.database) else {
             return false;
@@ -232,7 +235,8 @@ impl OffChainSigner {
         Ok(answers)
     }
 
-    /// Feeds one query to the state machine. Returns the answer, and the entry that must be durable before it leaves.
+    /// Feeds one query to the state machine. Returns the answer, and the entry that must be durable
+    /// before it leaves.
     fn handle(&mut self, query: Query, logged: Option<&Entry>) -> (Option<Entry>, Answer) {
         let begins_attempt = matches!(query, Query::Commit(_))
             && logged.is_none()

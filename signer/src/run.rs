@@ -24,7 +24,8 @@ const NO_NODE: &str = "no Bitcoin node is configured, so the first challenge wil
 
 /// Runs a signer until `shutdown` resolves or its committee has ended.
 ///
-/// It turns off core dumps for the whole process, and keeps debuggers out unless the config allows them.
+/// It turns off core dumps for the whole process, and keeps debuggers out unless the config allows
+/// them.
 pub async fn run(
     config: &SignerConfig,
     shutdown: impl Future<Output = ()>,
@@ -105,7 +106,8 @@ fn spawn_off_chain(
     state: &Arc<SharedState>,
 ) {
     let (calls, waiting_calls) = mpsc::channel(MAX_WAITING_QUERIES);
-    // It needs no token. It ends when the last link has, so no query can begin an attempt after the final erasure.
+    // It needs no token. It ends when the last link has, so no query can begin an attempt after the
+    // final erasure.
     tasks.spawn_blocking("signing off chain", move |_stop| {
         Handle::current().block_on(signer.run(waiting_calls));
     });

@@ -1,4 +1,5 @@
-//! What holds for all six long-running commands: hardening, stopping, lost tasks, slow work and encrypted keys.
+//! What holds for all six long-running commands: hardening, stopping, lost tasks, slow work and
+//! encrypted keys.
 
 mod holding_relay;
 
@@ -28,7 +29,8 @@ struct Role {
     url: String,
 }
 
-/// A devnet with one daemon of each kind, and the command that starts each. The auditor does not run yet.
+/// A devnet with one daemon of each kind, and the command that starts each. The auditor does not
+/// run yet.
 async fn every_role() -> (Net, Vec<Role>) {
     let net = Net::on(Bitcoin::any(&[]).await, 2, Net::with_every_role).await;
     let mut roles = Vec::from(EVERY_ROLE.map(|name| Role {
@@ -62,7 +64,8 @@ impl Daemon {
     async fn start(net: &Net, name: &str, command: &mut Command) -> Self {
         let log = net.path(&format!("{name}.log"));
         command.arg("--verbose").stderr(File::create(&log).unwrap());
-        // With one thread, anything that blocks the runtime holds up everything, however many cores there are.
+        // With one thread, anything that blocks the runtime holds up everything, however many cores
+        // there are.
         command.env("TOKIO_WORKER_THREADS", "1");
         let child = command.spawn().unwrap();
         let mut daemon = Self { child, log };
@@ -101,8 +104,8 @@ struct Exposure {
 async fn exposure(net: &Net, role: &Role) -> Exposure {
     use std::os::unix::fs::MetadataExt;
 
-    // The kernel gives the files of a process that may not be debugged to root's user and group. So that this shows
-    // when the tests run as root, the daemon gets another group.
+    // The kernel gives the files of a process that may not be debugged to root's user and group. So
+    // that this shows when the tests run as root, the daemon gets another group.
     let mut command = net.command(&role.line);
     if rustix::process::geteuid().is_root() {
         command.gid(65_534);
@@ -280,8 +283,8 @@ async fn a_package_that_is_slow_to_read_and_to_verify_holds_up_no_other_duty() {
         let (_daemon, relay) = behind_relay(&mut net, role).await;
         let node = node_client(&net, name);
 
-        // A named pipe blocks the thread that reads it, as long computing would. It opens for writing only once
-        // the node has opened it for reading.
+        // A named pipe blocks the thread that reads it, as long computing would. It opens for
+        // writing only once the node has opened it for reading.
         let pipe = net.path(&format!("net/{name}/slow/bond.json"));
         Ran::of(Command::new("mkfifo").arg(&pipe)).await.ok();
         let mut writer;
@@ -322,7 +325,8 @@ async fn init_encrypted(net: &Net, role: &str, flags: &str) -> String {
     net.run(&format!("{init} {PASSPHRASE}")).await.ok().out
 }
 
-/// Checks that the files are encrypted, that only `run` needs the passphrase, and that it works after a restore.
+/// Checks that the files are encrypted, that only `run` needs the passphrase, and that it works
+/// after a restore.
 async fn operate_encrypted(net: &Net, role: &str, files: &[&str]) {
     for file in files {
         let text = fs::read_to_string(net.path(&format!("{role}/{file}"))).unwrap();

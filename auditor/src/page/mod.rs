@@ -97,7 +97,8 @@ fn transactions(txids: &[Txid]) -> Markup {
     html! { @for txid in txids { code.txid { (txid) } } }
 }
 
-/// One page of `items`, which are newest first, and the links to its neighbours. `None` past the end.
+/// One page of `items`, which are newest first, and the links to its neighbours. `None` past the
+/// end.
 fn paged<'a, T>(path: &str, items: &'a [T], page: usize) -> Option<(&'a [T], Markup)> {
     let shown = match items.chunks(PAGE_LENGTH).nth(page) {
         Some(shown) => shown,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 /// An exponential back-off with jitter.
 ///
-/// The limit doubles with each pause, from `first` up to `longest`. Each pause is a random time between half of the
-/// limit and all of it, so that daemons that lost the same peer do not all return at once.
+/// The limit doubles with each pause, from `first` up to `longest`. Each pause is a random time
+/// between half of the limit and all of it, so that daemons that lost the same peer do not all
+/// return at once.
 #[derive(Debug, Clone)]
 pub struct Backoff {
     first: Duration,
@@ -14,7 +15,8 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Makes a back-off whose first pause is at most `first`, and whose pauses never exceed `longest`.
+    /// Makes a back-off whose first pause is at most `first`, and whose pauses never exceed
+    /// `longest`.
     pub fn new(first: Duration, longest: Duration) -> Self {
         let first = first.min(longest);
         Self {
@@ -39,7 +41,8 @@ impl Backoff {
         self.next_pause_with(fastrand::u32(..))
     }
 
-    /// Like [`next_pause`](Self::next_pause), for a state machine, which is given its `random` numbers.
+    /// Like [`next_pause`](Self::next_pause), for a state machine, which is given its `random`
+    /// numbers.
     pub fn next_pause_with(&mut self, random: u32) -> Duration {
         let jitter = f64::from(random) / f64::from(u32::MAX);
         let pause = self.limit.mul_f64(0.5 + jitter / 2.0);

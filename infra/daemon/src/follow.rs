@@ -27,8 +27,8 @@ use tokio_util::sync::CancellationToken;
 /// # }
 /// ```
 ///
-/// A failure does not lengthen the pause. The node is the operator's own, and deadlines on Bitcoin keep running
-/// while it is down.
+/// A failure does not lengthen the pause. The node is the operator's own, and deadlines on Bitcoin
+/// keep running while it is down.
 #[derive(Debug)]
 pub struct FollowLoop {
     poll_interval: Duration,
@@ -46,9 +46,11 @@ impl FollowLoop {
         }
     }
 
-    /// Pauses for the poll interval, and reads up to the node's tip. Returns `None` once the daemon stops.
+    /// Pauses for the poll interval, and reads up to the node's tip. Returns `None` once the daemon
+    /// stops.
     ///
-    /// After an error the follower may hold a shorter history than before, so nothing should be decided from it.
+    /// After an error the follower may hold a shorter history than before, so nothing should be
+    /// decided from it.
     pub async fn next<F: Fold>(
         &mut self,
         follower: &mut Follower<F>,

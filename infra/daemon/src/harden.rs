@@ -16,7 +16,8 @@ pub enum Inspection {
 #[error("cannot turn off core dumps: {0}")]
 pub struct HardenError(pub io::Error);
 
-/// Turns off core dumps for the whole process and for good, and keeps debuggers out unless they are allowed.
+/// Turns off core dumps for the whole process and for good, and keeps debuggers out unless they are
+/// allowed.
 ///
 /// Call it before any key is read.
 pub fn harden(inspection: Inspection) -> Result<(), HardenError> {

@@ -1,4 +1,5 @@
-//! What all daemons share at run time. This crate is internal, and its API may change in any release.
+//! What all daemons share at run time. This crate is internal, and its API may change in any
+//! release.
 //!
 //! | part | what it is for |
 //! | --- | --- |
@@ -8,8 +9,8 @@
 //! | [`Problems`] | what is wrong at present, under typed keys |
 //! | [`FollowLoop`] | keeping a follower at Bitcoin's tip |
 //!
-//! A daemon hardens itself before it reads a key. It then opens its files and sockets, starts its tasks, and
-//! waits in [`Tasks::run`]. It closes its database once that has returned.
+//! A daemon hardens itself before it reads a key. It then opens its files and sockets, starts its
+//! tasks, and waits in [`Tasks::run`]. It closes its database once that has returned.
 //!
 //! ```no_run
 //! use covenant_daemon::{Inspection, Tasks, harden};

@@ -7,10 +7,11 @@ use tokio::sync::watch;
 
 /// A daemon's present problems, at most one for each key. Clones share them.
 ///
-/// A loop may report the same problem at every turn: it is logged when it begins or changes, and when it ends.
+/// A loop may report the same problem at every turn: it is logged when it begins or changes, and
+/// when it ends.
 ///
-/// `K` is an enum of the things that can go wrong. Its `Display` gives the label that logs show. Labels are also the
-/// keys of `problems` in `status --json`, so they must not change.
+/// `K` is an enum of the things that can go wrong. Its `Display` gives the label that logs show.
+/// Labels are also the keys of `problems` in `status --json`, so they must not change.
 #[derive(Debug, Clone)]
 pub struct Problems<K>(watch::Sender<BTreeMap<K, String>>);
 
@@ -53,7 +54,8 @@ impl<K: Ord + Display> Problems<K> {
         });
     }
 
-    /// Ends the problem under `key` without a log line, for a caller that logs the recovery in its own words.
+    /// Ends the problem under `key` without a log line, for a caller that logs the recovery in its
+    /// own words.
     pub fn clear_quietly(&self, key: K) {
         self.0.send_if_modified(|all| all.remove(&key).is_some());
     }

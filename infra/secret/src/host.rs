@@ -7,7 +7,8 @@ const SWAP: &str =
 const DUMPS: &str =
     "core dumps are on, so a crash can write keys to a disk; turn allow_inspection off";
 
-/// Says how this process's memory could reach a disk, and what to do about it. `None` if it could not.
+/// Says how this process's memory could reach a disk, and what to do about it. `None` if it could
+/// not.
 pub fn exposure() -> Option<String> {
     Host::read().exposure()
 }

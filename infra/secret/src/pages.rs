@@ -5,7 +5,8 @@ use std::ptr::{NonNull, null_mut};
 
 use rustix::mm::{MapFlags, ProtFlags, mlock, mmap_anonymous, munmap};
 
-/// An anonymous mapping that is never swapped out and, on Linux, never dumped or inherited by a fork.
+/// An anonymous mapping that is never swapped out and, on Linux, never dumped or inherited by a
+/// fork.
 pub(crate) struct LockedPages {
     start: NonNull<u8>,
     len: usize,

@@ -25,7 +25,8 @@ pub(crate) fn allows_core_file() -> bool {
     getrlimit(Resource::Core).current != Some(0)
 }
 
-/// Whether the kernel would dump this process at all. If it does not say, the worse case is assumed.
+/// Whether the kernel would dump this process at all. If it does not say, the worse case is
+/// assumed.
 #[cfg(target_os = "linux")]
 pub(crate) fn is_dumpable() -> bool {
     rustix::process::dumpable_behavior() != Ok(rustix::process::DumpableBehavior::NotDumpable)

@@ -28,7 +28,8 @@ pub enum VaultError {
     Source(io::Error),
 }
 
-/// Room for one-time secrets. It is locked once, at the start, so that no attempt can fail for want of it.
+/// Room for one-time secrets. It is locked once, at the start, so that no attempt can fail for want
+/// of it.
 pub struct Vault(Arc<Mutex<Slots>>);
 
 struct Slots {
@@ -83,9 +84,11 @@ impl Vault {
     }
 }
 
-/// A one-time secret: the 32 bytes from which an attempt's key and nonces derive. Dropping it erases them.
+/// A one-time secret: the 32 bytes from which an attempt's key and nonces derive. Dropping it
+/// erases them.
 ///
-/// It is deliberately neither `Clone`, `Debug` nor `Serialize`, and has nothing to do with a node's seed file.
+/// It is deliberately neither `Clone`, `Debug` nor `Serialize`, and has nothing to do with a node's
+/// seed file.
 pub struct Seed {
     slots: Arc<Mutex<Slots>>,
     index: usize,
@@ -94,7 +97,8 @@ pub struct Seed {
 impl Seed {
     /// Lends the bytes to `scope`, then scrubs the stack that it used.
     ///
-    /// `scope` must keep what it derives off the heap, return nothing secret, and leave the vault alone.
+    /// `scope` must keep what it derives off the heap, return nothing secret, and leave the vault
+    /// alone.
     pub fn expose<T>(&self, scope: impl FnOnce(&[u8; SECRET_BYTES]) -> T) -> T {
         self.scope(|bytes| scope(bytes))
     }

@@ -73,7 +73,8 @@ impl Clients {
     ) -> Option<ConnectionPermit> {
         let mut table = self.table();
         let client = Client::of(address);
-        // A client's entry outlives its connections, or reconnecting would reset its rate. So idle entries pile up.
+        // A client's entry outlives its connections, or reconnecting would reset its rate. So idle
+        // entries pile up.
         if table.by_client.len() > 2 * self.max_connections + 1_024 {
             table
                 .by_client

@@ -1,4 +1,5 @@
-//! What every daemon's HTTP side shares: limits, tokens, TLS, the shape of errors, probes and metrics.
+//! What every daemon's HTTP side shares: limits, tokens, TLS, the shape of errors, probes and
+//! metrics.
 
 mod clients;
 mod connection;

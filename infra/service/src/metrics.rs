@@ -30,7 +30,8 @@ pub fn timings(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
     .expect(NAMES)
 }
 
-/// The metrics about Bitcoin that every daemon has. A value is `None` if it is not known, or does not apply.
+/// The metrics about Bitcoin that every daemon has. A value is `None` if it is not known, or does
+/// not apply.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct ChainGauges {
     /// The last block that was read.

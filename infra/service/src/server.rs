@@ -104,7 +104,8 @@ impl Server {
         let mut connections = JoinSet::new();
         loop {
             while let Some(ended) = connections.try_join_next() {
-                // Only the connection is lost. If its panic stopped the daemon, any caller who found one could.
+                // Only the connection is lost. If its panic stopped the daemon, any caller who
+                // found one could.
                 if ended.is_err_and(|error| error.is_panic()) {
                     tracing::error!("a request's handler panicked, and its connection was closed");
                 }

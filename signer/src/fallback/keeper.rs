@@ -1,4 +1,5 @@
-//! The log, the folder of one-time secrets and the poster, as the answerer uses them. Every call blocks.
+//! The log, the folder of one-time secrets and the poster, as the answerer uses them. Every call
+//! blocks.
 
 use bitcoin::Txid;
 use covenant_chain::{Follower, Post, Poster};

@@ -1,4 +1,5 @@
-//! The signer's work on Bitcoin: it follows its own node, answers challenges, and rejoins. No coordinator takes part.
+//! The signer's work on Bitcoin: it follows its own node, answers challenges, and rejoins. No
+//! coordinator takes part.
 
 mod keeper;
 mod rejoin;
@@ -82,10 +83,11 @@ impl OnChainSigner {
         })
     }
 
-    /// Blocks its thread until the signer stops. It stops the signer itself once the committee has ended.
+    /// Blocks its thread until the signer stops. It stops the signer itself once the committee has
+    /// ended.
     ///
-    /// The answerer writes to the log in the middle of its steps, so this is not async. Every step is safe to cut
-    /// short, as a crash would.
+    /// The answerer writes to the log in the middle of its steps, so this is not async. Every step
+    /// is safe to cut short, as a crash would.
     pub(crate) fn run(mut self, stop: &CancellationToken, supervisor: &Supervisor) {
         let runtime = Handle::current();
         let mut turns = FollowLoop::new(self.poll_interval, stop.clone());
@@ -143,7 +145,8 @@ impl OnChainSigner {
         });
     }
 
-    /// Lets the answerer commit, sign and erase as the ledger demands. Its records go to the poster.
+    /// Lets the answerer commit, sign and erase as the ledger demands. Its records go to the
+    /// poster.
     fn answer_challenges(&mut self, runtime: &Handle) -> Result<(), SignerError> {
         let mut keeper = BlockingKeeper {
             runtime,
@@ -184,8 +187,8 @@ impl OnChainSigner {
 
     /// Hands the poster the member's rejoin, if one is due and wanted, and returns its id.
     ///
-    /// A node in sync and a log that can be written are enough. A link to a coordinator is not required, or a
-    /// coordinator could keep a member out by ignoring it.
+    /// A node in sync and a log that can be written are enough. A link to a coordinator is not
+    /// required, or a coordinator could keep a member out by ignoring it.
     async fn queue_rejoin(&mut self) -> Result<Option<PostId>, SignerError> {
         let ledger = self.follower.ledger();
         let Some(offence) = ledger.suspension(self.membership.index) else {

@@ -1,4 +1,5 @@
-//! Keeps the one-time secrets of on-chain attempts across a restart, in memory that never reaches a disk.
+//! Keeps the one-time secrets of on-chain attempts across a restart, in memory that never reaches a
+//! disk.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{ErrorKind, Read, Write};
@@ -45,7 +46,8 @@ impl SecretFolder {
         Some(self.0.as_ref()?.join(challenge.to_string()))
     }
 
-    /// Keeps a copy of `secret`. A failure costs only the ability to restart, so the challenge is answered all the same.
+    /// Keeps a copy of `secret`. A failure costs only the ability to restart, so the challenge is
+    /// answered all the same.
     pub(super) fn write(&self, challenge: Txid, secret: &Seed) {
         let Some(path) = self.file(challenge) else {
             return;
@@ -69,7 +71,8 @@ impl SecretFolder {
         vault.fill(|bytes| file.read_exact(bytes)).ok()
     }
 
-    /// Erases the copy. It is overwritten first, since the kernel does not clear a page that it frees.
+    /// Erases the copy. It is overwritten first, since the kernel does not clear a page that it
+    /// frees.
     pub(super) fn erase(&self, challenge: Txid) -> Result<(), FileError> {
         let Some(path) = self.file(challenge) else {
             return Ok(());

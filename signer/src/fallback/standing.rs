@@ -36,7 +36,8 @@ pub(super) fn chain_health(
     }
 }
 
-/// What answering one challenge would cost if fees rose by [`RESERVE_FACTOR`], within the signer's cap.
+/// What answering one challenge would cost if fees rose by [`RESERVE_FACTOR`], within the signer's
+/// cap.
 fn advised_coin(rules: &Rules, stipend: Option<Amount>, fee_cap: FeeRate) -> Amount {
     let answers = Weight::from_vb_unchecked(rules.stipend_vbytes.into());
     let floor = fees::from_sat_per_vbyte(rules.floor_sat_per_vbyte.into());

@@ -58,7 +58,8 @@ impl HoldingRelay {
             .send_modify(|holding| holding.words = Some(words));
     }
 
-    /// Whether a call has been held, and its caller still waits. A caller that got on only by timing out fails this.
+    /// Whether a call has been held, and its caller still waits. A caller that got on only by
+    /// timing out fails this.
     pub(super) fn is_holding(&self) -> bool {
         let holding = self.holding.borrow();
         holding.held > 0 && holding.ended == 0

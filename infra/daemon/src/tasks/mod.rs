@@ -1,7 +1,8 @@
 //! Named tasks, where any early end is an error.
 //!
-//! A daemon that has lost a task must not look alive: a signer that no longer follows Bitcoin would miss a challenge
-//! while it still answers its probes. So the daemon stops with an error, and its service manager starts it again.
+//! A daemon that has lost a task must not look alive: a signer that no longer follows Bitcoin would
+//! miss a challenge while it still answers its probes. So the daemon stops with an error, and its
+//! service manager starts it again.
 
 mod fault;
 #[cfg(test)]
@@ -65,7 +66,8 @@ impl Shared {
     }
 
     fn outcome(&self) -> Result<(), LostTask> {
-        // A panic closes its task's channels before it is caught, so its victims may be seen to end first.
+        // A panic closes its task's channels before it is caught, so its victims may be seen to end
+        // first.
         match (self.panicked.get(), self.ended.get()) {
             (Some(name), _) => Err(LostTask::Panicked(name.clone())),
             (None, Some(name)) => Err(LostTask::Ended(name.clone())),
@@ -120,8 +122,9 @@ impl Tasks {
         self.spawn_in(&self.0.rest, name.into(), task);
     }
 
-    /// Like [`spawn_graceful`](Self::spawn_graceful), for a task that needs the others while it cleans up. They are
-    /// told to stop only once it has returned. One of them may be lost by then, so it must bound its own wait.
+    /// Like [`spawn_graceful`](Self::spawn_graceful), for a task that needs the others while it
+    /// cleans up. They are told to stop only once it has returned. One of them may be lost by then,
+    /// so it must bound its own wait.
     pub fn spawn_stopping_first<F>(
         &self,
         name: impl Into<String>,
@@ -154,7 +157,8 @@ impl Tasks {
         });
     }
 
-    /// Like [`spawn_graceful`](Self::spawn_graceful), for a task that blocks. It gets a thread of its own.
+    /// Like [`spawn_graceful`](Self::spawn_graceful), for a task that blocks. It gets a thread of
+    /// its own.
     pub fn spawn_blocking(
         &self,
         name: impl Into<String>,
@@ -175,8 +179,8 @@ impl Tasks {
         });
     }
 
-    /// Waits until `shutdown` resolves, a task is lost or a task ends the daemon. Then it stops every task, and
-    /// returns once all are gone. A panic during the stop is an error too.
+    /// Waits until `shutdown` resolves, a task is lost or a task ends the daemon. Then it stops
+    /// every task, and returns once all are gone. A panic during the stop is an error too.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), LostTask> {
         let shared = &self.0;
         shared.ending.run_until_cancelled(shutdown).await;
@@ -198,10 +202,11 @@ impl Drop for Tasks {
 pub struct Supervisor(Arc<Shared>);
 
 impl Supervisor {
-    /// Starts short-lived work, such as one attempt or one connection. It may end at any time, but its panic stops
-    /// the daemon. It is dropped when the daemon stops.
+    /// Starts short-lived work, such as one attempt or one connection. It may end at any time, but
+    /// its panic stops the daemon. It is dropped when the daemon stops.
     ///
-    /// The handle yields `None` after a panic or a stop. Dropping the handle leaves the work running.
+    /// The handle yields `None` after a panic or a stop. Dropping the handle leaves the work
+    /// running.
     pub fn spawn<T: Send + 'static>(
         &self,
         name: &'static str,
@@ -210,7 +215,8 @@ impl Supervisor {
         tokio::spawn(self.supervise(name, work))
     }
 
-    /// Wraps `work` as [`spawn`](Self::spawn) does, for a caller that spawns it in a `JoinSet` of its own.
+    /// Wraps `work` as [`spawn`](Self::spawn) does, for a caller that spawns it in a `JoinSet` of
+    /// its own.
     pub fn supervise<F: Future>(
         &self,
         name: &'static str,
@@ -235,7 +241,8 @@ impl Supervisor {
         }
     }
 
-    /// Stops the daemon without an error, because its work is done. The calling task may then return.
+    /// Stops the daemon without an error, because its work is done. The calling task may then
+    /// return.
     pub fn finish(&self) {
         self.0.ending.cancel();
     }
@@ -243,8 +250,8 @@ impl Supervisor {
 
 /// Runs slow work, such as verifying a package, on another thread, so that it holds up no task.
 ///
-/// A panic in `work` continues in the caller. Dropping the future does not interrupt the work, so a permit that
-/// bounds such work belongs inside the closure.
+/// A panic in `work` continues in the caller. Dropping the future does not interrupt the work, so a
+/// permit that bounds such work belongs inside the closure.
 pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let error = match tokio::task::spawn_blocking(work).await {
         Ok(output) => return output,
