@@ -25,7 +25,6 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::admin as upkeep;
 use crate::cli::{Cli, Command};
 use crate::output::{Output, Reply, Usage};
 
