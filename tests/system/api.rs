@@ -5,34 +5,46 @@ use std::time::Duration;
 use covenant_chain::Endpoint;
 use covenant_protocol::wire::Answer;
 use covenant_protocol::{Request, Tag};
+use covenant_store::Database;
 use serde_json::{Value, json};
 
 use crate::rig::*;
 
-async fn http(net: &Net, path: &str, body: Option<String>) -> (u16, String) {
-    let Endpoint { url, client } =
-        Endpoint::new(&net.manifest().coordinator_url, Duration::from_secs(60)).unwrap();
-    let request = match body {
-        Some(body) => client
-            .post(format!("{url}{path}"))
-            .header("content-type", "application/json")
-            .body(body),
-        None => client.get(format!("{url}{path}")),
-    };
-    let response = request.send().await.unwrap();
-    (response.status().as_u16(), response.text().await.unwrap())
+struct Reply {
+    status: u16,
+    body: Value,
 }
 
-async fn call(net: &Net, path: &str, body: Option<Value>) -> (u16, Value) {
-    let (status, text) = http(net, path, body.map(|body| body.to_string())).await;
-    (status, serde_json::from_str(&text).unwrap())
+/// Posts `body` to the coordinator, or gets `path` if there is no body. The reply must be JSON.
+async fn call(net: &Net, path: &str, body: Option<Value>) -> Reply {
+    let endpoint = Endpoint::new(&net.manifest().coordinator_url, Duration::from_secs(60)).unwrap();
+    let url = format!("{}{path}", endpoint.url);
+    let request = match body {
+        Some(body) => endpoint.client.post(url).json(&body),
+        None => endpoint.client.get(url),
+    };
+    let response = request.send().await.unwrap();
+    Reply {
+        status: response.status().as_u16(),
+        body: response.json().await.unwrap(),
+    }
+}
+
+/// Posts a request once, asserts that the one reply has it signed, and returns the package.
+async fn post_and_wait(net: &Net, request: &Request) -> Value {
+    let mut reply = call(net, "v1/bonds?wait_ms=30000", Some(json!(request))).await;
+    assert_eq!(reply.status, 200, "{}", reply.body);
+    assert_eq!(reply.body["state"], "signed");
+    assert_eq!(reply.body["package"]["id"], json!(request.id()));
+    reply.body["package"].take()
 }
 
 #[tokio::test]
 async fn a_client_is_kept_waiting_for_a_request_that_is_stored_and_not_taken_up_yet() {
     let mut net = Net::running(2).await;
     let request = net.request("a").await;
-    let store = covenant_store::Database::visit(&net.path("net/coordinator/coordinator.sqlite"))
+    // This is what a second coordinator on the same database would leave.
+    let store = Database::visit(&net.path("net/coordinator/coordinator.sqlite"))
         .await
         .unwrap();
     sqlx::query("INSERT INTO bonds (id, validator, accepted_at, request) VALUES ($1, $2, 0, $3)")
@@ -42,84 +54,58 @@ async fn a_client_is_kept_waiting_for_a_request_that_is_stored_and_not_taken_up_
         .execute(store.pool())
         .await
         .unwrap();
-    let (code, status) = call(&net, "v1/bonds?wait_ms=30000", Some(json!(request))).await;
-    assert_eq!((code, &status["state"]), (200, &json!("signed")));
+    post_and_wait(&net, &request).await;
 }
 
 #[tokio::test]
 async fn the_same_request_gives_the_same_bond_and_a_validators_bonds_are_paged() {
     let mut net = Net::running(3).await;
     let request = net.request("a").await;
-    let post =
-        async |request: &Request| call(&net, "v1/bonds?wait_ms=30000", Some(json!(request))).await;
-    let (first, second) = tokio::join!(post(&request), post(&request));
-    assert_eq!(
-        (first.0, &first.1["state"], &first.1["package"]),
-        (200, &json!("signed"), &second.1["package"])
-    );
-    assert_eq!(
-        call(&net, &format!("v1/bonds/{}", request.id()), None)
-            .await
-            .1["package"],
-        first.1["package"]
-    );
+    let (first, second) =
+        tokio::join!(post_and_wait(&net, &request), post_and_wait(&net, &request));
+    assert_eq!(first, second);
+    let stored = call(&net, &format!("v1/bonds/{}", request.id()), None).await;
+    assert_eq!(stored.body["package"], first);
 
-    let others = [1_001, 1_002].map(|fee_sat| Request {
-        fee_sat,
-        ..request.clone()
-    });
+    let others = [1_001, 1_002].map(|fee_sat| with_fee(&request, fee_sat));
     for other in &others {
-        post(other).await;
+        post_and_wait(&net, other).await;
     }
-    let page = call(
-        &net,
-        &format!("v1/bonds?validator=02{VALIDATOR}&limit=2"),
-        None,
-    )
-    .await
-    .1;
-    let last = call(
-        &net,
-        &format!("v1/bonds?validator={VALIDATOR}&after={}", page["next"]),
-        None,
-    )
-    .await
-    .1;
-    let ids: Vec<_> = [&page, &last]
-        .iter()
-        .flat_map(|page| page["bonds"].as_array().unwrap())
-        .map(|bond| &bond["id"])
-        .collect();
+    let list = async |query: String| call(&net, &format!("v1/bonds?{query}"), None).await.body;
+    let ids = |page: &Value| {
+        let bonds = page["bonds"].as_array().unwrap();
+        Value::from_iter(bonds.iter().map(|bond| bond["id"].clone()))
+    };
+    // The key is taken with its parity byte, and without.
+    let first_page = list(format!("validator=02{VALIDATOR}&limit=2")).await;
+    let last_page = list(format!(
+        "validator={VALIDATOR}&after={}",
+        first_page["next"]
+    ))
+    .await;
+    assert_eq!(ids(&first_page), json!([request.id(), others[0].id()]));
+    assert_eq!(ids(&last_page), json!([others[1].id()]));
+    assert_eq!(last_page["next"], Value::Null);
     assert_eq!(
-        (json!(ids), &last["next"]),
-        (
-            json!([request.id(), others[0].id(), others[1].id()]),
-            &Value::Null
-        )
+        net.metric("coordinator", "attempts_signed_total").await,
+        Some(3)
     );
-    assert!(
-        http(&net, "metrics", None)
-            .await
-            .1
-            .contains("\ncovenant_attempts_signed_total 3\n")
-    );
-    assert_eq!(
-        net.json("coordinator status --config net/coordinator/coordinator.toml")
-            .await["bonds"]["signed"],
-        3
-    );
+    assert_eq!(net.status_json("coordinator").await["bonds"]["signed"], 3);
+}
 
-    let spec = call(&net, "openapi.json", None).await.1;
+#[tokio::test]
+async fn the_openapi_document_defines_every_schema_that_it_refers_to() {
+    let net = Net::running(1).await;
+    let spec = call(&net, "openapi.json", None).await.body;
     assert_eq!(spec["paths"].as_object().unwrap().len(), 6);
-    for name in spec
-        .to_string()
-        .split("#/components/schemas/")
-        .skip(1)
-        .map(|rest| rest.split('"').next().unwrap())
-    {
+    let text = spec.to_string();
+    let references: Vec<_> = text.split("#/components/schemas/").skip(1).collect();
+    assert!(!references.is_empty());
+    for reference in references {
+        let (name, _) = reference.split_once('"').unwrap();
         assert!(
             spec["components"]["schemas"][name].is_object(),
-            "{name} is referred to and not defined"
+            "{name} is not defined"
         );
     }
 }
@@ -131,68 +117,42 @@ async fn every_refusal_is_json_with_its_status_and_tag() {
     })
     .await;
     let request = net.request("a").await;
-    assert_eq!(http(&net, "readyz", None).await.0, 200);
+    assert!(net.is_ready("coordinator").await);
     net.stop("signer-2").await.unwrap();
-    until!(http(&net, "readyz", None).await.0 == 503);
-    assert_eq!(http(&net, "healthz", None).await.0, 200);
+    until!(net.readyz("coordinator").await.0 == 503);
+    let (health, _) = get(&format!("{}/healthz", net.url("coordinator"))).await;
+    assert_eq!(health, 200);
+    // This request fills the queue.
     let pending = call(&net, "v1/bonds", Some(json!(request))).await;
-    assert_eq!(
-        (pending.0, &pending.1["waiting_for"]),
-        (202, &json!(["signer-2"]))
-    );
+    assert_eq!(pending.status, 202);
+    assert_eq!(pending.body["waiting_for"], json!(["signer-2"]));
 
-    let cases = [
-        (
-            "v1/bonds",
-            Some(json!(Request {
-                fee_sat: 1_001,
-                ..request.clone()
-            })),
-            429,
-            "busy",
-        ),
-        (
-            "v1/bonds",
-            Some(json!(Request {
-                fee_sat: 1,
-                ..request.clone()
-            })),
-            422,
-            "fee-too-low",
-        ),
-        ("v1/bonds", Some(json!({"validator": 1})), 400, "malformed"),
-        (
-            "v1/bonds",
-            Some(json!("x".repeat(140_000))),
-            413,
-            "malformed",
-        ),
-        ("v1/bonds", None, 400, "malformed"),
-        ("v1/bonds/zz", None, 400, "malformed"),
-        (
-            &format!("v1/bonds/{}?wait_ms=30001", request.id()),
-            None,
-            400,
-            "malformed",
-        ),
-        (
-            &format!("v1/bonds/{}", "0".repeat(64)),
-            None,
-            404,
-            "not-found",
-        ),
-        ("v2", None, 404, "not-found"),
-    ];
-    for (path, body, status, tag) in cases {
-        let answer = call(&net, path, body).await;
-        assert_eq!(
-            (answer.0, &answer.1["error"]["tag"]),
-            (status, &json!(tag)),
-            "{path}"
-        );
+    let assert_refused = async |path: &str, body, status: u16, tag: &str| {
+        let reply = call(&net, path, body).await;
+        assert_eq!(reply.status, status, "{path}: {}", reply.body);
+        assert_eq!(reply.body["error"]["tag"], tag, "{path}");
+    };
+    for (body, status, tag) in [
+        (json!(with_fee(&request, 1_001)), 429, "busy"),
+        (json!(with_fee(&request, 1)), 422, "fee-too-low"),
+        (json!({"validator": 1}), 400, "malformed"),
+        (json!("x".repeat(140_000)), 413, "malformed"),
+    ] {
+        assert_refused("v1/bonds", Some(body), status, tag).await;
+    }
+    let waits_too_long = format!("v1/bonds/{}?wait_ms=30001", request.id());
+    let unknown_bond = format!("v1/bonds/{}", "0".repeat(64));
+    for (path, status, tag) in [
+        ("v1/bonds", 400, "malformed"),
+        ("v1/bonds/zz", 400, "malformed"),
+        (&waits_too_long, 400, "malformed"),
+        (&unknown_bond, 404, "not-found"),
+        ("v2", 404, "not-found"),
+    ] {
+        assert_refused(path, None, status, tag).await;
     }
 
-    let line = format!("bond request {}", Net::flags("a", "--lock-blocks 30"));
+    let line = Net::request_line("a");
     net.run(&format!("{line} --wait 1s"))
         .await
         .fails(1, "still pending: waiting for signer-2");
@@ -205,7 +165,6 @@ async fn every_refusal_is_json_with_its_status_and_tag() {
 async fn the_culprit_of_a_bad_partial_signature_is_named_and_the_retry_has_fresh_keys() {
     let mut net = Net::running(3).await;
     let request = net.request("a").await;
-    let coordinator = net.coordinator();
     net.stop("signer-2").await.unwrap();
     let cheat = PuppetSigner::connect(&net, "signer-2")
         .await
@@ -214,33 +173,26 @@ async fn the_culprit_of_a_bad_partial_signature_is_named_and_the_retry_has_fresh
                 partials.0[1].0[31] ^= 1;
             }
         });
-    _ = coordinator.request(&request, Duration::ZERO, |_| ()).await;
-    until!(
-        !coordinator
-            .bond(request.id())
-            .await
-            .unwrap()
-            .faults
-            .is_empty()
-    );
-    let faults = coordinator.bond(request.id()).await.unwrap().faults;
-    let faults: Vec<_> = faults
-        .iter()
-        .map(|fault| (fault.member.as_str(), fault.refusal.as_ref().unwrap().tag))
-        .collect();
-    assert_eq!(faults, [("signer-2", Tag::PartialInvalid)]);
+    net.submit_pending(&request).await;
+    let faults = until_some!({
+        let faults = net.request_status(&request).await.faults;
+        (!faults.is_empty()).then_some(faults)
+    });
+    assert_eq!(faults.len(), 1, "{faults:?}");
+    assert_eq!(faults[0].member.as_str(), "signer-2");
+    assert_eq!(faults[0].refusal.as_ref().unwrap().tag, Tag::PartialInvalid);
 
     cheat.abort();
     net.spawn("signer-2").unwrap();
-    coordinator
-        .request(&request, Duration::from_secs(60), |_| ())
+    net.package_for(&request).await;
+    let log = Database::visit(&net.path("net/signer-1/signer.sqlite"))
         .await
         .unwrap();
-    let log = covenant_store::Database::visit(&net.path("net/signer-1/signer.sqlite"))
-        .await
-        .unwrap();
-    let count =
-        sqlx::query_as("SELECT count(*), count(DISTINCT commitment ->> 'key') FROM attempts");
-    let (attempts, keys): (u32, u32) = count.fetch_one(log.pool()).await.unwrap();
-    assert!(attempts >= 2 && keys == attempts);
+    let (attempts, keys): (u32, u32) =
+        sqlx::query_as("SELECT count(*), count(DISTINCT commitment ->> 'key') FROM attempts")
+            .fetch_one(log.pool())
+            .await
+            .unwrap();
+    assert!(attempts >= 2);
+    assert_eq!(keys, attempts);
 }

@@ -1,4 +1,5 @@
-//! `docs/config.md` is the files that `init` writes. With `UPDATE_DOCS=1` this test writes it.
+//! Checks that `docs/config.md` shows the files that `init` writes. With `UPDATE_DOCS=1` the test
+//! rewrites the page.
 
 use covenant_config::{BitcoinConfig, CoordinatorConfig, HttpConfig, SignerConfig};
 use covenant_gadget::{NodeConfig, ValidatorConfig};
@@ -15,7 +16,9 @@ fn the_config_reference_is_what_init_writes() {
     let http = HttpConfig::default().render();
     let bitcoin = BitcoinConfig::default().render();
     let mut node = NodeConfig::default();
-    (node.finality, node.watchtower) = (Some(Default::default()), Some(Default::default()));
+    node.finality = Some(Default::default());
+    node.watchtower = Some(Default::default());
+    // The sections that several roles share are shown once, at the end.
     let own = |text: String| text.replace(&http, "").replace(&bitcoin, "");
     let parts = [
         ("`signer.toml`", own(SignerConfig::default().render())),
@@ -34,10 +37,10 @@ fn the_config_reference_is_what_init_writes() {
         ),
         ("For all", bitcoin.clone()),
     ];
-    let page = HEAD.to_owned()
-        + &parts
-            .map(|(title, text)| format!("\n## {title}\n\n```toml\n{}\n```\n", text.trim()))
-            .concat();
+    let mut page = HEAD.to_owned();
+    for (title, text) in parts {
+        page += &format!("\n## {title}\n\n```toml\n{}\n```\n", text.trim());
+    }
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(PAGE, &page).unwrap();
     }

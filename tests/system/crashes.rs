@@ -1,11 +1,19 @@
-//! `kill -9` in each round. The third member is a puppet, whose silence holds the attempt in that round.
-
-use std::time::Duration;
+//! `kill -9` in each round of signing. The third member is a puppet, whose silence holds the
+//! attempt in that round.
 
 use covenant_protocol::Request;
+use covenant_protocol::wire::Answer;
 use rustix::process::Signal;
+use serde_json::json;
 
 use crate::rig::*;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum KillTime {
+    BeforeItCommits,
+    AfterItCommits,
+    InRound2,
+}
 
 async fn begin() -> (Net, PuppetSigner, Request) {
     let mut net = Net::running(3).await;
@@ -15,54 +23,57 @@ async fn begin() -> (Net, PuppetSigner, Request) {
     (net, puppet, request)
 }
 
+/// Waits for a valid package, and returns how many attempts it took.
 async fn attempts_when_signed(net: &Net, request: &Request) -> u32 {
-    let package = net
-        .coordinator()
-        .request(request, Duration::from_secs(60), |_| ())
-        .await
-        .unwrap();
+    let package = net.package_for(request).await;
     package.verify(net.committee(), None).unwrap();
-    net.coordinator().bond(request.id()).await.unwrap().attempts
+    net.request_status(request).await.attempts
+}
+
+async fn wait_until_only_missing(net: &Net, request: &Request, names: &[&str]) {
+    until!(json!(net.request_status(request).await.waiting_for) == json!(names));
 }
 
 #[tokio::test]
 async fn a_signer_killed_in_either_round_costs_at_most_one_attempt() {
-    for (committed, in_round_2, attempts) in [(false, false, 1), (true, false, 2), (true, true, 2)]
-    {
+    for (time, attempts) in [
+        (KillTime::BeforeItCommits, 1),
+        (KillTime::AfterItCommits, 2),
+        (KillTime::InRound2, 2),
+    ] {
         let (mut net, mut puppet, request) = begin().await;
+        // A frozen signer cannot answer the round in which it is to be killed.
         let pid = net.process("signer-1").pid;
-        if !committed {
+        if time == KillTime::BeforeItCommits {
             signal(pid, Signal::STOP);
         }
-        _ = net
-            .coordinator()
-            .request(&request, Duration::ZERO, |_| ())
-            .await;
+        net.submit_pending(&request).await;
         let (mut exchange, mut answer) = puppet.next().await;
-        if committed {
-            until!(
-                net.coordinator()
-                    .bond(request.id())
-                    .await
-                    .unwrap()
-                    .waiting_for
-                    .len()
-                    == 1
-            );
+        if time == KillTime::BeforeItCommits {
+            wait_until_only_missing(&net, &request, &["signer-1", "signer-3"]).await;
+        } else {
+            wait_until_only_missing(&net, &request, &["signer-3"]).await;
         }
-        if in_round_2 {
+        if time == KillTime::InRound2 {
             signal(pid, Signal::STOP);
             exchange.answer(&answer).await.unwrap();
             (exchange, answer) = puppet.next().await;
+            assert!(matches!(answer, Answer::Signed(_)));
         }
-        net.kill("signer-1").await.unwrap();
-        net.spawn("signer-1").unwrap();
+
+        net.crash_and_restart("signer-1").await;
         exchange.answer(&answer).await.unwrap();
         puppet.serve(|_| ());
-        assert_eq!(attempts_when_signed(&net, &request).await, attempts);
         assert_eq!(
-            net.signer_status("signer-1").await["attempts"]["erased_unsigned"],
-            attempts - 1
+            attempts_when_signed(&net, &request).await,
+            attempts,
+            "{time:?}"
+        );
+        let status = net.signer_status("signer-1").await;
+        assert_eq!(
+            status["attempts"]["erased_unsigned"],
+            attempts - 1,
+            "{time:?}"
         );
     }
 }
@@ -71,32 +82,27 @@ async fn a_signer_killed_in_either_round_costs_at_most_one_attempt() {
 async fn a_coordinator_killed_in_either_round_resumes_the_request_at_the_cost_of_one_attempt() {
     for in_round_2 in [false, true] {
         let (mut net, mut puppet, request) = begin().await;
-        let staker = net
-            .command(&format!(
-                "bond request {}",
-                Net::flags("a", "--lock-blocks 30")
-            ))
-            .spawn()
-            .unwrap();
-        let mut held = puppet.next().await;
+        let staker = net.command(&Net::request_line("a")).spawn().unwrap();
+        let (mut exchange, mut answer) = puppet.next().await;
+        assert!(matches!(answer, Answer::Committed(_)));
         if in_round_2 {
-            held.0.answer(&held.1).await.unwrap();
-            held = puppet.next().await;
+            exchange.answer(&answer).await.unwrap();
+            (exchange, answer) = puppet.next().await;
+            assert!(matches!(answer, Answer::Signed(_)));
         }
-        until!(net.coordinator().bond(request.id()).await.unwrap().attempts == 1);
+        until!(net.request_status(&request).await.attempts == 1);
         net.kill("coordinator").await.unwrap();
-        drop((held, puppet));
+        drop(exchange);
+        drop(puppet);
         net.spawn("coordinator").unwrap();
         net.spawn("signer-3").unwrap();
         Ran::from(staker).await.ok();
         assert_eq!(attempts_when_signed(&net, &request).await, 2);
 
-        net.kill("coordinator").await.unwrap();
-        net.spawn("coordinator").unwrap();
+        // The package that the staker got survives another crash.
+        net.crash_and_restart("coordinator").await;
         net.wait_for_signers(0).await.unwrap();
-        assert_eq!(
-            serde_json::json!(net.coordinator().bond(request.id()).await.unwrap().package),
-            net.read_json("a.json")
-        );
+        let stored = net.request_status(&request).await.package;
+        assert_eq!(json!(stored), net.read_json("a.json"));
     }
 }

@@ -1,138 +1,152 @@
-//! Records and pre-signed transactions when their first fee is not enough.
+//! Records and pre-signed transactions whose first fee is not enough.
 
-use bitcoin::Amount;
-use covenant_protocol::Request;
-use serde_json::{Value, json};
+use std::ops::RangeBounds;
+
+use bitcoin::{Amount, OutPoint, TxIn, TxOut};
+use covenant_protocol::{Request, Tag};
 
 use crate::rig::*;
 
-/// The rate of all that is in the mempool, and how many transactions that is.
-async fn mempool(net: &Net) -> (f64, usize) {
-    let mut fee = 0;
-    let mut vbytes = 0;
-    let txids = net
-        .node()
-        .call::<Vec<bitcoin::Txid>>("getrawmempool", json!([]))
-        .await
-        .unwrap();
-    for &txid in &txids {
-        if let Some((tx, paid)) = net.node().mempool_transaction(txid).await.unwrap() {
-            (fee, vbytes) = (fee + paid.to_sat(), vbytes + tx.vsize());
+/// All the transactions in the mempool, taken together.
+#[derive(Debug)]
+struct Mempool {
+    transactions: usize,
+    sat_per_vbyte: f64,
+}
+
+impl Mempool {
+    async fn of(net: &Net) -> Self {
+        let mut transactions = 0;
+        let mut fee_sat = 0;
+        let mut vbytes = 0;
+        for txid in net.mempool().await {
+            // A transaction may have been replaced since the list was made.
+            if let Some((tx, fee)) = net.node().mempool_transaction(txid).await.unwrap() {
+                transactions += 1;
+                fee_sat += fee.to_sat();
+                vbytes += tx.vsize();
+            }
+        }
+        Self {
+            transactions,
+            sat_per_vbyte: fee_sat as f64 / vbytes as f64,
         }
     }
-    (fee as f64 / vbytes as f64, txids.len())
+
+    fn holds(&self, transactions: usize, sat_per_vbyte: impl RangeBounds<f64>) -> bool {
+        self.transactions == transactions && sat_per_vbyte.contains(&self.sat_per_vbyte)
+    }
+}
+
+/// Has miners pass over a signer's commitment until it pays the cap, both as one transaction and in
+/// pieces.
+async fn check_raise_to_the_cap(with_restart: bool) {
+    for (flag, pieces) in [("-datacarriersize=100000", 1), ("-datacarriersize=83", 4)] {
+        let bitcoin = Bitcoin::any(&[flag]).await;
+        let mut net = Net::on(bitcoin, 1, |options| {
+            options.signer.bitcoin.max_sat_per_vbyte = 150
+        })
+        .await;
+        net.draft("a").await;
+        net.pay_fee_key(Amount::ONE_BTC).await;
+        // Empty blocks bring the stipend down to its floor, which is far below what the cap costs.
+        net.mine(8).await;
+        let reserve_before = net.reserve_sat("signer-1").await;
+        let challenge = format!("{} --wait 0s", Net::challenge_line("a"));
+        net.run(&challenge).await.fails(1, "still pending");
+        let txid = net.mine_challenge().await;
+
+        net.mine_empty(1).await;
+        until!(Mempool::of(&net).await.holds(pieces, 1.0..=1.0));
+        net.mine_empty(3).await;
+        until!(Mempool::of(&net).await.sat_per_vbyte > 5.0);
+        if with_restart {
+            // The last raise must be left for the restarted signer to make.
+            assert!(Mempool::of(&net).await.sat_per_vbyte < 150.0);
+            net.crash_and_restart("signer-1").await;
+        }
+        net.mine_empty(2).await;
+        until!(Mempool::of(&net).await.holds(pieces, 150.0..=150.0));
+        net.mine_verdict(txid, &members([1])).await;
+        assert_eq!(net.verdicts(txid).await, ["signed"]);
+        assert!(net.reserve_sat("signer-1").await < reserve_before);
+    }
 }
 
 #[tokio::test]
-async fn a_record_that_miners_pass_over_is_raised_to_the_cap_from_the_reserve_across_a_restart() {
-    for (flag, pieces) in [("-datacarriersize=100000", 1), ("-datacarriersize=83", 4)] {
-        let tune =
-            |options: &mut covenant_devnet::Options| options.signer.bitcoin.max_sat_per_vbyte = 150;
-        let mut net = Net::on(Bitcoin::any(&[flag]).await, 1, tune).await;
-        net.draft("a").await;
-        net.faucet()
-            .pay_to(key(3).public().wallet_script(), Amount::ONE_BTC)
-            .await
-            .unwrap();
-        net.mine(8).await;
-        net.run(&format!(
-            "bond challenge {} --fee-key-file fee.key --wait 0s",
-            Net::flags("a", "--lock-blocks 30")
-        ))
-        .await
-        .fails(1, "pending");
-        let txid = net.director.mine_challenge().await.unwrap();
-        net.mine_empty(1).await;
-        until!(mempool(&net).await == (1.0, pieces));
-        net.mine_empty(3).await;
-        until!(mempool(&net).await.0 > 5.0);
-        if net.keeps_seeds() {
-            net.kill("signer-1").await.unwrap();
-            net.spawn("signer-1").unwrap();
-        }
-        net.mine_empty(2).await;
-        until!(mempool(&net).await == (150.0, pieces));
-        net.director
-            .mine_verdict(txid, &members([1]))
-            .await
-            .unwrap();
-        assert_eq!(net.verdicts(txid).await, ["signed"]);
-        assert!(
-            net.signer_status("signer-1").await["health"]["chain"]["reserve_sat"].as_u64()
-                < Some(1_000_000)
-        );
+async fn a_record_that_miners_pass_over_is_raised_to_the_cap_from_the_reserve() {
+    check_raise_to_the_cap(false).await;
+}
+
+mod needs_no_swap {
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs a machine without swap"]
+    async fn a_record_that_miners_pass_over_is_raised_to_the_cap_from_the_reserve_across_a_restart()
+    {
+        require_no_swap();
+        check_raise_to_the_cap(true).await;
     }
 }
 
-/// Has the coordinator challenge with a draft of so many more inputs, and mines the first twenty pieces.
-async fn begin_long_challenge(inputs: u32) -> (Net, Request) {
+/// Has the coordinator challenge with a draft of so many more inputs, and mines the first twenty
+/// pieces.
+async fn begin_long_challenge(extra_inputs: u32) -> (Net, Request) {
     let mut net = Net::on(Bitcoin::any(&["-datacarriersize=83"]).await, 2, Net::eager).await;
     let mut request = net.request("a").await;
     let input = request.funding.input[0].clone();
-    request
-        .funding
-        .input
-        .extend((10..10 + inputs).map(|vout| bitcoin::TxIn {
-            previous_output: bitcoin::OutPoint {
-                vout,
-                ..input.previous_output
-            },
+    for vout in 10..10 + extra_inputs {
+        request.funding.input.push(TxIn {
+            previous_output: OutPoint::new(input.previous_output.txid, vout),
             ..input.clone()
-        }));
+        });
+    }
     net.stop("signer-2").await.unwrap();
-    net.coordinator()
-        .request(&request, std::time::Duration::ZERO, |_| ())
-        .await
-        .unwrap_err();
-    until!(mempool(&net).await.1 == 20);
+    net.submit_pending(&request).await;
+    until!(net.mempool().await.len() == 20);
     net.mine(1).await;
     (net, request)
+}
+
+async fn assert_challenge_completes(net: &mut Net, request: &Request) {
+    let txid = net.mine_challenge().await;
+    let ledger = net.ledger().await;
+    assert_eq!(ledger.challenge(txid).unwrap().record.value, *request);
 }
 
 #[tokio::test]
 async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_blocks() {
     let (mut net, request) = begin_long_challenge(80).await;
-    until!(mempool(&net).await.1 == 20);
+    until!(net.mempool().await.len() == 20);
     net.mine(1).await;
-    let txid = net.director.mine_challenge().await.unwrap();
-    assert_eq!(
-        net.ledger().await.challenge(txid).unwrap().record.value,
-        request
-    );
+    assert_challenge_completes(&mut net, &request).await;
 }
 
-/// Twenty-four pieces: more than the poster sends at once, and within the 25 that every node chains.
 #[tokio::test]
 async fn pieces_that_a_reorganisation_returns_to_the_mempool_are_raised_together() {
+    // This makes 24 pieces: more than the poster sends at once, and within the 25 that every node
+    // chains.
     let (mut net, request) = begin_long_challenge(38).await;
-    until!(mempool(&net).await.1 == 4);
-    let height = net.ledger().await.height();
-    net.undo_from(height).await;
+    until!(net.mempool().await.len() == 4);
+    net.undo_from(net.tip().await).await;
     net.mine_empty(10).await;
-    until!(matches!(mempool(&net).await, (2.0.., 24)));
-    let txid = net.director.mine_challenge().await.unwrap();
-    assert_eq!(
-        net.ledger().await.challenge(txid).unwrap().record.value,
-        request
-    );
+    until!(Mempool::of(&net).await.holds(24, 2.0..));
+    assert_challenge_completes(&mut net, &request).await;
 }
 
 #[tokio::test]
 async fn a_signer_warns_of_a_low_reserve_while_it_can_still_answer() {
-    let tune = |options: &mut covenant_devnet::Options| options.fallback.max_open_challenges = 64;
-    let net = Net::on(Bitcoin::any(&[]).await, 1, tune).await;
+    // The reserve is split into a coin for each open challenge, and 64 such coins are too small.
+    let net = Net::on(Bitcoin::any(&[]).await, 1, |options| {
+        options.fallback.max_open_challenges = 64
+    })
+    .await;
+    let advice = "fee reserve: low; make 64 more payments of at least 28000 sat each to bcrt1p";
+    until!(net.read_log("signer-1").contains(advice));
     until!(
-        std::fs::read_to_string(&net.process("signer-1").log)
-            .unwrap()
-            .contains(
-                "fee reserve: low; make 64 more payments of at least 28000 sat each to bcrt1p"
-            )
-    );
-    until!(
-        net.run("signer status --config net/signer-1/signer.toml")
+        net.status_text("signer-1")
             .await
-            .ok()
-            .out
             .contains("1000000 sat (low")
     );
 }
@@ -141,50 +155,37 @@ async fn a_signer_warns_of_a_low_reserve_while_it_can_still_answer() {
 async fn a_bump_lifts_a_parent_below_the_mempools_minimum_and_goes_again_with_one_coin() {
     let mut net = Net::on(Bitcoin::any(&["-minrelaytxfee=0.0001"]).await, 2, |_| ()).await;
     net.presign("a", "--lock-blocks 30").await;
-    net.faucet()
-        .pay_to(key(3).public().wallet_script(), Amount::from_sat(100_000))
-        .await
-        .unwrap();
+    net.pay_fee_key(Amount::from_sat(100_000)).await;
     net.fund("a").await;
+    let bump = "bond bump a.json --fee-key-file fee.key";
     net.run("bond unbond a.json --key-file validator.key")
         .await
         .fails(1, "covenant bond bump");
-    net.run("bond bump a.json --fee-key-file fee.key")
-        .await
-        .fails(1, "none of this bond's");
+    net.run(bump).await.fails(1, "none of this bond's");
 
-    for (name, place) in [("unbond", "unbonding"), ("slash_unbonding", "slashed")] {
+    for (parent, state) in [("unbond", "unbonding"), ("slash_unbonding", "slashed")] {
         let first = net
-            .json(&format!(
-                "bond bump a.json --tx {name} --key-file validator.key --fee-key-file fee.key"
-            ))
+            .json(&format!("{bump} --tx {parent} --key-file validator.key"))
             .await;
-        assert!(
-            (10.0..11.0).contains(&mempool(&net).await.0),
-            "the node's estimate is its minimum"
-        );
-        let again = async |rate: u32| {
-            net.json(&format!(
-                "bond bump a.json --fee-rate {rate} --fee-key-file fee.key"
-            ))
-            .await
-        };
-        let second = again(60).await;
-        assert!(
-            matches!(mempool(&net).await, (60.0..61.0, 2)) && second["child"] != first["child"]
-        );
+        // The node's fee estimate is its minimum of 10 sat/vB.
+        assert!(Mempool::of(&net).await.holds(2, 10.0..11.0));
+        let bump_to = async |rate: u32| net.json(&format!("{bump} --fee-rate {rate}")).await;
+        let second = bump_to(60).await;
+        assert!(Mempool::of(&net).await.holds(2, 60.0..61.0));
+        assert_ne!(second["child"], first["child"]);
+
+        // A rate that is paid already sends nothing, and one that the coin cannot pay asks for
+        // more.
+        assert_eq!(bump_to(60).await["sent"], false);
         assert_eq!(
-            (
-                again(60).await["sent"].clone(),
-                again(20).await["child"].clone()
-            ),
-            (Value::Bool(false), second["child"].clone())
+            bump_to(20).await["child"],
+            second["child"].as_str().unwrap()
         );
-        net.run("bond bump a.json --fee-rate 900 --fee-key-file fee.key")
+        net.run(&format!("{bump} --fee-rate 900"))
             .await
             .fails(1, "pay to bcrt1p");
         net.mine(1).await;
-        assert_eq!(net.state("a").await, place);
+        assert_eq!(net.state("a").await, state);
     }
 }
 
@@ -193,70 +194,52 @@ async fn crumbs_beside_the_stipend_are_not_spent_with_it() {
     let mut net = Net::running(1).await;
     let request = net.request("a").await;
     let (record, mut outputs, _) = net.ledger().await.draft_challenge(&request).unwrap();
-    outputs.extend(vec![
-        bitcoin::TxOut {
-            value: Amount::from_sat(330),
-            ..outputs[0].clone()
-        };
-        250
-    ]);
+    let crumb = TxOut {
+        value: Amount::from_sat(330),
+        ..outputs[0].clone()
+    };
+    outputs.extend(vec![crumb; 250]);
     net.post(&record, outputs).await;
-    let txid = net.director.mine_challenge().await.unwrap();
-    net.director
-        .mine_verdict(txid, &members([1]))
-        .await
-        .unwrap();
-    assert_eq!(
-        net.json("audit").await["challenges"][0]["answers_cost"]["vbytes"],
-        662
-    );
+    let txid = net.mine_challenge().await;
+    net.mine_verdict(txid, &members([1])).await;
+    // That is the size of two answers with one input each.
+    let audit = net.json("audit").await;
+    assert_eq!(audit["challenges"][0]["answers_cost"]["vbytes"], 662);
 }
 
 #[tokio::test]
 async fn a_request_too_dear_to_post_holds_up_no_other_and_a_stakers_budget_spans_its_challenges() {
-    let tune = |options: &mut covenant_devnet::Options| {
+    let mut net = Net::on(Bitcoin::any(&[]).await, 3, |options| {
         Net::eager(options);
         options.coordinator.daily_fee_budget_sat = 12_000;
-    };
-    let mut net = Net::on(Bitcoin::any(&[]).await, 3, tune).await;
+    })
+    .await;
     let small = net.request("a").await;
     let mut large = small.clone();
     large.funding.output[1].script_pubkey = vec![0; 9_000].into();
-    net.faucet()
-        .pay_to(key(3).public().wallet_script(), Amount::ONE_BTC)
-        .await
-        .unwrap();
+    net.pay_fee_key(Amount::ONE_BTC).await;
     net.mine(8).await;
     net.stop("signer-3").await.unwrap();
-    let coordinator = net.coordinator();
-    coordinator
-        .request(&large, std::time::Duration::ZERO, |_| ())
-        .await
-        .unwrap_err();
-    until!(coordinator.bond(large.id()).await.unwrap().reason.is_some());
-    coordinator
-        .request(&small, std::time::Duration::ZERO, |_| ())
-        .await
-        .unwrap_err();
-    let txid = net.director.mine_challenge().await.unwrap();
+    net.submit_pending(&large).await;
+    until!({
+        let reason = net.request_status(&large).await.reason;
+        reason.is_some_and(|reason| reason.tag == Tag::CannotPay)
+    });
+    net.submit_pending(&small).await;
+    let txid = net.mine_challenge().await;
     assert_eq!(
         net.ledger().await.challenge(txid).unwrap().request_id,
         small.id()
     );
-    net.director
-        .mine_verdict(txid, &members([1, 2]))
-        .await
-        .unwrap();
+    net.mine_verdict(txid, &members([1, 2])).await;
 
-    // The staker's first challenge is signed, and then ages beyond use.
+    // The staker's first challenge is signed, and then ages beyond use. The budget does not cover a
+    // second.
     let flags = Net::flags("a", "--lock-blocks 31");
     let line = format!("bond challenge {flags} --fee-key-file fee.key --budget 9000sat --wait 0s");
-    net.run(&line).await.fails(1, "pending");
-    let txid = net.director.mine_challenge().await.unwrap();
-    net.director
-        .mine_verdict(txid, &members([1, 2]))
-        .await
-        .unwrap();
+    net.run(&line).await.fails(1, "still pending");
+    let txid = net.mine_challenge().await;
+    net.mine_verdict(txid, &members([1, 2])).await;
     net.mine(110).await;
     net.run(&line).await.fails(1, "the budget leaves");
 }

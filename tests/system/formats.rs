@@ -1,6 +1,8 @@
-//! What version 1 left on disk still opens whole. `stored-1` holds a regtest devnet's files, its databases as
-//! SQL, after one bond off chain and one through a challenge. `stored-gadget-1` holds those of a chain with
-//! timestamps and one validator. They are never made again.
+//! What version 1 left on disk still opens whole.
+//!
+//! `stored-1` holds a regtest devnet's files after one bond off chain and one through a challenge,
+//! with its databases as SQL. `stored-gadget-1` holds those of a chain with timestamps and one
+//! validator. Neither is ever made again.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -14,7 +16,7 @@ use covenant_finality::ConsumerHeight;
 use covenant_gadget::{NodeClient, read_consumer};
 use covenant_protocol::fallback::Ledger;
 use covenant_protocol::wire::{Answer, Commit, Query};
-use covenant_protocol::{Attempt, Stage};
+use covenant_protocol::{Attempt, Committee, Package, Stage};
 use covenant_staker::{Coordinator, PackageFile};
 use covenant_store::Database;
 use covenant_transport::{Listener, NodeKey};
@@ -22,197 +24,184 @@ use tempfile::TempDir;
 
 use crate::rig::*;
 
-/// Copies a folder of fixtures into `dir`, with free ports in place of the stored ones.
-async fn unpack(fixtures: &str, dir: &Path, ports: &[(&str, SocketAddr)]) {
-    for entry in std::fs::read_dir(format!(
-        "{}/tests/system/{fixtures}",
-        env!("CARGO_MANIFEST_DIR")
-    ))
-    .unwrap()
-    .flatten()
-    {
-        let text = std::fs::read_to_string(entry.path()).unwrap();
+/// The last height that the stored validator voted for, and that the stored finality node
+/// finalised.
+const STORED_FINAL_HEIGHT: u64 = 11;
+
+/// Copies a folder of fixtures into `dir`. SQL becomes a database, and each stored address becomes
+/// a free one.
+async fn unpack(fixtures: &str, dir: &Path, addresses: &[(&str, SocketAddr)]) {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/system")
+        .join(fixtures);
+    for entry in std::fs::read_dir(folder).unwrap() {
+        let entry = entry.unwrap();
+        let mut text = std::fs::read_to_string(entry.path()).unwrap();
         let path = dir.join(entry.file_name());
-        if path.extension().is_some_and(|ending| ending == "sql") {
-            let file = path.with_extension("sqlite");
-            create_file(&file, b"", Access::Private).unwrap();
-            let database = Database::visit(&file).await.unwrap();
-            sqlx::raw_sql(sqlx::AssertSqlSafe(text))
-                .execute(database.pool())
-                .await
-                .unwrap();
-            database.close().await;
-        } else {
-            let text = ports.iter().fold(text, |text, (stored, free)| {
-                text.replace(stored, &free.to_string())
-            });
-            create_file(&path, text.as_bytes(), Access::Private).unwrap();
+        if path.extension().is_some_and(|extension| extension == "sql") {
+            create_database(&path.with_extension("sqlite"), text).await;
+            continue;
         }
+        for (stored, free) in addresses {
+            text = text.replace(stored, &free.to_string());
+        }
+        create_file(&path, text.as_bytes(), Access::Private).unwrap();
     }
 }
 
-#[tokio::test]
-async fn the_files_and_databases_of_version_1_open_whole() {
-    let dir = TempDir::new().unwrap();
-    let quic = free_port().unwrap();
-    let http = free_port().unwrap();
-    let path = |name: &str| dir.path().join(name);
-    unpack(
-        "stored-1",
-        dir.path(),
-        &[("127.0.0.1:7400", quic), ("127.0.0.1:7480", http)],
-    )
-    .await;
-    let committee = Arc::new(read_committee(&path("committee.toml")).unwrap());
-    let PackageFile {
-        package,
-        key_origins,
-        ..
-    } = PackageFile::read(&path("package.json")).unwrap();
-    let verified = package.verify(&committee, None).unwrap();
-    assert!(
-        key_origins
-            .descriptor(verified.bond().contract(), Stage::Bond)
-            .contains("[d34db33f/84h/1h/0h/0/2]")
-    );
-
-    // The node is never called: all comes from the index.
-    let config = SignerConfig::read(&path("signer.toml")).unwrap();
-    let node = Node::new(&http.to_string(), None, package.network).unwrap();
-    let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
-    let (follower, _) = Poster::with_follower(
-        node,
-        Ledger::new(Arc::clone(&committee)),
-        &config.chain_index,
-        identity,
-        &config.bitcoin,
-    )
-    .await
-    .unwrap();
-    let on_chain = follower
-        .ledger()
-        .challenges()
-        .next()
-        .unwrap()
-        .package(&committee)
+async fn create_database(path: &Path, sql: String) {
+    create_file(path, b"", Access::Private).unwrap();
+    let database = Database::visit(path).await.unwrap();
+    sqlx::raw_sql(sqlx::AssertSqlSafe(sql))
+        .execute(database.pool())
+        .await
         .unwrap();
+    database.close().await;
+}
+
+/// Opens the signer's chain index, checks its fee wallet, and returns the package of its one
+/// challenge.
+async fn read_chain_index(dir: &Path, committee: &Arc<Committee>) -> Package {
+    let config = SignerConfig::read(&dir.join("signer.toml")).unwrap();
+    // Nothing listens there, so all must come from the index.
+    let nowhere = free_port().unwrap().to_string();
+    let node = Node::new(&nowhere, None, committee.terms().network).unwrap();
+    let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
+    let ledger = Ledger::new(Arc::clone(committee));
+    let (follower, _) =
+        Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin)
+            .await
+            .unwrap();
+    // The reserve has gained a stipend, and paid for two answers.
     assert_eq!(
         follower.wallet().balance().to_sat(),
         1_000_000 + 2_800 - 662
     );
+    let challenge = follower.ledger().challenges().next().unwrap();
+    challenge.package(committee).unwrap()
+}
 
-    let key = NodeKey::new(&read_seed(&path("coordinator.seed")).unwrap());
-    let listener = Listener::bind(quic, &key, Arc::clone(&committee)).unwrap();
-    let _signer = covenant(dir.path(), "signer run --config signer.toml")
+/// Starts the stored signer, and asserts that it repeats the commitment that it gave for `package`.
+async fn check_signer_log(
+    dir: &Path,
+    quic: SocketAddr,
+    committee: &Arc<Committee>,
+    package: &Package,
+) {
+    let key = NodeKey::new(&read_seed(&dir.join("coordinator.seed")).unwrap());
+    let listener = Listener::bind(quic, &key, Arc::clone(committee)).unwrap();
+    let _signer = covenant(dir, "signer run --config signer.toml")
         .spawn()
         .unwrap();
     let Attempt::OffChain { id: attempt, as_of } = package.attempt else {
-        panic!()
+        panic!("the stored package was signed off chain");
     };
     let query = Query::Commit(Box::new(Commit {
         attempt,
         as_of,
         request: package.request.clone(),
     }));
-    let answer = listener
-        .accept()
-        .await
-        .unwrap()
-        .admit()
-        .await
-        .unwrap()
-        .ask(&query.encode())
-        .await
-        .unwrap();
-    assert!(
-        matches!(answer, Answer::Committed(commitment) if commitment.attestation == package.members[0].attestation)
-    );
+    let link = listener.accept().await.unwrap().admit().await.unwrap();
+    let answer = link.ask(&query.encode()).await.unwrap();
+    let Answer::Committed(commitment) = answer else {
+        panic!("the signer answers {answer:?}");
+    };
+    assert_eq!(commitment.attestation, package.members[0].attestation);
+}
 
-    let moved = std::fs::read_to_string(path("coordinator.toml"))
-        .unwrap()
-        .replace(&quic.to_string(), "127.0.0.1:0");
-    std::fs::write(path("coordinator.toml"), moved).unwrap();
-    let _coordinator = covenant(dir.path(), "coordinator run --config coordinator.toml")
+#[tokio::test]
+async fn the_files_and_databases_of_version_1_open_whole() {
+    let temp = TempDir::new().unwrap();
+    let dir = temp.path();
+    let quic = free_port().unwrap();
+    let http = free_port().unwrap();
+    unpack(
+        "stored-1",
+        dir,
+        &[("127.0.0.1:7400", quic), ("127.0.0.1:7480", http)],
+    )
+    .await;
+    let committee = Arc::new(read_committee(&dir.join("committee.toml")).unwrap());
+    let file = PackageFile::read(&dir.join("package.json")).unwrap();
+    let off_chain = file.package;
+    let verified = off_chain.verify(&committee, None).unwrap();
+    let descriptor = file
+        .key_origins
+        .descriptor(verified.bond().contract(), Stage::Bond);
+    assert!(descriptor.contains("[d34db33f/84h/1h/0h/0/2]"));
+
+    let on_chain = read_chain_index(dir, &committee).await;
+    check_signer_log(dir, quic, &committee, &off_chain).await;
+
+    // The test's own listener may still hold the QUIC port.
+    let config = dir.join("coordinator.toml");
+    let text = std::fs::read_to_string(&config).unwrap();
+    std::fs::write(config, text.replace(&quic.to_string(), "127.0.0.1:0")).unwrap();
+    let _coordinator = covenant(dir, "coordinator run --config coordinator.toml")
         .spawn()
         .unwrap();
     let coordinator = Coordinator::new(&http.to_string()).unwrap();
     until!(coordinator.committee().await.is_ok());
-    let bonds = coordinator
-        .bonds(package.request.validator, None)
+    let page = coordinator
+        .bonds(off_chain.request.validator, None)
         .await
-        .unwrap()
-        .bonds;
-    assert_eq!(
-        bonds
-            .into_iter()
-            .map(|bond| bond.package.unwrap())
-            .collect::<Vec<_>>(),
-        [package, on_chain]
-    );
+        .unwrap();
+    let stored: Vec<_> = page
+        .bonds
+        .into_iter()
+        .map(|bond| bond.package.unwrap())
+        .collect();
+    assert_eq!(stored, [off_chain, on_chain]);
 }
 
 #[tokio::test]
 async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
-    let dir = TempDir::new().unwrap();
+    let temp = TempDir::new().unwrap();
+    let dir = temp.path();
     let bitcoin = Bitcoin::embedded(&[]).await;
     let http = free_port().unwrap();
-    let absent = free_port().unwrap();
+    let absent_comet = free_port().unwrap();
     unpack(
         "stored-gadget-1",
-        dir.path(),
-        &[("127.0.0.1:7490", http), ("127.0.0.1:26657", absent)],
+        dir,
+        &[("127.0.0.1:7490", http), ("127.0.0.1:26657", absent_comet)],
     )
     .await;
     let status = async |role| {
-        Ran::of(&mut covenant(
-            dir.path(),
-            &format!("{role} status --config {role}.toml --json"),
-        ))
-        .await
-        .json()
+        let line = format!("{role} status --config {role}.toml --json");
+        run_in(dir, &line).await.json()
     };
     let validator = status("validator").await;
     let finality = status("finality").await;
+    assert_eq!(validator["voted_height"], STORED_FINAL_HEIGHT);
+    assert_eq!(finality["latest"]["height"], STORED_FINAL_HEIGHT);
     assert_eq!(
-        (&validator["voted_height"], &validator["voted_block"]),
-        (
-            &finality["latest"]["height"],
-            &finality["latest"]["block_hash"]
-        )
+        finality["latest"]["block_hash"],
+        validator["voted_block"].as_str().unwrap()
     );
-    assert_eq!(
-        (
-            &finality["timestamps"]["timestamped_height"],
-            &status("watchtower").await["bonds"]
-        ),
-        (&9.into(), &1.into())
-    );
+    assert_eq!(finality["timestamps"]["timestamped_height"], 9);
+    assert_eq!(status("watchtower").await["bonds"], 1);
 
-    let mut run = covenant(dir.path(), "finality run --config finality.toml");
-    let _node = run
-        .env("COVENANT_BITCOIN_RPC", &bitcoin.access.url)
-        .env(
-            "COVENANT_BITCOIN_COOKIE",
-            bitcoin.access.cookie.as_ref().unwrap(),
-        )
+    let _node = covenant(dir, "finality run --config finality.toml")
+        .envs(bitcoin.environment())
         .spawn()
         .unwrap();
     let node = NodeClient::new(&http.to_string().into()).unwrap();
-    let consumer = read_consumer(&dir.path().join("consumer.toml")).unwrap();
-    until!(node.status().await.is_ok());
-    let latest = node.status().await.unwrap().latest.unwrap();
-    for height in 1..=latest.height.0 {
-        node.proof(ConsumerHeight(height), Duration::ZERO)
+    let consumer = read_consumer(&dir.join("consumer.toml")).unwrap();
+    let latest = until_some!(node.status().await.ok()).latest.unwrap();
+    assert_eq!(latest.height.0, STORED_FINAL_HEIGHT);
+    for height in 1..=STORED_FINAL_HEIGHT {
+        let proof = node
+            .proof(ConsumerHeight(height), Duration::ZERO)
             .await
-            .unwrap()
-            .verify(&consumer, latest.set_id)
             .unwrap();
+        proof.verify(&consumer, latest.set_id).unwrap();
     }
-    let feed = get(&format!("http://{http}/v1/feed")).await.1;
-    assert!(
-        ["package", "vote", "endorsement"]
-            .iter()
-            .all(|kind| feed.contains(&format!("{{\"{kind}\":"))),
-        "{feed}"
-    );
+    let (_, feed) = get(&format!("http://{http}/v1/feed")).await;
+    for kind in ["package", "vote", "endorsement"] {
+        assert!(
+            feed.contains(&format!("{{\"{kind}\":")),
+            "no {kind} in {feed}"
+        );
+    }
 }

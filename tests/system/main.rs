@@ -1,7 +1,15 @@
-//! The product as its users run it: real processes, real sockets, and Bitcoin Core where there is one.
+//! The product as its users run it: real processes and real sockets.
+//!
+//! The tests run on Bitcoin Core if `BITCOIND` or the PATH names one, and otherwise on the embedded
+//! chain.
+//!
+//! A test that needs more than `cargo test` can count on is ignored, with its need as the reason.
+//! It sits in a module that is named for the need, such as `needs_core`, and it fails if it is run
+//! without that.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test and its rig fail")]
 
+mod admin;
 mod api;
 mod audit;
 mod chain_rules;
@@ -16,6 +24,7 @@ mod economic_safety;
 mod erasure;
 mod failover;
 mod fallback;
+mod fallback_costs;
 mod fees;
 mod finalising;
 mod formats;
@@ -32,6 +41,5 @@ mod retirement;
 mod rig;
 mod runtime;
 mod timestamps;
-mod upkeep;
 mod validating;
 mod wallets;

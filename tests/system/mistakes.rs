@@ -1,22 +1,119 @@
 //! Ordinary mistakes get their cause named, and ordinary ways of saving a file make no difference.
 
-use bitcoin::{Amount, Psbt, ScriptBuf};
-use serde_json::json;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use bitcoin::hashes::Hash;
+use bitcoin::{Amount, Psbt, PubkeyHash, ScriptBuf};
+use serde_json::{Value, json};
 
 use crate::rig::*;
 
+/// A private key, in the form in which wallets export one.
 const WIF: &str = "cMahea7zqjxrtgAbB7LSGbcQUr1uX1ojuat9jZodMN87JcbXMTcA";
 
-fn files(net: &Net) -> std::collections::BTreeMap<std::path::PathBuf, Vec<u8>> {
-    let paths = net
-        .dir
-        .path()
-        .read_dir()
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    paths
-        .filter_map(|path| Some((path.clone(), std::fs::read(path).ok()?)))
-        .collect()
+/// The start of another secret that some mistakes put on the command line.
+const HEX_SECRET_START: &str = "05050505";
+
+const FAILURE: i32 = 1;
+const USAGE: i32 = 2;
+
+/// A command line, its exit code, and the cause that it must name.
+type Mistake = (String, i32, &'static str);
+
+/// Reads the files in the staker's folder.
+fn files(net: &Net) -> BTreeMap<PathBuf, Vec<u8>> {
+    let mut files = BTreeMap::new();
+    for entry in net.dir.path().read_dir().unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_file() {
+            files.insert(path.clone(), std::fs::read(path).unwrap());
+        }
+    }
+    files
+}
+
+/// Saves four flawed variants of a good draft.
+fn write_flawed_drafts(net: &Net, draft: &Psbt) {
+    let write = |name: &str, change: &dyn Fn(&mut Psbt)| {
+        let mut psbt = draft.clone();
+        change(&mut psbt);
+        net.write_file(name, psbt.to_string());
+    };
+    let spend = |psbt: &mut Psbt, script| {
+        psbt.inputs[0].witness_utxo.as_mut().unwrap().script_pubkey = script
+    };
+    write("legacy.draft", &|psbt| {
+        spend(psbt, ScriptBuf::new_p2pkh(&PubkeyHash::hash(b"")))
+    });
+    write("wrapped.draft", &|psbt| {
+        spend(psbt, ScriptBuf::new_p2a().to_p2sh())
+    });
+    write("bare.draft", &|psbt| psbt.inputs[0].witness_utxo = None);
+    write("twice.draft", &|psbt| {
+        psbt.unsigned_tx.output[1].value = Amount::from_sat(10_000_000)
+    });
+}
+
+/// Returns a good `bond request` with one part replaced.
+fn request_with(old: &str, new: &str) -> String {
+    let line = Net::request_line("a");
+    assert!(line.contains(old));
+    line.replace(old, new)
+}
+
+fn mistakes_in_a_request() -> Vec<Mistake> {
+    let wif_with_origin = format!("[d34db33f/0]{WIF}");
+    let hex_secret = "05".repeat(32);
+    #[rustfmt::skip]
+    let changes = [
+        ("0.1btc", "0.1", USAGE, "needs a unit"),
+        ("0.1btc", "0,1btc", USAGE, "point for decimals"),
+        ("0.1btc", "0.100000001btc", USAGE, "eight decimals"),
+        ("0.1btc", "2000sat", FAILURE, "[stake-below-fees]"),
+        ("0.1btc", "0.2btc", FAILURE, "no output that pays exactly 20000000 sat"),
+        (VALIDATOR, WIF, USAGE, "private key"),
+        (VALIDATOR, &wif_with_origin, USAGE, "private key"),
+        (VALIDATOR, &hex_secret, USAGE, "check that it is a public key"),
+        ("blocks 30", "blocks 65536", USAGE, "end at 65535"),
+        ("blocks 30", "blocks 19", FAILURE, "[lock-too-short]"),
+        ("blocks 30", "until 50", FAILURE, "chain is already at"),
+        ("blocks 30", "until 1800000000", USAGE, "as a time"),
+        ("a.json", "old.json", FAILURE, "holds another package"),
+        ("a.json", "validator.key", FAILURE, "never overwritten"),
+        ("a.json", "nowhere/a.json", FAILURE, "nowhere"),
+        ("a.funding", "a.json", USAGE, "same file"),
+        ("a.draft", "legacy.draft", FAILURE, "is legacy, so signing would change the txid"),
+        ("a.draft", "wrapped.draft", FAILURE, "wrapped-segwit"),
+        ("a.draft", "bare.draft", FAILURE, "does not say what coin"),
+        ("a.draft", "twice.draft", FAILURE, "--stake-output"),
+        ("a.draft", "old.signed", FAILURE, "not a PSBT"),
+    ];
+    changes
+        .map(|(old, new, code, cause)| (request_with(old, new), code, cause))
+        .into()
+}
+
+fn mistakes_with_a_funded_bond() -> Vec<Mistake> {
+    let secret_as_path = format!("unbond old.json --key-file {}", "05".repeat(32));
+    let to_mainnet = "withdraw old.json --key-file validator.key --to bc1qw508d6qejxtdg4y5r3zarvary0c5xw7kv8f3t4";
+    let password_in_url = "status old.json --bitcoin-rpc http://user:05050505@127.0.0.1:1";
+    let for_signet = format!(
+        "template --ctv --network signet --validator {VALIDATOR} --amount 1btc --lock-blocks 9"
+    );
+    #[rustfmt::skip]
+    let commands = [
+        ("unbond old.json --key-file owner.key", FAILURE, "does not match the bond"),
+        (&secret_as_path, USAGE, "put it in a file"),
+        ("unbond old.json --psbt-out old.json", FAILURE, "holds something other"),
+        (to_mainnet, FAILURE, "another network"),
+        ("broadcast old.json old.signed", FAILURE, "covenant bond fund"),
+        (password_in_url, FAILURE, "holds credentials"),
+        (&for_signet, FAILURE, "is on regtest, not signet"),
+    ];
+    commands
+        .map(|(line, code, cause)| (format!("bond {line}"), code, cause))
+        .into()
 }
 
 #[tokio::test]
@@ -28,109 +125,60 @@ async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
     net.presign("old", "--lock-blocks 30").await;
     net.fund("old").await;
     let draft: Psbt = net.draft("a").await.to_base64().parse().unwrap();
-    let spending = |script: ScriptBuf| {
-        move |psbt: &mut Psbt| {
-            psbt.inputs[0].witness_utxo.as_mut().unwrap().script_pubkey = script.clone()
-        }
-    };
-    type Change<'a> = &'a dyn Fn(&mut Psbt);
-    let drafts: [(&str, Change<'_>); 4] = [
-        (
-            "legacy",
-            &spending(ScriptBuf::new_p2pkh(&bitcoin::hashes::Hash::hash(b""))),
-        ),
-        ("wrapped", &spending(ScriptBuf::new_p2a().to_p2sh())),
-        ("bare", &|psbt| psbt.inputs[0].witness_utxo = None),
-        ("twice", &|psbt| {
-            psbt.unsigned_tx.output[1].value = Amount::from_sat(10_000_000)
-        }),
-    ];
-    for (name, change) in drafts {
-        let mut psbt = draft.clone();
-        change(&mut psbt);
-        std::fs::write(net.path(&format!("{name}.draft")), psbt.to_string()).unwrap();
-    }
-    let request = |from: &str, to: &str| {
-        format!(
-            "bond request {}",
-            Net::flags("a", "--lock-blocks 30").replace(from, to)
-        )
-    };
-    let cases = [
-        (request("0.1btc", "0.1"), 2, "needs a unit"),
-        (request("0.1btc", "0,1btc"), 2, "point for decimals"),
-        (request("0.1btc", "0.100000001btc"), 2, "eight decimals"),
-        (request("0.1btc", "2000sat"), 1, "[stake-below-fees]"),
-        (request("0.1btc", "0.2btc"), 1, "no output that pays exactly 20000000 sat"),
-        (request(VALIDATOR, WIF), 2, "private key"),
-        (request(VALIDATOR, &format!("[d34db33f/0]{WIF}")), 2, "private key"),
-        (request(VALIDATOR, &"05".repeat(32)), 2, "check that it is a public key"),
-        (request("blocks 30", "blocks 65536"), 2, "end at 65535"),
-        (request("blocks 30", "blocks 19"), 1, "[lock-too-short]"),
-        (request("blocks 30", "until 50"), 1, "chain is already at"),
-        (request("blocks 30", "until 1800000000"), 2, "as a time"),
-        (request("a.json", "old.json"), 1, "holds another package"),
-        (request("a.json", "validator.key"), 1, "never overwritten"),
-        (request("a.json", "nowhere/a.json"), 1, "nowhere"),
-        (request("a.funding", "a.json"), 2, "same file"),
-        (request("a.draft", "legacy.draft"), 1, "is legacy, so signing would change the txid"),
-        (request("a.draft", "wrapped.draft"), 1, "wrapped-segwit"),
-        (request("a.draft", "bare.draft"), 1, "does not say what coin"),
-        (request("a.draft", "twice.draft"), 1, "--stake-output"),
-        (request("a.draft", "old.signed"), 1, "not a PSBT"),
-        ("bond unbond old.json --key-file owner.key".into(), 1, "does not match the bond"),
-        (format!("bond unbond old.json --key-file {}", "05".repeat(32)), 2, "put it in a file"),
-        ("bond unbond old.json --psbt-out old.json".into(), 1, "holds something other"),
-        (
-            "bond withdraw old.json --key-file validator.key --to bc1qw508d6qejxtdg4y5r3zarvary0c5xw7kv8f3t4"
-                .into(),
-            1,
-            "another network",
-        ),
-        ("bond broadcast old.json old.signed".into(), 1, "covenant bond fund"),
-        (
-            "bond status old.json --bitcoin-rpc http://user:05050505@127.0.0.1:1".into(),
-            1,
-            "holds credentials",
-        ),
-        (
-            format!(
-                "bond template --ctv --network signet --validator {VALIDATOR} --amount 1btc --lock-blocks 9"
-            ),
-            1,
-            "is on regtest, not signet",
-        ),
-    ];
+    write_flawed_drafts(&net, &draft);
     let before = files(&net);
-    for (line, code, cause) in cases {
+
+    for (line, code, cause) in [mistakes_in_a_request(), mistakes_with_a_funded_bond()].concat() {
         let ran = net.run(&format!("{line} --json")).await.fails(code, cause);
-        assert!(
-            serde_json::from_str::<serde_json::Value>(&ran.out).unwrap()["error"]["tag"]
-                .is_string()
-        );
-        assert!(
-            ![WIF, "05050505"]
-                .iter()
-                .any(|secret| ran.err.contains(secret) || ran.out.contains(secret)),
-            "{ran:?}"
-        );
+        let printed: Value = serde_json::from_str(&ran.out).unwrap();
+        assert!(printed["error"]["tag"].is_string(), "{ran:?}");
+        for secret in [WIF, HEX_SECRET_START] {
+            assert!(
+                !ran.err.contains(secret) && !ran.out.contains(secret),
+                "{ran:?}"
+            );
+        }
     }
-    let bonds = net
-        .json("coordinator status --config net/coordinator/coordinator.toml")
-        .await["bonds"]
-        .clone();
-    assert_eq!(
-        (net.rpc("getrawmempool", json!([])).await, bonds),
-        (json!([]), json!({"signed": 1, "pending": 0, "refused": 0}))
-    );
-    net.run(&request("a.funding", "a.draft"))
+    assert!(net.mempool().await.is_empty());
+    let bonds = &net.status_json("coordinator").await["bonds"];
+    assert_eq!(*bonds, json!({"signed": 1, "pending": 0, "refused": 0}));
+    // This mistake shows only once the bond is signed, so it comes after the count.
+    net.run(&request_with("a.funding", "a.draft"))
         .await
-        .fails(1, "holds something other");
+        .fails(FAILURE, "holds something other");
     assert!(files(&net) == before);
+
     let chosen = net
-        .json(&request("a.draft", "twice.draft --stake-output 1"))
+        .json(&request_with("a.draft", "twice.draft --stake-output 1"))
         .await;
     assert!(chosen["bond"]["outpoint"].as_str().unwrap().ends_with(":1"));
+}
+
+/// Returns the text as Windows PowerShell saves it: in UTF-16, with a byte order mark and CRLF.
+fn as_powershell_saves(text: &str) -> Vec<u8> {
+    let text = format!("\u{feff}\r\n{}", text.replace('\n', "\r\n"));
+    text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+fn with_upper_case_hex(text: &str) -> Vec<u8> {
+    let mut changed = text.to_owned();
+    for word in text.split(|c: char| !c.is_ascii_alphanumeric()) {
+        if word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit()) {
+            changed = changed.replace(word, &word.to_uppercase());
+        }
+    }
+    changed.into_bytes()
+}
+
+/// Returns the text with `line_break` after every 76 characters of `base64`, as mail programs wrap
+/// it.
+fn with_wrapped(text: &str, base64: &str, line_break: &str) -> Vec<u8> {
+    let lines: Vec<_> = base64
+        .as_bytes()
+        .chunks(76)
+        .map(|line| str::from_utf8(line).unwrap())
+        .collect();
+    text.replace(base64, &lines.join(line_break)).into_bytes()
 }
 
 #[tokio::test]
@@ -138,30 +186,17 @@ async fn a_package_reads_the_same_from_powershell_with_upper_case_hex_or_with_wr
     let mut net = Net::running(2).await;
     net.presign("a", "--lock-blocks 30").await;
     let expected = net.json("bond verify a.json").await;
-    let text = std::fs::read_to_string(net.path("a.json")).unwrap();
-    let is_hex = |word: &&str| word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit());
-    let upper = text
-        .split(|c: char| !c.is_ascii_alphanumeric())
-        .filter(is_hex)
-        .fold(text.clone(), |text, hex| {
-            text.replace(hex, &hex.to_uppercase())
-        });
-    let slash = net.read_json("a.json")["transactions"]["slash"]
-        .as_str()
-        .unwrap()
-        .to_owned();
-    let lines: Vec<_> = slash
-        .as_bytes()
-        .chunks(76)
-        .map(|line| str::from_utf8(line).unwrap())
-        .collect();
-    let powershell = format!("\u{feff}\r\n{}", text.replace('\n', "\r\n"))
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect();
-    let wrapped = ["\\n", "\r\n"].map(|gap| text.replace(&slash, &lines.join(gap)).into_bytes());
-    for bytes in [powershell, upper.into_bytes()].into_iter().chain(wrapped) {
-        std::fs::write(net.path("saved.json"), bytes).unwrap();
+    let text = net.read_text("a.json");
+    let package = net.read_json("a.json");
+    let slash = package["transactions"]["slash"].as_str().unwrap();
+    for saved in [
+        as_powershell_saves(&text),
+        with_upper_case_hex(&text),
+        with_wrapped(&text, slash, "\\n"),
+        with_wrapped(&text, slash, "\r\n"),
+    ] {
+        assert_ne!(saved, text.as_bytes());
+        net.write_file("saved.json", saved);
         assert_eq!(net.json("bond verify saved.json").await, expected);
     }
 }

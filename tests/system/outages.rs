@@ -1,10 +1,35 @@
-//! A Bitcoin node that is down, behind, or back with a new cookie.
+//! What the daemons say while their Bitcoin node or their coordinator cannot be used, and how they
+//! recover.
 
 use std::sync::atomic::Ordering;
 
-use tokio::io::AsyncBufReadExt;
-
 use crate::rig::*;
+
+async fn assert_all_report(net: &Net, auditor_readyz: &str, cause: &str) {
+    for name in EVERY_ROLE {
+        until!(net.status_text(name).await.contains(cause));
+        // A validator votes on, for as long as its roots last.
+        let expected = if name == "validator-1" { 200 } else { 503 };
+        let (status, body) = net.readyz(name).await;
+        assert_eq!(status, expected, "{name}: {body}");
+        until!(net.metric_exceeds(name, "bitcoin_lag_seconds", 0).await);
+    }
+    until!(get(auditor_readyz).await.0 == 503);
+}
+
+async fn assert_all_recover(net: &mut Net, auditor_readyz: &str, cause: &str) {
+    net.mine(1).await;
+    let tip = u64::from(net.tip().await.0);
+    for name in EVERY_ROLE {
+        until!(net.metric(name, "bitcoin_height").await == Some(tip));
+        until!(net.is_ready(name).await);
+        until!({
+            let status = net.status_text(name).await;
+            !status.contains(cause) && !status.contains("Bitcoin node")
+        });
+    }
+    until!(get(auditor_readyz).await.0 == 200);
+}
 
 #[tokio::test]
 async fn every_daemon_says_so_and_recovers_by_itself() {
@@ -13,62 +38,28 @@ async fn every_daemon_says_so_and_recovers_by_itself() {
     bitcoin.access = relay.access();
     let mut net = Net::on(bitcoin, 2, Net::with_every_role).await;
     let mut auditor = net.command("audit --serve 127.0.0.1:0").spawn().unwrap();
-    let line = tokio::io::BufReader::new(auditor.stdout.as_mut().unwrap())
-        .lines()
-        .next_line()
-        .await
-        .unwrap()
-        .unwrap();
-    let auditor_ready = format!("{}/readyz", line.trim_start_matches("Serving "));
+    let auditor_readyz = format!("{}/readyz", read_serving_url(&mut auditor).await);
+    until!(get(&auditor_readyz).await.0 == 200);
 
-    for cause in ["the Bitcoin node's cookie", "still catching up"] {
-        if cause == "still catching up" {
-            relay.behind.store(true, Ordering::Relaxed);
-        } else {
-            relay.stop().await;
-        }
-        for name in EVERY_ROLE {
-            until!(
-                net.run(&net.operate(name, "status"))
-                    .await
-                    .ok()
-                    .out
-                    .contains(cause)
-            );
-            // A validator votes on, for as long as its roots last.
-            let ready = get(&format!("{}/readyz", net.url(name))).await;
-            assert_eq!(
-                ready.0,
-                if name == "validator-1" { 200 } else { 503 },
-                "{name}: {ready:?}"
-            );
-            until!(net.metric(name, "bitcoin_lag_seconds").await > Some(0));
-        }
-        until!(get(&auditor_ready).await.0 == 503);
+    // The node stops, and comes back with a new cookie.
+    let down = "the Bitcoin node's cookie";
+    relay.stop().await;
+    assert_all_report(&net, &auditor_readyz, down).await;
+    relay.restart().await;
+    assert_all_recover(&mut net, &auditor_readyz, down).await;
 
-        relay.behind.store(false, Ordering::Relaxed);
-        relay.restart().await;
-        net.mine(1).await;
-        let tip = net.node().info().await.unwrap().tip.height.0.into();
-        for name in EVERY_ROLE {
-            until!(net.metric(name, "bitcoin_height").await == Some(tip));
-            until!(get(&format!("{}/readyz", net.url(name))).await.0 == 200);
-            until!(
-                !net.run(&net.operate(name, "status"))
-                    .await
-                    .ok()
-                    .out
-                    .contains("Bitcoin node")
-            );
-        }
-        until!(get(&auditor_ready).await.0 == 200);
-    }
+    let behind = "still catching up";
+    relay.behind.store(true, Ordering::Relaxed);
+    assert_all_report(&net, &auditor_readyz, behind).await;
+    relay.behind.store(false, Ordering::Relaxed);
+    relay.restart().await;
+    assert_all_recover(&mut net, &auditor_readyz, behind).await;
 }
 
 #[tokio::test]
 async fn a_signers_status_names_an_absent_coordinator_and_another_committee() {
     let mut net = Net::running(2).await;
-    let status = async |net: &Net, name| net.run(&net.operate(name, "status")).await.ok().out;
+    // Any change to the terms makes another committee.
     std::fs::copy(net.path("net/committee.toml"), net.path("net/other.toml")).unwrap();
     net.edit(
         "net/other.toml",
@@ -84,6 +75,8 @@ async fn a_signers_status_names_an_absent_coordinator_and_another_committee() {
     net.run(&net.operate("signer-2", "run"))
         .await
         .fails(1, "belongs to another committee");
+
+    // With fresh databases the signer starts, and learns of the difference from the coordinator.
     for file in ["signer.sqlite", "chain.sqlite"] {
         std::fs::remove_file(net.path("net/signer-2").join(file)).unwrap();
     }
@@ -92,31 +85,27 @@ async fn a_signers_status_names_an_absent_coordinator_and_another_committee() {
         .ok();
     net.spawn("signer-2").unwrap();
     until!(
-        status(&net, "signer-2")
+        net.status_text("signer-2")
             .await
             .contains("compare `covenant committee show`")
     );
     until!(
-        status(&net, "coordinator")
+        net.status_text("coordinator")
             .await
             .contains("turned away a signer")
     );
     assert!(
-        status(&net, "coordinator")
+        net.status_text("coordinator")
             .await
             .contains("not connected: signer-2")
     );
 
     net.stop("coordinator").await.unwrap();
     until!(
-        status(&net, "signer-1")
+        net.status_text("signer-1")
             .await
             .contains("check that it runs, and that UDP reaches it")
     );
-    assert!(
-        get(&format!("{}/readyz", net.url("signer-1")))
-            .await
-            .1
-            .contains("no coordinator is connected")
-    );
+    let (_, body) = net.readyz("signer-1").await;
+    assert!(body.contains("no coordinator is connected"), "{body}");
 }

@@ -1,17 +1,17 @@
 //! An honest validator is never slashed by accident.
 
-use covenant_devnet::Side;
-use covenant_finality::ConsumerHeight;
+use std::sync::Arc;
+use std::time::Duration;
+
+use covenant_devnet::{BlockSource, Side};
+use covenant_finality::{BlockHash, ConsumerHeight};
 use covenant_gadget::NodeClient;
 
 use crate::rig::*;
 
-/// Validator 1 has all the stake. A finality node finds double votes as a watchtower does.
-async fn alone() -> (
-    Net,
-    std::sync::Arc<covenant_devnet::BlockSource>,
-    NodeClient,
-) {
+/// Starts validator 1 with all the stake, and a finality node, which finds double votes as a
+/// watchtower does.
+async fn alone() -> (Net, Arc<BlockSource>, NodeClient) {
     let (mut net, source) = Net::with_consumer().await;
     net.stake(1, None).await;
     let node = net.gadget("finality", Some(Side::Main), &[]).await;
@@ -20,115 +20,169 @@ async fn alone() -> (
     (net, source, node)
 }
 
-async fn is_refusing(net: &Net) -> bool {
-    let status = net.validator_status(1).await;
-    status["problems"]["voting"]
-        .as_str()
-        .is_some_and(|problem| problem.contains("this key has voted for"))
+fn produce(source: &BlockSource, blocks: u32) {
+    for _ in 0..blocks {
+        source.produce();
+    }
 }
 
-async fn assert_never_signed_twice(node: &NodeClient, heights: u64) {
+async fn wait_for_voting_problem(net: &Net, text: &str) {
+    until!({
+        let status = net.validator_status(1).await;
+        status["problems"]["voting"]
+            .as_str()
+            .is_some_and(|problem| problem.contains(text))
+    });
+}
+
+/// Waits until the validator refuses a branch that conflicts with its vote at `height`, and has
+/// voted no further.
+///
+/// The height matters: just after a start, `status` can still show the problem of the process
+/// before.
+async fn wait_for_refusal_at(net: &Net, height: ConsumerHeight) {
+    wait_for_voting_problem(
+        net,
+        &format!("at height {height}, and this key has voted for"),
+    )
+    .await;
+    assert_eq!(net.validator_status(1).await["voted_height"], height.0);
+}
+
+/// Asserts that `node` has exactly one vote for each height up to `last`, and no evidence.
+async fn assert_never_signed_twice(node: &NodeClient, last: ConsumerHeight) {
     let votes = node
         .votes(key(1).public(), ConsumerHeight(0))
         .await
         .unwrap();
-    assert_eq!(
-        Vec::from_iter(votes.iter().map(|vote| vote.height.0)),
-        Vec::from_iter(1..=heights)
-    );
-    assert!(node.evidence(key(1).public()).await.is_err());
+    let heights: Vec<_> = votes.iter().map(|vote| vote.height.0).collect();
+    assert_eq!(heights, Vec::from_iter(1..=last.0));
+    assert_no_evidence(node, 1).await;
 }
 
 #[tokio::test]
 async fn it_catches_up_in_order_and_posts_each_root_before_it_is_needed() {
     let (mut net, source, node) = alone().await;
     net.stop("v1").await.unwrap();
-    (0..20).for_each(|_| _ = source.produce());
+    produce(&source, 20);
     net.spawn("v1").unwrap();
     final_block(&node, ConsumerHeight(20)).await;
+    // A window has 16 heights, so the next one begins at 32.
     until!({
         net.mine(1).await;
-        let roots = net.validator_status(1).await["roots"].clone();
-        roots[1]["first_height"] == 32 && roots[1]["confirmed"] == true
+        let next_root = &net.validator_status(1).await["roots"][1];
+        next_root["first_height"] == 32 && next_root["confirmed"] == true
     });
-    (0..20).for_each(|_| _ = source.produce());
+    produce(&source, 20);
     final_block(&node, ConsumerHeight(40)).await;
 
-    // Away for longer than its roots reach.
+    // The validator is away for longer than its roots reach, and needs Bitcoin blocks to post more.
     net.stop("v1").await.unwrap();
-    (0..60).for_each(|_| _ = source.produce());
+    produce(&source, 60);
     net.spawn("v1").unwrap();
+    let last = ConsumerHeight(100);
     until!({
         net.mine(1).await;
-        node.proof(ConsumerHeight(100), std::time::Duration::from_millis(300))
-            .await
-            .is_ok()
+        node.proof(last, Duration::from_millis(300)).await.is_ok()
     });
-    assert_never_signed_twice(&node, 100).await;
+    assert_never_signed_twice(&node, last).await;
+}
+
+#[tokio::test]
+async fn killed_between_recording_a_vote_and_sending_it_it_sends_that_vote_and_no_other() {
+    let (mut net, source, node) = alone().await;
+    final_block(&node, source.produce()).await;
+
+    // With its only finality node down, the validator can record a vote and cannot send it.
+    net.stop("finality").await.unwrap();
+    source.fork();
+    let height = source.produce();
+    until!(net.validator_status(1).await["voted_height"] == height.0);
+    net.kill("v1").await.unwrap();
+
+    // The kill has fallen in between: the vote is in the validator's database, and nowhere else.
+    let status = net.validator_status(1).await;
+    assert_eq!(status["voted_height"], height.0);
+    let recorded: BlockHash = status["voted_block"].as_str().unwrap().parse().unwrap();
+    net.spawn("finality").unwrap();
+    let published = until_some!(node.votes(key(1).public(), height).await.ok());
+    assert!(published.is_empty(), "{published:?}");
+
+    // The validator comes back to another block at that height. No node can remind it of its vote.
+    source.swap();
+    let next = source.produce();
+    net.spawn("v1").unwrap();
+    wait_for_refusal_at(&net, height).await;
+    wait_for_votes(&node, &[1], height).await;
+
+    source.swap();
+    assert_eq!(final_block(&node, height).await, recorded);
+    final_block(&node, next).await;
+    assert_never_signed_twice(&node, next).await;
 }
 
 #[tokio::test]
 async fn killed_at_any_point_and_shown_another_branch_it_never_signs_twice() {
     let (mut net, source, node) = alone().await;
     source.fork();
-    for round in 0..25u64 {
+    // These rounds make 29 blocks, and the confirmed roots reach to height 31.
+    for round in 0..22u64 {
         let height = source.produce();
-        // From its start to its vote's release, in uneven steps.
-        tokio::time::sleep(std::time::Duration::from_millis(round * round * 7 % 300)).await;
-        net.kill("v1").await.unwrap();
+        // The pause proves nothing. It only spreads the kills from the validator's start to the
+        // release of its vote.
+        tokio::time::sleep(Duration::from_millis(round * round * 7 % 300)).await;
+        net.crash_and_restart("v1").await;
         if round % 3 == 2 {
-            // Before a first vote either branch is right.
-            net.spawn("v1").unwrap();
+            // Before its first vote at a height, either branch would be right. So the swap comes
+            // after that vote.
             final_block(&node, height).await;
             net.kill("v1").await.unwrap();
             source.swap();
-            let height = source.produce();
+            source.produce();
             net.spawn("v1").unwrap();
-            until!(is_refusing(&net).await);
-            assert_eq!(net.validator_status(1).await["voted_height"], height.0 - 1);
+            wait_for_refusal_at(&net, height).await;
             net.kill("v1").await.unwrap();
             source.swap();
-        }
-        net.spawn("v1").unwrap();
-        if height.0 >= 28 {
-            break;
+            net.spawn("v1").unwrap();
         }
     }
-    let height = source.produce();
-    final_block(&node, height).await;
-    assert_never_signed_twice(&node, height.0).await;
+    let last = source.produce();
+    final_block(&node, last).await;
+    assert_never_signed_twice(&node, last).await;
 }
 
 #[tokio::test]
 async fn it_needs_its_database_runs_once_and_learns_its_votes_after_a_restore() {
     let (mut net, source, node) = alone().await;
-    let run = "validator run --config net/v1/validator.toml";
+    let run = net.operate("v1", "run");
     let database = net.path("net/v1/validator.sqlite");
     final_block(&node, source.produce()).await;
-    net.run(run).await.fails(1, "another process");
+    net.run(&run).await.fails(1, "another process");
     net.stop("v1").await.unwrap();
-    let backup = std::fs::read(&database).unwrap();
+    let old_copy = std::fs::read(&database).unwrap();
     net.spawn("v1").unwrap();
     source.fork();
-    final_block(&node, source.produce()).await;
+    let forked = source.produce();
+    final_block(&node, forked).await;
     net.stop("v1").await.unwrap();
 
-    // The old copy does not know of height 2, and the CometBFT node now has another block there.
+    // The old copy does not know of the last vote, and the CometBFT node has another block at its
+    // height.
     source.swap();
-    std::fs::write(&database, backup).unwrap();
+    std::fs::write(&database, old_copy).unwrap();
     net.stop("finality").await.unwrap();
     net.spawn("v1").unwrap();
-    until!(
-        net.validator_status(1).await["problems"]["voting"]
-            .to_string()
-            .contains("published votes")
-    );
+    wait_for_voting_problem(&net, "published votes").await;
+    assert_eq!(net.validator_status(1).await["voted_height"], forked.0 - 1);
     net.spawn("finality").unwrap();
-    until!(is_refusing(&net).await);
+    wait_for_refusal_at(&net, forked).await;
     net.stop("v1").await.unwrap();
 
+    // A lost database is made again only on request, and the new one learns the votes too.
     std::fs::remove_file(&database).unwrap();
-    net.run(run).await.fails(1, "validator.sqlite");
+    net.run(&run)
+        .await
+        .fails(1, "validator.sqlite: the database is missing");
     let init = format!(
         "validator init --dir net/v1 --consumer net/consumer.toml --finality {}",
         node.url()
@@ -136,9 +190,9 @@ async fn it_needs_its_database_runs_once_and_learns_its_votes_after_a_restore() 
     net.run(&init).await.fails(1, "never overwritten");
     net.run(&format!("{init} --keep-key")).await.ok();
     net.spawn("v1").unwrap();
-    let height = source.produce();
-    until!(is_refusing(&net).await);
+    let last = source.produce();
+    wait_for_refusal_at(&net, forked).await;
     source.swap();
-    final_block(&node, height).await;
-    assert_never_signed_twice(&node, 3).await;
+    final_block(&node, last).await;
+    assert_never_signed_twice(&node, last).await;
 }

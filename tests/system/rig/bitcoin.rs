@@ -1,44 +1,47 @@
-//! A regtest chain for one test: Bitcoin Core if `BITCOIND` or the PATH names one, and otherwise the embedded one.
+//! A regtest chain for one test: either Bitcoin Core, or the devnet's embedded chain.
 
 use std::path::PathBuf;
 use std::process::Stdio;
-use std::sync::Once;
 
-use bitcoin::Network;
+use bitcoin::{Amount, Network};
 use covenant_chain::Node;
 use covenant_devnet::{ChainOptions, EmbeddedChain, RpcAccess, free_port};
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use super::{on_path, tell, until};
+use super::needs::on_path;
+use super::until;
 
+/// A running chain. Dropping this stops it.
 pub(crate) struct Bitcoin {
     pub(crate) access: RpcAccess,
     pub(crate) node: Node,
-    _server: (Option<Child>, Option<EmbeddedChain>),
+    _server: Server,
     _dir: TempDir,
 }
 
-fn bitcoind() -> Option<PathBuf> {
-    static TOLD: Once = Once::new();
-    let found = std::env::var_os("BITCOIND")
-        .filter(|path| !path.is_empty())
-        .map(PathBuf::from)
-        .or_else(|| on_path("bitcoind"));
-    if found.is_none() {
-        TOLD.call_once(|| {
-            tell("Bitcoin Core was not tried: neither BITCOIND nor the PATH names a bitcoind")
-        });
+enum Server {
+    Core { _process: Child },
+    Embedded { _chain: EmbeddedChain },
+}
+
+fn find_bitcoind() -> Option<PathBuf> {
+    match std::env::var_os("BITCOIND") {
+        Some(path) if !path.is_empty() => Some(path.into()),
+        _ => on_path("bitcoind"),
     }
-    found
 }
 
 impl Bitcoin {
-    /// `flags` are Core's. The embedded chain knows `-datacarriersize` and `-minrelaytxfee`.
+    /// Starts Bitcoin Core if `BITCOIND` or the PATH names one, and otherwise the embedded chain.
+    ///
+    /// `flags` are Core's. Of those the embedded chain knows `-datacarriersize` and
+    /// `-minrelaytxfee`.
     pub(crate) async fn any(flags: &[&str]) -> Self {
-        match Self::core(flags).await {
-            Some(core) => core,
-            None => Self::embedded(flags).await,
+        if find_bitcoind().is_some() {
+            Self::core(flags).await
+        } else {
+            Self::embedded(flags).await
         }
     }
 
@@ -48,10 +51,8 @@ impl Bitcoin {
             match flag.split_once('=').unwrap() {
                 ("-datacarriersize", bytes) => options.datacarrier_bytes = bytes.parse().unwrap(),
                 ("-minrelaytxfee", btc) => {
-                    options.min_relay_sat_per_kvb = format!("{btc} btc")
-                        .parse::<bitcoin::Amount>()
-                        .unwrap()
-                        .to_sat();
+                    let per_kvb: Amount = format!("{btc} btc").parse().unwrap();
+                    options.min_relay_sat_per_kvb = per_kvb.to_sat();
                 }
                 other => panic!("the embedded chain has no {other:?}"),
             }
@@ -60,44 +61,37 @@ impl Bitcoin {
         let chain = EmbeddedChain::start(&dir.path().join("cookie"), options)
             .await
             .unwrap();
-        Self::reach(chain.access().clone(), (None, Some(chain)), dir).await
+        let access = chain.access().clone();
+        Self::connect(access, Server::Embedded { _chain: chain }, dir).await
     }
 
-    pub(crate) async fn core(flags: &[&str]) -> Option<Self> {
-        let mut command = Command::new(bitcoind()?);
+    /// Starts Bitcoin Core, with no peers. A test that calls this belongs in a module `needs_core`.
+    pub(crate) async fn core(flags: &[&str]) -> Self {
+        let bitcoind = find_bitcoind()
+            .expect("this test needs Bitcoin Core: set BITCOIND, or put bitcoind on the PATH");
         let dir = TempDir::new().unwrap();
         let address = free_port().unwrap();
-        command.args([
-            "-regtest",
-            "-listen=0",
-            "-connect=0",
-            "-dnsseed=0",
-            "-rpcbind=127.0.0.1",
-            "-rpcallowip=127.0.0.1",
-        ]);
-        command
-            .args(["-rpcworkqueue=512", "-keypool=10", "-printtoconsole=0"])
-            .args(flags);
-        command
+        let process = Command::new(bitcoind)
+            .args(["-regtest", "-listen=0", "-connect=0", "-dnsseed=0"])
+            .args(["-rpcbind=127.0.0.1", "-rpcallowip=127.0.0.1"])
+            // A hundred signers poll at once.
+            .arg("-rpcworkqueue=512")
+            .args(["-keypool=10", "-printtoconsole=0"])
+            .args(flags)
             .arg(format!("-datadir={}", dir.path().display()))
-            .arg(format!("-rpcport={}", address.port()));
-        let child = command
+            .arg(format!("-rpcport={}", address.port()))
             .stdout(Stdio::null())
             .kill_on_drop(true)
             .spawn()
-            .unwrap();
+            .expect("bitcoind starts");
         let access = RpcAccess {
             url: format!("http://{address}"),
             cookie: Some(dir.path().join("regtest/.cookie")),
         };
-        Some(Self::reach(access, (Some(child), None), dir).await)
+        Self::connect(access, Server::Core { _process: process }, dir).await
     }
 
-    async fn reach(
-        access: RpcAccess,
-        server: (Option<Child>, Option<EmbeddedChain>),
-        dir: TempDir,
-    ) -> Self {
+    async fn connect(access: RpcAccess, server: Server, dir: TempDir) -> Self {
         let node = Node::new(&access.url, access.cookie.as_deref(), Network::Regtest).unwrap();
         until!(node.info().await.is_ok());
         Self {
@@ -106,5 +100,14 @@ impl Bitcoin {
             _server: server,
             _dir: dir,
         }
+    }
+
+    /// Returns the environment that points `covenant` at this chain.
+    pub(crate) fn environment(&self) -> [(&'static str, &std::ffi::OsStr); 2] {
+        let cookie = self.access.cookie.as_ref().unwrap();
+        [
+            ("COVENANT_BITCOIN_RPC", self.access.url.as_ref()),
+            ("COVENANT_BITCOIN_COOKIE", cookie.as_os_str()),
+        ]
     }
 }

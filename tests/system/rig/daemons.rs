@@ -1,27 +1,45 @@
-//! Reaching the daemons as their operators do.
+//! Reaching the daemons as their operators do: through commands, configs, logs and probes.
 
+use std::time::Duration;
+
+use covenant_chain::Endpoint;
 use covenant_config::{CoordinatorConfig, SignerConfig};
-use covenant_devnet::Role;
+use covenant_devnet::{Options, Role};
 use covenant_gadget::{NodeConfig, ValidatorConfig};
+use serde_json::{Value, json};
 
-use super::Net;
+use super::{Net, until_some};
 
-/// The status and the body; status 0 if nothing answers.
+/// One process of each role, on a net tuned with [`Net::with_every_role`].
+pub(crate) const EVERY_ROLE: [&str; 5] = [
+    "signer-1",
+    "coordinator",
+    "validator-1",
+    "finality",
+    "watchtower",
+];
+
+/// Gets a URL, and returns the status and the body. If nothing answers, the status is 0 and the
+/// body says why.
 pub(crate) async fn get(url: &str) -> (u16, String) {
-    let client = covenant_chain::Endpoint::new(url, std::time::Duration::from_secs(30))
-        .unwrap()
-        .client;
-    match client.get(url).send().await {
-        Ok(response) => (
-            response.status().as_u16(),
-            response.text().await.unwrap_or_default(),
-        ),
+    let endpoint = Endpoint::new(url, Duration::from_secs(30)).unwrap();
+    match endpoint.client.get(url).send().await {
+        Ok(response) => {
+            let status = response.status().as_u16();
+            (status, response.text().await.unwrap_or_default())
+        }
         Err(error) => (0, error.to_string()),
     }
 }
 
 impl Net {
-    /// Where a process serves its probes.
+    /// Adds a consumer chain with one validator, so that every role has a process.
+    pub(crate) fn with_every_role(options: &mut Options) {
+        options.validators = 1;
+        options.consumer_block_time = Some(Duration::from_millis(200));
+    }
+
+    /// Returns the URL at which a process serves its probes.
     pub(crate) fn url(&self, name: &str) -> String {
         let path = &self.process(name).config;
         let address = match self.process(name).role {
@@ -33,48 +51,104 @@ impl Net {
         format!("http://{address}")
     }
 
-    /// The value of `covenant_<series>`.
-    pub(crate) async fn metric(&self, name: &str, series: &str) -> Option<u64> {
-        let text = get(&format!("{}/metrics", self.url(name))).await.1;
-        let series = format!("covenant_{series} ");
-        text.lines()
-            .find_map(|line| line.strip_prefix(&series)?.parse().ok())
+    /// Returns the status and the body of a process's `/readyz`.
+    pub(crate) async fn readyz(&self, name: &str) -> (u16, String) {
+        get(&format!("{}/readyz", self.url(name))).await
     }
 
-    /// `covenant <role> <command> --config <its config>`.
+    pub(crate) async fn is_ready(&self, name: &str) -> bool {
+        self.readyz(name).await.0 == 200
+    }
+
+    /// Returns the text of a process's `/metrics`.
+    pub(crate) async fn metrics_page(&self, name: &str) -> String {
+        get(&format!("{}/metrics", self.url(name))).await.1
+    }
+
+    /// Returns the value of `covenant_<series>`, or `None` if the process does not serve it.
+    pub(crate) async fn metric(&self, name: &str, series: &str) -> Option<u64> {
+        let prefix = format!("covenant_{series} ");
+        let page = self.metrics_page(name).await;
+        page.lines()
+            .find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
+    }
+
+    /// Says whether a process serves `covenant_<series>` with a value above `floor`.
+    pub(crate) async fn metric_exceeds(&self, name: &str, series: &str, floor: u64) -> bool {
+        self.metric(name, series)
+            .await
+            .is_some_and(|value| value > floor)
+    }
+
+    /// Returns the command line `<role> <command> --config <its config>` for a process.
     pub(crate) fn operate(&self, name: &str, command: &str) -> String {
         let process = self.process(name);
-        let role = serde_json::json!(process.role);
-        format!(
-            "{} {command} --config {}",
-            role.as_str().unwrap(),
-            process.config.display()
-        )
+        let role = json!(process.role);
+        let role = role.as_str().unwrap();
+        format!("{role} {command} --config {}", process.config.display())
     }
 
-    /// Replaces `old` in a file of the devnet's.
+    /// Returns what `status` prints for a process.
+    pub(crate) async fn status_text(&self, name: &str) -> String {
+        self.run(&self.operate(name, "status")).await.ok().out
+    }
+
+    /// Returns what `status --json` prints for a process.
+    pub(crate) async fn status_json(&self, name: &str) -> Value {
+        self.json(&self.operate(name, "status")).await
+    }
+
+    pub(crate) async fn signer_status(&self, name: &str) -> Value {
+        self.status_json(name).await
+    }
+
+    /// Waits until a signer has acted on the tip, and returns what it reports of the chain.
+    pub(crate) async fn signer_at_tip(&self, name: &str) -> Value {
+        let tip = json!(self.tip().await);
+        until_some!({
+            let chain = self.signer_status(name).await["health"]["chain"].take();
+            (chain["height"] == tip).then_some(chain)
+        })
+    }
+
+    /// Returns what a signer's fee wallet holds at the tip.
+    pub(crate) async fn reserve_sat(&self, name: &str) -> u64 {
+        self.signer_at_tip(name).await["reserve_sat"]
+            .as_u64()
+            .unwrap()
+    }
+
+    /// Returns the members that the coordinator takes to be suspended.
+    pub(crate) async fn suspended_members(&self) -> Vec<String> {
+        let members = self.coordinator().committee().await.unwrap().members;
+        members
+            .iter()
+            .filter(|member| member.suspended)
+            .map(|member| member.name.to_string())
+            .collect()
+    }
+
+    /// Returns all that a process has logged, in this run and in earlier ones.
+    pub(crate) fn read_log(&self, name: &str) -> String {
+        std::fs::read_to_string(&self.process(name).log).unwrap()
+    }
+
+    /// Replaces `old`, which must be there, in one of the net's files.
     pub(crate) fn edit(&self, file: &str, old: &str, new: &str) {
-        let text = std::fs::read_to_string(self.path(file)).unwrap();
+        let text = self.read_text(file);
         assert!(text.contains(old), "{old} in {text}");
-        std::fs::write(self.path(file), text.replace(old, new)).unwrap();
+        self.write_file(file, text.replace(old, new));
     }
 
+    /// Stops a process cleanly, and starts it again.
     pub(crate) async fn restart(&mut self, name: &str) {
         self.stop(name).await.unwrap();
         self.spawn(name).unwrap();
     }
 
-    /// A committee of two and a consumer chain with one validator: one daemon of each kind, at least.
-    pub(crate) fn with_every_role(options: &mut covenant_devnet::Options) {
-        (options.validators, options.consumer_block_time) =
-            (1, Some(std::time::Duration::from_millis(200)));
+    /// Kills a process, and starts it again.
+    pub(crate) async fn crash_and_restart(&mut self, name: &str) {
+        self.kill(name).await.unwrap();
+        self.spawn(name).unwrap();
     }
 }
-
-pub(crate) const EVERY_ROLE: [&str; 5] = [
-    "signer-1",
-    "coordinator",
-    "validator-1",
-    "finality",
-    "watchtower",
-];

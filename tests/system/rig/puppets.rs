@@ -1,39 +1,64 @@
-//! A coordinator and a member that do what a test says, with the real ones' keys.
+//! Coordinators and members that run inside the test and do what it says. They have the real ones'
+//! keys.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::Txid;
 use covenant_protocol::fallback::{ChainShare, Record};
-use covenant_protocol::rounds::{Coordination, EntryState, Moment, Signer};
-use covenant_protocol::wire::{Answer, Query};
-use covenant_protocol::{AttemptId, MemberIndex, Partials, Request};
+use covenant_protocol::rounds::{Coordination, EntryState, Moment, Outcome, Signer};
+use covenant_protocol::wire::{Answer, Commit, Query};
+use covenant_protocol::{AttemptId, BlockRef, MemberIndex, Package, Partials, Request, Tag};
+use covenant_secret::Vault;
 use covenant_transport::{CoordinatorLink, Exchange, Listener, NodeKey, SignerLink, dial};
+use tokio::task::JoinHandle;
 
 use super::Net;
 
-pub(crate) fn entropy(seed: &mut [u8; 32]) -> std::io::Result<()> {
-    *seed = covenant_devnet::new_key().1;
+/// A puppet's clock stands still, so its secrets never expire.
+const MOMENT: Moment = Moment {
+    now: Duration::ZERO,
+    tip: None,
+};
+
+/// Fills a one-time secret with random bytes.
+fn entropy(secret: &mut [u8; 32]) -> std::io::Result<()> {
+    *secret = covenant_devnet::new_key().1;
     Ok(())
 }
 
+/// Returns the query of round 1 for an attempt in which every member is to sign.
+pub(crate) fn commit_query(attempt: AttemptId, request: &Request) -> Query {
+    Query::Commit(Box::new(Commit {
+        attempt,
+        as_of: None,
+        request: request.clone(),
+    }))
+}
+
+/// Asserts that an answer is a refusal, and returns its tag.
+#[track_caller]
+pub(crate) fn refusal_tag(answer: Answer) -> Tag {
+    match answer {
+        Answer::Refused(refusal) => refusal.tag,
+        other => panic!("expected a refusal: {other:?}"),
+    }
+}
+
+/// Takes the coordinator's place, in front of real signers.
 pub(crate) struct PuppetCoordinator {
     listener: Listener,
+    /// The link to each signer, in the members' order.
     pub(crate) links: Vec<SignerLink>,
 }
 
 impl PuppetCoordinator {
-    /// Starts the first `count` signers, and takes their calls.
+    /// Starts the first `count` signers, and accepts their connections.
     pub(crate) async fn start(net: &mut Net, count: usize) -> Self {
         let address = net.committee().coordinators()[0].address.parse().unwrap();
-        let listener = Listener::bind(
-            address,
-            &NodeKey::new(&net.seed("coordinator")),
-            Arc::clone(net.committee()),
-        )
-        .unwrap();
+        let key = NodeKey::new(&net.seed("coordinator"));
         let mut puppet = Self {
-            listener,
+            listener: Listener::bind(address, &key, Arc::clone(net.committee())).unwrap(),
             links: Vec::new(),
         };
         for number in 1..=count {
@@ -44,6 +69,7 @@ impl PuppetCoordinator {
         puppet
     }
 
+    /// Waits for the next signer that completes a handshake.
     pub(crate) async fn admit(&self) -> SignerLink {
         loop {
             if let Ok(link) = self.listener.accept().await.unwrap().admit().await {
@@ -56,7 +82,8 @@ impl PuppetCoordinator {
         self.links[signer].ask(&query.encode()).await.unwrap()
     }
 
-    /// Runs round 1 honestly. Returns its query, the first signer's answer, and round 2 unsent.
+    /// Runs round 1 honestly. Returns its query, the first signer's answer, and the unsent query of
+    /// round 2.
     pub(crate) async fn round_1(
         &self,
         net: &Net,
@@ -71,16 +98,19 @@ impl PuppetCoordinator {
             None,
             &roster,
         );
-        let query = coordination.poll_query().unwrap();
+        let commit = coordination.poll_query().unwrap();
         let mut answers = Vec::new();
         for (signer, &member) in roster.iter().enumerate() {
-            answers.push(self.ask(signer, &query).await);
-            coordination.handle_answer(member, answers[signer].clone());
+            let answer = self.ask(signer, &commit).await;
+            coordination.handle_answer(member, answer.clone());
+            answers.push(answer);
         }
-        (query, answers.remove(0), coordination.poll_query().unwrap())
+        let sign = coordination.poll_query().unwrap();
+        (commit, answers.remove(0), sign)
     }
 }
 
+/// Takes a signer's place, in front of the real coordinator.
 pub(crate) struct PuppetSigner {
     machine: Signer,
     link: CoordinatorLink,
@@ -88,47 +118,32 @@ pub(crate) struct PuppetSigner {
 
 impl PuppetSigner {
     pub(crate) async fn connect(net: &Net, name: &str) -> Self {
-        let seed = net.seed(name);
         let committee = net.committee();
-        let link = dial(
-            &committee.coordinators()[0],
-            &NodeKey::new(&seed),
-            committee.id(),
-        )
-        .await
-        .unwrap();
+        let key = NodeKey::new(&net.seed(name));
+        let link = dial(&committee.coordinators()[0], &key, committee.id())
+            .await
+            .unwrap();
         Self {
-            machine: Signer::new(
-                Arc::clone(committee),
-                Arc::new(seed.identity()),
-                64,
-                Duration::from_secs(600),
-            )
-            .unwrap(),
+            machine: net.signer_machine(name),
             link,
         }
     }
 
-    /// The next query's stream, and the honest answer, unsent.
+    /// Waits for a query. Returns its stream and the honest answer, which is not sent yet.
     pub(crate) async fn next(&mut self) -> (Exchange, Answer) {
         let mut exchange = self.link.accept().await.unwrap();
-        let moment = Moment {
-            now: Duration::ZERO,
-            tip: None,
-        };
-        let answer = self
-            .machine
-            .handle_query(exchange.query().await.unwrap(), None, moment, entropy)
-            .answer;
-        (exchange, answer)
+        let query = exchange.query().await.unwrap();
+        let step = self.machine.handle_query(query, None, MOMENT, entropy);
+        (exchange, step.answer)
     }
 
-    /// Answers every query, after `tamper` has had its way.
-    pub(crate) fn serve(mut self, tamper: fn(&mut Answer)) -> tokio::task::JoinHandle<()> {
+    /// Answers every query from now on. `tamper` may change each answer first.
+    pub(crate) fn serve(mut self, tamper: fn(&mut Answer)) -> JoinHandle<()> {
         tokio::spawn(async move {
             loop {
                 let (exchange, mut answer) = self.next().await;
                 tamper(&mut answer);
+                // The coordinator may have given up on the attempt.
                 _ = exchange.answer(&answer).await;
             }
         })
@@ -136,50 +151,92 @@ impl PuppetSigner {
 }
 
 impl Net {
-    /// Posts a commitment for a member whose signer does not run.
-    pub(crate) async fn commit_as(&mut self, member: MemberIndex, challenge: Txid) -> ChainShare {
-        let identity = self
-            .seed(self.committee().member(member).name.as_str())
-            .identity();
-        let seed = covenant_secret::Vault::new(1)
-            .unwrap()
-            .fill(entropy)
-            .unwrap();
-        let share = ChainShare::new(
-            seed,
-            self.ledger().await.challenge(challenge).unwrap(),
-            &identity,
-        );
-        self.post(
-            &Record::commitment(challenge, member, share.entry().commitment),
-            vec![],
+    /// Returns a signer's state machine with the identity of the member `name`.
+    fn signer_machine(&self, name: &str) -> Signer {
+        let identity = Arc::new(self.seed(name).identity());
+        Signer::new(
+            Arc::clone(self.committee()),
+            identity,
+            64,
+            Duration::from_secs(600),
         )
-        .await;
+        .unwrap()
+    }
+
+    /// Signs a request inside the test, as the members `roster` could without anyone else.
+    ///
+    /// The one-time secret of member `signer-N` is 32 times the byte N, so the test can keep it.
+    pub(crate) fn sign_as(
+        &self,
+        roster: &[MemberIndex],
+        request: &Request,
+        as_of: Option<BlockRef>,
+    ) -> Package {
+        let committee = Arc::clone(self.committee());
+        let mut coordination = Coordination::new(
+            committee,
+            request.clone(),
+            AttemptId([9; 16]),
+            as_of,
+            roster,
+        );
+        let mut signers: Vec<_> = roster
+            .iter()
+            .map(|&member| self.signer_machine(self.committee().member(member).name.as_str()))
+            .collect();
+        while let Some(query) = coordination.poll_query() {
+            for (&member, signer) in roster.iter().zip(&mut signers) {
+                let known_secret = |secret: &mut [u8; 32]| {
+                    secret.fill(u8::try_from(member.0 + 1).unwrap());
+                    Ok(())
+                };
+                let step = signer.handle_query(query.clone(), None, MOMENT, known_secret);
+                coordination.handle_answer(member, step.answer);
+            }
+        }
+        let Some(Outcome::Signed(package)) = coordination.poll_outcome() else {
+            panic!("the members did not sign");
+        };
+        *package
+    }
+
+    /// Posts a commitment on Bitcoin for a member whose signer does not run.
+    pub(crate) async fn commit_as(&mut self, member: MemberIndex, challenge: Txid) -> ChainShare {
+        let name = self.committee().member(member).name.as_str();
+        let identity = self.seed(name).identity();
+        let secret = Vault::new(1).unwrap().fill(entropy).unwrap();
+        let ledger = self.ledger().await;
+        let share = ChainShare::new(secret, ledger.challenge(challenge).unwrap(), &identity);
+        let record = Record::commitment(challenge, member, share.entry().commitment);
+        self.post(&record, vec![]).await;
         share
     }
 
+    /// Signs with the share from [`Net::commit_as`]. The partial signatures are not posted.
     pub(crate) async fn partials_of(
         &mut self,
         member: MemberIndex,
         challenge: Txid,
         share: ChainShare,
     ) -> Partials {
-        match share
-            .sign(self.ledger().await.challenge(challenge).unwrap(), member)
-            .unwrap()
-            .state
-        {
+        let ledger = self.ledger().await;
+        let entry = share
+            .sign(ledger.challenge(challenge).unwrap(), member)
+            .unwrap();
+        match entry.state {
             EntryState::Signed { partials, .. } => partials,
-            other => panic!("{other:?}"),
+            other => panic!("the share did not sign: {other:?}"),
         }
     }
 
-    pub(crate) async fn mine_to_sign_window(&mut self, challenge: Txid, members: &[MemberIndex]) {
-        self.director
-            .mine_until(challenge, members, |challenge, ledger| {
-                ledger.height() >= challenge.sign_start
-            })
-            .await
-            .unwrap();
+    /// Posts partial signatures on Bitcoin in the name of `member`.
+    pub(crate) async fn post_partials(
+        &mut self,
+        member: MemberIndex,
+        challenge: Txid,
+        partials: Partials,
+    ) {
+        self.post(&Record::partials(challenge, member, partials), vec![])
+            .await;
     }
 }

@@ -1,24 +1,37 @@
-//! A stand-in for the way to a Bitcoin node, which a test can cut, or make the node look restarted or behind.
+//! A proxy in front of a Bitcoin node. With it a test makes the node look down, restarted or
+//! behind.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use axum::Json;
 use axum::http::{HeaderMap, StatusCode};
+use axum::{Json, Router};
 use bitcoin::base64::Engine;
+use bitcoin::base64::engine::general_purpose::STANDARD;
+use covenant_chain::Endpoint;
 use covenant_config::HttpConfig;
 use covenant_devnet::RpcAccess;
 use covenant_service::Server;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tokio::task::JoinHandle;
+
+const MAX_BODY_BYTES: usize = 1 << 24;
 
 pub(crate) struct Relay {
     node: RpcAccess,
     address: SocketAddr,
     dir: TempDir,
+    /// While this is set, the node claims to know far more headers than it has blocks.
     pub(crate) behind: Arc<AtomicBool>,
-    task: Option<tokio::task::JoinHandle<()>>,
+    task: Option<JoinHandle<()>>,
+}
+
+fn basic_authorization(cookie: &str) -> String {
+    format!("Basic {}", STANDARD.encode(cookie.trim()))
 }
 
 impl Relay {
@@ -34,65 +47,62 @@ impl Relay {
         relay
     }
 
+    /// Returns how to reach the node through this relay.
     pub(crate) fn access(&self) -> RpcAccess {
         RpcAccess {
             url: format!("http://{}", self.address),
-            cookie: Some(self.dir.path().join("cookie")),
+            cookie: Some(self.cookie_path()),
         }
     }
 
+    fn cookie_path(&self) -> PathBuf {
+        self.dir.path().join("cookie")
+    }
+
+    /// Stops answering and deletes the cookie, as Bitcoin Core does when it stops.
     pub(crate) async fn stop(&mut self) {
         if let Some(task) = self.task.take() {
             task.abort();
             _ = task.await;
-            std::fs::remove_file(self.dir.path().join("cookie")).unwrap();
+            std::fs::remove_file(self.cookie_path()).unwrap();
         }
     }
 
-    /// With a new cookie, as Bitcoin Core does.
+    /// Starts again with a new cookie, as Bitcoin Core does.
     pub(crate) async fn restart(&mut self) {
         self.stop().await;
-        let basic = |cookie: &str| {
-            format!(
-                "Basic {}",
-                bitcoin::base64::engine::general_purpose::STANDARD.encode(cookie)
-            )
-        };
         let cookie = format!("__cookie__:{}", covenant_devnet::new_key().0.public());
-        std::fs::write(self.dir.path().join("cookie"), &cookie).unwrap();
-        let ours = basic(&cookie);
-        let theirs = basic(
-            std::fs::read_to_string(self.node.cookie.as_ref().unwrap())
-                .unwrap()
-                .trim(),
-        );
-        let node =
-            covenant_chain::Endpoint::new(&self.node.url, std::time::Duration::from_secs(60))
-                .unwrap();
+        std::fs::write(self.cookie_path(), &cookie).unwrap();
+        let router = self.router(&cookie);
+        // Every daemon of the net is the same client here.
+        let mut config = HttpConfig::default();
+        config.max_client_requests_per_second = 1_000_000;
+        let server = Server::bind(self.address, &config).await.unwrap();
+        self.task = Some(tokio::spawn(server.serve(router, MAX_BODY_BYTES)));
+    }
+
+    fn router(&self, cookie: &str) -> Router {
+        let expected = basic_authorization(cookie);
+        let node_cookie = std::fs::read_to_string(self.node.cookie.as_ref().unwrap()).unwrap();
+        let node = Endpoint::new(&self.node.url, Duration::from_secs(60)).unwrap();
         let behind = Arc::clone(&self.behind);
-        let pass = async move |headers: HeaderMap, Json(call): Json<Value>| {
-            if headers["authorization"] != ours {
+        let forward = async move |headers: HeaderMap, Json(call): Json<Value>| {
+            if headers["authorization"] != expected {
                 return Err(StatusCode::UNAUTHORIZED);
             }
-            let reply = node
+            let response = node
                 .client
                 .post(node.url)
-                .header("authorization", theirs)
+                .header("authorization", basic_authorization(&node_cookie))
                 .json(&call)
                 .send()
                 .await;
-            let mut reply: Value = reply.unwrap().json().await.unwrap();
+            let mut reply: Value = response.unwrap().json().await.unwrap();
             if call["method"] == "getblockchaininfo" && behind.load(Ordering::Relaxed) {
                 reply["result"]["headers"] = json!(900_000);
             }
             Ok(Json(reply))
         };
-        let mut config = HttpConfig::default();
-        config.max_client_requests_per_second = 1_000_000;
-        let server = Server::bind(self.address, &config).await.unwrap();
-        self.task = Some(tokio::spawn(server.serve(
-            axum::Router::new().route("/", axum::routing::post(pass)),
-            1 << 24,
-        )));
+        Router::new().route("/", axum::routing::post(forward))
     }
 }
