@@ -2,6 +2,7 @@
 //! encrypted keys.
 
 mod holding_relay;
+mod registration;
 
 use std::fs::{self, File};
 use std::io::Write;
