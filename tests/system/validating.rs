@@ -35,8 +35,7 @@ async fn wait_for_voting_problem(net: &Net, text: &str) {
     });
 }
 
-/// Waits until the validator refuses a branch that conflicts with its vote at `height`, and has
-/// voted no further.
+/// Waits until the validator refuses a branch that conflicts with its vote at `height`.
 ///
 /// The height matters: just after a start, `status` can still show the problem of the process
 /// before.
@@ -46,7 +45,6 @@ async fn wait_for_refusal_at(net: &Net, height: ConsumerHeight) {
         &format!("at height {height}, and this key has voted for"),
     )
     .await;
-    assert_eq!(net.validator_status(1).await["voted_height"], height.0);
 }
 
 /// Asserts that `node` has exactly one vote for each height up to `last`, and no evidence.
@@ -113,6 +111,7 @@ async fn killed_between_recording_a_vote_and_sending_it_it_sends_that_vote_and_n
     let next = source.produce();
     net.spawn("v1").unwrap();
     wait_for_refusal_at(&net, height).await;
+    assert_eq!(net.validator_status(1).await["voted_height"], height.0);
     wait_for_votes(&node, &[1], height).await;
 
     source.swap();
@@ -141,6 +140,7 @@ async fn killed_at_any_point_and_shown_another_branch_it_never_signs_twice() {
             source.produce();
             net.spawn("v1").unwrap();
             wait_for_refusal_at(&net, height).await;
+            assert_eq!(net.validator_status(1).await["voted_height"], height.0);
             net.kill("v1").await.unwrap();
             source.swap();
             net.spawn("v1").unwrap();

@@ -129,7 +129,8 @@ impl Net {
 
 /// Waits until `height` is final at `node`, and returns its block.
 pub(crate) async fn final_block(node: &NodeClient, height: ConsumerHeight) -> BlockHash {
-    let proof = until_some!(node.proof(height, Duration::from_secs(5)).await.ok());
+    let claim = format!("height {height} is final at {}", node.url());
+    let proof = until_some!(node.proof(height, Duration::from_secs(5)).await.ok(), claim);
     proof.block_hash
 }
 
