@@ -12,9 +12,9 @@ use crate::StakerError;
 /// The smallest signed input that a wallet makes: a Taproot key path.
 const LIGHTEST_INPUT: InputWeightPrediction = InputWeightPrediction::P2TR_KEY_DEFAULT_SIGHASH;
 
-/// The largest signed input that is allowed for: a 4-of-7 P2WSH multisig.
+/// The largest signed input that is allowed for: a 4-of-8 P2WSH multisig.
 const HEAVIEST_INPUT: InputWeightPrediction =
-    InputWeightPrediction::from_slice(0, &[0, 72, 72, 72, 72, 7 * 34 + 3]);
+    InputWeightPrediction::from_slice(0, &[0, 72, 72, 72, 72, 8 * 34 + 3]);
 
 /// A wallet adds change to the fee when it is too small to keep. This allows for that.
 const DROPPED_CHANGE: Amount = Amount::from_sat(1_000);

@@ -20,6 +20,9 @@ pub enum WorkflowError {
     /// An error that needs the step in which it happened, to be understood.
     #[error("{0}")]
     During(FailedStep, #[source] Box<WorkflowError>),
+    /// The node did not tell its height, so the request was not sent.
+    #[error(transparent)]
+    TipUnknown(covenant_chain::ChainError),
     /// The command was called wrongly.
     #[error(transparent)]
     Misuse(#[from] Misuse),

@@ -126,7 +126,8 @@ impl BondRequest {
         verifier: &Verifier,
     ) -> Result<(), WorkflowError> {
         if let Some(node) = verifier.node() {
-            let tip = node.info().await?.tip.height;
+            let info = node.info().await.map_err(WorkflowError::TipUnknown)?;
+            let tip = info.tip.height;
             self.order.check(verifier.committee(), Some(tip))?;
         }
         Ok(())

@@ -120,7 +120,8 @@ fn a_draft_is_kept_exactly_while_the_committee_may_still_sign_it() {
         refusal(Tag::StoreUnwritable).into(),
         lagging,
     ];
-    let if_resumed: [WorkflowError; 2] = [
+    let if_resumed: [WorkflowError; 3] = [
+        WorkflowError::TipUnknown(ChainError::Unauthorized),
         StakerError::Coordinator("url".into(), "refused".into()).into(),
         refusal(Tag::Busy).into(),
     ];
