@@ -3,6 +3,7 @@
 mod chain;
 mod files;
 mod fixtures;
+mod text;
 mod timestamps;
 mod votes;
 mod wire;
@@ -19,7 +20,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 7] = [
+pub static TARGETS: [Target; 8] = [
     Target {
         name: "wire",
         parse: wire::parse,
@@ -54,6 +55,11 @@ pub static TARGETS: [Target; 7] = [
         name: "timestamps",
         parse: timestamps::parse,
         examples: timestamps::examples,
+    },
+    Target {
+        name: "text",
+        parse: text::parse,
+        examples: text::examples,
     },
 ];
 
