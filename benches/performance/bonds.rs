@@ -36,7 +36,7 @@ impl Bonds {
         options.coordinator.challenge_after = PATIENCE;
         options.coordinator.http.max_client_requests_per_second = 100_000;
         // So many signers share two cores that a round takes longer than it would anywhere else.
-        if members >= 100 {
+        if members >= 30 {
             options.coordinator.attempt_timeout = Duration::from_secs(300);
             options.signer.secret_lifetime = Duration::from_secs(300);
         }
