@@ -41,8 +41,11 @@ impl Keeper for Memory {
     }
 
     fn write(&mut self, entry: &Entry) -> Result<(), Failed> {
-        let (Attempt::OnChain { challenge }, false) = (entry.attempt, self.disk_is_full) else {
+        if self.disk_is_full {
             return Err(Failed(None));
+        }
+        let Attempt::OnChain { challenge } = entry.attempt else {
+            panic!("the answerer logs only challenges");
         };
         self.log.insert(challenge, entry.clone());
         Ok(())
