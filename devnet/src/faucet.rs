@@ -1,7 +1,7 @@
 //! A throwaway key with freshly mined regtest coins.
 
-use bitcoin::{Amount, BlockHash, OutPoint, Psbt, ScriptBuf, Transaction, TxOut, Txid};
-use covenant_chain::{ChainError, Coin, Node, spend, vbytes};
+use bitcoin::{Amount, BlockHash, FeeRate, OutPoint, Psbt, ScriptBuf, Transaction, TxOut, Txid};
+use covenant_chain::{ChainError, Coin, Node, fees, spend};
 use covenant_protocol::{IdentityKey, PublicKey};
 use covenant_staker::{Draft, Signed};
 use serde_json::json;
@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::DevnetError;
 
 /// High enough for any regtest node's relay floor in a test.
-const SAT_PER_VBYTE: u64 = 20;
+const FEE_RATE: FeeRate = FeeRate::from_sat_per_vb_u32(20);
 
 /// A random key, and its secret bytes.
 pub fn new_key() -> (IdentityKey, [u8; 32]) {
@@ -112,7 +112,7 @@ impl Faucet {
             value: Amount::ZERO,
             script_pubkey: self.key.public().wallet_script(),
         });
-        let fee = Amount::from_sat(SAT_PER_VBYTE * vbytes(1, &outputs));
+        let fee = fees::fee(FEE_RATE, fees::key_spend_weight(1, &outputs));
         outputs[last].value = coin
             .value
             .checked_sub(paid + fee)
