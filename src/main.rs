@@ -18,6 +18,7 @@ mod plan;
 mod progress;
 mod shutdown;
 mod signer;
+mod status;
 mod validator;
 mod values;
 

@@ -18,6 +18,8 @@ pub(crate) struct Usage(pub(crate) String);
 pub(crate) struct Reply {
     pub(crate) json: Value,
     pub(crate) text: String,
+    /// Whether the command exits with 1, although it has a result to print.
+    pub(crate) has_failed: bool,
 }
 
 impl Reply {
@@ -25,6 +27,7 @@ impl Reply {
         Self {
             json: json!(json),
             text: text.into(),
+            has_failed: false,
         }
     }
 
@@ -145,6 +148,7 @@ impl Output {
                 ));
                 ExitCode::FAILURE
             }
+            _ if reply.has_failed => ExitCode::FAILURE,
             _ => ExitCode::SUCCESS,
         }
     }

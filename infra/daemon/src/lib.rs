@@ -7,6 +7,7 @@
 //! | [`Tasks`] | named tasks, where any early end is an error |
 //! | [`Backoff`] | growing pauses between retries, with jitter |
 //! | [`Problems`] | what is wrong at present, under typed keys |
+//! | [`StatusSocket`], [`ask`] | telling `status` what the running daemon knows |
 //! | [`FollowLoop`] | keeping a follower at Bitcoin's tip |
 //!
 //! A daemon hardens itself before it reads a key. It then opens its files and sockets, starts its
@@ -33,10 +34,12 @@ mod backoff;
 mod follow;
 mod harden;
 mod problems;
+mod status;
 mod tasks;
 
 pub use backoff::Backoff;
 pub use follow::FollowLoop;
 pub use harden::{HardenError, Inspection, harden};
 pub use problems::Problems;
+pub use status::{Asked, PROCESS_LABEL, SOCKET_LABEL, Silence, StatusSocket, ask};
 pub use tasks::{LostTask, Supervisor, Tasks, compute};

@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use covenant_protocol::printable;
 use tokio::sync::watch;
+
+/// The longest problem. It leaves room for a few quoted causes and the next step.
+const MAX_CHARS: usize = 2_000;
 
 /// A daemon's present problems, at most one for each key. Clones share them.
 ///
@@ -30,9 +34,9 @@ impl<K: Ord + Display> Problems<K> {
         }
     }
 
-    /// Sets the problem under `key`.
+    /// Sets the problem under `key`. It may quote a server, so it is escaped here.
     pub fn raise(&self, key: K, problem: impl Display) {
-        let problem = problem.to_string();
+        let problem = on_one_line(&problem.to_string());
         self.0.send_if_modified(|all| {
             if all.get(&key) == Some(&problem) {
                 return false;
@@ -89,6 +93,14 @@ impl<K: Ord + Display> Problems<K> {
     }
 }
 
+/// Escapes what could steer a terminal. `printable` alone would cut off a problem's next step.
+fn on_one_line(problem: &str) -> String {
+    let characters = problem.chars().take(MAX_CHARS);
+    characters
+        .map(|character| printable(character.encode_utf8(&mut [0; 4])))
+        .collect()
+}
+
 #[cfg(test)]
 mod tests {
     use std::fmt;
@@ -125,6 +137,17 @@ mod tests {
         assert_eq!(problems.get(&Key::Peer(2)), None);
         assert_eq!(problems.count(), 2);
         assert_eq!(problems.count_where(|key| matches!(key, Key::Peer(_))), 1);
+    }
+
+    #[test]
+    fn a_problem_is_one_bounded_line_that_cannot_steer_a_terminal() {
+        let problems = Problems::default();
+        problems.raise(Key::Peer(1), "it said \"a\n\x1b[2J\"");
+        let escaped = "it said \"a\\n\\u{1b}[2J\"";
+        assert_eq!(problems.get(&Key::Peer(1)).as_deref(), Some(escaped));
+
+        problems.raise(Key::Peer(1), "x".repeat(100_000));
+        assert_eq!(problems.get(&Key::Peer(1)), Some("x".repeat(2_000)));
     }
 
     #[test]
