@@ -134,7 +134,12 @@ pub(crate) enum WatchtowerCommand {
     )]
     Init {
         /// A coordinator to ask for more bonds of a validator that is caught. Give it once for each
-        #[arg(long, value_name = "URL", env = "COVENANT_COORDINATOR")]
+        #[arg(
+            long,
+            value_name = "URL",
+            env = "COVENANT_COORDINATOR",
+            hide_env_values = true
+        )]
         coordinator: Vec<String>,
         /// Post and pay for the periodic timestamps that this finality node of yours makes
         #[arg(long, value_name = "URL")]

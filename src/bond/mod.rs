@@ -179,6 +179,7 @@ struct CoordinatorArgs {
         long,
         value_name = "URL",
         env = "COVENANT_COORDINATOR",
+        hide_env_values = true,
         value_delimiter = ','
     )]
     coordinator: Vec<String>,

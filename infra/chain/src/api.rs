@@ -47,14 +47,28 @@ impl Api {
         })
     }
 
-    /// The base URL.
+    /// The base URL. It may hold a token, so print [`Self::shown`] instead.
     pub fn url(&self) -> &str {
         self.endpoint.url.as_str()
     }
 
+    /// The base URL in a form that is safe to print.
+    pub fn shown(&self) -> String {
+        self.endpoint.shown()
+    }
+
+    /// The URL of `path`, which may have a query of its own. The base URL's query comes last.
+    fn url_of(&self, path: &str) -> String {
+        match self.url().split_once('?') {
+            None => format!("{}{path}", self.url()),
+            Some((base, query)) if path.contains('?') => format!("{base}{path}&{query}"),
+            Some((base, query)) => format!("{base}{path}?{query}"),
+        }
+    }
+
     /// Gets `path`, which does not begin with a slash.
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, CallError> {
-        let url = format!("{}{path}", self.url());
+        let url = self.url_of(path);
         self.send(self.endpoint.client.get(url)).await
     }
 
@@ -64,7 +78,7 @@ impl Api {
         path: &str,
         body: &(impl Serialize + Sync),
     ) -> Result<T, CallError> {
-        let url = format!("{}{path}", self.url());
+        let url = self.url_of(path);
         self.send(self.endpoint.client.post(url).json(body)).await
     }
 
@@ -86,12 +100,46 @@ impl Api {
             .map_err(CallError::Lost)?;
         if status.is_success() {
             return serde_json::from_slice(&body).map_err(|error| {
-                CallError::Garbled(format!("its answer cannot be read: {error}"))
+                let cause = self.endpoint.redact(&error.to_string());
+                CallError::Garbled(format!("its answer cannot be read: {cause}"))
             });
         }
+        if status.is_redirection() {
+            let cause =
+                format!("HTTP status {status}; no redirect is followed, so give the final URL");
+            return Err(CallError::Garbled(cause));
+        }
         match serde_json::from_slice::<ErrorBody>(&body) {
-            Ok(body) => Err(CallError::Refused(body.error)),
+            Ok(ErrorBody { error, .. }) => {
+                let message = self.endpoint.redact(&error.message);
+                Err(Refusal::new(error.tag, message).into())
+            }
             Err(_) => Err(CallError::Garbled(format!("HTTP status {status}"))),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A peer's cursor is stored under this text.
+    #[test]
+    fn the_base_url_ends_in_one_slash_however_it_was_typed() {
+        for (typed, base) in [
+            ("127.0.0.1:7490", "http://127.0.0.1:7490/"),
+            (" HTTP://Peer:80// ", "http://peer/"),
+            ("http://peer/a/b", "http://peer/a/b/"),
+            ("http://peer/a//", "http://peer/a/"),
+        ] {
+            assert_eq!(Api::new(typed, None).unwrap().url(), base);
+        }
+    }
+
+    #[test]
+    fn a_token_in_the_query_follows_the_path_and_its_own_query() {
+        let api = Api::new("http://peer/a?key=T", None).unwrap();
+        assert_eq!(api.url_of("v1/x"), "http://peer/a/v1/x?key=T");
+        assert_eq!(api.url_of("v1/x?n=1"), "http://peer/a/v1/x?n=1&key=T");
     }
 }

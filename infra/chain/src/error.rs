@@ -17,14 +17,24 @@ pub enum ChainError {
     /// The cookie cannot be read.
     #[error("the Bitcoin node's cookie: {0}")]
     Cookie(FileError),
-    /// The node at this URL does not answer, for this cause.
-    #[error("cannot reach the Bitcoin node at {0}: {1}; start it, or correct its address")]
+    /// The node at this URL does not answer or stays busy, for this cause. The URL lacks its path
+    /// and query, which may hold a token.
+    #[error("cannot reach the Bitcoin node at {0}: {1}")]
     Unreachable(String, String),
     /// The node wants other credentials.
     #[error(
-        "the Bitcoin node refused our credentials; name its cookie file (--bitcoin-cookie), or set COVENANT_BITCOIN_USER and COVENANT_BITCOIN_PASSWORD"
+        "the Bitcoin node refused our credentials (HTTP status 401); name its cookie file (--bitcoin-cookie), or set COVENANT_BITCOIN_USER and COVENANT_BITCOIN_PASSWORD"
     )]
     Unauthorized,
+    /// The node does not let this user call a method, or lets this machine call none.
+    #[error(
+        "the Bitcoin node does not allow {method} (HTTP status 403); add it to this user's rpcwhitelist, or if every call is refused, check rpcallowip or the URL's token"
+    )]
+    #[non_exhaustive]
+    Forbidden {
+        /// The RPC method.
+        method: &'static str,
+    },
     /// The node answered with an error.
     #[error("the Bitcoin node refused {method}: {} (code {code})", printable(.message))]
     Rpc {
@@ -69,6 +79,11 @@ pub enum ChainError {
     /// The node has discarded a block that is needed.
     #[error("the Bitcoin node has pruned block {0}, which is needed; use a node that has it")]
     Pruned(Height),
+    /// The node has not fetched a block below its tip, because it began from a UTXO snapshot.
+    #[error(
+        "the Bitcoin node has not downloaded block {0} yet, as happens after loadtxoutset; wait for its background sync, or use a node that has the block"
+    )]
+    NotDownloaded(Height),
     /// The fee wallet cannot pay.
     #[error("the fee wallet needs {} sat in confirmed coins and has {} sat free; pay to {address}", .needed.to_sat(), .free.to_sat())]
     Funds {
@@ -103,6 +118,24 @@ impl ChainError {
         match self {
             Self::Rpc { code, message, .. } => Some(RpcFailure::parse(*code, message)),
             _ => None,
+        }
+    }
+
+    /// Whether the node forbids the method that was called, or does not have it.
+    #[doc(hidden)]
+    pub fn is_method_unavailable(&self) -> bool {
+        matches!(self, Self::Forbidden { .. })
+            || self.rpc_failure() == Some(RpcFailure::UnknownMethod)
+    }
+
+    /// Whether the node is down, busy, starting or catching up, so that waiting may help.
+    #[doc(hidden)]
+    pub fn is_outage(&self) -> bool {
+        match self {
+            Self::Unreachable(..) | Self::Behind(..) | Self::NotDownloaded(_) => true,
+            // Core deletes its cookie when it stops.
+            Self::Cookie(_) => true,
+            _ => self.rpc_failure() == Some(RpcFailure::WarmingUp),
         }
     }
 

@@ -50,6 +50,7 @@ mod reasons;
 mod report;
 mod shelf;
 mod trouble;
+mod url;
 mod wallet;
 
 pub use api::{Api, CallError};
@@ -67,4 +68,5 @@ pub use report::{PostState, Report};
 pub use shelf::Shelf;
 #[allow(deprecated, reason = "programs written for the first release use this")]
 pub use trouble::{Trouble, Troubles};
+pub use url::{parse_url, shown_url};
 pub use wallet::{Coin, Wallet, spend, vbytes};

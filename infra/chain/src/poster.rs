@@ -132,7 +132,7 @@ async fn carry_out(
                 store.put(id, deadline, json).await?;
                 Answer::Stored
             }
-            Step::Send(tx) => match node.broadcast(&tx).await {
+            Step::Send(tx) => match node.broadcast_capped(&tx).await {
                 Ok(txid) => {
                     tracing::debug!(%txid, "sent a record");
                     Answer::Accepted

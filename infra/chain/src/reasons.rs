@@ -10,6 +10,13 @@ const INVALID_PARAMETER: i64 = -8;
 const VERIFY_ERROR: i64 = -25;
 const VERIFY_REJECTED: i64 = -26;
 const VERIFY_ALREADY_IN_UTXO_SET: i64 = -27;
+const IN_WARMUP: i64 = -28;
+const METHOD_NOT_FOUND: i64 = -32601;
+
+/// Whether `body` is that of the HTTP status 503 with which Core turns a call away unread.
+pub(crate) fn is_work_queue_full(body: &[u8]) -> bool {
+    body.starts_with(b"Work queue depth exceeded")
+}
 
 /// Why a node's mempool does not accept a transaction.
 #[doc(hidden)]
@@ -76,6 +83,14 @@ pub enum RpcFailure {
     AlreadyConfirmed,
     /// The node does not accept the transaction.
     Rejected,
+    /// The node has the block's header, and has not fetched the block.
+    NotDownloaded,
+    /// The node is starting, and serves no call yet.
+    WarmingUp,
+    /// The node is scanning the UTXO set already, and runs one scan at a time.
+    ScanInProgress,
+    /// The node does not have the method.
+    UnknownMethod,
     /// Any other cause.
     Other,
 }
@@ -84,10 +99,16 @@ impl RpcFailure {
     pub(crate) fn parse(code: i64, message: &str) -> Self {
         match code {
             INVALID_ADDRESS_OR_KEY => Self::NotFound,
+            INVALID_PARAMETER if message.contains("Scan already in progress") => {
+                Self::ScanInProgress
+            }
             INVALID_PARAMETER => Self::InvalidParameter,
+            IN_WARMUP => Self::WarmingUp,
+            METHOD_NOT_FOUND => Self::UnknownMethod,
             VERIFY_ALREADY_IN_UTXO_SET => Self::AlreadyConfirmed,
             VERIFY_ERROR | VERIFY_REJECTED => Self::Rejected,
             MISC_ERROR if message.contains("pruned") => Self::Pruned,
+            MISC_ERROR if message.contains("not fully downloaded") => Self::NotDownloaded,
             // Core uses both codes for other failures to fund a transaction, too.
             WALLET_ERROR | WALLET_INSUFFICIENT_FUNDS if message.contains("Insufficient funds") => {
                 Self::InsufficientFunds
@@ -149,8 +170,15 @@ mod tests {
             (
                 -1,
                 "Block not available (not fully downloaded)",
-                RpcFailure::Other,
+                RpcFailure::NotDownloaded,
             ),
+            (-1, "Block not found on disk", RpcFailure::Other),
+            (
+                -8,
+                "Scan already in progress, use action \"abort\" or \"status\"",
+                RpcFailure::ScanInProgress,
+            ),
+            (-8, "Invalid action 'x'", RpcFailure::InvalidParameter),
             (-4, "Insufficient funds", RpcFailure::InsufficientFunds),
             (-6, "Insufficient funds", RpcFailure::InsufficientFunds),
             (

@@ -193,6 +193,7 @@ fn is_node_outage(error: &StakerError) -> bool {
         StakerError::Chain(
             ChainError::Unreachable(..)
                 | ChainError::Behind(..)
+                | ChainError::NotDownloaded(_)
                 | ChainError::Rpc { .. }
                 | ChainError::Cookie(_)
         )

@@ -36,6 +36,10 @@ pub async fn send(
 ) -> Result<SendOutcome, StakerError> {
     let txid = tx.compute_txid();
     let error = match node.broadcast(tx).await {
+        // With `-privatebroadcast`, a node sends a transaction without adding it to its mempool.
+        Ok(_) if node.is_unspent(tx.input[0].previous_output).await? => {
+            return Ok(SendOutcome::InMempool);
+        }
         Ok(_) if node.in_mempool(txid).await? => return Ok(SendOutcome::InMempool),
         Ok(_) => return Ok(SendOutcome::InBlock),
         Err(error @ ChainError::Rejected(_)) => error,

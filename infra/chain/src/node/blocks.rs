@@ -95,6 +95,9 @@ impl Node {
             Err(error) if error.rpc_failure() == Some(RpcFailure::Pruned) => {
                 return Err(ChainError::Pruned(height));
             }
+            Err(error) if error.rpc_failure() == Some(RpcFailure::NotDownloaded) => {
+                return Err(ChainError::NotDownloaded(height));
+            }
             answer => answer?,
         };
         match deserialize_hex::<Block>(&hex) {

@@ -7,8 +7,10 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
+use super::Patience;
+use super::call::SCAN_TIMEOUT;
 use crate::wallet::COINBASE_MATURITY;
-use crate::{ChainError, Node};
+use crate::{ChainError, Node, RpcFailure};
 
 /// An unspent output.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -114,6 +116,8 @@ impl Node {
 
     /// Scans the UTXO set for coins with one of `scripts`. It also finds those that the mempool
     /// spends.
+    ///
+    /// A node runs one scan at a time, so this waits up to 30 minutes for another to end.
     pub async fn scan(&self, scripts: &[ScriptBuf]) -> Result<Vec<Scanned>, ChainError> {
         #[derive(Deserialize)]
         struct Scan {
@@ -132,11 +136,18 @@ impl Node {
             .iter()
             .map(|script| format!("raw({script:x})"))
             .collect();
-        let scan: Scan = self.call("scantxoutset", json!(["start", wanted])).await?;
+        // The other scan is never aborted: it may be another program's.
+        let mut patience = Patience::new(RpcFailure::ScanInProgress, SCAN_TIMEOUT);
+        let scan: Scan = loop {
+            match self.call("scantxoutset", json!(["start", wanted])).await {
+                Ok(scan) => break scan,
+                Err(error) => patience.wait(error, "to finish another scan").await?,
+            }
+        };
         if !scan.success {
             return Err(ChainError::Garbled(
                 "scantxoutset",
-                "the scan was cut short".into(),
+                "the scan was cut short, by another program or because the node is stopping; try again".into(),
             ));
         }
         let mut coins = Vec::new();

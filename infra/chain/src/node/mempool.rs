@@ -7,9 +7,28 @@ use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::{Amount, Denomination, OutPoint, Transaction, Txid};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{ChainError, Node, Rejection, RpcFailure};
+
+/// The highest fee rate at which Core takes a transaction, which is its argument `maxfeerate`.
+#[derive(Clone, Copy)]
+enum RateLimit {
+    /// Core's default of 10,000 sat/vB, which guards against a mistake in a wallet's transaction.
+    Default,
+    /// No limit, for a fee that has been held to a cap already. Core looks at each transaction's
+    /// own rate, and that of a child which pays for its ancestors is many times the cap.
+    Lifted,
+}
+
+impl RateLimit {
+    fn argument(self) -> Value {
+        match self {
+            Self::Default => Value::Null,
+            Self::Lifted => json!(0),
+        }
+    }
+}
 
 impl Node {
     /// Calls a `method` that takes a txid. A transaction that the node does not know gives `None`.
@@ -65,8 +84,17 @@ impl Node {
             /// A node with an index of spenders also reports confirmed ones.
             blockhash: Option<IgnoredAny>,
         }
-        let params = json!([[{"txid": outpoint.txid, "vout": outpoint.vout}]]);
-        let [spent]: [Spent; 1] = self.call("gettxspendingprevout", params).await?;
+        const METHOD: &str = "gettxspendingprevout";
+        let outputs = json!([{"txid": outpoint.txid, "vout": outpoint.vout}]);
+        let [spent]: [Spent; 1] = match self.call(METHOD, json!([outputs])).await {
+            // From version 31 the call fails while `txospenderindex` is being built, unless it is
+            // told to leave the index alone. Earlier versions refuse that option.
+            Err(error) if error.rpc_failure() == Some(RpcFailure::Other) => {
+                let params = json!([outputs, {"mempool_only": true}]);
+                self.call(METHOD, params).await.map_err(|_| error)?
+            }
+            answer => answer?,
+        };
         if spent.blockhash.is_some() {
             return Ok(None);
         }
@@ -75,29 +103,43 @@ impl Node {
 
     /// Returns Core's reason why the mempool would not accept `tx`, or `None` if it would.
     pub async fn objection(&self, tx: &Transaction) -> Result<Option<String>, ChainError> {
+        self.test(tx, RateLimit::Default).await
+    }
+
+    async fn test(&self, tx: &Transaction, limit: RateLimit) -> Result<Option<String>, ChainError> {
         #[derive(Deserialize)]
         struct Tested {
             #[serde(rename = "reject-reason")]
             reason: Option<String>,
         }
-        let params = json!([[serialize_hex(tx)]]);
+        let params = json!([[serialize_hex(tx)], limit.argument()]);
         let [tested]: [Tested; 1] = self.call("testmempoolaccept", params).await?;
         Ok(tested.reason)
     }
 
-    /// As [`Self::objection`], with the reason parsed.
+    /// Returns why the mempool would not accept `tx` from [`Self::broadcast_capped`].
     pub(crate) async fn rejection(
         &self,
         tx: &Transaction,
     ) -> Result<Option<Rejection>, ChainError> {
-        let reason = self.objection(tx).await?;
+        let reason = self.test(tx, RateLimit::Lifted).await?;
         Ok(reason.as_deref().map(Rejection::parse))
     }
 
     /// Sends `tx`, and allows it to burn exactly what it does. It is no error if the node has `tx`
     /// already.
     pub async fn broadcast(&self, tx: &Transaction) -> Result<Txid, ChainError> {
-        let params = json!([serialize_hex(tx), null, burned_btc(tx)]);
+        self.send(tx, RateLimit::Default).await
+    }
+
+    /// Like [`Self::broadcast`], without Core's limit on the fee rate. The caller has held the fee
+    /// to a cap of its own.
+    pub(crate) async fn broadcast_capped(&self, tx: &Transaction) -> Result<Txid, ChainError> {
+        self.send(tx, RateLimit::Lifted).await
+    }
+
+    async fn send(&self, tx: &Transaction, limit: RateLimit) -> Result<Txid, ChainError> {
+        let params = json!([serialize_hex(tx), limit.argument(), burned_btc(tx)]);
         match self.call("sendrawtransaction", params).await {
             Err(error) if error.rpc_failure() == Some(RpcFailure::AlreadyConfirmed) => {
                 Ok(tx.compute_txid())
@@ -106,7 +148,8 @@ impl Node {
         }
     }
 
-    /// Sends a parent with the child that pays for it (CPFP).
+    /// Sends a parent with the child that pays for it (CPFP). Core's limit on the fee rate is not
+    /// applied, since it would judge the child alone, so the caller must bound the child's fee.
     pub async fn broadcast_package(
         &self,
         parent: &Transaction,
@@ -123,7 +166,7 @@ impl Node {
             error: Option<String>,
         }
         let package = [serialize_hex(parent), serialize_hex(child)];
-        let params = json!([package, null, burned_btc(parent)]);
+        let params = json!([package, RateLimit::Lifted.argument(), burned_btc(parent)]);
         let submitted: Submitted = self
             .call("submitpackage", params)
             .await

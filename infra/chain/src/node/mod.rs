@@ -2,79 +2,85 @@
 //! quirks once.
 
 mod blocks;
+mod call;
 mod coins;
 mod mempool;
 mod rates;
+mod reply;
 
+use std::fmt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bitcoin::Network;
-use covenant_config::{BitcoinConfig, FileError, read_text};
-use reqwest::{RequestBuilder, StatusCode};
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
-use serde_json::value::RawValue;
-use serde_json::{Value, json};
-use zeroize::Zeroizing;
+use covenant_config::BitcoinConfig;
+use reqwest::{Client, Url};
 
 pub use self::blocks::ChainInfo;
 pub use self::coins::{Scanned, Utxo};
-use crate::{ChainError, Endpoint, describe_http_error, read_body};
+use crate::http::client_for;
+use crate::url::{parse_url, show, with_wallet};
+use crate::{ChainError, RpcFailure};
 
-/// The largest block with every transaction decoded stays well below this.
-const MAX_ANSWER_BYTES: usize = 256 * 1024 * 1024;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long a daemon waits for its node's first answer before it starts without one.
 const START_TIMEOUT: Duration = Duration::from_secs(5);
 
-const MAX_COOKIE_BYTES: u64 = 4 * 1024;
+/// How long a command waits for a node that is loading its block index and its wallets.
+const WARM_UP_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 
-/// A scan of all coins takes minutes on mainnet.
-const SCAN_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+/// The pause between two calls to a node that has asked us to wait.
+const WAIT_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A Bitcoin node that is expected to be on one network.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Node {
-    endpoint: Endpoint,
+    /// This may hold a token, so it is never shown whole.
+    url: Url,
+    client: Client,
     cookie: Option<PathBuf>,
     network: Network,
 }
 
-#[derive(Deserialize)]
-struct Reply<'a> {
-    #[serde(borrow)]
-    result: Option<&'a RawValue>,
-    error: Option<Failure>,
-}
-
-#[derive(Deserialize)]
-struct Failure {
-    code: i64,
-    message: String,
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node")
+            .field("url", &show(&self.url))
+            .field("cookie", &self.cookie)
+            .field("network", &self.network)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Node {
     /// Makes a client, without calling the node. Without `cookie`, user and password come from the
     /// environment.
+    ///
+    /// The path and the query of `url` are sent as they are, and appear in no error.
     pub fn new(url: &str, cookie: Option<&Path>, network: Network) -> Result<Self, ChainError> {
-        let endpoint = Endpoint::new(url, TIMEOUT).map_err(ChainError::Url)?;
+        let url = parse_url(url).map_err(ChainError::Url)?;
+        let client = client_for(&url, TIMEOUT).map_err(ChainError::Url)?;
         Ok(Self {
-            endpoint,
+            url,
+            client,
             cookie: cookie.map(Path::to_owned),
             network,
         })
     }
 
-    /// Makes a client, and checks that the node answers, is on `network`, and is recent enough.
+    /// Makes a client, and checks that the node answers, is on `network`, and is recent enough. It
+    /// waits up to five minutes for a node that is starting.
     pub async fn connect(
         url: &str,
         cookie: Option<&Path>,
         network: Network,
     ) -> Result<Self, ChainError> {
         let node = Self::new(url, cookie, network)?;
-        node.check().await?;
+        let mut patience = Patience::new(RpcFailure::WarmingUp, WARM_UP_TIMEOUT);
+        while let Err(error) = node.check().await {
+            patience.wait(error, "to finish starting").await?;
+        }
         Ok(node)
     }
 
@@ -96,77 +102,78 @@ impl Node {
 
     /// Returns a client of the same node, whose calls go to its wallet `name`.
     pub fn wallet(&self, name: &str) -> Self {
-        let mut node = self.clone();
-        if let Ok(mut path) = node.endpoint.url.path_segments_mut() {
-            path.pop_if_empty().extend(["wallet", name]);
+        Self {
+            url: with_wallet(&self.url, name),
+            ..self.clone()
         }
-        node
     }
 
     /// The network that the node must be on.
     pub fn network(&self) -> Network {
         self.network
     }
+}
 
-    /// Adds the credentials. The cookie is read for every call, because the node writes another at
-    /// each start.
-    fn authorize(&self, request: RequestBuilder) -> Result<RequestBuilder, ChainError> {
-        if let Some(path) = &self.cookie {
-            let text = read_text(path, MAX_COOKIE_BYTES).map_err(ChainError::Cookie)?;
-            let malformed =
-                || ChainError::Cookie(FileError::invalid(path, "expected user:password"));
-            let (user, password) = text.trim().split_once(':').ok_or_else(malformed)?;
-            return Ok(request.basic_auth(user, Some(password)));
+/// Waits out one kind of failure that passes by itself, for a limited time.
+struct Patience {
+    passing: RpcFailure,
+    deadline: Instant,
+    has_waited: bool,
+}
+
+impl Patience {
+    fn new(passing: RpcFailure, longest: Duration) -> Self {
+        Self {
+            passing,
+            deadline: Instant::now() + longest,
+            has_waited: false,
         }
-        let user = std::env::var("COVENANT_BITCOIN_USER");
-        let password = std::env::var("COVENANT_BITCOIN_PASSWORD").map(Zeroizing::new);
-        if let Ok(user) = user
-            && let Ok(password) = password
-        {
-            return Ok(request.basic_auth(user, Some(&*password)));
-        }
-        Ok(request)
     }
 
-    /// Calls any method, and parses its result.
-    pub async fn call<T: DeserializeOwned>(
-        &self,
-        method: &'static str,
-        params: Value,
-    ) -> Result<T, ChainError> {
-        let unreachable = |cause| ChainError::Unreachable(self.endpoint.url.to_string(), cause);
-        let call = json!({"jsonrpc": "2.0", "id": 0, "method": method, "params": params});
-        let url = self.endpoint.url.clone();
-        let mut request = self.endpoint.client.post(url).json(&call);
-        if method == "scantxoutset" {
-            request = request.timeout(SCAN_TIMEOUT);
+    /// Pauses if another try may help, and otherwise gives `error` back. The first pause is logged
+    /// as a wait for the node `to_do` something.
+    async fn wait(&mut self, error: ChainError, to_do: &str) -> Result<(), ChainError> {
+        if error.rpc_failure() != Some(self.passing) || Instant::now() >= self.deadline {
+            return Err(error);
         }
-        let response = self
-            .authorize(request)?
-            .send()
-            .await
-            .map_err(|error| unreachable(describe_http_error(&error)))?;
-        let status = response.status();
-        if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
-            return Err(ChainError::Unauthorized);
+        if !self.has_waited {
+            tracing::info!("waiting for the Bitcoin node {to_do}");
+            self.has_waited = true;
         }
-        let body = read_body(response, MAX_ANSWER_BYTES)
-            .await
-            .map_err(unreachable)?;
-        let Ok(reply) = serde_json::from_slice::<Reply<'_>>(&body) else {
-            return Err(ChainError::Garbled(
-                method,
-                format!("HTTP status {status} without JSON-RPC"),
-            ));
-        };
-        if let Some(Failure { code, message }) = reply.error {
-            return Err(ChainError::Rpc {
-                method,
+        tokio::time::sleep(WAIT_POLL_INTERVAL).await;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn debug_output_shows_no_token() {
+        let url = "http://node:1/Tok3n?key=Tok3n";
+        let node = Node::new(url, None, Network::Regtest).unwrap();
+        let api = crate::Api::new(url, None).unwrap();
+        let mut config = BitcoinConfig::default();
+        config.rpc = Some(url.to_owned());
+        let shown = format!("{node:?} {:?} {api:?} {config:?}", node.wallet("a"));
+        assert!(shown.contains("node:1"), "{shown}");
+        assert!(!shown.contains("Tok3n"), "{shown}");
+    }
+
+    #[test]
+    fn patience_ends_at_its_deadline_and_at_any_other_failure() {
+        for (code, longest) in [(-28, Duration::ZERO), (-1, WARM_UP_TIMEOUT)] {
+            let error = ChainError::Rpc {
+                method: "getblockchaininfo",
                 code,
-                message,
-            });
+                message: String::new(),
+            };
+            let mut patience = Patience::new(RpcFailure::WarmingUp, longest);
+            let waited = patience.wait(error, "").now_or_never();
+            assert!(matches!(waited, Some(Err(ChainError::Rpc { .. }))));
         }
-        let result = reply.result.map_or("null", RawValue::get);
-        serde_json::from_str(result).map_err(|error| ChainError::Garbled(method, error.to_string()))
     }
 }
