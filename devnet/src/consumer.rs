@@ -100,6 +100,7 @@ impl Devnet {
         let mut bitcoin = BitcoinConfig::default();
         self.manifest.bitcoin_rpc.write_into(&mut bitcoin);
         bitcoin.poll_interval = Duration::from_millis(50);
+        bitcoin.max_tip_age = None;
         bitcoin
     }
 

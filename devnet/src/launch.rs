@@ -25,12 +25,21 @@ const SIGNER_RESERVE: Amount = Amount::from_sat(1_000_000);
 const COORDINATOR_RESERVE: Amount = Amount::from_sat(100_000_000);
 
 /// How to reach a Bitcoin node.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Clone, Serialize)]
 pub struct RpcAccess {
     /// Its URL.
     pub url: String,
     /// Its cookie, unless the environment holds user and password.
     pub cookie: Option<PathBuf>,
+}
+
+impl std::fmt::Debug for RpcAccess {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("RpcAccess")
+            .field("url", &covenant_chain::shown_url(&self.url))
+            .field("cookie", &self.cookie)
+            .finish()
+    }
 }
 
 impl RpcAccess {

@@ -106,6 +106,9 @@ impl Options {
         // All signers poll one node, so each does so less often in a large committee.
         signer.bitcoin.poll_interval = Duration::from_millis((10 * u64::from(members)).max(50));
         coordinator.bitcoin.poll_interval = Duration::from_millis(50);
+        // Blocks come only when someone mines them, and an idle devnet stays ready.
+        signer.bitcoin.max_tip_age = None;
+        coordinator.bitcoin.max_tip_age = None;
         coordinator.attempt_timeout = Duration::from_secs((u64::from(members) / 10).max(4));
         coordinator.challenge_after = Duration::from_secs(4);
         coordinator.daily_fee_budget_sat = 100_000_000;

@@ -1,5 +1,6 @@
 //! The `[bitcoin]` section that all daemons share.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::{check_duration, check_range, resolve};
 use crate::FileError;
 use crate::template::fields;
+
+const HOUR: Duration = Duration::from_secs(3_600);
 
 /// How a node's records travel.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,7 +25,7 @@ pub enum CarrierChoice {
 }
 
 /// A daemon's own Bitcoin node, and how it posts there.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct BitcoinConfig {
@@ -39,6 +42,56 @@ pub struct BitcoinConfig {
     pub carrier: CarrierChoice,
     /// Where to begin looking for the fee wallet's coins, if that is before the committee's start.
     pub scan_from_height: Option<Height>,
+    /// A node whose newest block is older than this is stale. With `None`, no node is.
+    #[serde(with = "duration_or_off")]
+    pub max_tip_age: Option<Duration>,
+}
+
+impl fmt::Debug for BitcoinConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BitcoinConfig")
+            // The URL of a hosted node holds its token.
+            .field("rpc", &self.rpc.as_ref().map(|_| "…"))
+            .field("cookie", &self.cookie)
+            .field("poll_interval", &self.poll_interval)
+            .field("max_sat_per_vbyte", &self.max_sat_per_vbyte)
+            .field("carrier", &self.carrier)
+            .field("scan_from_height", &self.scan_from_height)
+            .field("max_tip_age", &self.max_tip_age)
+            .finish()
+    }
+}
+
+/// Writes a time as "2h", and its absence as "off". A field that is left out has its default.
+mod duration_or_off {
+    use std::time::Duration;
+
+    use humantime_serde::re::humantime::{format_duration, parse_duration};
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    const OFF: &str = "off";
+
+    pub(super) fn serialize<S: Serializer>(
+        duration: &Option<Duration>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        match duration {
+            Some(duration) => serializer.collect_str(&format_duration(*duration)),
+            None => serializer.serialize_str(OFF),
+        }
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Duration>, D::Error> {
+        let unreadable = || D::Error::custom("expected a time such as \"2h\", or \"off\"");
+        let text = String::deserialize(deserializer).map_err(|_| unreadable())?;
+        if text.trim().eq_ignore_ascii_case(OFF) {
+            return Ok(None);
+        }
+        parse_duration(&text).map(Some).map_err(|_| unreadable())
+    }
 }
 
 impl Default for BitcoinConfig {
@@ -50,6 +103,7 @@ impl Default for BitcoinConfig {
             max_sat_per_vbyte: 200,
             carrier: CarrierChoice::Auto,
             scan_from_height: None,
+            max_tip_age: Some(2 * HOUR),
         }
     }
 }
@@ -76,6 +130,10 @@ const COMMENTS: &[(&str, &str)] = &[
         "scan_from_height",
         "Set this if the fee wallet was paid before the committee's start height. | 900000",
     ),
+    (
+        "max_tip_age",
+        "The daemon is not ready while the node's newest block is older than this. \"off\" suits an idle test chain.",
+    ),
 ];
 
 impl BitcoinConfig {
@@ -90,6 +148,45 @@ impl BitcoinConfig {
     pub fn finish(&mut self, path: &Path) -> Result<(), FileError> {
         resolve(path, &mut self.cookie);
         check_duration(path, "poll_interval", self.poll_interval, 300)?;
+        if self.max_tip_age.is_some_and(|age| age.as_secs() == 0) {
+            let flaw = "max_tip_age must be at least a second, or \"off\"";
+            return Err(FileError::invalid(path, flaw));
+        }
         check_range(path, "max_sat_per_vbyte", self.max_sat_per_vbyte, 1, 5_000)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<BitcoinConfig, String> {
+        let mut config: BitcoinConfig = toml::from_str(text).map_err(|error| error.to_string())?;
+        let checked = config.finish(Path::new("signer.toml"));
+        checked.map_err(|error| error.to_string())?;
+        Ok(config)
+    }
+
+    #[test]
+    fn the_tip_age_is_two_hours_unless_it_is_set_or_off() {
+        for (text, age) in [
+            ("", Some(2 * HOUR)),
+            ("max_tip_age = '1day'", Some(24 * HOUR)),
+            ("max_tip_age = 'off'", None),
+            ("max_tip_age = 'OFF'", None),
+        ] {
+            let config = read(text).unwrap();
+            assert_eq!(config.max_tip_age, age);
+            let written = config.render().replace("[bitcoin]", "");
+            assert_eq!(read(&written).unwrap(), config);
+        }
+    }
+
+    #[test]
+    fn other_ways_to_turn_the_tip_age_off_are_told_the_right_one() {
+        for value in ["0", "false", "'0s'", "'never'", "''"] {
+            let error = read(&format!("max_tip_age = {value}")).unwrap_err();
+            assert!(error.contains("or \"off\""), "{error}");
+        }
     }
 }

@@ -60,11 +60,12 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
     Ok(match method {
         "getblockchaininfo" => json!({
             "chain": "regtest", "blocks": height, "headers": height, "bestblockhash": best,
-            "initialblockdownload": false, "pruned": false, "warnings": [],
+            "time": chain.tip().block.header.time, "initialblockdownload": false, "pruned": false, "warnings": [],
         }),
         "getnetworkinfo" => {
             json!({"version": 300_000, "subversion": "/covenant-embedded/", "relayfee": min_fee, "warnings": []})
         }
+        "getpeerinfo" => json!([]),
         "getdeploymentinfo" => json!({"hash": best, "height": height, "deployments": {}}),
         "getblockcount" => json!(height),
         "getbestblockhash" => json!(best),

@@ -9,6 +9,7 @@
 //! | [`Problems`] | what is wrong at present, under typed keys |
 //! | [`StatusSocket`], [`ask`] | telling `status` what the running daemon knows |
 //! | [`FollowLoop`] | keeping a follower at Bitcoin's tip |
+//! | [`watch_node`] | finding out whether the Bitcoin node could do what the daemon will need |
 //!
 //! A daemon hardens itself before it reads a key. It then opens its files and sockets, starts its
 //! tasks, and waits in [`Tasks::run`]. It closes its database once that has returned.
@@ -31,6 +32,7 @@
 //! ```
 
 mod backoff;
+mod fitness;
 mod follow;
 mod harden;
 mod problems;
@@ -38,6 +40,7 @@ mod status;
 mod tasks;
 
 pub use backoff::Backoff;
+pub use fitness::{NodeFindings, NodeUse, watch_node};
 pub use follow::FollowLoop;
 pub use harden::{HardenError, Inspection, harden};
 pub use problems::Problems;

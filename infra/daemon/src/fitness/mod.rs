@@ -1,0 +1,70 @@
+//! Finds out whether a daemon's Bitcoin node could do what the daemon will need, before the daemon
+//! needs it.
+//!
+//! A member posts only when it is challenged. Without this it would learn that its node cannot
+//! carry a record in the very hours in which that gets it suspended.
+
+mod judge;
+mod methods;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+use std::time::{Duration, SystemTime};
+
+use covenant_chain::Node;
+use covenant_config::BitcoinConfig;
+
+pub use self::methods::NodeUse;
+
+/// The bounds of the pause between two examinations while something is wrong.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
+const LONGEST_PAUSE_WHILE_WRONG: Duration = Duration::from_secs(5);
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+/// What is wrong with a node. Each text stays the same for as long as its cause does.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct NodeFindings {
+    /// Why the daemon could not do its job on this node. The daemon is not ready meanwhile.
+    pub unfit: Option<String>,
+    /// That the node's own peers claim more blocks than it has. This is only a warning.
+    pub behind_peers: Option<String>,
+}
+
+/// Examines `node` at once and from then on, and gives `report` the findings of each examination.
+/// It never returns, and it sends nothing to the network.
+///
+/// A node that is down has no findings, because the loop that follows it reports that.
+pub async fn watch_node(
+    node: Node,
+    usage: NodeUse,
+    config: BitcoinConfig,
+    report: impl Fn(NodeFindings),
+) {
+    loop {
+        let findings = examine(&node, usage, &config).await;
+        let is_well = findings == Some(NodeFindings::default());
+        report(findings.unwrap_or_default());
+        tokio::time::sleep(pause(config.poll_interval, is_well)).await;
+    }
+}
+
+/// Returns `None` if the node is down.
+async fn examine(node: &Node, usage: NodeUse, config: &BitcoinConfig) -> Option<NodeFindings> {
+    let survey = survey::take(node, usage, config.carrier).await?;
+    let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Some(judge::judge(&survey, usage, config, unix_time))
+}
+
+/// An examination takes about a dozen calls, so a node that is well has one for every 15 polls.
+fn pause(poll_interval: Duration, is_well: bool) -> Duration {
+    let (polls, longest) = if is_well {
+        (15, LONGEST_PAUSE)
+    } else {
+        (2, LONGEST_PAUSE_WHILE_WRONG)
+    };
+    poll_interval
+        .saturating_mul(polls)
+        .clamp(SHORTEST_PAUSE, longest)
+}
