@@ -11,6 +11,7 @@ use covenant_config::{
 };
 use covenant_gadget::{NodeConfig, ValidatorConfig, read_consumer};
 use covenant_staker::{CoreWallet, FeeSource};
+use covenant_store::backup_as;
 use serde_json::json;
 
 use crate::bitcoin_args::BitcoinArgs;
@@ -281,11 +282,15 @@ pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Re
 }
 
 async fn backup(daemon: &Daemon, out: &Path) -> anyhow::Result<Reply> {
+    // These are the names under which the roles' databases are stored.
     match daemon {
-        Daemon::Signer(config) => covenant_store::backup(&config.database, out).await?,
+        Daemon::Signer(config) => backup_as(&config.database, "signer", out).await?,
         Daemon::Coordinator(config) => covenant_coordinator::backup(config, out).await?,
-        Daemon::Validator(config) => covenant_store::backup(&config.database, out).await?,
-        Daemon::Node(config) => covenant_store::backup(&config.database, out).await?,
+        Daemon::Validator(config) => backup_as(&config.database, "validator", out).await?,
+        Daemon::Node(config) if config.finality.is_some() => {
+            backup_as(&config.database, "finality node", out).await?;
+        }
+        Daemon::Node(config) => backup_as(&config.database, "watchtower", out).await?,
     }
     let text = format!(
         "Wrote {}. It holds no key: keep a copy of the key files too.",

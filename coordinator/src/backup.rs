@@ -19,7 +19,7 @@ async fn copy_and_close(from: Backend, to: Backend) -> Result<u64, StoreError> {
 /// Writes the store, of either kind and in use or not, to the new SQLite file `out`.
 pub async fn backup(config: &CoordinatorConfig, out: &Path) -> Result<(), CoordinatorError> {
     if let Location::File(path) = &config.database {
-        return Ok(covenant_store::backup(path, out).await?);
+        return Ok(covenant_store::backup_as(path, SCHEMA.role, out).await?);
     }
     let id = read_committee(&config.committee)?.id();
     let file = Unfinished::new(out)?;

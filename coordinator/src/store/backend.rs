@@ -25,6 +25,10 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
 /// The cause that is given when that time has passed.
 pub(super) const NO_ANSWER: &str = "no answer in time";
 
+/// Needs all that a write to PostgreSQL needs, and changes no row.
+const TRY_WRITE: &str =
+    "SET LOCAL lock_timeout = '5s'; UPDATE bonds SET attempts = attempts WHERE false";
+
 /// An open database of either kind.
 pub(crate) enum Backend {
     Sqlite(Database),
@@ -75,8 +79,18 @@ impl Backend {
         committee: CommitteeId,
     ) -> Result<Self, StoreError> {
         match location {
-            Location::File(path) => Database::visit(path).await.map(Self::Sqlite),
+            Location::File(path) => Database::visit_as(path, SCHEMA).await.map(Self::Sqlite),
             Location::Postgres(_) => Self::open(location, committee).await,
+        }
+    }
+
+    /// Fails if a write would fail now, and succeeds again once it would not. It stores nothing.
+    pub(crate) async fn check(&self) -> Result<(), StoreError> {
+        match self {
+            Self::Sqlite(database) => database.check().await,
+            Self::Postgres(pool) => in_time(sqlx::raw_sql(TRY_WRITE).execute(pool))
+                .await
+                .map(drop),
         }
     }
 

@@ -1,70 +1,29 @@
 //! Backing up a SQLite database while it is in use, and restoring it.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use tempfile::NamedTempFile;
-
+use crate::disk::{Obstacle, io_error, sqlite_error};
 use crate::error::open_error;
-use crate::{Database, Lock, Schema, StoreError, unix_time};
+use crate::examine::{Depth, Expected, examine};
+use crate::files::{has_log, move_aside};
+use crate::{Database, Lock, Schema, StoreError, Unfinished};
 
-/// A private temporary file that takes its final name only once it is complete.
-pub struct Unfinished {
-    file: NamedTempFile,
-    name: PathBuf,
-}
-
-impl Unfinished {
-    /// Begins the file `name`, which must not exist.
-    pub fn new(name: &Path) -> Result<Self, StoreError> {
-        if name.exists() {
-            return Err(StoreError::Exists(name.to_owned()));
-        }
-        Self::beside(name)
-    }
-
-    /// Begins a file in the folder of `name`, since a rename is atomic only within one file system.
-    fn beside(name: &Path) -> Result<Self, StoreError> {
-        let folder = folder_of(name);
-        // A missing folder is reported here, where the error does not show the temporary name.
-        File::open(folder).map_err(open_error(name))?;
-        let file = NamedTempFile::new_in(folder).map_err(open_error(name))?;
-        Ok(Self {
-            file,
-            name: name.to_owned(),
-        })
-    }
-
-    /// Returns the file's temporary path.
-    pub fn path(&self) -> &Path {
-        self.file.path()
-    }
-
-    /// Opens the file as a database, and checks that it is `owner`'s.
-    pub async fn open(&self, schema: Schema, owner: String) -> Result<Database, StoreError> {
-        let database = Database::connect(self.path(), None).await?;
-        database
-            .claim_and_migrate(&self.name, schema, Some(owner))
-            .await?;
-        Ok(database)
-    }
-
-    /// Gives the file its final name, durably.
-    pub fn finish(self) -> Result<(), StoreError> {
-        let Self { file, name } = self;
-        let persist = || {
-            file.as_file().sync_all()?;
-            file.persist_noclobber(&name)?;
-            // The name itself is durable only once its folder is.
-            File::open(folder_of(&name))?.sync_all()
-        };
-        persist().map_err(open_error(&name))
-    }
-}
-
-/// Writes a consistent snapshot of the database at `path` to the new file `out`.
+/// Writes a consistent snapshot of the database at `path` to the new file `out`. The database must
+/// be sound.
 pub async fn backup(path: &Path, out: &Path) -> Result<(), StoreError> {
+    write_snapshot(path, Expected::AnyRole, out).await
+}
+
+/// Does what [`backup`] does, if the database belongs to `role`.
+#[doc(hidden)]
+pub async fn backup_as(path: &Path, role: &str, out: &Path) -> Result<(), StoreError> {
+    write_snapshot(path, Expected::Role(role), out).await
+}
+
+async fn write_snapshot(path: &Path, expected: Expected<'_>, out: &Path) -> Result<(), StoreError> {
     let copy = Unfinished::new(out)?;
+    examine(path, expected, Depth::Owner).await?;
     let database = Database::visit(path).await?;
     // SQLite cannot mistake an absolute path for a `file:` URI.
     let target = std::path::absolute(copy.path()).map_err(open_error(out))?;
@@ -74,7 +33,16 @@ pub async fn backup(path: &Path, out: &Path) -> Result<(), StoreError> {
         .execute(database.pool())
         .await;
     database.close().await;
-    written.map_err(open_error(out))?;
+    // Damage is in the file that is read. Any other failure is in the one that is written.
+    written.map_err(|error| match sqlite_error(out)(error) {
+        StoreError::Unsound(_, flaw) => StoreError::Unsound(path.to_owned(), flaw),
+        other => other,
+    })?;
+    // SQLite copies some damage without noticing, and `restore` would refuse the result.
+    let verdict = examine(copy.working_path(), Expected::AnyRole, Depth::Indexes).await;
+    if let Err(StoreError::Unsound(_, flaw)) = verdict {
+        return Err(StoreError::Unsound(path.to_owned(), flaw));
+    }
     copy.finish()
 }
 
@@ -105,87 +73,47 @@ impl Restored {
         schema: Schema,
         owner: impl ToString,
     ) -> Result<Self, StoreError> {
+        let owner = owner.to_string();
         let file = Unfinished::beside(path)?;
-        let mut source = open_backup(backup)?;
-        std::io::copy(&mut source, &mut file.file.as_file()).map_err(open_error(path))?;
+        file.copy_from(&mut open_backup(backup)?)?;
 
-        let damaged = || open_error(backup)(BackupFlaw::Damaged);
-        let database = Database::connect(file.path(), None)
-            .await
-            .map_err(|_| damaged())?;
-        let checked = if is_intact(&database).await {
-            database
-                .claim_and_migrate(backup, schema, Some(owner.to_string()))
-                .await
-        } else {
-            Err(damaged())
-        };
-        if let Err(error) = checked {
-            // Closing removes the copy's write-ahead log, which would otherwise stay behind.
-            database.close().await;
-            return Err(error);
-        }
+        let expected = Expected::Schema(schema, Some(&owner));
+        let verdict = examine(file.working_path(), expected, Depth::Indexes).await;
+        // What is wrong with the copy is wrong with the backup, whose name the operator knows.
+        verdict.map_err(|error| match error {
+            StoreError::Foreign(_, whose) => StoreError::Foreign(backup.to_owned(), whose),
+            StoreError::Newer(_) => StoreError::Newer(backup.to_owned()),
+            _ => open_error(backup)(BackupFlaw::Damaged),
+        })?;
+        let database = file.open(schema, owner).await?;
         Ok(Self { database, file })
     }
 
-    /// Puts the copy in the database's place. If a database was there, returns the name that it was
-    /// moved to.
+    /// Puts the copy in the database's place. If a file was there, sound or not, returns the name
+    /// that it was moved to.
     pub async fn install(self) -> Result<Option<PathBuf>, StoreError> {
         self.database.close().await;
-        let path = self.file.name.clone();
-        let _lock = Lock::take(&path)?;
-        let existed = path.exists();
-        let aside = unused_name_beside(&path);
-        // The write-ahead log moves too. If it stayed, SQLite would replay it into the copy.
-        for suffix in ["", "-wal", "-shm"] {
-            let old = with_suffix(&path, suffix);
-            if old.exists() {
-                fs::rename(old, with_suffix(&aside, suffix)).map_err(open_error(&path))?;
-            }
+        self.file.require_complete()?;
+        let path = self.file.name();
+        if path.is_dir() {
+            return Err(Obstacle::Folder.at(path));
         }
+        let _lock = Lock::take(path)?;
+        // The write-ahead log moves too. If it stayed, SQLite would replay it into the copy.
+        let aside = move_aside(path, "before")?;
         self.file.finish()?;
-        Ok(existed.then_some(aside))
+        Ok(aside)
     }
 }
 
 fn open_backup(backup: &Path) -> Result<File, StoreError> {
-    let file = File::open(backup).map_err(open_error(backup))?;
-    if !file.metadata().is_ok_and(|metadata| metadata.is_file()) {
+    // Asked before the file is opened, since opening a named pipe would wait for ever.
+    if !backup.metadata().map_err(io_error(backup))?.is_file() {
         return Err(open_error(backup)(BackupFlaw::NotAFile));
     }
     // The main file of a running database lacks whatever is in its write-ahead log.
-    let log = with_suffix(backup, "-wal");
-    if log.metadata().is_ok_and(|metadata| metadata.len() > 0) {
+    if has_log(backup) {
         return Err(open_error(backup)(BackupFlaw::HasWriteAheadLog));
     }
-    Ok(file)
-}
-
-async fn is_intact(database: &Database) -> bool {
-    // An empty file passes SQLite's own check, so the query also needs a row of the `owner` table.
-    sqlx::query_scalar("SELECT integrity_check FROM pragma_integrity_check, owner")
-        .fetch_one(database.pool())
-        .await
-        .is_ok_and(|verdict: String| verdict == "ok")
-}
-
-/// Returns `<path>.before-<time>`, with the first time from now on that no file has.
-fn unused_name_beside(path: &Path) -> PathBuf {
-    (unix_time()..)
-        .map(|time| with_suffix(path, &format!(".before-{time}")))
-        .find(|name| !name.exists())
-        .unwrap_or_default()
-}
-
-fn folder_of(path: &Path) -> &Path {
-    // The parent of a bare file name is the empty path, which cannot be opened.
-    path.parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
-}
-
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
+    File::open(backup).map_err(io_error(backup))
 }

@@ -5,9 +5,14 @@
 //! database instead: see [`open_postgres`].
 
 mod backup;
+mod disk;
 mod error;
+mod examine;
+mod files;
 mod lock;
+mod monitor;
 mod postgres;
+mod scan;
 mod schema;
 #[cfg(any(test, feature = "scratch"))]
 #[doc(hidden)]
@@ -15,15 +20,18 @@ pub mod scratch;
 mod sqlite;
 #[cfg(test)]
 mod tests;
+mod unfinished;
 
 use std::time::SystemTime;
 
-pub use self::backup::{Restored, Unfinished, backup};
-pub use self::error::StoreError;
+pub use self::backup::{Restored, backup, backup_as};
+pub use self::error::{Flaw, StoreError};
+pub use self::files::set_aside;
 pub use self::lock::{Lock, is_in_use};
 pub use self::postgres::open_postgres;
 pub use self::schema::Schema;
 pub use self::sqlite::Database;
+pub use self::unfinished::Unfinished;
 
 /// Returns the present time in seconds since 1970, which is how the tables store times.
 pub fn unix_time() -> i64 {

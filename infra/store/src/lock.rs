@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::StoreError;
+use crate::disk::io_error;
 use crate::error::open_error;
 
 const TRIES: u32 = 10;
@@ -20,7 +21,13 @@ pub struct Lock(#[expect(dead_code, reason = "it is held, and never read")] File
 impl Lock {
     /// Claims `path`, which need not exist.
     pub fn take(path: &Path) -> Result<Self, StoreError> {
-        let file = open_or_create_private(&lock_path(path))?;
+        let lock_path = lock_path(path);
+        let file = OpenOptions::new()
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(&lock_path)
+            .map_err(io_error(&lock_path))?;
         // `is_in_use` holds the lock for an instant, so one failure does not mean that another
         // process has it.
         for _ in 0..TRIES {
@@ -44,14 +51,4 @@ pub fn is_in_use(path: &Path) -> bool {
 
 fn lock_path(path: &Path) -> PathBuf {
     path.with_added_extension("lock")
-}
-
-/// Opens a file without changing it. A missing file is created, for its owner alone to read.
-pub(crate) fn open_or_create_private(path: &Path) -> Result<File, StoreError> {
-    OpenOptions::new()
-        .append(true)
-        .create(true)
-        .mode(0o600)
-        .open(path)
-        .map_err(open_error(path))
 }

@@ -8,7 +8,7 @@ use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::{Connection, Executor, PgConnection, PgPool};
 
 use crate::error::open_error;
-use crate::schema::{OwnerRow, migration_error};
+use crate::schema::{OwnerRow, check_owner, migration_error};
 use crate::{Schema, StoreError};
 
 const MAX_CONNECTIONS: u32 = 8;
@@ -41,7 +41,7 @@ pub async fn open_postgres(
     let stored = claim(&mut connection, schema.role, &owner)
         .await
         .map_err(open_error(name))?;
-    schema.check_owner(name, Some(&owner), stored)?;
+    check_owner(name, schema.role, Some(&owner), stored)?;
     schema
         .migrator()
         .run_direct(None, &mut connection, false)

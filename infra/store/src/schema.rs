@@ -6,7 +6,8 @@ use sqlx::SqlSafeStr;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 
 use crate::StoreError;
-use crate::error::open_error;
+use crate::disk::sqlite_error;
+use crate::error::{SqliteFailure, open_error};
 
 /// The tables of one role.
 #[derive(Debug, Clone, Copy)]
@@ -37,28 +38,27 @@ impl Schema {
         });
         Migrator::with_migrations(migrations.collect())
     }
+}
 
-    /// Refuses a database of another role. With `wanted_owner`, it also refuses one of another
-    /// owner.
-    pub(crate) fn check_owner(
-        self,
-        path: &Path,
-        wanted_owner: Option<&str>,
-        stored: OwnerRow,
-    ) -> Result<(), StoreError> {
-        let (role, owner) = stored;
-        // The stored names are escaped, since a file from elsewhere could hold terminal codes.
-        if role != self.role {
-            let whose = format!("a {}", role.escape_debug());
-            return Err(StoreError::Foreign(path.to_owned(), whose));
-        }
-        if wanted_owner.is_some() && owner.as_deref() != wanted_owner {
-            let owner = owner.unwrap_or_default();
-            let whose = format!("another committee, chain or key: {}", owner.escape_debug());
-            return Err(StoreError::Foreign(path.to_owned(), whose));
-        }
-        Ok(())
+/// Refuses a database of another role. With `wanted_owner`, it also refuses one of another owner.
+pub(crate) fn check_owner(
+    path: &Path,
+    wanted_role: &str,
+    wanted_owner: Option<&str>,
+    stored: OwnerRow,
+) -> Result<(), StoreError> {
+    let (role, owner) = stored;
+    // The stored names are escaped, since a file from elsewhere could hold terminal codes.
+    if role != wanted_role {
+        let whose = format!("a {}", role.escape_debug());
+        return Err(StoreError::Foreign(path.to_owned(), whose));
     }
+    if wanted_owner.is_some() && owner.as_deref() != wanted_owner {
+        let owner = owner.unwrap_or_default();
+        let whose = format!("another committee, chain or key: {}", owner.escape_debug());
+        return Err(StoreError::Foreign(path.to_owned(), whose));
+    }
+    Ok(())
 }
 
 /// Returns a function for `map_err` that explains why the database at `path` could not be migrated.
@@ -66,6 +66,11 @@ pub(crate) fn migration_error(path: &Path) -> impl Fn(MigrateError) -> StoreErro
     move |error| match error {
         // The database records a migration that this release does not have.
         MigrateError::VersionMissing(_) => StoreError::Newer(path.to_owned()),
+        MigrateError::Execute(cause) | MigrateError::ExecuteMigration(cause, _)
+            if SqliteFailure::of(&cause).is_some() =>
+        {
+            sqlite_error(path)(cause)
+        }
         other => open_error(path)(other),
     }
 }

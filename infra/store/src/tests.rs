@@ -1,3 +1,6 @@
+mod checking;
+mod unsound_files;
+
 use std::path::{Path, PathBuf};
 use std::task::Poll;
 
@@ -20,6 +23,10 @@ const OTHER_ROLE: Schema = Schema {
 const OURS: CommitteeId = CommitteeId([1; 32]);
 const THEIRS: CommitteeId = CommitteeId([2; 32]);
 
+const PAGE_BYTES: usize = 4_096;
+/// The bytes of a page of rows, in a database that [`fill`] has filled.
+const MIDDLE_PAGE: std::ops::Range<usize> = 20 * PAGE_BYTES..21 * PAGE_BYTES;
+
 /// Creates and opens a database of ours with the first schema.
 async fn opened() -> (tempfile::TempDir, PathBuf, Database) {
     let dir = tempfile::tempdir().unwrap();
@@ -40,6 +47,14 @@ async fn add(database: &Database, text: &str) -> Result<(), sqlx::Error> {
         .execute(&mut *tx)
         .await?;
     tx.commit().await
+}
+
+/// Adds rows until the database has well over [`MIDDLE_PAGE`].
+async fn fill(database: &Database) {
+    let sql =
+        "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers LIMIT 400)
+         INSERT INTO a (x) SELECT hex(zeroblob(200)) FROM numbers";
+    sqlx::query(sql).execute(database.pool()).await.unwrap();
 }
 
 async fn count(database: &Database) -> u32 {
