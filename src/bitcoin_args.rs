@@ -29,6 +29,7 @@ pub(crate) struct BitcoinArgs {
 impl BitcoinArgs {
     /// The node, if one is named. It must be on `network`.
     pub(crate) async fn optional(&self, network: Network) -> anyhow::Result<Option<Node>> {
+        self.check_cookie()?;
         let Some(RpcAccess { url, cookie }) = self.access() else {
             return Ok(None);
         };
@@ -45,6 +46,22 @@ impl BitcoinArgs {
         }
     }
 
+    /// Refuses a cookie's content in place of its path, which an error about the file would repeat.
+    fn check_cookie(&self) -> Result<(), Usage> {
+        let Some(path) = &self.bitcoin_cookie else {
+            return Ok(());
+        };
+        let text = path.to_string_lossy();
+        let begins_with_user = text
+            .split_once(':')
+            .is_some_and(|(user, _)| !user.contains('/'));
+        if begins_with_user && !path.exists() {
+            let message = "--bitcoin-cookie takes the path of a file; put user:password in one";
+            return Err(Usage(message.into()));
+        }
+        Ok(())
+    }
+
     /// What the flags name. An empty URL names no node, so that it can override the environment.
     pub(crate) fn access(&self) -> Option<RpcAccess> {
         let url = self.bitcoin_rpc.clone().filter(|url| !url.is_empty())?;
@@ -56,6 +73,7 @@ impl BitcoinArgs {
 
     /// Puts what the flags name over a daemon's config.
     pub(crate) fn apply(&self, config: &mut BitcoinConfig) -> anyhow::Result<()> {
+        self.check_cookie()?;
         if let Some(access) = self.access() {
             // This only checks the URL, so that `init` writes none that `run` would refuse.
             Node::new(&access.url, None, Network::Regtest)?;

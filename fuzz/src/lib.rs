@@ -5,6 +5,7 @@ mod files;
 mod fixtures;
 mod text;
 mod timestamps;
+mod url;
 mod votes;
 mod wire;
 
@@ -20,7 +21,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 8] = [
+pub static TARGETS: [Target; 9] = [
     Target {
         name: "wire",
         parse: wire::parse,
@@ -45,6 +46,11 @@ pub static TARGETS: [Target; 8] = [
         name: "psbt",
         parse: files::psbt,
         examples: files::psbts,
+    },
+    Target {
+        name: "url",
+        parse: url::parse,
+        examples: url::examples,
     },
     Target {
         name: "votes",

@@ -41,7 +41,9 @@ pub(super) fn report(bond: &Bond, outcome: FundOutcome) -> anyhow::Result<Reply>
         FundOutcome::Funded(funded) => funded,
         FundOutcome::CoinGone(status) => {
             let status = describe::status(bond, &status).text;
-            anyhow::bail!("a coin of the funding is spent or unknown.\n{status}");
+            anyhow::bail!(
+                "a coin of the funding is spent or unknown, or the node is behind.\n{status}"
+            );
         }
     };
     let txid = funded.txid;

@@ -119,7 +119,9 @@ pub(crate) enum CoinsError {
         .0.to_sat()
     )]
     WalletTooSmall(Amount),
-    #[error("coin {0} of the funding is spent or unknown; see `covenant bond status`")]
+    #[error(
+        "coin {0} of the funding is spent or unknown, or the node is behind; see `covenant bond status`"
+    )]
     FundingCoinGone(OutPoint),
     #[error(transparent)]
     Gone(#[from] CoinGone),

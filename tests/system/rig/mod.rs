@@ -11,8 +11,10 @@ mod mining;
 mod needs;
 mod net;
 mod periods;
+mod proxy;
 mod puppets;
 mod relay;
+mod rpc_users;
 mod staking;
 mod wait;
 
@@ -28,7 +30,9 @@ pub(crate) use self::gadget::{
 pub(crate) use self::needs::{has_swap, require_no_swap, require_program, start_postgres};
 pub(crate) use self::net::{Net, VALIDATOR, address, key, members};
 pub(crate) use self::periods::{PERIOD, Periods, standing, stop_of};
+pub(crate) use self::proxy::{Call, Proxy, Reply};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, commit_query, refusal_tag};
 pub(crate) use self::relay::Relay;
+pub(crate) use self::rpc_users::{rpc_login, rpc_user};
 pub(crate) use self::staking::with_fee;
 pub(crate) use self::wait::{until, until_some};
