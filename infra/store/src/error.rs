@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use covenant_protocol::printable;
 use sqlx::sqlite::SqliteError;
 
+use crate::disk::Obstacle;
+
 /// The most parts of a cause that are shown at length.
 const MAX_CLAUSES: usize = 16;
 
@@ -83,6 +85,16 @@ impl StoreError {
             Self::Query(error) => flaw_in(error).is_some(),
             _ => false,
         }
+    }
+
+    /// Says whether the file of an open database was deleted, moved or replaced.
+    #[doc(hidden)]
+    pub fn is_file_lost(&self) -> bool {
+        let Self::Open(_, cause) = self else {
+            return false;
+        };
+        let obstacle = cause.downcast_ref();
+        matches!(obstacle, Some(Obstacle::Deleted | Obstacle::Replaced))
     }
 }
 

@@ -49,6 +49,7 @@ async fn a_file_that_is_moved_away_or_replaced_is_a_problem_until_it_is_back() {
         assert!(problem(&database).await.contains("deleted or moved"));
         fs::copy(&elsewhere, &file).unwrap();
         assert!(problem(&database).await.contains("replaced"));
+        assert!(database.check().await.unwrap_err().is_file_lost());
         fs::rename(&elsewhere, &file).unwrap();
         database.check().await.unwrap();
     }
