@@ -15,6 +15,8 @@ mod card;
 #[doc(hidden)]
 pub mod committee_edit;
 mod committee_file;
+#[doc(hidden)]
+pub mod duration_or_off;
 mod encryption;
 mod error;
 mod key_file;
@@ -42,6 +44,7 @@ pub use write::{Access, create_file, create_private_dir, replace_file};
 /// What the crates with configs of their own build them from. It is no part of the interface.
 #[doc(hidden)]
 pub mod kit {
+    pub use crate::duration_or_off;
     pub use crate::key_file::KeySetup;
     pub use crate::node::{check_duration, check_range, read_config, resolve};
     pub use crate::read::parse_toml;

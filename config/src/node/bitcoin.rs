@@ -43,7 +43,7 @@ pub struct BitcoinConfig {
     /// Where to begin looking for the fee wallet's coins, if that is before the committee's start.
     pub scan_from_height: Option<Height>,
     /// A node whose newest block is older than this is stale. With `None`, no node is.
-    #[serde(with = "duration_or_off")]
+    #[serde(with = "crate::duration_or_off")]
     pub max_tip_age: Option<Duration>,
 }
 
@@ -59,38 +59,6 @@ impl fmt::Debug for BitcoinConfig {
             .field("scan_from_height", &self.scan_from_height)
             .field("max_tip_age", &self.max_tip_age)
             .finish()
-    }
-}
-
-/// Writes a time as "2h", and its absence as "off". A field that is left out has its default.
-mod duration_or_off {
-    use std::time::Duration;
-
-    use humantime_serde::re::humantime::{format_duration, parse_duration};
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    const OFF: &str = "off";
-
-    pub(super) fn serialize<S: Serializer>(
-        duration: &Option<Duration>,
-        serializer: S,
-    ) -> Result<S::Ok, S::Error> {
-        match duration {
-            Some(duration) => serializer.collect_str(&format_duration(*duration)),
-            None => serializer.serialize_str(OFF),
-        }
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<Duration>, D::Error> {
-        let unreadable = || D::Error::custom("expected a time such as \"2h\", or \"off\"");
-        let text = String::deserialize(deserializer).map_err(|_| unreadable())?;
-        if text.trim().eq_ignore_ascii_case(OFF) {
-            return Ok(None);
-        }
-        parse_duration(&text).map(Some).map_err(|_| unreadable())
     }
 }
 
