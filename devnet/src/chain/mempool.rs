@@ -4,6 +4,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use bitcoin::{Amount, OutPoint, Transaction, Txid};
+use serde_json::{Value, json};
+
+use super::policy::Entry;
 
 #[derive(Debug)]
 pub(super) struct Waiting {
@@ -11,6 +14,18 @@ pub(super) struct Waiting {
     pub(super) txid: Txid,
     pub(super) fee: Amount,
     pub(super) vbytes: u64,
+}
+
+impl Waiting {
+    pub(super) fn entry(&self) -> Entry {
+        let inputs = self.tx.input.iter();
+        Entry {
+            txid: self.txid,
+            parents: inputs.map(|input| input.previous_output.txid).collect(),
+            fee_sat: self.fee.to_sat(),
+            vbytes: self.vbytes,
+        }
+    }
 }
 
 /// Cheap to clone, so that a change is tried on a copy.
@@ -52,20 +67,18 @@ impl Mempool {
         );
     }
 
-    /// Removes a transaction and its descendants, and returns their fees.
-    pub(super) fn evict(&mut self, txid: Txid) -> Amount {
+    /// Removes a transaction and its descendants.
+    pub(super) fn evict(&mut self, txid: Txid) {
         let Some(entry) = self.entries.remove(&txid) else {
-            return Amount::ZERO;
+            return;
         };
         self.order.retain(|other| *other != txid);
         for input in &entry.tx.input {
             self.spenders.remove(&input.previous_output);
         }
-        let mut fees = entry.fee;
         for child in self.children(&entry) {
-            fees += self.evict(child);
+            self.evict(child);
         }
-        fees
     }
 
     pub(super) fn children(&self, parent: &Waiting) -> BTreeSet<Txid> {
@@ -73,6 +86,25 @@ impl Mempool {
             .zip(&parent.tx.output)
             .filter_map(|(vout, _)| self.spender(OutPoint::new(parent.txid, vout)))
             .collect()
+    }
+
+    /// The answer to `getmempoolentry`.
+    pub(super) fn describe(&self, waiting: &Waiting) -> Value {
+        let mut family = vec![waiting];
+        for later in self.iter() {
+            let is_member = |parent: &Waiting| family.iter().any(|one| one.txid == parent.txid);
+            if self.parents(&later.tx).any(is_member) {
+                family.push(later);
+            }
+        }
+        let fee = waiting.fee.to_btc();
+        let family_fee: Amount = family.iter().map(|member| member.fee).sum();
+        json!({
+            "vsize": waiting.vbytes,
+            "descendantcount": family.len(),
+            "descendantsize": family.iter().map(|member| member.vbytes).sum::<u64>(),
+            "fees": {"base": fee, "modified": fee, "descendant": family_fee.to_btc()},
+        })
     }
 
     pub(super) fn parents<'a>(&'a self, tx: &'a Transaction) -> impl Iterator<Item = &'a Waiting> {

@@ -4,6 +4,7 @@
 mod blocks;
 mod consensus;
 mod mempool;
+mod policy;
 mod relay;
 mod rpc;
 mod state;

@@ -6,11 +6,13 @@ use bitcoin::{Amount, OutPoint, Transaction, TxOut};
 
 use super::Failure;
 use super::consensus::{check_scripts, ensure};
-use super::mempool::Mempool;
+use super::mempool::{Mempool, Waiting};
+use super::policy;
 use super::state::Chain;
 
 const TRUC: Version = Version(3);
-const MAX_ANCESTORS: usize = 25;
+
+/// Core's default since 28.3 and 29.1. It is a setting, like the minimum relay rate.
 const INCREMENTAL_SAT_PER_KVB: u64 = 100;
 
 impl Chain {
@@ -20,11 +22,8 @@ impl Chain {
         let mut mempool = self.mempool.clone();
         let mut fee = 0;
         let mut vbytes = 0;
-        let mut evicted_fee = 0;
-        // The fee and size of the evicted transaction with the highest rate. Rates are compared
-        // by cross-multiplying, so that nothing is rounded.
-        let mut best_fee = 0;
-        let mut best_vbytes = 1;
+        let mut added = Vec::new();
+        let mut conflicts = Vec::new();
         for tx in package
             .iter()
             .filter(|tx| self.mempool.get(tx.compute_txid()).is_none())
@@ -53,13 +52,8 @@ impl Chain {
                     .flat_map(|parent| mempool.children(parent)),
             );
             for rival in rivals {
-                if let Some(entry) = mempool.get(rival)
-                    && entry.fee.to_sat() * best_vbytes > best_fee * entry.vbytes
-                {
-                    best_fee = entry.fee.to_sat();
-                    best_vbytes = entry.vbytes;
-                }
-                evicted_fee += mempool.evict(rival).to_sat();
+                mempool.evict(rival);
+                conflicts.push(rival);
             }
             let (spent, own_fee) = self.check(tx, &mempool)?;
             check_family(tx, &mempool)?;
@@ -67,18 +61,15 @@ impl Chain {
             fee += own_fee.to_sat();
             vbytes += tx.weight().to_vbytes_ceil();
             mempool.insert(tx.clone(), own_fee);
+            added.extend(mempool.get(txid).map(Waiting::entry));
         }
         ensure(
             fee * 1_000 >= vbytes * self.options.min_relay_sat_per_kvb,
             "min relay fee not met",
         )?;
-        // A replacement pays the evicted fees and its own relay, at a higher rate (BIP-125).
-        let pays_for_relay = fee * 1_000 >= evicted_fee * 1_000 + vbytes * INCREMENTAL_SAT_PER_KVB;
-        let outbids = pays_for_relay && fee * best_vbytes > best_fee * vbytes;
-        ensure(
-            evicted_fee == 0 || outbids,
-            "insufficient fee, rejecting replacement",
-        )?;
+        let before: Vec<_> = self.mempool.iter().map(Waiting::entry).collect();
+        policy::check(&before, &added, &conflicts, INCREMENTAL_SAT_PER_KVB)
+            .map_err(Failure::rejected)?;
         Ok(mempool)
     }
 
@@ -108,7 +99,6 @@ impl Chain {
 
 fn check_family(tx: &Transaction, mempool: &Mempool) -> Result<(), Failure> {
     let ancestors = mempool.ancestors(tx).len();
-    ensure(ancestors < MAX_ANCESTORS, "too-long-mempool-chain")?;
     let alike = mempool
         .parents(tx)
         .all(|parent| (parent.tx.version == TRUC) == (tx.version == TRUC));

@@ -99,7 +99,7 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
         ),
         "getmempoolentry" => chain
             .find_waiting(&params[0])
-            .map(|w| json!({"vsize": w.vbytes, "fees": {"base": w.fee.to_btc()}}))?,
+            .map(|waiting| chain.mempool.describe(waiting))?,
         "getrawtransaction" => json!(serialize_hex(&chain.find_waiting(&params[0])?.tx)),
         "gettxspendingprevout" => chain.spenders(&params[0])?,
         "estimatesmartfee" => {
