@@ -97,6 +97,14 @@ pub enum ChainError {
     /// The cost, which is the first amount, would exceed the budget.
     #[error("it would cost {} sat, and the budget leaves {} sat", .0.to_sat(), .1.to_sat())]
     Budget(Amount, Amount),
+    /// A record's fee cannot be raised within the fee cap.
+    #[error("a higher fee must also outbid the transactions that others have attached, which takes {} sat, and max_sat_per_vbyte allows {} sat; raise that setting, or wait for fees to fall", .needed.to_sat(), .allowed.to_sat())]
+    OverCap {
+        /// The fee that a replacement must pay.
+        needed: Amount,
+        /// The most that the cap allows it.
+        allowed: Amount,
+    },
     /// The index, or the store of posts, cannot be used.
     #[error(transparent)]
     Store(#[from] StoreError),

@@ -4,10 +4,12 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use bitcoin::{FeeRate, Weight};
 use covenant_config::BitcoinConfig;
-use covenant_protocol::IdentityKey;
 use covenant_protocol::fallback::Fold;
+use covenant_protocol::{BlockRef, IdentityKey};
 
+use crate::fees::{self, FeeRates, Paid, RECENT_BLOCKS};
 use crate::follower::Scope;
 use crate::plan::{Answer, Planner, Step, Turn};
 use crate::{ChainError, Follower, Node, Post, PostId, PostStore, Report};
@@ -15,12 +17,15 @@ use crate::{ChainError, Follower, Node, Post, PostId, PostStore, Report};
 /// Publishes records, and pays for them with the coins of one key.
 ///
 /// A large record may span several chained transactions. To raise its fee, the poster replaces the
-/// last one (RBF), which pays for its ancestors (CPFP). Every transaction is stored before it is
-/// sent.
+/// last one (RBF), which pays for its ancestors (CPFP), and now and then all of them, so that each
+/// relays on its own. If others have spent a challenge's stipends, it adds a child instead. Every
+/// transaction is stored before it is sent.
 pub struct Poster {
     planner: Planner,
     /// Without a store of its own, the poster uses the follower's index.
     store: Option<Arc<dyn PostStore>>,
+    /// A tip, and what the blocks up to it paid.
+    recent: Option<(BlockRef, Option<FeeRate>)>,
 }
 
 impl Poster {
@@ -44,6 +49,7 @@ impl Poster {
         let poster = Self {
             planner,
             store: None,
+            recent: None,
         };
         Ok((follower, poster))
     }
@@ -90,11 +96,17 @@ impl Poster {
             self.forget(follower, id).await?;
         }
 
+        let posts = self.planner.by_urgency();
+        if !posts.is_empty() && self.recent.is_none_or(|(read_at, _)| read_at != tip) {
+            self.recent = Some((tip, recent_rate(follower, tip).await));
+        }
+        let recent = self.recent.and_then(|(_, rate)| rate);
+
         let store = self.store.as_deref().unwrap_or(follower.index());
         let mut reports = Vec::new();
-        for id in self.planner.by_urgency() {
+        for id in posts {
             let mut turn = self.planner.turn(id, follower.wallet(), tip);
-            match carry_out(&mut turn, follower.node(), store).await {
+            match carry_out(&mut turn, follower.node(), store, recent).await {
                 Ok(report) => reports.push(report),
                 Err(error) => {
                     turn.abandon();
@@ -106,17 +118,36 @@ impl Poster {
     }
 }
 
+/// What the blocks up to `tip` paid, from the follower's own copies. A block that cannot be read is
+/// left out, since a post must not wait for it.
+async fn recent_rate(follower: &Follower<impl Fold>, tip: BlockRef) -> Option<FeeRate> {
+    let mut blocks = Vec::new();
+    for depth in 0..RECENT_BLOCKS.min(tip.height.0) {
+        if let Ok(Some(block)) = follower.stored(tip.height.minus(depth)).await {
+            blocks.push(Paid {
+                fee: block.fees,
+                weight: Weight::from_vb(block.vbytes).unwrap_or(Weight::ZERO),
+            });
+        }
+    }
+    fees::recent_rate(blocks)
+}
+
 /// Carries out every step of `turn`, until it is done or the node or the store fails.
 async fn carry_out(
     turn: &mut Turn<'_>,
     node: &Node,
     store: &dyn PostStore,
+    recent: Option<FeeRate>,
 ) -> Result<Report, ChainError> {
     let mut step = turn.start();
     loop {
         let answer = match step {
-            Step::FindInMempool(txid) => Answer::InMempool(node.in_mempool(txid).await?),
-            Step::ReadFeeRates { blocks } => Answer::FeeRates(node.fee_rates(blocks).await?),
+            Step::FindInMempool(txid) => Answer::InMempool(node.descendants(txid).await?),
+            Step::ReadFeeRates { blocks } => {
+                let rates = node.mempool_rates(blocks).await?;
+                Answer::FeeRates(FeeRates { recent, ..rates })
+            }
             Step::FindUnspent(coins) => {
                 let mut unspent = Vec::new();
                 for coin in coins {

@@ -8,7 +8,7 @@ use covenant_chain::{ChainError, Node};
 use covenant_protocol::{Bond, TxKind};
 
 use super::coins::is_in_utxo_set;
-use crate::rules::bump::{Child, ChildPlan, MAX_COINS, Parent};
+use crate::rules::bump::{Child, ChildPlan, EarlierChild, MAX_COINS, Parent};
 use crate::rules::error::{CoinGone, CoinsError};
 use crate::rules::fee_wallet::WalletCoin;
 use crate::rules::status::spent_by;
@@ -130,7 +130,14 @@ async fn find_rival(parent: Parent<'_>, node: &Node) -> Result<Option<Rival>, Ch
             children.push(Paid::new(&child, fee));
         }
     }
-    Ok(Some(Rival::new(Paid::new(&rival, fee), children)))
+    // An owner's withdrawal is not version 3, so it can have many more descendants than these.
+    let children_fee: Amount = children.iter().map(|child| child.fee).sum();
+    let descendants = node.descendants(txid).await?.unwrap_or_default();
+    let further_fee = descendants.fee.checked_sub(children_fee);
+    let rival = Rival::new(Paid::new(&rival, fee), children);
+    Ok(Some(
+        rival.with_further_fee(further_fee.unwrap_or_default()),
+    ))
 }
 
 /// Gathers what a new child must outbid and what can pay for it, and signs it.
@@ -145,20 +152,33 @@ async fn make_child(
         Some(child) => own_coins_of(child, source, node).await?,
         None => Vec::new(),
     };
+    let earlier = earlier.map(|child| EarlierChild {
+        paid: Paid::new(&child.tx, child.fee),
+        is_ours: !reused.is_empty(),
+    });
     // The earlier child's coins come first: they look spent, and may be all that the wallet has.
     let selection = Selection::new(source.coins(node).await?)
         .prefer(reused)
         .at_most(MAX_COINS);
     let change = source.change_address(node).await?;
-    let plan = ChildPlan {
+    let mut plan = ChildPlan {
         parent,
         bid,
-        earlier_fee: earlier.map(|child| child.fee),
+        earlier,
         rival: find_rival(parent, node).await?,
         incremental_rate: node.incremental_rate().await?,
         change: change.script_pubkey(),
     };
-    sign_child(&plan, selection, source, change).await
+    match sign_child(&plan, selection.clone(), source, change.clone()).await {
+        // A replacement must pay a higher rate for each of its bytes, so a smaller one costs less.
+        Err(StakerError::Chain(ChainError::Budget(..) | ChainError::Funds { .. }))
+            if plan.bid.change_outputs > 1 =>
+        {
+            plan.bid.change_outputs = 1;
+            sign_child(&plan, selection, source, change).await
+        }
+        outcome => outcome,
+    }
 }
 
 /// The confirmed coins of `source` that `child` spends.

@@ -74,6 +74,14 @@ pub(crate) struct Child {
     pub(crate) fee: Amount,
 }
 
+/// The child that a parent has in the mempool, which a new one replaces.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct EarlierChild {
+    pub(crate) paid: Paid,
+    /// Whether it spends a coin of the wallet that is to pay again. Anyone can spend an anchor.
+    pub(crate) is_ours: bool,
+}
+
 /// A pre-signed transaction with all of its signatures.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Parent<'a> {
@@ -130,8 +138,7 @@ pub(crate) struct OverBudget {
 pub(crate) struct ChildPlan<'a> {
     pub(crate) parent: Parent<'a>,
     pub(crate) bid: Bid,
-    /// The fee of the child that the parent has in the mempool, which the new one replaces.
-    pub(crate) earlier_fee: Option<Amount>,
+    pub(crate) earlier: Option<EarlierChild>,
     /// Another spend of the parent's coin in the mempool.
     pub(crate) rival: Option<Rival>,
     /// What the node asks of a replacement on top of the fees that it evicts.
@@ -196,12 +203,22 @@ impl ChildPlan<'_> {
         self.fee(with_margin(weight, coins)) + self.change.minimal_non_dust()
     }
 
+    /// Core 28.0 and 29.0 demand an increment of 1 sat/vB. It does no harm if they keep an earlier
+    /// child of ours that pays nearly as much, but they must give up an opponent's transaction.
+    fn incremental(&self) -> FeeRate {
+        let is_contested = self.rival.is_some() || self.earlier.is_some_and(|child| !child.is_ours);
+        if is_contested {
+            return self.incremental_rate.max(fees::ONE_SAT_PER_VBYTE);
+        }
+        self.incremental_rate
+    }
+
     fn fee(&self, child: Weight) -> Amount {
         let package = fees::Package {
             parent: Paid::new(self.parent.tx, self.parent.fee),
-            earlier_child: self.earlier_fee,
+            earlier_child: self.earlier.map(|child| child.paid),
             rival: self.rival,
-            incremental: self.incremental_rate,
+            incremental: self.incremental(),
         };
         package.child_fee(self.bid.rate, child)
     }
@@ -225,11 +242,19 @@ mod tests {
         test(ChildPlan {
             parent: Parent::new(package.bond().contract(), &unbond).unwrap(),
             bid: rate.into(),
-            earlier_fee: None,
+            earlier: None,
             rival: None,
             incremental_rate: TENTH_SAT_PER_VBYTE,
             change: wallet_key().public().wallet_script(),
         });
+    }
+
+    fn earlier(fee_sat: u64, vbytes: u64, is_ours: bool) -> EarlierChild {
+        let paid = Paid {
+            fee: Amount::from_sat(fee_sat),
+            weight: Weight::from_vb_unwrap(vbytes),
+        };
+        EarlierChild { paid, is_ours }
     }
 
     /// The child from one coin of `sat`. With one output it takes 153 vB, and pays for 154.
@@ -262,10 +287,26 @@ mod tests {
     fn a_rate_and_a_replacements_increment_below_one_sat_per_vbyte_are_not_rounded_up() {
         with_plan(FeeRate::from_sat_per_kwu(125), |mut plan| {
             assert_eq!(child(&plan, 50_000).unwrap().fee.to_sat(), 77);
-            plan.earlier_fee = Some(Amount::from_sat(70));
+            plan.earlier = Some(earlier(70, 153, true));
             assert_eq!(child(&plan, 50_000).unwrap().fee.to_sat(), 70 + 16);
             plan.incremental_rate = fees::ONE_SAT_PER_VBYTE;
             assert_eq!(child(&plan, 50_000).unwrap().fee.to_sat(), 70 + 154);
+        });
+    }
+
+    #[test]
+    fn a_strangers_large_child_is_outbid_by_the_increment_of_every_version() {
+        with_plan(FeeRate::from_sat_per_vb_u32(10), |mut plan| {
+            plan.earlier = Some(earlier(9_000, 1_000, false));
+            assert_eq!(child(&plan, 50_000).unwrap().fee.to_sat(), 9_000 + 154);
+        });
+    }
+
+    #[test]
+    fn a_strangers_small_child_is_outbid_by_a_higher_rate_of_the_childs_own() {
+        with_plan(FeeRate::from_sat_per_vb_u32(20), |mut plan| {
+            plan.earlier = Some(earlier(50 * 65, 65, false));
+            assert_eq!(child(&plan, 50_000).unwrap().fee.to_sat(), 50 * 154 + 1);
         });
     }
 

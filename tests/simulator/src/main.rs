@@ -31,21 +31,13 @@ const TIMESTAMPS: Scenario = Scenario {
     simulate: timestamps::simulate,
 };
 
-// Each of these adds one hazard to `committee`, and is known to fail.
-const STRICT_PEERS: Scenario = Scenario {
-    name: "strict-peers",
-    simulate: |run| committee::simulate(run, Some(Hazard::StrictPeers)),
-};
-const PINNING: Scenario = Scenario {
-    name: "pinning",
-    simulate: |run| committee::simulate(run, Some(Hazard::Pinning)),
-};
+// This adds one hazard to `committee`, and is known to fail.
 const CROWD: Scenario = Scenario {
     name: "crowd",
     simulate: |run| committee::simulate(run, Some(Hazard::Crowd)),
 };
 
-const SCENARIOS: [Scenario; 5] = [COMMITTEE, TIMESTAMPS, STRICT_PEERS, PINNING, CROWD];
+const SCENARIOS: [Scenario; 3] = [COMMITTEE, TIMESTAMPS, CROWD];
 
 /// A broken invariant is a panic, and so is a panic in the product.
 fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String> {
@@ -150,18 +142,6 @@ mod tests {
     /// Each test states what must hold, and fails until the product withstands its hazard.
     mod known_faults {
         use super::*;
-
-        #[test]
-        #[ignore = "known fault: only the last piece is raised, so cheap parents never relay"]
-        fn a_record_in_pieces_reaches_miners_whose_peers_refuse_cheap_parents() {
-            simulate_all(STRICT_PEERS, 0..500).unwrap();
-        }
-
-        #[test]
-        #[ignore = "known fault: a large, cheap child of a stipend pins the challenge"]
-        fn a_pinned_challenge_confirms_in_time() {
-            simulate_all(PINNING, 0..500).unwrap();
-        }
 
         #[test]
         #[ignore = "known fault: failed attempts hold the other signers' room until they time out"]

@@ -6,6 +6,7 @@
 //! in an overflow.
 
 mod escalation;
+mod market;
 mod replacement;
 mod selection;
 
@@ -13,7 +14,8 @@ use bitcoin::transaction::{InputWeightPrediction, predict_weight};
 use bitcoin::{Amount, FeeRate, TxOut, Weight};
 
 pub use self::escalation::Escalation;
-pub use self::replacement::{Package, Paid, Rival, ancestor_deficit, replacement_fee};
+pub use self::market::{FeeRates, RECENT_BLOCKS, recent_rate};
+pub use self::replacement::{Descendants, Package, Paid, Rival, ancestor_deficit, replacement_fee};
 pub use self::selection::{Selection, Shortfall, Spendable};
 
 /// Every supported version of Bitcoin Core relays this rate by default, and accepts it as an RBF
@@ -22,27 +24,6 @@ pub const ONE_SAT_PER_VBYTE: FeeRate = FeeRate::from_sat_per_vb_u32(1);
 
 /// The weight that one more `tr(key)` input adds to a transaction.
 pub const KEY_SPEND_INPUT: Weight = input_weight(InputWeightPrediction::P2TR_KEY_DEFAULT_SIGHASH);
-
-/// What a node says about fees.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct FeeRates {
-    /// Its fee estimate, if it has one.
-    pub estimate: Option<FeeRate>,
-    /// The lowest rate that its mempool accepts. This is never below its minimum relay rate.
-    pub mempool_minimum: FeeRate,
-    /// The rate that a replacement must pay on top of the fees that it evicts.
-    pub incremental: FeeRate,
-}
-
-impl FeeRates {
-    /// The rate to offer: the estimate, but never less than the mempool accepts.
-    pub fn market(&self) -> FeeRate {
-        // A node without an estimate has no evidence that miners take less than 1 sat/vB.
-        let estimate = self.estimate.unwrap_or(ONE_SAT_PER_VBYTE);
-        let least_nonzero = FeeRate::from_sat_per_kwu(1);
-        estimate.max(self.mempool_minimum).max(least_nonzero)
-    }
-}
 
 /// Converts from whole sat/vB, the unit of configs and stored data.
 pub fn from_sat_per_vbyte(sat_per_vbyte: u64) -> FeeRate {

@@ -45,6 +45,10 @@ fn whole_vbytes(weight: Weight) -> Weight {
     Weight::from_vb(weight.to_vbytes_ceil()).unwrap_or(weight)
 }
 
+fn just_above(rate: FeeRate) -> FeeRate {
+    FeeRate::from_sat_per_kwu(rate.to_sat_per_kwu().saturating_add(1))
+}
+
 fn saturating_add(a: Amount, b: Amount) -> Amount {
     Amount::from_sat(a.to_sat().saturating_add(b.to_sat())).min(Amount::MAX_MONEY)
 }
@@ -55,15 +59,28 @@ pub fn replacement_fee(evicted: Amount, weight: Weight, incremental: FeeRate) ->
     saturating_add(evicted, fee(incremental, weight))
 }
 
-/// What a child must add to its own fee so that its unconfirmed `ancestors` together pay `rate`.
+/// What a child must add to its own fee so that its chain of unconfirmed `ancestors`, oldest first,
+/// pays `rate`.
+///
+/// An ancestor's surplus helps only those before it. A miner takes it without those that follow.
 pub fn ancestor_deficit(rate: FeeRate, ancestors: impl IntoIterator<Item = Paid>) -> Amount {
-    let mut due = Amount::ZERO;
-    let mut paid = Amount::ZERO;
+    let mut deficit = Amount::ZERO;
     for ancestor in ancestors {
-        due = saturating_add(due, fee(rate, ancestor.weight));
-        paid = saturating_add(paid, ancestor.fee);
+        let due = saturating_add(deficit, fee(rate, ancestor.weight));
+        deficit = due.checked_sub(ancestor.fee).unwrap_or_default();
     }
-    due.checked_sub(paid).unwrap_or_default()
+    deficit
+}
+
+/// All that descends from a transaction in the mempool, without that transaction.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Descendants {
+    /// How many they are.
+    pub count: usize,
+    /// Their size.
+    pub vbytes: u64,
+    /// Their fees.
+    pub fee: Amount,
 }
 
 /// A conflicting transaction in the mempool, together with its children.
@@ -92,6 +109,28 @@ impl Rival {
             rate,
         }
     }
+
+    /// Notes that the replacement also spends a coin of `child`, and so must beat its own rate.
+    #[must_use]
+    pub fn also_conflicting(mut self, child: Paid) -> Self {
+        self.rate = self.rate.max(child.rate_by_weight());
+        self
+    }
+
+    /// Adds the fees of further descendants.
+    #[must_use]
+    pub fn with_further_fee(mut self, fee: Amount) -> Self {
+        self.fee = saturating_add(self.fee, fee);
+        self
+    }
+
+    /// The least fee with which a transaction or package of `weight` replaces the rival.
+    ///
+    /// Every version of Core wants the evicted fees and an increment. Core 28 to 30 also want a
+    /// higher rate than that of each direct conflict, and Core 31 a better fee rate diagram.
+    pub fn outbid(self, weight: Weight, incremental: FeeRate) -> Amount {
+        replacement_fee(self.fee, weight, incremental).max(fee(just_above(self.rate), weight))
+    }
 }
 
 /// A parent with a fixed fee that a child is to pay for, and what the two must displace.
@@ -99,8 +138,8 @@ impl Rival {
 pub struct Package {
     /// The parent.
     pub parent: Paid,
-    /// The fee of the child that the parent has in the mempool already.
-    pub earlier_child: Option<Amount>,
+    /// The child that the parent has in the mempool already.
+    pub earlier_child: Option<Paid>,
     /// Another spend of the parent's coin in the mempool.
     pub rival: Option<Rival>,
     /// The node's incremental relay rate.
@@ -116,16 +155,15 @@ impl Package {
         if let Some(rival) = self.rival {
             // Core replaces by a package only if that pays more in all, and a higher rate than
             // rival and parent.
-            let to_beat = rival.rate.max(self.parent.rate_by_weight());
-            let higher = FeeRate::from_sat_per_kwu(to_beat.to_sat_per_kwu().saturating_add(1));
             for_both = for_both
-                .max(replacement_fee(rival.fee, both, self.incremental))
-                .max(fee(higher, both));
+                .max(rival.outbid(both, self.incremental))
+                .max(fee(just_above(self.parent.rate_by_weight()), both));
         }
         let for_parent_too = for_both.checked_sub(self.parent.fee).unwrap_or_default();
-        let evicted = self.earlier_child.unwrap_or_default();
-        for_parent_too
-            .max(fee(rate, child))
-            .max(replacement_fee(evicted, child, self.incremental))
+        let for_itself = match self.earlier_child {
+            Some(earlier) => Rival::new(earlier, []).outbid(child, self.incremental),
+            None => fee(self.incremental, child),
+        };
+        for_parent_too.max(fee(rate, child)).max(for_itself)
     }
 }

@@ -50,7 +50,9 @@ fn the_market_is_below_one_sat_per_vbyte_only_if_the_node_estimates_so() {
         let rates = FeeRates {
             estimate: estimate.map(FeeRate::from_sat_per_kwu),
             mempool_minimum: FeeRate::from_sat_per_kwu(minimum),
+            mempool_vbytes: 0,
             incremental: TENTH,
+            recent: None,
         };
         rates.market().to_sat_per_kwu()
     };
@@ -58,6 +60,71 @@ fn the_market_is_below_one_sat_per_vbyte_only_if_the_node_estimates_so() {
     assert_eq!(market(Some(75), 100), 100);
     assert_eq!(market(None, 25), 250);
     assert_eq!(market(None, 2_500), 2_500);
+}
+
+#[test]
+fn recent_blocks_set_the_market_only_for_a_node_without_an_estimate_or_a_mempool() {
+    let market = |estimate: Option<u64>, mempool_vbytes| {
+        let rates = FeeRates {
+            estimate: estimate.map(from_sat_per_vbyte),
+            mempool_minimum: TENTH,
+            mempool_vbytes,
+            incremental: TENTH,
+            recent: Some(from_sat_per_vbyte(20)),
+        };
+        to_sat_per_vbyte(rates.market())
+    };
+    assert_eq!(market(None, 5_000_000), 20);
+    assert_eq!(market(Some(2), 0), 20);
+    assert_eq!(market(Some(30), 0), 30);
+    assert_eq!(market(Some(2), 5_000_000), 2);
+}
+
+fn full_block(sat_per_vbyte: u64) -> Paid {
+    paid(sat_per_vbyte * 1_000_000, 1_000_000)
+}
+
+#[test]
+fn a_stuffed_block_does_not_set_the_recent_rate() {
+    let rate = recent_rate([9, 4_000, 8].map(full_block));
+    assert_eq!(rate, Some(from_sat_per_vbyte(9)));
+    let half_stuffed = recent_rate([9, 4_000, 8, 4_000, 7, 4_000].map(full_block));
+    assert_eq!(half_stuffed, Some(from_sat_per_vbyte(9)));
+    assert_eq!(recent_rate([full_block(4_000), paid(0, 200)]), None);
+}
+
+#[test]
+fn blocks_that_are_nearly_empty_say_nothing_of_the_recent_rate() {
+    assert_eq!(recent_rate([paid(500_000, 1_000); 6]), None);
+    let mut blocks = vec![paid(0, 200); 3];
+    blocks.extend([20, 30, 40].map(full_block));
+    assert_eq!(recent_rate(blocks), Some(from_sat_per_vbyte(30)));
+}
+
+#[test]
+fn a_dear_ancestor_does_not_pay_for_those_after_it() {
+    let ancestors = [paid(700, 100), paid(100, 100)];
+    assert_eq!(ancestor_deficit(from_sat_per_vbyte(5), ancestors), sat(400));
+}
+
+#[test]
+fn a_larger_child_pays_a_higher_rate_of_its_own_than_the_child_that_it_replaces() {
+    let package = Package {
+        earlier_child: Some(paid(5_000, 100)),
+        ..package()
+    };
+    assert_eq!(package.child_fee(ONE_SAT_PER_VBYTE, vb(200)), sat(10_001));
+}
+
+#[test]
+fn a_replacement_beats_the_rate_of_each_direct_conflict_and_the_fees_of_all_descendants() {
+    let child = paid(3_000, 100);
+    let rival = Rival::new(paid(100, 100), [child]);
+    assert_eq!(rival.outbid(vb(200), TENTH), sat(3_120));
+    let both_direct = rival.also_conflicting(child);
+    assert_eq!(both_direct.outbid(vb(200), TENTH), sat(6_001));
+    let pinned = rival.with_further_fee(sat(9_000));
+    assert_eq!(pinned.outbid(vb(200), TENTH), sat(12_120));
 }
 
 #[test]
@@ -114,7 +181,7 @@ fn a_child_brings_its_package_to_the_rate_and_never_pays_less_itself() {
 #[test]
 fn a_child_outbids_an_earlier_child() {
     let package = Package {
-        earlier_child: Some(sat(5_000)),
+        earlier_child: Some(paid(5_000, 100)),
         ..package()
     };
     assert_eq!(package.child_fee(ONE_SAT_PER_VBYTE, vb(100)), sat(5_010));

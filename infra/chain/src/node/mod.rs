@@ -41,6 +41,7 @@ pub struct Node {
     client: Client,
     cookie: Option<PathBuf>,
     network: Network,
+    recent_rate: rates::RecentRateCache,
 }
 
 impl fmt::Debug for Node {
@@ -66,6 +67,7 @@ impl Node {
             client,
             cookie: cookie.map(Path::to_owned),
             network,
+            recent_rate: rates::RecentRateCache::default(),
         })
     }
 

@@ -5,6 +5,7 @@ use covenant_protocol::Height;
 use covenant_protocol::fallback::Carrier;
 
 use super::job::{Job, Piece};
+use super::progress::Progress;
 use crate::fees::{self, Escalation, FeeRates, ONE_SAT_PER_VBYTE};
 
 /// The rates at which the next pieces may be signed.
@@ -16,15 +17,19 @@ pub(super) struct Bid {
     pub(super) generous: Option<FeeRate>,
     /// The lowest rate that is worth signing for.
     least: FeeRate,
+    /// The highest rate to pay.
+    pub(super) cap: FeeRate,
+    /// The rate that miners are thought to take.
+    pub(super) market: FeeRate,
     /// The node's incremental relay rate.
     pub(super) incremental: FeeRate,
 }
 
 impl Bid {
-    /// The bid for `job` at `tip`. There is none if the piece that it `replaces` pays enough.
+    /// The bid for `job` at `tip`. There is none if what is in the mempool pays enough.
     pub(super) fn new(
         job: &Job,
-        replaces: Option<&Piece>,
+        progress: &Progress,
         tip: Height,
         rates: FeeRates,
         cap: FeeRate,
@@ -35,19 +40,23 @@ impl Bid {
         let escalation = Escalation {
             first: first.map_or(market, Piece::rate),
             cap,
-            window_blocks: job.post.deadline.since(began),
+            window_blocks: progress.deadline(job).since(began),
         };
         let target = escalation.bid(tip.since(began), market);
         // After an outage, a first offer can be the only one. It then has no time to escalate.
         let is_only_offer = first.is_none() && tip.next() == job.post.deadline;
-        let least = match replaces {
+        let least = match progress.payer() {
             Some(replaced) => step_above(replaced.rate(), rates.incremental),
             None => market.min(ONE_SAT_PER_VBYTE),
         };
-        (target >= least).then_some(Self {
+        // A replacement that had to outbid others may pay far more than it was signed to.
+        let is_due = target >= least && !progress.pays(target);
+        is_due.then_some(Self {
             target,
             generous: is_only_offer.then_some(cap),
             least,
+            cap,
+            market,
             incremental: rates.incremental,
         })
     }
@@ -66,11 +75,11 @@ impl Bid {
         }
     }
 
-    /// The rates below the target that are worth trying, each about a tenth below the one before.
+    /// The rates below the target that are worth trying, each about 2% below the one before.
     pub(super) fn lower_rates(self) -> impl Iterator<Item = FeeRate> {
         let lower = move |&rate: &FeeRate| {
             let sat_per_vbyte = fees::to_sat_per_vbyte(rate);
-            let lowered = fees::from_sat_per_vbyte(sat_per_vbyte - sat_per_vbyte.div_ceil(10));
+            let lowered = fees::from_sat_per_vbyte(sat_per_vbyte - sat_per_vbyte.div_ceil(50));
             (rate > self.least).then_some(lowered.max(self.least))
         };
         std::iter::successors(Some(self.target), lower).skip(1)

@@ -2,7 +2,8 @@
 //!
 //! Jobs are stored as JSON, so the fields' names and units must not change.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::HashMap;
 
 use bitcoin::{Amount, FeeRate, OutPoint, Transaction, Txid};
 use covenant_protocol::Height;
@@ -15,7 +16,8 @@ use crate::{Coin, Post};
 /// Output 0 of every piece carries the record, and this one the change that the next piece spends.
 pub(super) const CHANGE_OUTPUT: u32 = 1;
 
-/// One signed transaction of a post. A record that travels whole has a single piece.
+/// One signed transaction of a post. A record that travels whole has a single piece. A child is
+/// stored in the same form, but its only output is its change, which nothing of the post spends.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Piece {
     pub(super) carrier: Carrier,
@@ -59,11 +61,16 @@ impl Piece {
         }
     }
 
+    pub(super) fn inputs(&self) -> impl Iterator<Item = OutPoint> {
+        self.tx.input.iter().map(|input| input.previous_output)
+    }
+
     pub(super) fn spends(&self, coin: OutPoint) -> bool {
-        self.tx
-            .input
-            .iter()
-            .any(|input| input.previous_output == coin)
+        self.inputs().any(|input| input == coin)
+    }
+
+    fn spends_any(&self, coins: &[OutPoint]) -> bool {
+        self.inputs().any(|input| coins.contains(&input))
     }
 }
 
@@ -72,9 +79,20 @@ pub(super) struct Job {
     pub(super) post: Post,
     /// Oldest first. A piece that was replaced stays, because a miner may still have it.
     pub(super) signed: Vec<Piece>,
+    /// The transactions that spend a last piece's change to pay for it (CPFP), oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) children: Vec<Piece>,
 }
 
 impl Job {
+    pub(super) fn new(post: Post) -> Self {
+        Self {
+            post,
+            signed: Vec::new(),
+            children: Vec::new(),
+        }
+    }
+
     /// Every version of the piece that follows `before`, or of the first piece, oldest first.
     pub(super) fn versions_after(
         &self,
@@ -87,6 +105,27 @@ impl Job {
         })
     }
 
+    /// The newest version of each piece that follows `before`, in the order of the chain.
+    pub(super) fn newest_chain_after(&self, before: Option<&Piece>) -> Vec<&Piece> {
+        let first = self.versions_after(before).next_back();
+        std::iter::successors(first, |piece| self.versions_after(Some(piece)).next_back()).collect()
+    }
+
+    /// Every version of the child of `parent`, oldest first.
+    pub(super) fn children_of(
+        &self,
+        parent: &Piece,
+    ) -> impl DoubleEndedIterator<Item = &Piece> + use<'_> {
+        let link = parent.change().outpoint;
+        self.children.iter().filter(move |child| child.spends(link))
+    }
+
+    /// The coins that any of its transactions spends.
+    pub(super) fn inputs(&self) -> impl Iterator<Item = OutPoint> {
+        let all = self.signed.iter().chain(&self.children);
+        all.flat_map(Piece::inputs)
+    }
+
     /// The change outputs that tie each piece to the next. Any other spend of one would break the
     /// chain.
     pub(super) fn links(&self) -> impl Iterator<Item = OutPoint> {
@@ -96,16 +135,53 @@ impl Job {
             .map(|piece| piece.change().outpoint)
     }
 
-    /// The most that the job can cost: its payments, and the dearest version of each piece.
+    /// The most that the job can cost.
     pub(super) fn exposure(&self) -> Amount {
-        if self.signed.is_empty() {
-            return Amount::ZERO;
+        self.exposure_beside(&[])
+    }
+
+    /// The most that the job can cost besides a chain whose first piece spends `coins`.
+    ///
+    /// Versions that spend one coin exclude each other, so only the dearest counts. But if a post
+    /// has lost its coin and begun again from another, both chains may be mined.
+    pub(super) fn exposure_beside(&self, coins: &[OutPoint]) -> Amount {
+        let mut groups: Vec<Vec<&Piece>> = Vec::new();
+        for first in self.versions_after(None) {
+            if first.spends_any(coins) {
+                continue;
+            }
+            let inputs: Vec<OutPoint> = first.inputs().collect();
+            let excludes =
+                |group: &&mut Vec<&Piece>| group.iter().all(|other| other.spends_any(&inputs));
+            match groups.iter_mut().find(excludes) {
+                Some(group) => group.push(first),
+                None => groups.push(vec![first]),
+            }
         }
-        let mut dearest = BTreeMap::<usize, Amount>::new();
-        for piece in &self.signed {
-            let fee = dearest.entry(piece.position).or_default();
-            *fee = piece.fee.max(*fee);
+        let fees = self.fees_from_each();
+        let cost = |group: &Vec<&Piece>| {
+            let dearest = group.iter().map(|first| fees[&first.txid()]).max();
+            self.post.payments() + dearest.unwrap_or_default()
+        };
+        groups.iter().map(cost).sum()
+    }
+
+    /// For each piece, its fee and those of the dearest chain that was signed to follow it.
+    fn fees_from_each(&self) -> HashMap<Txid, Amount> {
+        let mut all: Vec<&Piece> = self.signed.iter().chain(&self.children).collect();
+        all.sort_by_key(|piece| Reverse(piece.position));
+        let mut following = HashMap::<Txid, Amount>::new();
+        let mut fees = HashMap::new();
+        for piece in all {
+            let txid = piece.txid();
+            let fee = piece.fee + following.get(&txid).copied().unwrap_or_default();
+            fees.insert(txid, fee);
+            if piece.position > 0 {
+                let parent = piece.tx.input[0].previous_output.txid;
+                let dearest = following.entry(parent).or_default();
+                *dearest = fee.max(*dearest);
+            }
         }
-        self.post.payments() + dearest.into_values().sum()
+        fees
     }
 }

@@ -8,8 +8,9 @@
 //! 1. Find the post's pieces in blocks and the mempool, and resend those that have dropped out (`progress`).
 //! 2. Decide what rate to offer (`bid`), and stop if the post pays that already.
 //! 3. Find the coins that it may spend (`funds`).
-//! 4. Sign the missing pieces, or a replacement for the last (`build`).
-//! 5. Store them, and then send them.
+//! 4. List the places where it could sign (`slot`), and what each would cost (`price`).
+//! 5. Sign the missing pieces, a replacement or a child (`build`).
+//! 6. Store them, and then send them.
 //!
 //! Which pieces are alive is never stored. Each turn asks the node and the wallet, so a restart, an
 //! eviction or a reorg needs no special case.
@@ -19,7 +20,9 @@ mod build;
 mod funds;
 mod job;
 mod planner;
+mod price;
 mod progress;
+mod slot;
 mod step;
 mod turn;
 

@@ -55,9 +55,11 @@ impl Planner {
     /// signed for that.
     pub fn add(&mut self, post: Post) {
         let id = post.id();
-        let known = self.jobs.remove(&id);
-        let signed = known.map(|job| job.signed).unwrap_or_default();
-        self.jobs.insert(id, Job { post, signed });
+        let job = match self.jobs.remove(&id) {
+            Some(known) => Job { post, ..known },
+            None => Job::new(post),
+        };
+        self.jobs.insert(id, job);
     }
 
     /// Forgets a post and what was signed for it. Delete the stored copy first.

@@ -3,7 +3,7 @@
 use bitcoin::{OutPoint, Transaction, Txid};
 use covenant_protocol::{BlockRef, Height};
 
-use crate::fees::FeeRates;
+use crate::fees::{Descendants, FeeRates};
 use crate::{PostId, Rejection, Report};
 
 /// The next thing that the driver must do.
@@ -11,7 +11,7 @@ use crate::{PostId, Rejection, Report};
 pub enum Step {
     /// Ask whether the mempool holds this transaction. Answer [`Answer::InMempool`].
     FindInMempool(Txid),
-    /// Ask for the node's fee rates. Answer [`Answer::FeeRates`].
+    /// Ask for the node's fee rates, and add those of recent blocks. Answer [`Answer::FeeRates`].
     ReadFeeRates {
         /// The confirmation target for the estimate.
         blocks: u32,
@@ -43,8 +43,8 @@ pub enum Step {
 /// The outcome of a [`Step`].
 #[derive(Debug)]
 pub enum Answer {
-    /// Whether the mempool holds the transaction.
-    InMempool(bool),
+    /// The transaction's descendants, if the mempool holds it.
+    InMempool(Option<Descendants>),
     /// The node's fee rates.
     FeeRates(FeeRates),
     /// The coins that are unspent.

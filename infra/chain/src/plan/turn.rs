@@ -3,19 +3,20 @@
 
 use std::collections::VecDeque;
 
-use bitcoin::Transaction;
+use bitcoin::{Amount, Transaction};
 use covenant_config::CarrierChoice;
 use covenant_protocol::BlockRef;
 use covenant_protocol::fallback::Carrier;
 
 use super::bid::Bid;
-use super::build::{Builder, Draft};
+use super::build::{Builder, Draft, Signed};
 use super::funds::Funds;
 use super::job::{Job, Piece};
 use super::planner::Planner;
-use super::progress::{Progress, Slot};
+use super::progress::Progress;
+use super::slot::Move;
 use super::step::{Answer, Step};
-use crate::fees::FeeRates;
+use crate::fees::{Descendants, FeeRates};
 use crate::{ChainError, PostId, PostState, Rejection, Report, Wallet};
 
 /// The state machine of one turn. Call [`Self::start`], then [`Self::handle`] with the answer to
@@ -40,17 +41,29 @@ enum Awaiting {
         progress: Progress,
         versions: Vec<Piece>,
     },
+    /// The same for the versions of the child.
+    ChildInMempool {
+        progress: Progress,
+        versions: Vec<Piece>,
+    },
     Resent {
         progress: Progress,
         piece: Piece,
     },
-    ReplacementResent,
-    FeeRates(Slot),
+    ReplacementResent {
+        unsent: VecDeque<Transaction>,
+    },
+    FeeRates(Progress),
     Unspent(Box<Draft>),
     Tip(Box<Draft>),
     Tested {
         draft: Box<Draft>,
-        whole: Vec<Piece>,
+        whole: Signed,
+    },
+    /// Whether the node would take a move for which there is another way.
+    MoveTested {
+        draft: Box<Draft>,
+        signed: Signed,
     },
     Stored {
         unsent: VecDeque<Transaction>,
@@ -100,28 +113,39 @@ impl Turn<'_> {
     pub fn handle(&mut self, answer: Answer) -> Step {
         let awaiting = std::mem::replace(&mut self.awaiting, Awaiting::Nothing);
         match (awaiting, answer) {
-            (Awaiting::InMempool { progress, versions }, Answer::InMempool(is_there)) => {
-                self.handle_in_mempool(progress, versions, is_there)
+            (Awaiting::InMempool { progress, versions }, Answer::InMempool(found)) => {
+                self.handle_in_mempool(progress, versions, found)
             }
-            (Awaiting::Resent { progress, piece }, Answer::Accepted) => self.keep(progress, piece),
+            (Awaiting::ChildInMempool { progress, versions }, Answer::InMempool(found)) => {
+                self.handle_child_in_mempool(progress, versions, found.is_some())
+            }
+            (Awaiting::Resent { progress, piece }, Answer::Accepted) => {
+                self.keep(progress, piece, Descendants::default())
+            }
             (Awaiting::Resent { progress, .. }, Answer::Rejected(reason)) => {
                 self.consider_signing(progress, Some(reason))
             }
+            (Awaiting::ReplacementResent { unsent }, Answer::Accepted) => self.resend_next(unsent),
             // If the node rejects the replacement, the earlier version is still in its mempool.
-            (Awaiting::ReplacementResent, Answer::Accepted | Answer::Rejected(_)) => {
+            (Awaiting::ReplacementResent { .. }, Answer::Rejected(_)) => {
                 self.finish(PostState::Pending)
             }
-            (Awaiting::FeeRates(slot), Answer::FeeRates(rates)) => self.draft(slot, rates),
+            (Awaiting::FeeRates(progress), Answer::FeeRates(rates)) => self.draft(progress, rates),
             (Awaiting::Unspent(mut draft), Answer::Unspent(unspent)) => {
                 draft.funds.retain_unspent(&unspent);
                 self.ask(Step::ReadTip, Awaiting::Tip(draft))
             }
             (Awaiting::Tip(draft), Answer::Tip(tip)) => self.handle_tip(draft, tip),
             (Awaiting::Tested { draft, .. }, Answer::Tested(Some(Rejection::Oversized))) => {
-                self.sign_and_store(&draft, Carrier::Pieces)
+                self.sign_and_store(draft, Carrier::Pieces)
             }
             // Pieces would not cure any other objection, and sending the record reports it.
             (Awaiting::Tested { whole, .. }, Answer::Tested(_)) => self.store(whole),
+            (Awaiting::MoveTested { signed, .. }, Answer::Tested(None)) => self.store(signed),
+            (Awaiting::MoveTested { mut draft, signed }, Answer::Tested(Some(_))) => {
+                draft.refused.push(signed.kind);
+                self.choose_carrier(draft)
+            }
             (Awaiting::Stored { unsent }, Answer::Stored) => {
                 self.planner.jobs.insert(self.id, self.job.clone());
                 self.send_next(unsent)
@@ -164,7 +188,12 @@ impl Turn<'_> {
                 let step = Step::Send(piece.tx.clone());
                 self.ask(step, Awaiting::Resent { progress, piece })
             }
-            None => self.consider_signing(progress, None),
+            None => {
+                let parent = progress.pieces.last();
+                let parent = parent.filter(|_| progress.descendants.count > 0);
+                let children = parent.map(|parent| self.job.children_of(parent).cloned().collect());
+                self.find_child(progress, children.unwrap_or_default())
+            }
         }
     }
 
@@ -172,55 +201,80 @@ impl Turn<'_> {
         &mut self,
         progress: Progress,
         mut versions: Vec<Piece>,
-        is_there: bool,
+        found: Option<Descendants>,
     ) -> Step {
-        match versions.pop() {
-            Some(piece) if is_there => self.keep(progress, piece),
-            _ => self.find_version(progress, versions),
+        match versions.pop().zip(found) {
+            Some((piece, descendants)) => self.keep(progress, piece, descendants),
+            None => self.find_version(progress, versions),
         }
     }
 
-    fn keep(&mut self, mut progress: Progress, piece: Piece) -> Step {
+    fn keep(&mut self, mut progress: Progress, piece: Piece, descendants: Descendants) -> Step {
         progress.pieces.push(piece);
+        progress.descendants = descendants;
         self.find_next_piece(progress)
     }
 
-    /// Goes on once all live pieces are known. `rejection` is why the node would not take the next
-    /// one again.
-    fn consider_signing(&mut self, progress: Progress, rejection: Option<String>) -> Step {
-        let slot = progress.into_slot(&self.job);
-        // Each piece is signed at most once for each block, which bounds what is stored.
-        if let Some(newest) = &slot.newest
-            && newest.height == self.tip.height
-        {
-            if let Some(reason) = rejection {
-                return self.finish(PostState::Stuck(ChainError::Rejected(reason)));
-            }
-            // A crash or a failed call can leave a replacement stored and not sent.
-            if slot
-                .replaces
-                .as_ref()
-                .is_some_and(|sent| sent.tx != newest.tx)
-            {
-                return self.ask(Step::Send(newest.tx.clone()), Awaiting::ReplacementResent);
-            }
-            return self.finish(PostState::Pending);
-        }
-        // Aiming at half of the time that is left leaves the other half for raising the fee.
-        let blocks = self.job.post.deadline.since(self.tip.height) / 2;
-        self.ask(Step::ReadFeeRates { blocks }, Awaiting::FeeRates(slot))
+    /// Looks for the newest of the child's `versions`.
+    fn find_child(&mut self, progress: Progress, versions: Vec<Piece>) -> Step {
+        let Some(version) = versions.last() else {
+            return self.consider_signing(progress, None);
+        };
+        let step = Step::FindInMempool(version.txid());
+        self.ask(step, Awaiting::ChildInMempool { progress, versions })
     }
 
-    fn draft(&mut self, slot: Slot, rates: FeeRates) -> Step {
+    fn handle_child_in_mempool(
+        &mut self,
+        mut progress: Progress,
+        mut versions: Vec<Piece>,
+        is_there: bool,
+    ) -> Step {
+        let version = versions.pop();
+        if !is_there {
+            return self.find_child(progress, versions);
+        }
+        progress.child = version;
+        self.consider_signing(progress, None)
+    }
+
+    /// Goes on once all live transactions are known. `rejection` is why the node would not take the
+    /// next piece again.
+    fn consider_signing(&mut self, progress: Progress, rejection: Option<String>) -> Step {
+        // A crash or a failed call can leave a replacement stored and not sent.
+        let unsent = progress.unsent_replacement(&self.job, self.tip.height);
+        if !unsent.is_empty() {
+            let unsent = unsent.into_iter().map(|piece| piece.tx.clone()).collect();
+            return self.resend_next(unsent);
+        }
+        // A post is signed at most once for each block, which bounds what is stored.
+        let next = self.job.versions_after(progress.pieces.last()).next_back();
+        let newest = progress.payer().or(next);
+        if newest.is_some_and(|newest| newest.height == self.tip.height) {
+            return self.finish(match rejection {
+                Some(reason) => PostState::Stuck(ChainError::Rejected(reason)),
+                None => PostState::Pending,
+            });
+        }
+        // Aiming at half of the time that is left leaves the other half for raising the fee.
+        let blocks = progress.deadline(&self.job).since(self.tip.height) / 2;
+        self.ask(Step::ReadFeeRates { blocks }, Awaiting::FeeRates(progress))
+    }
+
+    fn draft(&mut self, progress: Progress, rates: FeeRates) -> Step {
         let tip = self.tip.height;
-        let replaces = slot.replaces.as_ref();
-        let Some(bid) = Bid::new(&self.job, replaces, tip, rates, self.planner.max_rate) else {
+        let Some(bid) = Bid::new(&self.job, &progress, tip, rates, self.planner.max_rate) else {
             return self.finish(PostState::Pending);
         };
         let reserved = self.planner.reserved_coins(tip);
-        let funds = Funds::shortlist(self.wallet, &self.job.post, &slot, &reserved);
+        let funds = Funds::shortlist(self.wallet, &self.job, &progress, &reserved);
         let step = Step::FindUnspent(funds.in_doubt());
-        let draft = Box::new(Draft { slot, bid, funds });
+        let draft = Box::new(Draft {
+            progress,
+            bid,
+            funds,
+            refused: Vec::new(),
+        });
         self.ask(step, Awaiting::Unspent(draft))
     }
 
@@ -230,51 +284,76 @@ impl Turn<'_> {
         if node_tip != self.tip {
             return self.finish(PostState::Pending);
         }
-        if let Some(carrier) = draft.slot.carrier() {
-            return self.sign_and_store(&draft, carrier);
+        self.choose_carrier(draft)
+    }
+
+    fn choose_carrier(&mut self, draft: Box<Draft>) -> Step {
+        if let Some(carrier) = draft.progress.carrier() {
+            return self.sign_and_store(draft, carrier);
         }
         if self.planner.carrier == CarrierChoice::Pieces {
-            return self.sign_and_store(&draft, Carrier::Pieces);
+            return self.sign_and_store(draft, Carrier::Pieces);
         }
         // Only the node knows whether it relays a record of this size whole.
         match self.sign(&draft, Carrier::Whole) {
             Ok(whole) => {
-                let step = Step::Test(whole[0].tx.clone());
+                let step = Step::Test(whole.transactions[0].tx.clone());
                 self.ask(step, Awaiting::Tested { draft, whole })
             }
             Err(obstacle) => self.finish(PostState::Stuck(obstacle)),
         }
     }
 
-    fn sign(&self, draft: &Draft, carrier: Carrier) -> Result<Vec<Piece>, ChainError> {
+    fn sign(&self, draft: &Draft, carrier: Carrier) -> Result<Signed, ChainError> {
         let builder = Builder {
             key: &self.planner.key,
             network: self.planner.network,
-            post: &self.job.post,
+            job: &self.job,
             tip: self.tip.height,
             draft,
         };
         builder.sign(carrier)
     }
 
-    fn sign_and_store(&mut self, draft: &Draft, carrier: Carrier) -> Step {
-        match self.sign(draft, carrier) {
-            Ok(pieces) => self.store(pieces),
+    fn sign_and_store(&mut self, draft: Box<Draft>, carrier: Carrier) -> Step {
+        let has_waiting = !draft.progress.unconfirmed().is_empty();
+        match self.sign(&draft, carrier) {
+            // Only the node knows the whole cluster that these would join or evict.
+            Ok(signed) if has_waiting && matches!(signed.kind, Move::Child | Move::Rebuild) => {
+                let step = Step::Test(signed.transactions[0].tx.clone());
+                self.ask(step, Awaiting::MoveTested { draft, signed })
+            }
+            Ok(signed) => self.store(signed),
+            // A post that its own fees have brought to the cap has done all that it may.
+            Err(ChainError::OverCap { .. }) if draft.progress.others_fee() == Amount::ZERO => {
+                self.finish(PostState::Pending)
+            }
             Err(obstacle) => self.finish(PostState::Stuck(obstacle)),
         }
     }
 
-    /// Pieces are stored before they are sent. A poster that forgot one could post, and pay for,
-    /// the record twice.
-    fn store(&mut self, pieces: Vec<Piece>) -> Step {
-        let unsent = pieces.iter().map(|piece| piece.tx.clone()).collect();
-        self.job.signed.extend(pieces);
+    /// Transactions are stored before they are sent. A poster that forgot one could post, and pay
+    /// for, the record twice.
+    fn store(&mut self, signed: Signed) -> Step {
+        let transactions = signed.transactions.iter();
+        let unsent = transactions.map(|piece| piece.tx.clone()).collect();
+        match signed.kind {
+            Move::Child => self.job.children.extend(signed.transactions),
+            _ => self.job.signed.extend(signed.transactions),
+        }
         let step = Step::Store {
             id: self.id,
             deadline: self.job.post.deadline,
             json: serde_json::json!(self.job).to_string(),
         };
         self.ask(step, Awaiting::Stored { unsent })
+    }
+
+    fn resend_next(&mut self, mut unsent: VecDeque<Transaction>) -> Step {
+        match unsent.pop_front() {
+            Some(tx) => self.ask(Step::Send(tx), Awaiting::ReplacementResent { unsent }),
+            None => self.finish(PostState::Pending),
+        }
     }
 
     fn send_next(&mut self, mut unsent: VecDeque<Transaction>) -> Step {

@@ -6,14 +6,16 @@ use std::sync::Arc;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{
-    Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, absolute, transaction,
+    Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, Weight, absolute,
+    transaction,
 };
+use covenant_chain::fees::{FeeRates, Paid, RECENT_BLOCKS, recent_rate};
 use covenant_protocol::fallback::{BlockDigest, Ledger};
 use covenant_protocol::{BlockRef, Height};
 
 use super::market::{Market, Rate};
 use super::mempool::{Mempool, Priced, pays};
-use super::setup::{Faults, Hazard, START, Setup};
+use super::setup::{Faults, Obstacle, START, Setup};
 use crate::run::Run;
 
 /// No reorg undoes this many blocks at the start, which hold the first coins of the fee wallets.
@@ -22,8 +24,11 @@ const FIXED_BLOCKS: usize = 3;
 /// A node with `-datacarriersize=83` relays no longer `OP_RETURN` script.
 const SMALL_CARRIER_BYTES: usize = 83;
 
-/// What the miners' peers demand of each transaction, under [`Hazard::StrictPeers`].
+/// What the miners' peers demand of each transaction, under [`Obstacle::StrictPeers`].
 const PEERS_FLOOR: Rate = Rate::per_vbyte(3);
+
+/// Every block is full, of strangers' transactions that pay its price.
+const BLOCK_VBYTES: u64 = 1_000_000;
 
 pub(super) struct Block {
     pub(super) digest: BlockDigest,
@@ -47,7 +52,7 @@ pub(super) struct Chain {
     /// What the mempool has lost. A miner may still have it.
     dropped: Vec<Rc<Priced>>,
     relays_large_records: bool,
-    hazard: Option<Hazard>,
+    pub(super) obstacle: Option<Obstacle>,
     /// Whether a confirmed block was ever undone. The protocol does not promise to survive that
     /// unharmed.
     pub(super) shaken: bool,
@@ -83,7 +88,7 @@ impl Chain {
             undone: HashSet::new(),
             dropped: Vec::new(),
             relays_large_records: run.chance(70),
-            hazard: setup.hazard,
+            obstacle: setup.obstacle,
             shaken: false,
         }
     }
@@ -130,16 +135,23 @@ impl Chain {
         self.value_sat(coin).is_some() && !self.mempool.spends(coin)
     }
 
-    pub(super) fn is_oversized(&self, tx: &Transaction) -> bool {
+    fn is_oversized(&self, tx: &Transaction) -> bool {
         let is_large = |output: &TxOut| output.script_pubkey.len() > SMALL_CARRIER_BYTES;
         !self.relays_large_records && tx.output.iter().any(is_large)
     }
 
-    /// Offers a party's transaction to its node. A rejection is in Core's words.
-    pub(super) fn submit(&mut self, run: &mut Run, tx: Transaction) -> Result<(), &'static str> {
-        if self.live(tx.compute_txid()).is_some() {
-            return Ok(());
-        }
+    /// What a node and its latest blocks tell a poster.
+    pub(super) fn fee_rates(&self) -> FeeRates {
+        let paid = |block: &Block| Paid {
+            fee: block.digest.fees,
+            weight: Weight::from_vb_unwrap(block.digest.vbytes),
+        };
+        let latest = self.blocks.iter().rev().take(RECENT_BLOCKS as usize);
+        self.market.fee_rates(recent_rate(latest.map(paid)))
+    }
+
+    /// Whether a party's node would take its transaction. A rejection is in Core's words.
+    pub(super) fn test(&self, tx: Transaction) -> Result<Rc<Priced>, &'static str> {
         if self.is_oversized(&tx) {
             return Err("datacarrier");
         }
@@ -157,8 +169,23 @@ impl Chain {
             "a poster signs what no node takes: {tx:?}"
         );
         let priced = Rc::new(Priced::new(tx, input_sat - output_sat));
-        if let Some(objection) = self.mempool.objection(&priced, self.market.floor) {
-            return Err(objection);
+        match self.mempool.objection(&priced, self.market.floor) {
+            Some(objection) => Err(objection),
+            None => Ok(priced),
+        }
+    }
+
+    /// Offers a party's transaction to its node.
+    pub(super) fn submit(&mut self, run: &mut Run, tx: Transaction) -> Result<(), &'static str> {
+        if self.live(tx.compute_txid()).is_some() {
+            return Ok(());
+        }
+        let priced = self.test(tx)?;
+        if self.is_refused_by_peers(&priced) {
+            run.note("refused by peers", ());
+        }
+        if priced.tx.output.len() == 1 {
+            run.note("pinned challenge got a child", ());
         }
         if priced.fee_sat < priced.vbytes {
             run.note("rate below 1 sat/vB", ());
@@ -166,6 +193,14 @@ impl Chain {
         let replaced = self.mempool.insert(priced);
         if !replaced.is_empty() {
             run.note("fee raised", ());
+        }
+        // A pin has no outputs, a child has one, and a piece has more.
+        let outputs = || replaced.iter().map(|old| old.tx.output.len());
+        if outputs().any(|count| count == 0) {
+            run.note("pin evicted", ());
+        }
+        if outputs().filter(|&count| count > 1).count() > 1 {
+            run.note("chain of pieces replaced", ());
         }
         self.dropped.extend(replaced);
         Ok(())
@@ -198,15 +233,24 @@ impl Chain {
         self.add_strangers(spending(strangers_coin(run), outputs));
     }
 
+    /// Whether a transaction pays too little to reach the miners, whatever its children pay. Miners
+    /// have what was once in a block.
+    fn is_refused_by_peers(&self, priced: &Rc<Priced>) -> bool {
+        self.obstacle == Some(Obstacle::StrictPeers)
+            && !pays(std::slice::from_ref(priced), PEERS_FLOOR)
+            && !self.undone.contains(&priced.txid)
+    }
+
     /// The unconfirmed transactions that a miner takes for the sake of `child` at `price`, or
     /// `None` if it leaves `child` out.
     pub(super) fn package_for(&self, child: &Rc<Priced>, price: Rate) -> Option<Vec<Rc<Priced>>> {
         let package = self.mempool.with_ancestors(child);
-        // A node relays one cheap parent with its child, and no longer chain of them.
-        let is_cheap = |priced: &Rc<Priced>| !pays(std::slice::from_ref(priced), PEERS_FLOOR);
-        let stranded =
-            self.hazard == Some(Hazard::StrictPeers) && package.iter().rev().skip(2).any(is_cheap);
-        (!stranded && pays(&package, price)).then_some(package)
+        let is_stranded = package
+            .iter()
+            .any(|priced| self.is_refused_by_peers(priced));
+        // A miner takes a dear parent alone, so that cannot pay for what follows it.
+        let is_paid = (0..package.len()).all(|first| pays(&package[first..], price));
+        (!is_stranded && is_paid).then_some(package)
     }
 
     /// Gives the miner a version that our nodes have replaced or evicted, if that is still valid.
@@ -271,8 +315,8 @@ impl Chain {
                 hash: BlockHash::from_byte_array(run.bytes()),
             },
             time: 0,
-            fees: Amount::from_sat(self.market.price.fee_sat(1_000)),
-            vbytes: 1_000,
+            fees: Amount::from_sat(self.market.price.fee_sat(BLOCK_VBYTES)),
+            vbytes: BLOCK_VBYTES,
             transactions,
         };
         let mut ledger = Ledger::clone(self.ledger());

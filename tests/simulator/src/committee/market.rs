@@ -10,7 +10,7 @@ use crate::run::Run;
 pub(super) struct Rate(pub(super) u64);
 
 impl Rate {
-    /// Bitcoin Core's default for both the minimum and the incremental relay rate.
+    /// A recent Bitcoin Core's default for both the minimum and the incremental relay rate.
     pub(super) const RELAY: Self = Self(100);
     /// No spike goes higher. It is below every poster's cap.
     pub(super) const PEAK: Self = Self::per_vbyte(150);
@@ -71,18 +71,26 @@ impl Market {
         }
     }
 
+    /// Begins a spike that outlasts any challenge's deadline.
+    pub(super) fn surge(&mut self, run: &mut Run) {
+        self.price = Rate(run.dice.u64(5_000..=Rate::PEAK.0));
+        self.spike_blocks = 10;
+    }
+
     /// From the next block on, miners take whatever relays.
     pub(super) fn calm(&mut self) {
         self.base = Rate::RELAY;
         self.spike_blocks = 0;
     }
 
-    /// What a node tells a poster.
-    pub(super) fn fee_rates(&self) -> FeeRates {
+    /// What a node tells a poster whose `recent` blocks paid that rate.
+    pub(super) fn fee_rates(&self, recent: Option<FeeRate>) -> FeeRates {
         FeeRates {
             estimate: self.has_estimates.then(|| self.price.fee_rate()),
             mempool_minimum: self.floor.fee_rate(),
+            mempool_vbytes: 50_000_000,
             incremental: Rate::RELAY.fee_rate(),
+            recent,
         }
     }
 }

@@ -3,9 +3,14 @@
 
 use std::rc::Rc;
 
-use bitcoin::{OutPoint, Transaction, Txid};
+use bitcoin::{Amount, OutPoint, Transaction, Txid};
+use covenant_chain::fees::Descendants;
 
 use super::market::Rate;
+use super::policy::{self, Entry};
+
+/// The minimum and the incremental relay rate of Core 28.0 and 29.0.
+const OLD_RELAY: Rate = Rate::per_vbyte(1);
 
 /// A transaction with what a miner needs to know of it.
 pub(super) struct Priced {
@@ -27,6 +32,15 @@ impl Priced {
 
     pub(super) fn inputs(&self) -> impl Iterator<Item = OutPoint> {
         self.tx.input.iter().map(|input| input.previous_output)
+    }
+
+    fn entry(&self) -> Entry {
+        Entry {
+            txid: self.txid,
+            parents: self.inputs().map(|input| input.txid).collect(),
+            fee_sat: self.fee_sat,
+            vbytes: self.vbytes,
+        }
     }
 
     fn is_child_of(&self, parent: &Self) -> bool {
@@ -88,28 +102,37 @@ impl Mempool {
         family
     }
 
+    /// What a node tells of the descendants of `txid`, if it has that transaction.
+    pub(super) fn descendants(&self, txid: Txid) -> Option<Descendants> {
+        let family = self.with_descendants(vec![Rc::clone(self.get(txid)?)]);
+        let descendants = &family[1..];
+        Some(Descendants {
+            count: descendants.len(),
+            vbytes: descendants.iter().map(|priced| priced.vbytes).sum(),
+            fee: Amount::from_sat(descendants.iter().map(|priced| priced.fee_sat).sum()),
+        })
+    }
+
     fn conflicts(&self, new: &Priced) -> Vec<Rc<Priced>> {
         let conflicts = self.0.iter().filter(|old| old.conflicts_with(new));
         conflicts.cloned().collect()
     }
 
-    /// Why a node with this `floor` would not relay `new`, in Core's words.
+    /// Why some version of Core with this `floor` would not relay `new`, in Core's words.
     pub(super) fn objection(&self, new: &Priced, floor: Rate) -> Option<&'static str> {
         if new.fee_sat < floor.fee_sat(new.vbytes) {
             return Some("mempool min fee not met");
         }
         let conflicts = self.conflicts(new);
-        if conflicts.is_empty() {
-            return None;
-        }
-        // A replacement's own rate must be higher than that of each transaction that it replaces.
-        let outbids = |old: &Rc<Priced>| new.fee_sat * old.vbytes > old.fee_sat * new.vbytes;
-        let has_higher_rate = conflicts.iter().all(outbids);
-        // It must also pay all the fees that it evicts, and for its own relay (BIP-125).
-        let evicted = self.with_descendants(conflicts);
-        let evicted_sat: u64 = evicted.iter().map(|old| old.fee_sat).sum();
-        let pays_for_relay = new.fee_sat >= evicted_sat + Rate::RELAY.fee_sat(new.vbytes);
-        (!has_higher_rate || !pays_for_relay).then_some("insufficient fee")
+        let old_nodes_hold = |old: &Rc<Priced>| old.fee_sat >= OLD_RELAY.fee_sat(old.vbytes);
+        let increment = if conflicts.first().is_some_and(old_nodes_hold) {
+            OLD_RELAY
+        } else {
+            Rate::RELAY
+        };
+        let entries: Vec<Entry> = self.0.iter().map(|priced| priced.entry()).collect();
+        let conflicts: Vec<Txid> = conflicts.iter().map(|old| old.txid).collect();
+        policy::check(&entries, &[new.entry()], &conflicts, increment.0).err()
     }
 
     /// Adds `new` whatever it pays, and returns what it has replaced.
@@ -174,10 +197,10 @@ mod tests {
 
         let rival = |fee_sat| child_of(Txid::all_zeros(), fee_sat);
         assert_eq!(
-            mempool.objection(&rival(1_009), Rate::RELAY),
-            Some("insufficient fee")
+            mempool.objection(&rival(1_099), Rate::RELAY),
+            Some("insufficient fee, rejecting replacement")
         );
-        assert_eq!(mempool.objection(&rival(1_010), Rate::RELAY), None);
-        assert_eq!(mempool.insert(rival(1_010)).len(), 2);
+        assert_eq!(mempool.objection(&rival(1_100), Rate::RELAY), None);
+        assert_eq!(mempool.insert(rival(1_100)).len(), 2);
     }
 }

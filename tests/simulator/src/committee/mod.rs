@@ -12,6 +12,8 @@ mod market;
 mod member;
 mod mempool;
 mod oracle;
+#[path = "../../../../devnet/src/chain/policy.rs"]
+mod policy;
 mod poster;
 mod referee;
 mod rogue;
@@ -51,6 +53,11 @@ pub(crate) const EXPECTED: &[&str] = &[
     "parent paid for",
     "rate below 1 sat/vB",
     "record in pieces",
+    "refused by peers",
+    "chain of pieces replaced",
+    "challenge pinned",
+    "pinned challenge got a child",
+    "pin evicted",
     "last block's bid checked",
     "budget exhausted",
     "attempt cancelled",

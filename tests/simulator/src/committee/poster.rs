@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Amount, Network, Transaction};
 use covenant_chain::plan::{Answer, Planner, Step};
-use covenant_chain::{Post, PostId, Rejection, Report, Wallet};
+use covenant_chain::{ChainError, Post, PostId, Report, Wallet};
 use covenant_config::{BitcoinConfig, CarrierChoice};
 use covenant_protocol::{BlockRef, IdentityKey};
 
@@ -151,15 +151,18 @@ fn carry_out(
     step: Step,
 ) -> Result<Answer, Failure> {
     Ok(match step {
-        Step::FindInMempool(txid) => Answer::InMempool(env.chain.mempool.get(txid).is_some()),
-        Step::ReadFeeRates { .. } => Answer::FeeRates(env.chain.market.fee_rates()),
+        Step::FindInMempool(txid) => Answer::InMempool(env.chain.mempool.descendants(txid)),
+        Step::ReadFeeRates { .. } => Answer::FeeRates(env.chain.fee_rates()),
         Step::FindUnspent(mut coins) => {
             coins.retain(|&coin| env.chain.is_unspent(coin));
             Answer::Unspent(coins)
         }
         Step::ReadTip => Answer::Tip(env.chain.tip()),
         Step::Test(tx) => {
-            Answer::Tested(env.chain.is_oversized(&tx).then_some(Rejection::Oversized))
+            let refusal = env.chain.test(tx).err();
+            Answer::Tested(
+                refusal.and_then(|reason| ChainError::Rejected(reason.into()).rejection()),
+            )
         }
         Step::Store { id, json, .. } => {
             env.write(|| {

@@ -200,20 +200,35 @@ impl Env<'_> {
         }
     }
 
-    /// Spends a stipend of each waiting challenge in a large child that pays 1 sat/vB.
+    /// Spends a stipend of each waiting challenge, in one of the ways that the cap can beat.
     pub(super) fn pin_challenges(&mut self) {
         for txid in self.referee.posts.waiting_challenges(&self.chain) {
-            let stipend = OutPoint::new(txid, 2);
-            if self.chain.is_unspent(stipend) {
-                self.run.note("challenge pinned", txid);
-                let vbytes = 95_000;
-                let child = Priced::new(
-                    spending(stipend, Vec::new()),
-                    Rate::per_vbyte(1).fee_sat(vbytes),
-                );
-                self.chain
-                    .mempool
-                    .insert(Rc::new(Priced { vbytes, ..child }));
+            let mut coin = OutPoint::new(txid, 2);
+            if !self.chain.is_unspent(coin) {
+                continue;
+            }
+            let (sizes, rate) = match self.run.dice.u8(..3) {
+                // This is too dear to evict, and leaves room for a child.
+                0 => (vec![95_000], Rate::per_vbyte(1)),
+                // These two leave no room for a child, by their number or by their size.
+                1 => (vec![100; 24], Rate::per_vbyte(1)),
+                _ => (
+                    [vec![98_000], vec![1_000; 2], vec![100; 9]].concat(),
+                    Rate::RELAY,
+                ),
+            };
+            self.run.note("challenge pinned", (txid, sizes.len()));
+            // A pin does harm only if the fee that the challenge has is not enough.
+            if self.run.dice.bool() {
+                self.chain.market.surge(self.run);
+            }
+            for vbytes in sizes {
+                let child = Priced::new(spending(coin, Vec::new()), rate.fee_sat(vbytes));
+                let child = Priced { vbytes, ..child };
+                if self.chain.mempool.objection(&child, Rate::RELAY).is_none() {
+                    coin = OutPoint::new(child.txid, 0);
+                    self.chain.mempool.insert(Rc::new(child));
+                }
             }
         }
     }

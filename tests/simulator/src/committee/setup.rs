@@ -26,12 +26,20 @@ const AMPLE_BUDGET: Amount = Amount::ONE_BTC;
 /// A condition that the product is known not to withstand. Ordinary seeds leave them all out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Hazard {
-    /// The miners' peers relay nothing below 3 sat/vB, but for one parent with its child.
-    StrictPeers,
-    /// A member spends its unconfirmed stipend in a large, cheap child.
-    Pinning,
     /// More requests wait than the signers have room for, and one member refuses for a while.
     Crowd,
+}
+
+/// What stands between a record and the miners during the storm.
+///
+/// No seed has both obstacles. A pinned challenge that peers refuse can be neither replaced within
+/// the cap nor paid for by a child.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Obstacle {
+    /// The miners' peers relay no transaction below 3 sat/vB, and the parties' node does not know.
+    StrictPeers,
+    /// A member spends its unconfirmed stipend in large or many cheap transactions.
+    Pinning,
 }
 
 /// Chances in percent.
@@ -66,6 +74,7 @@ pub(super) struct Setup {
     /// How many off-chain attempts a signer has room for during the storm.
     pub(super) signer_capacity: usize,
     pub(super) limits: Limits,
+    pub(super) obstacle: Option<Obstacle>,
     pub(super) hazard: Option<Hazard>,
     pub(super) steps: u32,
 }
@@ -211,6 +220,11 @@ impl Setup {
             penniless: committee.indices().filter(|_| run.chance(10)).collect(),
             signer_capacity: if is_cramped { 3 } else { ROOMY },
             limits: draw_limits(run, on_chain),
+            obstacle: match run.dice.u8(..5) {
+                0 => Some(Obstacle::StrictPeers),
+                1 | 2 => Some(Obstacle::Pinning),
+                _ => None,
+            },
             hazard,
             steps: if on_chain {
                 run.dice.u32(20..80)
@@ -226,7 +240,7 @@ impl Setup {
         }
         run.note("committee", (size, min_members, confirmations));
         run.note("rogues", (&setup.rogues, setup.rogue_coordinator));
-        run.note("faults", setup.faults);
+        run.note("faults", (setup.faults, setup.obstacle));
         setup
     }
 

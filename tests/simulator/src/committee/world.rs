@@ -10,7 +10,7 @@ use super::member::{self, Member};
 use super::poster;
 use super::referee::Referee;
 use super::rogue::Rogue;
-use super::setup::{self, Faults, Hazard, Setup};
+use super::setup::{self, Faults, Hazard, Obstacle, Setup};
 use super::staker::Staker;
 use super::view::View;
 use crate::run::Run;
@@ -23,6 +23,10 @@ const STORM_BLOCK_SECS: i64 = 5 * 60;
 
 /// The wall time of a block in the calm, where a spent budget must come back.
 const CALM_BLOCK_SECS: i64 = 4 * 60 * 60;
+
+/// How many queries a dishonest coordinator forges at once. Few of them find a signer in the state
+/// that they test.
+const FORGERIES: usize = 4;
 
 /// How many requests wait under [`Hazard::Crowd`].
 const CROWD: usize = 12;
@@ -118,7 +122,11 @@ impl<'a> World<'a> {
             73..80 => member.restart(env),
             80..82 if env.run.chance(faults.crash) => self.coordinator.crash(env),
             82..85 => member.cut_off = env.run.strikes("partition", faults.partition),
-            85..89 if setup.rogue_coordinator => env.forge_query(),
+            85..89 if setup.rogue_coordinator => {
+                for _ in 0..FORGERIES {
+                    env.forge_query();
+                }
+            }
             89..94 if setup.on_chain && has_rogue => env.forge_record(&setup.rogues),
             94..97 if self.staker.requests() < setup.requests => {
                 self.staker.request_any(env, &mut self.coordinator);
@@ -188,7 +196,7 @@ impl<'a> World<'a> {
     fn block(&mut self) {
         let env = &mut self.env;
         env.unix_secs += self.block_secs;
-        if self.setup.hazard == Some(Hazard::Pinning) && env.faults.spike > 0 {
+        if env.chain.obstacle == Some(Obstacle::Pinning) {
             env.pin_challenges();
         }
         if env.run.chance(env.faults.reorg) {
@@ -247,6 +255,7 @@ impl<'a> World<'a> {
         env.run.note("healed", ());
         env.faults = Faults::default();
         env.chain.market.calm();
+        env.chain.obstacle = None;
         self.block_secs = CALM_BLOCK_SECS;
         self.coordinator.is_rogue = false;
         self.coordinator.lead(env);

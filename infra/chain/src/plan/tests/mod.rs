@@ -2,7 +2,9 @@
 
 mod last_block;
 mod paying;
+mod pinned;
 mod recovering;
+mod relaying;
 mod rig;
 mod sending;
 

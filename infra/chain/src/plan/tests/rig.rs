@@ -12,7 +12,7 @@ use covenant_config::BitcoinConfig;
 use covenant_protocol::fallback::{Assembler, BlockDigest, Record};
 use covenant_protocol::{BlockRef, Height, IdentityKey};
 
-use crate::fees::{FeeRates, ONE_SAT_PER_VBYTE};
+use crate::fees::{Descendants, FeeRates, ONE_SAT_PER_VBYTE};
 use crate::plan::{Answer, Planner, Step};
 use crate::{PostId, Rejection, Report, Wallet};
 
@@ -35,6 +35,10 @@ pub(super) struct Rig {
     pub(super) datacarrier_bytes: usize,
     /// If set, the node rejects every transaction for this reason.
     pub(super) rejects: Option<&'static str>,
+    /// What others have attached to a transaction in the mempool.
+    pub(super) pin: Option<(Txid, Descendants)>,
+    /// Whether the node finds the pin's cluster too large for one more transaction.
+    pub(super) cluster_is_full: bool,
     /// Whether the node has a block that the wallet has not read.
     pub(super) node_is_ahead: bool,
     pub(super) disk_is_full: bool,
@@ -59,10 +63,14 @@ impl Rig {
             rates: FeeRates {
                 estimate: None,
                 mempool_minimum: FeeRate::from_sat_per_kwu(25),
+                mempool_vbytes: 0,
                 incremental: ONE_SAT_PER_VBYTE,
+                recent: None,
             },
             datacarrier_bytes: 100_000,
             rejects: None,
+            pin: None,
+            cluster_is_full: false,
             node_is_ahead: false,
             disk_is_full: false,
         };
@@ -162,7 +170,8 @@ impl Rig {
     fn answer(&mut self, step: Step, tip: BlockRef) -> Answer {
         match step {
             Step::FindInMempool(txid) => {
-                Answer::InMempool(self.mempool.iter().any(|tx| tx.compute_txid() == txid))
+                let found = self.mempool.iter().find(|tx| tx.compute_txid() == txid);
+                Answer::InMempool(found.map(|tx| self.descendants(tx)))
             }
             Step::ReadFeeRates { .. } => Answer::FeeRates(self.rates),
             Step::FindUnspent(mut coins) => {
@@ -191,7 +200,8 @@ impl Rig {
         if let Some(reason) = self.objection(&tx) {
             return Answer::Rejected(reason.to_owned());
         }
-        self.mempool.retain(|other| !conflict(other, &tx));
+        let evicted = self.family(|other| conflict(other, &tx));
+        self.mempool.retain(|other| !evicted.contains(other));
         self.mempool.push(tx);
         Answer::Accepted
     }
@@ -200,13 +210,69 @@ impl Rig {
         if tx.output[0].script_pubkey.len() > self.datacarrier_bytes {
             return Some("datacarrier");
         }
-        let evicted = self.mempool.iter().filter(|other| conflict(other, tx));
-        let evicted_sat: u64 = evicted.map(|other| self.fee_sat(other)).sum();
+        let evicted = self.family(|other| conflict(other, tx));
+        let own_sat: u64 = evicted.iter().map(|other| self.fee_sat(other)).sum();
+        let evicted_sat = own_sat + self.pin_on(&evicted).fee.to_sat();
         let relay_sat = (self.rates.incremental.to_sat_per_kwu() * vsize(tx)).div_ceil(250);
         if evicted_sat > 0 && self.fee_sat(tx) < evicted_sat + relay_sat {
             return Some("insufficient fee");
         }
+        let mut conflicts = self.mempool.iter().filter(|other| conflict(other, tx));
+        if conflicts.any(|other| self.rate(other) >= self.rate(tx)) {
+            return Some("insufficient fee");
+        }
+        let parent = tx.input[0].previous_output.txid;
+        if self.cluster_is_full && self.pin.is_some_and(|(pinned, _)| pinned == parent) {
+            return Some("too-large-cluster");
+        }
         self.rejects
+    }
+
+    /// The transactions in the mempool that are roots, or descend from one.
+    fn family(&self, is_root: impl Fn(&Transaction) -> bool) -> Vec<Transaction> {
+        let mut family: Vec<Transaction> = Vec::new();
+        for tx in &self.mempool {
+            let parent = tx.input[0].previous_output.txid;
+            if is_root(tx) || family.iter().any(|other| other.compute_txid() == parent) {
+                family.push(tx.clone());
+            }
+        }
+        family
+    }
+
+    fn pin_on(&self, family: &[Transaction]) -> Descendants {
+        match self.pin {
+            Some((pinned, pin)) if family.iter().any(|tx| tx.compute_txid() == pinned) => pin,
+            _ => Descendants::default(),
+        }
+    }
+
+    fn descendants(&self, tx: &Transaction) -> Descendants {
+        let family = self.family(|other| other == tx);
+        let mut descendants = self.pin_on(&family);
+        for own in &family[1..] {
+            descendants.count += 1;
+            descendants.vbytes += vsize(own);
+            descendants.fee += Amount::from_sat(self.fee_sat(own));
+        }
+        descendants
+    }
+
+    /// The rate in sat/vB that `tx` pays by itself.
+    pub(super) fn rate(&self, tx: &Transaction) -> f64 {
+        self.fee_sat(tx) as f64 / vsize(tx) as f64
+    }
+
+    /// The highest rate in sat/vB at which a miner takes the whole chain that is in the mempool.
+    pub(super) fn mining_rate(&self) -> f64 {
+        let rate_from = |first: usize| {
+            let rest = &self.mempool[first..];
+            let fees: u64 = rest.iter().map(|tx| self.fee_sat(tx)).sum();
+            fees as f64 / rest.iter().map(vsize).sum::<u64>() as f64
+        };
+        (0..self.mempool.len())
+            .map(rate_from)
+            .fold(f64::MAX, f64::min)
     }
 
     fn transactions(&self) -> impl Iterator<Item = &Transaction> {

@@ -104,8 +104,9 @@ fn the_rate_follows_a_rising_market_once_for_each_block_and_never_beyond_the_cap
 }
 
 #[test]
-fn only_the_last_piece_is_replaced_and_it_pays_for_its_unconfirmed_ancestors() {
+fn for_a_small_rise_only_the_last_piece_is_replaced_and_it_pays_for_its_unconfirmed_ancestors() {
     let mut rig = posting_pieces(4);
+    rig.estimate(12);
     rig.turn();
     rig.mine(1);
     let ancestors = rig.mempool[..2].to_vec();

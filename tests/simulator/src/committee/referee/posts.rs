@@ -55,6 +55,8 @@ pub(crate) struct Post {
     sent: Vec<Txid>,
     /// Those of them that complete the record.
     completing: Vec<Txid>,
+    /// Its size when it was last complete, or the most that has been out since.
+    record_vbytes: u64,
 }
 
 impl Post {
@@ -70,11 +72,14 @@ impl Post {
     }
 
     /// What its live transactions take from the wallet. The first two outputs are the record and
-    /// the change, and any others are stipends.
+    /// the change, and any others are stipends. A child has only its change.
     fn cost(&self, chain: &Chain) -> Amount {
         let cost = |priced: &Rc<Priced>| {
-            let stipends: Amount = priced.tx.output[2..]
+            let stipends: Amount = priced
+                .tx
+                .output
                 .iter()
+                .skip(2)
                 .map(|output| output.value)
                 .sum();
             stipends + Amount::from_sat(priced.fee_sat)
@@ -135,6 +140,7 @@ impl Posts {
             allowance: None,
             sent: Vec::new(),
             completing: Vec::new(),
+            record_vbytes: 0,
         });
         true
     }
@@ -220,15 +226,17 @@ impl Posts {
     }
 
     /// Checks what a post costs, once the node has taken one more of its transactions.
-    pub(crate) fn check_cost(&self, chain: &Chain, id: PostId) {
-        let post = self.get(id);
+    pub(crate) fn check_cost(&mut self, chain: &Chain, id: PostId) {
+        let post = self.get_mut(id).expect("it was handed over");
         let party = post.party;
         let copies = post
             .completing
             .iter()
-            .filter(|&&txid| chain.live(txid).is_some());
+            .filter(|&&txid| chain.live(txid).is_some())
+            .count();
+        let is_complete = copies > 0;
         assert!(
-            copies.count() <= 1 || post.has_lost_a_coin(chain),
+            copies <= 1 || post.has_lost_a_coin(chain),
             "a poster overpays: {party:?} pays twice for one record"
         );
 
@@ -236,7 +244,14 @@ impl Posts {
         let cap = u64::from(BitcoinConfig::default().max_sat_per_vbyte);
         let limit = Rate::per_vbyte(cap + 2);
         let fee_sat: u64 = post.live(chain).map(|priced| priced.fee_sat).sum();
-        let vbytes = post.live(chain).map(|priced| priced.vbytes).sum();
+        let live_vbytes = post.live(chain).map(|priced| priced.vbytes).sum();
+        post.record_vbytes = if is_complete {
+            live_vbytes
+        } else {
+            // The first piece of a new chain pays for the whole old one, and the rest follow it.
+            post.record_vbytes.max(live_vbytes)
+        };
+        let vbytes = post.record_vbytes;
         assert!(
             fee_sat <= limit.fee_sat(vbytes),
             "a poster overpays: {party:?} pays {fee_sat} sat for {vbytes} vB"
@@ -259,12 +274,14 @@ impl Posts {
             return;
         }
         run.note("last block's bid checked", ());
-        let mut waiting = post
-            .completing
-            .iter()
-            .filter_map(|&txid| chain.mempool.get(txid));
+        // The record's last transaction may be mined for its own sake, or for its child's.
+        let mut waiting = post.sent.iter().filter_map(|&txid| chain.mempool.get(txid));
+        let completes = |priced: &Rc<Priced>| post.completing.contains(&priced.txid);
+        let mines_record = |package: Vec<Rc<Priced>>| package.iter().any(completes);
         assert!(
-            waiting.any(|last| chain.package_for(last, Rate::PEAK).is_some()),
+            waiting.any(|sent| chain
+                .package_for(sent, Rate::PEAK)
+                .is_some_and(mines_record)),
             "a funded poster misses its deadline: {:?} is not sure of block {}",
             post.party,
             post.deadline
