@@ -39,6 +39,7 @@ mod node_urls;
 mod outages;
 mod pinned;
 mod planning;
+mod relaying;
 mod reorganisations;
 mod retirement;
 mod rig;

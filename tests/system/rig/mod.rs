@@ -10,6 +10,7 @@ mod gadget;
 mod mining;
 mod needs;
 mod net;
+mod peered;
 mod periods;
 mod proxy;
 mod puppets;
@@ -29,6 +30,7 @@ pub(crate) use self::gadget::{
 };
 pub(crate) use self::needs::{has_swap, require_no_swap, require_program, start_postgres};
 pub(crate) use self::net::{Net, VALIDATOR, address, key, members};
+pub(crate) use self::peered::Miner;
 pub(crate) use self::periods::{PERIOD, Periods, standing, stop_of};
 pub(crate) use self::proxy::{Call, Proxy, Reply};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, commit_query, refusal_tag};
