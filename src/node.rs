@@ -1,10 +1,12 @@
 //! `covenant finality` and `covenant watchtower`.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use covenant_config::BitcoinConfig;
 use covenant_config::kit::KeySetup;
+use covenant_daemon::PROCESS_LABEL;
 use covenant_finality::SetId;
 use covenant_gadget::node::{self, Status};
 use covenant_gadget::{NodeConfig, Peer, read_consumer};
@@ -14,6 +16,7 @@ use crate::admin::{self, ConfigArgs, FINALITY, WATCHTOWER};
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, Usage, by_duty, facts, note, problem_rows, shown};
 use crate::shutdown;
+use crate::status::{CheckArgs, fail_without_database, state};
 
 // The flags that `init` has for a validator, a finality node and a watchtower. Clap would show a doc comment as help.
 #[derive(clap::Args)]
@@ -89,6 +92,14 @@ pub(crate) struct RunArgs<const ROLE: usize> {
     config: ConfigArgs<ROLE>,
 }
 
+#[derive(clap::Args)]
+pub(crate) struct StatusArgs<const ROLE: usize> {
+    #[command(flatten)]
+    config: ConfigArgs<ROLE>,
+    #[command(flatten)]
+    check: CheckArgs,
+}
+
 #[derive(clap::Subcommand)]
 pub(crate) enum FinalityCommand {
     /// Make a finality node's config and database
@@ -107,7 +118,7 @@ pub(crate) enum FinalityCommand {
     Run(RunArgs<FINALITY>),
     /// Show the latest final block, and what is wrong
     #[command(after_help = "Example:\n  covenant finality status --config fin/finality.toml")]
-    Status(ConfigArgs<FINALITY>),
+    Status(StatusArgs<FINALITY>),
     #[command(flatten)]
     Admin(admin::Command<FINALITY>),
     /// Check a proof of finality, without any node
@@ -152,7 +163,7 @@ pub(crate) enum WatchtowerCommand {
     Run(RunArgs<WATCHTOWER>),
     /// Show who is caught, what is slashed, and what is wrong
     #[command(after_help = "Example:\n  covenant watchtower status --config tower/watchtower.toml")]
-    Status(ConfigArgs<WATCHTOWER>),
+    Status(StatusArgs<WATCHTOWER>),
     #[command(flatten)]
     Admin(admin::Command<WATCHTOWER>),
 }
@@ -163,7 +174,7 @@ pub(crate) async fn finality(command: FinalityCommand) -> anyhow::Result<Reply> 
             init.run(node::finality_config(comet_rpc)).await
         }
         FinalityCommand::Run(args) => args.run().await,
-        FinalityCommand::Status(args) => status(&args.node()?).await,
+        FinalityCommand::Status(args) => args.run().await,
         FinalityCommand::Admin(command) => admin::run(command).await,
         FinalityCommand::Verify {
             proof,
@@ -186,7 +197,7 @@ pub(crate) async fn watchtower(command: WatchtowerCommand) -> anyhow::Result<Rep
                 .await
         }
         WatchtowerCommand::Run(args) => args.run().await,
-        WatchtowerCommand::Status(args) => status(&args.node()?).await,
+        WatchtowerCommand::Status(args) => args.run().await,
         WatchtowerCommand::Admin(command) => admin::run(command).await,
     }
 }
@@ -206,7 +217,11 @@ impl InitArgs {
             config.role(),
             shown(&path)
         ));
-        status(&NodeConfig::read(&path)?).await
+        let config = NodeConfig::read(&path)?;
+        let mut status = node::status(&config).await?;
+        // A node that has just been made is not expected to run.
+        status.problems.remove(PROCESS_LABEL);
+        Ok(describe(&config, &status))
     }
 }
 
@@ -216,6 +231,33 @@ impl<const ROLE: usize> RunArgs<ROLE> {
         node::run(&config, shutdown::watch(self.until_stdin_closes)?).await?;
         Ok(Reply::new(json!({"stopped": true}), ""))
     }
+}
+
+impl<const ROLE: usize> StatusArgs<ROLE> {
+    async fn run(self) -> anyhow::Result<Reply> {
+        let config = self.config.node()?;
+        let status = node::status(&config).await?;
+        let reply = describe(&config, &status);
+        Ok(conclude_status(
+            &self.check,
+            reply,
+            status.running,
+            &status.problems,
+        ))
+    }
+}
+
+/// Gives the reply of a validator's or a node's `status` its exit status.
+pub(crate) fn conclude_status(
+    check: &CheckArgs,
+    reply: Reply,
+    is_running: bool,
+    problems: &BTreeMap<String, String>,
+) -> Reply {
+    if !is_running && problems.contains_key("database") {
+        return fail_without_database(reply, problems);
+    }
+    check.judge(reply, problems)
 }
 
 fn verify(proof: &Path, consumer: &Path, trusted: SetId) -> anyhow::Result<Reply> {
@@ -237,12 +279,11 @@ fn verify(proof: &Path, consumer: &Path, trusted: SetId) -> anyhow::Result<Reply
     Ok(Reply::new(json, text))
 }
 
-async fn status(config: &NodeConfig) -> anyhow::Result<Reply> {
-    let status = node::status(config).await?;
-    let state = if status.running {
+fn describe(config: &NodeConfig, status: &Status) -> Reply {
+    let state = if status.running && !status.problems.contains_key(PROCESS_LABEL) {
         format!("running at {}", status.url)
     } else {
-        "not running".to_owned()
+        state(status.running, &status.problems).to_owned()
     };
     let bonds = format!(
         "{} verified, {} of them slashed",
@@ -255,7 +296,7 @@ async fn status(config: &NodeConfig) -> anyhow::Result<Reply> {
         ("Fee wallet", status.fee_address.to_string()),
     ];
     if config.finality.is_some() {
-        rows.extend(finality_rows(&status));
+        rows.extend(finality_rows(status));
     }
     for (key, evidence) in &status.exposed {
         rows.push(("Caught", format!("{key}, by {evidence}")));
@@ -265,7 +306,7 @@ async fn status(config: &NodeConfig) -> anyhow::Result<Reply> {
         rows.push(("Unexpected", spend));
     }
     rows.extend(problem_rows(by_duty(&status.problems)));
-    Ok(Reply::new(&status, facts(rows)))
+    Reply::new(status, facts(rows))
 }
 
 /// The rows of a status that only a finality node has.

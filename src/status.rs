@@ -32,3 +32,16 @@ pub(crate) fn state(is_running: bool, problems: &BTreeMap<String, String>) -> &'
         "running"
     }
 }
+
+/// Fails a `status` whose daemon is stopped and whose database cannot be read, after it has shown
+/// what it can. Scripts rely on that exit status, and on the error in the JSON.
+pub(crate) fn fail_without_database(
+    mut reply: Reply,
+    problems: &BTreeMap<String, String>,
+) -> Reply {
+    let cause = problems.get("database").map_or("", String::as_str);
+    crate::output::note(format_args!("error: {cause}"));
+    reply.json["error"] = serde_json::json!({"tag": "failed", "message": cause});
+    reply.has_failed = true;
+    reply
+}

@@ -8,8 +8,9 @@ use covenant_gadget::validator::{self, RootStatus, Status};
 use covenant_gadget::{ValidatorConfig, read_consumer};
 use serde_json::json;
 
-use crate::node::ChainInitArgs;
+use crate::node::{ChainInitArgs, conclude_status};
 use crate::output::{Reply, by_duty, facts, note, problem_rows, shown};
+use crate::status::{CheckArgs, state};
 use crate::{admin, shutdown, values};
 
 #[derive(clap::Subcommand)]
@@ -41,7 +42,12 @@ pub(crate) enum Command {
     },
     /// Show a validator's last vote, its roots and what is wrong
     #[command(after_help = "Example:\n  covenant validator status --config val/validator.toml")]
-    Status(ConfigArgs),
+    Status {
+        #[command(flatten)]
+        config: ConfigArgs,
+        #[command(flatten)]
+        check: CheckArgs,
+    },
     #[command(flatten)]
     Admin(admin::Command<{ admin::VALIDATOR }>),
 }
@@ -70,9 +76,15 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
         Command::Admin(command) => admin::run(command).await,
-        Command::Status(config) => {
+        Command::Status { config, check } => {
             let status = validator::status(&config.validator()?).await?;
-            Ok(Reply::new(&status, describe(&status)))
+            let reply = Reply::new(&status, describe(&status));
+            Ok(conclude_status(
+                &check,
+                reply,
+                status.running,
+                &status.problems,
+            ))
         }
     }
 }
@@ -110,11 +122,7 @@ async fn set_up(
 }
 
 fn describe(status: &Status) -> String {
-    let state = if status.running {
-        "running"
-    } else {
-        "not running"
-    };
+    let state = state(status.running, &status.problems);
     let last_vote = match status.voted_height.zip(status.voted_block) {
         Some((height, block)) => format!("height {height}, block {block}"),
         None => "none".to_owned(),

@@ -96,6 +96,16 @@ impl Devnet {
             .unwrap_or_default()
     }
 
+    fn max_block_age(&self) -> Option<Duration> {
+        let has_timer = self
+            .source
+            .as_ref()
+            .is_some_and(|source| !source.is_on_demand);
+        FinalitySection::default()
+            .max_block_age
+            .filter(|_| has_timer)
+    }
+
     fn bitcoin_config(&self) -> BitcoinConfig {
         let mut bitcoin = BitcoinConfig::default();
         self.manifest.bitcoin_rpc.write_into(&mut bitcoin);
@@ -156,6 +166,7 @@ impl Devnet {
             Some(side) => {
                 let finality = config.finality.insert(FinalitySection::default());
                 finality.comet_rpc = self.comet_rpc(side);
+                finality.max_block_age = self.max_block_age();
             }
             None => {
                 let watchtower = config.watchtower.insert(WatchtowerSection::default());
@@ -170,6 +181,7 @@ impl Devnet {
         let mut config = ValidatorConfig::default();
         config.consumer = CONSUMER_FILE.into();
         config.comet_rpc = self.comet_rpc(side);
+        config.max_block_age = self.max_block_age();
         config.bitcoin = self.bitcoin_config();
         config.finality_nodes = vec![node.url().to_owned().into()];
         config

@@ -44,6 +44,7 @@ mod reorganisations;
 mod retirement;
 mod rig;
 mod runtime;
+mod sources;
 mod timestamps;
 mod validating;
 mod wallets;

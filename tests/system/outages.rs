@@ -8,10 +8,8 @@ use crate::rig::*;
 async fn assert_all_report(net: &Net, auditor_readyz: &str, cause: &str) {
     for name in EVERY_ROLE {
         until!(net.status_text(name).await.contains(cause));
-        // A validator votes on, for as long as its roots last.
-        let expected = if name == "validator-1" { 200 } else { 503 };
         let (status, body) = net.readyz(name).await;
-        assert_eq!(status, expected, "{name}: {body}");
+        assert_eq!(status, 503, "{name}: {body}");
         until!(net.metric_exceeds(name, "bitcoin_lag_seconds", 0).await);
     }
     until!(get(auditor_readyz).await.0 == 503);

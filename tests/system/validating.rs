@@ -36,9 +36,6 @@ async fn wait_for_voting_problem(net: &Net, text: &str) {
 }
 
 /// Waits until the validator refuses a branch that conflicts with its vote at `height`.
-///
-/// The height matters: just after a start, `status` can still show the problem of the process
-/// before.
 async fn wait_for_refusal_at(net: &Net, height: ConsumerHeight) {
     wait_for_voting_problem(
         net,

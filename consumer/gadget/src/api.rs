@@ -93,6 +93,9 @@ pub struct NodeStatus {
     pub halted: Option<String>,
     /// Where the fork choice stands, on a chain with timestamps.
     pub timestamps: Option<Standing>,
+    /// Whether the node cannot write its database, and so takes nothing. It is left out if false.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unwritable: bool,
 }
 
 /// One validator as a node sees it.

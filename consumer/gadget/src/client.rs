@@ -35,9 +35,14 @@ impl NodeClient {
         Ok(Self(Api::new(&peer.url, token).map_err(BadUrl)?))
     }
 
-    /// Returns the node's base URL.
+    /// Returns the node's base URL, with any token that it holds.
     pub fn url(&self) -> &str {
         self.0.url()
+    }
+
+    /// Returns the base URL in a form that is safe to print.
+    pub(crate) fn shown(&self) -> String {
+        self.0.shown()
     }
 
     /// Returns a summary of the node's state.
@@ -120,7 +125,7 @@ impl NodeClient {
     fn failure(&self, error: CallError) -> GadgetError {
         match error {
             CallError::Refused(refusal) => refusal.into(),
-            other => GadgetError::Call(self.url().to_owned(), other),
+            other => GadgetError::Call(self.shown(), other),
         }
     }
 }

@@ -43,6 +43,7 @@ mod error;
 pub mod extraction;
 #[doc(hidden)]
 pub mod founding;
+mod health;
 pub mod node;
 mod notes;
 #[doc(hidden)]

@@ -1,18 +1,11 @@
 //! Notes are small JSON values that a database keeps by name. A validator's database and a node's
 //! both have them, and both store heights in the same way.
 
-use std::collections::BTreeMap;
-use std::fmt::Display;
-
-use covenant_daemon::Problems;
 use covenant_finality::ConsumerHeight;
 use covenant_store::{Database, StoreError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sqlx::SqliteExecutor;
-
-/// The note in which a running daemon leaves its problems.
-const PROBLEMS: &str = "problems";
 
 /// Converts a height to SQLite's signed integer. No CometBFT height is too high for that.
 pub(crate) fn column(height: ConsumerHeight) -> i64 {
@@ -56,25 +49,4 @@ pub(crate) async fn write(
         .execute(db)
         .await?;
     Ok(())
-}
-
-/// Writes the problems where `status` finds them, at once and after every change. Never returns.
-pub(crate) async fn store_problems<K: Ord + Display>(db: &Database, problems: &Problems<K>) {
-    let mut changes = problems.subscribe();
-    loop {
-        if let Err(error) = write(db.pool(), PROBLEMS, &problems.by_label()).await {
-            tracing::error!("cannot record the status: {error}");
-        }
-        _ = changes.changed().await;
-    }
-}
-
-/// Returns a daemon's problems by label. Those of a daemon that is not `running` are out of date,
-/// and are left out.
-pub(crate) async fn problems(
-    db: &Database,
-    running: bool,
-) -> Result<BTreeMap<String, String>, StoreError> {
-    let stored = read(db, PROBLEMS).await?;
-    Ok(stored.filter(|_| running).unwrap_or_default())
 }

@@ -100,6 +100,8 @@ impl Chains {
 pub struct BlockSource {
     url: String,
     chains: Arc<Mutex<Chains>>,
+    /// Whether it makes blocks only on demand, so that any pause is in order.
+    pub(crate) is_on_demand: bool,
     _tasks: JoinSet<()>,
 }
 
@@ -141,6 +143,7 @@ impl BlockSource {
         Ok(Self {
             url,
             chains,
+            is_on_demand: block_time.is_none(),
             _tasks: tasks,
         })
     }

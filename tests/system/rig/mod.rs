@@ -7,6 +7,7 @@ mod browser;
 mod command;
 mod daemons;
 mod gadget;
+mod gateway;
 mod mining;
 mod needs;
 mod net;
@@ -28,6 +29,7 @@ pub(crate) use self::daemons::{EVERY_ROLE, get};
 pub(crate) use self::gadget::{
     assert_no_evidence, assert_not_final, ending, final_block, wait_for_votes,
 };
+pub(crate) use self::gateway::{GATEWAY_TOKEN, Gateway};
 pub(crate) use self::needs::{has_swap, require_no_swap, require_program, start_postgres};
 pub(crate) use self::net::{Net, VALIDATOR, address, key, members};
 pub(crate) use self::peered::Miner;

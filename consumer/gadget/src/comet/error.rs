@@ -1,5 +1,6 @@
 //! Why a call to a CometBFT node failed. This is the only place that reads the node's words.
 
+use covenant_chain::Endpoint;
 use covenant_finality::{ChainId, ConsumerHeight};
 use covenant_protocol::printable;
 use tendermint_rpc::error::ErrorDetail;
@@ -36,10 +37,10 @@ impl Reason {
 pub(crate) enum CometError {
     /// The configured URL has this flaw.
     BadUrl(&'static str),
-    /// No connection was made, or it broke.
+    /// No connection was made, it broke, or a proxy answered in the node's place.
     Unreachable { url: String, cause: String },
     /// The answer is not the JSON that was expected.
-    Unreadable(serde_json::Error),
+    Unreadable(String),
     /// The answer is JSON, but no valid JSON-RPC reply.
     NotJsonRpc(String),
     /// The node answered with a JSON-RPC error.
@@ -66,8 +67,20 @@ impl CometError {
         }
     }
 
+    /// Removes the URL's token from the node's words, since a server may repeat what it was sent.
+    pub(super) fn redacted(mut self, endpoint: &Endpoint) -> Self {
+        if let Self::Unreadable(words)
+        | Self::NotJsonRpc(words)
+        | Self::Refused { message: words, .. }
+        | Self::WrongChain { found: words, .. } = &mut self
+        {
+            *words = endpoint.redact(words);
+        }
+        self
+    }
+
     /// Describes the failure. The text may hold the node's own words, unescaped.
-    fn cause(&self) -> String {
+    pub(crate) fn cause(&self) -> String {
         match self {
             Self::BadUrl(flaw) => format!("the URL is not usable: {flaw}"),
             Self::Unreachable { url, cause } => format!("cannot reach {url}: {cause}"),
@@ -107,6 +120,13 @@ pub(crate) enum Rejection {
 }
 
 impl Rejection {
+    /// Removes the URL's token from the node's words.
+    pub(super) fn redacted(mut self, endpoint: &Endpoint) -> Self {
+        let (Self::Application { log: words, .. } | Self::TooLarge(words)) = &mut self;
+        *words = endpoint.redact(words);
+        self
+    }
+
     fn cause(&self) -> String {
         match self {
             Self::Application { code, log } => format!("code {code}, {log}"),

@@ -4,7 +4,7 @@ mod error;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bitcoin::base64::Engine;
 use bitcoin::base64::engine::general_purpose::STANDARD;
@@ -13,7 +13,7 @@ use covenant_daemon::compute;
 use covenant_finality::timestamping::Content;
 use covenant_finality::{ChainId, ConsumerHeight, Header};
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use tendermint_rpc::endpoint::broadcast::tx_sync;
 use tendermint_rpc::endpoint::{block, commit, status};
 use tendermint_rpc::request::RequestMessage;
@@ -31,6 +31,15 @@ const MAX_ANSWER_BYTES: usize = 160 * 1024 * 1024;
 pub(crate) struct Span {
     pub(crate) earliest: ConsumerHeight,
     pub(crate) latest: ConsumerHeight,
+}
+
+/// What a node says of its own progress.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct SyncStatus {
+    pub(crate) span: Span,
+    /// The time in its latest block, if it has a block.
+    pub(crate) latest_time: Option<SystemTime>,
+    pub(crate) is_catching_up: bool,
 }
 
 /// The consumer chain's answer to a transaction.
@@ -101,14 +110,20 @@ impl Comet {
 
     /// Returns the heights whose blocks the node has.
     pub(crate) async fn span(&self) -> Result<Span, CometError> {
+        Ok(self.sync_status().await?.span)
+    }
+
+    /// Returns how far the node has come, and whether it is still catching up.
+    pub(crate) async fn sync_status(&self) -> Result<SyncStatus, CometError> {
         let body = self.call(status::Request).await?;
-        self.read_span(&body)
+        self.read_status(&body).map_err(|error| self.redact(error))
     }
 
     /// Returns the header of the block that the node has decided at `height`.
     pub(crate) async fn header(&self, height: ConsumerHeight) -> Result<Header, CometError> {
         let body = self.call(commit::Request::new(rpc_height(height)?)).await?;
         self.read_header(&body, height)
+            .map_err(|error| self.redact(error))
     }
 
     /// Returns that header, and what its block carries for the gadget.
@@ -124,19 +139,29 @@ impl Comet {
             Ok((header, Content::of(&transactions)))
         })
         .await
+        .map_err(|error| self.redact(error))
     }
 
     /// Offers a transaction to the mempool. An error says nothing about the transaction.
     pub(crate) async fn offer(&self, transaction: Vec<u8>) -> Result<Submission, CometError> {
         let body = self.call(tx_sync::Request::new(transaction)).await?;
-        read_submission(&body)
+        match read_submission(&body).map_err(|error| self.redact(error))? {
+            Submission::Accepted => Ok(Submission::Accepted),
+            Submission::Rejected(rejection) => {
+                Ok(Submission::Rejected(rejection.redacted(&self.endpoint)))
+            }
+        }
+    }
+
+    fn redact(&self, error: CometError) -> CometError {
+        error.redacted(&self.endpoint)
     }
 
     async fn call(&self, request: impl RequestMessage) -> Result<Vec<u8>, CometError> {
         let Endpoint { url, client } = &self.endpoint;
-        let unreachable = |cause| CometError::Unreachable {
-            url: url.to_string(),
-            cause,
+        let unreachable = |cause: String| CometError::Unreachable {
+            url: self.endpoint.shown(),
+            cause: self.endpoint.redact(&cause),
         };
         let response = client
             .post(url.clone())
@@ -145,12 +170,18 @@ impl Comet {
             .send()
             .await
             .map_err(|error| unreachable(describe_http_error(&error)))?;
-        read_body(response, MAX_ANSWER_BYTES)
+        let status = response.status();
+        let body = read_body(response, MAX_ANSWER_BYTES)
             .await
-            .map_err(unreachable)
+            .map_err(unreachable)?;
+        // CometBFT sends some of its own errors with such a status too, but always as JSON-RPC.
+        if !status.is_success() && serde_json::from_slice::<Wrapper<IgnoredAny>>(&body).is_err() {
+            return Err(unreachable(format!("HTTP status {status}")));
+        }
+        Ok(body)
     }
 
-    fn read_span(&self, body: &[u8]) -> Result<Span, CometError> {
+    fn read_status(&self, body: &[u8]) -> Result<SyncStatus, CometError> {
         let status: StatusReply = read_result(body)?;
         if status.node_info.network != self.chain.as_str() {
             return Err(CometError::WrongChain {
@@ -158,9 +189,20 @@ impl Comet {
                 expected: self.chain.clone(),
             });
         }
-        Ok(Span {
-            earliest: ConsumerHeight(status.sync_info.earliest_block_height.value()),
-            latest: ConsumerHeight(status.sync_info.latest_block_height.value()),
+        let info = status.sync_info;
+        let span = Span {
+            earliest: ConsumerHeight(info.earliest_block_height.value()),
+            latest: ConsumerHeight(info.latest_block_height.value()),
+        };
+        // A node without blocks gives the start of 1970, or an earlier time.
+        let seconds = u64::try_from(info.latest_block_time.unix_timestamp()).ok();
+        let latest_time = seconds
+            .filter(|_| span.latest > ConsumerHeight(0))
+            .and_then(|seconds| SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
+        Ok(SyncStatus {
+            span,
+            latest_time,
+            is_catching_up: info.catching_up,
         })
     }
 
@@ -199,7 +241,8 @@ fn rpc_height<T: TryFrom<u64>>(height: ConsumerHeight) -> Result<T, CometError> 
 
 /// Takes the result out of a JSON-RPC reply.
 fn read_result<T: DeserializeOwned>(body: &[u8]) -> Result<T, CometError> {
-    let reply: Wrapper<T> = serde_json::from_slice(body).map_err(CometError::Unreadable)?;
+    let reply: Wrapper<T> =
+        serde_json::from_slice(body).map_err(|error| CometError::Unreadable(error.to_string()))?;
     reply.into_result().map_err(CometError::from_rpc)
 }
 

@@ -123,11 +123,13 @@ mod needs_vectors {
         for version in VERSIONS {
             let body = reply(version, "status");
             let stated = &reply_json(version, "status")["result"]["sync_info"];
-            let span = comet(CHAIN).read_span(&body).unwrap();
+            let status = comet(CHAIN).read_status(&body).unwrap();
+            assert!(status.latest_time.is_some() && !status.is_catching_up);
+            let span = status.span;
             assert_eq!(span.earliest, ConsumerHeight(1));
             assert_eq!(stated["latest_block_height"], span.latest.to_string());
 
-            let error = comet("other").read_span(&body).unwrap_err();
+            let error = comet("other").read_status(&body).unwrap_err();
             assert_eq!(
                 error.to_string(),
                 "the CometBFT node: it is on chain dockerchain, not other"

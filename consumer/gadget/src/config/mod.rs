@@ -1,5 +1,6 @@
 //! The consumer file, and the configs of the three services.
 
+mod block_age;
 mod consumer;
 mod node;
 mod peer;

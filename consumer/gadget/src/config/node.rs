@@ -1,14 +1,17 @@
 //! `finality.toml` and `watchtower.toml`, which differ in one section.
 
+use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use covenant_config::kit::{check_range, fields, read_config, resolve};
+use covenant_chain::shown_url;
+use covenant_config::kit::{check_range, duration_or_off, fields, read_config, resolve};
 use covenant_config::{BitcoinConfig, FileError, HttpConfig};
 use covenant_finality::ConsumerHeight;
 use serde::{Deserialize, Serialize};
 
+use super::block_age;
 use super::peer::{Peer, finish_peers};
 
 /// The settings of a finality node or a watchtower.
@@ -47,12 +50,15 @@ pub struct NodeConfig {
 }
 
 /// The settings that only a finality node has.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct FinalitySection {
     /// The RPC address of its CometBFT node.
     pub comet_rpc: String,
+    /// A CometBFT node whose latest block is older than this is stale. With `None`, no node is.
+    #[serde(with = "duration_or_off")]
+    pub max_block_age: Option<Duration>,
     /// Where a new database begins, if not at the chain's `first_height`.
     pub from_height: Option<ConsumerHeight>,
     /// On a chain with timestamps, how long a timestamped block may be missing before the node says
@@ -76,10 +82,24 @@ pub struct WatchtowerSection {
     pub timestamps_from: Option<Peer>,
 }
 
+impl fmt::Debug for FinalitySection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FinalitySection")
+            // The URL may hold a token.
+            .field("comet_rpc", &shown_url(&self.comet_rpc))
+            .field("max_block_age", &self.max_block_age)
+            .field("from_height", &self.from_height)
+            .field("unavailable_after", &self.unavailable_after)
+            .field("emergency_bytes", &self.emergency_bytes)
+            .finish()
+    }
+}
+
 impl Default for FinalitySection {
     fn default() -> Self {
         Self {
             comet_rpc: "http://127.0.0.1:26657".into(),
+            max_block_age: block_age::DEFAULT,
             from_height: None,
             unavailable_after: Duration::from_secs(60),
             emergency_bytes: 130_000,
@@ -148,6 +168,7 @@ const COMMENTS: &[(&str, &str)] = &[
 ];
 const FINALITY_COMMENTS: &[(&str, &str)] = &[
     ("comet_rpc", "Your own CometBFT node, version 0.37 or 0.38."),
+    block_age::COMMENT,
     (
         "from_height",
         "Where a new database begins, taking that block's parent on trust. The default is first_height. | 1000000",
@@ -178,6 +199,7 @@ const WATCHTOWER_COMMENTS: &[(&str, &str)] = &[
 
 impl FinalitySection {
     fn check(&self, path: &Path) -> Result<(), FileError> {
+        block_age::check(path, self.max_block_age)?;
         let bytes = self.emergency_bytes;
         check_range(path, "emergency_bytes", bytes, 0, 100_000_000)?;
         let seconds = self.unavailable_after.as_secs();

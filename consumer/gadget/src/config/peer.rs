@@ -1,8 +1,9 @@
 //! How a config names another node.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
-use covenant_chain::Api;
+use covenant_chain::{Api, shown_url};
 use covenant_config::FileError;
 use covenant_config::kit::resolve;
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 const MAX_PEERS: usize = 64;
 
 /// Another node's API. In a config it is a URL, or a table with `url` and `token_file`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "PeerSetting", into = "PeerSetting")]
 #[non_exhaustive]
 pub struct Peer {
@@ -18,6 +19,16 @@ pub struct Peer {
     pub url: String,
     /// A file with the token that it asks for.
     pub token_file: Option<PathBuf>,
+}
+
+impl fmt::Debug for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Peer")
+            // The URL may hold a token.
+            .field("url", &shown_url(&self.url))
+            .field("token_file", &self.token_file)
+            .finish()
+    }
 }
 
 /// The two ways in which a config can name a [`Peer`].

@@ -1,16 +1,20 @@
 //! `validator.toml`, the settings of a validator.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use covenant_config::kit::{fields, read_config, resolve};
+use covenant_chain::shown_url;
+use covenant_config::kit::{duration_or_off, fields, read_config, resolve};
 use covenant_config::{BitcoinConfig, FileError};
 use serde::{Deserialize, Serialize};
 
+use super::block_age;
 use super::peer::{Peer, finish_peers};
 
 /// A validator's settings.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ValidatorConfig {
@@ -27,12 +31,34 @@ pub struct ValidatorConfig {
     pub chain_index: PathBuf,
     /// The RPC address of its CometBFT node.
     pub comet_rpc: String,
+    /// A CometBFT node whose latest block is older than this is stale. With `None`, no node is.
+    #[serde(with = "duration_or_off")]
+    pub max_block_age: Option<Duration>,
     /// The nodes to which it sends its votes.
     pub finality_nodes: Vec<Peer>,
     /// Where to serve metrics and probes.
     pub metrics_listen: Option<SocketAddr>,
     /// Its Bitcoin node.
     pub bitcoin: BitcoinConfig,
+}
+
+impl fmt::Debug for ValidatorConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ValidatorConfig")
+            .field("format", &self.format)
+            .field("consumer", &self.consumer)
+            .field("key", &self.key)
+            .field("seed", &self.seed)
+            .field("database", &self.database)
+            .field("chain_index", &self.chain_index)
+            // The URL may hold a token.
+            .field("comet_rpc", &shown_url(&self.comet_rpc))
+            .field("max_block_age", &self.max_block_age)
+            .field("finality_nodes", &self.finality_nodes)
+            .field("metrics_listen", &self.metrics_listen)
+            .field("bitcoin", &self.bitcoin)
+            .finish()
+    }
 }
 
 impl Default for ValidatorConfig {
@@ -45,6 +71,7 @@ impl Default for ValidatorConfig {
             database: "validator.sqlite".into(),
             chain_index: "chain.sqlite".into(),
             comet_rpc: "http://127.0.0.1:26657".into(),
+            max_block_age: block_age::DEFAULT,
             finality_nodes: Vec::new(),
             metrics_listen: None,
             bitcoin: BitcoinConfig::default(),
@@ -79,6 +106,7 @@ const COMMENTS: &[(&str, &str)] = &[
         "comet_rpc",
         "Your own CometBFT node, version 0.37 or 0.38. The validator signs what this one decides.",
     ),
+    block_age::COMMENT,
     (
         "finality_nodes",
         "Where votes go, and where they are looked up at each start. Each is a URL, or\n{ url = \"…\", token_file = \"…\" }.",
@@ -107,6 +135,7 @@ impl ValidatorConfig {
             return Err(FileError::invalid(path, "finality_nodes must name a node"));
         }
         finish_peers(path, "finality_nodes", &mut config.finality_nodes)?;
+        block_age::check(path, config.max_block_age)?;
         config.bitcoin.finish(path)?;
         Ok(config)
     }

@@ -1,25 +1,17 @@
-//! What an operator does beside running the node: `init`, `restore` and `status`.
+//! What an operator does before running the node: `init` and `restore`.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use bitcoin::{Address, OutPoint, Txid};
 use covenant_config::kit::KeySetup;
-use covenant_config::{FileError, create_private_dir, read_committee, read_json, read_public_key};
-use covenant_finality::timestamping::Standing;
-use covenant_finality::{ChainId, Consumer, Ending, Proof};
-use covenant_protocol::PublicKey;
-use covenant_store::{Database, Restored, is_in_use};
-use serde::Serialize;
+use covenant_config::{FileError, create_private_dir, read_committee, read_json};
+use covenant_finality::{Consumer, Proof};
+use covenant_store::{Database, Restored};
 
-use super::collector::{Feed, Tracked};
-use super::finality;
+use super::collector::Feed;
 use super::setup::check_terms;
-use crate::api::Final;
 use crate::comet::Comet;
 use crate::{
-    FinalitySection, GadgetError, NodeClient, NodeConfig, Peer, WatchtowerSection, notes,
-    read_consumer,
+    FinalitySection, GadgetError, NodeClient, NodeConfig, Peer, WatchtowerSection, read_consumer,
 };
 
 /// One above a finality node's, so that both run on one machine as they are.
@@ -112,68 +104,4 @@ pub async fn restore(config: &NodeConfig, backup: &Path) -> Result<Option<PathBu
     // see another feed.
     Feed::forget_id(&restored.database).await?;
     Ok(restored.install().await?)
-}
-
-/// A finality node or watchtower as its files show it.
-#[derive(Debug, Serialize)]
-#[non_exhaustive]
-pub struct Status {
-    /// The consumer chain.
-    pub chain_id: ChainId,
-    /// Whether the node is running.
-    pub running: bool,
-    /// The URL at which this machine reaches the node's API.
-    pub url: String,
-    /// The address of the fee wallet.
-    pub fee_address: Address,
-    /// The latest final block.
-    pub latest: Option<Final>,
-    /// The fork choice when the node last ran, on a chain with timestamps.
-    pub timestamps: Option<Standing>,
-    /// How many packages the node has verified.
-    pub bonds: usize,
-    /// How many of those bonds are slashed.
-    pub slashed: usize,
-    /// The bonds that were spent outside their covenant, each with the transaction that did so.
-    pub unexpected_spends: BTreeMap<OutPoint, Txid>,
-    /// The validators whose keys are public, and why.
-    pub exposed: BTreeMap<PublicKey, String>,
-    /// What is wrong, under the name of the work that it affects.
-    pub problems: BTreeMap<String, String>,
-}
-
-/// Reads a node's state, whether or not it runs.
-pub async fn status(config: &NodeConfig) -> Result<Status, GadgetError> {
-    let consumer = read_consumer(&config.consumer)?;
-    let running = is_in_use(&config.database);
-    let feed = Feed::visit(config, &consumer).await?;
-    let bonds = feed.bonds().await?;
-    let status = Status {
-        chain_id: consumer.chain_id,
-        running,
-        url: covenant_service::local_url(config.http_listen, &config.http),
-        fee_address: read_public_key(&config.seed)?.wallet_address(consumer.network),
-        latest: finality::latest_final(&feed.db).await?,
-        timestamps: notes::read(&feed.db, finality::STANDING_NOTE).await?,
-        bonds: bonds.len(),
-        slashed: spends(&bonds, Ending::Slashed).len(),
-        unexpected_spends: spends(&bonds, Ending::Unexpected),
-        exposed: feed.exposed().await?,
-        problems: notes::problems(&feed.db, running).await?,
-    };
-    feed.db.close().await;
-    Ok(status)
-}
-
-/// The bonds that ended in the `wanted` way, each with the transaction that spent it.
-fn spends(bonds: &[Tracked], wanted: Ending) -> BTreeMap<OutPoint, Txid> {
-    let mut spends = BTreeMap::new();
-    for bond in bonds {
-        if let Some((txid, ending)) = bond.ended
-            && ending == wanted
-        {
-            spends.insert(bond.holding.outpoint, txid);
-        }
-    }
-    spends
 }

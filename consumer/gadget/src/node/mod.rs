@@ -5,6 +5,7 @@
 //! have become public.
 
 mod admin;
+mod checks;
 mod collector;
 mod finality;
 mod http;
@@ -12,20 +13,22 @@ mod probes;
 mod problem;
 mod role;
 mod setup;
+mod status;
 mod watchtower;
 
 use std::sync::Arc;
 
-use covenant_daemon::{Inspection, Tasks, harden};
+use covenant_daemon::{Inspection, StatusSocket, Tasks, harden};
 use covenant_service::{Server, local_url};
 
-pub use self::admin::{Status, init, restore, status};
 #[doc(hidden)]
 pub use self::admin::{finality_config, init_with, read_proof, watchtower_config};
+pub use self::admin::{init, restore};
 use self::collector::Collector;
 use self::finality::FinalityNode;
 use self::role::{NodeRole, RunningNode};
 use self::setup::Setup;
+pub use self::status::{Status, status};
 use self::watchtower::Watchtower;
 #[doc(hidden)]
 pub use self::watchtower::plan as slashing;
@@ -42,6 +45,7 @@ pub async fn run(
     harden(Inspection::Forbidden)?;
     let setup = Setup::read(config).await?;
     let wallet = Arc::clone(&setup.wallet);
+    let payer = wallet.public();
     let (collector, collector_tasks) = Collector::open(config, setup).await?;
     let role = match &config.finality {
         Some(section) => NodeRole::Finality(FinalityNode::open(&collector, section).await?),
@@ -61,13 +65,17 @@ pub async fn run(
 
     let tasks = Tasks::new();
     collector_tasks.start(&tasks, config);
+    checks::spawn(&tasks, &collector, config, payer);
     if let NodeRole::Finality(node) = &role {
         node.start(&tasks);
     }
     if let Some(watchtower) = watchtower {
         watchtower.start(&tasks);
     }
-    let routes = http::router(RunningNode::new(Arc::clone(&collector), role));
+    let node = RunningNode::new(Arc::clone(&collector), role, config);
+    let socket = StatusSocket::beside(&config.database);
+    tasks.spawn("answering status", status::serve(Arc::clone(&node), socket));
+    let routes = http::router(node);
     tasks.spawn("serving HTTP", server.serve(routes, http::MAX_BODY_BYTES));
 
     let outcome = tasks.run(shutdown).await;

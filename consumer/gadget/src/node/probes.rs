@@ -8,27 +8,11 @@ use covenant_service::{ChainGauges, Metrics, Probe, not_ready};
 
 use super::collector::CollectorState;
 use super::finality::FinalityState;
-use super::problem::ProblemKey;
 use super::role::RunningNode;
-
-/// The problems with which a node is not ready, the gravest first.
-const GRAVE: [ProblemKey; 4] = [
-    ProblemKey::FollowingBitcoin,
-    ProblemKey::Database,
-    ProblemKey::Finalising,
-    ProblemKey::Slashing,
-];
 
 impl Probe for RunningNode {
     fn readiness(&self) -> Result<(), Refusal> {
-        for key in GRAVE {
-            if let Some(problem) = self.collector.problems.get(&key) {
-                return not_ready(Some(format!("{key}: {problem}")));
-            }
-        }
-        let is_starting = !self.collector.state.borrow().has_tried_all_sources();
-        let starting = "it is still reading Bitcoin, its packages and its peers";
-        not_ready(is_starting.then(|| starting.to_owned()))
+        not_ready(self.assess().obstacle)
     }
 
     fn measure(&self, metrics: &mut Metrics) {
@@ -36,6 +20,7 @@ impl Probe for RunningNode {
         let finality = self.finality();
         let finality = finality.as_ref();
         let timestamp_deadline = collector.outbox.deadline();
+        let problems = self.assess().problems.len();
         let state = collector.state.borrow();
         let tip = state.registry().height();
         let slash_deadlines = state.slash_deadlines();
@@ -47,7 +32,7 @@ impl Probe for RunningNode {
             deadline: slash_deadlines.chain(timestamp_deadline).min(),
         };
         metrics.add(&collector.refusals);
-        metrics.common(chain, collector.problems.count());
+        metrics.common(chain, problems);
         measure_finality(metrics, finality, tip);
         let stakes = state.stakes_in(finality.and_then(FinalityState::term));
         metrics.gauge(

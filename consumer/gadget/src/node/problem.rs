@@ -1,68 +1,223 @@
-//! The keys under which a finality node or a watchtower reports its problems.
+//! The keys under which a finality node or a watchtower reports its problems, and which of those
+//! problems keep it from its job.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
-/// The work that a problem is about.
+use covenant_daemon::SOCKET_LABEL;
+
+use crate::health::{Source, count_failing, first_grave, label};
+
+/// What a node takes from a server in its config.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum SourceKind {
+    /// Votes, packages and evidence, from one of `peers`.
+    Peer,
+    /// A cheat's bonds, from one of `coordinators`.
+    Coordinator,
+    /// Periodic timestamps, from `timestamps_from`.
+    Timestamps,
+}
+
+/// The duty or the check that a problem is about, the gravest first.
 ///
-/// Its text is the problem's key in `status --json`. For a peer, that text also names the stored
-/// cursor. So no text may change.
+/// Its text is the problem's key in `status --json`, so no text may change.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum ProblemKey {
-    FollowingBitcoin,
+    /// The check of the database has failed.
     Database,
-    DeletingOldVotes,
-    PackagesFolder,
-    /// Reading the feed of the peer with this URL.
-    FetchingFrom(String),
-    /// Sending this node's feed to the peer with this URL.
-    SendingTo(String),
-    FeeReserve,
-    PostingTimestamps,
+    /// A write to the feed has failed.
+    WritingFeed,
+    FollowingBitcoin,
+    BitcoinNode,
     Finalising,
-    RegisteringBonds,
-    MakingTimestamps,
+    CometNode,
     Slashing,
-    AskingCoordinators,
+    MakingTimestamps,
     FetchingTimestamps,
+    PostingTimestamps,
+    /// The fee wallet could not pay for one slash, or one timestamp.
+    EmptyReserve,
+    /// A watchtower has no peers, and nobody sends it votes.
+    NoVotes,
+    /// The fee wallet holds less than is advised.
+    FeeReserve,
+    /// A timestamp has missed its deadline.
+    ExpiredTimestamp,
+    UnreadableFolder,
+    /// A file in the packages folder was not taken.
+    PackagesFolder,
+    /// Reading a peer's feed.
+    FetchingFrom(Source),
+    /// Sending this node's feed to a peer.
+    SendingTo(Source),
+    /// The check of a source has found it of no use.
+    Unfit(SourceKind, Source),
+    /// A source works, and does not finalise.
+    Stalled(SourceKind, Source),
+    AskingCoordinators,
+    RegisteringBonds,
+    DeletingOldVotes,
+    /// The Bitcoin node's own peers claim more blocks.
+    BehindBitcoinPeers,
+    /// A source claims more blocks.
+    Behind(SourceKind, Source),
+    StatusSocket,
 }
 
 impl fmt::Display for ProblemKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Database | Self::WritingFeed => label::DATABASE,
+            Self::FollowingBitcoin => "following Bitcoin",
+            Self::BitcoinNode => label::BITCOIN_NODE,
+            Self::Finalising => "finalising",
+            Self::CometNode => label::COMET_NODE,
+            Self::Slashing => "slashing",
+            Self::MakingTimestamps => "making timestamps",
+            Self::FetchingTimestamps => "fetching timestamps",
+            Self::PostingTimestamps | Self::ExpiredTimestamp => "posting timestamps",
+            Self::EmptyReserve | Self::FeeReserve => label::FEE_RESERVE,
+            Self::NoVotes => "receiving votes",
+            Self::UnreadableFolder | Self::PackagesFolder => "packages folder",
+            Self::FetchingFrom(peer) => return write!(f, "fetching from {peer}"),
+            Self::SendingTo(peer) => return write!(f, "sending to {peer}"),
+            // A check reports under the label of the duty that would fail.
+            Self::Unfit(kind, source) | Self::Stalled(kind, source) => {
+                let duty = match kind {
+                    SourceKind::Peer => Self::FetchingFrom(source.clone()),
+                    SourceKind::Coordinator => Self::AskingCoordinators,
+                    SourceKind::Timestamps => Self::FetchingTimestamps,
+                };
+                return duty.fmt(f);
+            }
+            Self::AskingCoordinators => "asking coordinators",
+            Self::RegisteringBonds => "registering bonds",
+            Self::DeletingOldVotes => "deleting old votes",
+            Self::BehindBitcoinPeers | Self::Behind(..) => label::BEHIND_PEERS,
+            Self::StatusSocket => SOCKET_LABEL,
+        })
+    }
+}
+
+impl ProblemKey {
+    /// Whether the problem alone keeps a node from its job.
+    fn is_grave(&self) -> bool {
+        matches!(
+            self,
+            Self::Database
+                | Self::WritingFeed
+                | Self::FollowingBitcoin
+                | Self::BitcoinNode
+                | Self::Finalising
+                | Self::CometNode
+                | Self::Slashing
+                | Self::MakingTimestamps
+                | Self::FetchingTimestamps
+                | Self::PostingTimestamps
+                | Self::EmptyReserve
+                | Self::NoVotes
+                | Self::Unfit(SourceKind::Timestamps, _)
+        )
+    }
+
+    fn failing_peer(&self) -> Option<&Source> {
         match self {
-            Self::FollowingBitcoin => f.write_str("following Bitcoin"),
-            Self::Database => f.write_str("database"),
-            Self::DeletingOldVotes => f.write_str("deleting old votes"),
-            Self::PackagesFolder => f.write_str("packages folder"),
-            Self::FetchingFrom(url) => write!(f, "fetching from {url}"),
-            Self::SendingTo(url) => write!(f, "sending to {url}"),
-            Self::FeeReserve => f.write_str("fee reserve"),
-            Self::PostingTimestamps => f.write_str("posting timestamps"),
-            Self::Finalising => f.write_str("finalising"),
-            Self::RegisteringBonds => f.write_str("registering bonds"),
-            Self::MakingTimestamps => f.write_str("making timestamps"),
-            Self::Slashing => f.write_str("slashing"),
-            Self::AskingCoordinators => f.write_str("asking coordinators"),
-            Self::FetchingTimestamps => f.write_str("fetching timestamps"),
+            Self::FetchingFrom(peer) | Self::Unfit(SourceKind::Peer, peer) => Some(peer),
+            _ => None,
         }
+    }
+
+    fn failing_coordinator(&self) -> Option<&Source> {
+        match self {
+            Self::Unfit(SourceKind::Coordinator, coordinator) => Some(coordinator),
+            _ => None,
+        }
+    }
+}
+
+/// The sources that a node's config names.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Sources {
+    pub(super) peers: usize,
+    pub(super) coordinators: usize,
+    /// Validators send their votes to a finality node, but a watchtower has them from its peers.
+    pub(super) votes_come_from_peers: bool,
+}
+
+impl Sources {
+    /// Says why a node with these sources could not do its job, if it could not.
+    pub(super) fn obstacle(self, problems: &BTreeMap<ProblemKey, String>) -> Option<String> {
+        if let Some(grave) = first_grave(problems, ProblemKey::is_grave) {
+            return Some(grave);
+        }
+        let has_peer = count_failing(problems, ProblemKey::failing_peer) < self.peers;
+        if self.votes_come_from_peers
+            && !has_peer
+            && let Some(first) = first_grave(problems, |key| key.failing_peer().is_some())
+        {
+            return Some(format!("no peer shows it any votes; {first}"));
+        }
+        let has_coordinator =
+            count_failing(problems, ProblemKey::failing_coordinator) < self.coordinators;
+        if !has_coordinator
+            && let Some(first) = first_grave(problems, |key| key.failing_coordinator().is_some())
+        {
+            return Some(format!(
+                "no coordinator could list a cheat's bonds; {first}"
+            ));
+        }
+        // A coordinator is no stand-in for the folder, since it is asked only about known cheats.
+        first_grave(problems, |key| *key == ProblemKey::UnreadableFolder).filter(|_| !has_peer)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::ProblemKey::*;
+    use super::SourceKind::{Coordinator, Peer, Timestamps};
+    use super::*;
+
+    const WATCHTOWER: Sources = Sources {
+        peers: 2,
+        coordinators: 2,
+        votes_come_from_peers: true,
+    };
+    const FINALITY_NODE: Sources = Sources {
+        peers: 2,
+        coordinators: 0,
+        votes_come_from_peers: false,
+    };
+
+    fn source(index: usize) -> Source {
+        Source::new(index, "http://a:1/")
+    }
+
+    fn is_ready(sources: Sources, keys: impl IntoIterator<Item = ProblemKey>) -> bool {
+        let problems = keys.into_iter().map(|key| (key, "broken".to_owned()));
+        sources.obstacle(&problems.collect()).is_none()
+    }
+
+    fn both_peers_fail() -> [ProblemKey; 2] {
+        [FetchingFrom(source(0)), Unfit(Peer, source(1))]
+    }
 
     #[test]
     fn the_labels_are_those_that_the_first_release_stored_and_showed() {
-        let url = || "http://a:1/".to_owned();
         for (key, label) in [
             (FollowingBitcoin, "following Bitcoin"),
             (Database, "database"),
+            (WritingFeed, "database"),
             (DeletingOldVotes, "deleting old votes"),
             (PackagesFolder, "packages folder"),
-            (FetchingFrom(url()), "fetching from http://a:1/"),
-            (SendingTo(url()), "sending to http://a:1/"),
+            (UnreadableFolder, "packages folder"),
+            (FetchingFrom(source(0)), "fetching from http://a:1/"),
+            (Unfit(Peer, source(0)), "fetching from http://a:1/"),
+            (SendingTo(source(0)), "sending to http://a:1/"),
             (FeeReserve, "fee reserve"),
+            (EmptyReserve, "fee reserve"),
             (PostingTimestamps, "posting timestamps"),
+            (ExpiredTimestamp, "posting timestamps"),
             (Finalising, "finalising"),
             (RegisteringBonds, "registering bonds"),
             (MakingTimestamps, "making timestamps"),
@@ -72,5 +227,55 @@ mod tests {
         ] {
             assert_eq!(key.to_string(), label);
         }
+    }
+
+    #[test]
+    fn a_watchtower_is_blind_only_once_every_peer_fails_and_a_finality_node_never() {
+        let one_fails_twice = [FetchingFrom(source(0)), Unfit(Peer, source(0))];
+        assert!(is_ready(WATCHTOWER, one_fails_twice));
+        assert!(!is_ready(WATCHTOWER, both_peers_fail()));
+        assert!(is_ready(FINALITY_NODE, both_peers_fail()));
+    }
+
+    #[test]
+    fn a_watchtower_needs_one_of_its_coordinators_and_its_source_of_timestamps() {
+        let coordinators = [0, 1].map(|index| Unfit(Coordinator, source(index)));
+        assert!(is_ready(WATCHTOWER, [coordinators[0].clone()]));
+        assert!(!is_ready(WATCHTOWER, coordinators));
+        assert!(!is_ready(WATCHTOWER, [Unfit(Timestamps, source(0))]));
+    }
+
+    #[test]
+    fn a_source_that_the_config_does_not_name_is_not_missed() {
+        let alone = Sources {
+            peers: 0,
+            coordinators: 0,
+            votes_come_from_peers: true,
+        };
+        assert!(is_ready(alone, []));
+    }
+
+    #[test]
+    fn an_unreadable_folder_matters_only_without_a_peer_and_a_refused_file_never() {
+        assert!(is_ready(FINALITY_NODE, [UnreadableFolder]));
+        let without_peers = |key| both_peers_fail().into_iter().chain([key]);
+        assert!(!is_ready(FINALITY_NODE, without_peers(UnreadableFolder)));
+        assert!(is_ready(FINALITY_NODE, without_peers(PackagesFolder)));
+    }
+
+    #[test]
+    fn the_claims_of_peers_are_only_warnings() {
+        let claims =
+            [0, 1].map(|index| [Behind(Peer, source(index)), Stalled(Peer, source(index))]);
+        let claims = claims.into_iter().flatten().chain([BehindBitcoinPeers]);
+        assert!(is_ready(WATCHTOWER, claims));
+    }
+
+    #[test]
+    fn what_would_stop_the_next_slash_or_timestamp_is_grave_and_what_is_past_or_advised_is_not() {
+        for key in [BitcoinNode, EmptyReserve, PostingTimestamps, NoVotes] {
+            assert!(!is_ready(WATCHTOWER, [key]));
+        }
+        assert!(is_ready(WATCHTOWER, [FeeReserve, ExpiredTimestamp]));
     }
 }

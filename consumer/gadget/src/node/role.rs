@@ -11,7 +11,10 @@ use covenant_protocol::PublicKey;
 
 use super::collector::{Collector, Tracked};
 use super::finality::{FinalityNode, FinalityState};
+use super::problem::{ProblemKey, Sources};
+use crate::NodeConfig;
 use crate::api::{BondReport, NodeStatus, Progress, ValidatorStatus};
+use crate::health::Assessment;
 
 /// What a node does with all that it collects.
 pub(super) enum NodeRole {
@@ -26,15 +29,31 @@ pub(super) struct RunningNode {
     pub(super) collector: Arc<Collector>,
     pub(super) role: NodeRole,
     pub(super) started: Instant,
+    sources: Sources,
 }
 
 impl RunningNode {
-    pub(super) fn new(collector: Arc<Collector>, role: NodeRole) -> Arc<Self> {
+    pub(super) fn new(collector: Arc<Collector>, role: NodeRole, config: &NodeConfig) -> Arc<Self> {
+        let watchtower = config.watchtower.as_ref();
+        let sources = Sources {
+            peers: config.peers.len(),
+            coordinators: watchtower.map_or(0, |section| section.coordinators.len()),
+            votes_come_from_peers: watchtower.is_some(),
+        };
         Arc::new(Self {
             collector,
             role,
             started: Instant::now(),
+            sources,
         })
+    }
+
+    pub(super) fn assess(&self) -> Assessment {
+        let is_reading = !self.collector.state.borrow().has_tried_all_sources();
+        let starting =
+            is_reading.then_some("it is still reading Bitcoin, its packages and its peers");
+        let problems = &self.collector.problems;
+        problems.assess(starting, |problems| self.sources.obstacle(problems))
     }
 
     /// How far finality has come. A watchtower finalises nothing.
@@ -71,6 +90,7 @@ impl RunningNode {
             validators: keys.into_iter().map(describe).collect(),
             halted: finality.and_then(|finality| finality.halted.clone()),
             timestamps: finality.and_then(FinalityState::standing),
+            unwritable: self.collector.problems.has(&ProblemKey::Database),
         }
     }
 

@@ -10,6 +10,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 
 use crate::api::NodeStatus;
+use crate::health::Source;
 use crate::{GadgetError, NodeClient, Peer};
 
 /// How long one finality node may hold up a question to all.
@@ -50,6 +51,12 @@ impl FinalityNodes {
         &self.clients
     }
 
+    /// The nodes as problems name them, in the config's order.
+    pub(super) fn sources(&self) -> impl Iterator<Item = Source> {
+        let clients = self.clients.iter().enumerate();
+        clients.map(|(index, node)| Source::new(index, node.url()))
+    }
+
     /// Returns each node's status, in the config's order.
     pub(super) async fn statuses(&self) -> Vec<Result<NodeStatus, NodeError>> {
         join_all(self.clients.iter().map(|node| self.status(node))).await
@@ -86,7 +93,7 @@ impl FinalityNodes {
     }
 
     async fn status(&self, node: &NodeClient) -> Result<NodeStatus, NodeError> {
-        let url = node.url().to_owned();
+        let url = node.shown();
         let Ok(answer) = timeout(PATIENCE, node.status()).await else {
             return Err(NodeError::Silent { url });
         };

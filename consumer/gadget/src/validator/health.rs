@@ -1,53 +1,104 @@
 //! What a running validator says of itself: its problems, its readiness and its metrics.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
+use covenant_daemon::SOCKET_LABEL;
 use covenant_protocol::Refusal;
 use covenant_service::{Metrics, Probe, not_ready};
 
 use super::Validator;
+use crate::health::{Assessment, Source, count_failing, first_grave, label};
 
-/// The duty that a problem belongs to. Its `Display` is a key in `status --json`.
+/// The duty or the check that a problem belongs to, the gravest first. Its `Display` is a key in
+/// `status --json`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum ProblemKey {
+    Database,
     Voting,
-    /// Sending votes to the finality node at this URL.
-    SendingVotes(String),
-    Referring,
+    CometNode,
     PostingRoots,
+    BitcoinNode,
+    FeeReserve,
+    /// The config names no Bitcoin node, as for a spare whose roots another copy has posted.
+    NoBitcoinNode,
+    SendingVotes(Source),
+    /// The check of a finality node has found that it would take no vote.
+    UnfitNode(Source),
+    /// A finality node takes votes, and does not finalise.
+    StalledNode(Source),
+    Referring,
+    /// The Bitcoin node's own peers claim more blocks.
+    BehindBitcoinPeers,
+    /// A finality node claims more blocks.
+    Behind(Source),
+    StatusSocket,
 }
 
 impl fmt::Display for ProblemKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Database => f.write_str(label::DATABASE),
             Self::Voting => f.write_str("voting"),
-            Self::SendingVotes(url) => write!(f, "sending votes to {url}"),
+            Self::CometNode => f.write_str(label::COMET_NODE),
+            Self::PostingRoots | Self::NoBitcoinNode => f.write_str("posting roots"),
+            Self::BitcoinNode => f.write_str(label::BITCOIN_NODE),
+            Self::FeeReserve => f.write_str(label::FEE_RESERVE),
+            Self::SendingVotes(node) | Self::UnfitNode(node) | Self::StalledNode(node) => {
+                write!(f, "sending votes to {node}")
+            }
             Self::Referring => f.write_str("referring to Bitcoin"),
-            Self::PostingRoots => f.write_str("posting roots"),
+            Self::BehindBitcoinPeers | Self::Behind(_) => f.write_str(label::BEHIND_PEERS),
+            Self::StatusSocket => f.write_str(SOCKET_LABEL),
         }
     }
 }
 
+impl ProblemKey {
+    /// Whether the problem alone keeps the validator from voting, or from posting its next root.
+    fn is_grave(&self) -> bool {
+        matches!(
+            self,
+            Self::Database
+                | Self::Voting
+                | Self::CometNode
+                | Self::PostingRoots
+                | Self::BitcoinNode
+                | Self::FeeReserve
+        )
+    }
+
+    /// The finality node that this problem puts out of use.
+    fn failing_node(&self) -> Option<&Source> {
+        match self {
+            Self::SendingVotes(node) | Self::UnfitNode(node) => Some(node),
+            _ => None,
+        }
+    }
+}
+
+/// Says why a validator with so many finality `nodes` could not do its job, if it could not.
+fn obstacle(problems: &BTreeMap<ProblemKey, String>, nodes: usize) -> Option<String> {
+    first_grave(problems, ProblemKey::is_grave).or_else(|| {
+        let first = first_grave(problems, |key| key.failing_node().is_some())?;
+        let is_cut_off = count_failing(problems, ProblemKey::failing_node) == nodes;
+        is_cut_off.then(|| format!("no finality node takes its votes; {first}"))
+    })
+}
+
 impl Validator {
-    /// Says why the validator's votes reach nobody at present, if they do not.
-    fn obstacle(&self) -> Option<String> {
-        if let Some(problem) = self.problems.get(&ProblemKey::Voting) {
-            return Some(problem);
-        }
-        let is_about_a_node = |key: &ProblemKey| matches!(key, ProblemKey::SendingVotes(_));
-        if self.problems.count_where(is_about_a_node) == self.nodes.all().len() {
-            return Some("no finality node takes its votes".to_owned());
-        }
-        if self.heights.borrow().next.is_none() {
-            return Some("it has not checked its published votes yet".to_owned());
-        }
-        None
+    pub(super) fn assess(&self) -> Assessment {
+        let is_recovering = self.heights.borrow().next.is_none();
+        let starting = is_recovering.then_some("it has not checked its published votes yet");
+        let nodes = self.nodes.all().len();
+        self.problems
+            .assess(starting, |problems| obstacle(problems, nodes))
     }
 }
 
 impl Probe for Validator {
     fn readiness(&self) -> Result<(), Refusal> {
-        not_ready(self.obstacle())
+        not_ready(self.assess().obstacle)
     }
 
     fn measure(&self, metrics: &mut Metrics) {
@@ -67,26 +118,67 @@ impl Probe for Validator {
             "Consumer heights ahead that a confirmed root covers.",
             heights.covered,
         );
-        metrics.common(*self.gauges.borrow(), self.problems.count());
+        let problems = self.assess().problems.len();
+        metrics.common(*self.gauges.borrow(), problems);
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::ProblemKey::*;
     use super::*;
+
+    fn node(index: usize) -> Source {
+        Source::new(index, "http://127.0.0.1:7490/")
+    }
+
+    fn is_ready_with_two_nodes(keys: impl IntoIterator<Item = ProblemKey>) -> bool {
+        let problems = keys.into_iter().map(|key| (key, "broken".to_owned()));
+        obstacle(&problems.collect(), 2).is_none()
+    }
 
     #[test]
     fn problems_have_the_labels_that_status_promises() {
         for (key, label) in [
-            (ProblemKey::Voting, "voting"),
+            (Voting, "voting"),
             (
-                ProblemKey::SendingVotes("http://127.0.0.1:7490".into()),
-                "sending votes to http://127.0.0.1:7490",
+                SendingVotes(node(0)),
+                "sending votes to http://127.0.0.1:7490/",
             ),
-            (ProblemKey::Referring, "referring to Bitcoin"),
-            (ProblemKey::PostingRoots, "posting roots"),
+            (Referring, "referring to Bitcoin"),
+            (PostingRoots, "posting roots"),
+            (NoBitcoinNode, "posting roots"),
         ] {
             assert_eq!(key.to_string(), label);
         }
+    }
+
+    #[test]
+    fn whatever_would_stop_the_next_vote_or_the_next_root_makes_it_not_ready() {
+        for key in [
+            Database,
+            Voting,
+            CometNode,
+            PostingRoots,
+            BitcoinNode,
+            FeeReserve,
+        ] {
+            assert!(!is_ready_with_two_nodes([key]));
+        }
+    }
+
+    #[test]
+    fn the_claims_of_peers_are_only_warnings() {
+        let claims = [0, 1].map(|index| [Behind(node(index)), StalledNode(node(index))]);
+        let claims = claims.into_iter().flatten().chain([BehindBitcoinPeers]);
+        assert!(is_ready_with_two_nodes(claims));
+    }
+
+    #[test]
+    fn it_is_ready_while_one_finality_node_works() {
+        let first_fails_twice = [SendingVotes(node(0)), UnfitNode(node(0))];
+        assert!(is_ready_with_two_nodes(first_fails_twice));
+        let each_fails_once = [SendingVotes(node(0)), UnfitNode(node(1))];
+        assert!(!is_ready_with_two_nodes(each_fails_once));
     }
 }

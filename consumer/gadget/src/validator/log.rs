@@ -7,7 +7,9 @@ use covenant_finality::voting::{Ballot, LogState, Recorded};
 use covenant_finality::{BlockHash, ChainId, Consumer, ConsumerHeight, ContextTree, Vote};
 use covenant_protocol::{IdentityKey, PublicKey};
 use covenant_store::{Database, Schema, StoreError};
+use serde::{Deserialize, Serialize};
 use sqlx::SqliteExecutor;
+use tokio::sync::watch;
 
 use crate::notes::{self, column};
 
@@ -39,10 +41,19 @@ impl RecordedVote {
     }
 }
 
+/// The highest vote that the validator has recorded itself.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct LastVote {
+    pub(super) height: ConsumerHeight,
+    pub(super) block: BlockHash,
+}
+
 /// The votes of one key on one chain, at most one for each height.
 pub(super) struct Log {
     db: Database,
     chain: ChainId,
+    /// A copy for `status`, which must not need the disk. No vote is decided by it.
+    last_vote: watch::Sender<Option<LastVote>>,
 }
 
 impl Log {
@@ -52,18 +63,25 @@ impl Log {
         consumer: &Consumer,
         key: PublicKey,
     ) -> Result<Self, StoreError> {
-        Ok(Self {
-            db: Database::open(path, SCHEMA, owner(consumer, key)).await?,
-            chain: consumer.chain_id.clone(),
-        })
+        let db = Database::open(path, SCHEMA, owner(consumer, key)).await?;
+        let log = Self::new(db, consumer);
+        // The task that votes reads the same row, and reports a failure.
+        let last_vote = log.read_last_vote().await.unwrap_or(None);
+        log.last_vote.send_replace(last_vote);
+        Ok(log)
     }
 
     /// Opens the log for a look, whether or not its validator runs.
     pub(super) async fn visit(path: &Path, consumer: &Consumer) -> Result<Self, StoreError> {
-        Ok(Self {
-            db: Database::visit(path).await?,
+        Ok(Self::new(Database::visit_as(path, SCHEMA).await?, consumer))
+    }
+
+    fn new(db: Database, consumer: &Consumer) -> Self {
+        Self {
+            db,
             chain: consumer.chain_id.clone(),
-        })
+            last_vote: watch::Sender::default(),
+        }
     }
 
     /// The database, which also holds the validator's notes.
@@ -73,9 +91,13 @@ impl Log {
 
     /// Returns what a recovery begins with.
     pub(super) async fn state(&self) -> Result<LogState, StoreError> {
+        let last_height = self.last_height().await?;
+        // A log with neither a vote nor the note is new. However it was made, it cannot know what
+        // the key has signed, so it counts as restored.
+        let restored = notes::read(&self.db, RESTORED).await?;
         Ok(LogState {
-            last_height: self.last_height().await?,
-            restored: notes::read(&self.db, RESTORED).await?.unwrap_or(false),
+            last_height,
+            restored: restored.unwrap_or(last_height.is_none()),
         })
     }
 
@@ -85,12 +107,26 @@ impl Log {
     }
 
     /// Returns the highest height at which the validator has recorded a vote itself.
-    pub(super) async fn last_height(&self) -> Result<Option<ConsumerHeight>, StoreError> {
+    async fn last_height(&self) -> Result<Option<ConsumerHeight>, StoreError> {
         let query = sqlx::query_scalar(
             "SELECT height FROM votes WHERE NOT imported ORDER BY height DESC LIMIT 1",
         );
         let height = query.fetch_optional(self.db.pool()).await?;
         Ok(height.map(ConsumerHeight))
+    }
+
+    /// Returns the last vote of a log that this process has opened, without reading the disk.
+    pub(super) fn last_vote(&self) -> Option<LastVote> {
+        *self.last_vote.borrow()
+    }
+
+    /// Reads the last vote from the disk.
+    pub(super) async fn read_last_vote(&self) -> Result<Option<LastVote>, StoreError> {
+        let Some(height) = self.last_height().await? else {
+            return Ok(None);
+        };
+        let block = self.block_at(height).await?;
+        Ok(block.map(|block| LastVote { height, block }))
     }
 
     /// Returns the block that has the vote at `height`.
@@ -139,6 +175,10 @@ impl Log {
         };
         statement.execute(&mut *tx).await?;
         tx.commit().await?;
+        let block = ballot.block();
+        // The voter goes upwards only, so this is the highest vote.
+        self.last_vote
+            .send_replace(Some(LastVote { height, block }));
         Ok(recorded)
     }
 
@@ -281,6 +321,28 @@ mod tests {
         assert_eq!(log.last_height().await.unwrap(), None);
         assert_eq!(fixture.record(&log, BLOCK).await.unwrap(), Recorded::Repeat);
         assert_eq!(log.last_height().await.unwrap(), Some(FIRST));
+    }
+
+    #[tokio::test]
+    async fn a_new_log_waits_for_every_finality_node_until_all_have_shown_their_votes() {
+        let fixture = Fixture::new().await;
+        let log = fixture.open().await;
+        assert!(log.state().await.unwrap().restored);
+
+        let from_one_node = fixture.tree.vote(&fixture.key, FIRST, BLOCK).unwrap();
+        log.import(&[from_one_node]).await.unwrap();
+        assert!(log.state().await.unwrap().restored);
+
+        log.clear_restored().await.unwrap();
+        assert!(!log.state().await.unwrap().restored);
+    }
+
+    #[tokio::test]
+    async fn a_log_with_votes_and_no_note_as_the_first_release_left_it_is_not_new() {
+        let fixture = Fixture::new().await;
+        let log = fixture.open().await;
+        fixture.record(&log, BLOCK).await.unwrap();
+        assert!(!log.state().await.unwrap().restored);
     }
 
     #[tokio::test]

@@ -3,6 +3,7 @@
 //!
 //! Each duty has a task of its own, so that a slow node or a slow computation holds up no other.
 
+mod checks;
 mod finality_nodes;
 mod health;
 mod log;
@@ -16,12 +17,13 @@ mod vote_sender;
 mod voting;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
 use covenant_chain::{Node, Poster};
 use covenant_config::{HttpConfig, read_seed, read_validator_key};
-use covenant_daemon::{HardenError, Inspection, Problems, Tasks, harden};
+use covenant_daemon::{HardenError, Inspection, StatusSocket, Tasks, harden};
 use covenant_finality::timestamping::Endorser;
 use covenant_finality::{Consumer, ConsumerHeight, Registry};
 use covenant_protocol::IdentityKey;
@@ -32,10 +34,12 @@ use self::finality_nodes::FinalityNodes;
 use self::health::ProblemKey;
 use self::log::Log;
 pub use self::setup::{init, init_with, restore};
+use self::status::RootsNote;
 pub use self::status::{RootStatus, Status, status};
 use self::trees::TreeCache;
 use crate::comet::Comet;
-use crate::{GadgetError, ValidatorConfig, notes, read_consumer};
+use crate::health::Health;
+use crate::{GadgetError, ValidatorConfig, read_consumer};
 
 /// Why a validator does not start.
 #[derive(Debug, thiserror::Error)]
@@ -76,9 +80,11 @@ struct Validator {
     log: Log,
     comet: Comet,
     nodes: FinalityNodes,
-    problems: Problems<ProblemKey>,
+    problems: Health<ProblemKey>,
     heights: watch::Sender<Heights>,
     gauges: watch::Sender<ChainGauges>,
+    /// The roots and the fee wallet as they were last seen.
+    roots: watch::Sender<RootsNote>,
     /// Bitcoin as it was last read, on a chain with timestamps.
     registry: watch::Sender<Option<Arc<Registry>>>,
     /// For each finality node that refuses a vote for lack of its root, that vote's height.
@@ -94,13 +100,19 @@ impl Validator {
             return Err(StartError::NeedsBitcoinNode.into());
         }
         let is_compact = schedule.is_some_and(|schedule| !schedule.full);
+        let log = Log::open(&config.database, &consumer, key.public()).await?;
+        // The note only informs `status`, and is written again after the first turn on Bitcoin.
+        let roots = RootsNote::read(log.database()).await.unwrap_or_default();
+        let files = [&config.database, &config.chain_index];
+        let files = files.into_iter().chain(&config.bitcoin.cookie);
         Ok(Self {
             endorser: is_compact.then(|| Endorser::new(&consumer.chain_id, &key)),
             trees: TreeCache::new(Arc::clone(&consumer), Arc::clone(&key)),
-            log: Log::open(&config.database, &consumer, key.public()).await?,
+            log,
             comet: Comet::new(&config.comet_rpc, &consumer.chain_id)?,
             nodes: FinalityNodes::new(&config.finality_nodes, &consumer.chain_id)?,
-            problems: Problems::default(),
+            problems: Health::new(files.map(PathBuf::as_path)),
+            roots: watch::Sender::new(roots),
             heights: watch::Sender::default(),
             gauges: watch::Sender::new(ChainGauges {
                 synced_at: Some(Instant::now()),
@@ -122,20 +134,16 @@ impl Validator {
         });
     }
 
-    /// Starts the tasks that vote, and that tell others of the votes and the problems.
+    /// Starts the tasks that vote, and that tell others of the votes.
     fn spawn_voting(self: &Arc<Self>, tasks: &Tasks) {
         tasks.spawn("voting", voting::run(Arc::clone(self)));
-        for (index, node) in self.nodes.all().iter().enumerate() {
-            let name = format!("sending votes to {}", node.url());
-            tasks.spawn(name, vote_sender::run(Arc::clone(self), index));
+        for source in self.nodes.sources() {
+            let name = format!("sending votes to {source}");
+            tasks.spawn(name, vote_sender::run(Arc::clone(self), source));
         }
         if self.consumer.timestamps.is_some() {
             tasks.spawn("referring to Bitcoin", references::run(Arc::clone(self)));
         }
-        let validator = Arc::clone(self);
-        tasks.spawn("recording problems", async move {
-            notes::store_problems(validator.log.database(), &validator.problems).await;
-        });
     }
 }
 
@@ -155,9 +163,11 @@ pub async fn run(
     if let Some(node) = Node::for_daemon(&config.bitcoin, consumer.network).await? {
         let registry = Registry::new(Arc::clone(consumer));
         let wallet = Arc::new(read_seed(&config.seed)?.identity());
+        let payer = wallet.public();
         let index = &config.chain_index;
-        bitcoin =
-            Some(Poster::with_follower(node, registry, index, wallet, &config.bitcoin).await?);
+        let (follower, poster) =
+            Poster::with_follower(node, registry, index, wallet, &config.bitcoin).await?;
+        bitcoin = Some((follower, poster, payer));
     }
     let server = match config.metrics_listen {
         Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
@@ -167,16 +177,23 @@ pub async fn run(
     tracing::info!(validator = %validator.key.public(), "validating {}", consumer.chain_id);
     let tasks = Tasks::new();
     match bitcoin {
-        Some((follower, poster)) => {
+        Some((follower, poster, payer)) => {
+            checks::spawn_for_roots(&tasks, &validator, follower.node(), &config.bitcoin, payer);
             let poll_interval = config.bitcoin.poll_interval;
             roots::spawn(&tasks, &validator, follower, poster, poll_interval);
         }
         None => validator.problems.raise(
-            ProblemKey::PostingRoots,
+            ProblemKey::NoBitcoinNode,
             "no Bitcoin node is configured, so votes count only while earlier roots last",
         ),
     }
+    checks::spawn(&tasks, &validator, config);
     validator.spawn_voting(&tasks);
+    let socket = StatusSocket::beside(&config.database);
+    tasks.spawn(
+        "answering status",
+        status::serve(Arc::clone(&validator), socket),
+    );
     if server.is_some() {
         tasks.spawn(
             "serving probes",

@@ -103,6 +103,8 @@ pub(super) async fn run(validator: Arc<Validator>) {
             .and_then(|registry| registry.block(registry.confirmed_height()));
         let decided = heights.borrow_and_update().decided;
         let Some(occasion) = referrer.poll(confirmed, decided) else {
+            // Nothing is to be sent, so an earlier failure to send no longer matters.
+            validator.problems.clear(ProblemKey::Referring);
             tokio::select! {
                 _ = heights.changed() => continue,
                 _ = registry.changed() => continue,

@@ -15,6 +15,7 @@ use crate::{GadgetError, ValidatorConfig, read_consumer};
 /// Lays out a validator in `dir`, with `key` or a new one. Returns the config's path.
 ///
 /// Existing keys are an error, unless `keep_key` asks to use them and make only what is missing.
+/// With a new database, the validator votes only once every finality node has shown its votes.
 pub async fn init(
     dir: &Path,
     config: &ValidatorConfig,
@@ -42,16 +43,7 @@ pub async fn init_with(
     let path = folder.write_config("validator.toml", &config.render())?;
     let config = ValidatorConfig::read(&path)?;
     keys.create_key(&config.key, key)?;
-
-    // A key that was not made just now may have votes, which an empty log does not know.
-    let may_have_voted = keys == KeySetup::Keep || key.is_some();
-    let is_log_lost = may_have_voted && !config.database.exists();
     Database::create(&config.database, SCHEMA).await?;
-    if is_log_lost {
-        let db = Database::visit(&config.database).await?;
-        mark_restored(&db).await?;
-        db.close().await;
-    }
     Ok(path)
 }
 

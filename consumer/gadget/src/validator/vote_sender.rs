@@ -13,6 +13,7 @@ use covenant_store::StoreError;
 use super::log::RecordedVote;
 use super::{ProblemKey, Validator};
 use crate::api::{Batch, Item, Receipt};
+use crate::health::Source;
 use crate::{GadgetError, NodeClient};
 
 const VOTES_PER_BATCH: u8 = 100;
@@ -33,12 +34,12 @@ enum SendError {
     NotTaken,
 }
 
-/// Sends votes to the node at `index` in the config.
-pub(super) async fn run(validator: Arc<Validator>, index: usize) {
+/// Sends votes to one of the nodes in the config.
+pub(super) async fn run(validator: Arc<Validator>, source: Source) {
     let mut sender = VoteSender {
         validator: &validator,
-        node: &validator.nodes.all()[index],
-        index,
+        node: &validator.nodes.all()[source.index],
+        source,
         backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
     };
     loop {
@@ -51,13 +52,13 @@ pub(super) async fn run(validator: Arc<Validator>, index: usize) {
 struct VoteSender<'a> {
     validator: &'a Validator,
     node: &'a NodeClient,
-    index: usize,
+    source: Source,
     backoff: Backoff,
 }
 
 impl VoteSender<'_> {
     fn problem_key(&self) -> ProblemKey {
-        ProblemKey::SendingVotes(self.node.url().to_owned())
+        ProblemKey::SendingVotes(self.source.clone())
     }
 
     async fn send_until_failure(&mut self) -> Result<Infallible, SendError> {
@@ -111,8 +112,8 @@ impl VoteSender<'_> {
         let first_not_taken = votes.get(receipt.taken).map(|vote| vote.vote().height);
         self.validator.lacking_roots.send_modify(|lacking| {
             match lacking_root(first_not_taken, &receipt) {
-                Some(height) => lacking.insert(self.index, height),
-                None => lacking.remove(&self.index),
+                Some(height) => lacking.insert(self.source.index, height),
+                None => lacking.remove(&self.source.index),
             };
         });
         if first_not_taken.is_none() {

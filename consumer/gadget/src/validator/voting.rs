@@ -39,7 +39,7 @@ pub(super) async fn run(validator: Arc<Validator>) {
     let mut voter = loop {
         match recover(&validator).await {
             Ok(voter) => break voter,
-            Err(error) => validator.problems.raise(ProblemKey::Voting, error),
+            Err(error) => report_failure(&validator, error),
         }
         backoff.wait().await;
     };
@@ -48,7 +48,7 @@ pub(super) async fn run(validator: Arc<Validator>) {
         let began_at = voter.next_height();
         publish_next_height(&validator, &voter);
         if let Err(error) = run_round(&validator, &mut voter, &mut pace).await {
-            validator.problems.raise(ProblemKey::Voting, error);
+            report_failure(&validator, error);
             backoff.wait().await;
             continue;
         }
@@ -59,6 +59,14 @@ pub(super) async fn run(validator: Arc<Validator>) {
             tokio::time::sleep(pace.pause(Instant::now())).await;
         }
     }
+}
+
+fn report_failure(validator: &Validator, error: VotingError) {
+    let error = match error {
+        VotingError::Store(error) => validator.log.database().explain(error).into(),
+        other => other,
+    };
+    validator.problems.raise(ProblemKey::Voting, error);
 }
 
 /// Wakes the vote senders, among others.
@@ -114,9 +122,7 @@ async fn fetch_votes(
     };
     recovery.handle_votes(votes).map_err(|flaw| match flaw {
         BadVotes::Invalid(refusal) => NodeError::InvalidVote(refusal),
-        BadVotes::NotAskedFor => NodeError::OtherVotes {
-            url: node.url().to_owned(),
-        },
+        BadVotes::NotAskedFor => NodeError::OtherVotes { url: node.shown() },
     })
 }
 
@@ -210,6 +216,8 @@ async fn record(validator: &Validator, ballot: Ballot) -> Result<Recorded, Store
     let recorded = validator.log.record(ballot, &tree, &validator.key).await?;
     if !matches!(recorded, Recorded::Refused(_)) {
         tracing::debug!(%height, %block, "voted");
+        // A round that catches up may take long, and whatever held it up is over.
+        validator.problems.clear(ProblemKey::Voting);
     }
     Ok(recorded)
 }

@@ -3,11 +3,14 @@
 use covenant_config::CarrierChoice;
 use serde_json::{Value, json};
 
-/// What a daemon does with its node. Each use includes the ones before it.
+/// What a daemon does with its node. Each use includes the ones before it, but for
+/// [`ReadsBonds`](Self::ReadsBonds).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum NodeUse {
     /// It reads blocks, as an auditor does.
     Follows,
+    /// It follows, looks up bonds and posts nothing, as a finality node without timestamps does.
+    ReadsBonds,
     /// It also posts records, as a signer, a coordinator and a validator do.
     Posts,
     /// It also looks up the blocks that hold bonds, as a finality node does.
@@ -67,8 +70,11 @@ impl NodeUse {
                 json!([[unknown_coin]]),
             ),
         ];
+        let finds_bonds = |method| ["gettxout", "getblockheader"].contains(&method);
         all.into_iter()
-            .filter(|(first_use, ..)| self >= *first_use)
+            .filter(|&(first_use, method, _)| {
+                self >= first_use || self == Self::ReadsBonds && finds_bonds(method)
+            })
             .map(|(_, method, params)| Probe { method, params })
             .collect()
     }

@@ -202,6 +202,32 @@ impl Collector {
             Busy,
             "this node holds {MAX_BONDS} bonds, and takes no more"
         );
+        // What the Bitcoin node lacks says nothing about the package, if that node has gone back.
+        // It may do so, or catch up, while the package is verified.
+        self.check_bitcoin_node_is_level().await?;
+        let verdict = self.verify_package(package).await;
+        if matches!(verdict, Err(GadgetError::Refused(_))) {
+            self.check_bitcoin_node_is_level().await?;
+        }
+        verdict.map(Some)
+    }
+
+    /// Refuses for the present if the Bitcoin node has fewer blocks than have been read from it.
+    async fn check_bitcoin_node_is_level(&self) -> Result<(), GadgetError> {
+        let registry = self.registry();
+        let read = registry.height();
+        let tip = self.bitcoin.info().await?.tip.height;
+        require!(
+            tip >= read || read < self.consumer.start_height,
+            ChainUnknown,
+            "this node's Bitcoin node is catching up to block {read}; try again later"
+        );
+        Ok(())
+    }
+
+    async fn verify_package(&self, package: Package) -> Result<Accepted, GadgetError> {
+        let outpoint = package.bond.outpoint;
+        let committee = package.request.committee;
         let funded = self.funding(outpoint).await?;
         let is_spent = self.registry().spend(outpoint).is_some();
         require!(
@@ -217,7 +243,7 @@ impl Collector {
             ended: None,
         };
         let package = verified.bond().package().clone();
-        Ok(Some(Accepted::Package(Box::new(package), Box::new(bond))))
+        Ok(Accepted::Package(Box::new(package), Box::new(bond)))
     }
 
     /// The block that holds a bond's funding, while the bond is unspent.

@@ -78,7 +78,7 @@ impl Feed {
         consumer: &Consumer,
     ) -> Result<Self, StoreError> {
         Ok(Self {
-            db: Database::visit(&config.database).await?,
+            db: Database::visit_as(&config.database, Self::schema(config)).await?,
             chain: consumer.chain_id.clone(),
             id: String::new(),
         })

@@ -1,9 +1,10 @@
 //! Takes packages from a folder, each as soon as its bond is funded.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use covenant_config::FileError;
 use covenant_daemon::compute;
@@ -14,8 +15,9 @@ use super::{Collector, CollectorState};
 use crate::api::Item;
 use crate::node::problem::ProblemKey;
 
-/// A file's time of change and its length, if they can be read.
-type FileVersion = Option<(SystemTime, u64)>;
+/// When a file's content, owner or mode last changed, in seconds and nanoseconds, and its length.
+/// It is `None` if those cannot be read.
+type FileVersion = Option<(i64, i64, u64)>;
 
 /// A file as it was last tried.
 struct Tried {
@@ -39,11 +41,10 @@ pub(super) async fn run(collector: Arc<Collector>, folder: PathBuf, poll_interva
     let mut tried = BTreeMap::new();
     let mut is_first_scan = true;
     loop {
-        let problem = match scan(&collector, &folder, &mut tried).await {
-            Ok(()) => summarise_refusals(&tried),
-            Err(error) => Some(error.to_string()),
-        };
-        collector.problems.set(ProblemKey::PackagesFolder, problem);
+        let outcome = scan(&collector, &folder, &mut tried).await;
+        let problems = &collector.problems;
+        problems.set(ProblemKey::UnreadableFolder, outcome.err());
+        problems.set(ProblemKey::PackagesFolder, summarise_refusals(&tried));
         if is_first_scan {
             is_first_scan = false;
             collector
@@ -92,7 +93,7 @@ fn list(folder: &Path) -> Result<Vec<(PathBuf, FileVersion)>, FileError> {
 
 fn version_of(path: &Path) -> FileVersion {
     let metadata = path.metadata().ok()?;
-    Some((metadata.modified().ok()?, metadata.len()))
+    Some((metadata.ctime(), metadata.ctime_nsec(), metadata.len()))
 }
 
 /// Returns `None` if the node itself failed, which says nothing about the file.

@@ -7,6 +7,7 @@
 mod admit;
 mod feed;
 mod folder;
+mod last_tip;
 mod outbox;
 mod peers;
 mod pruning;
@@ -15,10 +16,11 @@ mod tracker;
 mod verifiers;
 mod writer;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use covenant_chain::{Follower, Poster};
-use covenant_daemon::{Problems, Tasks};
+use covenant_daemon::Tasks;
 use covenant_finality::{Consumer, Registry};
 use covenant_service::{IntCounterVec, counters};
 use covenant_store::StoreError;
@@ -35,7 +37,8 @@ use self::writer::WriteRequest;
 use super::problem::ProblemKey;
 use super::setup::Setup;
 use crate::api::{Batch, Page, Progress};
-use crate::{GadgetError, NodeClient, NodeConfig, notes};
+use crate::health::{Health, Source};
+use crate::{GadgetError, NodeClient, NodeConfig};
 
 /// How many batches may wait to be written.
 const WRITE_QUEUE: usize = 256;
@@ -51,7 +54,7 @@ pub(super) struct Collector {
     /// A task must not borrow this twice at once: a writer that comes between the two would wait
     /// for ever.
     pub(super) state: watch::Sender<CollectorState>,
-    pub(super) problems: Problems<ProblemKey>,
+    pub(super) problems: Health<ProblemKey>,
     pub(super) refusals: IntCounterVec,
     writer: mpsc::Sender<WriteRequest>,
 }
@@ -87,6 +90,8 @@ impl Collector {
             state.apply_end_height(committee);
         }
 
+        let files = [&config.database, &config.chain_index, &config.packages];
+        let files = files.into_iter().chain(&config.bitcoin.cookie);
         let (writer, writes) = mpsc::channel(WRITE_QUEUE);
         let collector = Arc::new(Self {
             consumer: setup.consumer,
@@ -96,7 +101,7 @@ impl Collector {
             outbox: Outbox::load(&feed.db).await?,
             feed,
             state: watch::Sender::new(state),
-            problems: Problems::default(),
+            problems: Health::new(files.map(PathBuf::as_path)),
             refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
             writer,
         });
@@ -112,6 +117,12 @@ impl Collector {
     /// What Bitcoin says about the consumer chain, as of the last block read.
     pub(super) fn registry(&self) -> Arc<Registry> {
         Arc::clone(self.state.borrow().registry())
+    }
+
+    /// Each peer, beside the name that its problems have.
+    pub(super) fn peers_with_sources(&self) -> impl Iterator<Item = (Source, NodeClient)> {
+        let peers = self.peers.iter().enumerate();
+        peers.map(|(index, peer)| (Source::new(index, peer.url()), peer.clone()))
     }
 
     pub(super) fn progress(&self) -> Progress {
@@ -150,19 +161,18 @@ impl CollectorTasks {
         tasks.spawn_graceful("following Bitcoin", |stop| {
             tracker.run(self.follower, poll_interval, stop)
         });
+        tasks.spawn_graceful("storing the Bitcoin height", |stop| {
+            last_tip::keep(collector(), stop)
+        });
         tasks.spawn("writing the feed", writer::run(collector(), self.writes));
         let packages = folder::run(collector(), config.packages.clone(), poll_interval);
         tasks.spawn("reading the packages folder", packages);
-        for peer in &self.collector.peers {
-            let name = format!("fetching from {}", peer.url());
-            tasks.spawn(name, peers::pull(collector(), peer.clone()));
+        for (source, peer) in self.collector.peers_with_sources() {
+            let name = format!("fetching from {source}");
+            tasks.spawn(name, peers::pull(collector(), source, peer));
         }
         if let Some(keep_for) = config.keep_votes_for {
             tasks.spawn("deleting old votes", pruning::run(collector(), keep_for));
         }
-        let collector = collector();
-        tasks.spawn("recording problems", async move {
-            notes::store_problems(&collector.feed.db, &collector.problems).await;
-        });
     }
 }

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::{Collector, CollectorState};
 use crate::api::Receipt;
+use crate::health::Source;
 use crate::node::problem::ProblemKey;
 use crate::{GadgetError, NodeClient, notes};
 
@@ -23,9 +24,11 @@ const SAVE_EVERY: Duration = Duration::from_secs(30);
 /// How far the exchange with one peer has come, in one direction.
 struct Cursor {
     collector: Arc<Collector>,
-    /// The key of the exchange's problem. Its text is also the name under which the cursor is
-    /// stored.
+    /// The key of the exchange's problem.
     key: ProblemKey,
+    /// The name under which the cursor is stored, which must never change. It holds the peer's
+    /// whole URL, so it must not be shown.
+    note: String,
     /// The id of the peer's feed. A peer with another id has lost its items, or numbers them
     /// differently.
     peer_feed: String,
@@ -36,13 +39,14 @@ struct Cursor {
 }
 
 impl Cursor {
-    async fn load(collector: Arc<Collector>, key: ProblemKey) -> Self {
+    async fn load(collector: Arc<Collector>, key: ProblemKey, note: String) -> Self {
         // A cursor that cannot be read begins at the feed's start.
-        let stored = notes::read(&collector.feed.db, &key.to_string()).await;
+        let stored = notes::read(&collector.feed.db, &note).await;
         let (peer_feed, number) = stored.ok().flatten().unwrap_or_default();
         Self {
             collector,
             key,
+            note,
             peer_feed,
             number,
             saved_at: Instant::now(),
@@ -68,7 +72,8 @@ impl Cursor {
         if self.saved_at.elapsed() > SAVE_EVERY {
             let db = &self.collector.feed.db;
             let stored = (&self.peer_feed, self.number);
-            notes::write(db.pool(), &self.key.to_string(), &stored).await?;
+            // A failure is the database's problem, and says nothing about the peer.
+            _ = notes::write(db.pool(), &self.note, &stored).await;
             self.saved_at = Instant::now();
         }
         if receipt.taken < numbers.len() {
@@ -86,6 +91,14 @@ impl Cursor {
     }
 }
 
+fn pull_note(peer: &NodeClient) -> String {
+    format!("fetching from {}", peer.url())
+}
+
+fn push_note(peer: &NodeClient) -> String {
+    format!("sending to {}", peer.url())
+}
+
 /// What one request for a peer's next page brought.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Fetched {
@@ -96,10 +109,11 @@ enum Fetched {
 }
 
 /// Takes all that `peer` has, and then each new item.
-pub(super) async fn pull(collector: Arc<Collector>, peer: NodeClient) {
+pub(super) async fn pull(collector: Arc<Collector>, source: Source, peer: NodeClient) {
     collector.wait_for_bitcoin().await;
-    let key = ProblemKey::FetchingFrom(peer.url().to_owned());
-    let mut cursor = Cursor::load(Arc::clone(&collector), key).await;
+    let key = ProblemKey::FetchingFrom(source);
+    let note = pull_note(&peer);
+    let mut cursor = Cursor::load(Arc::clone(&collector), key, note).await;
 
     // The peer counts as tried once its feed is read to the end, or fails.
     let mut outcome = fetch(&peer, &mut cursor, Duration::ZERO).await;
@@ -144,10 +158,11 @@ async fn fetch(
 }
 
 /// Sends `peer` all of this node's feed, and then each new item.
-pub(crate) async fn push(collector: Arc<Collector>, peer: NodeClient) {
+pub(crate) async fn push(collector: Arc<Collector>, source: Source, peer: NodeClient) {
     collector.wait_for_bitcoin().await;
-    let key = ProblemKey::SendingTo(peer.url().to_owned());
-    let mut cursor = Cursor::load(Arc::clone(&collector), key).await;
+    let key = ProblemKey::SendingTo(source);
+    let note = push_note(&peer);
+    let mut cursor = Cursor::load(Arc::clone(&collector), key, note).await;
     loop {
         let Err(error) = push_until_failure(&collector, &peer, &mut cursor).await;
         cursor.back_off(error).await;
@@ -173,5 +188,17 @@ async fn push_until_failure(
         }
         let receipt = peer.send(&page.batch).await?;
         cursor.advance(&page.numbers, receipt).await?;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cursors_are_stored_under_the_names_that_the_first_release_gave_them() {
+        let peer = NodeClient::new(&"a:1/Tok3n".to_owned().into()).unwrap();
+        assert_eq!(pull_note(&peer), "fetching from http://a:1/Tok3n/");
+        assert_eq!(push_note(&peer), "sending to http://a:1/Tok3n/");
     }
 }

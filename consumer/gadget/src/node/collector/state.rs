@@ -13,6 +13,7 @@ use covenant_store::StoreError;
 
 use super::feed::{Feed, Tracked};
 use crate::api::Progress;
+use crate::health::peer::Tips;
 
 /// For how long stake is counted from the last block that was read, while the Bitcoin node is away.
 const GRACE: Duration = Duration::from_secs(30 * 60);
@@ -49,6 +50,8 @@ pub(crate) struct CollectorState {
     pub(crate) exposed: BTreeMap<PublicKey, String>,
     /// The number of the feed's last item.
     pub(crate) last_number: u64,
+    /// When the feed last got a vote, or else when the node started.
+    pub(crate) last_vote_at: Instant,
     pub(crate) scope: VoteScope,
 }
 
@@ -68,6 +71,7 @@ impl CollectorState {
             coins: Vec::new(),
             exposed: feed.exposed().await?,
             last_number: feed.last_number().await?,
+            last_vote_at: Instant::now(),
             scope: VoteScope::AnyHeight,
         };
         for bond in feed.bonds().await? {
@@ -155,6 +159,15 @@ impl CollectorState {
         Progress {
             bitcoin_height: self.registry.height(),
             next_height,
+        }
+    }
+
+    /// The heights to compare with those that a peer claims.
+    pub(crate) fn tips(&self) -> Tips {
+        let progress = self.progress();
+        Tips {
+            bitcoin: self.synced_at.map(|_| progress.bitcoin_height),
+            consumer: progress.next_height.map(|next| next.minus(1)),
         }
     }
 

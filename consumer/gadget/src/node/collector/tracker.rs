@@ -13,7 +13,8 @@ use covenant_protocol::{BlockRef, Height, Package, Refusal};
 use covenant_store::StoreError;
 use tokio_util::sync::CancellationToken;
 
-use super::{Accepted, Collector, Tracked};
+use super::outbox::PostingError;
+use super::{Accepted, Collector, Tracked, last_tip};
 use crate::GadgetError;
 use crate::node::problem::ProblemKey;
 
@@ -24,6 +25,8 @@ pub(super) struct Tracker {
     examined_at: Option<(BlockRef, usize)>,
     /// The timestamps that have been compared with the votes in the feed.
     compared: BTreeSet<Sighting>,
+    /// The last block that an earlier process acted on, until the Bitcoin node is there again.
+    earlier_tip: Option<Height>,
 }
 
 impl Tracker {
@@ -33,6 +36,7 @@ impl Tracker {
             poster,
             examined_at: None,
             compared: BTreeSet::new(),
+            earlier_tip: None,
         }
     }
 
@@ -42,6 +46,7 @@ impl Tracker {
         poll_interval: Duration,
         stop: CancellationToken,
     ) {
+        self.earlier_tip = last_tip::read(&self.collector.feed.db).await;
         let mut queued = self.collector.outbox.subscribe();
         let mut turns = FollowLoop::new(poll_interval, stop.clone());
         while let Some(synced) = turns.next_or_sooner(&mut follower, queued.changed()).await {
@@ -59,7 +64,12 @@ impl Tracker {
         if outcome.is_ok() {
             let outbox = &self.collector.outbox;
             let posted = outbox.drive(&mut self.poster, follower).await;
-            problems.set(ProblemKey::PostingTimestamps, posted.err());
+            let (expired, stuck) = match posted.err() {
+                expired @ Some(PostingError::Expired(_)) => (expired, None),
+                stuck => (None, stuck),
+            };
+            problems.set(ProblemKey::ExpiredTimestamp, expired);
+            problems.set(ProblemKey::PostingTimestamps, stuck);
         }
         problems.set(ProblemKey::FollowingBitcoin, outcome.err());
     }
@@ -71,6 +81,14 @@ impl Tracker {
         tip: BlockRef,
     ) -> Result<(), GadgetError> {
         let collector = Arc::clone(&self.collector);
+        let confirmations = collector.consumer.confirmations.into();
+        if let Some(earlier) = self.earlier_tip
+            && last_tip::lacks_confirmed_block(tip.height, earlier, confirmations)
+        {
+            return Err(ChainError::Behind(tip.height, earlier).into());
+        }
+        self.earlier_tip = None;
+
         let now = Some((tip, collector.state.borrow().bonds().len()));
         if self.examined_at == now {
             // Only a task that has stopped for want of Bitcoin needs to be woken.

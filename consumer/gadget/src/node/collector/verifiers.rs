@@ -45,6 +45,11 @@ impl Verifiers {
         }
     }
 
+    /// Whether the node has this committee's file.
+    pub(crate) fn knows(&self, committee: CommitteeId) -> bool {
+        self.of(committee).is_ok()
+    }
+
     /// The verifier for a committee's packages.
     pub(super) fn of(&self, committee: CommitteeId) -> Result<&Verifier, Refusal> {
         let mut verifiers = self.committees.iter();

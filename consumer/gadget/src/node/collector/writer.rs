@@ -2,6 +2,7 @@
 //! height.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use covenant_finality::timestamping::Endorsement;
 use covenant_finality::{ConsumerHeight, Evidence, VerifiedVote, Vote};
@@ -9,6 +10,7 @@ use covenant_protocol::{Package, PublicKey, Refusal, require};
 use covenant_store::{StoreError, unix_time};
 use sqlx::{Connection, SqliteConnection};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
 
 use super::Collector;
 use super::feed::{Feed, Tracked};
@@ -23,6 +25,10 @@ const VOTES_PER_HEIGHT: u16 = 2;
 /// The limit for votes that the fork choice waits for, which must find room beside two made-up
 /// ones.
 const NEEDED_VOTES_PER_HEIGHT: u16 = 8;
+
+/// How long a failed write stays a problem if no other follows. Whoever is refused tries again
+/// sooner, and a lasting cause also fails the check of the database.
+const FAILURE_LASTS: Duration = Duration::from_secs(6);
 
 /// An item that has passed its checks.
 pub(crate) enum Accepted {
@@ -64,7 +70,16 @@ impl Collector {
 /// Commits all the requests that wait together, since a commit costs far more than a row.
 pub(super) async fn run(collector: Arc<Collector>, mut requests: mpsc::Receiver<WriteRequest>) {
     let mut waiting = Vec::new();
-    while requests.recv_many(&mut waiting, REQUESTS_PER_COMMIT).await > 0 {
+    loop {
+        let next = requests.recv_many(&mut waiting, REQUESTS_PER_COMMIT);
+        match timeout(FAILURE_LASTS, next).await {
+            Ok(0) => return,
+            Ok(_) => {}
+            Err(_) => {
+                collector.problems.clear(ProblemKey::WritingFeed);
+                continue;
+            }
+        }
         let mut items = Vec::new();
         let mut replies = Vec::new();
         for request in waiting.drain(..) {
@@ -75,7 +90,8 @@ pub(super) async fn run(collector: Arc<Collector>, mut requests: mpsc::Receiver<
         for reply in replies {
             _ = reply.send(outcome.is_ok());
         }
-        collector.problems.set(ProblemKey::Database, outcome.err());
+        let problem = outcome.err().map(|error| collector.feed.db.explain(error));
+        collector.problems.set(ProblemKey::WritingFeed, problem);
     }
 }
 
@@ -103,6 +119,7 @@ async fn commit(collector: &Collector, items: Vec<Accepted>) -> Result<(), Store
 #[derive(Default)]
 struct Added {
     last_number: Option<u64>,
+    has_votes: bool,
     bonds: Vec<Tracked>,
     evidence: Vec<Evidence>,
 }
@@ -114,6 +131,9 @@ impl Added {
             return false;
         };
         state.last_number = last_number;
+        if self.has_votes {
+            state.last_vote_at = Instant::now();
+        }
         for bond in self.bonds {
             let validator = bond.holding.validator;
             tracing::info!(%validator, bond = %bond.holding.outpoint, "verified a package");
@@ -161,6 +181,7 @@ impl FeedWriter<'_> {
         }
         self.insert("vote", vote.validator, Some(vote.height), &vote.pack())
             .await?;
+        self.added.has_votes = true;
 
         let Some(other) = earlier.pop() else {
             return Ok(());

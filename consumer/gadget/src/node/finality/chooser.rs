@@ -291,7 +291,6 @@ impl Chooser {
                 }
             });
         }
-        node.check_reserve();
         if self.alarm.owes_timestamps() {
             node.queue_emergency(view.branch.client(), &self.schedule)
                 .await?;

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_daemon::Tasks;
+use covenant_finality::timestamping::Standing;
 use covenant_finality::{ConsumerHeight, Proof};
 use covenant_store::StoreError;
 use tokio::sync::watch;
@@ -28,8 +29,9 @@ pub(super) use self::finals::latest as latest_final;
 use self::registrar::Registrar;
 pub(super) use self::state::FinalityState;
 use super::collector::{self, Collector};
+use super::problem::ProblemKey;
 use crate::comet::Comet;
-use crate::{FinalitySection, GadgetError};
+use crate::{FinalitySection, GadgetError, health, notes};
 
 /// The note that holds the fork choice's last standing, for `status`.
 pub(super) const STANDING_NOTE: &str = "standing";
@@ -46,6 +48,8 @@ pub(super) struct FinalityNode {
     comet: Comet,
     config: FinalitySection,
     state: watch::Sender<FinalityState>,
+    /// The fork choice's standing when the node last stopped.
+    stored_standing: Option<Standing>,
 }
 
 impl FinalityNode {
@@ -56,11 +60,14 @@ impl FinalityNode {
         let consumer = &collector.consumer;
         let comet = Comet::new(&config.comet_rpc, &consumer.chain_id)?;
         let state = FinalityState::load(&collector.feed.db, consumer, config).await?;
+        // The note only informs `status`, and is written again once the fork choice has run.
+        let stored_standing = notes::read(&collector.feed.db, STANDING_NOTE).await;
         let node = Self {
             collector: Arc::clone(collector),
             comet,
             config: config.clone(),
             state: watch::Sender::new(state),
+            stored_standing: stored_standing.unwrap_or(None),
         };
         node.share_scope();
         Ok(Arc::new(node))
@@ -68,21 +75,35 @@ impl FinalityNode {
 
     /// Starts the tasks that only a finality node has.
     pub(super) fn start(self: &Arc<Self>, tasks: &Tasks) {
-        for peer in &self.collector.peers {
-            let name = format!("sending to {}", peer.url());
-            let push = collector::push(Arc::clone(&self.collector), peer.clone());
+        for (source, peer) in self.collector.peers_with_sources() {
+            let name = format!("sending to {source}");
+            let push = collector::push(Arc::clone(&self.collector), source, peer);
             tasks.spawn(name, push);
         }
+        self.collector.problems.await_check(ProblemKey::CometNode);
+        tasks.spawn("checking the CometBFT node", Arc::clone(self).check_comet());
         match &self.collector.consumer.timestamps {
             None => tasks.spawn("finalising", Finaliser::run(Arc::clone(self))),
             Some(schedule) => {
                 let registrar = Registrar::new(Arc::clone(self), schedule);
                 let chooser = Chooser::new(Arc::clone(self), schedule, Arc::clone(&registrar));
                 tasks.spawn("registering bonds", registrar.run());
+                tasks.spawn("checking timestamps", Arc::clone(self).check_timestamps());
                 // The chooser's emergency timestamps go out through the task that follows Bitcoin.
                 tasks.spawn_stopping_first("finalising", |stop| chooser.run(stop));
             }
         }
+    }
+
+    async fn check_comet(self: Arc<Self>) {
+        let finalised = || self.state.borrow().latest.map(|block| block.height);
+        let report = |flaw| self.collector.problems.set(ProblemKey::CometNode, flaw);
+        health::comet::watch(&self.comet, self.config.max_block_age, finalised, report).await;
+    }
+
+    /// The fork choice's standing when it last ran, be that in an earlier process.
+    pub(super) fn last_standing(&self) -> Option<Standing> {
+        self.state.borrow().standing().or(self.stored_standing)
     }
 
     /// A copy of the present state.

@@ -1,7 +1,9 @@
 //! Puts the packages that this node holds on the consumer chain, where every client finds them.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use bitcoin::OutPoint;
 use covenant_finality::rules::{Branch, ChainTip, MempoolAnswer, Submitter};
 use covenant_finality::timestamping::{FundedBond, Registration, Schedule};
 use covenant_protocol::Height;
@@ -62,12 +64,13 @@ impl Registrar {
 
     pub(super) async fn run(self: Arc<Self>) {
         let mut tips = self.tips.subscribe();
+        let mut setbacks = Setbacks::default();
         loop {
             let tip = tips.borrow_and_update().clone();
             if let Some(tip) = tip
                 && self.begin_round(&tip)
             {
-                self.offer_round(tip.reference).await;
+                self.offer_round(&tip, &mut setbacks).await;
             }
             // The wait cannot fail, since `self` holds the sender.
             _ = tips.changed().await;
@@ -88,28 +91,18 @@ impl Registrar {
         self.submitter().poll_offer()
     }
 
-    async fn offer_round(&self, reference: Height) {
-        let mut problem = None;
+    async fn offer_round(&self, tip: &ChainTip, setbacks: &mut Setbacks) {
+        setbacks.begin_round(tip);
         while let Some(bond) = self.next_offer() {
             let outpoint = bond.outpoint;
-            let outcome = self.offer(bond, reference).await;
+            let outcome = self.offer(bond, tip.reference).await;
             let now = self.started.elapsed();
             self.submitter()
                 .handle_answer(now, outpoint, answer_of(&outcome));
-            match outcome {
-                Ok(Submission::Accepted) => {}
-                Ok(Submission::Rejected(cause)) => {
-                    problem = Some(format!("bond {outpoint}: {cause}"))
-                }
-                Err(error) => problem = Some(error.to_string()),
-            }
+            setbacks.handle_outcome(outpoint, &outcome);
         }
-        // A rejected bond is offered again only at the next reference, and its problem stays until
-        // then.
-        if problem.is_some() || !self.submitter().has_offered() {
-            let problems = &self.node.collector.problems;
-            problems.set(ProblemKey::RegisteringBonds, problem);
-        }
+        let problems = &self.node.collector.problems;
+        problems.set(ProblemKey::RegisteringBonds, setbacks.problem());
     }
 
     async fn offer(
@@ -123,6 +116,43 @@ impl Registrar {
             after: reference,
         };
         Ok(self.node.comet.offer(registration.transaction()).await?)
+    }
+}
+
+/// Why some bonds are not registered.
+#[derive(Debug, Default)]
+struct Setbacks {
+    /// The failure that ended the last round. Its bond is offered again in a few seconds.
+    failure: Option<String>,
+    /// The chain's reference at the last round.
+    reference: Option<Height>,
+    /// The bonds that the chain has turned down. Each is offered again at the next reference.
+    rejections: BTreeMap<OutPoint, String>,
+}
+
+impl Setbacks {
+    fn begin_round(&mut self, tip: &ChainTip) {
+        self.failure = None;
+        if self.reference.replace(tip.reference) != Some(tip.reference) {
+            self.rejections.clear();
+        }
+        self.rejections
+            .retain(|bond, _| !tip.registered.contains(bond));
+    }
+
+    fn handle_outcome(&mut self, bond: OutPoint, outcome: &Result<Submission, FinalityError>) {
+        match outcome {
+            Ok(Submission::Accepted) => {}
+            Ok(Submission::Rejected(cause)) => {
+                self.rejections
+                    .insert(bond, format!("bond {bond}: {cause}"));
+            }
+            Err(error) => self.failure = Some(error.to_string()),
+        }
+    }
+
+    fn problem(&self) -> Option<&String> {
+        self.failure.as_ref().or(self.rejections.values().next())
     }
 }
 
@@ -143,7 +173,43 @@ mod tests {
     use tokio::net::TcpListener;
 
     use super::*;
-    use crate::comet::Comet;
+    use crate::comet::{Comet, Rejection};
+
+    fn tip(reference: u32, registered: &[OutPoint]) -> ChainTip {
+        ChainTip {
+            height: covenant_finality::ConsumerHeight(1),
+            reference: Height(reference),
+            registered: registered.iter().copied().collect(),
+        }
+    }
+
+    #[test]
+    fn a_failure_to_offer_ends_with_the_next_round_that_succeeds() {
+        let mut setbacks = Setbacks::default();
+        setbacks.begin_round(&tip(100, &[]));
+        setbacks.handle_outcome(OutPoint::null(), &Err(FinalityError::BitcoinLost));
+        assert!(setbacks.problem().is_some());
+
+        setbacks.begin_round(&tip(100, &[]));
+        setbacks.handle_outcome(OutPoint::null(), &Ok(Submission::Accepted));
+        assert_eq!(setbacks.problem(), None);
+    }
+
+    #[test]
+    fn a_rejection_lasts_until_its_bond_is_registered_or_can_be_offered_again() {
+        let bond = OutPoint::null();
+        for ending in [tip(100, &[bond]), tip(101, &[])] {
+            let mut setbacks = Setbacks::default();
+            setbacks.begin_round(&tip(100, &[]));
+            let rejection = Rejection::TooLarge("too large".into());
+            setbacks.handle_outcome(bond, &Ok(Submission::Rejected(rejection)));
+            setbacks.begin_round(&tip(100, &[]));
+            assert!(setbacks.problem().unwrap().contains("too large"));
+
+            setbacks.begin_round(&ending);
+            assert_eq!(setbacks.problem(), None);
+        }
+    }
 
     /// What the submitter is told when the CometBFT node's reply has this `field`.
     async fn answer_to(field: &str, value: Value) -> MempoolAnswer {

@@ -1,12 +1,15 @@
 //! Makes the periodic and the emergency timestamps of final blocks.
 
+use std::sync::Arc;
+
 use covenant_finality::timestamping::{Client, Schedule, Timestamp};
-use covenant_finality::{Proof, Registry};
+use covenant_finality::{ConsumerHeight, Proof, Registry};
 use covenant_protocol::Height;
 use covenant_store::StoreError;
 
 use super::FinalityNode;
 use crate::api::Due;
+use crate::health::CHECK_EVERY;
 use crate::node::problem::ProblemKey;
 
 /// The most periodic timestamps in one answer.
@@ -17,27 +20,62 @@ const BYTES_IN_PIECES_PER_BLOCK: usize = 1_400;
 impl FinalityNode {
     /// The timestamps that Bitcoin lacks of periods' last blocks. A watchtower posts them.
     pub(crate) async fn due_timestamps(&self) -> Result<Vec<Due>, StoreError> {
-        let state = self.state();
-        let Some(choice) = state.fork_choice() else {
-            return Ok(Vec::new());
-        };
-        let registry = self.collector.registry();
         let mut due = Vec::new();
-        for &(height, deadline) in choice.due.iter().take(MAX_DUE) {
-            let Some(proof) = self.proof(height).await? else {
-                continue;
-            };
-            let timestamp = self.periodic(proof).await?;
-            let made = records(timestamp.as_slice(), deadline, &registry);
-            let problem = made.is_empty().then(|| {
-                format!("the votes for height {height} are deleted, or too many for one record")
-            });
-            self.collector
-                .problems
-                .set(ProblemKey::MakingTimestamps, problem);
-            due.extend(made);
+        for (height, deadline) in self.due_heights() {
+            due.extend(self.records_of(height, deadline).await?.unwrap_or_default());
         }
         Ok(due)
+    }
+
+    /// The first few periods' last blocks that lack a timestamp, with their deadlines.
+    fn due_heights(&self) -> Vec<(ConsumerHeight, Height)> {
+        let state = self.state.borrow();
+        let due = state
+            .fork_choice()
+            .into_iter()
+            .flat_map(|choice| &choice.due);
+        due.take(MAX_DUE).copied().collect()
+    }
+
+    /// The record of one period's timestamp, or none if that cannot be made. It is `None` if the
+    /// height is not final.
+    async fn records_of(
+        &self,
+        height: ConsumerHeight,
+        deadline: Height,
+    ) -> Result<Option<Vec<Due>>, StoreError> {
+        let Some(proof) = self.proof(height).await? else {
+            return Ok(None);
+        };
+        let timestamp = self.periodic(proof).await?;
+        let registry = self.collector.registry();
+        Ok(Some(records(timestamp.as_slice(), deadline, &registry)))
+    }
+
+    /// Makes each timestamp that is due, so that a failure shows before a watchtower asks. It never
+    /// returns.
+    pub(super) async fn check_timestamps(self: Arc<Self>) {
+        loop {
+            let problem = match self.first_unmade().await {
+                Ok(unmade) => unmade.map(|height| {
+                    format!("the votes for height {height} are deleted, or too many for one record")
+                }),
+                Err(error) => Some(error.to_string()),
+            };
+            let problems = &self.collector.problems;
+            problems.set(ProblemKey::MakingTimestamps, problem);
+            tokio::time::sleep(CHECK_EVERY).await;
+        }
+    }
+
+    async fn first_unmade(&self) -> Result<Option<ConsumerHeight>, StoreError> {
+        for (height, deadline) in self.due_heights() {
+            let records = self.records_of(height, deadline).await?;
+            if records.is_some_and(|records| records.is_empty()) {
+                return Ok(Some(height));
+            }
+        }
+        Ok(None)
     }
 
     /// A period's timestamp is compact, unless the chain asks for full ones or too few validators
@@ -102,17 +140,6 @@ impl FinalityNode {
         let blocks = schedule.inclusion_blocks - collector.consumer.confirmations;
         let due = records(&unsent, registry.height().plus(blocks), &registry);
         collector.outbox.add(&collector.feed.db, due).await
-    }
-
-    /// Reports a fee wallet that could pay for no emergency timestamp.
-    pub(super) fn check_reserve(&self) {
-        let has_no_coins = self.collector.state.borrow().coins.is_empty();
-        let is_problem = has_no_coins && self.config.emergency_bytes > 0;
-        let problem =
-            "empty, so no emergency timestamp can be sent; pay a few coins to the fee wallet";
-        self.collector
-            .problems
-            .set(ProblemKey::FeeReserve, is_problem.then_some(problem));
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod coordinators;
 pub mod plan;
+mod sight;
 mod slasher;
 mod timestamps;
 
@@ -55,10 +56,18 @@ impl Watchtower {
     pub(super) fn start(self, tasks: &Tasks) {
         let poll_interval = self.poll_interval;
         tasks.spawn("slashing", self.slasher.run(poll_interval));
+        if self.collector.peers.is_empty() {
+            tasks.spawn(
+                "listening for votes",
+                sight::run(Arc::clone(&self.collector)),
+            );
+        }
+        self.search.spawn_checks(tasks);
         tasks.spawn("asking coordinators", self.search.run(poll_interval));
         if let Some(source) = self.timestamps_from
             && let Some(schedule) = self.collector.consumer.timestamps.clone()
         {
+            timestamps::spawn_check(tasks, &self.collector, source.clone());
             let fetching = timestamps::run(self.collector, source, schedule, poll_interval);
             tasks.spawn("fetching timestamps", fetching);
         }

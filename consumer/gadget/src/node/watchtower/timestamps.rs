@@ -3,15 +3,35 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use covenant_daemon::Tasks;
 use covenant_finality::timestamping::Schedule;
 
 use crate::api::Due;
+use crate::health::Source;
+use crate::health::peer::{PeerFlaw, ask_node};
+use crate::node::checks;
 use crate::node::collector::Collector;
-use crate::node::problem::ProblemKey;
+use crate::node::problem::{ProblemKey, SourceKind};
 use crate::{GadgetError, NodeClient};
 
 /// The most posts that a finality node can make a watchtower pay for at one time.
 const MAX_UNCONFIRMED: usize = 32;
+
+/// Starts a check of `node`. One that is of no use offers no timestamps, just as an idle one does.
+pub(super) fn spawn_check(tasks: &Tasks, collector: &Arc<Collector>, node: NodeClient) {
+    let source = Source::new(0, node.url());
+    let chain = collector.consumer.chain_id.clone();
+    let ask = move || {
+        let node = node.clone();
+        let chain = chain.clone();
+        async move {
+            let tips = ask_node(&node, &chain).await?;
+            tips.consumer.ok_or(PeerFlaw::NoFinalityNode)?;
+            Ok(tips)
+        }
+    };
+    checks::spawn_for_source(tasks, collector, SourceKind::Timestamps, source, ask);
+}
 
 pub(super) async fn run(
     collector: Arc<Collector>,

@@ -51,6 +51,7 @@ pub(super) fn spawn(
     poster: Poster,
     poll_interval: Duration,
 ) {
+    validator.problems.await_check(ProblemKey::PostingRoots);
     let wanted = watch::Sender::default();
     let root_poster = RootPoster {
         validator: Arc::clone(validator),
@@ -119,7 +120,7 @@ struct RootPoster {
     poster: Poster,
     planner: RootPlanner,
     wanted: watch::Sender<WantedRoots>,
-    /// What `status` finds in the database, so that only a change is written.
+    /// What `status` finds in the database after a stop, so that only a change is written.
     stored_note: Option<RootsNote>,
 }
 
@@ -171,6 +172,7 @@ impl RootPoster {
         self.validator
             .update_heights(|heights| heights.covered = covered);
         let note = RootsNote(plan.statuses, self.reserve_sat());
+        self.validator.roots.send_replace(note.clone());
         if self.stored_note.as_ref() != Some(&note) {
             note.write(self.validator.log.database()).await?;
             self.stored_note = Some(note);

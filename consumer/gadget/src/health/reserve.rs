@@ -1,0 +1,120 @@
+//! Checks that the fee wallet could pay for the daemon's next transaction, before one is due.
+
+use std::time::{Duration, Instant};
+
+use bitcoin::{Address, Amount, FeeRate, Weight};
+use covenant_chain::Node;
+use covenant_chain::fees::{fee, from_sat_per_vbyte};
+use covenant_config::BitcoinConfig;
+use covenant_protocol::{Height, PublicKey};
+use tokio::time::{sleep, timeout};
+
+use super::PATIENCE;
+
+/// About the least that a root, a timestamp, or a slash with its child takes.
+const SMALLEST_POST: Weight = Weight::from_vb_unchecked(300);
+/// The confirmation target of the fee estimate. No deadline of the three is nearer at first.
+const ESTIMATE_BLOCKS: u32 = 6;
+/// The balance is in memory, so looking at it costs nothing.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+const ESTIMATE_EVERY: Duration = Duration::from_secs(30);
+
+/// The fee wallet's confirmed coins, as of one block.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Reserve {
+    pub(crate) tip: Height,
+    pub(crate) balance: Amount,
+}
+
+/// The check of one fee wallet.
+pub(crate) struct ReserveCheck {
+    node: Node,
+    address: Address,
+    cap: FeeRate,
+    /// What the wallet pays for, such as "a root".
+    purpose: &'static str,
+}
+
+impl ReserveCheck {
+    pub(crate) fn new(
+        node: &Node,
+        config: &BitcoinConfig,
+        wallet: PublicKey,
+        purpose: &'static str,
+    ) -> Self {
+        Self {
+            node: node.clone(),
+            address: wallet.wallet_address(node.network()),
+            cap: from_sat_per_vbyte(config.max_sat_per_vbyte.into()),
+            purpose,
+        }
+    }
+
+    /// Tells `report` again and again whether the wallet is too poor. It never returns.
+    ///
+    /// `reserve` gives `None` until Bitcoin has been read.
+    pub(crate) async fn watch(
+        self,
+        reserve: impl Fn() -> Option<Reserve>,
+        report: impl Fn(Option<String>),
+    ) {
+        let mut market = FeeRate::ZERO;
+        let mut estimated: Option<(Height, Instant)> = None;
+        loop {
+            if let Some(Reserve { tip, balance }) = reserve() {
+                let is_current = estimated
+                    .is_some_and(|(height, at)| height == tip && at.elapsed() < ESTIMATE_EVERY);
+                if !is_current {
+                    // A node that fails is another task's problem, and the last rate stands.
+                    let rates = timeout(PATIENCE, self.node.fee_rates(ESTIMATE_BLOCKS)).await;
+                    if let Ok(Ok(rates)) = rates {
+                        market = rates.market();
+                    }
+                    estimated = Some((tip, Instant::now()));
+                }
+                let needed = unmet_cost(balance, market, self.cap);
+                report(needed.map(|needed| self.describe(balance, needed)));
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    fn describe(&self, balance: Amount, needed: Amount) -> String {
+        format!(
+            "the fee wallet has {} sat, and {} costs {} sat or more; pay a few coins to {}",
+            balance.to_sat(),
+            self.purpose,
+            needed.to_sat(),
+            self.address
+        )
+    }
+}
+
+/// Returns the cost of the smallest post, if `balance` does not cover it.
+fn unmet_cost(balance: Amount, market: FeeRate, cap: FeeRate) -> Option<Amount> {
+    let rate = market.min(cap).max(from_sat_per_vbyte(1));
+    Some(fee(rate, SMALLEST_POST)).filter(|&cost| balance < cost)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn unmet_sat(balance_sat: u64, market_sat_per_vbyte: u64) -> Option<u64> {
+        let balance = Amount::from_sat(balance_sat);
+        let market = from_sat_per_vbyte(market_sat_per_vbyte);
+        unmet_cost(balance, market, from_sat_per_vbyte(200)).map(Amount::to_sat)
+    }
+
+    #[test]
+    fn a_wallet_must_cover_one_post_at_the_markets_rate_up_to_the_cap() {
+        assert_eq!(unmet_sat(2_999, 10), Some(3_000));
+        assert_eq!(unmet_sat(3_000, 10), None);
+        assert_eq!(unmet_sat(60_000, 900), None);
+    }
+
+    #[test]
+    fn an_empty_wallet_is_too_poor_even_if_no_rate_is_known() {
+        assert_eq!(unmet_sat(0, 0), Some(300));
+    }
+}
