@@ -9,7 +9,9 @@ use bitcoin::{
     Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, absolute, transaction,
 };
 use covenant_finality::{ContextTree, Registry, Window};
-use covenant_protocol::fallback::{Assembler, BlockDigest, Carrier, Fold, Ledger, Record};
+use covenant_protocol::fallback::{
+    Assembler, BlockDigest, Carrier, Fold, Ledger, Record, Sieve, WalletView,
+};
 use covenant_protocol::{BlockRef, MemberIndex, PartialSignature, Partials};
 
 use crate::fixtures::{BONDS, COMMITTEE, KEY, commitment};
@@ -57,6 +59,30 @@ fn blocks(mut data: &[u8]) -> Vec<Vec<Transaction>> {
     blocks
 }
 
+/// A ledger that reads only what its sieve leaves of each block.
+struct SiftedLedger {
+    ledger: Ledger,
+    sieve: Sieve,
+}
+
+impl SiftedLedger {
+    fn new() -> Self {
+        let ledger = Ledger::new(Arc::clone(&COMMITTEE));
+        let sieve = Sieve::new(ledger.needed_parts().expect("a ledger states its needs"));
+        Self { ledger, sieve }
+    }
+
+    fn apply(&mut self, block: BlockDigest) {
+        let no_wallet = WalletView {
+            script: None,
+            holds: &|_| false,
+        };
+        let sifted = self.sieve.sift(block, no_wallet);
+        self.ledger.take_cut_block(&sifted.digest, &sifted.cuts);
+        self.sieve.pass(&sifted.digest, &sifted.cuts);
+    }
+}
+
 pub(crate) fn parse(data: &[u8]) -> bool {
     if let Ok(record) = Record::decode(data) {
         assert_eq!(record.encode(), data);
@@ -64,6 +90,7 @@ pub(crate) fn parse(data: &[u8]) -> bool {
     let mut ledger = Ledger::new(Arc::clone(&COMMITTEE));
     let mut registry = Registry::with_bonds(Arc::clone(&CONSUMER));
     let mut assembler = Assembler::default();
+    let mut sifted = SiftedLedger::new();
     let mut read = false;
     // And then enough empty blocks for a verdict.
     for transactions in blocks(data).into_iter().chain(vec![Vec::new(); 15]) {
@@ -88,7 +115,10 @@ pub(crate) fn parse(data: &[u8]) -> bool {
         };
         ledger.apply(&digest);
         registry.take_block(&digest);
+        sifted.apply(digest);
     }
+    let listed = |ledger: &Ledger| format!("{:?}", ledger.challenges().collect::<Vec<_>>());
+    assert_eq!(listed(&sifted.ledger), listed(&ledger));
     assert!(
         ledger.open_challenges().len() == 0
             && ledger

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bitcoin::{OutPoint, Transaction, Txid};
-use covenant_protocol::fallback::{Assembler, BlockDigest, Fold, Record};
+use covenant_protocol::fallback::{Assembler, BlockDigest, Cuts, Fold, Needs, Record, Shape};
 use covenant_protocol::{
     BlockRef, Height, IdentityKey, PublicKey, Refusal, Signature, may_spend_bond,
 };
@@ -35,6 +35,18 @@ impl Kind {
 
     pub(crate) fn record(self, chain: &ChainId, fields: &[&[u8]]) -> Record {
         Record::consumer([&self.prefix(chain)[..], &fields.concat()].concat())
+    }
+
+    /// The records of this kind that may count. Timestamps grow with the number of validators.
+    fn shape(self, chain: &ChainId) -> Shape {
+        let max_bytes = match self {
+            // A key, a window, a root and a signature.
+            Self::Root => 32 + 8 + 32 + 64,
+            // A key, a BLS key with its proof of possession, and a signature.
+            Self::BlsKey => 32 + 96 + 48 + 64,
+            Self::Compact | Self::Full => usize::MAX,
+        };
+        Shape::consumer(&self.prefix(chain), max_bytes)
     }
 
     /// Returns the kind of a record of `chain`, and the payload after its prefix.
@@ -277,28 +289,44 @@ impl Fold for Registry {
         self.spends.is_some() && tx.input.iter().any(may_spend_bond)
     }
 
+    /// These follow only from [`Self::owner`], since the chain's other terms can be edited.
+    fn needed_parts(&self) -> Option<Needs> {
+        let follows_bonds = self.spends.is_some();
+        let mut kinds = vec![Kind::Root, Kind::BlsKey];
+        if follows_bonds {
+            kinds.extend([Kind::Compact, Kind::Full]);
+        }
+        let shapes = kinds.iter().map(|kind| kind.shape(&self.consumer.chain_id));
+        Some(Needs::of_consumer(shapes.collect(), follows_bonds))
+    }
+
     fn take_block(&mut self, block: &BlockDigest) {
+        self.take_cut_block(block, &Cuts::default());
+    }
+
+    fn take_cut_block(&mut self, block: &BlockDigest, cuts: &Cuts) {
         self.height = block.block.height;
         if self.height < self.consumer.start_height {
             return;
         }
         self.blocks.push(block.block.hash);
         if let Some(spends) = &mut self.spends {
-            for tx in &block.transactions {
+            for tx in cuts.excerpts(block) {
                 let coins = tx
+                    .kept
                     .input
                     .iter()
                     .filter(|input| may_spend_bond(input))
                     .map(|input| input.previous_output);
                 // Most transactions spend no bond, and need not be hashed.
-                let txid = std::cell::LazyCell::new(|| tx.compute_txid());
+                let txid = std::cell::LazyCell::new(|| tx.txid());
                 spends.extend(coins.map(|coin| (coin, (*txid, block.block.height))));
             }
         }
         self.assembler.begin_block(self.height);
-        for tx in &block.transactions {
-            if BlockDigest::may_carry_record(tx)
-                && let Some((record, _)) = self.assembler.read(tx, self.height)
+        for tx in cuts.excerpts(block) {
+            if BlockDigest::may_carry_record(tx.kept)
+                && let Some((record, _)) = self.assembler.read_excerpt(tx, self.height)
             {
                 self.take_record(&record);
             }

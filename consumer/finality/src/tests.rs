@@ -4,6 +4,7 @@ mod eots;
 mod formats;
 mod proofs;
 mod rules;
+mod sifting;
 mod stake;
 mod timestamps;
 

@@ -6,7 +6,7 @@ use bitcoin::script::{Instruction, PushBytesBuf};
 use bitcoin::{Script, ScriptBuf, Transaction, Txid};
 use serde::{Deserialize, Serialize};
 
-use super::{RECORD_VERSION, Record};
+use super::{Excerpt, RECORD_VERSION, Record};
 use crate::Height;
 use crate::codec::Writer;
 
@@ -20,7 +20,7 @@ const PIECE_BYTES: usize = 76;
 
 /// A chain of pieces must end within this many blocks of its first piece, which bounds a reader's
 /// memory.
-const MAX_SPAN_BLOCKS: u32 = 144;
+pub(super) const MAX_SPAN_BLOCKS: u32 = 144;
 
 /// One of the two ways to carry a record. Readers take both.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +76,40 @@ pub(crate) fn frame_of(tx: &Transaction) -> Option<&[u8]> {
         .find_map(|output| payload(&output.script_pubkey))
 }
 
+/// What one transaction carries of a record.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Frame<'a> {
+    /// All of it.
+    Whole(&'a [u8]),
+    /// Its length, and its first bytes.
+    First { len: usize, data: &'a [u8] },
+    /// Further bytes.
+    Next(&'a [u8]),
+}
+
+/// The first output of `tx` that has the magic, by its number, if it holds a known frame.
+pub(super) fn find_frame(tx: &Transaction) -> Option<(usize, Frame<'_>)> {
+    let mut outputs = tx.output.iter().enumerate();
+    let (vout, payload) =
+        outputs.find_map(|(vout, output)| Some((vout, payload(&output.script_pubkey)?)))?;
+    let frame = match payload.split_first()? {
+        (&WHOLE, data) => Frame::Whole(data),
+        (&FIRST, data) => {
+            let (len, data) = data.split_first_chunk()?;
+            let len = u16::from_be_bytes(*len).into();
+            Frame::First { len, data }
+        }
+        (&NEXT, data) => Frame::Next(data),
+        _ => return None,
+    };
+    Some((vout, frame))
+}
+
+/// The script of a piece that continues a chain with `data`.
+pub(super) fn next_piece_script(data: &[u8]) -> ScriptBuf {
+    script(NEXT, data)
+}
+
 #[derive(Debug, Clone)]
 struct Unfinished {
     began: Height,
@@ -102,7 +136,13 @@ impl Assembler {
 
     /// The record that `tx` completes, and the transactions that carried it.
     pub fn read(&mut self, tx: &Transaction, height: Height) -> Option<(Record, Vec<Txid>)> {
-        let (&frame, data) = frame_of(tx)?.split_first()?;
+        self.read_excerpt(Excerpt::whole(tx), height)
+    }
+
+    /// Like [`Self::read`], for a transaction that may have been cut.
+    #[doc(hidden)]
+    pub fn read_excerpt(&mut self, tx: Excerpt<'_>, height: Height) -> Option<(Record, Vec<Txid>)> {
+        let (_, frame) = find_frame(tx.kept)?;
         let begin = |len| Unfinished {
             began: height,
             len,
@@ -110,18 +150,14 @@ impl Assembler {
             txids: Vec::new(),
         };
         let (mut chain, data) = match frame {
-            WHOLE => (begin(data.len()), data),
-            FIRST => {
-                let (len, data) = data.split_first_chunk()?;
-                (begin(u16::from_be_bytes(*len).into()), data)
-            }
-            NEXT => {
-                let previous = tx.input.first()?.previous_output.txid;
+            Frame::Whole(data) => (begin(data.len()), data),
+            Frame::First { len, data } => (begin(len), data),
+            Frame::Next(data) => {
+                let previous = tx.kept.input.first()?.previous_output.txid;
                 (self.unfinished.remove(&previous)?, data)
             }
-            _ => return None,
         };
-        let txid = tx.compute_txid();
+        let txid = tx.txid();
         chain.bytes.extend_from_slice(data);
         chain.txids.push(txid);
         match chain.bytes.len().cmp(&chain.len) {

@@ -68,9 +68,10 @@ impl Ledger {
                     self.block(block.height) == Some(block)
                         && block.height <= self.confirmed_height(),
                     RosterUnconfirmed,
-                    "block {} at height {} is not confirmed on this node's chain",
+                    "block {} at height {} is not confirmed on this node's chain{}",
                     block.hash,
-                    block.height
+                    block.height,
+                    self.lag_advice()
                 );
                 Ok((block.height, self.roster_at(block.height)))
             }
@@ -80,7 +81,10 @@ impl Ledger {
                         && challenge.request_id == package.id
                 });
                 let message = || {
-                    format!("this node's chain has no complete challenge {txid} for this request")
+                    let advice = self.lag_advice();
+                    format!(
+                        "this node's chain has no complete challenge {txid} for this request{advice}"
+                    )
                 };
                 let challenge =
                     challenge.ok_or_else(|| Refusal::new(Tag::RosterUnconfirmed, message()))?;
@@ -90,6 +94,12 @@ impl Ledger {
                 ))
             }
         }
+    }
+
+    /// A ledger cannot tell a false package from one whose blocks its node has yet to get.
+    fn lag_advice(&self) -> String {
+        let height = self.height();
+        format!("; if the node is behind (it is at block {height}), keep the package and try again")
     }
 }
 

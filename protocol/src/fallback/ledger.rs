@@ -6,9 +6,12 @@ use std::sync::Arc;
 use bitcoin::{Amount, BlockHash, Transaction, TxOut, Txid};
 
 use super::carrier::Assembler;
+use super::fold::Voids;
 use super::record::{Body, Hint, hint, rejoin_digest};
 use super::roster::Roster;
-use super::{BlockDigest, Challenge, ChallengeState, Offence, Part, Posted, Record, Rules};
+use super::{
+    BlockDigest, Challenge, ChallengeState, Cuts, Excerpt, Offence, Part, Posted, Record, Rules,
+};
 use crate::refusal::require;
 use crate::{BlockRef, Committee, Height, MemberIndex, Refusal, Request, Tag};
 
@@ -31,6 +34,7 @@ pub struct Ledger {
     /// Positions in `challenges`.
     open: Vec<usize>,
     roster: Roster,
+    pub(super) voids: Voids,
 }
 
 fn posted<T>(value: T, height: Height, txids: &[Txid]) -> Posted<T> {
@@ -53,6 +57,7 @@ impl Ledger {
             challenges: Vec::new(),
             open: Vec::new(),
             roster,
+            voids: Voids::Listed,
         }
     }
 
@@ -212,6 +217,10 @@ impl Ledger {
     /// # Panics
     /// If a block is skipped or repeated, which is the caller's bug and would give wrong verdicts.
     pub fn apply(&mut self, block: &BlockDigest) {
+        self.apply_cut(block, &Cuts::default());
+    }
+
+    pub(super) fn apply_cut(&mut self, block: &BlockDigest, cuts: &Cuts) {
         let height = block.block.height;
         if height < self.committee.terms().start_height {
             return;
@@ -222,12 +231,10 @@ impl Ledger {
             "the ledger takes blocks in order"
         );
         self.assembler.begin_block(height);
-        for tx in block
-            .transactions
-            .iter()
-            .filter(|tx| BlockDigest::may_carry_record(tx))
-        {
-            if let Some((record, txids)) = self.assembler.read(tx, height) {
+        for tx in cuts.excerpts(block) {
+            if BlockDigest::may_carry_record(tx.kept)
+                && let Some((record, txids)) = self.assembler.read_excerpt(tx, height)
+            {
                 self.take(record.0, tx, height, txids);
             }
         }
@@ -245,7 +252,7 @@ impl Ledger {
         });
     }
 
-    fn take(&mut self, body: Body, tx: &Transaction, height: Height, txids: Vec<Txid>) {
+    fn take(&mut self, body: Body, tx: Excerpt<'_>, height: Height, txids: Vec<Txid>) {
         let committee = Arc::clone(&self.committee);
         match body {
             Body::Challenge {
@@ -298,15 +305,16 @@ impl Ledger {
         }
     }
 
-    fn take_challenge(&mut self, record: Posted<Request>, fee_height: Height, tx: &Transaction) {
+    fn take_challenge(&mut self, record: Posted<Request>, fee_height: Height, tx: Excerpt<'_>) {
         let admitted = self
             .admit(&record.value, fee_height)
             .and_then(|(roster, stipend)| {
-                self.check_stipends(tx, &roster, stipend)?;
+                self.check_stipends(tx.kept, &roster, stipend)?;
                 Ok(roster)
             });
         let (state, roster, ended) = match admitted {
             Ok(roster) => (ChallengeState::Commit, roster, None),
+            Err(_) if self.voids != Voids::Listed => return,
             Err(refusal) => (
                 ChallengeState::Void(refusal),
                 Vec::new(),
@@ -319,7 +327,7 @@ impl Ledger {
         let rules = self.rules();
         let commit_end = record.height.plus(rules.commit_blocks);
         self.challenges.push(Arc::new(Challenge {
-            txid: tx.compute_txid(),
+            txid: tx.txid(),
             request_id: record.value.id(),
             stipend: self.stipend(fee_height).unwrap_or_default(),
             commit_end,

@@ -13,11 +13,11 @@ use crate::{
 pub(crate) const RECORD_VERSION: u8 = 1;
 
 // The first byte of each type of record.
-const CHALLENGE: u8 = 1;
-const COMMITMENT: u8 = 2;
-const PARTIALS: u8 = 3;
-const REJOIN: u8 = 4;
-const CONSUMER: u8 = 5;
+pub(super) const CHALLENGE: u8 = 1;
+pub(super) const COMMITMENT: u8 = 2;
+pub(super) const PARTIALS: u8 = 3;
+pub(super) const REJOIN: u8 = 4;
+pub(super) const CONSUMER: u8 = 5;
 
 /// The first bytes of a challenge's txid. Only a hint where to try a record: the signature decides.
 pub(crate) type Hint = [u8; 4];

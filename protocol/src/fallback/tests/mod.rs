@@ -3,6 +3,7 @@
 mod answering;
 mod carriers;
 mod collusion;
+mod sifting;
 mod verdicts;
 mod views;
 
