@@ -8,6 +8,7 @@ mod policy;
 mod relay;
 mod rpc;
 mod state;
+mod tips;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};

@@ -77,7 +77,11 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
                     .hash
             )
         }
-        "getblockheader" => chain.describe_block(chain.find_block(&params[0])?, 1),
+        "getblockheader" => match chain.describe_invalid(&params[0]) {
+            Some(header) => header,
+            None => chain.describe_block(chain.find_block(&params[0])?, 1),
+        },
+        "getchaintips" => chain.describe_tips(),
         "getblock" => chain.describe_block(
             chain.find_block(&params[0])?,
             params[1].as_u64().unwrap_or(u64::from(params[1] != false)),
@@ -145,7 +149,7 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
             json!({"hash": chain.mine(chosen, script(&params[0])?)?})
         }
         "invalidateblock" => {
-            chain.rewind(chain.find_block(&params[0])?);
+            chain.invalidate(chain.find_block(&params[0])?);
             Value::Null
         }
         _ => return Err(Failure(-32601, "Method not found".into())),

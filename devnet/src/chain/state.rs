@@ -6,6 +6,7 @@ use bitcoin::{Amount, Block, BlockHash, Network, OutPoint, TxOut};
 
 use super::ChainOptions;
 use super::mempool::Mempool;
+use super::tips::Invalid;
 
 /// An unspent output.
 #[derive(Debug, Clone)]
@@ -26,6 +27,7 @@ pub(super) struct Stored {
 pub(super) struct Chain {
     pub(super) options: ChainOptions,
     pub(super) blocks: Vec<Stored>,
+    pub(super) invalid: Vec<Invalid>,
     pub(super) coins: HashMap<OutPoint, Entry>,
     pub(super) mempool: Mempool,
     /// Makes every coinbase, and so every block, unlike any earlier one.
@@ -43,6 +45,7 @@ impl Chain {
         Self {
             options,
             blocks: vec![genesis],
+            invalid: Vec::new(),
             coins: HashMap::new(),
             mempool: Mempool::default(),
             mined: 0,
