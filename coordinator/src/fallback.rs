@@ -37,7 +37,7 @@ impl FallbackTask {
         let wallet = identity.public();
         let (follower, poster) = Poster::with_follower(
             node,
-            Ledger::new(Arc::clone(&coordinator.committee)),
+            Ledger::lean(Arc::clone(&coordinator.committee)),
             &config.chain_index,
             Arc::new(identity),
             &config.bitcoin,

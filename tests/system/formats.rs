@@ -2,14 +2,17 @@
 //!
 //! `stored-1` holds a regtest devnet's files after one bond off chain and one through a challenge,
 //! with its databases as SQL. `stored-gadget-1` holds those of a chain with timestamps and one
-//! validator. Neither is ever made again.
+//! validator. `stored-index-2` holds the chain index of `stored-1` in its second format, with one more
+//! block whose transactions were cut, in the middle of a rebuild. None is ever made again.
 
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_chain::{Node, Poster};
+use bitcoin::consensus::encode::serialize_hex;
+use bitcoin::{Amount, OutPoint, TxOut};
+use covenant_chain::{ChainError, Coin, Follower, Node, Poster, spend};
 use covenant_config::{Access, SignerConfig, create_file, read_committee, read_seed};
 use covenant_devnet::free_port;
 use covenant_finality::ConsumerHeight;
@@ -59,19 +62,24 @@ async fn create_database(path: &Path, sql: String) {
     database.close().await;
 }
 
+/// Opens the signer's chain index. Without a `node`, all must come from the index.
+async fn open_chain_index(dir: &Path, node: Option<&Node>) -> Follower {
+    let config = SignerConfig::read(&dir.join("signer.toml")).unwrap();
+    let committee = Arc::new(read_committee(&dir.join("committee.toml")).unwrap());
+    let nowhere = free_port().unwrap().to_string();
+    let absent = Node::new(&nowhere, None, committee.terms().network).unwrap();
+    let node = node.cloned().unwrap_or(absent);
+    let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
+    let ledger = Ledger::new(committee);
+    let opening =
+        Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin);
+    opening.await.unwrap().0
+}
+
 /// Opens the signer's chain index, checks its fee wallet, and returns the package of its one
 /// challenge.
 async fn read_chain_index(dir: &Path, committee: &Arc<Committee>) -> Package {
-    let config = SignerConfig::read(&dir.join("signer.toml")).unwrap();
-    // Nothing listens there, so all must come from the index.
-    let nowhere = free_port().unwrap().to_string();
-    let node = Node::new(&nowhere, None, committee.terms().network).unwrap();
-    let identity = Arc::new(read_seed(&config.seed).unwrap().identity());
-    let ledger = Ledger::new(Arc::clone(committee));
-    let (follower, _) =
-        Poster::with_follower(node, ledger, &config.chain_index, identity, &config.bitcoin)
-            .await
-            .unwrap();
+    let follower = open_chain_index(dir, None).await;
     // The reserve has gained a stipend, and paid for two answers.
     assert_eq!(
         follower.wallet().balance().to_sat(),
@@ -204,4 +212,72 @@ async fn the_gadgets_files_and_databases_of_version_1_open_whole() {
             "no {kind} in {feed}"
         );
     }
+}
+
+/// Asserts that `follower` has the challenge of `stored-1`, and the coin of a padded payment.
+fn assert_has_challenge_and_payment(follower: &Follower, coin: OutPoint) {
+    let ledger = follower.ledger();
+    let challenge = ledger.challenges().next().unwrap();
+    assert!(challenge.package(ledger.committee()).is_some());
+    let wallet = follower.wallet();
+    assert_eq!(wallet.balance().to_sat(), 1_000_000 + 2_800 - 662 + 5_000);
+    assert!(wallet.coins().any(|held| held.outpoint == coin));
+}
+
+#[tokio::test]
+async fn a_chain_index_of_version_1_sheds_its_junk_in_place() {
+    let temp = TempDir::new().unwrap();
+    let dir = temp.path();
+    unpack("stored-1", dir, &[]).await;
+    let identity = read_seed(&dir.join("signer.seed")).unwrap().identity();
+    let output = |script_pubkey, sat| TxOut {
+        value: Amount::from_sat(sat),
+        script_pubkey,
+    };
+    let outputs = vec![
+        output(vec![0x6a; 900_000].into(), 0),
+        output(identity.public().wallet_script(), 5_000),
+    ];
+    let coin = Coin {
+        outpoint: OutPoint::new(bitcoin::hashes::Hash::from_byte_array([1; 32]), 0),
+        value: Amount::ONE_BTC,
+    };
+    let payment = spend(&key(1), &[coin], outputs);
+    let coin = OutPoint::new(payment.compute_txid(), 1);
+    let index = dir.join("chain.sqlite");
+    let transactions = serialize_hex(&vec![payment]);
+    let hash = "ab".repeat(32);
+    let row = format!("max(height) + 1, '{hash}', 0, 0, 1, x'{transactions}', '{{}}'");
+    run_sql(
+        &index,
+        &format!("INSERT INTO blocks SELECT {row} FROM blocks"),
+    )
+    .await;
+
+    for _ in 0..2 {
+        let mut follower = open_chain_index(dir, None).await;
+        assert_has_challenge_and_payment(&follower, coin);
+        assert_eq!(follower.check_index().await, None);
+        follower.close().await;
+        assert!(index.metadata().unwrap().len() < 100_000);
+    }
+}
+
+#[tokio::test]
+async fn a_chain_index_of_version_2_opens_whole() {
+    let temp = TempDir::new().unwrap();
+    let dir = temp.path();
+    unpack("stored-1", dir, &[]).await;
+    std::fs::remove_file(dir.join("chain.sqlite")).unwrap();
+    unpack("stored-index-2", dir, &[]).await;
+    let bitcoin = Bitcoin::embedded(&[]).await;
+    let mut follower = open_chain_index(dir, Some(&bitcoin.node)).await;
+    let coin = "19fa845032f864d4ea685dcd6c053547a40fcb9a540c09d8a59566aaf83e239c:1";
+    assert_has_challenge_and_payment(&follower, coin.parse().unwrap());
+    assert!(follower.may_have_lost_a_post());
+    let error = follower.sync(|_, _| ()).await.unwrap_err();
+    assert!(
+        matches!(error, ChainError::WentBack { reached, .. } if reached.0 == 150),
+        "{error}"
+    );
 }

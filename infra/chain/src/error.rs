@@ -1,5 +1,7 @@
 //! What can go wrong between us and Bitcoin.
 
+use std::path::{Path, PathBuf};
+
 use bitcoin::{Amount, Network};
 use covenant_config::FileError;
 use covenant_protocol::{Height, printable};
@@ -76,6 +78,20 @@ pub enum ChainError {
     /// second.
     #[error("the Bitcoin node is still catching up (block {0} of {1}); wait, or check its peers")]
     Behind(Height, Height),
+    /// The node lacks a block that has been read, and has no proof that a reorg replaced it.
+    #[error(
+        "the Bitcoin node is behind: it is at block {tip}, and lacks block {reached}, which was read before; wait, or check its peers{}",
+        advice_if_wiped(.regtest_index.as_deref())
+    )]
+    #[non_exhaustive]
+    WentBack {
+        /// The height of the node's tip.
+        tip: Height,
+        /// The height of the best block that is known.
+        reached: Height,
+        /// The file that knows of that block, if the network is regtest.
+        regtest_index: Option<PathBuf>,
+    },
     /// The node has discarded a block that is needed.
     #[error("the Bitcoin node has pruned block {0}, which is needed; use a node that has it")]
     Pruned(Height),
@@ -110,6 +126,15 @@ pub enum ChainError {
     Store(#[from] StoreError),
 }
 
+/// A regtest chain that was wiped looks like one that has gone back, and never catches up.
+fn advice_if_wiped(regtest_index: Option<&Path>) -> String {
+    let Some(index) = regtest_index else {
+        return String::new();
+    };
+    let index = printable(&index.to_string_lossy());
+    format!("; if this regtest chain was wiped, stop covenant and delete {index}")
+}
+
 impl ChainError {
     /// Why the node rejected a transaction, if that is the error.
     #[doc(hidden)]
@@ -141,6 +166,7 @@ impl ChainError {
     pub fn is_outage(&self) -> bool {
         match self {
             Self::Unreachable(..) | Self::Behind(..) | Self::NotDownloaded(_) => true,
+            Self::WentBack { .. } => true,
             // Core deletes its cookie when it stops.
             Self::Cookie(_) => true,
             _ => self.rpc_failure() == Some(RpcFailure::WarmingUp),

@@ -26,15 +26,23 @@ pub trait PostStore: Send + Sync {
 
 impl PostStore for Index {
     fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>> {
-        Box::pin(load(self.database()))
+        Box::pin(async { Ok(self.posts().values().cloned().collect()) })
     }
 
     fn put(&self, id: PostId, _: Height, post: String) -> BoxFuture<'_, Result<(), StoreError>> {
-        Box::pin(put(self.database(), id, post))
+        Box::pin(self.watch(async move {
+            put(self.database()?, id, post.clone()).await?;
+            self.posts().insert(id.to_string(), post);
+            Ok(())
+        }))
     }
 
     fn remove(&self, id: PostId) -> BoxFuture<'_, Result<(), StoreError>> {
-        Box::pin(remove(self.database(), id))
+        Box::pin(self.watch(async move {
+            remove(self.database()?, id).await?;
+            self.posts().remove(&id.to_string());
+            Ok(())
+        }))
     }
 }
 

@@ -41,7 +41,7 @@ impl Poster {
         let scope = Scope {
             wallet: Some(key.public()),
             from_height: config.scan_from_height,
-            costs: false,
+            ..Scope::default()
         };
         let mut planner = Planner::new(key, node.network(), config);
         let follower = Follower::open(node, fold, Some(path), scope).await?;
@@ -123,10 +123,10 @@ impl Poster {
 async fn recent_rate(follower: &Follower<impl Fold>, tip: BlockRef) -> Option<FeeRate> {
     let mut blocks = Vec::new();
     for depth in 0..RECENT_BLOCKS.min(tip.height.0) {
-        if let Ok(Some(block)) = follower.stored(tip.height.minus(depth)).await {
+        if let Ok(Some((fee, vbytes))) = follower.block_fees(tip.height.minus(depth)).await {
             blocks.push(Paid {
-                fee: block.fees,
-                weight: Weight::from_vb(block.vbytes).unwrap_or(Weight::ZERO),
+                fee,
+                weight: Weight::from_vb(vbytes).unwrap_or(Weight::ZERO),
             });
         }
     }

@@ -4,9 +4,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use bitcoin::{
-    Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, absolute, transaction,
+    Amount, OutPoint, Script, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, absolute,
+    transaction,
 };
-use covenant_protocol::fallback::BlockDigest;
+use covenant_protocol::fallback::{BlockDigest, Cuts, Excerpt};
 use covenant_protocol::{Height, IdentityKey, PublicKey};
 
 use crate::fees::{self, Spendable};
@@ -61,6 +62,15 @@ impl Wallet {
         }
     }
 
+    pub(crate) fn script(&self) -> Option<&Script> {
+        self.script.as_deref()
+    }
+
+    /// Whether `coin` is the wallet's and unspent, mature or not.
+    pub(crate) fn holds(&self, coin: OutPoint) -> bool {
+        self.unspent.contains_key(&coin)
+    }
+
     fn owns(&self, output: &TxOut) -> bool {
         self.script.as_ref() == Some(&output.script_pubkey)
     }
@@ -76,35 +86,40 @@ impl Wallet {
         }
         tx.input.iter().any(|input| {
             let spent = input.previous_output;
-            self.unspent.contains_key(&spent) || payments.contains(&spent.txid)
+            self.holds(spent) || payments.contains(&spent.txid)
         })
     }
 
     /// Reads the next block.
     #[doc(hidden)]
     pub fn apply(&mut self, digest: &BlockDigest) {
+        self.apply_cut(digest, &Cuts::default());
+    }
+
+    /// Reads the next block, of which `cuts` say what was cut.
+    pub(crate) fn apply_cut(&mut self, digest: &BlockDigest, cuts: &Cuts) {
         self.height = digest.block.height;
         if self.script.is_none() {
             return;
         }
-        for tx in &digest.transactions {
+        for tx in cuts.excerpts(digest) {
             self.apply_transaction(tx);
         }
     }
 
-    fn apply_transaction(&mut self, tx: &Transaction) {
-        let txid = tx.compute_txid();
-        for input in &tx.input {
+    fn apply_transaction(&mut self, tx: Excerpt<'_>) {
+        let txid = tx.txid();
+        for input in &tx.kept.input {
             if self.unspent.remove(&input.previous_output).is_some() {
                 self.sent.insert(txid, self.height);
             }
         }
-        let mature_at = if tx.is_coinbase() {
+        let mature_at = if tx.kept.is_coinbase() {
             self.height.plus(COINBASE_MATURITY)
         } else {
             self.height
         };
-        for (vout, output) in (0..).zip(&tx.output) {
+        for (vout, output) in tx.outputs() {
             if self.owns(output) {
                 let value = output.value;
                 self.unspent

@@ -22,6 +22,9 @@ use tokio_util::sync::CancellationToken;
 ///         Ok(tip) => println!("at block {}", tip.height),
 ///         Err(error) => println!("the node is down or behind: {error}"),
 ///     }
+///     if let Some(problem) = follower.check_index().await {
+///         println!("chain index: {problem}");
+///     }
 /// }
 /// follower.close().await;
 /// # }
@@ -50,7 +53,8 @@ impl FollowLoop {
     /// stops.
     ///
     /// After an error the follower may hold a shorter history than before, so nothing should be
-    /// decided from it.
+    /// decided from it. A follower whose index is new cannot tell that its node lags, so even after
+    /// a success nothing may be given up for good only because the ledger has not reached it.
     pub async fn next<F: Fold>(
         &mut self,
         follower: &mut Follower<F>,

@@ -33,7 +33,7 @@ pub(crate) async fn open_chain(
     membership: &Membership,
     node: Node,
 ) -> Result<(Follower, Poster), ChainError> {
-    let ledger = Ledger::new(Arc::clone(&membership.committee));
+    let ledger = Ledger::lean(Arc::clone(&membership.committee));
     let wallet = Arc::clone(&membership.identity);
     Poster::with_follower(node, ledger, &config.chain_index, wallet, &config.bitcoin).await
 }

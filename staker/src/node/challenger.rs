@@ -48,7 +48,7 @@ impl Challenger {
         key: IdentityKey,
         config: &BitcoinConfig,
     ) -> Result<Self, StakerError> {
-        let ledger = Ledger::new(committee);
+        let ledger = Ledger::lean(committee);
         let (follower, poster) =
             Poster::with_follower(node, ledger, index, Arc::new(key), config).await?;
         Ok(Self {
@@ -115,6 +115,10 @@ impl Challenger {
         let posted = self.drive_posts(request).await?;
         if posted.in_flight.is_some() {
             return Ok(RequestState::Pending(posted.in_flight));
+        }
+        // The post that a damaged index lost may be this very challenge.
+        if self.follower.may_have_lost_a_post() {
+            return Ok(RequestState::Pending(None));
         }
         let budget_left = budget.checked_sub(posted.spent).unwrap_or_default();
         match Post::challenge(self.follower.ledger(), request, budget_left) {
@@ -193,6 +197,7 @@ fn is_node_outage(error: &StakerError) -> bool {
         StakerError::Chain(
             ChainError::Unreachable(..)
                 | ChainError::Behind(..)
+                | ChainError::WentBack { .. }
                 | ChainError::NotDownloaded(_)
                 | ChainError::Rpc { .. }
                 | ChainError::Cookie(_)

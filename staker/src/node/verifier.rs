@@ -94,7 +94,7 @@ impl Verifier {
     ) -> Result<Arc<Ledger>, StakerError> {
         let committee = Arc::clone(&self.committee);
         let mut follower =
-            Follower::open_cache(node.clone(), committee, self.index.as_deref()).await?;
+            Follower::open_lean_cache(node.clone(), committee, self.index.as_deref()).await?;
         let synced = follower.sync(progress).await;
         let ledger = Arc::clone(follower.ledger());
         // The index is closed after a failure too, so that it keeps the blocks that were read.

@@ -67,13 +67,22 @@ async fn ask(
             Ok(verified) => return Ok(verified),
             Err(error) => error,
         };
+        if may_be_lag(&error) && began.elapsed() < MAX_NODE_LAG.min(wait) {
+            tokio::time::sleep(LAG_POLL_INTERVAL).await;
+            continue;
+        }
         match error.refusal_tag() {
-            Some(Tag::RosterUnconfirmed) if began.elapsed() < MAX_NODE_LAG.min(wait) => {
-                tokio::time::sleep(LAG_POLL_INTERVAL).await;
-            }
             Some(Tag::NeedsNode) => return Err(FailedStep::VerifyOffline.because(error)),
             _ => return Err(FailedStep::Verify.because(error)),
         }
+    }
+}
+
+/// Whether a valid package gives `error` on a node that lacks the latest blocks.
+fn may_be_lag(error: &StakerError) -> bool {
+    match error {
+        StakerError::Chain(ChainError::Behind(..) | ChainError::WentBack { .. }) => true,
+        other => other.refusal_tag() == Some(Tag::RosterUnconfirmed),
     }
 }
 

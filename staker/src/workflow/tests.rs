@@ -120,10 +120,12 @@ fn a_draft_is_kept_exactly_while_the_committee_may_still_sign_it() {
         refusal(Tag::StoreUnwritable).into(),
         lagging,
     ];
-    let if_resumed: [WorkflowError; 3] = [
+    let if_resumed: [WorkflowError; 5] = [
         WorkflowError::TipUnknown(ChainError::Unauthorized),
         StakerError::Coordinator("url".into(), "refused".into()).into(),
         refusal(Tag::Busy).into(),
+        refusal(Tag::ChainUnknown).into(),
+        refusal(Tag::LockTooLong).into(),
     ];
     let never: [WorkflowError; 3] = [
         refusal(Tag::LockTooShort).into(),

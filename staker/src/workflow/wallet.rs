@@ -228,7 +228,8 @@ pub(super) fn may_still_be_signed(error: &WorkflowError, resumed: bool) -> bool 
         // This run's request was not taken, but an earlier run's may have been.
         StakerError::Coordinator(..) => resumed,
         StakerError::Refused(refusal) => match refusal.tag {
-            Tag::Busy => resumed,
+            // A lock that ends at a height looks longer on a node that has gone back.
+            Tag::Busy | Tag::ChainUnknown | Tag::LockTooLong => resumed,
             Tag::RosterUnconfirmed | Tag::StoreUnwritable => true,
             _ => false,
         },

@@ -17,6 +17,7 @@ mod proxy;
 mod puppets;
 mod relay;
 mod rpc_users;
+mod sql;
 mod staking;
 mod wait;
 
@@ -38,5 +39,6 @@ pub(crate) use self::proxy::{Call, Proxy, Reply};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, commit_query, refusal_tag};
 pub(crate) use self::relay::Relay;
 pub(crate) use self::rpc_users::{rpc_login, rpc_user};
+pub(crate) use self::sql::run_sql;
 pub(crate) use self::staking::with_fee;
 pub(crate) use self::wait::{until, until_some};

@@ -185,3 +185,8 @@ impl Job {
         fees
     }
 }
+
+/// Whether `json` is a job as it is stored.
+pub(crate) fn is_job(json: &str) -> bool {
+    serde_json::from_str::<Job>(json).is_ok()
+}

@@ -26,6 +26,7 @@ mod slot;
 mod step;
 mod turn;
 
+pub(crate) use self::job::is_job;
 pub use self::planner::Planner;
 pub use self::step::{Answer, Step};
 pub use self::turn::Turn;

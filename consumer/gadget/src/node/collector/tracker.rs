@@ -158,11 +158,8 @@ impl Tracker {
         let validator = bond.holding.validator;
         let outpoint = bond.holding.outpoint;
         let package = self.collector.feed.package(outpoint).await?;
-        let block = follower.stored(height).await?;
-        let mut kept = block.into_iter().flat_map(|block| block.transactions);
-        let spend = kept
-            .find(|tx| tx.compute_txid() == txid)
-            .ok_or(StoreError::Damaged("block"))?;
+        let spend = follower.stored_transaction(height, txid).await?;
+        let spend = spend.ok_or(StoreError::Damaged("block"))?;
         let holding = bond.holding.clone();
         let (ending, evidence) = compute(move || read_spend(&holding, package, spend)).await?;
         match ending {
