@@ -4,12 +4,14 @@ use std::net::SocketAddr;
 
 use covenant_config::{CoordinatorConfig, Location};
 use covenant_coordinator::{Status, default_quic_listen, default_url, postgres_argument};
+use covenant_daemon::PROCESS_LABEL;
 use covenant_protocol::MemberName;
 use covenant_protocol::api::MemberStatus;
 use serde_json::json;
 
 use crate::committee::{InitArgs, rotated};
 use crate::output::{Reply, Usage, by_duty, facts, problem_rows};
+use crate::status::{CheckArgs, fail_without_database, state};
 use crate::{admin, shutdown};
 
 #[derive(clap::Subcommand)]
@@ -29,7 +31,12 @@ pub(crate) enum Command {
     },
     /// Show a coordinator's requests, signers and spending
     #[command(after_help = "Example:\n  covenant coordinator status --config hub/coordinator.toml")]
-    Status(ConfigArgs),
+    Status {
+        #[command(flatten)]
+        check: CheckArgs,
+        #[command(flatten)]
+        config: ConfigArgs,
+    },
     /// Copy a stopped coordinator's store into an empty PostgreSQL database
     #[command(
         after_help = "Example:\n  covenant coordinator migrate --config hub/coordinator.toml --to postgres://hub@localhost/covenant"
@@ -84,10 +91,15 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             covenant_coordinator::run(&config, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
-        Command::Status(config) => {
+        Command::Status { check, config } => {
             let config = config.coordinator()?;
-            let status = covenant_coordinator::status(&config).await?;
-            Ok(Reply::new(&status, describe(&status, &config)))
+            let status = covenant_coordinator::report(&config).await?;
+            let problems = &status.health.problems;
+            let reply = Reply::new(&status, describe(&status, &config));
+            if !status.running && status.bonds.is_none() {
+                return Ok(fail_without_database(reply, problems));
+            }
+            Ok(check.judge(reply, problems))
         }
         Command::Migrate { to, config } => {
             let to = parse_database(to)?;
@@ -131,8 +143,9 @@ async fn init(args: CoordinatorInitArgs) -> anyhow::Result<Reply> {
 /// A status as a table for people.
 fn describe(status: &Status, config: &CoordinatorConfig) -> String {
     let health = &status.health;
-    let state = match (status.running, health.leading) {
-        (false, _) => "not running".to_owned(),
+    let has_answered = !health.problems.contains_key(PROCESS_LABEL);
+    let state = match (has_answered, health.leading) {
+        (false, _) => state(status.running, &health.problems).to_owned(),
         (true, true) => format!("running at {}, and leading", status.url),
         (true, false) => format!("running at {}, and standing by", status.url),
     };
@@ -165,9 +178,6 @@ fn describe(status: &Status, config: &CoordinatorConfig) -> String {
     if let Some(names) = names(&health.members, |member| member.suspended) {
         rows.push(("Suspended", names));
     }
-    let absent = names(&health.members, |member| !member.connected)
-        .map(|names| format!("not connected: {names}; ask them to run `covenant signer status`"));
-    rows.extend(problem_rows(absent));
     rows.extend(problem_rows(by_duty(&health.problems)));
     facts(rows)
 }

@@ -2,11 +2,12 @@
 
 use covenant_config::SignerConfig;
 use covenant_protocol::MemberName;
-use covenant_signer::{Health, Rejoin, Status};
+use covenant_signer::{Health, Rejoin, Report};
 use serde_json::json;
 
 use crate::committee::{InitArgs, rotated};
-use crate::output::{Reply, facts, problem_rows};
+use crate::output::{Reply, by_duty, facts, problem_rows};
+use crate::status::{CheckArgs, fail_without_database, state};
 use crate::{admin, shutdown};
 
 #[derive(clap::Subcommand)]
@@ -32,7 +33,12 @@ pub(crate) enum Command {
     },
     /// Show a signer's connections, reserve and standing
     #[command(after_help = "Example:\n  covenant signer status --config alpha/signer.toml")]
-    Status(ConfigArgs),
+    Status {
+        #[command(flatten)]
+        check: CheckArgs,
+        #[command(flatten)]
+        config: ConfigArgs,
+    },
     /// End the member's suspension, once its back-off has passed
     #[command(after_help = "Example:\n  covenant signer rejoin --config alpha/signer.toml")]
     Rejoin(ConfigArgs),
@@ -63,9 +69,13 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             covenant_signer::run(&config.signer()?, shutdown::watch(until_stdin_closes)?).await?;
             Ok(Reply::new(json!({"stopped": true}), ""))
         }
-        Command::Status(config) => {
-            let status = covenant_signer::status(&config.signer()?).await?;
-            Ok(Reply::new(&status, describe(&status)))
+        Command::Status { check, config } => {
+            let report = covenant_signer::report(&config.signer()?).await?;
+            let reply = Reply::new(&report, describe(&report));
+            if !report.running && report.attempts.is_none() {
+                return Ok(fail_without_database(reply, &report.problems));
+            }
+            Ok(check.judge(reply, &report.problems))
         }
         Command::RotateKey(config) => Ok(rotated(&covenant_signer::next_card(&config.signer()?)?)),
         Command::Admin(command) => admin::run(command).await,
@@ -85,26 +95,24 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     }
 }
 
-fn describe(status: &Status) -> String {
-    let state = if status.running {
-        "running"
-    } else {
-        "not running"
-    };
-    let attempts = format!(
-        "{} signed, {} erased unsigned, {} open",
-        status.attempts.signed, status.attempts.erased_unsigned, status.attempts.open
-    );
+fn describe(report: &Report) -> String {
     let mut rows = vec![
-        ("Member", status.name.to_string()),
-        ("Committee", status.committee.to_string()),
-        ("Signer", state.to_owned()),
-        ("Attempts", attempts),
-        ("Fee wallet", status.fee_address.to_string()),
+        ("Member", report.name.to_string()),
+        ("Committee", report.committee.to_string()),
+        ("Signer", state(report.running, &report.problems).to_owned()),
     ];
-    if let Some(health) = &status.health {
+    if let Some(attempts) = report.attempts {
+        let counts = format!(
+            "{} signed, {} erased unsigned, {} open",
+            attempts.signed, attempts.erased_unsigned, attempts.open
+        );
+        rows.push(("Attempts", counts));
+    }
+    rows.push(("Fee wallet", report.fee_address.to_string()));
+    if let Some(health) = &report.health {
         rows.extend(health_rows(health));
     }
+    rows.extend(problem_rows(by_duty(&report.problems)));
     facts(rows)
 }
 
@@ -132,6 +140,5 @@ fn health_rows(health: &Health) -> Vec<(&'static str, String)> {
         rows.push(("Bitcoin", format!("at block {}", chain.height)));
         rows.push(("Roster", standing.to_owned()));
     }
-    rows.extend(problem_rows(health.problems()));
     rows
 }

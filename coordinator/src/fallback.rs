@@ -53,6 +53,10 @@ impl FallbackTask {
         Ok(task)
     }
 
+    pub(crate) fn node(&self) -> &Node {
+        self.follower.node()
+    }
+
     /// Looks at Bitcoin again and again until `stop`, and then closes the chain index.
     pub(crate) async fn run(mut self, stop: CancellationToken) {
         let poll_interval = self.coordinator.config.bitcoin.poll_interval;
@@ -68,6 +72,9 @@ impl FallbackTask {
                 Err(error) => self.show_ledger(|scheduler, now, ledger| {
                     scheduler.handle_sync_failed(now, ledger, &error);
                 }),
+            }
+            if let Some(problem) = stop.run_until_cancelled(self.follower.check_index()).await {
+                self.coordinator.problems.set(Problem::ChainIndex, problem);
             }
         }
         self.follower.close().await;

@@ -1,16 +1,12 @@
-//! The file in which a running coordinator describes itself for `status`.
-//!
-//! It is a file, and not a row, so that it can say that the database is down.
+//! What a running coordinator answers to `status`, and where it is asked.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use covenant_config::{Access, CoordinatorConfig, FileError, read_bytes, replace_file};
+use covenant_config::CoordinatorConfig;
 use covenant_protocol::Height;
 use covenant_protocol::api::MemberStatus;
 use serde::{Deserialize, Serialize};
-
-const MAX_FILE_BYTES: u64 = 2 * 1024 * 1024;
 
 /// A running coordinator's view of itself.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,19 +25,10 @@ pub struct Health {
     pub problems: BTreeMap<String, String>,
 }
 
-/// Where the file is. A running coordinator holds its lock.
+/// The path whose lock a running coordinator holds, and beside which it listens for `status`.
+///
+/// The first release described itself in a file of this name. The name stays, so that the two
+/// releases cannot run in one folder at once.
 pub(crate) fn file(config: &CoordinatorConfig) -> PathBuf {
     config.chain_index.with_extension("health")
-}
-
-/// What the file says, if it is there and can be read.
-pub(crate) fn read(config: &CoordinatorConfig) -> Option<Health> {
-    let bytes = read_bytes(&file(config), MAX_FILE_BYTES).ok()?;
-    serde_json::from_slice(&bytes).ok()
-}
-
-/// Replaces the file. It blocks until the disk has it.
-pub(crate) fn write(config: &CoordinatorConfig, health: &Health) -> Result<(), FileError> {
-    let json = serde_json::json!(health).to_string();
-    replace_file(&file(config), json.as_bytes(), Access::Private)
 }

@@ -39,6 +39,7 @@ mod store;
 
 // The daemon's tasks, which feed the scheduler and carry out what it decides.
 mod attempt;
+mod checks;
 mod dispatch;
 mod fallback;
 mod http;
@@ -67,5 +68,5 @@ pub use run::run;
 pub use setup::init;
 #[doc(hidden)]
 pub use setup::{default_quic_listen, default_url, postgres_argument};
-pub use status::{Status, is_running, status};
+pub use status::{Status, is_running, report, status};
 pub use store::Counts;

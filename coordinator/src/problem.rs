@@ -1,36 +1,81 @@
-//! The things that can be wrong with a running coordinator.
+//! The things that can be wrong with a running coordinator, and which of them make it unready.
 
 use std::fmt;
 
+use covenant_daemon::SOCKET_LABEL;
+
 /// What a problem is about. Its label is a key in `status --json`, so it must not change.
+///
+/// Of two problems with one label, `status` shows the later in this list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Problem {
-    /// The database does not answer the heartbeat.
+    /// The database does not answer the heartbeat of the contest for the lead.
+    Contending,
+    /// A write to the database would fail.
     Database,
     /// The last write of a request or of its end failed.
     StoringRequests,
     /// The Bitcoin node is down, behind or unusable.
     FollowingBitcoin,
+    /// The Bitcoin node is stale, or could not carry a challenge.
+    Node,
+    /// The node's own peers claim a longer chain.
+    BehindNodesPeers,
+    /// A member claims a longer chain.
+    BehindMembers,
+    /// The chain index cannot be written, or was rebuilt.
+    ChainIndex,
     /// A challenge could not be posted, or there is no node to post one with.
     Fallback,
     /// The fee wallet might not cover a challenge.
     FeeReserve,
+    /// `max_sat_per_vbyte` is below the market's rate.
+    FeeCap,
+    /// The committee has ended, or its roster is below `min_members`.
+    Committee,
+    /// Members of the roster have no link.
+    AbsentMembers,
+    /// Connected members refuse attempts, or make them fail.
+    RefusingMembers,
+    /// Members say that their node is behind, or that they have none.
+    LaggingMembers,
     /// A signer with another committee file tried to connect.
     TurnedAwaySigner,
     /// This machine could write the process's memory to a disk.
     Host,
+    /// `status` cannot reach the coordinator.
+    StatusSocket,
 }
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Database => "database",
+            Self::Contending | Self::Database => "database",
             Self::StoringRequests => "storing requests",
             Self::FollowingBitcoin => "following Bitcoin",
+            Self::Node => "Bitcoin node",
+            Self::BehindNodesPeers | Self::BehindMembers => "behind peers",
+            Self::ChainIndex => "chain index",
             Self::Fallback => "fallback",
             Self::FeeReserve => "fee reserve",
+            Self::FeeCap => "fee cap",
+            Self::Committee => "committee",
+            Self::AbsentMembers => "absent members",
+            Self::RefusingMembers => "refusing members",
+            Self::LaggingMembers => "lagging members",
             Self::TurnedAwaySigner => "turned away a signer",
             Self::Host => "host",
+            Self::StatusSocket => SOCKET_LABEL,
         })
     }
 }
+
+/// The problems that make a coordinator unready, besides those that its scheduler judges. Anyone
+/// may ask, so the answer names only what cannot be used.
+pub(crate) const GRAVE_PROBLEMS: [(Problem, &str); 5] = [
+    (Problem::Contending, "its database"),
+    (Problem::Database, "its database"),
+    (Problem::StoringRequests, "its database"),
+    (Problem::FollowingBitcoin, "its Bitcoin node"),
+    (Problem::Node, "its Bitcoin node"),
+];

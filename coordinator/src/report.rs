@@ -1,49 +1,25 @@
-//! Keeps the health file current, so that `status` can describe the running coordinator.
+//! How a running coordinator describes itself, to `status` and in its metrics.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use covenant_daemon::compute;
-use tokio::time::{Instant, sleep};
-use tokio_util::sync::CancellationToken;
+use covenant_daemon::StatusSocket;
+use covenant_protocol::MemberName;
 
 use crate::health::{self, Health};
 use crate::problem::Problem;
 use crate::state::Coordinator;
 
-const PUBLISH_EVERY: Duration = Duration::from_millis(250);
-const CHECK_HOST_EVERY: Duration = Duration::from_secs(60);
-
-/// Writes the file whenever its content changes, until `stop`.
-///
-/// A write is never cut short. Otherwise it could put the file back after the daemon has removed
-/// it.
-pub(crate) async fn publish(coordinator: Arc<Coordinator>, stop: CancellationToken) {
-    let mut written = None;
-    let mut next_host_check = Instant::now();
-    while !stop.is_cancelled() {
-        if Instant::now() >= next_host_check {
-            let exposure = covenant_secret::exposure();
-            coordinator.problems.set(Problem::Host, exposure);
-            next_host_check = Instant::now() + CHECK_HOST_EVERY;
-        }
-        let present = present_health(&coordinator);
-        if written.as_ref() != Some(&present) {
-            let coordinator = Arc::clone(&coordinator);
-            // After a failure nothing counts as written, so the next turn tries again.
-            written = compute(move || {
-                health::write(&coordinator.config, &present).ok()?;
-                Some(present)
-            })
-            .await;
-        }
-        stop.run_until_cancelled(sleep(PUBLISH_EVERY)).await;
-    }
+/// Answers `status` for as long as the daemon runs.
+pub(crate) async fn serve(coordinator: Arc<Coordinator>) {
+    let socket = StatusSocket::beside(&health::file(&coordinator.config));
+    let report = |problem| coordinator.problems.set(Problem::StatusSocket, problem);
+    socket.serve(|| describe(&coordinator), report).await;
 }
 
-fn present_health(coordinator: &Coordinator) -> Health {
+fn describe(coordinator: &Coordinator) -> Health {
     let reserve_sat = coordinator.meters.chain.borrow().reserve_sat;
-    let problems = coordinator.problems.by_label();
+    let problems = problems(coordinator);
     let scheduler = coordinator.scheduler.lock();
     let status = scheduler.committee_status();
     Health {
@@ -53,4 +29,28 @@ fn present_health(coordinator: &Coordinator) -> Health {
         reserve_sat,
         problems,
     }
+}
+
+/// All that is wrong at present, by label.
+///
+/// The scheduler is asked anew each time, as `/readyz` asks it, so that the two cannot disagree.
+pub(crate) fn problems(coordinator: &Coordinator) -> BTreeMap<String, String> {
+    let mut problems = coordinator.problems.by_label();
+    let scheduler = coordinator.scheduler.lock();
+    if let Err(refusal) = scheduler.check_committee() {
+        problems.insert(Problem::Committee.to_string(), refusal.message);
+    }
+    let absent = scheduler.absent_members();
+    if !absent.is_empty() {
+        let names = MemberName::list(&absent);
+        let problem = format!("not connected: {names}; ask them to run `covenant signer status`");
+        problems.insert(Problem::AbsentMembers.to_string(), problem);
+    }
+    let has_node = coordinator.config.bitcoin.rpc.is_some();
+    if has_node && scheduler.tip().is_none() {
+        let label = Problem::FollowingBitcoin.to_string();
+        let waiting = "it has not read Bitcoin yet".to_owned();
+        problems.entry(label).or_insert(waiting);
+    }
+    problems
 }

@@ -15,7 +15,7 @@ use crate::fallback::FallbackTask;
 use crate::problem::Problem;
 use crate::state::Coordinator;
 use crate::store::{Backend, Store};
-use crate::{card, dispatch, health, http, report, sharing, signers};
+use crate::{card, checks, dispatch, health, http, report, sharing, signers};
 
 /// Runs a coordinator until `shutdown` resolves. It turns off core dumps for the whole process.
 ///
@@ -31,9 +31,13 @@ pub async fn run(
     let (_, key) = card::find_entry(config, &committee, &seed)?;
     let (store, writer) = Store::new(Backend::open(&config.database, committee.id()).await?);
     let _running = Lock::take(&health::file(config))?;
+    // The `status` of the first release would take a file that it left for the present state.
+    _ = std::fs::remove_file(health::file(config));
 
     let tasks = Tasks::new();
     let coordinator = Coordinator::new(Arc::clone(&committee), config, store, tasks.supervisor());
+    // Opening the chain index can take long, and the coordinator describes itself meanwhile.
+    tasks.spawn("answering status", report::serve(Arc::clone(&coordinator)));
     let fallback = open_fallback(&coordinator, &seed).await?;
     let listener = Listener::bind(config.quic_listen, &key, Arc::clone(&committee));
     let listener = Arc::new(listener.map_err(CoordinatorError::Quic)?);
@@ -45,6 +49,11 @@ pub async fn run(
 
     tasks.spawn("writing requests", writer.run());
     if let Some(fallback) = fallback {
+        let node = fallback.node();
+        let examining = checks::examine_node(Arc::clone(&coordinator), node.clone());
+        tasks.spawn("examining the node", examining);
+        let reading = checks::watch_fees(Arc::clone(&coordinator), node.clone());
+        tasks.spawn("reading fee rates", reading);
         tasks.spawn_graceful("following Bitcoin", |stop| fallback.run(stop));
     }
     spawn_tasks(&tasks, &coordinator, &listener, server);
@@ -52,7 +61,6 @@ pub async fn run(
 
     listener.close().await;
     coordinator.store.backend.close().await;
-    _ = std::fs::remove_file(health::file(config));
     outcome?;
     tracing::info!("stopped");
     Ok(())
@@ -87,7 +95,8 @@ fn spawn_tasks(
     if coordinator.store.backend.is_shared() {
         tasks.spawn("listening for requests", sharing::keep_listening(shared()));
     }
-    tasks.spawn_graceful("publishing health", |stop| report::publish(shared(), stop));
+    tasks.spawn("checking the database", checks::watch_database(shared()));
+    tasks.spawn("checking the members", checks::watch_surroundings(shared()));
 
     let accepting = signers::accept(shared(), Arc::clone(listener));
     tasks.spawn("accepting signers", accepting);

@@ -26,7 +26,7 @@ pub(crate) async fn contend(coordinator: Arc<Coordinator>) {
         let fitness = coordinator.scheduler.lock().fitness();
         let outcome = coordinator.lead.contend(fitness).await;
         let problems = &coordinator.problems;
-        problems.set(Problem::Database, outcome.as_ref().err());
+        problems.set(Problem::Contending, outcome.as_ref().err());
         // A failure closes the session that held the lock.
         let term = outcome.unwrap_or(None);
         if term != last_term {

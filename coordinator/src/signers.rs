@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use covenant_protocol::MemberIndex;
-use covenant_transport::{Arrival, LinkError, Listener};
+use covenant_protocol::wire::Heartbeat;
+use covenant_transport::{Arrival, LinkError, Listener, SignerLink};
+use tokio::time::Instant;
 
 use crate::problem::Problem;
 use crate::state::Coordinator;
@@ -25,6 +27,9 @@ async fn keep_link(coordinator: Arc<Coordinator>, arrival: Arrival) {
         // Only a member's key gets this far, so it is a mistake that an operator can mend.
         Err(error @ LinkError::OtherCommittee(_)) => {
             let problem = format!("{}: {error}", address.ip());
+            coordinator
+                .turned_away_at
+                .send_replace(Some(Instant::now()));
             problems.raise(Problem::TurnedAwaySigner, problem);
             return;
         }
@@ -44,11 +49,28 @@ async fn keep_link(coordinator: Arc<Coordinator>, arrival: Arrival) {
         problems.clear(Problem::TurnedAwaySigner);
     }
 
-    let cause = link.closed().await;
+    let cause = exchange_heartbeats(&coordinator, &link).await;
     if coordinator.links.remove(&link) {
         report_link(&coordinator, member);
         tracing::warn!("{name} disconnected: {cause}");
     }
+}
+
+/// Tells the signer the node's height and notes its claims, until the link closes.
+async fn exchange_heartbeats(coordinator: &Coordinator, link: &SignerLink) -> LinkError {
+    let tip = || coordinator.scheduler.lock().tip();
+    let ours = || Heartbeat {
+        height: tip(),
+        refuses_attempts: false,
+    };
+    let heard = |theirs| {
+        let now = coordinator.scheduler.now();
+        let tip = tip();
+        coordinator
+            .claims
+            .send_modify(|claims| claims.handle_heartbeat(now, tip, link.member(), theirs));
+    };
+    link.exchange_heartbeats(ours, heard).await
 }
 
 /// Tells the scheduler whether `member` has a link.

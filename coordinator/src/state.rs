@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use covenant_config::CoordinatorConfig;
 use covenant_daemon::{Problems, Supervisor};
-use covenant_protocol::Committee;
+use covenant_protocol::{Committee, MemberIndex};
+use covenant_transport::Claims;
+use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::links::Links;
 use crate::meters::Meters;
@@ -22,6 +25,10 @@ pub(crate) struct Coordinator {
     pub(crate) store: Store,
     pub(crate) lead: Arc<Lead>,
     pub(crate) links: Links,
+    /// What the signers say of themselves, on the scheduler's clock.
+    pub(crate) claims: watch::Sender<Claims<MemberIndex>>,
+    /// When a signer with another committee file last tried to connect.
+    pub(crate) turned_away_at: watch::Sender<Option<Instant>>,
     pub(crate) meters: Meters,
     pub(crate) problems: Problems<Problem>,
     /// Starts short-lived tasks, whose panic stops the daemon.
@@ -44,6 +51,8 @@ impl Coordinator {
             lead: Lead::new(Arc::clone(&store.backend)),
             store,
             links: Links::default(),
+            claims: watch::Sender::default(),
+            turned_away_at: watch::Sender::default(),
             meters: Meters::default(),
             problems: Problems::default(),
             supervisor,

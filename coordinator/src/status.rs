@@ -1,7 +1,8 @@
 //! A coordinator's state as an operator reads it, whether or not the coordinator runs.
 
 use bitcoin::{Address, Amount};
-use covenant_config::{CoordinatorConfig, read_committee, read_public_key};
+use covenant_config::{CoordinatorConfig, Location, read_committee, read_public_key};
+use covenant_daemon::{PROCESS_LABEL, ask};
 use covenant_protocol::CommitteeId;
 use covenant_store::{StoreError, is_in_use, unix_time};
 use serde::Serialize;
@@ -12,7 +13,7 @@ use crate::problem::Problem;
 use crate::scheduler::spent_in_period;
 use crate::store::{Backend, Counts, Store};
 
-/// A coordinator as its files show it.
+/// A coordinator as its database shows it, and as it describes itself.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Status {
@@ -28,7 +29,7 @@ pub struct Status {
     pub spent_today_sat: Option<u64>,
     /// How many requests it has, if the database answers.
     pub bonds: Option<Counts>,
-    /// What it knows, if it runs.
+    /// What it knows, if it runs and answers. One that does not has that as a problem.
     #[serde(flatten)]
     pub health: Health,
 }
@@ -38,24 +39,45 @@ pub fn is_running(config: &CoordinatorConfig) -> bool {
     is_in_use(&health::file(config))
 }
 
-/// Reads a coordinator's state, whether or not it runs.
+/// Reads a coordinator's state, whether or not it runs. It fails if the coordinator is stopped and
+/// its database cannot be read, which [`report`] does not.
 pub async fn status(config: &CoordinatorConfig) -> Result<Status, CoordinatorError> {
+    match gather(config).await? {
+        (status, Some(error)) if !status.running => Err(error.into()),
+        (status, _) => Ok(status),
+    }
+}
+
+/// Asks the coordinator and reads its database, and makes a problem of either's failure.
+pub async fn report(config: &CoordinatorConfig) -> Result<Status, CoordinatorError> {
+    Ok(gather(config).await?.0)
+}
+
+/// Returns what can be learned, and why the database could not be read.
+async fn gather(
+    config: &CoordinatorConfig,
+) -> Result<(Status, Option<StoreError>), CoordinatorError> {
     let committee = read_committee(&config.committee)?;
-    let running = is_running(config);
-    // A coordinator that was killed leaves its file behind.
-    let mut health = health::read(config).filter(|_| running).unwrap_or_default();
-    let totals = match read_totals(config, committee.id()).await {
-        Ok(totals) => Some(totals),
-        Err(error) if !running => return Err(error.into()),
-        // A running coordinator has more to tell than that its database is down.
-        Err(error) => {
-            let label = Problem::Database.to_string();
-            health.problems.insert(label, error.to_string());
-            None
-        }
-    };
     let wallet = read_public_key(&config.seed)?;
-    Ok(Status {
+    let file = health::file(config);
+    let (asked, read) = tokio::join!(ask::<Health>(&file), read_totals(config, committee.id()));
+
+    let running = asked.is_running();
+    let silence = asked.problem();
+    let mut health = asked.into_answer().unwrap_or_default();
+    if let Some(problem) = silence {
+        health.problems.insert(PROCESS_LABEL.to_owned(), problem);
+    }
+    if let Err(error) = &read {
+        let label = Problem::Database.to_string();
+        // The daemon knows best what became of its file. A new connection says more of a server.
+        let is_server = matches!(config.database, Location::Postgres(_));
+        if is_server || !health.problems.contains_key(&label) {
+            health.problems.insert(label, error.to_string());
+        }
+    }
+    let totals = read.as_ref().ok();
+    let status = Status {
         committee: committee.id(),
         running,
         url: covenant_service::local_url(config.http_listen, &config.http),
@@ -63,7 +85,8 @@ pub async fn status(config: &CoordinatorConfig) -> Result<Status, CoordinatorErr
         spent_today_sat: totals.map(|totals| totals.spent_today.to_sat()),
         bonds: totals.map(|totals| totals.bonds),
         health,
-    })
+    };
+    Ok((status, read.err()))
 }
 
 /// The part of a status that comes from the database.

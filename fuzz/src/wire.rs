@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_protocol::rounds::{Coordination, Moment, Signer};
-use covenant_protocol::wire::{Answer, Commit, Hello, Query, Sign};
+use covenant_protocol::wire::{Answer, Commit, Heartbeat, Hello, Query, Sign};
 use covenant_protocol::{AttemptId, Height, MemberIndex, PartialSignature, Partials, Refusal, Tag};
 
 use crate::fixtures::{BONDS, COMMITTEE, KEY, commitment};
@@ -60,6 +60,8 @@ pub(crate) fn parse(data: &[u8]) -> bool {
             &[MemberIndex(0)],
         )
         .handle_answer(MemberIndex(0), answer);
+    } else if let Ok(heartbeat) = Heartbeat::decode(data) {
+        assert_eq!(heartbeat.encode(), data);
     } else {
         return Hello::decode(data)
             .inspect(|hello| assert_eq!(hello.encode(), data))
@@ -83,8 +85,13 @@ pub(crate) fn examples() -> Vec<Vec<u8>> {
         Answer::Refused(Refusal::new(Tag::Busy, "no")),
     ];
     let queries = [commit(0), commit(1), sign].map(|query| query.encode());
+    let heartbeat = Heartbeat {
+        height: Some(Height(200)),
+        refuses_attempts: false,
+    };
     queries
         .into_iter()
+        .chain([heartbeat.encode()])
         .chain(answers.map(|answer| answer.encode()))
         .chain([Hello {
             committee: COMMITTEE.id(),

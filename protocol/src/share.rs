@@ -25,6 +25,11 @@ impl Share {
         Self { seed, context }
     }
 
+    /// The one-time secret, for a signer that must renew the copy which outlives a restart.
+    pub(crate) fn seed(&self) -> &Seed {
+        &self.seed
+    }
+
     fn derive(&self, seed: &[u8; 32]) -> (Scalar, [SecNonce; 3]) {
         let Context {
             committee, request, ..

@@ -1,5 +1,5 @@
 //! The messages between coordinator and signer. Each is one QUIC stream: a version, a type, the
-//! fields.
+//! fields. A [`Heartbeat`] has the same form, and travels in a QUIC datagram.
 //!
 //! None carries a hash or a transaction to sign. A signer gets terms and keys, and builds the rest
 //! itself.
@@ -7,8 +7,8 @@
 use crate::attempt::{read_off_chain, write_off_chain};
 use crate::codec::{Reader, Writer};
 use crate::{
-    AttemptId, BlockRef, Commitment, CommitteeId, DecodeError, MAX_MEMBERS, MemberKey, Partials,
-    PublicNonce, Refusal, Request,
+    AttemptId, BlockRef, Commitment, CommitteeId, DecodeError, Height, MAX_MEMBERS, MemberKey,
+    Partials, PublicNonce, Refusal, Request,
 };
 
 /// The version of these messages.
@@ -30,6 +30,16 @@ const MAX_REFUSAL_BYTES: usize = 1024;
 pub struct Hello {
     /// The sender's committee.
     pub committee: CommitteeId,
+}
+
+/// What each end says of itself at intervals. It is a claim, which may only lead to a warning.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Heartbeat {
+    /// The height of the sender's Bitcoin node, unless it has none, or that is down or behind.
+    pub height: Option<Height>,
+    /// Whether the sender is a signer that would refuse any new attempt.
+    pub refuses_attempts: bool,
 }
 
 /// Round 1.
@@ -80,6 +90,11 @@ const SIGN: u8 = 2;
 const COMMITTED: u8 = 3;
 const SIGNED: u8 = 4;
 const REFUSED: u8 = 5;
+const HEARTBEAT: u8 = 6;
+
+// The bits of a heartbeat's flags.
+const HAS_HEIGHT: u8 = 1;
+const REFUSES_ATTEMPTS: u8 = 2;
 
 fn encode(kind: u8, fields: impl FnOnce(&mut Writer)) -> Vec<u8> {
     let mut out = Writer(vec![VERSION, kind]);
@@ -116,6 +131,46 @@ impl Hello {
                 committee: CommitteeId(input.array()?),
             }),
             _ => Err(DecodeError::Invalid("type")),
+        })
+    }
+}
+
+impl Heartbeat {
+    /// The message's bytes: its flags, and then the height if there is one.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut flags = 0;
+        if self.height.is_some() {
+            flags |= HAS_HEIGHT;
+        }
+        if self.refuses_attempts {
+            flags |= REFUSES_ATTEMPTS;
+        }
+        encode(HEARTBEAT, |out| {
+            out.u8(flags);
+            if let Some(height) = self.height {
+                out.u32(height.0);
+            }
+        })
+    }
+
+    /// Reads a peer's bytes.
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        decode(bytes, MAX_ANSWER_BYTES, |kind, input| {
+            if kind != HEARTBEAT {
+                return Err(DecodeError::Invalid("type"));
+            }
+            let flags = input.u8()?;
+            if flags & !(HAS_HEIGHT | REFUSES_ATTEMPTS) != 0 {
+                return Err(DecodeError::Invalid("flag"));
+            }
+            let height = match flags & HAS_HEIGHT {
+                0 => None,
+                _ => Some(Height(input.u32()?)),
+            };
+            Ok(Self {
+                height,
+                refuses_attempts: flags & REFUSES_ATTEMPTS != 0,
+            })
         })
     }
 }

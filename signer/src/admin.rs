@@ -2,17 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
-use bitcoin::Address;
-use covenant_chain::{ChainError, Node, PostState};
-use covenant_config::{Card, NodeFolder, SignerConfig, read_committee, read_public_key};
-use covenant_protocol::{CommitteeId, Height, Member, MemberName};
-use covenant_store::{Database, Restored, is_in_use};
+use covenant_chain::{ChainError, Follower, Node, PostState, Poster};
+use covenant_config::{Card, NodeFolder, SignerConfig, read_committee};
+use covenant_daemon::{Asked, ask};
+use covenant_protocol::{Height, Member, MemberName};
+use covenant_store::{Database, Restored};
 use covenant_transport::NodeKey;
 use serde::Serialize;
 
 use crate::fallback::{check_back_off, open_chain, rejoin_post};
 use crate::membership::Membership;
-use crate::{Counts, Health, SignerError, log};
+use crate::status::SelfReport;
+use crate::{Health, SignerError, log};
 
 /// Lays out a signer in `dir`: seed, card, config and an empty log. Returns the card and the
 /// config's path.
@@ -56,44 +57,6 @@ pub async fn restore(config: &SignerConfig, backup: &Path) -> Result<Option<Path
     Ok(restored.install().await?)
 }
 
-/// A signer as its files show it.
-#[derive(Debug, Serialize)]
-pub struct Status {
-    /// The member's name.
-    pub name: MemberName,
-    /// Its committee.
-    pub committee: CommitteeId,
-    /// Where its stipends and reserve are.
-    pub fee_address: Address,
-    /// Whether the signer runs.
-    pub running: bool,
-    /// How many attempts its log holds.
-    pub attempts: Counts,
-    /// Its view of its connections and of Bitcoin, if it runs.
-    pub health: Option<Health>,
-}
-
-/// Reads a signer's state, whether or not it runs.
-pub async fn status(config: &SignerConfig) -> Result<Status, SignerError> {
-    let committee = read_committee(&config.committee)?;
-    let identity = read_public_key(&config.seed)?;
-    let index = committee
-        .find(|member| member.identity == identity)
-        .ok_or(SignerError::NotAMember(identity))?;
-    let running = is_in_use(&config.database);
-    let log = Database::visit(&config.database).await?;
-    let status = Status {
-        name: committee.member(index).name.clone(),
-        committee: committee.id(),
-        fee_address: identity.wallet_address(committee.terms().network),
-        running,
-        attempts: log::counts(&log).await?,
-        health: log::health(&log).await?.filter(|_| running),
-    };
-    log.close().await;
-    Ok(status)
-}
-
 /// What came of [`rejoin`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -115,19 +78,26 @@ pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
     };
     let network = membership.committee.terms().network;
     let node = Node::connect(url, config.bitcoin.cookie.as_deref(), network).await?;
-    if is_in_use(&config.database) {
-        order_rejoin(config, &node).await
-    } else {
-        send_rejoin(config, &membership, node).await
+    match ask::<SelfReport>(&config.database).await {
+        Asked::Answered(answer) => order_rejoin(config, answer.health, &node).await,
+        Asked::Silent(silence) => Err(SignerError::Silent(silence.to_string())),
+        Asked::Stopped => {
+            let (mut follower, poster) = open_chain(config, &membership, node).await?;
+            let outcome = send_rejoin(&membership, &mut follower, poster).await;
+            follower.close().await;
+            outcome
+        }
     }
 }
 
 /// Leaves an order in the log, which the running signer reads at its next turn.
-async fn order_rejoin(config: &SignerConfig, node: &Node) -> Result<Rejoin, SignerError> {
-    let log = Database::visit(&config.database).await?;
-    let health = log::health(&log).await?;
+async fn order_rejoin(
+    config: &SignerConfig,
+    health: Health,
+    node: &Node,
+) -> Result<Rejoin, SignerError> {
     let tip = node.info().await?.tip.height;
-    let Some(chain) = health.and_then(|health| health.chain) else {
+    let Some(chain) = health.chain else {
         // The signer has not reached its node's tip, so it does not know its standing.
         return Err(ChainError::Behind(Height(0), tip).into());
     };
@@ -135,6 +105,7 @@ async fn order_rejoin(config: &SignerConfig, node: &Node) -> Result<Rejoin, Sign
         return Ok(Rejoin::NotSuspended);
     };
     check_back_off(suspension.until_height, tip)?;
+    let log = Database::visit_as(&config.database, log::SCHEMA).await?;
     log::order_rejoin(&log, suspension.challenge).await?;
     log.close().await;
     Ok(Rejoin::Ordered)
@@ -142,11 +113,10 @@ async fn order_rejoin(config: &SignerConfig, node: &Node) -> Result<Rejoin, Sign
 
 /// Posts the record from the fee wallet of a signer that is stopped.
 async fn send_rejoin(
-    config: &SignerConfig,
     membership: &Membership,
-    node: Node,
+    follower: &mut Follower,
+    mut poster: Poster,
 ) -> Result<Rejoin, SignerError> {
-    let (mut follower, mut poster) = open_chain(config, membership, node).await?;
     follower.sync(|_, _| ()).await?;
     let Some(offence) = follower.ledger().suspension(membership.index) else {
         return Ok(Rejoin::NotSuspended);
@@ -154,8 +124,7 @@ async fn send_rejoin(
     let post = rejoin_post(follower.ledger(), membership, offence)?;
     let id = post.id();
     poster.add(post);
-    let reports = poster.drive(&follower).await?;
-    follower.close().await;
+    let reports = poster.drive(follower).await?;
     let report = reports.into_iter().find(|report| report.id == id);
     match report.map(|report| report.state) {
         Some(PostState::Stuck(error)) => Err(error.into()),

@@ -48,6 +48,9 @@ pub enum SignerError {
     /// The back-off has not passed.
     #[error("too early: a rejoin counts from block {0}, and the chain is at {1}")]
     BackOff(Height, Height),
+    /// The signer runs, and could not be asked. The text says why.
+    #[error("cannot ask the signer: {0}")]
+    Silent(String),
     /// One of the signer's tasks ended early or panicked. The text names it.
     #[error("the signer stopped on an internal fault: {0}")]
     Fault(String),

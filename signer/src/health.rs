@@ -15,7 +15,7 @@ pub struct Health {
     pub coordinators: BTreeMap<String, Option<String>>,
     /// What the signer's node shows. `None` without a node, or while that is down or behind.
     pub chain: Option<ChainHealth>,
-    /// What keeps the signer from answering challenges.
+    /// The gravest thing that keeps, or could keep, the signer from answering challenges.
     pub fallback_problem: Option<String>,
     /// What keeps it from logging new attempts.
     pub log_problem: Option<String>,
@@ -76,7 +76,8 @@ impl std::fmt::Display for Suspension {
 }
 
 impl Health {
-    /// A sentence for each thing that is wrong, with what to do about it.
+    /// A sentence for each thing that these fields show to be wrong, with what to do about it.
+    /// [`Report::problems`](crate::Report::problems) has every problem.
     pub fn problems(&self) -> Vec<String> {
         let mut problems = Vec::new();
         for (address, problem) in &self.coordinators {

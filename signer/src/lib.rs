@@ -23,6 +23,7 @@
 //! ```
 
 mod admin;
+mod checks;
 mod error;
 mod fallback;
 mod health;
@@ -31,11 +32,14 @@ mod log;
 mod membership;
 mod off_chain;
 mod probe;
+mod problem;
 mod run;
 mod state;
+mod status;
 
-pub use admin::{Rejoin, Status, init, next_card, rejoin, restore, status};
+pub use admin::{Rejoin, init, next_card, rejoin, restore};
 pub use error::SignerError;
 pub use health::{ChainHealth, Health, Suspension};
 pub use log::Counts;
 pub use run::run;
+pub use status::{Report, Status, report, status};

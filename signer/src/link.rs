@@ -13,7 +13,8 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::off_chain::Call;
-use crate::state::{ProblemKey, SharedState};
+use crate::problem::ProblemKey;
+use crate::state::SharedState;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -69,9 +70,19 @@ impl Link {
         Some(error)
     }
 
+    /// Runs until the link fails, and returns why it did.
+    async fn serve(&self, link: &CoordinatorLink) -> LinkError {
+        let ours = || self.state.heartbeat();
+        let heard = |theirs| self.state.hear(&self.coordinator.address, theirs);
+        tokio::select! {
+            error = self.answer_queries(link) => error,
+            error = link.exchange_heartbeats(ours, heard) => error,
+        }
+    }
+
     /// Answers each stream in a task of its own. The transport bounds how many streams are open at
     /// once.
-    async fn serve(&self, link: &CoordinatorLink) -> LinkError {
+    async fn answer_queries(&self, link: &CoordinatorLink) -> LinkError {
         let mut exchanges = JoinSet::new();
         loop {
             let exchange = match link.accept().await {

@@ -2,14 +2,13 @@
 //! secret.
 
 use bitcoin::Txid;
+use covenant_config::SignerConfig;
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
 use covenant_protocol::{Attempt, AttemptId};
 use covenant_store::{Database, Schema, StoreError, unix_time};
 use serde::Serialize;
 use serde_json::json;
 use sqlx::SqliteExecutor;
-
-use crate::Health;
 
 pub(crate) const SCHEMA: Schema = Schema {
     role: "signer",
@@ -181,21 +180,29 @@ pub(crate) async fn counts(db: &Database) -> Result<Counts, StoreError> {
     })
 }
 
-pub(crate) async fn save_health(db: &Database, health: &Health) -> Result<(), StoreError> {
-    sqlx::query("INSERT OR REPLACE INTO health VALUES (1, ?)")
-        .bind(json!(health).to_string())
-        .execute(db.pool())
-        .await?;
+/// Deletes the row in which the first release described itself. Its `status` would take that row
+/// for the present state.
+pub(crate) async fn forget_health(db: &Database) -> Result<(), StoreError> {
+    sqlx::query("DELETE FROM health").execute(db.pool()).await?;
     Ok(())
 }
 
-/// The health that the signer last recorded. It is out of date unless the signer runs.
-pub(crate) async fn health(db: &Database) -> Result<Option<Health>, StoreError> {
-    let row: Option<String> = sqlx::query_scalar("SELECT health FROM health")
-        .fetch_optional(db.pool())
-        .await?;
-    row.map(|row| serde_json::from_str(&row).map_err(|_| StoreError::Damaged("status")))
-        .transpose()
+/// The log's disk has less room than `min_free_disk_mb`.
+#[derive(Debug, thiserror::Error)]
+#[error("its disk is nearly full, so it refuses new attempts; make room")]
+pub(crate) struct DiskNearlyFull;
+
+/// A coordinator can make the log grow at will. With the disk full, a challenge could not be
+/// answered.
+pub(crate) fn check_room(config: &SignerConfig) -> Result<(), DiskNearlyFull> {
+    let Ok(disk) = rustix::fs::statvfs(&config.database) else {
+        return Ok(());
+    };
+    let free_mb = disk.f_bavail.saturating_mul(disk.f_frsize) >> 20;
+    if free_mb < config.min_free_disk_mb {
+        return Err(DiskNearlyFull);
+    }
+    Ok(())
 }
 
 /// Records that the member is to rejoin after the challenge `offence`.

@@ -13,18 +13,21 @@ use covenant_protocol::wire::{Answer, Query};
 use covenant_protocol::{AttemptId, Refusal, RequestId, Tag};
 use covenant_store::{Database, StoreError};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::SignerError;
 use crate::log::{self, RowId};
 use crate::membership::Membership;
-use crate::state::{LiveSecrets, ProblemKey, SharedState};
+use crate::problem::ProblemKey;
+use crate::state::{LiveSecrets, SharedState};
 
 /// How many queries may share one write to disk.
 const MAX_BATCH: usize = 32;
 /// How many erasures wait for a log that cannot be written. The next start closes the attempts
 /// beyond that.
 const MAX_UNLOGGED: usize = 4_096;
+/// How soon those erasures are tried again if no query comes.
+const RETRY_UNLOGGED_AFTER: Duration = Duration::from_secs(2);
 /// A coordinator can cause refusals at will, and must not fill a disk with them. The metrics count
 /// them all.
 const REFUSAL_LINES_EVERY: Duration = Duration::from_millis(200);
@@ -38,15 +41,6 @@ pub(crate) struct Call {
 /// Fills a one-time secret with the system's randomness.
 pub(crate) fn fresh_entropy(secret: &mut [u8; 32]) -> std::io::Result<()> {
     getrandom::fill(secret).map_err(|error| std::io::Error::other(error.to_string()))
-}
-
-/// Why the signer's log takes no new attempts.
-#[derive(Debug, thiserror::Error)]
-enum LogProblem {
-    #[error("the log cannot be written; check its disk: {0}")]
-    Unwritable(StoreError),
-    #[error("its disk is nearly full, so it refuses new attempts; make room")]
-    DiskNearlyFull,
 }
 
 /// The owner of all off-chain attempts and their one-time secrets.
@@ -106,6 +100,9 @@ impl OffChainSigner {
                     0 => break,
                     _ => self.answer_batch(batch).await,
                 },
+                () = sleep(RETRY_UNLOGGED_AFTER), if !self.unlogged.is_empty() => {
+                    self.log_erasures().await;
+                }
             }
         }
         let erased = self.machine.handle_shutdown();
@@ -130,13 +127,15 @@ impl OffChainSigner {
     async fn log_erasures(&mut self) {
         match log::close_all(&self.log, &self.unlogged).await {
             Ok(()) => self.unlogged.clear(),
-            Err(error) => self.report(Some(LogProblem::Unwritable(error))),
+            Err(error) => self.report_unwritable(error),
         }
         self.unlogged.truncate(MAX_UNLOGGED);
     }
 
-    fn report(&self, problem: Option<LogProblem>) {
-        self.state.report(ProblemKey::Log, problem);
+    /// The task that checks the log ends this problem, so that no further query is needed.
+    fn report_unwritable(&self, error: StoreError) {
+        let problem = format!("the log cannot be written: {}", self.log.explain(error));
+        self.state.report(ProblemKey::Log, Some(problem));
     }
 
     async fn answer_batch(&mut self, calls: Vec<Call>) {
@@ -149,15 +148,9 @@ impl OffChainSigner {
             .unzip();
         let attempts: Vec<_> = queries.iter().map(Query::attempt).collect();
         let answers = match self.handle_and_log(queries).await {
-            Ok(answers) => {
-                self.report(
-                    self.is_disk_nearly_full()
-                        .then_some(LogProblem::DiskNearlyFull),
-                );
-                answers
-            }
+            Ok(answers) => answers,
             Err(error) => {
-                self.report(Some(LogProblem::Unwritable(error)));
+                self.report_unwritable(error);
                 self.abandon(attempts)
             }
         };
@@ -178,23 +171,13 @@ impl OffChainSigner {
         answers
     }
 
-    /// A coordinator can make the log grow at will. With the disk full, a challenge could not be
-    /// answered.
-    fn is_disk_nearly_full(&self) -> bool {
-        let Ok(disk) = rustix::fs::statvfs(&self.config.database) else {
-            return false;
-        };
-        let free_mb = disk.f_bavail.saturating_mul(disk.f_frsize) >> 20;
-        free_mb < self.config.min_free_disk_mb
-    }
-
     /// Refuses if no new attempt may begin.
     fn check_takes_attempts(&self) -> Result<(), Refusal> {
         if self.config.drain {
             let message = "this signer is drained, and answers only challenges";
             return Err(Refusal::new(Tag::CommitteeRetired, message));
         }
-        if self.is_disk_nearly_full() {
+        if log::check_room(&self.config).is_err() {
             return Err(Refusal::new(Tag::Busy, "the signer's disk is nearly full"));
         }
         Ok(())

@@ -3,36 +3,18 @@
 use covenant_protocol::Refusal;
 use covenant_service::{Metrics, Probe, not_ready};
 
-use crate::Health;
+use crate::problem::why_not_ready;
 use crate::state::SharedState;
-
-/// The gravest reason why the signer could not do its job, if there is one.
-fn why_not_ready(health: &Health) -> Option<String> {
-    if let Some(problem) = health
-        .log_problem
-        .as_ref()
-        .or(health.fallback_problem.as_ref())
-    {
-        return Some(problem.clone());
-    }
-    let Some(chain) = &health.chain else {
-        return Some("it has not read Bitcoin yet".to_owned());
-    };
-    if let Some(suspension) = chain.suspension {
-        return Some(suspension.to_string());
-    }
-    let has_link = health.coordinators.values().any(Option::is_none);
-    (!has_link).then(|| "no coordinator is connected".to_owned())
-}
+use crate::status::SelfReport;
 
 impl Probe for SharedState {
     fn readiness(&self) -> Result<(), Refusal> {
-        not_ready(why_not_ready(&self.health.borrow()))
+        not_ready(why_not_ready(&self.problems(), self.coordinators.len()))
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let health = self.health.borrow().clone();
-        metrics.common(*self.chain_gauges.borrow(), health.problems().len());
+        let SelfReport { health, problems } = self.describe();
+        metrics.common(*self.chain_gauges.borrow(), problems.len());
         metrics.add(&self.refusals);
         metrics.add(&self.rounds);
         self.measure_secrets(metrics);

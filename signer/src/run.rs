@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use covenant_chain::Node;
 use covenant_config::{HttpConfig, SignerConfig};
-use covenant_daemon::{Inspection, Tasks};
+use covenant_daemon::{Inspection, NodeUse, StatusSocket, Tasks, watch_node};
 use covenant_service::{Server, serve_probes};
 use covenant_store::Database;
 use tokio::runtime::Handle;
@@ -14,8 +14,9 @@ use crate::fallback::OnChainSigner;
 use crate::link::Link;
 use crate::membership::Membership;
 use crate::off_chain::OffChainSigner;
-use crate::state::{ProblemKey, SharedState};
-use crate::{SignerError, log};
+use crate::problem::ProblemKey;
+use crate::state::SharedState;
+use crate::{SignerError, checks, log};
 
 /// How many queries may wait to be answered. Beyond this, streams wait unread.
 const MAX_WAITING_QUERIES: usize = 64;
@@ -37,36 +38,36 @@ pub async fn run(
         return Err(SignerError::NoEnd);
     }
     let log = Arc::new(open_log(config, &membership).await?);
-    let state = Arc::new(SharedState::new(committee));
+    let state = Arc::new(SharedState::new(committee, config));
     let off_chain = OffChainSigner::new(config, &membership, Arc::clone(&log), Arc::clone(&state))?;
     let server = match config.metrics_listen {
         Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
         None => None,
     };
-    let on_chain = match Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
-        Some(node) => Some(OnChainSigner::open(config, &membership, node, &log, &state).await?),
-        None => {
-            state.report(ProblemKey::Challenges, Some(NO_NODE));
-            None
-        }
-    };
-    tracing::info!(committee = %committee.id(), "signing as {}", membership.member().name);
 
+    // Opening the chain index can take long, and the signer describes itself meanwhile.
     let tasks = Tasks::new();
-    spawn_off_chain(&tasks, off_chain, &membership, &state);
-    if let Some(on_chain) = on_chain {
-        let supervisor = tasks.supervisor();
-        tasks.spawn_blocking("following Bitcoin", move |stop| {
-            on_chain.run(&stop, &supervisor)
-        });
-    }
+    tasks.spawn("answering status", serve_status(config, &state));
     if server.is_some() {
         tasks.spawn("serving probes", serve_probes(server, Arc::clone(&state)));
     }
-    tasks.spawn(
-        "recording the status",
-        record_health(Arc::clone(&log), state),
-    );
+    match Node::for_daemon(&config.bitcoin, committee.terms().network).await? {
+        Some(node) => {
+            let on_chain =
+                OnChainSigner::open(config, &membership, node.clone(), &log, &state).await?;
+            let supervisor = tasks.supervisor();
+            tasks.spawn_blocking("following Bitcoin", move |stop| {
+                on_chain.run(&stop, &supervisor)
+            });
+            spawn_node_checks(&tasks, node, config, &membership, &state);
+        }
+        None => state.report(ProblemKey::Challenges, Some(NO_NODE)),
+    }
+    tracing::info!(committee = %committee.id(), "signing as {}", membership.member().name);
+    spawn_off_chain(&tasks, off_chain, &membership, &state);
+    let checking = checks::watch_log(Arc::clone(&log), config.clone(), Arc::clone(&state));
+    tasks.spawn("checking the log", checking);
+    tasks.spawn("checking the host", checks::watch_surroundings(state));
 
     let outcome = tasks.run(shutdown).await;
     log.close().await;
@@ -95,6 +96,7 @@ async fn open_log(config: &SignerConfig, membership: &Membership) -> Result<Data
             "{lost} attempts were open when the signer last stopped; their secrets went with it"
         );
     }
+    log::forget_health(&log).await?;
     Ok(log)
 }
 
@@ -125,16 +127,34 @@ fn spawn_off_chain(
     }
 }
 
-/// Keeps the signer's health in its log, where `status` finds it.
-async fn record_health(log: Arc<Database>, state: Arc<SharedState>) {
-    let mut changes = state.health.subscribe();
-    loop {
-        state.report(ProblemKey::Host, covenant_secret::exposure());
-        let health = changes.borrow_and_update().clone();
-        if let Err(error) = log::save_health(&log, &health).await {
-            tracing::error!("cannot record the signer's status: {error}");
-        }
-        // It cannot fail, since `state` holds the sender.
-        _ = changes.changed().await;
+/// Starts the tasks that find out whether the node could carry an answer, and at what fee.
+fn spawn_node_checks(
+    tasks: &Tasks,
+    node: Node,
+    config: &SignerConfig,
+    membership: &Membership,
+    state: &Arc<SharedState>,
+) {
+    let rules = membership.committee.terms().fallback;
+    let fee_cap = config.bitcoin.max_sat_per_vbyte;
+    let reading = checks::watch_fees(node.clone(), rules, fee_cap, Arc::clone(state));
+    tasks.spawn("reading fee rates", reading);
+
+    let state = Arc::clone(state);
+    let report = move |findings| state.report_node(findings);
+    let examining = watch_node(node, NodeUse::Posts, config.bitcoin.clone(), report);
+    tasks.spawn("examining the node", examining);
+}
+
+/// Answers `status` on the socket beside the log.
+fn serve_status(
+    config: &SignerConfig,
+    state: &Arc<SharedState>,
+) -> impl Future<Output = ()> + use<> {
+    let socket = StatusSocket::beside(&config.database);
+    let state = Arc::clone(state);
+    async move {
+        let report = |problem| state.report(ProblemKey::StatusSocket, problem);
+        socket.serve(|| state.describe(), report).await;
     }
 }

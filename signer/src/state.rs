@@ -1,39 +1,25 @@
 //! What a running signer's tasks tell each other, its probes and `status`.
 
-use std::fmt::{self, Display};
-use std::time::Instant;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::time::{Duration, Instant};
 
-use covenant_daemon::Problems;
+use bitcoin::FeeRate;
+use covenant_config::SignerConfig;
+use covenant_daemon::{NodeFindings, Problems};
+use covenant_protocol::wire::Heartbeat;
 use covenant_protocol::{Committee, Height};
 use covenant_service::{ChainGauges, HistogramVec, IntCounterVec, counters, timings};
+use covenant_transport::{Claims, Finding};
 use tokio::sync::watch;
 
+use crate::problem::{self, ProblemKey};
+use crate::status::SelfReport;
 use crate::{ChainHealth, Health};
 
-/// The things that can go wrong in a signer.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum ProblemKey {
-    /// The link to the coordinator at this address.
-    Coordinator(String),
-    Challenges,
-    Log,
-    Host,
-    FeeReserve,
-    Roster,
-}
-
-impl Display for ProblemKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Coordinator(address) => write!(f, "coordinator at {address}"),
-            Self::Challenges => f.write_str("answering challenges"),
-            Self::Log => f.write_str("log"),
-            Self::Host => f.write_str("host"),
-            Self::FeeReserve => f.write_str("fee reserve"),
-            Self::Roster => f.write_str("roster"),
-        }
-    }
-}
+/// How long one turn on Bitcoin may take before the signer is taken to hang. It allows for two
+/// calls to the node that time out.
+const LONGEST_TURN: Duration = Duration::from_secs(150);
 
 /// The one-time secrets that exist at present.
 #[derive(Clone, Copy, Default)]
@@ -45,9 +31,21 @@ pub(crate) struct LiveSecrets {
 
 /// The state that the signer's tasks share. It holds no secret.
 pub(crate) struct SharedState {
-    /// Logs each problem's beginning and end. `status` reads the problems from `health`.
-    problems: Problems<ProblemKey>,
-    pub(crate) health: watch::Sender<Health>,
+    /// What the tasks have reported. It logs each problem's beginning and end.
+    reported: Problems<ProblemKey>,
+    /// The addresses of the committee's coordinators.
+    pub(crate) coordinators: BTreeSet<String>,
+    /// The addresses to which a link has been up at some time.
+    ever_connected: watch::Sender<BTreeSet<String>>,
+    /// What the coordinators say of their nodes, by address.
+    claims: watch::Sender<Claims<String>>,
+    chain: watch::Sender<Option<ChainHealth>>,
+    is_node_examined: watch::Sender<bool>,
+    is_drained: bool,
+    poll_interval: Duration,
+    started: Instant,
+    /// The rate that an answer would have to pay, once the node has said so.
+    pub(crate) market: watch::Sender<Option<FeeRate>>,
     pub(crate) chain_gauges: watch::Sender<ChainGauges>,
     pub(crate) off_chain_secrets: watch::Sender<LiveSecrets>,
     pub(crate) on_chain_secrets: watch::Sender<LiveSecrets>,
@@ -56,17 +54,19 @@ pub(crate) struct SharedState {
 }
 
 impl SharedState {
-    pub(crate) fn new(committee: &Committee) -> Self {
-        let mut health = Health::default();
-        for coordinator in committee.coordinators() {
-            let address = coordinator.address.clone();
-            health
-                .coordinators
-                .insert(address, Some("connecting".to_owned()));
-        }
+    pub(crate) fn new(committee: &Committee, config: &SignerConfig) -> Self {
+        let coordinators = committee.coordinators().iter();
         Self {
-            problems: Problems::default(),
-            health: watch::Sender::new(health),
+            reported: Problems::default(),
+            coordinators: coordinators.map(|entry| entry.address.clone()).collect(),
+            ever_connected: watch::Sender::default(),
+            claims: watch::Sender::default(),
+            chain: watch::Sender::default(),
+            is_node_examined: watch::Sender::default(),
+            is_drained: config.drain,
+            poll_interval: config.bitcoin.poll_interval,
+            started: Instant::now(),
+            market: watch::Sender::default(),
             chain_gauges: watch::Sender::new(ChainGauges {
                 synced_at: Some(Instant::now()),
                 ..ChainGauges::default()
@@ -82,46 +82,115 @@ impl SharedState {
         }
     }
 
-    /// Sets or ends a problem, in the log lines and in the signer's health.
+    /// Sets or ends a problem.
     pub(crate) fn report(&self, key: ProblemKey, problem: Option<impl Display>) {
-        let problem = problem.map(|problem| problem.to_string());
-        self.problems.set(key.clone(), problem.as_ref());
-        self.health.send_if_modified(|health| {
-            let field = match key {
-                ProblemKey::Coordinator(address) => health.coordinators.entry(address).or_default(),
-                ProblemKey::Challenges => &mut health.fallback_problem,
-                ProblemKey::Log => &mut health.log_problem,
-                ProblemKey::Host => &mut health.host_problem,
-                // The health derives these two from its `chain`.
-                ProblemKey::FeeReserve | ProblemKey::Roster => return false,
-            };
-            replace_if_different(field, problem)
-        });
+        self.reported.set(key, problem);
     }
 
     /// Records that the link to the coordinator at `address` is up.
     pub(crate) fn report_connected(&self, address: &str) {
         tracing::info!("connected to the coordinator at {address}");
         let key = ProblemKey::Coordinator(address.to_owned());
-        self.problems.clear_quietly(key.clone());
-        self.report(key, None::<String>);
+        self.reported.clear_quietly(key);
+        self.ever_connected.send_modify(|addresses| {
+            addresses.insert(address.to_owned());
+        });
+    }
+
+    /// Records what an examination of the signer's node has found.
+    pub(crate) fn report_node(&self, findings: NodeFindings) {
+        self.report(ProblemKey::Node, findings.unfit);
+        self.report(ProblemKey::BehindNodesPeers, findings.behind_peers);
+        self.is_node_examined.send_replace(true);
     }
 
     /// Records what the signer's node shows, or that it shows nothing usable.
     pub(crate) fn set_chain_health(&self, chain: Option<ChainHealth>) {
-        self.health
-            .send_if_modified(|health| replace_if_different(&mut health.chain, chain));
+        self.chain.send_replace(chain);
     }
 
     /// The height of the signer's node, unless there is none, or it is down or behind.
     pub(crate) fn tip(&self) -> Option<Height> {
-        Some(self.health.borrow().chain.as_ref()?.height)
+        Some(self.chain.borrow().as_ref()?.height)
     }
-}
 
-/// Returns whether `field` changed. Each change of the health costs a write to disk.
-fn replace_if_different<T: PartialEq>(field: &mut T, value: T) -> bool {
-    let is_different = *field != value;
-    *field = value;
-    is_different
+    /// What the signer tells its coordinators of itself.
+    pub(crate) fn heartbeat(&self) -> Heartbeat {
+        let log_problem = self.reported.get(&ProblemKey::Log);
+        let database_problem = self.reported.get(&ProblemKey::Database);
+        Heartbeat {
+            height: self.tip(),
+            refuses_attempts: self.is_drained || log_problem.or(database_problem).is_some(),
+        }
+    }
+
+    /// Takes a heartbeat of the coordinator at `address`.
+    pub(crate) fn hear(&self, address: &str, heartbeat: Heartbeat) {
+        let now = self.started.elapsed();
+        let ours = self.tip();
+        self.claims.send_modify(|claims| {
+            claims.handle_heartbeat(now, ours, address.to_owned(), heartbeat);
+        });
+    }
+
+    /// A coordinator that has for some time claimed a longer chain, and by how many blocks.
+    pub(crate) fn coordinator_ahead(&self) -> Option<(String, u32)> {
+        let claims = self.claims.borrow();
+        let mut findings = claims.findings(self.started.elapsed());
+        findings.find_map(|(address, finding)| match finding {
+            Finding::Ahead(blocks) => Some((address.clone(), blocks)),
+            Finding::Behind(_) | Finding::NoNode => None,
+        })
+    }
+
+    /// All that is wrong at present. `status`, `/readyz` and the metrics all follow from this.
+    pub(crate) fn problems(&self) -> BTreeMap<ProblemKey, String> {
+        let mut problems = self.reported.subscribe().borrow().clone();
+        for address in self.coordinators.difference(&self.ever_connected.borrow()) {
+            let key = ProblemKey::Coordinator(address.clone());
+            problems.entry(key).or_insert("connecting".to_owned());
+        }
+        if let Some(problem) = self.unreported_wait(&problems) {
+            let key = ProblemKey::FollowingBitcoin;
+            problems.entry(key).or_insert(problem.to_owned());
+        }
+        problems
+    }
+
+    /// What the signer waits for on Bitcoin, where the task that waits cannot say so itself.
+    fn unreported_wait(&self, reported: &BTreeMap<ProblemKey, String>) -> Option<&'static str> {
+        if self.tip().is_none() {
+            // A signer without a node has reported that, and waits for nothing.
+            let is_explained = reported.contains_key(&ProblemKey::Challenges);
+            return (!is_explained).then_some("it has not read Bitcoin yet");
+        }
+        if !*self.is_node_examined.borrow() {
+            return Some("it has not examined its Bitcoin node yet");
+        }
+        let since_turn = self.chain_gauges.borrow().synced_at?.elapsed();
+        let hangs = since_turn > self.poll_interval + LONGEST_TURN;
+        hangs.then_some("it has been held up for minutes; check its Bitcoin node and its disk")
+    }
+
+    /// What the signer answers to `status`.
+    pub(crate) fn describe(&self) -> SelfReport {
+        let problems = self.problems();
+        let get = |key: ProblemKey| problems.get(&key).cloned();
+        let links = self.coordinators.iter().map(|address| {
+            let problem = get(ProblemKey::Coordinator(address.clone()));
+            (address.clone(), problem)
+        });
+        let gravest_for_answers = problems.iter().find(|(key, _)| key.endangers_answers());
+        let health = Health {
+            coordinators: links.collect(),
+            chain: self.chain.borrow().clone(),
+            fallback_problem: gravest_for_answers.map(|(_, problem)| problem.clone()),
+            log_problem: get(ProblemKey::Database).or(get(ProblemKey::Log)),
+            host_problem: get(ProblemKey::Host),
+        };
+        SelfReport {
+            health,
+            problems: problem::by_label(&problems),
+        }
+    }
 }

@@ -15,6 +15,7 @@ mod audit;
 mod chain_rules;
 mod collusion;
 mod commands;
+mod committee_status;
 mod config_page;
 mod crashes;
 mod damaged_index;

@@ -4,16 +4,9 @@ use covenant_protocol::Refusal;
 use covenant_protocol::api::MemberStatus;
 use covenant_service::{Metrics, Probe, not_ready};
 
-use crate::problem::Problem;
+use crate::problem::GRAVE_PROBLEMS;
+use crate::report;
 use crate::state::Coordinator;
-
-/// The problems that make a coordinator unready. Anyone may ask, so the answer names only what
-/// cannot be used.
-const GRAVE_PROBLEMS: [(Problem, &str); 3] = [
-    (Problem::Database, "its database"),
-    (Problem::StoringRequests, "its database"),
-    (Problem::FollowingBitcoin, "its Bitcoin node"),
-];
 
 impl Probe for Coordinator {
     fn readiness(&self) -> Result<(), Refusal> {
@@ -63,6 +56,7 @@ impl Probe for Coordinator {
         metrics.add(&meters.refusals);
         metrics.add(&meters.faults);
         metrics.add(&meters.rounds);
-        metrics.common(*meters.chain.borrow(), self.problems.count());
+        let problems = report::problems(self).len();
+        metrics.common(*meters.chain.borrow(), problems);
     }
 }

@@ -43,6 +43,12 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         }
     }
 
+    /// Takes the news of whether the node is recent and could carry a challenge. It stops no duty,
+    /// but lets a coordinator with a better node lead.
+    pub fn handle_node_examined(&mut self, is_fit: bool) {
+        self.is_node_fit = is_fit;
+    }
+
     /// Makes the ledger's roster the one that attempts use.
     pub(super) fn adopt_roster(&mut self, now: Duration, ledger: &Ledger, tip: Option<Height>) {
         let (roster, as_of) = ledger.signing_roster();

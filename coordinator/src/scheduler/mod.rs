@@ -17,8 +17,8 @@
 //! row through [`Scheduler::handle_stored_request`].
 //!
 //! An event about one request or one attempt never looks at the other requests. They are all looked
-//! at only when the tip, the roster or the term changes, when the roster's first link is lost, and
-//! once in each look at Bitcoin.
+//! at only when the tip, the roster or the term changes, when the roster's first link is lost, once
+//! in each look at Bitcoin, and for [`Scheduler::failing_members`].
 
 mod admission;
 mod attempts;

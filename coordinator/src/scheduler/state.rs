@@ -56,6 +56,8 @@ pub struct Scheduler<C> {
     pub(super) queue: Queue<C>,
     pub(super) quota: RequestQuota<C>,
     pub(super) chain: ChainView,
+    /// Whether the node's last examination found nothing wrong. It is true before the first.
+    pub(super) is_node_fit: bool,
     /// The members whose signer has a link.
     pub(super) connected: BTreeSet<MemberIndex>,
     /// The members of the roster whose signer has no link.
@@ -80,6 +82,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 as_of: None,
                 tip: None,
             },
+            is_node_fit: true,
             connected: BTreeSet::new(),
             missing: committee.indices().collect(),
             term: None,

@@ -1,17 +1,22 @@
 //! What the scheduler tells stakers, operators and other coordinators. Nothing here changes its
 //! state.
 
+use std::collections::BTreeMap;
 use std::hash::Hash;
+use std::time::Duration;
 
 use covenant_protocol::api::{
     BondStatus, CommitteeStatus, FallbackStatus, MemberFault, MemberStatus,
 };
-use covenant_protocol::{Height, MAX_MEMBERS, MemberName, Refusal, Tag};
+use covenant_protocol::{Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, Tag};
 
 use super::leadership::Fitness;
 use super::state::Scheduler;
 
 const NO_DATABASE: &str = "the coordinator cannot use its database";
+
+/// How long a request must have failed before its culprits are named, so that a retry can mend it.
+const NAME_CULPRITS_AFTER: Duration = Duration::from_secs(5);
 
 /// Stakers learn which kind of problem there is, but not the node's address or the wallet's
 /// balance.
@@ -53,8 +58,51 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// roster counts.
     pub fn fitness(&self) -> Fitness {
         let reached = self.chain.roster.len() - self.missing.len();
-        let for_node = self.chain.tip.map_or(0, |_| MAX_MEMBERS + 1);
+        let can_challenge = self.chain.tip.is_some() && self.is_node_fit;
+        let for_node = if can_challenge { MAX_MEMBERS + 1 } else { 0 };
         Fitness((for_node + reached).try_into().unwrap_or(i64::MAX))
+    }
+
+    /// The node's height, unless there is no node, or it is down or behind.
+    pub fn tip(&self) -> Option<Height> {
+        self.chain.tip
+    }
+
+    /// Refuses if the committee has ended, or its roster is below `min_members`.
+    pub fn check_committee(&self) -> Result<(), Refusal> {
+        self.committee.check_serving(self.chain.tip)?;
+        self.committee.check_quorum(self.chain.roster.len())
+    }
+
+    /// The members of the roster whose signer has no link. One is enough to stop all attempts.
+    pub fn absent_members(&self) -> Vec<MemberName> {
+        self.committee.names(self.missing.iter().copied())
+    }
+
+    /// The connected members that keep waiting requests from being signed, each with the tag of its
+    /// fault, or `None` for silence.
+    ///
+    /// Waiting requests are tried again and again, so a member that has mended drops out by itself.
+    /// A standby tries nothing, and names nobody. This looks at every request.
+    pub fn failing_members(&self, now: Duration) -> BTreeMap<MemberIndex, Option<Tag>> {
+        let mut members = BTreeMap::new();
+        if !self.is_leading() {
+            return members;
+        }
+        for (_, waiting) in self.queue.iter() {
+            let history = &waiting.history;
+            let has_lasted = |since| now.saturating_sub(since) >= NAME_CULPRITS_AFTER;
+            if !history.failing_since.is_some_and(has_lasted) {
+                continue;
+            }
+            for fault in &history.faults {
+                if self.connected.contains(&fault.member) {
+                    let tag = fault.refusal.as_ref().map(|refusal| refusal.tag);
+                    members.entry(fault.member).or_insert(tag);
+                }
+            }
+        }
+        members
     }
 
     /// Refuses unless the committee still serves, and `min_members` of its roster are connected.
@@ -62,11 +110,10 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// A few absent members leave a coordinator ready, since only a request that reaches it can
     /// start the fallback.
     pub fn readiness(&self) -> Result<(), Refusal> {
-        self.committee.check_serving(self.chain.tip)?;
-        self.committee.check_quorum(self.chain.roster.len())?;
+        self.check_committee()?;
         let reached = self.chain.roster.len() - self.missing.len();
         self.committee.check_quorum(reached).map_err(|_| {
-            let missing = self.committee.names(self.missing.iter().copied());
+            let missing = self.absent_members();
             let message = format!("not connected: {}", MemberName::list(&missing));
             Refusal::new(Tag::TooFewMembers, message)
         })

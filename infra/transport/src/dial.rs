@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use covenant_protocol::wire::{Answer, Hello, MAX_QUERY_BYTES, Query};
+use covenant_protocol::wire::{Answer, Heartbeat, Hello, MAX_QUERY_BYTES, Query};
 use covenant_protocol::{CommitteeId, CoordinatorEntry};
 use futures_util::future::select_ok;
 
@@ -11,7 +11,7 @@ use crate::settings::{
     CLOSE_TIMEOUT, HANDSHAKE_TIMEOUT, MAX_QUERIES, STREAM_TIMEOUT, transport_config,
 };
 use crate::stream::{call, receive, send, within};
-use crate::{LinkError, NodeKey, tls};
+use crate::{LinkError, NodeKey, heartbeat, tls};
 
 /// A name's addresses are tried side by side, each with this head start over the next (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -105,6 +105,17 @@ impl CoordinatorLink {
     pub async fn accept(&self) -> Result<Exchange, LinkError> {
         let (outgoing, incoming) = self.connection.accept_bi().await?;
         Ok(Exchange { outgoing, incoming })
+    }
+
+    /// Sends `ours` at intervals and gives the peer's heartbeats to `heard`, until the connection
+    /// ends. Returns why it did.
+    #[doc(hidden)]
+    pub async fn exchange_heartbeats(
+        &self,
+        ours: impl Fn() -> Heartbeat,
+        heard: impl Fn(Heartbeat),
+    ) -> LinkError {
+        heartbeat::exchange(&self.connection, ours, heard).await
     }
 
     /// Tells the coordinator that the signer is going, so that it need not wait for a timeout.

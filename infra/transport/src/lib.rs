@@ -5,16 +5,20 @@
 //!
 //! The signer calls [`dial`], and the coordinator accepts with a [`Listener`]. Both then send a
 //! hello that names their committee. After that the coordinator opens one stream for each query,
-//! and the signer answers on it.
+//! and the signer answers on it. Each end also sends a heartbeat with its Bitcoin node's height.
 
+mod claims;
 mod dial;
 mod error;
+mod heartbeat;
 mod key;
 mod listen;
 mod settings;
 mod stream;
 mod tls;
 
+#[doc(hidden)]
+pub use claims::{Claims, Finding};
 pub use dial::{CoordinatorLink, Exchange, dial};
 pub use error::LinkError;
 pub use key::NodeKey;

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_protocol::wire::{Answer, Hello, MAX_ANSWER_BYTES};
+use covenant_protocol::wire::{Answer, Heartbeat, Hello, MAX_ANSWER_BYTES};
 use covenant_protocol::{Committee, CommitteeId, MemberIndex};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::settings::{CLOSE_TIMEOUT, HANDSHAKE_TIMEOUT, transport_config};
 use crate::stream::{call, receive, send, within};
-use crate::{LinkError, NodeKey, tls};
+use crate::{LinkError, NodeKey, heartbeat, tls};
 
 /// How many handshakes may run at once: enough for the largest committee, twice over.
 const MAX_HANDSHAKES: usize = 2 * covenant_protocol::MAX_MEMBERS;
@@ -178,6 +178,17 @@ impl SignerLink {
     pub async fn ask(&self, query: &[u8]) -> Result<Answer, LinkError> {
         let reply = call(&self.connection, query).await?;
         Ok(Answer::decode(&reply)?)
+    }
+
+    /// Sends `ours` at intervals and gives the peer's heartbeats to `heard`, until the connection
+    /// ends. Returns why it did.
+    #[doc(hidden)]
+    pub async fn exchange_heartbeats(
+        &self,
+        ours: impl Fn() -> Heartbeat,
+        heard: impl Fn(Heartbeat),
+    ) -> LinkError {
+        heartbeat::exchange(&self.connection, ours, heard).await
     }
 
     /// Waits for the connection to end, and says why it did.

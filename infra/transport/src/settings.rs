@@ -24,6 +24,9 @@ const IDLE_TIMEOUT_MS: u32 = 20_000;
 /// memory.
 const RECEIVE_WINDOW_BYTES: u32 = 2 << 20;
 
+/// How much memory unread datagrams may take, and unsent ones too. The oldest make way.
+const DATAGRAM_BUFFER_BYTES: usize = 2_048;
+
 /// How many queries a coordinator may have open with one signer.
 pub(crate) const MAX_QUERIES: u32 = 256;
 
@@ -35,7 +38,8 @@ pub(crate) fn transport_config(peer_streams: u32) -> Arc<quinn::TransportConfig>
     config
         .max_concurrent_bidi_streams(peer_streams.into())
         .max_concurrent_uni_streams(0u32.into())
-        .datagram_receive_buffer_size(None)
+        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER_BYTES))
+        .datagram_send_buffer_size(DATAGRAM_BUFFER_BYTES)
         .stream_receive_window(stream_window_bytes.into())
         .receive_window(RECEIVE_WINDOW_BYTES.into())
         .keep_alive_interval(Some(KEEP_ALIVE))

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use covenant_protocol::fallback::Rules;
-use covenant_protocol::wire::{Answer, MAX_QUERY_BYTES, Query, Sign};
+use covenant_protocol::wire::{Answer, Heartbeat, Hello, MAX_QUERY_BYTES, Query, Sign};
 use covenant_protocol::*;
 use tokio::net::UdpSocket;
 
@@ -101,6 +101,75 @@ async fn a_member_connects_by_ipv4_and_by_name() {
     let address = listener.address().unwrap();
     assert_largest_query_passes(&listener, address).await;
     assert_largest_query_passes(&listener, format!("localhost:{}", address.port())).await;
+}
+
+fn heartbeat(height: u32) -> Heartbeat {
+    Heartbeat {
+        height: Some(Height(height)),
+        refuses_attempts: false,
+    }
+}
+
+#[tokio::test]
+async fn each_end_hears_the_others_heartbeat() {
+    let listener = listen("127.0.0.1:0");
+    let entry = entry(listener.address().unwrap());
+    let (admitted, dialled) = meet(&listener, &entry, &key(1), committee().id()).await;
+    let signer = admitted.unwrap();
+    let coordinator = dialled.unwrap();
+    let (at_coordinator, mut from_signer) = tokio::sync::mpsc::unbounded_channel();
+    let (at_signer, mut from_coordinator) = tokio::sync::mpsc::unbounded_channel();
+    let both_heard = async { (from_signer.recv().await, from_coordinator.recv().await) };
+    let heard = tokio::select! {
+        end = signer.exchange_heartbeats(|| heartbeat(1), |heard| _ = at_coordinator.send(heard)) => panic!("{end}"),
+        end = coordinator.exchange_heartbeats(|| heartbeat(2), |heard| _ = at_signer.send(heard)) => panic!("{end}"),
+        heard = both_heard => heard,
+    };
+    assert_eq!(heard, (Some(heartbeat(2)), Some(heartbeat(1))));
+}
+
+#[tokio::test]
+async fn a_peer_that_takes_no_datagrams_is_sent_none_and_keeps_its_link() {
+    let listener = listen("127.0.0.1:0");
+    // The first release dials with these settings, and closes a link on which a datagram arrives.
+    let mut transport = quinn::TransportConfig::default();
+    transport.datagram_receive_buffer_size(None);
+    let tls = tls::client_config(&key(1), key(COORDINATOR).public());
+    let mut config = quinn::ClientConfig::new(tls);
+    config.transport_config(Arc::new(transport));
+    let endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
+    let answer = Answer::Refused(Refusal::new(Tag::Busy, "later"));
+
+    let signer = async {
+        let connecting = endpoint.connect_with(config, listener.address().unwrap(), "covenant");
+        let connection = connecting.unwrap().await.unwrap();
+        let committee = committee().id();
+        let hello = Hello { committee }.encode();
+        stream::call(&connection, &hello).await.unwrap();
+        let (mut outgoing, _incoming) = connection.accept_bi().await.unwrap();
+        stream::send(&mut outgoing, &answer.encode()).await.unwrap();
+        connection.closed().await
+    };
+    let coordinator = async {
+        let link = listener.accept().await.unwrap().admit().await.unwrap();
+        let has_tried = tokio::sync::Notify::new();
+        let ours = || {
+            has_tried.notify_one();
+            heartbeat(1)
+        };
+        let ask = async {
+            has_tried.notified().await;
+            link.ask(b"a query").await
+        };
+        tokio::select! {
+            end = link.exchange_heartbeats(ours, |heard| panic!("{heard:?}")) => Err(end),
+            answer = ask => answer,
+        }
+    };
+    tokio::select! {
+        end = signer => panic!("{end}"),
+        got = coordinator => assert_eq!(got.unwrap(), answer),
+    }
 }
 
 mod needs_ipv6 {

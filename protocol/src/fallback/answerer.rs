@@ -3,45 +3,26 @@
 //! The order of steps is what keeps a nonce from signing twice, wherever a crash falls. A one-time
 //! secret is used only while the log says `committed`. Partial signatures leave only once the log
 //! says `signed` and the kept copy of the secret is gone.
+//!
+//! A ledger that lacks a challenge may only be behind. So a secret is erased for what the ledger
+//! shows: the challenge's end, or a height past its last block. If the ledger never shows either,
+//! the secret is erased when its lifetime is over.
 
-use std::collections::BTreeMap;
-use std::io;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::Txid;
-use covenant_secret::{Seed, Vault, VaultError};
+use covenant_secret::{Vault, VaultError};
 
-use super::{ChainShare, Challenge, ChallengeState, Ledger, Record, Rules};
+use super::{ChainShare, Challenge, ChallengeState, Keeper, Ledger, Record, Rules};
 use crate::rounds::{Entry, EntryState};
-use crate::{Height, IdentityKey, MemberIndex, Refusal, Tag};
+use crate::{Commitment, Height, IdentityKey, MemberIndex, Refusal, Tag};
 
-/// What outlives a signer's process: its log, its copies of one-time secrets, and its posts.
-pub trait Keeper {
-    /// A step that fails may have taken effect or not.
-    type Error: From<Refusal> + From<VaultError>;
-
-    /// The log's entry for a challenge.
-    fn read(&mut self, challenge: Txid) -> Result<Option<Entry>, Self::Error>;
-    /// Returns once the entry is durable.
-    fn write(&mut self, entry: &Entry) -> Result<(), Self::Error>;
-    /// Logs as erased the open entries of the challenges that are not wanted.
-    fn close_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), Self::Error>;
-    /// Fresh randomness.
-    fn entropy(&mut self, seed: &mut [u8; 32]) -> io::Result<()>;
-    /// Keeps a copy of a one-time secret across a restart, if it can.
-    fn keep_seed(&mut self, challenge: Txid, seed: &Seed);
-    /// The copy that was kept for a challenge.
-    fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed>;
-    /// Erases the kept copies for the challenges that are not wanted.
-    fn erase_seeds_unless(&mut self, is_wanted: &dyn Fn(Txid) -> bool) -> Result<(), Self::Error>;
-    /// Erases the kept copy for one challenge.
-    fn erase_seed(&mut self, challenge: Txid) -> Result<(), Self::Error>;
-    /// Gets a record into a block by `deadline`, paid if possible from the transaction `prefer`.
-    fn post(&mut self, record: Record, deadline: Height, prefer: Option<Txid>);
-    /// Never sends this record again.
-    fn withdraw(&mut self, record: Record) -> Result<(), Self::Error>;
-}
+/// The least time for which a one-time secret is kept while the ledger does not show its end.
+const LEAST_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3_600);
+/// The time allowed for each block of a challenge, where that comes to more.
+const LIFETIME_PER_BLOCK: Duration = Duration::from_secs(3_600);
 
 struct Held {
     share: ChainShare,
@@ -58,6 +39,9 @@ pub struct Answerer {
     held: BTreeMap<Txid, Held>,
     /// Signatures that wait for the log.
     unlogged: BTreeMap<Txid, Entry>,
+    /// The held secrets that a restart would lose.
+    uncopied: Vec<Txid>,
+    lifetime: Duration,
     now: Duration,
 }
 
@@ -76,6 +60,8 @@ impl Answerer {
             vault,
             held: BTreeMap::new(),
             unlogged: BTreeMap::new(),
+            uncopied: Vec::new(),
+            lifetime: LEAST_LIFETIME.max(LIFETIME_PER_BLOCK * rules.length_blocks()),
             now: Duration::ZERO,
         })
     }
@@ -88,7 +74,27 @@ impl Answerer {
         )
     }
 
+    /// The challenges whose one-time secret exists in this process alone, since no copy could be
+    /// kept.
+    pub fn uncopied(&self) -> &[Txid] {
+        &self.uncopied
+    }
+
+    /// The block of the latest challenge that this member has committed to, if `ledger` ends below
+    /// it. That shows a lagging node even to a signer with a new index.
+    pub fn unreached_height(ledger: &Ledger, keeper: &mut impl Keeper) -> Option<Height> {
+        let length = ledger.committee().terms().fallback.length_blocks();
+        let copies = keeper.copies()?;
+        let lacking = copies
+            .iter()
+            .filter(|(txid, _)| ledger.challenge(**txid).is_none());
+        let last = lacking.filter_map(|(_, copy)| copy.last).max()?;
+        Some(last.minus(length)).filter(|&height| ledger.height() < height)
+    }
+
     /// Posts every answer that is due. One challenge's failure does not hold up the others.
+    ///
+    /// It fails as soon as the chain holds a commitment of this member's whose secret is lost.
     pub fn update<K: Keeper>(
         &mut self,
         ledger: &Ledger,
@@ -96,7 +102,8 @@ impl Answerer {
         keeper: &mut K,
     ) -> Result<(), K::Error> {
         self.now = now;
-        let mut outcome = self.erase_spent(ledger, keeper);
+        let mut outcome = self.erase_overdue(keeper);
+        outcome = outcome.and(self.erase_spent(ledger, keeper));
         for challenge in ledger.open_challenges() {
             let Some(part) = challenge.parts.get(&self.member) else {
                 continue;
@@ -112,11 +119,78 @@ impl Answerer {
                 (ChallengeState::Sign, Some(posted)) if part.partials.is_none() => {
                     self.sign(challenge, posted.txids.last().copied(), keeper)
                 }
-                _ => Ok(()),
+                _ => self.check_secret(challenge, keeper),
             };
             outcome = outcome.and(answered);
         }
+        self.renew_copies(keeper);
         outcome
+    }
+
+    /// Looks after the secrets while the node is down or behind. It posts nothing, and erases
+    /// nothing on the word of `ledger`, which may be out of date.
+    pub fn update_without_node<K: Keeper>(
+        &mut self,
+        ledger: &Ledger,
+        now: Duration,
+        keeper: &mut K,
+    ) -> Result<(), K::Error> {
+        self.now = now;
+        let mut outcome = self.erase_overdue(keeper);
+        for challenge in ledger.open_challenges() {
+            outcome = outcome.and(self.check_secret(challenge, keeper));
+        }
+        self.renew_copies(keeper);
+        outcome
+    }
+
+    /// Fails if the member has a commitment in `challenge`, and could not sign for it.
+    fn check_secret<K: Keeper>(
+        &mut self,
+        challenge: &Challenge,
+        keeper: &mut K,
+    ) -> Result<(), K::Error> {
+        let Some(commitment) = self.unsigned_commitment(challenge) else {
+            return Ok(());
+        };
+        let txid = challenge.txid;
+        if !self.held.contains_key(&txid) {
+            let logged = self.load(challenge, keeper)?;
+            let signed = logged.filter(|entry| matches!(entry.state, EntryState::Signed { .. }));
+            let signed = signed.as_ref().or(self.unlogged.get(&txid));
+            if signed.is_some_and(|entry| entry.commitment == commitment) {
+                return Ok(());
+            }
+        }
+        match self.held.get(&txid) {
+            Some(held) if held.share.entry().commitment == commitment => Ok(()),
+            _ => Err(lost_secret(challenge).into()),
+        }
+    }
+
+    /// The member's commitment on chain, unless its partial signatures are there too.
+    fn unsigned_commitment(&self, challenge: &Challenge) -> Option<Commitment> {
+        let part = challenge.parts.get(&self.member)?;
+        let posted = part.commitment.as_ref()?;
+        part.partials.is_none().then_some(posted.value)
+    }
+
+    /// Writes again each copy that has vanished, or that names too early a last block.
+    fn renew_copies(&mut self, keeper: &mut impl Keeper) {
+        self.uncopied.clear();
+        if self.held.is_empty() {
+            return;
+        }
+        let copies = keeper.copies().unwrap_or_default();
+        for (&txid, held) in &self.held {
+            let noted = copies.get(&txid).and_then(|copy| copy.last);
+            if noted.is_none_or(|last| last < held.last) {
+                keeper.keep_seed(txid, held.share.seed(), held.last);
+            }
+        }
+        let copies = keeper.copies().unwrap_or_default();
+        let uncopied = self.held.keys().filter(|txid| !copies.contains_key(*txid));
+        self.uncopied.extend(uncopied);
     }
 
     fn hold(&mut self, challenge: &Challenge, share: ChainShare) {
@@ -170,7 +244,7 @@ impl Answerer {
             None => {}
         }
         let seed = self.vault.fill(|seed| keeper.entropy(seed))?;
-        keeper.keep_seed(txid, &seed);
+        keeper.keep_seed(txid, &seed, challenge.sign_end);
         let share = ChainShare::new(seed, challenge, &self.identity);
         keeper.write(share.entry())?;
         keeper.post(record(share.entry()), challenge.commit_end, Some(txid));
@@ -201,9 +275,7 @@ impl Answerer {
             }
         }
         let Some(EntryState::Signed { partials, .. }) = entry.map(|entry| entry.state) else {
-            let message =
-                format!("the seed for challenge {txid} is lost, so this member will be suspended");
-            return Err(Refusal::new(Tag::AttemptErased, message).into());
+            return Err(lost_secret(challenge).into());
         };
         keeper.erase_seed(txid)?;
         keeper.post(
@@ -212,6 +284,27 @@ impl Answerer {
             prefer,
         );
         Ok(())
+    }
+
+    /// Erases every secret whose lifetime is over, and logs that.
+    fn erase_overdue<K: Keeper>(&mut self, keeper: &mut K) -> Result<(), K::Error> {
+        let copies = keeper.copies().unwrap_or_default();
+        let in_copies = copies.iter().map(|(&txid, copy)| (txid, copy.age));
+        let in_process = self
+            .held
+            .iter()
+            .map(|(&txid, held)| (txid, self.now.saturating_sub(held.since)));
+        let overdue: BTreeSet<Txid> = in_copies
+            .chain(in_process)
+            .filter_map(|(txid, age)| (age >= self.lifetime).then_some(txid))
+            .collect();
+        if overdue.is_empty() {
+            return Ok(());
+        }
+        let is_wanted = |txid| !overdue.contains(&txid);
+        self.held.retain(|&txid, _| is_wanted(txid));
+        keeper.erase_seeds_unless(&is_wanted)?;
+        keeper.close_unless(&is_wanted)
     }
 
     /// Erases every secret that can no longer be asked to sign, and logs that.
@@ -223,6 +316,12 @@ impl Answerer {
                 .is_some_and(|part| part.commitment.is_some());
             challenge.ended.is_none() && (challenge.state != ChallengeState::Sign || committed)
         };
+        for (&txid, held) in &mut self.held {
+            // A reorg may have moved the challenge into a later block.
+            if let Some(challenge) = ledger.challenge(txid) {
+                held.last = held.last.max(challenge.sign_end);
+            }
+        }
         let mut room_for_vanished = ledger.committee().terms().fallback.max_open_challenges;
         self.held
             .retain(|&txid, held| match ledger.challenge(txid) {
@@ -234,10 +333,44 @@ impl Answerer {
                 }
                 None => false,
             });
-        let is_wanted =
-            |txid| self.held.contains_key(&txid) || ledger.challenge(txid).is_some_and(can_sign);
+        let awaited = awaited_copies(ledger, keeper);
+        let is_wanted = |txid| match ledger.challenge(txid) {
+            Some(challenge) => self.held.contains_key(&txid) || can_sign(challenge),
+            None if self.held.contains_key(&txid) => true,
+            // Nothing is given up while the copies cannot be listed.
+            None => awaited.as_ref().is_none_or(|all| all.contains(&txid)),
+        };
         self.unlogged.retain(|&txid, _| is_wanted(txid));
         keeper.erase_seeds_unless(&is_wanted)?;
         keeper.close_unless(&is_wanted)
     }
+}
+
+/// The challenges with a kept copy that `ledger` lacks, and may yet reach.
+fn awaited_copies(ledger: &Ledger, keeper: &mut impl Keeper) -> Option<BTreeSet<Txid>> {
+    let mut awaited = BTreeSet::new();
+    for (txid, copy) in keeper.copies()? {
+        let is_too_late = copy.last.is_some_and(|last| ledger.height() >= last);
+        if is_too_late || ledger.challenge(txid).is_some() {
+            continue;
+        }
+        let may_sign = match keeper.read(txid) {
+            Ok(entry) => entry.is_some_and(|entry| entry.state == EntryState::Committed),
+            // The log is asked again at the next update.
+            Err(_) => true,
+        };
+        if may_sign {
+            awaited.insert(txid);
+        }
+    }
+    Some(awaited)
+}
+
+fn lost_secret(challenge: &Challenge) -> Refusal {
+    let Challenge { txid, sign_end, .. } = challenge;
+    let message = format!(
+        "the one-time secret for challenge {txid} is lost, so this member will be suspended by block {sign_end}; \
+         a reboot or a wiped runtime_dir loses it, and so does a second signer on the same seed"
+    );
+    Refusal::new(Tag::AttemptErased, message)
 }

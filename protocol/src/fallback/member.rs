@@ -35,6 +35,10 @@ impl ChainShare {
         &self.entry
     }
 
+    pub(super) fn seed(&self) -> &Seed {
+        self.share.seed()
+    }
+
     /// Signs among those who committed, and erases the secrets, also on failure.
     ///
     /// The entry must be durable, and every copy of the secret gone, before its partials are

@@ -8,16 +8,18 @@ mod challenge;
 mod evidence;
 mod excerpt;
 mod fold;
+mod keeper;
 mod ledger;
 mod member;
 mod needs;
+mod peril;
 mod record;
 mod roster;
 mod rules;
 mod sieve;
 
 #[doc(hidden)]
-pub use answerer::{Answerer, Keeper};
+pub use answerer::Answerer;
 pub use block::BlockDigest;
 pub use carrier::{Assembler, Carrier};
 pub use challenge::{Challenge, ChallengeState, Part, Posted, Verdict, Window};
@@ -25,10 +27,14 @@ pub use evidence::Evidence;
 #[doc(hidden)]
 pub use excerpt::{Cuts, Excerpt};
 pub use fold::Fold;
+#[doc(hidden)]
+pub use keeper::{Keeper, KeptCopy};
 pub use ledger::Ledger;
 pub use member::ChainShare;
 #[doc(hidden)]
 pub use needs::{Needs, Omitted, Shape};
+#[doc(hidden)]
+pub use peril::Peril;
 pub(crate) use record::RECORD_VERSION;
 pub use record::Record;
 pub use roster::Offence;

@@ -122,3 +122,35 @@ fn a_hello_and_a_request_of_the_owners_own_key_are_read_back_and_a_limit_is_incl
     assert!(Answer::decode(&refusal(2_048)).is_ok());
     assert_eq!(Answer::decode(&refusal(2_049)), Err(DecodeError::TooLarge));
 }
+
+#[test]
+fn a_heartbeats_bytes_are_pinned() {
+    let height = Some(Height(900_000));
+    for (height, refuses_attempts, hex) in [
+        (height, false, "010601000dbba0"),
+        (height, true, "010603000dbba0"),
+        (None, false, "010600"),
+        (None, true, "010602"),
+    ] {
+        let heartbeat = Heartbeat {
+            height,
+            refuses_attempts,
+        };
+        let bytes = heartbeat.encode();
+        assert_eq!(bytes.to_lower_hex_string(), hex);
+        assert_eq!(Heartbeat::decode(&bytes), Ok(heartbeat));
+    }
+}
+
+#[test]
+fn a_cut_padded_or_unknown_heartbeat_is_refused() {
+    for (bytes, error) in [
+        (&[1, 6, 1, 0, 0, 0][..], DecodeError::Truncated),
+        (&[1, 6, 0, 0], DecodeError::Trailing),
+        (&[1, 6, 4], DecodeError::Invalid("flag")),
+        (&[1, 0, 0], DecodeError::Invalid("type")),
+        (&[2, 6, 0], DecodeError::Version(2)),
+    ] {
+        assert_eq!(Heartbeat::decode(bytes), Err(error));
+    }
+}

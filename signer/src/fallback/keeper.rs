@@ -1,9 +1,11 @@
 //! The log, the folder of one-time secrets and the poster, as the answerer uses them. Every call
 //! blocks.
 
+use std::collections::BTreeMap;
+
 use bitcoin::Txid;
 use covenant_chain::{Follower, Post, Poster};
-use covenant_protocol::fallback::{Keeper, Record};
+use covenant_protocol::fallback::{Keeper, KeptCopy, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
 use covenant_protocol::{Attempt, Height};
 use covenant_secret::{Seed, Vault};
@@ -61,8 +63,16 @@ impl Keeper for BlockingKeeper<'_> {
         crate::off_chain::fresh_entropy(secret)
     }
 
-    fn keep_seed(&mut self, challenge: Txid, secret: &Seed) {
-        self.secrets.write(challenge, secret);
+    fn keep_seed(&mut self, challenge: Txid, secret: &Seed, last: Height) {
+        // A failure costs only the ability to restart, so the challenge is answered all the same.
+        // The answerer misses the copy, and that is reported.
+        if let Err(error) = self.secrets.write(challenge, secret, last) {
+            tracing::debug!(%challenge, "kept no copy: {error}");
+        }
+    }
+
+    fn copies(&mut self) -> Option<BTreeMap<Txid, KeptCopy>> {
+        self.secrets.copies()
     }
 
     fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed> {

@@ -2,6 +2,7 @@
 //! coordinator takes part.
 
 mod keeper;
+mod publish;
 mod rejoin;
 mod secret_folder;
 mod standing;
@@ -13,9 +14,7 @@ use bitcoin::FeeRate;
 use covenant_chain::{ChainError, Follower, Node, PostId, PostState, Poster, fees};
 use covenant_config::SignerConfig;
 use covenant_daemon::{FollowLoop, Supervisor};
-use covenant_protocol::Height;
 use covenant_protocol::fallback::{Answerer, Ledger};
-use covenant_service::ChainGauges;
 use covenant_store::Database;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -24,8 +23,9 @@ use self::keeper::BlockingKeeper;
 pub(crate) use self::rejoin::{check_back_off, rejoin_post};
 use self::secret_folder::SecretFolder;
 use crate::membership::Membership;
-use crate::state::{LiveSecrets, ProblemKey, SharedState};
-use crate::{ChainHealth, SignerError, log};
+use crate::problem::ProblemKey;
+use crate::state::SharedState;
+use crate::{SignerError, log};
 
 /// Opens the signer's index of Bitcoin, and the poster that spends its fee wallet.
 pub(crate) async fn open_chain(
@@ -44,6 +44,8 @@ pub(crate) struct OnChainSigner {
     poster: Poster,
     answerer: Answerer,
     secrets: SecretFolder,
+    /// When the folder of secrets is next examined.
+    examine_folder_at: Instant,
     /// The moment from which the answerer's time counts.
     epoch: Instant,
     log: Arc<Database>,
@@ -72,7 +74,8 @@ impl OnChainSigner {
             follower,
             poster,
             answerer,
-            secrets: SecretFolder::open(runtime_dir, committee.id(), identity.public()),
+            secrets: SecretFolder::new(runtime_dir, committee.id(), identity.public()),
+            examine_folder_at: Instant::now(),
             epoch: Instant::now(),
             log: Arc::clone(log),
             state: Arc::clone(state),
@@ -90,64 +93,60 @@ impl OnChainSigner {
     /// is safe to cut short, as a crash would.
     pub(crate) fn run(mut self, stop: &CancellationToken, supervisor: &Supervisor) {
         let runtime = Handle::current();
+        self.examine_folder();
         let mut turns = FollowLoop::new(self.poll_interval, stop.clone());
         while let Some(synced) = runtime.block_on(turns.next(&mut self.follower)) {
+            self.examine_folder();
+            let checking = stop.run_until_cancelled(self.follower.check_index());
+            let Some(index_problem) = runtime.block_on(checking) else {
+                break;
+            };
+            self.state.report(ProblemKey::ChainIndex, index_problem);
             let tip = match synced {
                 Ok(tip) => tip.height,
                 Err(error) => {
-                    self.publish(None, Some(error.into()));
+                    self.wait_for_node(&runtime, &error);
                     continue;
                 }
             };
-            let answered = self.answer_challenges(&runtime);
+            let answered = self.with_answerer(&runtime, |answerer, ledger, now, keeper| {
+                answerer.update(ledger, now, keeper)
+            });
             let posting = stop.run_until_cancelled(self.post(answered));
             let Some(posted) = runtime.block_on(posting) else {
                 break;
             };
-            let member = self.membership.index;
-            let chain = standing::chain_health(&self.follower, member, tip, self.fee_cap);
-            self.publish_standing(&chain, tip);
+            let unreached = self.with_answerer(&runtime, |_, ledger, _, keeper| {
+                Answerer::unreached_height(ledger, keeper)
+            });
+            self.publish_answers(posted);
+            self.publish_standing(tip, unreached);
             if has_ended(self.follower.ledger()) {
                 tracing::info!("the committee has ended, and no challenge is open");
                 supervisor.finish();
                 break;
             }
-            self.publish(Some(chain), posted.err());
         }
         runtime.block_on(self.follower.close());
     }
 
-    /// Publishes the outcome of one turn.
-    fn publish(&self, chain: Option<ChainHealth>, problem: Option<SignerError>) {
-        let (count, oldest) = self.answerer.secrets();
-        let oldest = oldest.map(|since| self.epoch + since);
-        self.state
-            .on_chain_secrets
-            .send_replace(LiveSecrets { count, oldest });
-        self.state.report(ProblemKey::Challenges, problem);
-        self.state.set_chain_health(chain);
-    }
-
-    /// Publishes what is known only while the node is in sync.
-    fn publish_standing(&self, chain: &ChainHealth, tip: Height) {
-        let network = self.follower.node().network();
-        let address = self.membership.identity.public().wallet_address(network);
-        let advice = chain
-            .reserve_advice()
-            .map(|advice| format!("{advice} to {address}"));
-        self.state.report(ProblemKey::FeeReserve, advice);
-        self.state.report(ProblemKey::Roster, chain.suspension);
-        self.state.chain_gauges.send_replace(ChainGauges {
-            height: Some(tip),
-            synced_at: Some(Instant::now()),
-            reserve_sat: Some(chain.reserve_sat),
-            deadline: standing::next_deadline(self.follower.ledger(), self.membership.index, tip),
+    /// One turn while the node is down or behind. The secrets still need looking after.
+    fn wait_for_node(&mut self, runtime: &Handle, error: &ChainError) {
+        self.state.report(ProblemKey::FollowingBitcoin, Some(error));
+        self.state.set_chain_health(None);
+        let kept = self.with_answerer(runtime, |answerer, ledger, now, keeper| {
+            answerer.update_without_node(ledger, now, keeper)
         });
+        self.publish_answers(kept);
     }
 
-    /// Lets the answerer commit, sign and erase as the ledger demands. Its records go to the
+    /// Runs a step of the answerer with the ledger, the time, and a keeper whose records go to the
     /// poster.
-    fn answer_challenges(&mut self, runtime: &Handle) -> Result<(), SignerError> {
+    fn with_answerer<T>(
+        &mut self,
+        runtime: &Handle,
+        step: impl FnOnce(&mut Answerer, &Ledger, Duration, &mut BlockingKeeper<'_>) -> T,
+    ) -> T {
         let mut keeper = BlockingKeeper {
             runtime,
             log: &self.log,
@@ -155,8 +154,13 @@ impl OnChainSigner {
             follower: &self.follower,
             poster: &mut self.poster,
         };
-        self.answerer
-            .update(self.follower.ledger(), self.epoch.elapsed(), &mut keeper)
+        let ledger = self.follower.ledger();
+        step(
+            &mut self.answerer,
+            ledger,
+            self.epoch.elapsed(),
+            &mut keeper,
+        )
     }
 
     /// Sends all records that are due, whatever fails on the way, and returns the first problem.

@@ -1,23 +1,49 @@
 //! Keeps the one-time secrets of on-chain attempts across a restart, in memory that never reaches a
 //! disk.
 
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, OpenOptions};
-use std::io::{ErrorKind, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use bitcoin::Txid;
 use covenant_config::{FileError, create_private_dir};
-use covenant_protocol::{CommitteeId, PublicKey};
+use covenant_protocol::fallback::KeptCopy;
+use covenant_protocol::{CommitteeId, Height, PublicKey};
 use covenant_secret::{Seed, Vault};
+use rustix::fs::{Access, OFlags};
+
+const SECRET_BYTES: u64 = 32;
+
+/// Why the folder takes no copy.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum FolderError {
+    #[error(
+        "{0}; a restart during a challenge would suspend the member, so mend the folder or set another `runtime_dir`"
+    )]
+    Unwritable(#[from] FileError),
+    #[error(
+        "{0}; secrets stay in this process, so a restart during a challenge would suspend the member. Set `runtime_dir` to a ramfs, or a tmpfs with noswap"
+    )]
+    Exposed(FileError),
+}
 
 /// A folder with a file for each open challenge, named by its txid.
 ///
-/// Without a safe folder it keeps nothing, and the secrets live in the process alone.
-pub(super) struct SecretFolder(Option<PathBuf>);
+/// A file holds the secret, and then the challenge's last block as four big-endian bytes. A file of
+/// the first release ends after the secret.
+///
+/// The folder is judged anew at each use, since it can be wiped, replaced or mended at any time.
+pub(super) struct SecretFolder {
+    path: PathBuf,
+    /// The challenges whose copy this process has written or read, and not erased.
+    known: RefCell<BTreeSet<Txid>>,
+}
 
 impl SecretFolder {
-    pub(super) fn open(
+    pub(super) fn new(
         configured: Option<&Path>,
         committee: CommitteeId,
         identity: PublicKey,
@@ -28,73 +54,90 @@ impl SecretFolder {
             &committee.to_string()[..12],
             &identity.to_string()[..12]
         );
-        let path = configured.unwrap_or(Path::new("/dev/shm")).join(name);
-        match create_safe_folder(&path) {
-            Ok(()) => Self(Some(path)),
-            Err(cause) => {
-                tracing::warn!(
-                    "{cause}. Seeds stay in this process, so a restart during a challenge will suspend the member; \
-                     set runtime_dir to a ramfs, or a tmpfs with noswap"
-                );
-                _ = fs::remove_dir(&path);
-                Self(None)
-            }
+        Self::at(configured.unwrap_or(Path::new("/dev/shm")).join(name))
+    }
+
+    fn at(path: PathBuf) -> Self {
+        Self {
+            path,
+            known: RefCell::default(),
         }
     }
 
+    /// Makes the folder if it is missing, and fails unless it could safely take a copy.
+    pub(super) fn prepare(&self) -> Result<(), FolderError> {
+        let path = &self.path;
+        create_private_dir(path)?;
+        check_private(path)?;
+        check_in_memory(path).map_err(FolderError::Exposed)?;
+        Ok(check_writable(path).map_err(FileError::io(path))?)
+    }
+
+    /// The path of a copy, unless the folder is missing or another user could have put it there.
     fn file(&self, challenge: Txid) -> Option<PathBuf> {
-        Some(self.0.as_ref()?.join(challenge.to_string()))
+        check_private(&self.path).ok()?;
+        Some(self.path.join(challenge.to_string()))
     }
 
-    /// Keeps a copy of `secret`. A failure costs only the ability to restart, so the challenge is
-    /// answered all the same.
-    pub(super) fn write(&self, challenge: Txid, secret: &Seed) {
-        let Some(path) = self.file(challenge) else {
-            return;
-        };
-        let file = OpenOptions::new()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(&path);
-        if let Err(error) = file.and_then(|mut file| secret.expose(|bytes| file.write_all(bytes))) {
-            tracing::warn!(
-                "do not restart before challenge {challenge} ends: {}",
-                FileError::Io(path, error)
-            );
-        }
+    /// Keeps a copy of `secret`, which is of no use after the block `last`.
+    pub(super) fn write(
+        &self,
+        challenge: Txid,
+        secret: &Seed,
+        last: Height,
+    ) -> Result<(), FolderError> {
+        self.prepare()?;
+        self.known.borrow_mut().insert(challenge);
+        let path = self.path.join(challenge.to_string());
+        Ok(write_copy(&path, secret, last).map_err(FileError::io(&path))?)
     }
 
     pub(super) fn read(&self, challenge: Txid, vault: &Vault) -> Option<Seed> {
         let mut file = File::open(self.file(challenge)?).ok()?;
+        self.known.borrow_mut().insert(challenge);
         vault.fill(|bytes| file.read_exact(bytes)).ok()
     }
 
-    /// Erases the copy. It is overwritten first, since the kernel does not clear a page that it
-    /// frees.
-    pub(super) fn erase(&self, challenge: Txid) -> Result<(), FileError> {
-        let Some(path) = self.file(challenge) else {
-            return Ok(());
-        };
-        let erased = OpenOptions::new()
-            .write(true)
-            .open(&path)
-            .and_then(|mut file| file.write_all(&[0; 32]));
-        match erased.and_then(|()| fs::remove_file(&path)) {
-            Err(error) if error.kind() != ErrorKind::NotFound => Err(FileError::Io(path, error)),
-            _ => Ok(()),
+    /// Lists the whole copies, or returns `None` if the folder cannot be read.
+    pub(super) fn copies(&self) -> Option<BTreeMap<Txid, KeptCopy>> {
+        let mut copies = BTreeMap::new();
+        for challenge in self.challenges()? {
+            if let Some(copy) = describe_copy(&self.file(challenge)?).ok()? {
+                copies.insert(challenge, copy);
+            }
         }
+        Some(copies)
+    }
+
+    /// The challenges that have a file, whole or not.
+    fn challenges(&self) -> Option<Vec<Txid>> {
+        check_private(&self.path).ok()?;
+        let entries = fs::read_dir(&self.path).ok()?.flatten();
+        let named = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        Some(named.collect())
+    }
+
+    /// Erases the copy, and fails if one may be left.
+    pub(super) fn erase(&self, challenge: Txid) -> Result<(), FileError> {
+        let path = self.path.join(challenge.to_string());
+        let is_known = self.known.borrow().contains(&challenge);
+        match fs::symlink_metadata(&self.path) {
+            Ok(folder) if is_our_folder(&folder) => {
+                erase_copy(&path).map_err(FileError::io(&path))?;
+            }
+            Err(error) if is_known && error.kind() == ErrorKind::PermissionDenied => {
+                return Err(FileError::Io(path, error));
+            }
+            // The folder is gone or another user's, or it never took this copy.
+            _ => {}
+        }
+        self.known.borrow_mut().remove(&challenge);
+        Ok(())
     }
 
     pub(super) fn erase_unless(&self, is_wanted: impl Fn(Txid) -> bool) -> Result<(), FileError> {
-        let Some(Ok(entries)) = self.0.as_ref().map(fs::read_dir) else {
-            return Ok(());
-        };
-        for entry in entries.flatten() {
-            if let Ok(challenge) = entry.file_name().to_string_lossy().parse()
-                && !is_wanted(challenge)
-            {
+        for challenge in self.challenges().unwrap_or_default() {
+            if !is_wanted(challenge) {
                 self.erase(challenge)?;
             }
         }
@@ -105,25 +148,86 @@ impl SecretFolder {
 impl Drop for SecretFolder {
     /// Removes the folder if it is empty. A secret that the next start needs stays.
     fn drop(&mut self) {
-        if let Some(path) = &self.0 {
-            _ = fs::remove_dir(path);
-        }
+        _ = fs::remove_dir(&self.path);
     }
 }
 
-/// Makes the folder, and refuses it unless it is private and never reaches a disk.
-fn create_safe_folder(path: &Path) -> Result<(), FileError> {
-    create_private_dir(path)?;
+fn write_copy(path: &Path, secret: &Seed, last: Height) -> io::Result<()> {
+    let mut file = OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path)?;
+    secret.expose(|bytes| file.write_all(bytes))?;
+    file.write_all(&last.0.to_be_bytes())
+}
+
+/// Overwrites a copy before it removes it, since the kernel does not clear a page that it frees.
+fn erase_copy(path: &Path) -> io::Result<()> {
+    let opened = OpenOptions::new()
+        .write(true)
+        .custom_flags(OFlags::NOFOLLOW.bits().cast_signed())
+        .open(path);
+    match opened {
+        Ok(mut file) => file.write_all(&[0; 32])?,
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        Err(error) => return Err(error),
+    }
+    // The secret is gone, so a folder that will not let the file go must not hold up an answer.
+    _ = fs::remove_file(path);
+    Ok(())
+}
+
+/// Reads what a file says beside its secret. A file that is too short for a secret is no copy.
+fn describe_copy(path: &Path) -> io::Result<Option<KeptCopy>> {
+    let file = File::open(path)?;
+    let metadata = file.metadata()?;
+    if metadata.len() < SECRET_BYTES {
+        return Ok(None);
+    }
+    let mut last = [0; 4];
+    let has_last = file.read_exact_at(&mut last, SECRET_BYTES).is_ok();
+    Ok(Some(KeptCopy {
+        last: has_last.then_some(Height(u32::from_be_bytes(last))),
+        age: metadata.modified()?.elapsed().unwrap_or_default(),
+    }))
+}
+
+/// Anyone can make a folder or a link of this name in `/dev/shm` first.
+fn check_private(path: &Path) -> Result<(), FileError> {
     let metadata = fs::symlink_metadata(path).map_err(FileError::io(path))?;
-    // Anyone can make a folder or a link of this name in `/dev/shm` first.
-    let is_ours = metadata.uid() == rustix::process::geteuid().as_raw();
-    let is_private = metadata.mode() & 0o077 == 0;
-    if !(metadata.is_dir() && is_ours && is_private) {
+    if !is_our_folder(&metadata) || metadata.mode() & 0o077 != 0 {
         return Err(FileError::invalid(
             path,
             "not a folder of this user's alone",
         ));
     }
+    Ok(())
+}
+
+fn is_our_folder(metadata: &fs::Metadata) -> bool {
+    metadata.is_dir() && metadata.uid() == rustix::process::geteuid().as_raw()
+}
+
+/// Fails if a new file could not be written in the folder.
+fn check_writable(path: &Path) -> io::Result<()> {
+    rustix::fs::access(path, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK)?;
+    let space = rustix::fs::statvfs(path)?;
+    // A file system without limits, such as ramfs, gives zero for its totals.
+    let lacks_blocks = space.f_blocks > 0 && space.f_bavail == 0;
+    let lacks_files = space.f_files > 0 && space.f_favail == 0;
+    if lacks_blocks || lacks_files {
+        return Err(io::Error::new(
+            ErrorKind::StorageFull,
+            "its file system is full",
+        ));
+    }
+    Ok(())
+}
+
+/// Fails unless the folder is known never to reach a disk.
+fn check_in_memory(path: &Path) -> Result<(), FileError> {
     let read = |file: &str| fs::read_to_string(file).map_err(FileError::io(Path::new(file)));
     let real = path.canonicalize().map_err(FileError::io(path))?;
     // A kernel without swap support has no such file.
@@ -163,43 +267,4 @@ fn never_reaches_disk(path: &Path, mounts: &str, swaps: &str) -> bool {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_ramfs_noswap_and_tmpfs_without_swap_are_safe() {
-        let mounts = "/dev/a / ext4 rw 0 0\ntmpfs /run tmpfs rw 0 0\ntmpfs /run/no\\040swap tmpfs rw,noswap 0 0\n\
-                      none /ram ramfs rw 0 0\nnone /hidden ramfs rw 0 0\n/dev/b /hidden xfs rw 0 0\n";
-        let no_swap = "Filename Type\n";
-        let swap = "Filename Type\n/swapfile file\n";
-        let safe = |swaps| {
-            [
-                "/var/x",
-                "/run/x",
-                "/run/no swap/x",
-                "/ram/x",
-                "/ramble/x",
-                "/hidden/x",
-            ]
-            .map(|path| never_reaches_disk(Path::new(path), mounts, swaps))
-        };
-        assert_eq!(safe(no_swap), [false, true, true, true, false, false]);
-        assert_eq!(safe(swap), [false, false, true, true, false, false]);
-    }
-
-    #[test]
-    fn a_folder_that_others_can_enter_is_not_used() {
-        let dir = tempfile::tempdir().unwrap();
-        fs::set_permissions(
-            dir.path(),
-            std::os::unix::fs::PermissionsExt::from_mode(0o755),
-        )
-        .unwrap();
-        assert!(
-            create_safe_folder(dir.path())
-                .unwrap_err()
-                .to_string()
-                .contains("this user's alone")
-        );
-    }
-}
+mod tests;

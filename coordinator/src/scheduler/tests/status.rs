@@ -108,3 +108,83 @@ fn the_committees_status_shows_links_and_suspensions_apart() {
     assert_eq!(shown, [(false, false), (true, false), (true, true)]);
     assert_eq!(status.height, Some(Height(110)));
 }
+
+#[test]
+fn only_members_of_the_roster_count_as_absent() {
+    let mut rig = Rig::new();
+    let absent = |rig: &Rig| covenant_protocol::MemberName::list(&rig.scheduler.absent_members());
+    rig.disconnect(C);
+    assert_eq!(absent(&rig), "c");
+    rig.suspend_all_but(&[A, B]);
+    rig.look();
+    assert_eq!(absent(&rig), "");
+    assert_eq!(rig.scheduler.check_committee(), Ok(()));
+}
+
+#[test]
+fn a_roster_below_min_members_is_a_committee_that_cannot_sign() {
+    let mut rig = Rig::new();
+    rig.suspend_all_but(&[A]);
+    rig.look();
+    let refusal = rig.scheduler.check_committee().unwrap_err();
+    assert_eq!(refusal.tag, Tag::TooFewMembers);
+}
+
+#[test]
+fn a_leader_names_a_member_that_keeps_a_request_failing_until_a_retry_succeeds() {
+    let mut rig = Rig::new();
+    let failing = |rig: &Rig| Vec::from_iter(rig.scheduler.failing_members(rig.now));
+    let (id, _) = rig.accept();
+    let [attempt] = rig.attempts();
+    rig.fail(&attempt, C);
+    assert_eq!(failing(&rig), []);
+    rig.now += Duration::from_secs(5);
+    assert_eq!(failing(&rig), [(C, None)]);
+    assert_eq!(rig.scheduler.readiness(), Ok(()));
+
+    rig.lead(None);
+    assert_eq!(failing(&rig), []);
+    rig.lead(Some(Term(2)));
+    let [retry] = rig.attempts();
+    rig.sign(&retry);
+    rig.scheduler.handle_ended(id);
+    assert_eq!(failing(&rig), []);
+}
+
+#[test]
+fn an_unfit_node_lowers_the_claim_to_the_lead_and_stops_no_attempt() {
+    let mut rig = Rig::new();
+    let fit = rig.scheduler.fitness();
+    rig.scheduler.handle_node_examined(false);
+    assert!(rig.scheduler.fitness() < fit);
+    rig.accept();
+    let [_] = rig.attempts();
+    rig.scheduler.handle_node_examined(true);
+    assert_eq!(rig.scheduler.fitness(), fit);
+}
+
+#[test]
+fn a_ledger_that_lags_ends_no_request_and_its_package_is_taken_once_it_has_caught_up() {
+    let mut rig = Rig::new();
+    let lagging = rig.ledger.clone();
+    rig.disconnect(C);
+    let (id, request) = rig.accept();
+    let txid = rig.mine_challenge(&request);
+    rig.look();
+    rig.mine_answers(txid, &[A, B]);
+    rig.mine(1);
+
+    let caught_up = std::mem::replace(&mut rig.ledger, lagging);
+    rig.lose_node();
+    rig.look();
+    assert_eq!(rig.actions(), []);
+    assert!(rig.scheduler.is_waiting(id));
+
+    rig.ledger = caught_up;
+    rig.look();
+    let actions = rig.actions();
+    assert!(
+        matches!(actions[..], [Action::StoreEnd(ended, RequestEnd::Signed(_))] if ended == id),
+        "{actions:?}"
+    );
+}

@@ -1,5 +1,7 @@
 //! A member's answerer, with a keeper in memory. The simulator adds the faults.
 
+mod keeping;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -27,6 +29,10 @@ impl From<VaultError> for Failed {
 struct Memory {
     log: BTreeMap<Txid, Entry>,
     seeds: BTreeMap<Txid, [u8; 32]>,
+    /// The last block that each copy names.
+    last_blocks: BTreeMap<Txid, Height>,
+    age_of_copies: Duration,
+    folder_is_unusable: bool,
     posts: Vec<Record>,
     withdrawn: Vec<Record>,
     draws: u8,
@@ -70,8 +76,20 @@ impl Keeper for Memory {
         Ok(())
     }
 
-    fn keep_seed(&mut self, challenge: Txid, seed: &Seed) {
-        self.seeds.insert(challenge, seed.expose(|bytes| *bytes));
+    fn keep_seed(&mut self, challenge: Txid, seed: &Seed, last: Height) {
+        if !self.folder_is_unusable {
+            self.seeds.insert(challenge, seed.expose(|bytes| *bytes));
+            self.last_blocks.insert(challenge, last);
+        }
+    }
+
+    fn copies(&mut self) -> Option<BTreeMap<Txid, KeptCopy>> {
+        let copy = |txid| KeptCopy {
+            last: self.last_blocks.get(txid).copied(),
+            age: self.age_of_copies,
+        };
+        let copies = self.seeds.keys().map(|txid| (*txid, copy(txid)));
+        (!self.folder_is_unusable).then(|| copies.collect())
     }
 
     fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed> {
@@ -239,4 +257,35 @@ fn a_seed_is_erased_when_its_commitment_is_late_or_its_challenge_ends_or_cannot_
     assert_eq!((undone.turn(), undone.seeds()), (Ok(vec![]), (1, 1)));
     undone.chain.mine(1);
     assert_eq!((undone.turn(), undone.seeds()), (Ok(vec![]), (0, 0)));
+}
+
+#[test]
+fn an_answer_is_late_in_the_last_third_of_its_time_and_a_commitment_is_then_missed() {
+    let peril = |scene: &Scene| Peril::of(&scene.chain.ledger, MemberIndex(0));
+    let (mut absent, _) = Scene::committed();
+    let challenge = absent.txid;
+    let deadline = absent.chain.get(challenge).commit_end;
+    absent.chain.mine_to(deadline.minus(2u32));
+    assert_eq!(peril(&absent), None);
+    absent.chain.mine(1);
+    let late = |deadline| Peril::Late {
+        deadline,
+        challenge,
+    };
+    assert_eq!(peril(&absent), Some(late(deadline)));
+    absent.chain.mine(1);
+    assert_eq!(peril(&absent), Some(Peril::Missed(challenge)));
+
+    for is_mined in [false, true] {
+        let (mut scene, commitment) = Scene::committed();
+        scene.open_sign_window(Some(&commitment));
+        let partials = scene.turn().unwrap().remove(0);
+        assert_eq!(peril(&scene), None);
+        if is_mined {
+            scene.chain.post(&partials);
+        }
+        let deadline = scene.chain.get(challenge).sign_end;
+        scene.chain.mine_to(deadline.minus(1u32));
+        assert_eq!(peril(&scene), (!is_mined).then_some(late(deadline)));
+    }
 }

@@ -2,10 +2,11 @@
 //! each step the disk can fail, or the process die.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bitcoin::Txid;
 use covenant_chain::Post;
-use covenant_protocol::fallback::{Keeper, Ledger, Record};
+use covenant_protocol::fallback::{Keeper, KeptCopy, Ledger, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
 use covenant_protocol::{Attempt, Height, MemberIndex, Refusal};
 use covenant_secret::{Seed, Vault, VaultError};
@@ -18,7 +19,7 @@ use super::referee::Party;
 pub(super) struct Disk {
     log: BTreeMap<Txid, Entry>,
     /// These are in a folder in memory, so a reboot loses them.
-    pub(super) secrets: BTreeMap<Txid, [u8; 32]>,
+    pub(super) secrets: BTreeMap<Txid, ([u8; 32], Height)>,
 }
 
 impl From<Refusal> for Failure {
@@ -104,17 +105,29 @@ impl Keeper for FaultyKeeper<'_, '_> {
     }
 
     /// A folder in memory does not fail, but the process can die before the write.
-    fn keep_seed(&mut self, challenge: Txid, secret: &Seed) {
+    fn keep_seed(&mut self, challenge: Txid, secret: &Seed, last: Height) {
         self.new_secrets.push(challenge);
         if self.access(|_| ()) != Err(Failure::Crash) {
             self.disk
                 .secrets
-                .insert(challenge, secret.expose(|bytes| *bytes));
+                .insert(challenge, (secret.expose(|bytes| *bytes), last));
         }
     }
 
+    /// No run lasts as long as a secret's lifetime, so no copy ages.
+    fn copies(&mut self) -> Option<BTreeMap<Txid, KeptCopy>> {
+        let copies = self.disk.secrets.iter().map(|(&txid, &(_, last))| {
+            let copy = KeptCopy {
+                last: Some(last),
+                age: Duration::ZERO,
+            };
+            (txid, copy)
+        });
+        Some(copies.collect())
+    }
+
     fn kept_seed(&mut self, challenge: Txid, vault: &Vault) -> Option<Seed> {
-        let kept = self.disk.secrets.get(&challenge)?;
+        let (kept, _) = self.disk.secrets.get(&challenge)?;
         let secret = vault.fill(|bytes| {
             *bytes = *kept;
             Ok(())
