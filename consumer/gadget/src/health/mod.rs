@@ -28,6 +28,7 @@ const MAX_PER_LABEL: usize = 3;
 pub(crate) mod label {
     pub(crate) const STARTING: &str = "starting";
     pub(crate) const DATABASE: &str = "database";
+    pub(crate) const CHAIN_INDEX: &str = "chain index";
     pub(crate) const BITCOIN_NODE: &str = "Bitcoin node";
     pub(crate) const COMET_NODE: &str = "CometBFT node";
     pub(crate) const BEHIND_PEERS: &str = "behind peers";

@@ -62,6 +62,7 @@ pub(super) enum ProblemKey {
     BehindBitcoinPeers,
     /// A source claims more blocks.
     Behind(SourceKind, Source),
+    ChainIndex,
     StatusSocket,
 }
 
@@ -95,6 +96,7 @@ impl fmt::Display for ProblemKey {
             Self::RegisteringBonds => "registering bonds",
             Self::DeletingOldVotes => "deleting old votes",
             Self::BehindBitcoinPeers | Self::Behind(..) => label::BEHIND_PEERS,
+            Self::ChainIndex => label::CHAIN_INDEX,
             Self::StatusSocket => SOCKET_LABEL,
         })
     }

@@ -32,6 +32,7 @@ pub(super) enum ProblemKey {
     BehindBitcoinPeers,
     /// A finality node claims more blocks.
     Behind(Source),
+    ChainIndex,
     StatusSocket,
 }
 
@@ -49,6 +50,7 @@ impl fmt::Display for ProblemKey {
             }
             Self::Referring => f.write_str("referring to Bitcoin"),
             Self::BehindBitcoinPeers | Self::Behind(_) => f.write_str(label::BEHIND_PEERS),
+            Self::ChainIndex => f.write_str(label::CHAIN_INDEX),
             Self::StatusSocket => f.write_str(SOCKET_LABEL),
         }
     }

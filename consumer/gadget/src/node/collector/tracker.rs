@@ -51,6 +51,9 @@ impl Tracker {
         let mut turns = FollowLoop::new(poll_interval, stop.clone());
         while let Some(synced) = turns.next_or_sooner(&mut follower, queued.changed()).await {
             stop.run_until_cancelled(self.turn(&follower, synced)).await;
+            if let Some(problem) = stop.run_until_cancelled(follower.check_index()).await {
+                self.collector.problems.set(ProblemKey::ChainIndex, problem);
+            }
         }
         follower.close().await;
     }

@@ -135,6 +135,7 @@ impl RootPoster {
             if let Some(outcome) = stop.run_until_cancelled(self.turn(synced)).await {
                 let problems = &self.validator.problems;
                 problems.set(ProblemKey::PostingRoots, outcome.err());
+                problems.set(ProblemKey::ChainIndex, self.follower.check_index().await);
             }
         }
         self.follower.close().await;
