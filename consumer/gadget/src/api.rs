@@ -25,7 +25,8 @@ pub enum Item {
 /// How far a node has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
-    /// The last Bitcoin block that the node has read.
+    /// The last Bitcoin block that the node has read. In a [`Batch`] it may be a later one, if an
+    /// item rests on that.
     pub bitcoin_height: Height,
     /// The lowest height that is not final. It is null for a watchtower.
     pub next_height: Option<ConsumerHeight>,

@@ -142,7 +142,7 @@ impl Collector {
     /// The feed's next few items after number `after`, as a peer gets them.
     pub(super) async fn page(&self, after: u64) -> Result<Page, StoreError> {
         let (numbers, items) = self.feed.items_after(after).await?;
-        let sender = Some(self.progress());
+        let sender = Some(self.state.borrow().progress_of_feed());
         Ok(Page {
             feed: self.feed.id.clone(),
             numbers,

@@ -12,6 +12,7 @@ use covenant_protocol::{Committee, Height, PublicKey};
 use covenant_store::StoreError;
 
 use super::feed::{Feed, Tracked};
+use super::last_tip;
 use crate::api::Progress;
 use crate::health::peer::Tips;
 
@@ -40,6 +41,10 @@ pub(crate) struct CollectorState {
     /// A cache of the stake at the registry's tip. Every change to `registry` or `bonds` empties
     /// it.
     stakes: OnceLock<Stakes>,
+    /// The highest block that has held the funding of one of `bonds`.
+    last_funding: Height,
+    /// The last block that an earlier process acted on.
+    earlier_tip: Option<Height>,
     /// How many of the folder and the peers have not been read once.
     untried_sources: usize,
     /// When the registry was last known to be at Bitcoin's tip.
@@ -66,6 +71,8 @@ impl CollectorState {
             bonds: BTreeMap::new(),
             validators: BTreeSet::new(),
             stakes: OnceLock::new(),
+            last_funding: Height(0),
+            earlier_tip: last_tip::read(&feed.db).await,
             untried_sources: sources,
             synced_at: None,
             coins: Vec::new(),
@@ -94,6 +101,9 @@ impl CollectorState {
     }
 
     pub(super) fn set_bond(&mut self, bond: Tracked) {
+        if let Some(funded) = bond.holding.funded {
+            self.last_funding = self.last_funding.max(funded.height);
+        }
         self.validators.insert(bond.holding.validator);
         self.bonds.insert(bond.holding.outpoint, bond);
         self.stakes.take();
@@ -162,6 +172,24 @@ impl CollectorState {
         }
     }
 
+    /// The last block that an earlier process acted on, until this one has read Bitcoin too.
+    pub(super) fn awaited_tip(&self) -> Option<Height> {
+        self.earlier_tip.filter(|_| self.synced_at.is_none())
+    }
+
+    /// The progress to send with the feed's items. A peer passes over an item for good if it has
+    /// as many Bitcoin blocks as this says, so the height must cover whatever backs an item.
+    ///
+    /// A funding is seen before its block has been read, and a new index begins below the feed.
+    pub(super) fn progress_of_feed(&self) -> Progress {
+        let mut progress = self.progress();
+        let backing = self
+            .last_funding
+            .max(self.awaited_tip().unwrap_or_default());
+        progress.bitcoin_height = progress.bitcoin_height.max(backing);
+        progress
+    }
+
     /// The heights to compare with those that a peer claims.
     pub(crate) fn tips(&self) -> Tips {
         let progress = self.progress();
@@ -187,5 +215,37 @@ impl CollectorState {
     pub(crate) fn slash_deadlines(&self) -> impl Iterator<Item = Height> {
         self.exposed_bonds()
             .filter_map(|holding| holding.free_at(holding.place(&self.registry)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bitcoin::Network;
+    use covenant_finality::Consumer;
+
+    use super::*;
+
+    #[test]
+    fn a_feed_claims_the_blocks_that_back_its_items_before_they_have_been_read() {
+        let consumer = Consumer::new("c-1".parse().unwrap(), Network::Regtest, Height(101));
+        let mut state = CollectorState {
+            registry: Arc::new(Registry::with_bonds(Arc::new(consumer))),
+            bonds: BTreeMap::new(),
+            validators: BTreeSet::new(),
+            stakes: OnceLock::new(),
+            last_funding: Height(105),
+            earlier_tip: Some(Height(120)),
+            untried_sources: 0,
+            synced_at: None,
+            coins: Vec::new(),
+            exposed: BTreeMap::new(),
+            last_number: 0,
+            last_vote_at: Instant::now(),
+            scope: VoteScope::AnyHeight,
+        };
+        assert!(state.progress().bitcoin_height < Height(105));
+        assert_eq!(state.progress_of_feed().bitcoin_height, Height(120));
+        state.synced_at = Some(Instant::now());
+        assert_eq!(state.progress_of_feed().bitcoin_height, Height(105));
     }
 }

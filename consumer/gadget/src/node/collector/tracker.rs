@@ -25,8 +25,6 @@ pub(super) struct Tracker {
     examined_at: Option<(BlockRef, usize)>,
     /// The timestamps that have been compared with the votes in the feed.
     compared: BTreeSet<Sighting>,
-    /// The last block that an earlier process acted on, until the Bitcoin node is there again.
-    earlier_tip: Option<Height>,
 }
 
 impl Tracker {
@@ -36,7 +34,6 @@ impl Tracker {
             poster,
             examined_at: None,
             compared: BTreeSet::new(),
-            earlier_tip: None,
         }
     }
 
@@ -46,7 +43,6 @@ impl Tracker {
         poll_interval: Duration,
         stop: CancellationToken,
     ) {
-        self.earlier_tip = last_tip::read(&self.collector.feed.db).await;
         let mut queued = self.collector.outbox.subscribe();
         let mut turns = FollowLoop::new(poll_interval, stop.clone());
         while let Some(synced) = turns.next_or_sooner(&mut follower, queued.changed()).await {
@@ -85,12 +81,12 @@ impl Tracker {
     ) -> Result<(), GadgetError> {
         let collector = Arc::clone(&self.collector);
         let confirmations = collector.consumer.confirmations.into();
-        if let Some(earlier) = self.earlier_tip
+        let earlier_tip = collector.state.borrow().awaited_tip();
+        if let Some(earlier) = earlier_tip
             && last_tip::lacks_confirmed_block(tip.height, earlier, confirmations)
         {
             return Err(ChainError::Behind(tip.height, earlier).into());
         }
-        self.earlier_tip = None;
 
         let now = Some((tip, collector.state.borrow().bonds().len()));
         if self.examined_at == now {
