@@ -33,6 +33,7 @@ pub(crate) mod label {
     pub(crate) const COMET_NODE: &str = "CometBFT node";
     pub(crate) const BEHIND_PEERS: &str = "behind peers";
     pub(crate) const FEE_RESERVE: &str = "fee reserve";
+    pub(crate) const FEE_CAP: &str = "fee cap";
 }
 
 /// One entry of a list of servers in a config. It is shown as its URL without any token.

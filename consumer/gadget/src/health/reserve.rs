@@ -1,10 +1,10 @@
-//! Checks that the fee wallet could pay for the daemon's next transaction, before one is due.
+//! Checks that the daemon could pay for its next transaction, before one is due.
 
 use std::time::{Duration, Instant};
 
 use bitcoin::{Address, Amount, FeeRate, Weight};
 use covenant_chain::Node;
-use covenant_chain::fees::{fee, from_sat_per_vbyte};
+use covenant_chain::fees::{fee, from_sat_per_vbyte, to_sat_per_vbyte};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::{Height, PublicKey};
 use tokio::time::{sleep, timeout};
@@ -13,8 +13,6 @@ use super::PATIENCE;
 
 /// About the least that a root, a timestamp, or a slash with its child takes.
 const SMALLEST_POST: Weight = Weight::from_vb_unchecked(300);
-/// The confirmation target of the fee estimate. No deadline of the three is nearer at first.
-const ESTIMATE_BLOCKS: u32 = 6;
 /// The balance is in memory, so looking at it costs nothing.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const ESTIMATE_EVERY: Duration = Duration::from_secs(30);
@@ -26,13 +24,30 @@ pub(crate) struct Reserve {
     pub(crate) balance: Amount,
 }
 
+/// What a daemon may have to post.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Purpose {
+    /// Its name, such as "a root".
+    pub(crate) name: &'static str,
+    /// The blocks in which it must be mined.
+    pub(crate) within_blocks: u32,
+}
+
+/// What one check has found, in words.
+#[derive(Debug)]
+pub(crate) struct ReserveFindings {
+    /// That the fee wallet could not pay.
+    pub(crate) too_poor: Option<String>,
+    /// That the market's rate is above the operator's cap.
+    pub(crate) over_cap: Option<String>,
+}
+
 /// The check of one fee wallet.
 pub(crate) struct ReserveCheck {
     node: Node,
     address: Address,
     cap: FeeRate,
-    /// What the wallet pays for, such as "a root".
-    purpose: &'static str,
+    purpose: Purpose,
 }
 
 impl ReserveCheck {
@@ -40,7 +55,7 @@ impl ReserveCheck {
         node: &Node,
         config: &BitcoinConfig,
         wallet: PublicKey,
-        purpose: &'static str,
+        purpose: Purpose,
     ) -> Self {
         Self {
             node: node.clone(),
@@ -50,14 +65,16 @@ impl ReserveCheck {
         }
     }
 
-    /// Tells `report` again and again whether the wallet is too poor. It never returns.
+    /// Tells `report` again and again what would keep a post from being mined. It never returns.
     ///
     /// `reserve` gives `None` until Bitcoin has been read.
     pub(crate) async fn watch(
         self,
         reserve: impl Fn() -> Option<Reserve>,
-        report: impl Fn(Option<String>),
+        report: impl Fn(ReserveFindings),
     ) {
+        // Half of the time, so that a post has room to be raised.
+        let target_blocks = (self.purpose.within_blocks / 2).max(1);
         let mut market = FeeRate::ZERO;
         let mut estimated: Option<(Height, Instant)> = None;
         loop {
@@ -66,14 +83,17 @@ impl ReserveCheck {
                     .is_some_and(|(height, at)| height == tip && at.elapsed() < ESTIMATE_EVERY);
                 if !is_current {
                     // A node that fails is another task's problem, and the last rate stands.
-                    let rates = timeout(PATIENCE, self.node.fee_rates(ESTIMATE_BLOCKS)).await;
+                    let rates = timeout(PATIENCE, self.node.fee_rates(target_blocks)).await;
                     if let Ok(Ok(rates)) = rates {
                         market = rates.market();
                     }
                     estimated = Some((tip, Instant::now()));
                 }
                 let needed = unmet_cost(balance, market, self.cap);
-                report(needed.map(|needed| self.describe(balance, needed)));
+                report(ReserveFindings {
+                    too_poor: needed.map(|needed| self.describe(balance, needed)),
+                    over_cap: judge_cap(self.purpose.name, market, self.cap),
+                });
             }
             sleep(LOOK_EVERY).await;
         }
@@ -83,7 +103,7 @@ impl ReserveCheck {
         format!(
             "the fee wallet has {} sat, and {} costs {} sat or more; pay a few coins to {}",
             balance.to_sat(),
-            self.purpose,
+            self.purpose.name,
             needed.to_sat(),
             self.address
         )
@@ -94,6 +114,16 @@ impl ReserveCheck {
 fn unmet_cost(balance: Amount, market: FeeRate, cap: FeeRate) -> Option<Amount> {
     let rate = market.min(cap).max(from_sat_per_vbyte(1));
     Some(fee(rate, SMALLEST_POST)).filter(|&cost| balance < cost)
+}
+
+fn judge_cap(purpose: &str, market: FeeRate, cap: FeeRate) -> Option<String> {
+    (market > cap).then(|| {
+        format!(
+            "{purpose} needs {} sat/vB to be mined in time, and `max_sat_per_vbyte` is {}; raise it",
+            to_sat_per_vbyte(market),
+            to_sat_per_vbyte(cap)
+        )
+    })
 }
 
 #[cfg(test)]
@@ -111,6 +141,19 @@ mod tests {
         assert_eq!(unmet_sat(2_999, 10), Some(3_000));
         assert_eq!(unmet_sat(3_000, 10), None);
         assert_eq!(unmet_sat(60_000, 900), None);
+    }
+
+    #[test]
+    fn a_market_above_the_cap_is_a_problem_and_one_at_the_cap_is_not() {
+        let judge = |market| {
+            judge_cap(
+                "a slash",
+                from_sat_per_vbyte(market),
+                from_sat_per_vbyte(200),
+            )
+        };
+        assert_eq!(judge(200), None);
+        assert!(judge(201).unwrap().starts_with("a slash needs 201 sat/vB"));
     }
 
     #[test]

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use covenant_daemon::{NodeUse, Tasks, watch_node};
+use covenant_finality::Consumer;
 use covenant_protocol::PublicKey;
 
 use super::collector::Collector;
 use super::problem::{ProblemKey, SourceKind};
 use crate::NodeConfig;
 use crate::health::peer::{PeerFindings, PeerFlaw, Tips};
-use crate::health::reserve::{Reserve, ReserveCheck};
+use crate::health::reserve::{Purpose, Reserve, ReserveCheck, ReserveFindings};
 use crate::health::{Source, database, peer};
 
 /// Starts the checks of the database, the Bitcoin node, the coins of `wallet`, and each peer.
@@ -26,14 +27,7 @@ pub(super) fn spawn(
         database::watch(&shared.feed.db, report).await;
     });
 
-    let has_timestamps = collector.consumer.timestamps.is_some();
-    let (usage, purpose) = match &config.finality {
-        None => (NodeUse::Slashes, Some("a slash")),
-        Some(section) if has_timestamps && section.emergency_bytes > 0 => {
-            (NodeUse::TracksBonds, Some("an emergency timestamp"))
-        }
-        Some(_) => (NodeUse::ReadsBonds, None),
-    };
+    let (usage, purpose) = needs(config, &collector.consumer);
     let shared = Arc::clone(collector);
     let node = collector.bitcoin.clone();
     collector.problems.await_check(ProblemKey::BitcoinNode);
@@ -62,6 +56,27 @@ pub(super) fn spawn(
     }
 }
 
+/// Returns what a node does with its Bitcoin node, and what it may have to pay for.
+fn needs(config: &NodeConfig, consumer: &Consumer) -> (NodeUse, Option<Purpose>) {
+    if let Some(section) = &config.watchtower {
+        let slash = Purpose {
+            name: "a slash",
+            within_blocks: section.slash_within_blocks.into(),
+        };
+        return (NodeUse::Slashes, Some(slash));
+    }
+    match (&config.finality, &consumer.timestamps) {
+        (Some(section), Some(schedule)) if section.emergency_bytes > 0 => {
+            let timestamp = Purpose {
+                name: "an emergency timestamp",
+                within_blocks: schedule.inclusion_blocks.into(),
+            };
+            (NodeUse::TracksBonds, Some(timestamp))
+        }
+        _ => (NodeUse::ReadsBonds, None),
+    }
+}
+
 async fn check_reserve(collector: Arc<Collector>, check: ReserveCheck) {
     let reserve = || {
         let state = collector.state.borrow();
@@ -70,7 +85,11 @@ async fn check_reserve(collector: Arc<Collector>, check: ReserveCheck) {
             balance: state.reserve(),
         })
     };
-    let report = |problem| collector.problems.set(ProblemKey::EmptyReserve, problem);
+    let report = |found: ReserveFindings| {
+        let problems = &collector.problems;
+        problems.set(ProblemKey::FeeCap, found.over_cap);
+        problems.set(ProblemKey::EmptyReserve, found.too_poor);
+    };
     check.watch(reserve, report).await;
 }
 

@@ -38,6 +38,7 @@ pub(super) enum ProblemKey {
     PostingTimestamps,
     /// The fee wallet could not pay for one slash, or one timestamp.
     EmptyReserve,
+    FeeCap,
     /// A watchtower has no peers, and nobody sends it votes.
     NoVotes,
     /// The fee wallet holds less than is advised.
@@ -79,6 +80,7 @@ impl fmt::Display for ProblemKey {
             Self::FetchingTimestamps => "fetching timestamps",
             Self::PostingTimestamps | Self::ExpiredTimestamp => "posting timestamps",
             Self::EmptyReserve | Self::FeeReserve => label::FEE_RESERVE,
+            Self::FeeCap => label::FEE_CAP,
             Self::NoVotes => "receiving votes",
             Self::UnreadableFolder | Self::PackagesFolder => "packages folder",
             Self::FetchingFrom(peer) => return write!(f, "fetching from {peer}"),
@@ -118,6 +120,7 @@ impl ProblemKey {
                 | Self::FetchingTimestamps
                 | Self::PostingTimestamps
                 | Self::EmptyReserve
+                | Self::FeeCap
                 | Self::NoVotes
                 | Self::Unfit(SourceKind::Timestamps, _)
         )
@@ -275,7 +278,13 @@ mod tests {
 
     #[test]
     fn what_would_stop_the_next_slash_or_timestamp_is_grave_and_what_is_past_or_advised_is_not() {
-        for key in [BitcoinNode, EmptyReserve, PostingTimestamps, NoVotes] {
+        for key in [
+            BitcoinNode,
+            EmptyReserve,
+            FeeCap,
+            PostingTimestamps,
+            NoVotes,
+        ] {
             assert!(!is_ready(WATCHTOWER, [key]));
         }
         assert!(is_ready(WATCHTOWER, [FeeReserve, ExpiredTimestamp]));

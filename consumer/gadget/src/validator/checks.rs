@@ -8,10 +8,11 @@ use covenant_config::BitcoinConfig;
 use covenant_daemon::{NodeUse, Tasks, watch_node};
 use covenant_protocol::PublicKey;
 
+use super::roots::AHEAD_BLOCKS;
 use super::{ProblemKey, Validator};
 use crate::ValidatorConfig;
 use crate::health::peer::{PeerFindings, Tips};
-use crate::health::reserve::{Reserve, ReserveCheck};
+use crate::health::reserve::{Purpose, Reserve, ReserveCheck, ReserveFindings};
 use crate::health::{Source, comet, database, peer};
 
 /// Starts the checks of the database, the CometBFT node and each finality node.
@@ -74,7 +75,11 @@ pub(super) fn spawn_for_roots(
     tasks.spawn("checking the Bitcoin node", check);
 
     let shared = Arc::clone(validator);
-    let check = ReserveCheck::new(node, config, wallet, "a root");
+    let purpose = Purpose {
+        name: "a root",
+        within_blocks: AHEAD_BLOCKS,
+    };
+    let check = ReserveCheck::new(node, config, wallet, purpose);
     validator.problems.await_check(ProblemKey::FeeReserve);
     tasks.spawn("checking the fee wallet", async move {
         let reserve = || {
@@ -84,7 +89,10 @@ pub(super) fn spawn_for_roots(
                 balance: Amount::from_sat(gauges.reserve_sat?),
             })
         };
-        let report = |problem| shared.problems.set(ProblemKey::FeeReserve, problem);
+        let report = |found: ReserveFindings| {
+            shared.problems.set(ProblemKey::FeeCap, found.over_cap);
+            shared.problems.set(ProblemKey::FeeReserve, found.too_poor);
+        };
         check.watch(reserve, report).await;
     });
 }

@@ -28,6 +28,8 @@ pub(super) enum ProblemKey {
     /// A finality node takes votes, and does not finalise.
     StalledNode(Source),
     Referring,
+    /// A root has days to be mined, so a dear market is only a warning until one is overdue.
+    FeeCap,
     /// The Bitcoin node's own peers claim more blocks.
     BehindBitcoinPeers,
     /// A finality node claims more blocks.
@@ -48,6 +50,7 @@ impl fmt::Display for ProblemKey {
             Self::SendingVotes(node) | Self::UnfitNode(node) | Self::StalledNode(node) => {
                 write!(f, "sending votes to {node}")
             }
+            Self::FeeCap => f.write_str(label::FEE_CAP),
             Self::Referring => f.write_str("referring to Bitcoin"),
             Self::BehindBitcoinPeers | Self::Behind(_) => f.write_str(label::BEHIND_PEERS),
             Self::ChainIndex => f.write_str(label::CHAIN_INDEX),

@@ -19,7 +19,8 @@ use covenant_store::StoreError;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::plan::{ForeignRoot, Position, RootPlanner};
+pub(super) use self::plan::AHEAD_BLOCKS;
+use self::plan::{ForeignRoot, OverdueRoot, Position, RootPlanner};
 use super::status::RootsNote;
 use super::{ProblemKey, Validator};
 
@@ -32,6 +33,8 @@ enum RootError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Foreign(ForeignRoot),
+    #[error(transparent)]
+    Overdue(OverdueRoot),
 }
 
 /// The validator's root for one window, and the record that publishes it.
@@ -169,6 +172,8 @@ impl RootPoster {
                 problem.get_or_insert(error.into());
             }
         }
+        // A post that is stuck says better why a root is late.
+        let problem = problem.or(plan.overdue.map(RootError::Overdue));
         let covered = Some(plan.covered_heights);
         self.validator
             .update_heights(|heights| heights.covered = covered);

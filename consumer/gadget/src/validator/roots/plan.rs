@@ -10,7 +10,7 @@ use crate::validator::RootStatus;
 /// The blocks over which the fee rises to the cap, for a record that votes are waiting for.
 const URGENT_BLOCKS: u32 = 12;
 /// The same, for the root of a window that has not begun.
-const AHEAD_BLOCKS: u32 = 72;
+pub(crate) const AHEAD_BLOCKS: u32 = 72;
 
 /// Where a validator stands on the consumer chain.
 #[derive(Debug, Clone, Copy)]
@@ -48,6 +48,16 @@ pub(super) struct ForeignRoot {
     posted_in: Height,
 }
 
+/// A root that has missed a deadline, and is still in no block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "the root for window {window} was not mined by block {deadline}; raise `max_sat_per_vbyte`, or check the Bitcoin node's peers"
+)]
+pub(super) struct OverdueRoot {
+    window: Window,
+    deadline: Height,
+}
+
 /// What to do about the roots at one tip.
 #[derive(Debug, Default)]
 pub(super) struct RootPlan {
@@ -58,6 +68,7 @@ pub(super) struct RootPlan {
     /// How many heights from the next on have a confirmed root.
     pub(super) covered_heights: u64,
     pub(super) foreign: Option<ForeignRoot>,
+    pub(super) overdue: Option<OverdueRoot>,
 }
 
 /// Plans one validator's posts. It remembers their deadlines, so that their fees can rise.
@@ -65,6 +76,8 @@ pub(super) struct RootPlan {
 pub(super) struct RootPlanner {
     validator: PublicKey,
     deadlines: BTreeMap<Window, Height>,
+    /// The first deadline of each root that is in no block.
+    first_deadlines: BTreeMap<Window, Height>,
     key_deadline: Height,
 }
 
@@ -73,6 +86,7 @@ impl RootPlanner {
         Self {
             validator,
             deadlines: BTreeMap::new(),
+            first_deadlines: BTreeMap::new(),
             key_deadline: Height(0),
         }
     }
@@ -139,6 +153,8 @@ impl RootPlanner {
             });
         }
 
+        plan.overdue = self.find_overdue(&plan.posts, tip);
+
         let last_covering = plan
             .statuses
             .iter()
@@ -149,6 +165,17 @@ impl RootPlanner {
             plan.covered_heights = status.last_height.next().minus(position.next.0).0;
         }
         plan
+    }
+
+    fn find_overdue(&mut self, posts: &[(Window, Height)], tip: Height) -> Option<OverdueRoot> {
+        let earlier = std::mem::take(&mut self.first_deadlines);
+        for &(window, deadline) in posts {
+            let first = earlier.get(&window).copied().unwrap_or(deadline);
+            self.first_deadlines.insert(window, first);
+        }
+        let mut deadlines = self.first_deadlines.iter();
+        let (&window, &deadline) = deadlines.find(|(_, deadline)| **deadline <= tip)?;
+        Some(OverdueRoot { window, deadline })
     }
 }
 
@@ -270,6 +297,24 @@ mod tests {
         fixture.mine_to(112);
         assert_eq!(fixture.plan().posts, [(Window(0), Height(124)), first[1]]);
         assert_eq!(fixture.planner.earliest_deadline(), Some(Height(124)));
+    }
+
+    #[test]
+    fn a_root_is_overdue_from_its_first_deadline_until_a_block_holds_it() {
+        let mut fixture = Fixture::new();
+        fixture.plan();
+        fixture.mine_to(111);
+        assert_eq!(fixture.plan().overdue, None);
+        let overdue = OverdueRoot {
+            window: Window(0),
+            deadline: Height(112),
+        };
+        for height in [112, 113] {
+            fixture.mine_to(height);
+            assert_eq!(fixture.plan().overdue, Some(overdue));
+        }
+        fixture.mine(Some(fixture.root_record(0)));
+        assert_eq!(fixture.plan().overdue, None);
     }
 
     #[test]
