@@ -64,7 +64,7 @@ impl Card {
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let text = read_text(path, MAX_BYTES)?;
         if text.trim_start().starts_with('{') {
-            parse_json(path, &text)
+            parse_json(path, text)
         } else {
             parse_toml(path, &text)
         }

@@ -82,13 +82,14 @@ struct SecretText {
 fn read_secret(path: &Path) -> Result<SecretText, FileError> {
     let bytes = read_bytes(path, MAX_BYTES)?;
     let ciphertext = ciphertext(&bytes);
-    let text = match &ciphertext {
-        Some(ciphertext) => text_of(path, &decrypt(path, ciphertext)?)?,
-        None => text_of(path, &bytes)?,
+    let was_encrypted = ciphertext.is_some();
+    let plain = match &ciphertext {
+        Some(ciphertext) => decrypt(path, ciphertext)?,
+        None => bytes,
     };
     Ok(SecretText {
-        text,
-        was_encrypted: ciphertext.is_some(),
+        text: text_of(path, plain)?,
+        was_encrypted,
     })
 }
 

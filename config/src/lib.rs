@@ -15,19 +15,24 @@ mod card;
 #[doc(hidden)]
 pub mod committee_edit;
 mod committee_file;
+mod decode;
 #[doc(hidden)]
 pub mod duration_or_off;
 mod encryption;
 mod error;
+mod json_size;
 mod key_file;
 mod node;
 mod read;
+mod redact;
 mod template;
 mod token;
+mod toml_size;
 mod write;
 
 pub use card::Card;
 pub use committee_file::{read_committee, read_committees, render_committee};
+pub use decode::{decode_text, decode_text_in_place};
 pub use encryption::use_passphrase_file;
 pub use error::FileError;
 pub use key_file::{
@@ -37,7 +42,7 @@ pub use key_file::{
 pub use node::{
     BitcoinConfig, CarrierChoice, CoordinatorConfig, HttpConfig, Location, NodeFolder, SignerConfig,
 };
-pub use read::{decode_text, read_bytes, read_json, read_text};
+pub use read::{read_bytes, read_json, read_text};
 pub use token::Token;
 pub use write::{Access, create_file, create_private_dir, replace_file};
 
@@ -45,9 +50,11 @@ pub use write::{Access, create_file, create_private_dir, replace_file};
 #[doc(hidden)]
 pub mod kit {
     pub use crate::duration_or_off;
+    pub use crate::json_size::{JsonTooLarge, check_json};
     pub use crate::key_file::KeySetup;
     pub use crate::node::{check_duration, check_range, read_config, resolve};
     pub use crate::read::parse_toml;
+    pub use crate::redact::may_hold_secret;
     pub use crate::template::fields;
 }
 

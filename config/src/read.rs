@@ -1,84 +1,65 @@
-//! The one place where files are read and their text is decoded.
+//! The one place where files are read and parsed.
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use zeroize::Zeroizing;
 
 use crate::FileError;
+use crate::decode::{decode_text_in_place, remove_fences};
+use crate::json_size::check_json;
+use crate::redact::without_secrets;
+use crate::toml_size::check_toml;
+
+/// Room for any key file and for decoding it, so that growing leaves no copy of one behind.
+const FIRST_CAPACITY: u64 = 8 * 1024;
 
 /// Reads at most `limit` bytes from `path`, or from standard input if that is `-`.
 pub fn read_bytes(path: &Path, limit: u64) -> Result<Zeroizing<Vec<u8>>, FileError> {
     let source: Box<dyn Read> = if path == Path::new("-") {
-        Box::new(std::io::stdin())
+        Box::new(io::stdin())
     } else {
-        Box::new(std::fs::File::open(path).map_err(FileError::io(path))?)
+        Box::new(File::open(path).map_err(FileError::io(path))?)
     };
-    // Room for any key file, so that growing leaves no copy of one behind.
-    let mut bytes = Zeroizing::new(Vec::with_capacity(8 * 1024));
-    source
-        .take(limit + 1)
-        .read_to_end(&mut bytes)
-        .map_err(FileError::io(path))?;
+    let bytes = read_up_to(source, limit.saturating_add(1)).map_err(FileError::io(path))?;
     if bytes.len() as u64 > limit {
         return Err(FileError::TooLarge(path.to_owned(), limit));
     }
     Ok(bytes)
 }
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Every line ending becomes `\n`, and
-/// the invisible or non-breaking spaces that pasting brings along are dropped or made plain.
-pub fn decode_text(bytes: &[u8]) -> Option<Zeroizing<String>> {
-    let mut text = Zeroizing::new(String::with_capacity(bytes.len() * 2));
-    let mut after_return = false;
-    let mut push = |c: char| {
-        match c {
-            '\n' if after_return => {}
-            '\r' => text.push('\n'),
-            '\u{feff}' | '\u{200b}' => {}
-            '\u{a0}' | '\u{202f}' => text.push(' '),
-            c => text.push(c),
+/// Reads into a buffer that doubles, but never past `most` bytes. Wiping a buffer touches all of
+/// its capacity, so spare room costs real memory.
+fn read_up_to(mut source: impl Read, most: u64) -> io::Result<Zeroizing<Vec<u8>>> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    loop {
+        let length = bytes.len() as u64;
+        let wanted = length.max(FIRST_CAPACITY).min(most - length);
+        let room = usize::try_from(wanted.max(FIRST_CAPACITY)).map_err(io::Error::other)?;
+        bytes.try_reserve_exact(room)?;
+        let read = source.by_ref().take(wanted).read_to_end(&mut bytes)? as u64;
+        if read < wanted || length + read == most {
+            return Ok(bytes);
         }
-        after_return = c == '\r';
-    };
-    // All of these files begin with ASCII, so a zero among the first two bytes marks UTF-16.
-    let unit: fn([u8; 2]) -> u16 = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => {
-            std::str::from_utf8(bytes).ok()?.chars().for_each(push);
-            return Some(text);
-        }
-    };
-    let (pairs, []) = bytes.as_chunks() else {
-        return None;
-    };
-    for c in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        push(c.ok()?);
     }
-    Some(text)
 }
 
 /// Reads a text file of at most `limit` bytes.
 pub fn read_text(path: &Path, limit: u64) -> Result<Zeroizing<String>, FileError> {
-    text_of(path, &read_bytes(path, limit)?)
+    text_of(path, read_bytes(path, limit)?)
 }
 
-pub(crate) fn text_of(path: &Path, bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
-    let mut text = decode_text(bytes)
+pub(crate) fn text_of(
+    path: &Path,
+    mut bytes: Zeroizing<Vec<u8>>,
+) -> Result<Zeroizing<String>, FileError> {
+    let mut text = decode_text_in_place(std::mem::take(&mut *bytes))
         .ok_or_else(|| FileError::invalid(path, "not text in UTF-8 or UTF-16; save it as UTF-8"))?;
-    // A card pasted from a chat may come in a code fence. Its lines stay, empty, so that line
-    // numbers hold.
+    // A card pasted from a chat may come in a code fence.
     if text.trim_start().starts_with("```") {
-        let unfenced = text.lines().map(|line| {
-            if line.trim_start().starts_with("```") {
-                ""
-            } else {
-                line
-            }
-        });
-        text = Zeroizing::new(unfenced.collect::<Vec<_>>().join("\n"));
+        remove_fences(&mut text);
     }
     if text.trim().is_empty() {
         return Err(FileError::invalid(path, "the file is empty"));
@@ -88,7 +69,7 @@ pub(crate) fn text_of(path: &Path, bytes: &[u8]) -> Result<Zeroizing<String>, Fi
 
 /// Reads a JSON file that states `"format": 1`.
 pub fn read_json<T: DeserializeOwned>(path: &Path, limit: u64) -> Result<T, FileError> {
-    parse_json(path, &read_text(path, limit)?)
+    parse_json(path, read_text(path, limit)?)
 }
 
 #[derive(serde::Deserialize)]
@@ -110,20 +91,24 @@ impl Versioned {
     }
 }
 
-pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
+pub(crate) fn parse_json<T: DeserializeOwned>(
+    path: &Path,
+    mut text: Zeroizing<String>,
+) -> Result<T, FileError> {
     // The parser would quote a bare value, and this may be a key file given by mistake.
     if !text.trim_start().starts_with('{') {
         return Err(FileError::invalid(path, "not a JSON object"));
     }
+    let too_large = |error| FileError::invalid(path, error);
     let invalid = |error| FileError::invalid(path, error);
-    // Mail and editors wrap long strings. JSON needs no line breaks, so they can all go.
-    let unwrapped = text.replace('\n', "");
-    let parses = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
-    let text = if !parses(text) && parses(&unwrapped) {
-        &unwrapped
-    } else {
-        text
-    };
+    check_json(text.as_bytes()).map_err(too_large)?;
+    if let Err(as_saved) = serde_json::from_str::<IgnoredAny>(&text) {
+        // Mail and editors wrap long strings. JSON needs no line breaks, so they can all go.
+        text.retain(|c| c != '\n');
+        // A break after a backslash has hidden where its string ends.
+        check_json(text.as_bytes()).map_err(too_large)?;
+        serde_json::from_str::<IgnoredAny>(&text).map_err(|_| invalid(as_saved))?;
+    }
     let foreign = |error: serde_json::Error| {
         if error.is_data() {
             FileError::invalid(
@@ -134,19 +119,22 @@ pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result
             invalid(error)
         }
     };
-    serde_json::from_str::<Versioned>(text)
+    serde_json::from_str::<Versioned>(&text)
         .map_err(foreign)?
         .check(path)?;
-    serde_json::from_str(text).map_err(invalid)
+    serde_json::from_str(&text).map_err(invalid)
 }
 
 /// Parses the TOML of `path`, which must state `format = 1`.
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
+    check_toml(text).map_err(|error| FileError::invalid(path, error))?;
     // The error gives the line's number but not its text, since this may be a key file.
     let invalid = |error: toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start));
-        let line = before.unwrap_or("").matches('\n').count() + 1;
-        FileError::invalid(path, format!("line {line}: {}", error.message()))
+        let span = error.span().unwrap_or(0..text.len());
+        let before = text.get(..span.start).unwrap_or("");
+        let line = before.matches('\n').count() + 1;
+        let message = without_secrets(error.message(), text.get(span).unwrap_or(text));
+        FileError::invalid(path, format!("line {line}: {message}"))
     };
     toml::from_str::<Versioned>(text)
         .map_err(invalid)?

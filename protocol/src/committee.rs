@@ -311,14 +311,23 @@ impl CoordinatorEntry {
         if let Some(url) = &self.url
             && !is_url(url)
         {
-            // What stands before an `@` may be a password.
-            let shown = url.rsplit('@').next().unwrap_or_default();
-            return Err(CommitteeError::Url(printable(shown)));
+            return Err(CommitteeError::Url(without_secrets(url)));
         }
         if !is_host_and_port(&self.address) {
-            return Err(CommitteeError::Address(printable(&self.address)));
+            return Err(CommitteeError::Address(without_secrets(&self.address)));
         }
         Ok(())
+    }
+}
+
+/// A refused URL as an error shows it. What stands before an `@` may be a password, and what
+/// follows the host may be a token.
+fn without_secrets(url: &str) -> String {
+    let url = url.rsplit('@').next().unwrap_or_default();
+    let host = url.find("://").map_or(0, |scheme| scheme + "://".len());
+    match url[host..].find(['/', '?', '#']) {
+        Some(length) => printable(&format!("{}/…", &url[..host + length])),
+        None => printable(url),
     }
 }
 

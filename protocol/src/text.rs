@@ -3,17 +3,24 @@
 const MAX_CHARS: usize = 400;
 
 /// `text` on one line of at most 400 characters, with everything that could steer a terminal
-/// escaped.
+/// escaped. If more was cut off, `…` follows.
 pub fn printable(text: &str) -> String {
     let mut out = String::new();
-    for c in text.chars().take(MAX_CHARS) {
-        match c {
-            '"' | '\'' | '\\' => out.push(c),
-            _ => out.extend(c.escape_debug()),
+    let mut length = 0;
+    for c in text.chars() {
+        let escaped = c.escape_debug();
+        let is_kept = matches!(c, '"' | '\'' | '\\');
+        // An escape has up to ten characters, so it is the result that is measured.
+        length += if is_kept { 1 } else { escaped.len() };
+        if length > MAX_CHARS {
+            out.push('…');
+            break;
         }
-    }
-    if text.chars().nth(MAX_CHARS).is_some() {
-        out.push('…');
+        if is_kept {
+            out.push(c);
+        } else {
+            out.extend(escaped);
+        }
     }
     out
 }
@@ -29,5 +36,30 @@ mod tests {
             "é \"a\"\\n\\u{1b}[2J\\u{202e}"
         );
         assert_eq!(printable(&"x".repeat(1000)).chars().count(), 401);
+    }
+
+    #[test]
+    fn no_control_separator_or_invisible_mark_survives() {
+        let ranges = [
+            '\0'..='\x1f',
+            '\x7f'..='\u{9f}',
+            '\u{61c}'..='\u{61c}',
+            '\u{200b}'..='\u{200f}',
+            '\u{2028}'..='\u{202e}',
+            '\u{2066}'..='\u{2069}',
+            '\u{feff}'..='\u{feff}',
+            '\u{e0001}'..='\u{e007f}',
+        ];
+        for c in ranges.into_iter().flatten() {
+            let shown = printable(&c.to_string());
+            assert!(shown.bytes().all(|byte| byte.is_ascii_graphic()), "{c:?}");
+        }
+    }
+
+    #[test]
+    fn escapes_count_towards_the_length_and_a_second_pass_changes_nothing() {
+        let once = printable(&"\u{202e}".repeat(1000));
+        assert_eq!(once, "\\u{202e}".repeat(50) + "…");
+        assert_eq!(printable(&once), once);
     }
 }

@@ -87,7 +87,7 @@ impl Draft {
     /// (`-`).
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let (encoding, bytes) = read_decoded(path)?;
-        Self::from_decoded(encoding, &bytes).map_err(|cause| FileError::invalid(path, cause))
+        Self::from_decoded(encoding, bytes).map_err(|cause| FileError::invalid(path, cause))
     }
 
     /// Whether `path` holds this transaction already, signed or not. An error if it holds anything
@@ -109,7 +109,7 @@ impl Signed {
     /// Reads a file, or standard input for `-`, in binary, base64 or hex.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let (_, bytes) = read_decoded(path)?;
-        Self::from_bytes(&bytes).map_err(|cause| FileError::invalid(path, cause))
+        Self::from_bytes(bytes).map_err(|cause| FileError::invalid(path, cause))
     }
 }
 
@@ -132,7 +132,8 @@ impl Spend {
 
 /// Reads a PSBT or a transaction, and undoes the encoding that it was saved in.
 fn read_decoded(path: &Path) -> Result<(Encoding, Vec<u8>), FileError> {
-    let (encoding, bytes) = Encoding::decode(&read_bytes(path, MAX_PSBT_BYTES)?);
+    let mut saved = read_bytes(path, MAX_PSBT_BYTES)?;
+    let (encoding, bytes) = Encoding::decode(std::mem::take(&mut *saved));
     if bytes.is_empty() {
         return Err(FileError::invalid(path, "the file is empty"));
     }

@@ -204,6 +204,8 @@ fn a_coordinators_url_is_http_without_a_password() {
         "http://",
         "http://a b",
         "http://user:secret@hub.example",
+        "hub.example/secret",
+        "htps://hub.example?token=secret",
     ] {
         assert!(
             matches!(with(url), Err(CommitteeError::Url(shown)) if !shown.contains("secret")),

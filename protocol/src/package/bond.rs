@@ -1,5 +1,7 @@
 //! A package that agrees with itself, and the signatures that it holds.
 
+use bitcoin::base64::Engine;
+use bitcoin::base64::engine::general_purpose::STANDARD;
 use bitcoin::{Psbt, Transaction, taproot};
 
 use super::{Package, SlashSignatures};
@@ -47,6 +49,17 @@ pub(super) fn committee_psbt(
         );
     }
     psbt
+}
+
+/// Parses a PSBT in base64 that should be `unsigned` with a signature added.
+///
+/// Three bytes of a Taproot tree can take four kilobytes once they are parsed, so the parser gets no
+/// more bytes than the right PSBT can have. It ignores what follows a PSBT's end in any case.
+pub(super) fn parse_psbt(text: &str, unsigned: &Psbt) -> Option<Psbt> {
+    const SIGNATURE_ROOM: usize = 1024;
+    let mut bytes = STANDARD.decode(text).ok()?;
+    bytes.truncate(unsigned.serialize().len() + SIGNATURE_ROOM);
+    Psbt::deserialize(&bytes).ok()
 }
 
 pub(super) fn check_owner(

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use bitcoin::Psbt;
-
-use super::bond::check_owner;
+use super::bond::{check_owner, parse_psbt};
 use super::{Bond, Delegation, Package, PackageOutput};
 use crate::attempt::Context;
 use crate::fallback::Evidence;
@@ -285,7 +283,7 @@ fn committee_signature(
     text: &mut String,
 ) -> Result<CommitteeSignature, Refusal> {
     text.retain(|c| !c.is_whitespace());
-    let Ok(mut given) = text.parse::<Psbt>() else {
+    let Some(mut given) = parse_psbt(text, &contract.psbt(kind)) else {
         return Err(Refusal::new(
             Tag::TransactionMismatch,
             format!("transactions.{kind} is not a base64 PSBT"),

@@ -29,13 +29,15 @@ pub struct Draft {
 impl Draft {
     /// Parses a PSBT of version 0 or 2, in binary, base64 or hex.
     pub fn parse(bytes: &[u8]) -> Result<Self, StakerError> {
-        let (encoding, bytes) = Encoding::decode(bytes);
-        Ok(Self::from_decoded(encoding, &bytes)?)
+        let (encoding, bytes) = Encoding::decode(bytes.to_vec());
+        Ok(Self::from_decoded(encoding, bytes)?)
     }
 
     /// Parses a binary PSBT that the wallet had saved in `encoding`.
-    pub(crate) fn from_decoded(encoding: Encoding, bytes: &[u8]) -> Result<Self, DraftError> {
-        let psbt = RawPsbt::parse(bytes)?;
+    pub(crate) fn from_decoded(encoding: Encoding, bytes: Vec<u8>) -> Result<Self, DraftError> {
+        let psbt = RawPsbt::parse(&bytes)?;
+        // Decoding a previous transaction needs the room.
+        drop(bytes);
         // Any coin but a native segwit one gets a scriptSig when it is signed, and the txid covers
         // that.
         for (index, input) in psbt.transaction().input.iter().enumerate() {
@@ -166,7 +168,7 @@ mod tests {
                 script_pubkey,
                 ..coin
             });
-            Draft::from_decoded(Encoding::Binary, &psbt.serialize())
+            Draft::from_decoded(Encoding::Binary, psbt.serialize())
         };
         let legacy = ScriptBuf::new_p2pkh(&Hash::hash(b""));
         let segwit = ScriptBuf::new_p2wpkh(&Hash::hash(b""));

@@ -15,6 +15,8 @@ pub(crate) enum PsbtError {
     TrailingBytes,
     #[error("the PSBT has more than {} inputs or outputs", super::MAX_MAPS)]
     TooLarge,
+    #[error("the PSBT has more or larger fields than a standard transaction needs")]
+    TooManyFields,
     #[error("the PSBT has a field twice")]
     RepeatedField,
     #[error("a field of the PSBT is damaged")]

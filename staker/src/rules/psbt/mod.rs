@@ -2,6 +2,7 @@
 //!
 //! The `bitcoin` crate reads only version 0.
 
+mod conversion;
 mod encoding;
 mod error;
 mod fields;
@@ -9,7 +10,7 @@ mod signed;
 
 use bitcoin::consensus::encode::VarInt;
 use bitcoin::consensus::serialize;
-use bitcoin::{Amount, OutPoint, Psbt, Script, Sequence, Transaction, TxIn, TxOut, absolute};
+use bitcoin::{Amount, OutPoint, Script, Sequence, Transaction, TxIn, TxOut, absolute};
 
 pub(crate) use self::encoding::Encoding;
 pub(crate) use self::error::PsbtError;
@@ -20,6 +21,16 @@ const MAGIC: &[u8] = b"psbt\xff";
 
 /// The most inputs, and the most outputs. No standard transaction comes near this.
 const MAX_MAPS: u64 = 20_000;
+
+/// The most fields in all. A field of three bytes takes over a hundred in memory. The largest draft
+/// has under 1,000 inputs, and one of a 15-key multisig has 35 fields.
+const MAX_FIELDS: usize = 60_000;
+
+/// No block holds a larger transaction. One takes up to ten times its size in memory.
+const MAX_TRANSACTION_BYTES: usize = 4_000_000;
+
+/// Without its witnesses, each byte of a transaction weighs four.
+const MAX_UNSIGNED_BYTES: usize = MAX_TRANSACTION_BYTES / 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Version {
@@ -42,7 +53,11 @@ pub(crate) struct RawPsbt {
 impl RawPsbt {
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, PsbtError> {
         let mut bytes = bytes.strip_prefix(MAGIC).ok_or(PsbtError::NotPsbt)?;
-        let global = Fields::read(&mut bytes)?;
+        let mut fields_left = MAX_FIELDS;
+        let global = Fields::read(&mut bytes, &mut fields_left)?;
+        if global.raw(GLOBAL_TX).unwrap_or_default().len() > MAX_UNSIGNED_BYTES {
+            return Err(PsbtError::TooManyFields);
+        }
         let whole: Option<Transaction> = match global.optional::<u32>(GLOBAL_VERSION)? {
             None | Some(0) => Some(global.required(GLOBAL_TX)?),
             Some(2) => None,
@@ -59,8 +74,8 @@ impl RawPsbt {
         if input_count.max(output_count) > MAX_MAPS {
             return Err(PsbtError::TooLarge);
         }
-        let inputs = read_maps(&mut bytes, input_count)?;
-        let outputs = read_maps(&mut bytes, output_count)?;
+        let inputs = read_maps(&mut bytes, input_count, &mut fields_left)?;
+        let outputs = read_maps(&mut bytes, output_count, &mut fields_left)?;
         if !bytes.is_empty() {
             return Err(PsbtError::TrailingBytes);
         }
@@ -128,33 +143,16 @@ impl RawPsbt {
             }
         }
     }
-
-    /// The same PSBT as the `bitcoin` crate's type.
-    pub(crate) fn to_version_0(&self) -> Result<Psbt, PsbtError> {
-        let mut converted = self.clone();
-        if self.version == Version::Two {
-            converted.global.remove(&[
-                GLOBAL_TX_VERSION,
-                GLOBAL_LOCK_TIME,
-                GLOBAL_INPUT_COUNT,
-                GLOBAL_OUTPUT_COUNT,
-                GLOBAL_MODIFIABLE,
-                GLOBAL_VERSION,
-            ]);
-            converted.global.set(GLOBAL_TX, serialize(&self.tx));
-            for fields in &mut converted.inputs {
-                fields.remove(&[IN_TXID, IN_VOUT, IN_SEQUENCE, IN_TIME_LOCK, IN_HEIGHT_LOCK]);
-            }
-            for fields in &mut converted.outputs {
-                fields.remove(&[OUT_AMOUNT, OUT_SCRIPT]);
-            }
-        }
-        Psbt::deserialize(&converted.to_bytes()).map_err(|_| PsbtError::DamagedField)
-    }
 }
 
-fn read_maps(bytes: &mut &[u8], count: u64) -> Result<Vec<Fields>, PsbtError> {
-    (0..count).map(|_| Fields::read(bytes)).collect()
+fn read_maps(
+    bytes: &mut &[u8],
+    count: u64,
+    fields_left: &mut usize,
+) -> Result<Vec<Fields>, PsbtError> {
+    (0..count)
+        .map(|_| Fields::read(bytes, fields_left))
+        .collect()
 }
 
 /// The transaction of a version 2 PSBT.
@@ -163,6 +161,10 @@ fn assemble(
     inputs: &[Fields],
     outputs: &[Fields],
 ) -> Result<Transaction, PsbtError> {
+    let scripts = outputs.iter().filter_map(|fields| fields.raw(OUT_SCRIPT));
+    if scripts.map(<[u8]>::len).sum::<usize>() > MAX_UNSIGNED_BYTES {
+        return Err(PsbtError::TooManyFields);
+    }
     Ok(Transaction {
         version: global.required(GLOBAL_TX_VERSION)?,
         lock_time: absolute::LockTime::from_consensus(lock_time(global, inputs)?),

@@ -4,7 +4,7 @@ use bitcoin::{Psbt, Transaction};
 use covenant_protocol::taproot::SECP;
 use miniscript::psbt::PsbtExt;
 
-use super::{Encoding, MAGIC, PsbtError, RawPsbt};
+use super::{Encoding, MAGIC, MAX_TRANSACTION_BYTES, PsbtError, RawPsbt};
 use crate::rules::error::SignedError;
 
 /// A wallet's signed output, not yet checked.
@@ -32,15 +32,20 @@ impl From<Transaction> for Signed {
 impl Signed {
     /// Parses base64 or hex.
     pub(crate) fn from_text(text: &str) -> Result<Self, PsbtError> {
-        let (_, bytes) = Encoding::decode(text.as_bytes());
-        Self::from_bytes(&bytes)
+        let (_, bytes) = Encoding::decode(text.into());
+        Self::from_bytes(bytes)
     }
 
-    pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Self, PsbtError> {
+    pub(crate) fn from_bytes(bytes: Vec<u8>) -> Result<Self, PsbtError> {
         if bytes.starts_with(MAGIC) {
-            return Ok(RawPsbt::parse(bytes)?.to_version_0()?.into());
+            let psbt = RawPsbt::parse(&bytes)?;
+            drop(bytes);
+            return Ok(psbt.into_version_0()?.into());
         }
-        bitcoin::consensus::deserialize::<Transaction>(bytes)
+        if bytes.len() > MAX_TRANSACTION_BYTES {
+            return Err(PsbtError::NotPsbtOrTransaction);
+        }
+        bitcoin::consensus::deserialize::<Transaction>(&bytes)
             .map(Self::from)
             .map_err(|_| PsbtError::NotPsbtOrTransaction)
     }

@@ -1,5 +1,5 @@
 use bitcoin::hashes::Hash;
-use bitcoin::{ScriptBuf, Txid};
+use bitcoin::{Psbt, ScriptBuf, Txid};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -51,14 +51,15 @@ fn sample(locks: [&[Field]; 2]) -> Vec<u8> {
 #[test]
 fn a_redirect_keeps_the_version_and_unknown_fields_and_drops_what_described_the_placeholder() {
     let version_2 = RawPsbt::parse(&sample([&[], &[]])).unwrap();
-    let version_0 = RawPsbt::parse(&version_2.to_version_0().unwrap().serialize()).unwrap();
+    let converted = version_2.clone().into_version_0().unwrap();
+    let version_0 = RawPsbt::parse(&converted.serialize()).unwrap();
     for (mut psbt, version) in [(version_2, Version::Two), (version_0, Version::Zero)] {
         psbt.redirect(1, &ScriptBuf::new_p2a());
         let again = RawPsbt::parse(&psbt.to_bytes()).unwrap();
         assert_eq!(again.version, version);
         assert_eq!(again.global.raw(GLOBAL_MODIFIABLE), None);
 
-        let read = again.to_version_0().unwrap();
+        let read = again.into_version_0().unwrap();
         let coin = OutPoint::new(Txid::from_byte_array([7; 32]), 1);
         assert_eq!(read.unsigned_tx.input[0].previous_output, coin);
         assert_eq!(read.unsigned_tx.output[1].value, Amount::from_sat(100));
@@ -106,11 +107,13 @@ fn every_way_of_saving_a_psbt_reads_the_same() {
         format!("\n{}\n", hex.to_uppercase()).into_bytes(),
         format!("{base64:?}").into_bytes(),
         format!("{{\"psbt\": {base64:?}, \"fee\": 1}}").into_bytes(),
+        format!("{{\"psbt\": null, \"hex\": {hex:?}}}").into_bytes(),
+        format!("\"\\u0063{}\\n\"", &base64[1..]).into_bytes(),
         utf16,
         bytes.clone(),
     ];
     for saved in forms {
-        assert_eq!(Encoding::decode(&saved).1, bytes);
+        assert_eq!(Encoding::decode(saved).1, bytes);
     }
 }
 
@@ -131,8 +134,91 @@ fn a_cut_or_damaged_psbt_never_panics() {
         *at.get_mut(&mut damaged) = byte;
         if let Ok(psbt) = RawPsbt::parse(&damaged) {
             prop_assert_eq!(psbt.to_bytes(), damaged);
-            _ = psbt.to_version_0();
             _ = psbt.spent(0);
+            _ = psbt.into_version_0();
         }
     });
+}
+
+/// A PSBT of version 0 whose inputs each spend the last output of `previous`.
+fn spending(previous: &Transaction, inputs: usize) -> Psbt {
+    let vout = u32::try_from(previous.output.len() - 1).unwrap();
+    let input = TxIn {
+        previous_output: OutPoint::new(previous.compute_txid(), vout),
+        ..TxIn::default()
+    };
+    let tx = Transaction {
+        input: vec![input; inputs],
+        output: vec![TxOut::NULL],
+        ..previous.clone()
+    };
+    Psbt::from_unsigned_tx(tx).unwrap()
+}
+
+fn paying(script_bytes: usize) -> Transaction {
+    let large = TxOut {
+        value: Amount::ZERO,
+        script_pubkey: vec![0; script_bytes].into(),
+    };
+    let small = TxOut {
+        value: Amount::ONE_BTC,
+        script_pubkey: ScriptBuf::new_p2a(),
+    };
+    Transaction {
+        version: bitcoin::transaction::Version::TWO,
+        lock_time: absolute::LockTime::ZERO,
+        input: vec![TxIn::default()],
+        output: vec![large, small],
+    }
+}
+
+#[test]
+fn large_previous_transactions_give_way_to_the_outputs_that_are_spent() {
+    let previous = paying(90_000);
+    for (inputs, are_kept) in [(2, true), (60, false)] {
+        let mut psbt = spending(&previous, inputs);
+        for input in &mut psbt.inputs {
+            input.non_witness_utxo = Some(previous.clone());
+        }
+        let signed = Signed::from_bytes(psbt.serialize()).unwrap();
+        let read = signed.psbt().unwrap();
+        assert_eq!(read.inputs[1].non_witness_utxo.is_some(), are_kept);
+        assert_eq!(read.spend_utxo(1).unwrap(), &previous.output[1]);
+    }
+}
+
+#[test]
+fn the_largest_draft_reads_with_every_input_signed_by_a_large_multisig() {
+    let mut psbt = spending(&paying(0), 975);
+    for input in &mut psbt.inputs {
+        input.witness_script = Some(vec![0; 8 * 34 + 3].into());
+        // Eight origins and four signatures take as much.
+        for number in 0..12 {
+            let key = bitcoin::psbt::raw::Key {
+                type_value: 0xf0,
+                key: vec![number; 33],
+            };
+            input.unknown.insert(key, vec![0; 72]);
+        }
+    }
+    assert!(Signed::from_bytes(psbt.serialize()).is_ok());
+}
+
+#[test]
+fn a_psbt_that_would_swell_in_memory_is_refused() {
+    let with_input = |input: Fields| {
+        let mut psbt = RawPsbt::parse(&spending(&paying(0), 1).serialize()).unwrap();
+        psbt.inputs[0] = input;
+        Signed::from_bytes(psbt.to_bytes()).map(|_| ())
+    };
+    let tiny = |number: u32| ([&[0xf0], &number.to_be_bytes()[..]].concat(), Vec::new());
+    let many_fields = Fields((0..60_000).map(tiny).collect());
+    let long_script = Fields(vec![(vec![0x05], vec![0; 1_000_000])]);
+    assert_eq!(with_input(many_fields), Err(PsbtError::TooManyFields));
+    assert_eq!(with_input(long_script), Err(PsbtError::TooManyFields));
+
+    let beyond_any_block = serialize(&paying(4_000_000));
+    let previous = Fields(vec![(vec![0x00], beyond_any_block.clone())]);
+    assert_eq!(with_input(previous), Err(PsbtError::DamagedField));
+    assert!(Signed::from_bytes(beyond_any_block).is_err());
 }
