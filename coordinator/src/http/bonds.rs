@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use covenant_protocol::api::{BondPage, BondState, BondStatus, ErrorBody};
 use covenant_protocol::{PublicKey, Request, RequestId};
-use covenant_service::{Client, Failure, wait_time};
+use covenant_service::{BoundedJson, Client, Failure, wait_time};
 use serde::Deserialize;
+use tokio::sync::Semaphore;
 use utoipa::IntoParams;
 
 use crate::requests;
@@ -17,6 +18,12 @@ use crate::state::Coordinator;
 
 const DEFAULT_PAGE: u8 = 20;
 const MAX_PAGE: u8 = 50;
+
+/// A page lists no more members than this in all its packages. Each takes 700 bytes.
+const MAX_PAGE_MEMBERS: usize = 5_000;
+
+/// The server's budget counts a page only once it is made, so few are made at a time.
+static PAGE_TURNS: Semaphore = Semaphore::const_new(4);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -40,7 +47,7 @@ pub(super) async fn create(
     State(coordinator): State<Arc<Coordinator>>,
     Extension(client): Extension<Client>,
     wait: Result<Query<Wait>, QueryRejection>,
-    request: Result<Json<Request>, JsonRejection>,
+    request: Result<BoundedJson<Request>, Failure>,
 ) -> Result<(StatusCode, Json<BondStatus>), Failure> {
     let wait = wait_time(wait?.wait_ms)?;
     let accepted = requests::accept(&coordinator, request?.0, client).await;
@@ -102,10 +109,31 @@ pub(super) async fn list(
         let message = format!("limit must be from 1 to {MAX_PAGE}");
         return Err(Failure::malformed(&message));
     }
+    let limit = page_length(limit, coordinator.committee.members().len());
     let after = listing.after.unwrap_or(0);
+    let _turn = PAGE_TURNS.acquire().await;
     let page = coordinator
         .store
         .page(listing.validator, after, limit)
         .await;
     Ok(Json(page.map_err(requests::unavailable)?))
+}
+
+/// How many bonds a page has, if `limit` are asked for. A large committee's packages are large.
+fn page_length(limit: u8, members: usize) -> u8 {
+    let most = u8::try_from(MAX_PAGE_MEMBERS / members.max(1)).unwrap_or(u8::MAX);
+    limit.min(most).max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_committee_of_over_a_hundred_gets_shorter_pages() {
+        assert_eq!(page_length(MAX_PAGE, 1), MAX_PAGE);
+        assert_eq!(page_length(MAX_PAGE, 100), MAX_PAGE);
+        assert_eq!(page_length(MAX_PAGE, 1_000), 5);
+        assert_eq!(page_length(2, 1_000), 2);
+    }
 }

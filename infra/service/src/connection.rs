@@ -2,9 +2,11 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Router;
+use axum::body::Body;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use covenant_protocol::{Refusal, Tag};
@@ -15,12 +17,14 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::Failure;
+use crate::buffers::Buffers;
 use crate::clients::ConnectionPermit;
 use crate::gate::Gate;
+use crate::{Client, Failure};
 
 /// The time for a request's head, and so also for an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
@@ -36,14 +40,21 @@ const MAX_HEAD_BYTES: usize = 16 * 1024;
 pub(crate) struct ConnectionHandler {
     routes: TowerToHyperService<Router>,
     gate: Gate,
+    buffers: Buffers,
     tls: Option<TlsAcceptor>,
 }
 
 impl ConnectionHandler {
-    pub(crate) fn new(routes: Router, gate: Gate, tls: Option<TlsAcceptor>) -> Self {
+    pub(crate) fn new(
+        routes: Router,
+        gate: Gate,
+        buffers: Buffers,
+        tls: Option<TlsAcceptor>,
+    ) -> Self {
         Self {
             routes: TowerToHyperService::new(routes),
             gate,
+            buffers,
             tls,
         }
     }
@@ -80,10 +91,14 @@ impl ConnectionHandler {
         http.timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_HEAD_BYTES)
+            // Otherwise an answer may be copied to a buffer that the budget does not see.
+            .writev(true)
             .keep_alive(permit.is_some());
-        {
+        let on_eviction = &Arc::new(Notify::new());
+        let serving = async {
             let service = service_fn(|request| async move {
-                Ok::<_, Infallible>(self.answer(request, permit).await)
+                let answer = self.answer(request, permit, on_eviction).await;
+                Ok::<_, Infallible>(answer.into_response())
             });
             let mut connection =
                 std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));
@@ -91,6 +106,12 @@ impl ConnectionHandler {
                 connection.as_mut().graceful_shutdown();
                 _ = timeout(REQUEST_TIMEOUT, connection).await?;
             }
+            io::Result::Ok(())
+        };
+        tokio::select! {
+            served = serving => served?,
+            // An answer that has begun cannot be turned into a refusal.
+            () = on_eviction.notified() => return Ok(()),
         }
         // Closing over unread bytes resets the connection, and the client would never see its 413.
         timeout(SHORT_TIMEOUT, async {
@@ -103,26 +124,43 @@ impl ConnectionHandler {
 
     async fn answer(
         &self,
-        mut request: Request<Incoming>,
+        request: Request<Incoming>,
         permit: Option<&ConnectionPermit>,
-    ) -> Response {
-        let busy = |message| Failure::from(Refusal::new(Tag::Busy, message)).into_response();
+        on_eviction: &Arc<Notify>,
+    ) -> Result<Response, Failure> {
+        let busy = |message| Err(Refusal::new(Tag::Busy, message).into());
         let Some(permit) = permit else {
             return busy("too many connections; try again shortly");
         };
         if !permit.admit_request(Instant::now()) {
             return busy("too many requests from this address; slow down");
         }
-        if let Err(failure) = self.gate.check(request.uri().path(), request.headers()) {
-            return failure.into_response();
+        let path = request.uri().path();
+        self.gate.check(path, request.headers())?;
+        // An operator needs these most when the budget is used up. They are never large.
+        let is_probe = matches!(path, "/healthz" | "/readyz" | "/metrics");
+
+        let client = permit.client();
+        let Ok(answer) = timeout(REQUEST_TIMEOUT, self.route(request, client)).await else {
+            let refusal = Refusal::new(Tag::Busy, "the request took too long");
+            return Err(Failure(StatusCode::REQUEST_TIMEOUT, refusal));
+        };
+        if is_probe {
+            return answer;
         }
-        request.extensions_mut().insert(permit.client());
-        match timeout(REQUEST_TIMEOUT, self.routes.call(request)).await {
-            Ok(Ok(response)) => response,
-            Err(_) => {
-                let refusal = Refusal::new(Tag::Busy, "the request took too long");
-                Failure(StatusCode::REQUEST_TIMEOUT, refusal).into_response()
-            }
+        self.buffers.hold_answer(answer?, client, on_eviction).await
+    }
+
+    /// Reads the request's body, and gives the request to its route.
+    async fn route(&self, request: Request<Incoming>, client: Client) -> Result<Response, Failure> {
+        let (mut head, body) = request.into_parts();
+        head.extensions.insert(client);
+        let limit = self.gate.max_body_bytes;
+        let (body, charge) = self.buffers.read_body(body, limit, client).await?;
+        let request = Request::from_parts(head, Body::from(body));
+        tokio::select! {
+            Ok(answer) = self.routes.call(request) => Ok(answer),
+            failure = charge.evicted() => Err(failure),
         }
     }
 }

@@ -23,6 +23,13 @@ impl Failure {
             Refusal::new(Tag::Malformed, printable(message)),
         )
     }
+
+    /// The failure for a body of more than `limit` bytes.
+    pub(crate) fn too_large(limit: usize) -> Self {
+        let message = format!("the body is over the limit of {limit} bytes");
+        let refusal = Refusal::new(Tag::Malformed, message);
+        Self(StatusCode::PAYLOAD_TOO_LARGE, refusal)
+    }
 }
 
 /// How long the parameter `wait_ms` asks to hold an answer.

@@ -1,6 +1,6 @@
 //! What a request must pass before any route sees it.
 
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, header};
 use bitcoin::hashes::{Hash, sha256};
 use covenant_config::Token;
 use covenant_protocol::{Refusal, Tag};
@@ -12,7 +12,7 @@ use crate::Failure;
 pub(crate) struct Gate {
     /// The tokens are hashed, so that a comparison does not show a token's length either.
     tokens: Vec<[u8; 32]>,
-    max_body_bytes: usize,
+    pub(crate) max_body_bytes: usize,
 }
 
 fn digest(token: &[u8]) -> [u8; 32] {
@@ -52,9 +52,7 @@ impl Gate {
         }
         let limit = self.max_body_bytes;
         if content_length(headers).is_some_and(|length| length > limit as u64) {
-            let message = format!("the body is over the limit of {limit} bytes");
-            let refusal = Refusal::new(Tag::Malformed, message);
-            return Err(Failure(StatusCode::PAYLOAD_TOO_LARGE, refusal));
+            return Err(Failure::too_large(limit));
         }
         Ok(())
     }

@@ -1,10 +1,13 @@
 //! What every daemon's HTTP side shares: limits, tokens, TLS, the shape of errors, probes and
 //! metrics.
 
+mod budget;
+mod buffers;
 mod clients;
 mod connection;
 mod failure;
 mod gate;
+mod json;
 mod metrics;
 mod probes;
 mod server;
@@ -12,6 +15,7 @@ mod tls;
 
 pub use clients::Client;
 pub use failure::{Failure, wait_time};
+pub use json::BoundedJson;
 pub use metrics::{ChainGauges, Metrics, counters, timings};
 pub use probes::{Probe, not_ready, probes, serve_probes};
 pub use prometheus::{HistogramVec, IntCounterVec};

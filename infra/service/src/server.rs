@@ -10,12 +10,13 @@ use axum::http::StatusCode;
 use covenant_config::{FileError, HttpConfig, Token};
 use covenant_protocol::{Refusal, Tag};
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
+use crate::buffers::Buffers;
 use crate::clients::Clients;
 use crate::connection::ConnectionHandler;
 use crate::gate::Gate;
@@ -23,6 +24,12 @@ use crate::{Failure, tls};
 
 /// How many connections past the limits are told so at once. More are just closed.
 const MAX_TURNED_AWAY: usize = 256;
+
+/// How many connections the system keeps until they are accepted.
+const BACKLOG: u32 = 1_024;
+
+/// The system would otherwise keep up to 4 MB of an answer for each client that does not read.
+const SEND_BUFFER_BYTES: u32 = 128 * 1024;
 
 /// Why an API cannot be served.
 #[derive(Debug, thiserror::Error)]
@@ -57,6 +64,7 @@ pub struct Server {
     tls: Option<TlsAcceptor>,
     tokens: Vec<Token>,
     clients: Arc<Clients>,
+    buffers: Buffers,
 }
 
 impl Server {
@@ -79,14 +87,13 @@ impl Server {
         let mut files = getrlimit(Resource::Nofile);
         files.current = files.maximum;
         _ = setrlimit(Resource::Nofile, files);
-        let listener = TcpListener::bind(address)
-            .await
-            .map_err(|error| ServeError::Listen(address, error))?;
+        let listener = listen(address).map_err(|error| ServeError::Listen(address, error))?;
         Ok(Self {
             listener,
             tls,
             tokens,
             clients: Clients::new(config),
+            buffers: Buffers::new(config),
         })
     }
 
@@ -99,7 +106,8 @@ impl Server {
     pub async fn serve(self, routes: Router, max_body_bytes: usize) {
         let routes = with_fallbacks(routes).layer(DefaultBodyLimit::max(max_body_bytes));
         let gate = Gate::new(&self.tokens, max_body_bytes);
-        let handler = Arc::new(ConnectionHandler::new(routes, gate, self.tls));
+        let handler = ConnectionHandler::new(routes, gate, self.buffers, self.tls);
+        let handler = Arc::new(handler);
         let turning_away = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
         let mut connections = JoinSet::new();
         loop {
@@ -126,6 +134,18 @@ impl Server {
             }
         }
     }
+}
+
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4()?,
+        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+    };
+    socket.set_reuseaddr(true)?;
+    // Each connection inherits this.
+    socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 /// Gives a wrong path or method the same shape of error as any other refusal.

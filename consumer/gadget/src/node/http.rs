@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use covenant_finality::{ConsumerHeight, Evidence, Proof, Vote};
 use covenant_protocol::{Package, PublicKey, Refusal, Tag};
-use covenant_service::{Failure, probes, wait_time};
+use covenant_service::{BoundedJson, Failure, probes, wait_time};
 use serde::Deserialize;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::role::{NodeRole, RunningNode};
@@ -21,13 +22,16 @@ pub(super) const MAX_BODY_BYTES: usize = 2 * 1024 * 1024;
 const MAX_BATCH_ITEMS: usize = 1_000;
 const VOTES_PER_ANSWER: u16 = 500;
 
+/// The server's budget counts an answer only once it is made, so few large ones are made at a time.
+static LARGE_ANSWER_TURNS: Semaphore = Semaphore::const_new(4);
+
 type NodeState = State<Arc<RunningNode>>;
 type JsonAnswer<T> = Result<Json<T>, Failure>;
 // A handler takes each extractor's rejection itself, so that the caller gets it in the API's own
 // shape.
 type PathPart<T> = Result<Path<T>, PathRejection>;
 type Params<T> = Result<Query<T>, QueryRejection>;
-type JsonBody<T> = Result<Json<T>, JsonRejection>;
+type JsonBody<T> = Result<BoundedJson<T>, Failure>;
 
 pub(super) fn router(node: Arc<RunningNode>) -> Router {
     Router::new()
@@ -85,6 +89,7 @@ async fn proof(
     let proof = match &node.role {
         NodeRole::Finality(finality) => {
             _ = timeout(wait, finality.wait_until_final(height)).await;
+            let _turn = LARGE_ANSWER_TURNS.acquire().await;
             finality.proof(height).await.map_err(GadgetError::from)?
         }
         NodeRole::Watchtower => None,
@@ -103,6 +108,7 @@ async fn proof(
 
 async fn votes(State(node): NodeState, query: Params<ValidatorQuery>) -> JsonAnswer<Vec<Vote>> {
     let Query(query) = query?;
+    let _turn = LARGE_ANSWER_TURNS.acquire().await;
     let feed = &node.collector.feed;
     let votes = feed
         .votes_of(
@@ -124,6 +130,7 @@ async fn bonds(
 
 async fn evidence(State(node): NodeState, validator: PathPart<PublicKey>) -> JsonAnswer<Evidence> {
     let Path(validator) = validator?;
+    let _turn = LARGE_ANSWER_TURNS.acquire().await;
     let evidence = node.collector.feed.evidence(validator).await;
     evidence
         .map_err(GadgetError::from)?
@@ -144,12 +151,13 @@ async fn page(State(node): NodeState, query: Params<WaitQuery>) -> JsonAnswer<Pa
     let collector = &node.collector;
     let has_news = collector.wait_until(|state| state.last_number > query.after);
     _ = timeout(wait_time(query.wait_ms)?, has_news).await;
+    let _turn = LARGE_ANSWER_TURNS.acquire().await;
     let page = collector.page(query.after).await;
     Ok(Json(page.map_err(GadgetError::from)?))
 }
 
 async fn take_vote(State(node): NodeState, vote: JsonBody<Vote>) -> JsonAnswer<Receipt> {
-    let Json(vote) = vote?;
+    let BoundedJson(vote) = vote?;
     node.collector.take_one(Item::Vote(vote)).await?;
     Ok(Json(Receipt {
         taken: 1,
@@ -161,7 +169,7 @@ async fn take_package(
     State(node): NodeState,
     package: JsonBody<Package>,
 ) -> JsonAnswer<BondReport> {
-    let Json(package) = package?;
+    let BoundedJson(package) = package?;
     let outpoint = package.bond.outpoint;
     let item = Item::Package(Box::new(package));
     node.collector.take_one(item).await?;
@@ -171,7 +179,7 @@ async fn take_package(
 }
 
 async fn take_batch(State(node): NodeState, batch: JsonBody<Batch>) -> JsonAnswer<Receipt> {
-    let Json(batch) = batch?;
+    let BoundedJson(batch) = batch?;
     if batch.items.len() > MAX_BATCH_ITEMS {
         let message = format!("a batch has at most {MAX_BATCH_ITEMS} items");
         return Err(Failure::malformed(&message));
