@@ -29,7 +29,7 @@ pub(crate) struct Cli {
         default_value = "text",
         env = "COVENANT_LOG_FORMAT"
     )]
-    pub(crate) log_format: crate::output::LogFormat,
+    pub(crate) log_format: crate::logging::LogFormat,
     /// The passphrase of encrypted keys [default: the systemd credential `passphrase`, or a prompt]
     #[arg(
         long,

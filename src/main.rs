@@ -1,6 +1,7 @@
 //! The `covenant` command: parse, call one crate, print.
 
 mod admin;
+mod arguments;
 mod audit;
 mod bitcoin_args;
 mod bond;
@@ -10,7 +11,9 @@ mod consumer;
 mod coordinator;
 mod demo;
 mod devnet;
+mod escape;
 mod key;
+mod logging;
 mod manual;
 mod node;
 mod output;
@@ -47,7 +50,7 @@ fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return output.fail_to_parse(&error),
     };
-    output::start_logging(cli.verbose, cli.log_format);
+    logging::start(cli.verbose, cli.log_format);
     if let Some(path) = cli.passphrase_file {
         covenant_config::use_passphrase_file(path);
     }

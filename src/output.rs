@@ -1,6 +1,6 @@
 //! Standard output, standard error and the exit status.
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
 use covenant_gadget::GadgetError;
@@ -8,10 +8,20 @@ use covenant_protocol::{Refusal, printable};
 use covenant_staker::StakerError;
 use serde_json::{Value, json};
 
+use crate::{arguments, escape};
+
 /// A wrong call that the parser could not see.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct Usage(pub(crate) String);
+
+/// A failure with advice on lines of its own. Any other error is printed on one line.
+#[derive(Debug, thiserror::Error)]
+#[error("{}\n{advice}", escape::line(cause))]
+pub(crate) struct Advised {
+    pub(crate) cause: String,
+    pub(crate) advice: String,
+}
 
 /// A command's result, for programs and for people.
 #[derive(Default)]
@@ -45,7 +55,8 @@ impl Reply {
 
 /// Lays out rows in columns, each as wide as its widest cell.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = rows.into_iter().collect();
+    let escaped = |row: [String; N]| row.map(|cell| escape::line(&cell));
+    let rows: Vec<_> = rows.into_iter().map(escaped).collect();
     let mut widths = [0; N];
     for row in &rows {
         for (cell, width) in row.iter().zip(&mut widths) {
@@ -79,47 +90,15 @@ pub(crate) fn shown(path: &std::path::Path) -> String {
 
 /// Prints a line for the person, on standard error. A closed stream is no reason to fail.
 pub(crate) fn note(line: impl std::fmt::Display) {
-    _ = writeln!(std::io::stderr(), "{line}");
+    _ = writeln!(std::io::stderr(), "{}", escape::lines(&line.to_string()));
 }
 
 /// Asks on standard error, and takes only "y" or "yes" for consent.
 pub(crate) fn confirm(question: &str) -> bool {
-    _ = write!(std::io::stderr(), "{question} [y/N] ");
+    _ = write!(std::io::stderr(), "{} [y/N] ", escape::lines(question));
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer).is_ok()
         && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub(crate) enum LogFormat {
-    /// For people
-    Text,
-    /// One object to a line
-    Json,
-}
-
-/// Sends our own crates' log lines to standard error. Those of libraries are dropped.
-pub(crate) fn start_logging(verbose: bool, format: LogFormat) {
-    use tracing_subscriber::prelude::*;
-    let colour = std::io::stderr().is_terminal()
-        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let level = if verbose {
-        tracing::Level::DEBUG
-    } else {
-        tracing::Level::INFO
-    };
-    let ours = tracing_subscriber::filter::Targets::new().with_target("covenant", level);
-    let lines = || {
-        tracing_subscriber::fmt::layer()
-            .with_writer(std::io::stderr)
-            .with_target(false)
-            .log_internal_errors(false)
-    };
-    let lines = match format {
-        LogFormat::Text => lines().with_ansi(colour).boxed(),
-        LogFormat::Json => lines().json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry().with(lines).with(ours).init();
 }
 
 /// Standard output, in the form that the caller asked for.
@@ -132,9 +111,11 @@ impl Output {
     /// Prints a reply. One with nothing in it prints nothing.
     pub(crate) fn print(self, reply: &Reply) -> std::io::Result<()> {
         if self.json && !reply.json.is_null() {
-            writeln!(std::io::stdout(), "{:#}", reply.json)?;
+            let json = escape::json(&format!("{:#}", reply.json));
+            writeln!(std::io::stdout(), "{json}")?;
         } else if !self.json && !reply.text.is_empty() {
-            writeln!(std::io::stdout(), "{}", reply.text.trim_end())?;
+            let text = escape::lines(reply.text.trim_end());
+            writeln!(std::io::stdout(), "{text}")?;
         }
         Ok(())
     }
@@ -155,8 +136,9 @@ impl Output {
 
     /// Prints an error, and returns 2 for a wrong call and 1 for any other.
     pub(crate) fn fail(self, error: &anyhow::Error) -> ExitCode {
-        note(format_args!("error: {error:#}"));
-        let mut body = json!({"error": {"tag": tag(error), "message": format!("{error:#}")}});
+        let message = describe(error);
+        note(format_args!("error: {message}"));
+        let mut body = json!({"error": {"tag": tag(error), "message": message}});
         if let Some(StakerError::Pending(status)) = error.downcast_ref() {
             body["status"] = json!(status);
         }
@@ -167,15 +149,33 @@ impl Output {
     /// Prints what the parser has to say. It reports `--help` and `--version` as errors too, and
     /// those succeed.
     pub(crate) fn fail_to_parse(self, error: &clap::Error) -> ExitCode {
-        _ = error.print();
         if !error.use_stderr() {
+            _ = error.print();
             return ExitCode::SUCCESS;
         }
+        let original = error.to_string();
+        let message = escape::lines(&arguments::hide_secrets(&original));
+        if message == original {
+            // This keeps the colours.
+            _ = error.print();
+        } else {
+            note(message.trim_end());
+        }
         _ = self.print(&Reply::new(
-            json!({"error": {"tag": "usage", "message": error.to_string().trim_end()}}),
+            json!({"error": {"tag": "usage", "message": message.trim_end()}}),
             "",
         ));
         ExitCode::from(2)
+    }
+}
+
+/// An error and its causes, as they are safe to print.
+pub(crate) fn describe(error: &anyhow::Error) -> String {
+    let message = arguments::hide_secrets(&format!("{error:#}"));
+    if error.is::<Advised>() {
+        escape::lines(&message)
+    } else {
+        escape::line(&message)
     }
 }
 

@@ -8,6 +8,7 @@ use covenant_protocol::api::BondStatus;
 use covenant_staker::workflow::Observer;
 use indicatif::{ProgressBar, ProgressFinish};
 
+use crate::escape;
 use crate::output::note;
 
 /// A step that ends sooner shows nothing.
@@ -35,6 +36,7 @@ impl Progress {
 
     /// Shows `message`. Off a terminal, each change of it is a line.
     pub(crate) fn say(&mut self, message: String) {
+        let message = escape::line(&message);
         let is_repeat = self.last.as_ref().is_some_and(|(last, _)| *last == message);
         if is_repeat || self.began.elapsed() < QUIET {
             return;

@@ -8,7 +8,7 @@ use covenant_staker::workflow::{Destination, Fetch, Fetched, Standing, Wanted, W
 use serde_json::json;
 
 use super::{CoordinatorArgs, VerifierArgs, unwrap_layers};
-use crate::output::{Reply, note, shown};
+use crate::output::{self, Reply, note, shown};
 use crate::progress::Terminal;
 use crate::values::{self, btc};
 
@@ -64,7 +64,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         Err(error) => {
             let error = unwrap_layers(error).context(format!("bond {id} was not saved"));
             if let Some(earlier) = last_failure.replace(error) {
-                note(format_args!("{earlier:#}"));
+                note(output::describe(&earlier));
             }
         }
     };

@@ -8,7 +8,7 @@ use covenant_staker::{Funding, PackageFile, Signed};
 use serde_json::json;
 
 use super::{PackageArg, VerifierArgs, describe};
-use crate::output::Reply;
+use crate::output::{Advised, Reply};
 use crate::progress::Terminal;
 
 #[derive(clap::Args)]
@@ -40,10 +40,10 @@ pub(super) fn report(bond: &Bond, outcome: FundOutcome) -> anyhow::Result<Reply>
     let funded = match outcome {
         FundOutcome::Funded(funded) => funded,
         FundOutcome::CoinGone(status) => {
-            let status = describe::status(bond, &status).text;
-            anyhow::bail!(
-                "a coin of the funding is spent or unknown, or the node is behind.\n{status}"
-            );
+            anyhow::bail!(Advised {
+                cause: "a coin of the funding is spent or unknown, or the node is behind.".into(),
+                advice: describe::status(bond, &status).text,
+            });
         }
     };
     let txid = funded.txid;

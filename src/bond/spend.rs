@@ -17,7 +17,7 @@ use serde_json::json;
 
 use super::{PackageArg, describe};
 use crate::bitcoin_args::BitcoinArgs;
-use crate::output::{Reply, confirm, note, shown};
+use crate::output::{Advised, Reply, confirm, note, shown};
 use crate::progress::Terminal;
 use crate::values::{self, btc};
 
@@ -193,7 +193,10 @@ async fn send(bond: &Bond, tx: &Transaction, node: &Node) -> anyhow::Result<Repl
         SendOutcome::InMempool => format!("Sent {name}: {txid}"),
         SendOutcome::InBlock => format!("{name} is in a block already: {txid}"),
         SendOutcome::Rejected(error, remedy) => {
-            anyhow::bail!("{name} was not sent: {error}\n{}", advice(bond, remedy));
+            anyhow::bail!(Advised {
+                cause: format!("{name} was not sent: {error}"),
+                advice: advice(bond, remedy),
+            });
         }
     };
     let json = json!({"transaction": name, "txid": txid, "hex": serialize_hex(tx), "sent": true});
@@ -246,8 +249,10 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> anyhow::Result<Reply> {
             WithdrawalOutcome::Ready(withdrawal) => withdrawal,
             WithdrawalOutcome::PaidOut(status) => return Ok(describe::status(bond, &status)),
             WithdrawalOutcome::NoCoin(status) => {
-                let status = describe::status(bond, &status).text;
-                anyhow::bail!("there is no confirmed coin to withdraw.\n{status}");
+                anyhow::bail!(Advised {
+                    cause: "there is no confirmed coin to withdraw.".into(),
+                    advice: describe::status(bond, &status).text,
+                });
             }
         };
     announce(&withdrawal);
