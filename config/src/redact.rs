@@ -18,7 +18,10 @@ pub fn may_hold_secret(text: &str) -> bool {
         Some((_, after)) => after.trim_end_matches('/').contains(['/', '?', '#']),
         None => text.split(':').skip(1).any(is_port_and_path),
     };
-    has_password || has_user || has_path
+    let has_query = text
+        .split_once('?')
+        .is_some_and(|(_, query)| query.contains('='));
+    has_password || has_user || has_path || has_query
 }
 
 fn is_port_and_path(text: &str) -> bool {
@@ -56,7 +59,8 @@ mod tests {
 
     use super::*;
 
-    const SECRETS: [&str; 7] = [
+    const SECRETS: [&str; 8] = [
+        "node.example?key=hunter2",
         "http://user:hunter2@node:8332",
         "user:hunter2@node",
         "https://node.example/hunter2",

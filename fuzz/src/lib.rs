@@ -3,6 +3,7 @@
 mod chain;
 mod files;
 mod fixtures;
+mod sizes;
 mod text;
 mod timestamps;
 mod url;
@@ -21,7 +22,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 9] = [
+pub static TARGETS: [Target; 10] = [
     Target {
         name: "wire",
         parse: wire::parse,
@@ -51,6 +52,11 @@ pub static TARGETS: [Target; 9] = [
         name: "url",
         parse: url::parse,
         examples: url::examples,
+    },
+    Target {
+        name: "sizes",
+        parse: sizes::parse,
+        examples: sizes::examples,
     },
     Target {
         name: "votes",

@@ -32,6 +32,7 @@ mod bytes;
 
 pub mod api;
 mod attempt;
+mod attempt_json;
 mod codec;
 mod committee;
 mod contract;

@@ -55,25 +55,39 @@ impl Serialize for SlashRate {
     }
 }
 
+/// Reads a number or a percentage. An untagged enum would first hold any other value as a tree, at
+/// many times its size.
+struct FractionVisitor;
+
+impl serde::de::Visitor<'_> for FractionVisitor {
+    type Value = Option<f64>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("slash_rate as a fraction such as 0.1, or \"10%\"")
+    }
+
+    fn visit_f64<E>(self, fraction: f64) -> Result<Self::Value, E> {
+        Ok(Some(fraction))
+    }
+
+    fn visit_i64<E>(self, whole: i64) -> Result<Self::Value, E> {
+        Ok(Some(whole as f64))
+    }
+
+    fn visit_u64<E>(self, whole: u64) -> Result<Self::Value, E> {
+        Ok(Some(whole as f64))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
+        let number = text.trim().strip_suffix('%');
+        let percent = number.and_then(|number| number.trim().parse::<f64>().ok());
+        Ok(percent.map(|percent| percent / 100.0))
+    }
+}
+
 impl<'de> Deserialize<'de> for SlashRate {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(
-            untagged,
-            expecting = "slash_rate is a fraction such as 0.1, or \"10%\""
-        )]
-        enum Written {
-            Fraction(f64),
-            Percent(String),
-        }
-        let fraction = match Written::deserialize(deserializer)? {
-            Written::Fraction(fraction) => Some(fraction),
-            Written::Percent(text) => text
-                .trim()
-                .strip_suffix('%')
-                .and_then(|number| number.trim().parse().ok())
-                .map(|n: f64| n / 100.0),
-        };
+        let fraction = deserializer.deserialize_any(FractionVisitor)?;
         fraction.and_then(Self::from_fraction).ok_or_else(|| {
             serde::de::Error::custom(
                 "slash_rate is from 0.0001 to 1 in steps of 0.0001, such as 0.1 or \"10%\"",

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use covenant_config::Token;
+use covenant_config::kit::check_json;
 use covenant_protocol::api::ErrorBody;
 use covenant_protocol::{Refusal, printable};
 use reqwest::RequestBuilder;
@@ -98,6 +99,8 @@ impl Api {
         let body = read_body(response, Self::MAX_ANSWER_BYTES)
             .await
             .map_err(CallError::Lost)?;
+        check_json(&body)
+            .map_err(|why| CallError::Garbled(format!("its answer cannot be read: {why}")))?;
         if status.is_success() {
             return serde_json::from_slice(&body).map_err(|error| {
                 let cause = self.endpoint.redact(&error.to_string());

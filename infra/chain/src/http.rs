@@ -111,6 +111,9 @@ pub async fn read_body(mut response: Response, limit: usize) -> Result<Vec<u8>, 
         if body.len() + chunk.len() > limit {
             return Err(format!("the answer is over {limit} bytes"));
         }
+        // Left to itself, the buffer would double past the limit.
+        let capacity = (body.len() + chunk.len()).next_power_of_two().min(limit);
+        body.reserve_exact(capacity - body.len());
         body.extend_from_slice(&chunk);
     }
     Ok(body)
