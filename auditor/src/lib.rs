@@ -25,15 +25,17 @@
 
 mod error;
 mod page;
+mod problem;
 mod report;
 mod routes;
 mod scan;
 mod serve;
 mod snapshot;
+mod updater;
 
 pub use error::AuditError;
 pub use report::{
     ChallengeReport, Cost, Event, History, MemberVerdict, OffenceReport, Report, Suspended,
 };
-pub use scan::{audit, scan};
+pub use scan::{audit, audit_with, scan};
 pub use serve::{AuditServer, serve};

@@ -1,5 +1,7 @@
 //! The ledger in the shape of `covenant audit --json`.
 
+use std::collections::BTreeMap;
+
 use bitcoin::{Network, Txid};
 use covenant_chain::Follower;
 use covenant_protocol::fallback::{Challenge, ChallengeState, Offence, Part, Posted, Verdict};
@@ -30,6 +32,8 @@ pub struct Report {
     pub challenges: Vec<ChallengeReport>,
     /// Every member's offences.
     pub members: Vec<History>,
+    /// What is wrong with the auditor's node or cache, by label. The report may then be old.
+    pub problems: BTreeMap<String, String>,
 }
 
 /// A member that is off the roster.
@@ -201,6 +205,7 @@ impl Report {
                 .map(|challenge| ChallengeReport::new(follower, challenge))
                 .collect(),
             members: histories,
+            problems: BTreeMap::new(),
         }
     }
 }

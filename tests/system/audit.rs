@@ -1,63 +1,35 @@
 //! `covenant audit`: its index, nodes that it cannot use, and its page in a real browser.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-
-use axum::Json;
 use serde_json::{Value, json};
 
 use crate::rig::*;
 
-/// One field that a proxy falsifies: the RPC method, the field of its result, and the value.
-type Lie = (&'static str, &'static str, Value);
-
-/// A proxy in front of the net's Bitcoin node.
-struct Proxy {
-    /// The flag that sends a command through the proxy.
-    flag: String,
-    blocks_read: Arc<AtomicUsize>,
+/// Counts the blocks that have been read through `proxy`. The examination of a node asks for one
+/// that does not exist, to see whether it may.
+fn blocks_read(proxy: &Proxy) -> usize {
+    let is_read = |call: &Call| call.method == "getblock" && call.params[0] != "0".repeat(64);
+    proxy.calls().into_iter().filter(is_read).count()
 }
 
-impl Proxy {
-    async fn start(net: &Net, lie: Option<Lie>) -> Self {
-        let node = net.node().clone();
-        let blocks_read = Arc::new(AtomicUsize::new(0));
-        let counter = Arc::clone(&blocks_read);
-        let forward = async move |Json(call): Json<Value>| {
-            let method: &'static str = call["method"].as_str().unwrap().to_owned().leak();
-            if method == "getblock" {
-                counter.fetch_add(1, Ordering::Relaxed);
-            }
-            let mut result: Value = node.call(method, call["params"].clone()).await.unwrap();
-            if let Some((falsified, field, value)) = lie
-                && falsified == method
-            {
-                result[field] = value;
-            }
-            Json(json!({"result": result}))
-        };
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let flag = format!("--bitcoin-rpc {}", listener.local_addr().unwrap());
-        tokio::spawn(axum::serve(listener, axum::Router::new().fallback(forward)).into_future());
-        Self { flag, blocks_read }
-    }
-
-    /// Returns how many blocks were read since the last call.
-    fn take_blocks_read(&self) -> usize {
-        self.blocks_read.swap(0, Ordering::Relaxed)
-    }
+/// Makes `proxy` falsify one field in the result of one method.
+fn falsify(proxy: &Proxy, (method, field, value): (&'static str, &'static str, Value)) {
+    proxy.alter(move |call, result| {
+        if call.method == method {
+            result[field] = value.clone();
+        }
+    });
 }
 
 #[tokio::test]
 async fn a_second_audit_reads_only_new_blocks_and_a_node_that_lacks_some_is_an_error() {
     let mut net = Net::idle(2).await;
-    let honest = Proxy::start(&net, None).await;
-    let audit = format!("audit {}", honest.flag);
+    let proxy = Proxy::start(&net.bitcoin.access).await;
+    let audit = format!("audit --bitcoin-rpc {}", proxy.access().url);
     let height = net.json(&audit).await["height"].as_u64().unwrap();
-    assert_eq!(honest.take_blocks_read(), 9);
+    assert_eq!(blocks_read(&proxy), 9);
     net.mine(2).await;
     assert_eq!(net.json(&audit).await["height"], height + 2);
-    assert_eq!(honest.take_blocks_read(), 2);
+    assert_eq!(blocks_read(&proxy), 9 + 2);
 
     let pruned = ("getblockchaininfo", "pruneheight", json!(105));
     let behind = ("getblockchaininfo", "headers", json!(5_000));
@@ -69,15 +41,13 @@ async fn a_second_audit_reads_only_new_blocks_and_a_node_that_lacks_some_is_an_e
         (on_mainnet, "is on main, not regtest"),
         (too_old, "version 28 or later"),
     ] {
-        let proxy = Proxy::start(&net, Some(lie)).await;
-        let ran = net
-            .run(&format!("audit {} --cache-dir empty", proxy.flag))
-            .await;
+        falsify(&proxy, lie);
+        let ran = net.run(&format!("{audit} --cache-dir empty")).await;
         assert_eq!(ran.fails(1, cause).out, "");
     }
     // An index that has the pruned blocks does not need them from the node.
-    let proxy = Proxy::start(&net, Some(pruned)).await;
-    net.run(&format!("audit {}", proxy.flag)).await.ok();
+    falsify(&proxy, pruned);
+    net.run(&audit).await.ok();
 }
 
 mod needs_chromium {

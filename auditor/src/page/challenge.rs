@@ -1,5 +1,6 @@
 //! One challenge: its windows, its records in order, and its cost.
 
+use bitcoin::Txid;
 use covenant_protocol::Height;
 use covenant_protocol::fallback::Verdict;
 use maud::{Markup, html};
@@ -7,8 +8,7 @@ use maud::{Markup, html};
 use super::{Page, badge, member_link, transactions};
 use crate::{ChallengeReport, Report};
 
-pub(crate) fn challenge(report: &Report, txid: &str) -> Option<Page> {
-    let txid = txid.parse::<bitcoin::Txid>().ok()?;
+pub(crate) fn challenge(report: &Report, txid: Txid) -> Option<Page> {
     let challenge = report
         .challenges
         .iter()

@@ -8,9 +8,7 @@ use bitcoin::Txid;
 use covenant_protocol::MemberName;
 use maud::{DOCTYPE, Markup, html};
 
-pub(crate) use self::challenge::challenge;
-pub(crate) use self::member::member;
-pub(crate) use self::overview::overview;
+use crate::Report;
 use crate::snapshot::Snapshot;
 
 pub(crate) const STYLE: &str = include_str!("style.css");
@@ -24,6 +22,25 @@ pub(crate) struct Page {
     body: Markup,
 }
 
+/// Names a page.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Route {
+    Overview { page: usize },
+    Member { name: String, page: usize },
+    Challenge(Txid),
+}
+
+impl Route {
+    /// The page, if `report` has it.
+    pub(crate) fn render(&self, report: &Report) -> Option<Page> {
+        match self {
+            Self::Overview { page } => overview::overview(report, *page),
+            Self::Member { name, page } => member::member(report, name, *page),
+            Self::Challenge(txid) => challenge::challenge(report, *txid),
+        }
+    }
+}
+
 /// Puts a page in the frame that all pages share.
 pub(crate) fn frame(snapshot: &Snapshot, page: &Page) -> Markup {
     let report = &snapshot.report;
@@ -35,7 +52,7 @@ pub(crate) fn frame(snapshot: &Snapshot, page: &Page) -> Markup {
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="refresh" content="30";
                 title { (page.title) " · covenant audit" }
-                base href=(snapshot.root);
+                base href=(snapshot.links.root);
                 link rel="stylesheet" href="style.css";
                 link rel="icon" href="data:,";
             }
@@ -45,8 +62,11 @@ pub(crate) fn frame(snapshot: &Snapshot, page: &Page) -> Markup {
                     span { (report.network) " · block " span #height { (report.height) } }
                 }
                 main {
-                    @if snapshot.is_stale {
-                        p.notice role="alert" { "The Bitcoin node does not answer. This page may be out of date." }
+                    @if !snapshot.problems.is_empty() {
+                        p.notice role="alert" {
+                            @for problem in snapshot.problems.values() { (sentence(problem)) " " }
+                            @if snapshot.grave_problem().is_some() { "This page may be out of date." }
+                        }
                     }
                     @if let Some(end) = report.end_height {
                         p.notice { "This committee is retired. A bond that is funded after block " (end) " never counts." }
@@ -56,13 +76,20 @@ pub(crate) fn frame(snapshot: &Snapshot, page: &Page) -> Markup {
                 footer {
                     "Committee " code { (report.committee) }
                     " · " a href="audit.json" { "JSON" }
-                    @for other in snapshot.others.iter() {
+                    @for other in snapshot.links.others.iter() {
                         " · " a href={ "/" (other) "/" } { "Committee " (short_id(other)) }
                     }
                 }
             }
         }
     }
+}
+
+/// A problem with a capital and a full stop.
+fn sentence(problem: &str) -> String {
+    let mut chars = problem.chars();
+    let first = chars.next().unwrap_or(' ').to_uppercase();
+    format!("{first}{}.", chars.as_str())
 }
 
 pub(crate) fn not_found() -> Page {
