@@ -136,7 +136,7 @@ impl Coordinator {
         for offset in 0..self.apis.len() {
             let index = (first + offset) % self.apis.len();
             let api = &self.apis[index];
-            let url = api.url().to_owned();
+            let url = api.shown();
             let failure = match self.call_one(api, path, body).await {
                 Ok(answer) => {
                     self.current.store(index, Ordering::Relaxed);
