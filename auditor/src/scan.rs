@@ -47,10 +47,10 @@ pub async fn audit_with(
     progress: impl FnMut(Height, Height),
 ) -> Result<Report, AuditError> {
     let start = committee.terms().start_height;
-    let (follower, tip) = scan(node, committee, cache, progress).await?;
+    let (mut follower, tip) = scan(node, committee, cache, progress).await?;
     let mut report = Report::new(&follower);
     let findings = ProblemKey::of_findings(examine(follower.node(), config).await);
-    let of_index = (ProblemKey::ChainIndex, None::<String>);
+    let of_index = (ProblemKey::ChainIndex, follower.check_index().await);
     for (key, problem) in findings.into_iter().chain([of_index]) {
         if let Some(problem) = problem {
             report.problems.insert(key.to_string(), problem);

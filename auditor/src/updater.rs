@@ -98,7 +98,7 @@ impl Updater {
         let mut reported_tip = follower.tip();
         let mut turns = FollowLoop::new(POLL_INTERVAL, stop);
         while let Some(synced) = turns.next(follower).await {
-            let index_problem = None::<String>;
+            let index_problem = follower.check_index().await;
             self.problems.set(ProblemKey::ChainIndex, index_problem);
             let (of_cache, of_node) = match &synced {
                 Ok(_) => (None, None),

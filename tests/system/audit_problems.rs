@@ -98,3 +98,28 @@ async fn one_audit_warns_of_a_stale_node_and_still_reports() {
     let idle_chain = format!("{audit} --max-tip-age off");
     assert_eq!(net.json(&idle_chain).await["problems"], json!({}));
 }
+
+#[tokio::test]
+async fn an_auditor_whose_cache_is_deleted_warns_and_goes_on() {
+    let mut net = Net::idle(2).await;
+    let mut auditor = net.command("audit --serve 127.0.0.1:0").spawn().unwrap();
+    let url = read_serving_url(&mut auditor).await;
+    let audit = async || {
+        let (_, audit) = get(&format!("{url}/audit.json")).await;
+        serde_json::from_str::<Value>(&audit).unwrap()
+    };
+    let cache = net.path(&format!("cache/{}.sqlite", net.committee().id()));
+    std::fs::remove_file(&cache).unwrap();
+    until!(audit().await["problems"]["chain index"].is_string());
+    assert!(!audit().await.to_string().contains(".sqlite"));
+    until!(get(&format!("{url}/readyz")).await.0 == 200);
+
+    // The warning ends with a block that comes after the cache is full again.
+    until!({
+        net.mine(1).await;
+        all_show(&url, None).await
+    });
+    let tip = net.tip().await;
+    until!(audit().await["height"] == json!(tip));
+    assert!(cache.exists());
+}
