@@ -9,7 +9,7 @@ use covenant_devnet::Side;
 use covenant_protocol::wire::Answer;
 use covenant_protocol::{Refusal, Tag};
 use covenant_staker::StakerError;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::process::Command;
 
 use crate::rig::*;
@@ -154,31 +154,9 @@ mod needs_prometheus {
     #[tokio::test]
     #[ignore = "needs Prometheus"]
     async fn prometheus_scrapes_every_role_raises_an_alert_and_takes_every_query() {
-        let mut prometheus = tool("prometheus");
         let net = troubled_net().await;
-        let targets = EVERY_ROLE.map(|name| net.url(name).replace("http://", ""));
-        let config = json!({
-            "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-            "rule_files": [repository_path(ALERTS)],
-            "scrape_configs": [{"job_name": "covenant", "static_configs": [{"targets": targets}]}],
-        });
-        net.write_file("prometheus.yml", config.to_string());
-        let address = covenant_devnet::free_port().unwrap();
-        let _prometheus = prometheus
-            .args(["--config.file=prometheus.yml", "--storage.tsdb.path=series"])
-            .arg(format!("--web.listen-address={address}"))
-            .current_dir(net.dir.path())
-            .stderr(Stdio::null())
-            .spawn()
-            .unwrap();
-
-        // The reply is null until Prometheus is up.
-        let query = async |query: &str| {
-            let base = format!("http://{address}/api/v1/query");
-            let url = reqwest::Url::parse_with_params(&base, [("query", query)]).unwrap();
-            let (_, body) = get(url.as_str()).await;
-            serde_json::from_str::<Value>(&body).unwrap_or_default()
-        };
+        let prometheus = Prometheus::start(&EVERY_ROLE.map(|name| net.url(name)));
+        let query = async |query: &str| prometheus.query(query).await;
         until!(query("count(covenant_ready)").await["data"]["result"][0]["value"][1] == "5");
         until!(
             query("ALERTS{alertname='CovenantDeadlineNear'}").await["data"]["result"][0]

@@ -28,6 +28,7 @@ mod erasure;
 mod failover;
 mod fallback;
 mod fallback_costs;
+mod faults;
 mod fees;
 mod finalising;
 mod fitness;

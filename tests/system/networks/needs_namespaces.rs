@@ -11,21 +11,9 @@ use tokio::process::{Child, Command};
 
 use crate::rig::*;
 
-/// This variable is set in the copy of the test that runs inside the outer namespace.
-const INSIDE: &str = "COVENANT_TEST_IN_NAMESPACE";
-
 /// The nftables matches for a tenth of the UDP packets, and for all packets.
 const A_TENTH_OF_UDP: &str = "meta l4proto udp numgen random mod 10 0";
 const EVERYTHING: &str = "";
-
-/// Runs a script that must succeed, through `shell`.
-async fn run_script(shell: &mut Command, script: &str) {
-    shell
-        .args(["-ec", script])
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
-    Ran::of(shell).await.ok();
-}
 
 /// A signer's machine. Host `n` is at 10.9.n.2, and reaches the coordinator at 10.9.0.1 and Bitcoin
 /// at 10.9.0.2.
@@ -109,38 +97,6 @@ impl Host {
     }
 }
 
-/// Runs the calling test again in a fresh namespace, and asserts that it passes there.
-async fn rerun_in_a_namespace() {
-    for program in ["unshare", "nsenter", "ip", "nft"] {
-        require_program(program);
-    }
-    let unshare = || {
-        let mut command = Command::new("unshare");
-        command
-            .args(["--map-root-user", "--net"])
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
-        command
-    };
-    let probe = "ip link add name probe type veth && nft add table ip t";
-    let probed = Ran::of(unshare().args(["sh", "-c", probe])).await;
-    assert_eq!(
-        probed.code,
-        Some(0),
-        "this test needs network namespaces: {}",
-        probed.err
-    );
-
-    // The harness names each test's thread after the test.
-    let name = std::thread::current().name().unwrap().to_owned();
-    let mut inner = unshare();
-    inner
-        .arg(std::env::current_exe().unwrap())
-        .args(["--ignored", "--exact", &name])
-        .env(INSIDE, "1");
-    Ran::of(&mut inner).await.prints("ok. 1 passed");
-}
-
 async fn assert_signed(net: &Net, request: &Request, fee_sat: u32) {
     let package = net.package_for(&with_fee(request, fee_sat)).await;
     package.verify(net.committee(), None).unwrap();
@@ -212,9 +168,8 @@ async fn sign_through_faults() {
 #[tokio::test]
 #[ignore = "needs network namespaces"]
 async fn bonds_complete_through_loss_a_partition_and_a_new_address_and_nobody_is_suspended() {
-    if std::env::var_os(INSIDE).is_some() {
-        sign_through_faults().await;
-    } else {
-        rerun_in_a_namespace().await;
+    for program in ["nsenter", "ip", "nft"] {
+        require_program(program);
     }
+    Box::pin(in_namespace("--net", sign_through_faults())).await;
 }

@@ -9,10 +9,12 @@ mod daemons;
 mod gadget;
 mod gateway;
 mod mining;
+mod namespace;
 mod needs;
 mod net;
 mod peered;
 mod periods;
+mod prometheus;
 mod proxy;
 mod puppets;
 mod relay;
@@ -31,10 +33,12 @@ pub(crate) use self::gadget::{
     assert_no_evidence, assert_not_final, ending, final_block, wait_for_votes,
 };
 pub(crate) use self::gateway::{GATEWAY_TOKEN, Gateway};
+pub(crate) use self::namespace::{in_namespace, run_script};
 pub(crate) use self::needs::{has_swap, require_no_swap, require_program, start_postgres};
 pub(crate) use self::net::{Net, VALIDATOR, address, key, members};
 pub(crate) use self::peered::Miner;
 pub(crate) use self::periods::{PERIOD, Periods, standing, stop_of};
+pub(crate) use self::prometheus::Prometheus;
 pub(crate) use self::proxy::{Call, Proxy, Reply};
 pub(crate) use self::puppets::{PuppetCoordinator, PuppetSigner, commit_query, refusal_tag};
 pub(crate) use self::relay::Relay;
