@@ -1,4 +1,4 @@
-# Scrape every daemon under the job "covenant". docs/operating.md says what to do about each alert.
+# Scrape every daemon under the job "covenant". docs/monitoring.md says what to do about each alert.
 groups:
   - name: covenant
     rules:

@@ -16,7 +16,7 @@ use crate::rig::*;
 
 const ALERTS: &str = "deploy/prometheus/alerts.yml";
 const DASHBOARD: &str = "deploy/grafana/covenant.json";
-const GUIDE: &str = "docs/operating.md";
+const GUIDE: &str = "docs/monitoring.md";
 
 fn repository_path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
