@@ -261,7 +261,7 @@ impl Site {
         package.verify(self.net.committee(), None).unwrap();
 
         let latest = until_some!(self.net.metric("validator-1", "consumer_height").await);
-        let node = NodeClient::new(&self.net.url("finality"), None).unwrap();
+        let node = NodeClient::new(&self.net.url("finality").into()).unwrap();
         final_block(&node, ConsumerHeight(latest + 1)).await;
     }
 }
