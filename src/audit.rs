@@ -24,7 +24,7 @@ pub(crate) struct Args {
     /// Serve a web page that follows the chain, such as 127.0.0.1:8080
     #[arg(long, value_name = "ADDRESS")]
     serve: Option<String>,
-    /// Take the node for stale when its newest block is older than this, or never with "off" [default: 2h]
+    /// Take the node for stale when its newest block is older than this, or never with "off" [default: 3h]
     #[arg(long, value_name = "TIME", value_parser = max_tip_age)]
     max_tip_age: Option<MaxTipAge>,
     #[command(flatten)]

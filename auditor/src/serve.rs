@@ -29,7 +29,9 @@ pub async fn serve(followers: Vec<Follower>, server: Server) {
     let mut updating = Vec::new();
     for (updater, follower) in updaters.into_iter().zip(followers) {
         updater.begin(&follower, NodeFindings::default());
-        let config = BitcoinConfig::default();
+        let mut config = BitcoinConfig::default();
+        // The caller cannot set a limit here, and its chain may be an idle one.
+        config.max_tip_age = None;
         updating.push(updater.run(follower, config, CancellationToken::new()));
     }
     tokio::join!(server.serve(router, MAX_BODY_BYTES), join_all(updating));

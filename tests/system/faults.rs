@@ -27,6 +27,10 @@ enum Fault {
 fn expected(fault: Fault, daemon: Daemon) -> Expected {
     use {Daemon::*, Expected::*, Fault::*};
     match (fault, daemon) {
+        // An auditor's problems are public, so they name no file and no address.
+        (NodeStopped | NodeLagging, Auditor) => NotReady("down or behind"),
+        (DiskFull, Auditor) => NotReady("cannot be written"),
+
         (NodeStopped, _) => NotReady("the Bitcoin node"),
         (NodeStale, _) => NotReady("max_tip_age"),
         (NodeLagging, _) => NotReady("still catching up"),
@@ -35,7 +39,7 @@ fn expected(fault: Fault, daemon: Daemon) -> Expected {
         (DiskFull, _) => NotReady("full"),
 
         // An auditor's only database is its cache, which it makes again.
-        (DatabaseDamaged, Auditor) => Warns("set aside"),
+        (DatabaseDamaged, Auditor) => Warns("the cache of blocks"),
         (DatabaseDamaged, _) => NotReady("restore"),
 
         (ProcessFrozen, _) => Down("does not answer"),

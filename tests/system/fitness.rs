@@ -66,11 +66,30 @@ fn assert_unfit(findings: NodeFindings, cause: &str) {
 async fn an_old_tip_is_stale_until_a_block_comes_and_the_examination_sends_nothing() {
     for bitcoin in [Bitcoin::embedded(&[]).await, Bitcoin::any(&[]).await] {
         let mut watch = Watch::start(&bitcoin.access, NodeUse::Slashes);
-        assert_unfit(watch.next().await, "newest block, 0, is more than 2h old");
+        assert_unfit(watch.next().await, "newest block, 0, is more than 3h old");
         mine_one(&bitcoin).await;
         assert_eq!(watch.fresh().await, NodeFindings::default());
         let mempool = bitcoin.node.call::<Value>("getrawmempool", json!([])).await;
         assert_eq!(mempool.unwrap(), json!([]));
+    }
+}
+
+#[tokio::test]
+async fn a_finding_stands_while_the_node_does_not_answer() {
+    let bitcoin = Bitcoin::embedded(&[]).await;
+    let proxy = Proxy::start(&bitcoin.access).await;
+    let mut watch = Watch::start(&proxy.access(), NodeUse::Follows);
+    assert_unfit(watch.next().await, "is stale");
+    proxy.intercept(|_| Some(Reply::status(500, "")));
+    assert_unfit(watch.fresh().await, "is stale");
+}
+
+#[test]
+fn the_manual_gives_the_whitelist_of_each_use() {
+    let page = include_str!("../../docs/bitcoin-node.md");
+    for usage in [NodeUse::Follows, NodeUse::Posts, NodeUse::Slashes] {
+        let line = format!("rpcwhitelist=USER:{}\n", usage.whitelist());
+        assert!(page.contains(&line), "{line}");
     }
 }
 

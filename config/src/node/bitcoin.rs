@@ -71,7 +71,9 @@ impl Default for BitcoinConfig {
             max_sat_per_vbyte: 200,
             carrier: CarrierChoice::Auto,
             scan_from_height: None,
-            max_tip_age: Some(2 * HOUR),
+            // Bitcoin goes two hours without a block about once in three years, and three hours
+            // about once in a thousand.
+            max_tip_age: Some(3 * HOUR),
         }
     }
 }
@@ -136,9 +138,9 @@ mod tests {
     }
 
     #[test]
-    fn the_tip_age_is_two_hours_unless_it_is_set_or_off() {
+    fn the_tip_age_is_three_hours_unless_it_is_set_or_off() {
         for (text, age) in [
-            ("", Some(2 * HOUR)),
+            ("", Some(3 * HOUR)),
             ("max_tip_age = '1day'", Some(24 * HOUR)),
             ("max_tip_age = 'off'", None),
             ("max_tip_age = 'OFF'", None),

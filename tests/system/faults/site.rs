@@ -95,7 +95,11 @@ impl Site {
         let proxy = Proxy::start(&bitcoin.access).await;
         let relay = Relay::start(&proxy.access(), covenant_devnet::free_port().unwrap()).await;
         bitcoin.access = relay.access();
-        let net = Net::prepare(bitcoin, 1, Net::with_every_role).await;
+        let net = Net::prepare(bitcoin, 1, |options| {
+            options.validators = 1;
+            options.consumer_block_time = Some(Duration::from_secs(1));
+        })
+        .await;
         Prepared { net, proxy, relay }
     }
 
@@ -242,14 +246,21 @@ impl Site {
     }
 
     async fn status(&self, daemon: Daemon) -> Option<Status> {
-        let line = self.net.operate(daemon.process()?, "status --json --check");
-        let ran = self.net.run(&line).await;
-        let mut json: Value = serde_json::from_str(&ran.out).unwrap();
+        let (text, has_failed) = match daemon.process() {
+            Some(name) => {
+                let line = self.net.operate(name, "status --json --check");
+                let ran = self.net.run(&line).await;
+                assert!(matches!(ran.code, Some(0 | 1)), "{ran:#?}");
+                (ran.out, Some(ran.code == Some(1)))
+            }
+            None => (probe(&self.auditor_url, "audit.json").await?.1, None),
+        };
+        let mut json: Value = serde_json::from_str(&text).unwrap();
         let Ok(problems) = serde_json::from_value(json["problems"].take()) else {
-            panic!("`{line}` lists no problems: {ran:#?}");
+            panic!("{daemon:?} lists no problems: {text}");
         };
         Some(Status {
-            exit_code: ran.code,
+            has_failed,
             problems,
         })
     }

@@ -13,17 +13,18 @@ pub(super) enum Expected {
     Down(&'static str),
 }
 
-/// What `status --json --check` gave.
+/// What `status --json --check` gave. An auditor has `/audit.json` in its place.
 #[derive(Debug)]
 pub(super) struct Status {
-    pub(super) exit_code: Option<i32>,
+    /// Whether the check failed. An auditor has none.
+    pub(super) has_failed: Option<bool>,
     pub(super) problems: BTreeMap<String, String>,
 }
 
 /// One look at a daemon.
 #[derive(Debug)]
 pub(super) struct View {
-    /// An auditor has no `status`.
+    /// This is `None` if an auditor does not answer.
     pub(super) status: Option<Status>,
     /// The HTTP status of `/readyz`, if that answered.
     pub(super) readyz: Option<u16>,
@@ -49,8 +50,7 @@ impl View {
     /// Whether `status` and the gauge of problems show `cause`, or no problem if there is none.
     fn names(&self, cause: Option<&str>) -> bool {
         let Some(status) = &self.status else {
-            let has_problem = self.problems_gauge != Some(0);
-            return has_problem == cause.is_some();
+            return self.readyz.is_none();
         };
         // A machine with swap is a problem under this label, whatever a test does.
         let mut caused = status.problems.iter().filter(|(label, _)| *label != "host");
@@ -60,7 +60,7 @@ impl View {
         };
         let count = status.problems.len() as u64;
         is_named
-            && status.exit_code == Some(i32::from(count > 0))
+            && status.has_failed.is_none_or(|failed| failed == (count > 0))
             && self.problems_gauge == self.readyz.map(|_| count)
     }
 

@@ -35,17 +35,22 @@ pub struct NodeFindings {
 /// Examines `node` at once and from then on, and gives `report` the findings of each examination.
 /// It never returns, and it sends nothing to the network.
 ///
-/// A node that is down has no findings, because the loop that follows it reports that.
+/// That a node is down is no finding, because the loop that follows it reports that. The last
+/// findings stand meanwhile, so that one lost call does not make an unfit node look fit.
 pub async fn watch_node(
     node: Node,
     usage: NodeUse,
     config: BitcoinConfig,
     report: impl Fn(NodeFindings),
 ) {
+    let mut findings = NodeFindings::default();
     loop {
-        let findings = examine(&node, usage, &config).await;
-        let is_well = findings == Some(NodeFindings::default());
-        report(findings.unwrap_or_default());
+        let found = examine(&node, usage, &config).await;
+        let is_well = found == Some(NodeFindings::default());
+        if let Some(found) = found {
+            findings = found;
+        }
+        report(findings.clone());
         tokio::time::sleep(pause(config.poll_interval, is_well)).await;
     }
 }

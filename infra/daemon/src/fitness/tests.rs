@@ -142,13 +142,13 @@ fn a_node_cannot_put_control_characters_into_a_finding() {
 }
 
 #[test]
-fn a_tip_is_stale_after_two_hours_and_the_finding_does_not_tick() {
-    Exam::new().after_secs(2 * HOUR_SECS).assert_well();
+fn a_tip_is_stale_after_three_hours_and_the_finding_does_not_tick() {
+    Exam::new().after_secs(3 * HOUR_SECS).assert_well();
     let at = |secs| {
         let exam = Exam::new().used_for(NodeUse::Follows).after_secs(secs);
-        exam.assert_unfit("newest block, 900, is more than 2h old")
+        exam.assert_unfit("newest block, 900, is more than 3h old")
     };
-    assert_eq!(at(2 * HOUR_SECS + 1), at(90 * HOUR_SECS));
+    assert_eq!(at(3 * HOUR_SECS + 1), at(90 * HOUR_SECS));
 }
 
 #[test]

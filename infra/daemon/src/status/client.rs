@@ -47,7 +47,9 @@ pub enum Silence {
     )]
     NoSocket,
     /// The socket belongs to another user.
-    #[error("it does not answer this user; run `status` as the daemon's user")]
+    #[error(
+        "its status socket is another user's, so it cannot be asked; run `status` as the daemon's user"
+    )]
     Forbidden,
     /// The answer is not what this release's daemon would give.
     #[error("its answer cannot be read ({}); restart it if you have upgraded", printable(.0))]
@@ -97,6 +99,7 @@ pub(super) async fn ask_until<T: DeserializeOwned>(file: &Path, deadline: Instan
                 Err(error) => return Asked::Silent(Silence::Garbled(error.to_string())),
             },
             Err(error) => match error.kind() {
+                // Whoever cannot open the socket cannot open the lock either.
                 ErrorKind::PermissionDenied => return Asked::Silent(Silence::Forbidden),
                 // Earlier callers have filled the queue, and none has been served.
                 ErrorKind::WouldBlock => Silence::Frozen,
