@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use covenant_config::{Card, CoordinatorConfig, Location, NodeFolder};
 use covenant_protocol::{CoordinatorEntry, TransportKey};
 use covenant_store::Database;
+use covenant_store::postgres_kit::check_url;
 use covenant_transport::NodeKey;
 
 use crate::error::{CoordinatorError, DatabaseUrlError};
@@ -29,6 +30,9 @@ pub async fn init(
         url,
     };
     entry.check()?;
+    if let Location::Postgres(url) = &config.database {
+        check_url(url, &config.database.to_string())?;
+    }
     let folder = NodeFolder::create(dir, keep_key)?;
     entry.transport_key = NodeKey::new(folder.seed()).public();
     let card = Card::Coordinator(entry);

@@ -3,6 +3,7 @@
 mod chain;
 mod files;
 mod fixtures;
+mod postgres;
 mod sizes;
 mod text;
 mod timestamps;
@@ -22,7 +23,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 10] = [
+pub static TARGETS: [Target; 11] = [
     Target {
         name: "wire",
         parse: wire::parse,
@@ -42,6 +43,11 @@ pub static TARGETS: [Target; 10] = [
         name: "committee",
         parse: files::committee,
         examples: files::committees,
+    },
+    Target {
+        name: "postgres",
+        parse: postgres::parse,
+        examples: postgres::examples,
     },
     Target {
         name: "psbt",

@@ -20,6 +20,8 @@ mod committee_status;
 mod config_page;
 mod crashes;
 mod damaged_index;
+mod database_files;
+mod database_urls;
 mod delegation;
 mod deployment;
 mod dishonest_coordinator;

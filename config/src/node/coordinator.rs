@@ -6,12 +6,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::location::is_connection_string;
 use super::{
     BitcoinConfig, FILES, HttpConfig, Location, SEED, check_duration, check_range, read_config,
     resolve,
 };
 use crate::FileError;
 use crate::template::fields;
+
+const NOT_A_LOCATION: &str = "database must be a file, or a postgres:// URL such as \
+    postgres://user@host/name; begin a file's path with ./ if it looks like a connection string";
 
 /// A coordinator's settings.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,6 +110,13 @@ impl CoordinatorConfig {
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut config: Self = read_config(path)?;
+        // The messages do not repeat the value, which may hold a password.
+        if matches!(&config.database, Location::File(file) if is_connection_string(file)) {
+            return Err(FileError::invalid(path, NOT_A_LOCATION));
+        }
+        if is_connection_string(&config.chain_index) {
+            return Err(FileError::invalid(path, "chain_index must be a file"));
+        }
         resolve(
             path,
             [
@@ -115,12 +126,6 @@ impl CoordinatorConfig {
             ],
         );
         if let Location::File(file) = &mut config.database {
-            if file.to_string_lossy().contains("://") {
-                return Err(FileError::invalid(
-                    path,
-                    "database must be a file, or a postgres:// URL",
-                ));
-            }
             resolve(path, [file]);
         }
         check_range(

@@ -5,7 +5,8 @@ use std::time::Duration;
 use covenant_config::Location;
 use covenant_protocol::CommitteeId;
 use covenant_store::{Database, Schema, StoreError, open_postgres};
-use sqlx::PgPool;
+
+use super::shared::Shared;
 
 pub(crate) const SCHEMA: Schema = Schema {
     role: "coordinator",
@@ -22,17 +23,11 @@ const POSTGRES: Schema = Schema {
 /// How long any statement may take. Without a limit, a server whose host has vanished would never
 /// fail.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
-/// The cause that is given when that time has passed.
-pub(super) const NO_ANSWER: &str = "no answer in time";
-
-/// Needs all that a write to PostgreSQL needs, and changes no row.
-const TRY_WRITE: &str =
-    "SET LOCAL lock_timeout = '5s'; UPDATE bonds SET attempts = attempts WHERE false";
 
 /// An open database of either kind.
 pub(crate) enum Backend {
     Sqlite(Database),
-    Postgres(PgPool),
+    Postgres(Shared),
 }
 
 /// Evaluates `$body` with `$pool` as the pool of whichever kind `$backend` is.
@@ -43,21 +38,14 @@ macro_rules! either {
                 let $pool = database.pool();
                 $body
             }
-            $crate::store::backend::Backend::Postgres($pool) => $body,
+            $crate::store::backend::Backend::Postgres(shared) => {
+                let $pool = &shared.pool;
+                $body
+            }
         }
     };
 }
 pub(super) use either;
-
-/// Runs `work`, and fails if the database does not answer in time.
-pub(super) async fn in_time<T>(
-    work: impl Future<Output = Result<T, sqlx::Error>>,
-) -> Result<T, StoreError> {
-    match tokio::time::timeout(QUERY_TIMEOUT, work).await {
-        Ok(outcome) => Ok(outcome?),
-        Err(_) => Err(StoreError::Unavailable(NO_ANSWER.into())),
-    }
-}
 
 impl Backend {
     /// Opens the database and migrates it. A SQLite file is locked against other coordinators.
@@ -67,9 +55,11 @@ impl Backend {
     ) -> Result<Self, StoreError> {
         Ok(match location {
             Location::File(path) => Self::Sqlite(Database::open(path, SCHEMA, committee).await?),
-            Location::Postgres(url) => Self::Postgres(
-                open_postgres(url, &location.to_string(), POSTGRES, committee).await?,
-            ),
+            Location::Postgres(url) => {
+                let name = location.to_string();
+                let pool = open_postgres(url, &name, POSTGRES, committee).await?;
+                Self::Postgres(Shared::new(pool, name))
+            }
         })
     }
 
@@ -88,10 +78,21 @@ impl Backend {
     pub(crate) async fn check(&self) -> Result<(), StoreError> {
         match self {
             Self::Sqlite(database) => database.check().await,
-            Self::Postgres(pool) => in_time(sqlx::raw_sql(TRY_WRITE).execute(pool))
-                .await
-                .map(drop),
+            Self::Postgres(shared) => self.in_time(shared.check()).await,
         }
+    }
+
+    /// Runs `work`, and fails if the database does not answer in time. An error names the database.
+    pub(super) async fn in_time<T>(
+        &self,
+        work: impl Future<Output = Result<T, sqlx::Error>>,
+    ) -> Result<T, StoreError> {
+        let outcome = tokio::time::timeout(QUERY_TIMEOUT, work).await;
+        let outcome = outcome.map_err(|_| StoreError::Unavailable("no answer in time".into()))?;
+        outcome.map_err(|error| match self {
+            Self::Sqlite(database) => database.explain(error.into()),
+            Self::Postgres(shared) => shared.explain(&error),
+        })
     }
 
     /// The statement that begins a write. SQLite takes its lock at once, since upgrading a reader's

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use sqlx::postgres::PgListener;
 use tokio::sync::Semaphore;
 
-use super::backend::{Backend, either, in_time};
+use super::backend::{Backend, either};
 use super::writer::{Change, WriteQueue, Writer};
 use crate::scheduler::RequestEnd;
 
@@ -118,7 +118,7 @@ impl Store {
         let sql = "SELECT number, id, attempts, package, refusal FROM bonds WHERE id = $1";
         let row: Option<StatusRow> = either!(&*self.backend, pool => {
             let query = sqlx::query_as(sql).bind(id.to_string());
-            in_time(query.fetch_optional(pool)).await?
+            self.backend.in_time(query.fetch_optional(pool)).await?
         });
         row.as_ref().map(parse_status).transpose()
     }
@@ -137,7 +137,7 @@ impl Store {
         let wanted = i64::from(limit) + 1;
         let mut rows: Vec<StatusRow> = either!(&*self.backend, pool => {
             let query = sqlx::query_as(sql).bind(validator.to_string()).bind(after).bind(wanted);
-            in_time(query.fetch_all(pool)).await?
+            self.backend.in_time(query.fetch_all(pool)).await?
         });
         let has_more = rows.len() > limit.into();
         rows.truncate(limit.into());
@@ -159,7 +159,7 @@ impl Store {
     pub(crate) async fn pending(&self) -> Result<Vec<RequestId>, StoreError> {
         let sql = "SELECT id FROM bonds WHERE package IS NULL AND refusal IS NULL ORDER BY number";
         let ids: Vec<String> = either!(&*self.backend, pool => {
-            in_time(sqlx::query_scalar(sql).fetch_all(pool)).await?
+            self.backend.in_time(sqlx::query_scalar(sql).fetch_all(pool)).await?
         });
         ids.iter().map(|id| parse_id(id)).collect()
     }
@@ -172,7 +172,7 @@ impl Store {
         let sql = "SELECT request FROM bonds WHERE id = $1 AND package IS NULL AND refusal IS NULL";
         let json: Option<String> = either!(&*self.backend, pool => {
             let query = sqlx::query_scalar(sql).bind(id.to_string());
-            in_time(query.fetch_optional(pool)).await?
+            self.backend.in_time(query.fetch_optional(pool)).await?
         });
         json.as_deref().map(from_json).transpose()
     }
@@ -180,11 +180,16 @@ impl Store {
     /// Listens for the ids of requests as any coordinator begins or ends them. It is `None` for
     /// SQLite.
     pub(crate) async fn notices(&self) -> Result<Option<PgListener>, StoreError> {
-        let Backend::Postgres(pool) = &*self.backend else {
+        let Backend::Postgres(shared) = &*self.backend else {
             return Ok(None);
         };
-        let mut listener = in_time(PgListener::connect_with(pool)).await?;
-        in_time(listener.listen("covenant_bonds")).await?;
+        let mut listener = self
+            .backend
+            .in_time(PgListener::connect_with(&shared.pool))
+            .await?;
+        self.backend
+            .in_time(listener.listen("covenant_bonds"))
+            .await?;
         Ok(Some(listener))
     }
 
@@ -195,7 +200,7 @@ impl Store {
              (SELECT count(*) FROM bonds WHERE package IS NOT NULL),
              (SELECT count(*) FROM bonds WHERE package IS NULL AND refusal IS NULL)";
         let (all, signed, pending): (i64, i64, i64) = either!(&*self.backend, pool => {
-            in_time(sqlx::query_as(sql).fetch_one(pool)).await?
+            self.backend.in_time(sqlx::query_as(sql).fetch_one(pool)).await?
         });
         Ok(Counts {
             signed: signed.cast_unsigned(),

@@ -13,7 +13,7 @@ use sqlx::{Connection, Executor, PgConnection, PgPool, Postgres};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::backend::{Backend, in_time};
+use super::backend::Backend;
 use crate::scheduler::{Candidacy, Fitness, LeadChange, Term};
 
 /// Keeps a silent session for ten seconds, and the table of coordinators short.
@@ -80,12 +80,14 @@ impl Lead {
     /// Takes, keeps or gives up the lead, and returns the term in which we lead. Call it at least
     /// once a second.
     pub(crate) async fn contend(&self, fitness: Fitness) -> Result<Option<Term>, StoreError> {
-        let Backend::Postgres(pool) = &*self.backend else {
+        let Backend::Postgres(shared) = &*self.backend else {
             // A SQLite file has one coordinator, which always leads.
             return Ok(Some(Term(0)));
         };
         let mut state = self.state.lock().await;
-        in_time(self.heartbeat(&mut state, pool, fitness)).await
+        self.backend
+            .in_time(self.heartbeat(&mut state, &shared.pool, fitness))
+            .await
     }
 
     async fn heartbeat(
@@ -135,7 +137,9 @@ impl Lead {
             let cause = "another coordinator leads now";
             return Err(StoreError::Unavailable(cause.into()));
         };
-        in_time(statement.execute(&mut session.connection)).await?;
+        self.backend
+            .in_time(statement.execute(&mut session.connection))
+            .await?;
         state.session = Some(session);
         Ok(())
     }

@@ -5,6 +5,7 @@ mod bonds;
 mod copy;
 mod lead;
 mod posts;
+mod shared;
 mod spending;
 #[cfg(test)]
 mod tests;

@@ -8,7 +8,7 @@ use covenant_protocol::{Height, PublicKey};
 use covenant_store::StoreError;
 use futures_util::future::BoxFuture;
 
-use super::backend::{Backend, either, in_time};
+use super::backend::{Backend, either};
 use super::lead::Lead;
 use crate::scheduler::Term;
 
@@ -40,7 +40,8 @@ macro_rules! execute_as_leader {
     ($posts:expr, $statement:expr) => {
         match &*$posts.lead.backend {
             Backend::Sqlite(database) => {
-                in_time($statement.execute(database.pool())).await.map(drop)
+                let executing = $statement.execute(database.pool());
+                $posts.lead.backend.in_time(executing).await.map(drop)
             }
             Backend::Postgres(_) => $posts.lead.execute_in($posts.term, $statement).await,
         }
@@ -51,7 +52,8 @@ impl PostStore for LeaderPosts {
     fn load(&self) -> BoxFuture<'_, Result<Vec<String>, StoreError>> {
         Box::pin(async move {
             either!(&*self.lead.backend, pool => {
-                in_time(sqlx::query_scalar(LOAD).bind(&self.wallet).fetch_all(pool)).await
+                let query = sqlx::query_scalar(LOAD).bind(&self.wallet);
+                self.lead.backend.in_time(query.fetch_all(pool)).await
             })
         })
     }

@@ -5,7 +5,7 @@ use covenant_chain::PostId;
 use covenant_protocol::{Height, PublicKey};
 use covenant_store::{StoreError, unix_time};
 
-use super::backend::{either, in_time};
+use super::backend::either;
 use super::bonds::Store;
 use crate::scheduler::{BUDGET_PERIOD_SECS, Spending};
 
@@ -22,7 +22,7 @@ impl Store {
         let amount_sat = amount.to_sat().cast_signed();
         either!(&*self.backend, pool => {
             let query = sqlx::query(sql).bind(post.to_string()).bind(unix_time()).bind(amount_sat);
-            in_time(query.execute(pool)).await.map(drop)
+            self.backend.in_time(query.execute(pool)).await.map(drop)
         })
     }
 
@@ -31,7 +31,7 @@ impl Store {
         let sql = "SELECT spent_at, amount_sat FROM spending WHERE spent_at > $1";
         let since = unix_time() - BUDGET_PERIOD_SECS;
         let rows: Vec<(i64, i64)> = either!(&*self.backend, pool => {
-            in_time(sqlx::query_as(sql).bind(since).fetch_all(pool)).await?
+            self.backend.in_time(sqlx::query_as(sql).bind(since).fetch_all(pool)).await?
         });
         let spending = rows.into_iter().map(|(at_unix_secs, amount_sat)| Spending {
             at_unix_secs,
@@ -48,7 +48,7 @@ impl Store {
         let sql = "SELECT max(deadline) FROM posts WHERE wallet != $1";
         let last: Option<i64> = either!(&*self.backend, pool => {
             let query = sqlx::query_scalar(sql).bind(ours.to_string());
-            in_time(query.fetch_one(pool)).await?
+            self.backend.in_time(query.fetch_one(pool)).await?
         });
         Ok(last.map(|last| Height(last.try_into().unwrap_or(u32::MAX))))
     }

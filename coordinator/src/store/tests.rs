@@ -252,6 +252,42 @@ mod needs_postgres {
 
     test_claims!(postgres, #[ignore = "needs PostgreSQL"]);
 
+    /// Checks until the outcome is the wanted one, and returns it.
+    async fn check_until(store: &Store, is_ok: bool) -> Result<(), String> {
+        let checking = async {
+            loop {
+                let outcome = store.backend.check().await;
+                if outcome.is_ok() == is_ok {
+                    return outcome.map_err(|error| error.to_string());
+                }
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        let patience = Duration::from_secs(60);
+        tokio::time::timeout(patience, checking).await.unwrap()
+    }
+
+    #[tokio::test]
+    #[ignore = "needs PostgreSQL"]
+    async fn a_server_that_is_down_or_read_only_fails_the_check_until_it_is_not() {
+        let (server, store) = postgres().await;
+        store.backend.check().await.unwrap();
+
+        assert!(server.control("stop"));
+        let problem = check_until(&store, false).await.unwrap_err();
+        assert!(problem.starts_with("postgres://127.0.0.1:"), "{problem}");
+        assert!(problem.contains("Connection refused"), "{problem}");
+
+        server.write_file("postgresql.auto.conf", "default_transaction_read_only = on");
+        assert!(server.control("start"));
+        let problem = check_until(&store, false).await.unwrap_err();
+        assert!(problem.contains("read-only"), "{problem}");
+
+        server.write_file("postgresql.auto.conf", "");
+        assert!(server.control("reload"));
+        check_until(&store, true).await.unwrap();
+    }
+
     #[tokio::test]
     #[ignore = "needs PostgreSQL"]
     async fn one_leads_and_one_that_has_lost_the_lock_unawares_can_store_no_post() {
@@ -262,12 +298,15 @@ mod needs_postgres {
         assert_eq!(second.contend(Fitness(1)).await.unwrap(), None);
         old.put(post(1), Height(1), "first".into()).await.unwrap();
 
-        let Backend::Postgres(pool) = &*store.backend else {
+        let Backend::Postgres(shared) = &*store.backend else {
             unreachable!()
         };
         let end_session =
             "SELECT pg_terminate_backend(pid, 5000) FROM pg_locks WHERE locktype = 'advisory'";
-        sqlx::query(end_session).execute(pool).await.unwrap();
+        sqlx::query(end_session)
+            .execute(&shared.pool)
+            .await
+            .unwrap();
         let new = take_lead(&second).await;
         assert!(old.put(post(2), Height(1), "stale".into()).await.is_err());
         assert_eq!(new.load().await.unwrap(), ["first"]);

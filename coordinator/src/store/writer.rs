@@ -9,7 +9,7 @@ use covenant_protocol::{PublicKey, RequestId};
 use covenant_store::{StoreError, unix_time};
 use tokio::sync::{mpsc, oneshot};
 
-use super::backend::{Backend, NO_ANSWER, either, in_time};
+use super::backend::{Backend, either};
 
 const MAX_BATCH: usize = 128;
 
@@ -73,7 +73,7 @@ impl Writer {
             // Two coordinators lock rows in the same order, and so cannot deadlock. The sort is
             // stable, so the changes to one request keep their order.
             batch.sort_by_key(|write| write.id);
-            let committed = in_time(commit(&self.backend, &batch)).await;
+            let committed = self.backend.in_time(commit(&self.backend, &batch)).await;
             for (position, write) in batch.drain(..).enumerate() {
                 let outcome = match &committed {
                     Ok(changed) => Ok(changed[position]),
@@ -88,8 +88,8 @@ impl Writer {
 /// A batch's error for one of its callers. The database's own errors cannot be cloned.
 fn copy_of(error: &StoreError) -> StoreError {
     StoreError::Unavailable(match error {
-        StoreError::Query(cause) => cause.to_string(),
-        _ => NO_ANSWER.to_owned(),
+        StoreError::Unavailable(cause) => cause.clone(),
+        other => other.to_string(),
     })
 }
 

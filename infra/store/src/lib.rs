@@ -33,6 +33,12 @@ pub use self::schema::Schema;
 pub use self::sqlite::Database;
 pub use self::unfinished::Unfinished;
 
+/// What the coordinator and the fuzzer need of PostgreSQL's connections. It is not promised.
+#[doc(hidden)]
+pub mod postgres_kit {
+    pub use crate::postgres::{ServerError, check_url, look_up_password, named_error};
+}
+
 /// Returns the present time in seconds since 1970, which is how the tables store times.
 pub fn unix_time() -> i64 {
     match SystemTime::UNIX_EPOCH.elapsed() {

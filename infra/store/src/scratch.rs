@@ -1,8 +1,9 @@
 //! A throwaway PostgreSQL server on loopback, for one test.
 
-use std::os::unix::fs::MetadataExt;
+use std::fs::Permissions;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
@@ -24,14 +25,40 @@ fn find_programs() -> Option<PathBuf> {
     if let Ok(versions) = std::fs::read_dir("/usr/lib/postgresql") {
         folders.extend(versions.flatten().map(|version| version.path().join("bin")));
     }
-    folders
+    // The PATH may have a link to `initdb` alone, and the other programs are beside its target.
+    let initdb = folders
         .into_iter()
-        .find(|folder| folder.join("initdb").is_file())
+        .find_map(|folder| folder.join("initdb").canonicalize().ok())?;
+    initdb.parent().map(Path::to_owned)
 }
 
 impl Postgres {
     /// Starts a server, or returns `None` if PostgreSQL is not installed.
     pub fn start() -> Option<Self> {
+        let flags = [
+            "--no-sync",
+            "--auth=trust",
+            "--username=covenant",
+            "--locale=C",
+        ];
+        Self::start_from("initdb", &flags)
+    }
+
+    /// Starts a read-only standby that follows this server. `control("promote")` makes it a primary.
+    pub fn start_standby(&self) -> Self {
+        let flags = [
+            "--no-sync",
+            "--checkpoint=fast",
+            "--write-recovery-conf",
+            "--pgdata=data",
+            "--dbname",
+            &self.url(),
+        ];
+        Self::start_from("pg_basebackup", &flags).expect("PostgreSQL is installed")
+    }
+
+    /// Starts a server on the files that `program` makes.
+    fn start_from(program: &str, flags: &[&str]) -> Option<Self> {
         let programs = find_programs()?;
         let dir = TempDir::new().expect("a temporary folder");
         if dir.path().metadata().is_ok_and(|made| made.uid() == 0) {
@@ -46,13 +73,7 @@ impl Postgres {
             dir,
             port: first_port,
         };
-        let flags = [
-            "--no-sync",
-            "--auth=trust",
-            "--username=covenant",
-            "--locale=C",
-        ];
-        assert!(server.run("initdb", &flags), "initdb failed");
+        assert!(server.run(program, flags), "{program} failed");
         // Another test of this process may have taken the port.
         while !server.control("start") {
             server.port += 1;
@@ -79,7 +100,11 @@ impl Postgres {
 
     /// Runs `pg_ctl start`, or `pg_ctl stop`, which acts like a crash. Returns whether that worked.
     pub fn control(&self, action: &str) -> bool {
-        let options = format!("-p {} -h 127.0.0.1 -k '' -c shared_buffers=16MB", self.port);
+        let options = format!(
+            "-p {} -h 127.0.0.1 -k '{}' -c shared_buffers=16MB",
+            self.port,
+            self.folder().display()
+        );
         self.run(
             "pg_ctl",
             &[
@@ -91,6 +116,40 @@ impl Postgres {
                 &options,
             ],
         )
+    }
+
+    /// Writes a private file into the server's data folder, such as its `pg_hba.conf`.
+    pub fn write_file(&self, name: &str, text: &str) {
+        let path = self.folder().join("data").join(name);
+        let write = || {
+            std::fs::write(&path, text)?;
+            std::fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            std::os::unix::fs::chown(&path, Some(self.folder().metadata()?.uid()), None)
+        };
+        write().expect("the server's folder is ours");
+    }
+
+    /// Returns the folder that holds the server's Unix socket.
+    pub fn folder(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Returns the server's port.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Prepares `psql`, with none of the caller's environment.
+    pub fn psql(&self) -> Command {
+        let mut command = Command::new(self.programs.join("psql"));
+        command.env_clear().env("HOME", self.folder());
+        command.args([
+            "--no-password",
+            "--no-psqlrc",
+            "--tuples-only",
+            "--no-align",
+        ]);
+        command
     }
 
     /// Returns the URL of the server's one database.

@@ -134,6 +134,46 @@ async fn under_load_a_killed_leader_and_a_crashed_database_leave_one_package_for
     );
 }
 
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn two_coordinators_follow_their_database_to_a_promoted_standby() {
+    let primary = start_postgres();
+    let standby = primary.start_standby();
+    // The standby comes first, so that the start has a host to pass over too.
+    let hosts = format!("127.0.0.1:{},127.0.0.1:{}", standby.port(), primary.port());
+    let url = format!("postgres://covenant@{hosts}/postgres?target_session_attrs=read-write");
+    let mut net = Net::on(Bitcoin::any(&[]).await, 2, |options| {
+        options.coordinators = 2;
+        options.coordinator.database = url.into();
+    })
+    .await;
+    until!(net.is_ready(NAMES[1]).await);
+    net.presign("a", "--lock-blocks 30").await;
+    let ask_standby = |sql: &str| {
+        let output = standby.psql().args([&standby.url(), "-c", sql]).output();
+        String::from_utf8(output.unwrap().stdout).unwrap()
+    };
+    until!(ask_standby("SELECT count(package) FROM bonds") == "1\n");
+
+    assert!(primary.control("stop"));
+    for name in NAMES {
+        until!(!net.is_ready(name).await);
+    }
+    until!(net.status_text(NAMES[0]).await.contains("is read-only"));
+    assert!(standby.control("promote"));
+
+    // The lock and both listeners have moved to the new primary.
+    until!(ask_standby("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'") == "1\n");
+    let listeners = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'LISTEN%'";
+    until!(ask_standby(listeners) == "2\n");
+    leader_and_other(&net).await;
+    for name in NAMES {
+        until!(net.is_ready(name).await);
+    }
+    net.presign("b", "--lock-blocks 31").await;
+    assert_eq!(net.status_json(NAMES[1]).await["bonds"]["signed"], 2);
+}
+
 /// Returns the fee of the mempool's transaction, if it holds exactly one.
 async fn fee_of_only_transaction(net: &Net) -> Option<Amount> {
     let [txid] = net.mempool().await[..] else {

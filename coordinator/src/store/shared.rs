@@ -1,0 +1,72 @@
+//! A PostgreSQL database, and how to tell beforehand that it would refuse a write.
+
+use std::path::Path;
+use std::time::Duration;
+
+use covenant_store::StoreError;
+use covenant_store::postgres_kit::named_error;
+use sqlx::{Executor, PgPool};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+/// Needs all that a write needs but for space, and changes no row.
+const TRY_WRITE: &str =
+    "SET LOCAL lock_timeout = '5s'; UPDATE bonds SET attempts = attempts WHERE false";
+/// Makes the server extend a file. SQL has no way to ask how full its disk is.
+const TRY_GROWTH: &str = "CREATE TEMPORARY TABLE trial AS SELECT generate_series(1, 1000)";
+/// How long one such trial vouches for the disk. Each leaves a few dead rows in the catalogue.
+const TRIAL_EVERY: Duration = Duration::from_secs(60);
+/// The SQLSTATE of a full disk.
+const DISK_FULL: &str = "53100";
+
+/// A database that several coordinators may use.
+pub(crate) struct Shared {
+    pub(super) pool: PgPool,
+    /// What errors call it.
+    name: String,
+    last_trial: Mutex<Option<Instant>>,
+}
+
+impl Shared {
+    pub(super) fn new(pool: PgPool, name: String) -> Self {
+        Self {
+            pool,
+            name,
+            last_trial: Mutex::default(),
+        }
+    }
+
+    /// Adds the database's name to the error of a query.
+    pub(super) fn explain(&self, error: &sqlx::Error) -> StoreError {
+        named_error(Path::new(&self.name), error)
+    }
+
+    /// Fails if the server would refuse a write.
+    pub(super) async fn check(&self) -> Result<(), sqlx::Error> {
+        let mut connection = self.pool.acquire().await?;
+        if let Err(error) = connection.execute(TRY_WRITE).await {
+            // The server may have become a standby. Only a new connection looks for the primary.
+            connection.close_on_drop();
+            return Err(error);
+        }
+        drop(connection);
+        self.check_space().await
+    }
+
+    async fn check_space(&self) -> Result<(), sqlx::Error> {
+        let mut last_trial = self.last_trial.lock().await;
+        if last_trial.is_some_and(|last| last.elapsed() < TRIAL_EVERY) {
+            return Ok(());
+        }
+        let mut tx = self.pool.begin().await?;
+        // Any other failure, such as a user's lack of the right to temporary tables, stops no duty.
+        if let Err(sqlx::Error::Database(error)) = tx.execute(TRY_GROWTH).await
+            && error.code().as_deref() == Some(DISK_FULL)
+        {
+            return Err(sqlx::Error::Database(error));
+        }
+        tx.rollback().await?;
+        *last_trial = Some(Instant::now());
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+//! Servers that do what PostgreSQL does not.
+
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpListener;
+
+use super::ask;
+use crate::postgres::message::{Message, read_body, send, tag};
+
+/// Starts a server that answers one startup message with `reply`. Returns its port, and all that it
+/// is sent after that.
+async fn server_that_replies(reply: Vec<u8>) -> (u16, tokio::task::JoinHandle<Vec<u8>>) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = listener.local_addr().unwrap().port();
+    let serving = tokio::spawn(async move {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        read_body(&mut stream).await.unwrap();
+        send(&mut stream, &reply).await.unwrap();
+        let mut rest = Vec::new();
+        _ = stream.read_to_end(&mut rest).await;
+        rest
+    });
+    (port, serving)
+}
+
+async fn failure_with(reply: Vec<u8>, query: &str) -> (String, Vec<u8>) {
+    let (port, serving) = server_that_replies(reply).await;
+    let url = format!("postgres://u@127.0.0.1:{port}/db?sslmode=disable&password=&{query}");
+    let error = ask(&url, "SELECT ''").await.unwrap_err();
+    (error, serving.await.unwrap())
+}
+
+#[tokio::test]
+async fn a_servers_text_is_escaped_whatever_its_encoding() {
+    let body = b"SFATAL\0C28000\0Mno\n\x1b[2Jentry \xff\0\0";
+    let (error, _) = failure_with(Message::new(tag::ERROR, body).encode(), "").await;
+    assert!(error.ends_with("no\\n\\u{1b}[2Jentry \u{fffd}"), "{error}");
+}
+
+#[tokio::test]
+async fn a_server_of_another_protocol_is_named_as_such() {
+    let (error, _) = failure_with(b"HTTP/1.1 400 Bad Request\r\n\r\n".to_vec(), "").await;
+    assert!(
+        error.contains("does not answer as PostgreSQL does"),
+        "{error}"
+    );
+}
+
+#[tokio::test]
+async fn a_host_that_the_password_file_does_not_list_is_sent_no_password() {
+    let passfile = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&passfile, "listed:*:*:*:hunter2").unwrap();
+    let query = format!(
+        "host=unlisted,listed&hostaddr=127.0.0.1,127.0.0.1&passfile={}",
+        passfile.path().display()
+    );
+    let asks_in_the_clear = Message::new(tag::AUTHENTICATION, [0, 0, 0, 3]);
+    let (error, sent) = failure_with(asks_in_the_clear.encode(), &query).await;
+    assert!(error.contains("no line of"), "{error}");
+    assert!(sent.is_empty());
+
+    std::fs::write(&passfile, "listed:*:*:*:hunter2\nunlisted:*:*:*:other").unwrap();
+    let error = ask(&format!("postgres://?password=&{query}"), "SELECT ''").await;
+    assert!(error.unwrap_err().contains("different passwords"));
+}
+
+#[tokio::test]
+async fn a_host_that_may_be_part_of_a_password_is_not_named() {
+    let (port, _serving) = server_that_replies(b"nonsense".to_vec()).await;
+    let url = format!("postgres://127.0.0.1:{port}/rest@host/db?sslmode=disable");
+    let error = ask(&url, "SELECT ''").await.unwrap_err();
+    assert!(error.starts_with("db: host 1 of the URL: "), "{error}");
+}
