@@ -43,9 +43,9 @@ struct Observation {
     wall_clock: SystemTime,
 }
 
-/// The node's latest block, and how old it was when it was first seen.
+/// The highest block that the node has shown, and how old it was when it was first seen.
 #[derive(Debug, Clone, Copy)]
-struct LatestBlock {
+struct HighestBlock {
     height: ConsumerHeight,
     seen_at: Instant,
     age_when_seen: Duration,
@@ -55,14 +55,14 @@ struct LatestBlock {
 #[derive(Debug)]
 struct CometJudge {
     max_block_age: Option<Duration>,
-    latest: Option<LatestBlock>,
+    highest: Option<HighestBlock>,
 }
 
 impl CometJudge {
     fn new(max_block_age: Option<Duration>) -> Self {
         Self {
             max_block_age,
-            latest: None,
+            highest: None,
         }
     }
 
@@ -83,20 +83,22 @@ impl CometJudge {
 
     fn age_of_latest(&mut self, seen: Observation) -> Duration {
         let height = seen.sync.span.latest;
-        let age_when_seen = match self.latest {
-            Some(known) if known.height == height => {
-                return known.age_when_seen + (seen.now - known.seen_at);
-            }
+        let stated_time = seen.sync.latest_time;
+        let stated_age = stated_time
+            .and_then(|time| seen.wall_clock.duration_since(time).ok())
+            .unwrap_or_default();
+        let age_when_seen = match self.highest {
+            None => stated_age,
             // A block bears the time of the votes for its parent. After a pause that is long ago,
             // so a block that was seen to arrive is new whatever it says.
-            Some(known) if known.height < height => Duration::ZERO,
-            _ => seen
-                .sync
-                .latest_time
-                .and_then(|time| seen.wall_clock.duration_since(time).ok())
-                .unwrap_or_default(),
+            Some(highest) if height > highest.height => Duration::ZERO,
+            Some(highest) => {
+                let age = highest.age_when_seen + (seen.now - highest.seen_at);
+                let is_lower = height < highest.height;
+                return if is_lower { age.max(stated_age) } else { age };
+            }
         };
-        self.latest = Some(LatestBlock {
+        self.highest = Some(HighestBlock {
             height,
             seen_at: seen.now,
             age_when_seen,
@@ -200,6 +202,14 @@ mod tests {
             assert!(!fixture.is_stale(5_000, height, block_time));
             assert!(fixture.is_stale(5_601, height, block_time));
         }
+    }
+
+    #[test]
+    fn two_stuck_nodes_behind_one_address_do_not_pass_for_a_growing_chain() {
+        let mut fixture = Fixture::new(Some(LIMIT));
+        assert!(!fixture.is_stale(1_000, 8, Some(1_000)));
+        assert!(!fixture.is_stale(1_500, 7, Some(995)));
+        assert!(fixture.is_stale(1_601, 8, Some(1_000)));
     }
 
     #[test]

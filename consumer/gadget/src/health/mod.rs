@@ -172,13 +172,30 @@ fn by_label<K: Display>(by_key: &BTreeMap<K, String>) -> BTreeMap<String, String
     grouped.into_iter().map(join).collect()
 }
 
-/// Returns the first problem whose key `is_grave` accepts, after its label.
+/// What a problem means for `/readyz`. Anyone may ask, and a problem's own words may name a peer's
+/// host, or the fee wallet and its balance.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Gravity {
+    /// The daemon is ready all the same.
+    Warning,
+    /// It is not ready, and shows the label alone.
+    Grave,
+    /// It is not ready, and shows the problem too.
+    GraveAndPublic,
+}
+
+/// Returns what `/readyz` says of the first problem that is no mere warning.
 pub(crate) fn first_grave<K: Display>(
     problems: &BTreeMap<K, String>,
-    is_grave: impl Fn(&K) -> bool,
+    gravity: impl Fn(&K) -> Gravity,
 ) -> Option<String> {
-    let (key, problem) = problems.iter().find(|(key, _)| is_grave(key))?;
-    Some(format!("{key}: {problem}"))
+    problems
+        .iter()
+        .find_map(|(key, problem)| match gravity(key) {
+            Gravity::Warning => None,
+            Gravity::Grave => Some(format!("{key}: see `status`")),
+            Gravity::GraveAndPublic => Some(format!("{key}: {problem}")),
+        })
 }
 
 /// Counts the sources that have a problem. `failing` gives the source that a key speaks against.
@@ -208,7 +225,7 @@ mod tests {
 
     fn assess(health: &Health<Key>) -> Assessment {
         health.assess(None, |problems| {
-            first_grave(problems, |key| *key == DATABASE)
+            first_grave(problems, |_| Gravity::GraveAndPublic)
         })
     }
 

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use covenant_finality::{ChainId, ConsumerHeight};
+use covenant_finality::{ChainId, Consumer, ConsumerHeight};
 use covenant_protocol::{CommitteeId, Height, Refusal};
 use tokio::time::{sleep, timeout};
 
@@ -27,6 +27,21 @@ const GAP_MUST_LAST: Duration = Duration::from_secs(5);
 pub(crate) struct Tips {
     pub(crate) bitcoin: Option<Height>,
     pub(crate) consumer: Option<ConsumerHeight>,
+}
+
+impl Tips {
+    /// Returns our own heights. No daemon reads a Bitcoin block below the chain's start height, so
+    /// until Bitcoin is there, nothing can be compared.
+    pub(crate) fn own(
+        terms: &Consumer,
+        bitcoin: Option<Height>,
+        consumer: Option<ConsumerHeight>,
+    ) -> Self {
+        Self {
+            bitcoin: bitcoin.filter(|&tip| tip >= terms.start_height),
+            consumer,
+        }
+    }
 }
 
 /// Why a peer is of no use at present. Each text follows the peer's name.
@@ -263,6 +278,21 @@ mod tests {
         let unknown = Tips::default();
         assert_eq!(after(unknown, &[OURS; 3]), PeerFindings::default());
         assert_eq!(lasting(unknown), PeerFindings::default());
+    }
+
+    #[test]
+    fn a_peer_that_has_read_no_block_is_stale_only_once_the_chain_has_started() {
+        let terms = Consumer::new(
+            "c-1".parse().unwrap(),
+            bitcoin::Network::Regtest,
+            Height(500),
+        );
+        let is_stale = |tip| {
+            let ours = Tips::own(&terms, Some(Height(tip)), None);
+            after(ours, &[tips(0, 0); 3]).unfit.is_some()
+        };
+        assert!(!is_stale(499));
+        assert!(is_stale(500));
     }
 
     #[test]

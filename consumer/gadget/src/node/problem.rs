@@ -6,7 +6,7 @@ use std::fmt;
 
 use covenant_daemon::SOCKET_LABEL;
 
-use crate::health::{Source, count_failing, first_grave, label};
+use crate::health::{Gravity, Source, count_failing, first_grave, label};
 
 /// What a node takes from a server in its config.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,24 +106,25 @@ impl fmt::Display for ProblemKey {
 
 impl ProblemKey {
     /// Whether the problem alone keeps a node from its job.
-    fn is_grave(&self) -> bool {
-        matches!(
-            self,
+    fn gravity(&self, is_watchtower: bool) -> Gravity {
+        match self {
+            Self::WritingFeed | Self::FollowingBitcoin | Self::Finalising | Self::Slashing => {
+                Gravity::GraveAndPublic
+            }
             Self::Database
-                | Self::WritingFeed
-                | Self::FollowingBitcoin
-                | Self::BitcoinNode
-                | Self::Finalising
-                | Self::CometNode
-                | Self::Slashing
-                | Self::MakingTimestamps
-                | Self::FetchingTimestamps
-                | Self::PostingTimestamps
-                | Self::EmptyReserve
-                | Self::FeeCap
-                | Self::NoVotes
-                | Self::Unfit(SourceKind::Timestamps, _)
-        )
+            | Self::BitcoinNode
+            | Self::CometNode
+            | Self::MakingTimestamps
+            | Self::FetchingTimestamps
+            | Self::PostingTimestamps
+            | Self::EmptyReserve
+            | Self::NoVotes
+            | Self::Unfit(SourceKind::Timestamps, _) => Gravity::Grave,
+            // A dear market would take every finality node out of service at once. One that owes a
+            // timestamp has stopped, and is not ready for that reason.
+            Self::FeeCap if is_watchtower => Gravity::Grave,
+            _ => Gravity::Warning,
+        }
     }
 
     fn failing_peer(&self) -> Option<&Source> {
@@ -146,34 +147,30 @@ impl ProblemKey {
 pub(super) struct Sources {
     pub(super) peers: usize,
     pub(super) coordinators: usize,
-    /// Validators send their votes to a finality node, but a watchtower has them from its peers.
-    pub(super) votes_come_from_peers: bool,
+    pub(super) is_watchtower: bool,
 }
 
 impl Sources {
     /// Says why a node with these sources could not do its job, if it could not.
     pub(super) fn obstacle(self, problems: &BTreeMap<ProblemKey, String>) -> Option<String> {
-        if let Some(grave) = first_grave(problems, ProblemKey::is_grave) {
+        if let Some(grave) = first_grave(problems, |key| key.gravity(self.is_watchtower)) {
             return Some(grave);
         }
-        let has_peer = count_failing(problems, ProblemKey::failing_peer) < self.peers;
-        if self.votes_come_from_peers
-            && !has_peer
-            && let Some(first) = first_grave(problems, |key| key.failing_peer().is_some())
-        {
-            return Some(format!("no peer shows it any votes; {first}"));
-        }
-        let has_coordinator =
-            count_failing(problems, ProblemKey::failing_coordinator) < self.coordinators;
-        if !has_coordinator
-            && let Some(first) = first_grave(problems, |key| key.failing_coordinator().is_some())
-        {
-            return Some(format!(
-                "no coordinator could list a cheat's bonds; {first}"
-            ));
-        }
-        // A coordinator is no stand-in for the folder, since it is asked only about known cheats.
-        first_grave(problems, |key| *key == ProblemKey::UnreadableFolder).filter(|_| !has_peer)
+        let failing_peers = count_failing(problems, ProblemKey::failing_peer);
+        let has_peer = failing_peers < self.peers;
+        let failing_coordinators = count_failing(problems, ProblemKey::failing_coordinator);
+        // Validators send their votes to a finality node, but a watchtower has them from its peers.
+        let lack = if self.is_watchtower && failing_peers > 0 && !has_peer {
+            "no peer shows it any votes"
+        } else if failing_coordinators > 0 && failing_coordinators == self.coordinators {
+            "no coordinator could list a cheat's bonds"
+        } else if problems.contains_key(&ProblemKey::UnreadableFolder) && !has_peer {
+            // A coordinator is no stand-in, since it is asked only about known cheats.
+            "it cannot read its packages folder, and no peer brings packages"
+        } else {
+            return None;
+        };
+        Some(format!("{lack}; see `status`"))
     }
 }
 
@@ -186,12 +183,12 @@ mod tests {
     const WATCHTOWER: Sources = Sources {
         peers: 2,
         coordinators: 2,
-        votes_come_from_peers: true,
+        is_watchtower: true,
     };
     const FINALITY_NODE: Sources = Sources {
         peers: 2,
         coordinators: 0,
-        votes_come_from_peers: false,
+        is_watchtower: false,
     };
 
     fn source(index: usize) -> Source {
@@ -255,7 +252,7 @@ mod tests {
         let alone = Sources {
             peers: 0,
             coordinators: 0,
-            votes_come_from_peers: true,
+            is_watchtower: true,
         };
         assert!(is_ready(alone, []));
     }
@@ -266,6 +263,28 @@ mod tests {
         let without_peers = |key| both_peers_fail().into_iter().chain([key]);
         assert!(!is_ready(FINALITY_NODE, without_peers(UnreadableFolder)));
         assert!(is_ready(FINALITY_NODE, without_peers(PackagesFolder)));
+    }
+
+    #[test]
+    fn a_dear_market_takes_no_finality_node_out_of_service() {
+        assert!(is_ready(FINALITY_NODE, [FeeCap]));
+    }
+
+    #[test]
+    fn readyz_names_neither_a_peer_nor_the_fee_wallet() {
+        let failing_coordinators = [0, 1].map(|index| Unfit(Coordinator, source(index)));
+        for keys in [
+            both_peers_fail(),
+            failing_coordinators,
+            [EmptyReserve, FeeCap],
+        ] {
+            let problems = keys.map(|key| (key, "private".to_owned()));
+            let shown = WATCHTOWER.obstacle(&problems.into()).unwrap();
+            assert!(
+                !shown.contains("private") && !shown.contains("a:1"),
+                "{shown}"
+            );
+        }
     }
 
     #[test]

@@ -38,7 +38,7 @@ impl RunningNode {
         let sources = Sources {
             peers: config.peers.len(),
             coordinators: watchtower.map_or(0, |section| section.coordinators.len()),
-            votes_come_from_peers: watchtower.is_some(),
+            is_watchtower: watchtower.is_some(),
         };
         Arc::new(Self {
             collector,

@@ -44,9 +44,10 @@ pub(super) fn spawn(tasks: &Tasks, validator: &Arc<Validator>, config: &Validato
 async fn check_finality_node(validator: Arc<Validator>, source: Source) {
     let node = &validator.nodes.all()[source.index];
     let ask = || peer::ask_node(node, &validator.consumer.chain_id);
-    let ours = || Tips {
-        bitcoin: validator.gauges.borrow().height,
-        consumer: validator.heights.borrow().decided,
+    let ours = || {
+        let tip = validator.gauges.borrow().height;
+        let decided = validator.heights.borrow().decided;
+        Tips::own(&validator.consumer, tip, decided)
     };
     let report = |findings: PeerFindings| {
         let problems = &validator.problems;

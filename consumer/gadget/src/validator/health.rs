@@ -8,7 +8,7 @@ use covenant_protocol::Refusal;
 use covenant_service::{Metrics, Probe, not_ready};
 
 use super::Validator;
-use crate::health::{Assessment, Source, count_failing, first_grave, label};
+use crate::health::{Assessment, Gravity, Source, count_failing, first_grave, label};
 
 /// The duty or the check that a problem belongs to, the gravest first. Its `Display` is a key in
 /// `status --json`.
@@ -61,16 +61,16 @@ impl fmt::Display for ProblemKey {
 
 impl ProblemKey {
     /// Whether the problem alone keeps the validator from voting, or from posting its next root.
-    fn is_grave(&self) -> bool {
-        matches!(
-            self,
+    fn gravity(&self) -> Gravity {
+        match self {
+            Self::Voting => Gravity::GraveAndPublic,
             Self::Database
-                | Self::Voting
-                | Self::CometNode
-                | Self::PostingRoots
-                | Self::BitcoinNode
-                | Self::FeeReserve
-        )
+            | Self::CometNode
+            | Self::PostingRoots
+            | Self::BitcoinNode
+            | Self::FeeReserve => Gravity::Grave,
+            _ => Gravity::Warning,
+        }
     }
 
     /// The finality node that this problem puts out of use.
@@ -84,11 +84,9 @@ impl ProblemKey {
 
 /// Says why a validator with so many finality `nodes` could not do its job, if it could not.
 fn obstacle(problems: &BTreeMap<ProblemKey, String>, nodes: usize) -> Option<String> {
-    first_grave(problems, ProblemKey::is_grave).or_else(|| {
-        let first = first_grave(problems, |key| key.failing_node().is_some())?;
-        let is_cut_off = count_failing(problems, ProblemKey::failing_node) == nodes;
-        is_cut_off.then(|| format!("no finality node takes its votes; {first}"))
-    })
+    let is_cut_off = count_failing(problems, ProblemKey::failing_node) == nodes;
+    first_grave(problems, ProblemKey::gravity)
+        .or_else(|| is_cut_off.then(|| "no finality node takes its votes".to_owned()))
 }
 
 impl Validator {

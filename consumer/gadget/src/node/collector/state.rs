@@ -193,10 +193,9 @@ impl CollectorState {
     /// The heights to compare with those that a peer claims.
     pub(crate) fn tips(&self) -> Tips {
         let progress = self.progress();
-        Tips {
-            bitcoin: self.synced_at.map(|_| progress.bitcoin_height),
-            consumer: progress.next_height.map(|next| next.minus(1)),
-        }
+        let tip = self.synced_at.map(|_| progress.bitcoin_height);
+        let finalised = progress.next_height.map(|next| next.minus(1));
+        Tips::own(self.registry.consumer(), tip, finalised)
     }
 
     /// The value of the fee wallet.
