@@ -122,11 +122,19 @@ impl Poster {
         for id in self.planner.by_urgency() {
             let mut turn = self.planner.turn(id, &self.wallet, tip);
             let mut step = turn.start();
+            let mut has_signed = false;
             let report = loop {
                 if let Step::Done(report) = step {
                     break report;
                 }
+                has_signed |= matches!(step, Step::Store { .. });
                 match carry_out(env, self.party, id, &mut self.disk, step) {
+                    // The mempool has not changed since this turn looked at it.
+                    Ok(Answer::Rejected(reason))
+                        if has_signed && reason.contains("replacement") =>
+                    {
+                        panic!("a poster breaks a rule of replacement: {reason}")
+                    }
                     Ok(answer) => step = turn.handle(answer),
                     Err(failure) => {
                         turn.abandon();
