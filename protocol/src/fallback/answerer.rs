@@ -102,7 +102,7 @@ impl Answerer {
         keeper: &mut K,
     ) -> Result<(), K::Error> {
         self.now = now;
-        let mut outcome = self.erase_overdue(keeper);
+        let mut outcome = self.erase_overdue(ledger, keeper);
         outcome = outcome.and(self.erase_spent(ledger, keeper));
         for challenge in ledger.open_challenges() {
             let Some(part) = challenge.parts.get(&self.member) else {
@@ -136,7 +136,7 @@ impl Answerer {
         keeper: &mut K,
     ) -> Result<(), K::Error> {
         self.now = now;
-        let mut outcome = self.erase_overdue(keeper);
+        let mut outcome = self.erase_overdue(ledger, keeper);
         for challenge in ledger.open_challenges() {
             outcome = outcome.and(self.check_secret(challenge, keeper));
         }
@@ -287,9 +287,25 @@ impl Answerer {
     }
 
     /// Erases every secret whose lifetime is over, and logs that.
-    fn erase_overdue<K: Keeper>(&mut self, keeper: &mut K) -> Result<(), K::Error> {
+    ///
+    /// A copy's age goes by the wall clock, which can jump. So for a secret that is held, or whose
+    /// challenge the ledger shows as open, only this process's own time counts.
+    fn erase_overdue<K: Keeper>(
+        &mut self,
+        ledger: &Ledger,
+        keeper: &mut K,
+    ) -> Result<(), K::Error> {
         let copies = keeper.copies().unwrap_or_default();
-        let in_copies = copies.iter().map(|(&txid, copy)| (txid, copy.age));
+        let unheld = copies
+            .iter()
+            .filter(|(txid, _)| !self.held.contains_key(*txid));
+        let in_copies = unheld.map(|(&txid, copy)| {
+            if ledger.open_challenges().any(|open| open.txid == txid) {
+                (txid, copy.age.min(self.now))
+            } else {
+                (txid, copy.age)
+            }
+        });
         let in_process = self
             .held
             .iter()

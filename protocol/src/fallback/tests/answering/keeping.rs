@@ -85,6 +85,17 @@ fn a_copy_is_erased_after_a_week_though_the_ledger_never_catches_up() {
 }
 
 #[test]
+fn a_jump_of_the_wall_clock_erases_no_secret_of_an_open_challenge() {
+    let mut scene = Scene::with_mined_commitment();
+    scene.memory.age_of_copies = 50 * WEEK;
+    assert_eq!(scene.turn(), Ok(vec![]));
+    scene.answerer = answerer();
+    assert_eq!(scene.turn_without_node(NOW), Ok(()));
+    scene.answerer = answerer();
+    scene.assert_signs();
+}
+
+#[test]
 fn a_held_secret_is_erased_after_a_week_though_the_node_never_answers() {
     let mut scene = Scene::with_mined_commitment();
     assert_eq!(scene.turn_without_node(WEEK), Ok(()));
