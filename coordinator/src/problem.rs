@@ -70,10 +70,9 @@ impl fmt::Display for Problem {
     }
 }
 
-/// The problems that make a coordinator unready, besides those that its scheduler judges. Anyone
-/// may ask, so the answer names only what cannot be used.
-pub(crate) const GRAVE_PROBLEMS: [(Problem, &str); 5] = [
-    (Problem::Contending, "its database"),
+/// Any problem under one of these labels makes a coordinator unready, as do those that its
+/// scheduler judges. Anyone may ask, so the answer names only what cannot be used.
+pub(crate) const GRAVE_PROBLEMS: [(Problem, &str); 4] = [
     (Problem::Database, "its database"),
     (Problem::StoringRequests, "its database"),
     (Problem::FollowingBitcoin, "its Bitcoin node"),

@@ -11,9 +11,10 @@ use crate::state::Coordinator;
 impl Probe for Coordinator {
     fn readiness(&self) -> Result<(), Refusal> {
         self.scheduler.lock().readiness()?;
+        let problems = report::problems(self);
         let grave = GRAVE_PROBLEMS
             .iter()
-            .find(|(problem, _)| self.problems.get(problem).is_some());
+            .find(|(problem, _)| problems.contains_key(&problem.to_string()));
         not_ready(grave.map(|(_, what)| format!("it cannot use {what}")))
     }
 

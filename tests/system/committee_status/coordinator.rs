@@ -1,5 +1,6 @@
 //! A coordinator whose committee cannot sign, or that has failed to store a request.
 
+use covenant_config::CoordinatorConfig;
 use covenant_protocol::wire::Answer;
 use covenant_protocol::{Refusal, Tag};
 use covenant_store::Database;
@@ -57,4 +58,25 @@ async fn after_a_failed_write_the_coordinator_becomes_ready_with_no_further_requ
 
     lock.rollback().await.unwrap();
     wait_for_recovery(&net, COORDINATOR, "storing requests").await;
+}
+
+#[tokio::test]
+async fn a_coordinator_that_has_not_read_bitcoin_yet_is_not_ready() {
+    let mut net = Net::idle(1).await;
+    // This node takes each call and never answers, so the first reading neither ends nor fails.
+    let silent_node = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let path = &net.process(COORDINATOR).config;
+    let mut config = CoordinatorConfig::read(path).unwrap();
+    config.bitcoin.rpc = Some(format!("http://{}", silent_node.local_addr().unwrap()));
+    std::fs::write(path, config.render()).unwrap();
+    net.spawn(COORDINATOR).unwrap();
+    net.spawn(SIGNER).unwrap();
+    until!(net.metric(COORDINATOR, "signers_connected").await == Some(1));
+    wait_for_grave_problem(
+        &net,
+        COORDINATOR,
+        "following Bitcoin",
+        "not read Bitcoin yet",
+    )
+    .await;
 }
