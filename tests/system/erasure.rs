@@ -214,7 +214,8 @@ fn files_under(dir: &Path) -> Vec<Vec<u8>> {
         let path = entry.unwrap().path();
         if path.is_dir() {
             files.extend(files_under(&path));
-        } else {
+        } else if path.is_file() {
+            // The one other kind of entry is the socket for `status`, which holds no bytes.
             files.push(std::fs::read(path).unwrap());
         }
     }
