@@ -45,9 +45,21 @@ async fn a_token_in_the_path_or_the_query_is_sent_as_it_was_given() {
 async fn a_node_that_is_served_only_under_a_final_slash_is_found() {
     let bitcoin = Bitcoin::embedded(&[]).await;
     let proxy = Proxy::start(&bitcoin.access).await;
-    for refusal in [|| Reply::redirect("/btc/"), || Reply::status(404, "")] {
+    let refusals: [fn() -> Reply; 5] = [
+        || Reply::redirect("/btc/"),
+        || Reply::status(200, ""),
+        || Reply::status(401, ""),
+        || Reply::status(404, ""),
+        || Reply::status(405, ""),
+    ];
+    for refusal in refusals {
         proxy.intercept(move |call| (call.target != "/btc/").then(refusal));
-        node_at(&proxy, "/btc").info().await.unwrap();
+        let node = node_at(&proxy, "/btc");
+        node.info().await.unwrap();
+        // Once the path is known, a call is sent once.
+        let calls = proxy.calls().len();
+        node.info().await.unwrap();
+        assert_eq!(proxy.calls().len(), calls + 1);
     }
 }
 

@@ -41,16 +41,42 @@ impl Node {
         params: Value,
     ) -> Result<T, ChainError> {
         let call = json!({"jsonrpc": "2.0", "id": 0, "method": method, "params": params});
-        let mut answer = self.exchange_patiently(&self.url, method, &call).await?;
-        // A reverse proxy may serve the node at `/path/` and not at `/path`.
-        if answer.is_wrong_path() && !self.url.path().ends_with('/') {
-            let url = with_final_slash(&self.url);
-            let second = self.exchange_patiently(&url, method, &call).await?;
-            if !second.is_wrong_path() {
-                answer = second;
-            }
-        }
+        let answer = match self.working_url.get() {
+            Some(url) => self.exchange_patiently(url, method, &call).await?,
+            None => self.exchange_finding_path(method, &call).await?,
+        };
         self.read(method, &answer)
+    }
+
+    /// Sends `call` to the URL as it was given, and then with a final slash, since a reverse proxy
+    /// may serve the node only at `/path/`. The form at which the node answers is kept.
+    async fn exchange_finding_path(
+        &self,
+        method: &'static str,
+        call: &Value,
+    ) -> Result<Answer, ChainError> {
+        let first = self.exchange_patiently(&self.url, method, call).await?;
+        if first.is_from_node() {
+            _ = self.working_url.set(self.url.clone());
+            return Ok(first);
+        }
+        let url = with_final_slash(&self.url);
+        if url == self.url || !first.allows_repeating(method) {
+            return Ok(first);
+        }
+        let second = self.exchange_patiently(&url, method, call).await?;
+        if second.is_from_node() {
+            _ = self.working_url.set(url);
+            return Ok(second);
+        }
+        // Where the first path leads nowhere, a refusal at the second says more.
+        let leads_nowhere = matches!(first.read(), Reply::Redirect | Reply::NotJsonRpc);
+        let is_refusal = !matches!(second.read(), Reply::Redirect | Reply::NotJsonRpc);
+        Ok(if leads_nowhere && is_refusal {
+            second
+        } else {
+            first
+        })
     }
 
     /// Sends `call` until the server is not busy, or has had all its retries.

@@ -10,6 +10,7 @@ mod reply;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bitcoin::Network;
@@ -38,6 +39,8 @@ const WAIT_POLL_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Node {
     /// This may hold a token, so it is never shown whole.
     url: Url,
+    /// The form of `url` at which the node has answered.
+    working_url: Arc<OnceLock<Url>>,
     client: Client,
     cookie: Option<PathBuf>,
     network: Network,
@@ -64,6 +67,7 @@ impl Node {
         let client = client_for(&url, TIMEOUT).map_err(ChainError::Url)?;
         Ok(Self {
             url,
+            working_url: Arc::default(),
             client,
             cookie: cookie.map(Path::to_owned),
             network,
@@ -104,8 +108,11 @@ impl Node {
 
     /// Returns a client of the same node, whose calls go to its wallet `name`.
     pub fn wallet(&self, name: &str) -> Self {
+        let url = with_wallet(&self.url, name);
         Self {
-            url: with_wallet(&self.url, name),
+            // Core would take a final slash for a part of the wallet's name.
+            working_url: Arc::new(url.clone().into()),
+            url,
             ..self.clone()
         }
     }

@@ -116,17 +116,26 @@ impl Answer {
         }
     }
 
-    /// Whether the server has nothing at the URL's path.
-    pub(super) fn is_wrong_path(&self) -> bool {
-        let is_missing = self.status == StatusCode::NOT_FOUND;
-        self.status.is_redirection() || is_missing && matches!(self.read(), Reply::NotJsonRpc)
+    /// Whether only a node could have given this answer. Any other may be that of a proxy which has
+    /// nothing at the URL's path.
+    pub(super) fn is_from_node(&self) -> bool {
+        matches!(
+            self.read(),
+            Reply::Result(_) | Reply::Failure(_) | Reply::Busy(Busy::WorkQueueFull)
+        )
+    }
+
+    /// Whether `method` may be called again after this answer.
+    pub(super) fn allows_repeating(&self, method: &str) -> bool {
+        let may_have_run = self.busy() == Some(Busy::Unavailable);
+        !may_have_run || is_repeatable(method)
     }
 
     /// The pause after which to call `method` again, if it has had `retries` and should have
     /// another.
     pub(super) fn pause_before_retry(&self, method: &str, retries: u32) -> Option<Duration> {
-        let may_have_run = self.busy()? == Busy::Unavailable;
-        if retries >= MAX_RETRIES || may_have_run && !is_repeatable(method) {
+        self.busy()?;
+        if retries >= MAX_RETRIES || !self.allows_repeating(method) {
             return None;
         }
         let pause = FIRST_PAUSE * 2u32.pow(retries);
@@ -178,7 +187,7 @@ mod tests {
         for status in [200, 404, 500] {
             let answer = answer(status, r#"{"error":{"code":-5,"message":"no"}}"#);
             assert!(matches!(answer.read(), Reply::Failure(failure) if failure.code == -5));
-            assert!(!answer.is_wrong_path());
+            assert!(answer.is_from_node());
         }
     }
 
