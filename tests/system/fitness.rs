@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bitcoin::Network;
 use covenant_chain::Node;
-use covenant_config::{BitcoinConfig, CarrierChoice};
+use covenant_config::BitcoinConfig;
 use covenant_daemon::{NodeFindings, NodeUse, watch_node};
 use covenant_devnet::RpcAccess;
 use serde_json::{Value, json};
@@ -98,7 +98,7 @@ async fn a_method_makes_a_node_unfit_exactly_if_it_is_needed() {
     let bitcoin = Bitcoin::embedded(&[]).await;
     mine_one(&bitcoin).await;
     let usage = NodeUse::Slashes;
-    let needed = usage.needed_methods(CarrierChoice::Auto);
+    let needed = usage.needed_methods();
     for method in usage.whitelist().split(',') {
         let proxy = Proxy::start(&bitcoin.access).await;
         let forbidden = method.to_owned();

@@ -67,7 +67,11 @@ struct Waiting {
 }
 
 async fn waiting_challenge() -> Waiting {
-    let mut net = Net::on(Bitcoin::any(&[LARGE_RECORDS]).await, 2, |options| {
+    waiting_challenge_on(Bitcoin::any(&[LARGE_RECORDS]).await).await
+}
+
+async fn waiting_challenge_on(bitcoin: Bitcoin) -> Waiting {
+    let mut net = Net::on(bitcoin, 2, |options| {
         Net::eager(options);
         // The stipend alone then pays for the pin.
         options.fallback.floor_sat_per_vbyte = 150;
@@ -118,6 +122,22 @@ async fn a_challenge_that_a_member_pins_with_a_large_child_is_paid_for_within_th
     net.rpc("generateblock", json!([address(9), [txid, child]]))
         .await;
     assert_eq!(net.ledger().await.open_challenges().count(), 1);
+}
+
+#[tokio::test]
+async fn a_poster_that_may_not_test_transactions_still_pays_for_a_pinned_challenge() {
+    let mut bitcoin = Bitcoin::any(&[LARGE_RECORDS]).await;
+    let proxy = Proxy::start(&bitcoin.access).await;
+    proxy.intercept(|call| (call.method == "testmempoolaccept").then(|| Reply::status(403, "")));
+    bitcoin.access = proxy.access();
+    let waiting = waiting_challenge_on(bitcoin).await;
+    let net = &waiting.net;
+    let pin = padded(&waiting.absent_key, waiting.stipend, 90_000, 2_000);
+    net.node().broadcast(&pin).await.unwrap();
+
+    net.mine_empty(12).await;
+    let change = OutPoint::new(waiting.challenge.compute_txid(), 1);
+    until!(net.node().spender(change).await.unwrap().is_some());
 }
 
 #[tokio::test]

@@ -158,7 +158,11 @@ async fn carry_out(
                 Answer::Unspent(unspent)
             }
             Step::ReadTip => Answer::Tip(node.info().await?.tip),
-            Step::Test(tx) => Answer::Tested(node.rejection(&tx).await?),
+            Step::Test(tx) => match node.rejection(&tx).await {
+                // Sending it untested may work, and stopping here would hold up every other post.
+                Err(error) if error.is_method_unavailable() => Answer::Tested(None),
+                tested => Answer::Tested(tested?),
+            },
             Step::Store { id, deadline, json } => {
                 store.put(id, deadline, json).await?;
                 Answer::Stored

@@ -64,6 +64,7 @@ fn coordinator() {
     send(backup(any(), any()));
     send(init(any(), any(), any(), any(), any()));
     send(migrate(any(), any()));
+    send(report(any()));
     send(restore(any(), any()));
     send(run(any(), async {}));
     send(status(any()));
@@ -132,6 +133,7 @@ fn signer() {
     use covenant_signer::*;
     send(init(any(), any(), any(), any()));
     send(rejoin(any()));
+    send(report(any()));
     send(restore(any(), any()));
     send(run(any(), async {}));
     send(status(any()));

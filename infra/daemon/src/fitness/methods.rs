@@ -1,6 +1,5 @@
 //! The RPC methods that each use of a node needs, and a harmless call to each.
 
-use covenant_config::CarrierChoice;
 use serde_json::{Value, json};
 
 /// What a daemon does with its node. Each use includes the ones before it, but for
@@ -80,19 +79,15 @@ impl NodeUse {
     }
 
     /// The methods without which this use fails.
-    pub fn needed_methods(self, carrier: CarrierChoice) -> Vec<&'static str> {
+    pub fn needed_methods(self) -> Vec<&'static str> {
         let mut methods = self.select(&SURVEYED);
         methods.extend(self.probes().iter().map(|probe| probe.method));
-        // A poster tests a record only to learn whether it can travel whole.
-        if carrier == CarrierChoice::Pieces {
-            methods.retain(|method| *method != "testmempoolaccept");
-        }
         methods
     }
 
     /// Every method that this use calls, as Bitcoin Core's `rpcwhitelist` takes them.
     pub fn whitelist(self) -> String {
-        let mut methods = self.needed_methods(CarrierChoice::Auto);
+        let mut methods = self.needed_methods();
         methods.extend(self.select(&HELPFUL));
         methods.sort_unstable();
         methods.dedup();

@@ -57,7 +57,7 @@ pub async fn watch_node(
 
 /// Returns `None` if the node is down.
 async fn examine(node: &Node, usage: NodeUse, config: &BitcoinConfig) -> Option<NodeFindings> {
-    let survey = survey::take(node, usage, config.carrier).await?;
+    let survey = survey::take(node, usage).await?;
     let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     Some(judge::judge(&survey, usage, config, unix_time))
 }

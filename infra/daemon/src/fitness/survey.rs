@@ -8,7 +8,6 @@ use bitcoin::{
     transaction,
 };
 use covenant_chain::{ChainError, Node};
-use covenant_config::CarrierChoice;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
@@ -82,11 +81,11 @@ pub(super) struct PrivateBroadcasts {
 }
 
 /// Surveys `node`. Returns `None` if it is down, or if no follower could use it.
-pub(super) async fn take(node: &Node, usage: NodeUse, carrier: CarrierChoice) -> Option<Survey> {
+pub(super) async fn take(node: &Node, usage: NodeUse) -> Option<Survey> {
     let chain = chain_state(node).await?;
     let mut surveyor = Surveyor {
         node,
-        needed: usage.needed_methods(carrier),
+        needed: usage.needed_methods(),
         failures: Vec::new(),
     };
     let p2p: Option<NetworkState> = surveyor.read("getnetworkinfo").await;

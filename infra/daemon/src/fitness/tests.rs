@@ -2,7 +2,6 @@
 
 use bitcoin::Network;
 use covenant_chain::ChainError;
-use covenant_config::CarrierChoice;
 use serde_json::{Value, from_value, json};
 
 use super::judge::judge;
@@ -244,13 +243,10 @@ fn a_claim_counts_when_most_peers_make_it_and_strangers_cannot_outvote_chosen_pe
 }
 
 #[test]
-fn a_poster_of_pieces_does_not_need_to_test_its_records() {
-    let needs_test = |carrier| {
-        let needed = NodeUse::Posts.needed_methods(carrier);
-        needed.contains(&"testmempoolaccept")
-    };
-    assert!(needs_test(CarrierChoice::Auto));
-    assert!(!needs_test(CarrierChoice::Pieces));
+fn every_poster_needs_to_test_its_transactions() {
+    // Even one that posts only pieces asks whether the node would take a new chain of them.
+    let needed = NodeUse::Posts.needed_methods();
+    assert!(needed.contains(&"testmempoolaccept"));
 }
 
 #[test]

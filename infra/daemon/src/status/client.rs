@@ -99,7 +99,7 @@ pub(super) async fn ask_until<T: DeserializeOwned>(file: &Path, deadline: Instan
                 Err(error) => return Asked::Silent(Silence::Garbled(error.to_string())),
             },
             Err(error) => match error.kind() {
-                // Whoever cannot open the socket cannot open the lock either.
+                // That user cannot open the lock either, so nothing shows whether it runs.
                 ErrorKind::PermissionDenied => return Asked::Silent(Silence::Forbidden),
                 // Earlier callers have filled the queue, and none has been served.
                 ErrorKind::WouldBlock => Silence::Frozen,
