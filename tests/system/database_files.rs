@@ -10,7 +10,11 @@ use serde_json::json;
 use crate::rig::*;
 
 fn database_of(net: &Net, name: &str) -> PathBuf {
-    net.process(name).config.with_extension("sqlite")
+    let config = &net.process(name).config;
+    match name {
+        "finality" | "watchtower" => config.with_file_name("node.sqlite"),
+        _ => config.with_extension("sqlite"),
+    }
 }
 
 /// Returns the bytes of another program's SQLite file.

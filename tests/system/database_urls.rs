@@ -112,7 +112,8 @@ mod needs_postgres {
             let query = format!("sslmode={mode}&sslrootcert=other.crt");
             connect(&query, "b").await.fails(1, "not signed by");
         }
-        connect("sslmode=verify-full", "b")
+        connect("sslmode=verify-full", "unstated").await.ok();
+        connect("sslmode=verify-ca", "b")
             .await
             .fails(1, "root.crt does not exist");
         connect("sslmode=require", "b").await.ok();

@@ -87,7 +87,14 @@ impl Backend {
         &self,
         work: impl Future<Output = Result<T, sqlx::Error>>,
     ) -> Result<T, StoreError> {
-        let outcome = tokio::time::timeout(QUERY_TIMEOUT, work).await;
+        let limit = match self {
+            Self::Sqlite(_) => QUERY_TIMEOUT,
+            // A shorter limit would end every search before it had passed the hosts that are down.
+            Self::Postgres(shared) => {
+                QUERY_TIMEOUT.max(shared.pool.options().get_acquire_timeout())
+            }
+        };
+        let outcome = tokio::time::timeout(limit, work).await;
         let outcome = outcome.map_err(|_| StoreError::Unavailable("no answer in time".into()))?;
         outcome.map_err(|error| match self {
             Self::Sqlite(database) => database.explain(error.into()),

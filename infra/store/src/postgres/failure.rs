@@ -16,6 +16,9 @@ const CANNOT_CONNECT_NOW: &str = "57P03";
 pub(super) enum Failure {
     #[error("{0}")]
     Network(#[from] io::Error),
+    /// The driver has stopped waiting, which says nothing about the server.
+    #[error("the login was abandoned: {0}")]
+    Abandoned(io::Error),
     #[error("no answer in time")]
     Timeout,
     #[error("the server does not offer TLS, which `sslmode` asks for")]

@@ -68,9 +68,15 @@ impl Driver {
         server: &mut Box<dyn Stream>,
     ) -> Result<(), Failure> {
         self.is_answering = true;
-        send(&mut self.stream, &challenge.encode()).await?;
-        let answer = Message::read(&mut self.stream).await?;
+        self.tell(challenge).await?;
+        let answer = Message::read(&mut self.stream).await;
+        let answer = answer.map_err(Failure::Abandoned)?;
         Ok(send(server, &answer.encode()).await?)
+    }
+
+    async fn tell(&mut self, message: &Message) -> Result<(), Failure> {
+        let sent = send(&mut self.stream, &message.encode()).await;
+        sent.map_err(Failure::Abandoned)
     }
 }
 
@@ -106,7 +112,7 @@ impl Session {
                         driver.is_answering = matches!(request, Request::ScramStep);
                     }
                     Request::ScramEnd => {
-                        send(&mut driver.stream, &message.encode()).await?;
+                        driver.tell(&message).await?;
                         driver.is_answering = false;
                     }
                     Request::Unsupported => return Err(Failure::UnsupportedLogin),

@@ -65,6 +65,10 @@ impl Search {
                         self.begin_next_search_at(position);
                         return Ok((position, session));
                     }
+                    // The hosts before this one have failed, so the next search begins here.
+                    Err(failure @ Failure::Abandoned(_)) => {
+                        return Err(self.describe(vec![(position, failure)]));
+                    }
                     Err(failure) => {
                         self.begin_next_search_at((position + 1) % count);
                         let goes_on = failure.allows_next_server() && !driver.is_answering;

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -21,7 +21,7 @@ use super::settings::{Roots, SslMode, TlsSettings, TlsVersion};
 #[derive(Debug, thiserror::Error)]
 pub(super) enum TlsError {
     #[error(
-        "`sslmode` asks to verify the server, but {0} does not exist; set `sslrootcert` to a file, or to `system` for the system's authorities"
+        "`sslmode` asks to verify the server, but {0} does not exist; set `sslrootcert` to a file, or to `system` with `sslmode=verify-full`"
     )]
     NoRoots(PathBuf),
     #[error("{0} asks for `sslcrl`, which is not supported; move it away")]
@@ -96,10 +96,7 @@ fn is_absent(path: &Path) -> bool {
 /// Returns the certificates to trust. As in libpq, a root file that exists is used in every mode.
 fn read_roots(settings: &TlsSettings, folder: &Path) -> Result<Option<Trusted>, TlsError> {
     let (path, exists) = match &settings.roots {
-        Roots::System => {
-            let certificates = rustls_native_certs::load_native_certs().certs;
-            return Ok(Some(Trusted::new(certificates)));
-        }
+        Roots::System => return Ok(Some(Trusted::of_system())),
         Roots::File(path) => (path.clone(), !is_absent(path)),
         Roots::Default => {
             let path = folder.join("root.crt");
@@ -108,6 +105,17 @@ fn read_roots(settings: &TlsSettings, folder: &Path) -> Result<Option<Trusted>, 
         }
     };
     if !exists {
+        // libpq refuses this. Configs of the first release rely on it, and with the host's name
+        // checked it is as safe as `sslrootcert=system`.
+        if settings.mode == SslMode::VerifyFull && settings.roots == Roots::Default {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "the database is verified by the system's authorities; state that with `sslrootcert=system`"
+                );
+            });
+            return Ok(Some(Trusted::of_system()));
+        }
         if matches!(settings.mode, SslMode::VerifyCa | SslMode::VerifyFull) {
             return Err(TlsError::NoRoots(path));
         }
@@ -168,6 +176,10 @@ struct Trusted {
 }
 
 impl Trusted {
+    fn of_system() -> Self {
+        Self::new(rustls_native_certs::load_native_certs().certs)
+    }
+
     fn new(certificates: Vec<CertificateDer<'static>>) -> Self {
         let mut anchors = RootCertStore::empty();
         anchors.add_parsable_certificates(certificates.iter().cloned());

@@ -30,6 +30,8 @@ pub(super) enum UrlError {
         "parameter {0} of the URL is unknown; if it is part of the password, percent-encode that"
     )]
     UnknownAt(usize),
+    #[error("`options` is given twice, in the URL or in PGOPTIONS; join both into one value")]
+    RepeatedOptions,
     #[error("`{0}` must be {1}")]
     Invalid(&'static str, &'static str),
     #[error("`{}` is supported only with the value {}", .0, .1.join(" or "))]
@@ -123,6 +125,11 @@ impl Url {
                     None => UrlError::Unknown(name.to_owned()),
                 });
             };
+            // libpq keeps the last and sqlx joins them. A `search_path` that went missing would
+            // lead to other tables.
+            if name == "options" && self.values.contains_key(name) {
+                return Err(UrlError::RepeatedOptions);
+            }
             follows_password |= name.ends_with("password");
             self.values.insert(parameter.name, value.to_owned());
         }

@@ -20,6 +20,13 @@ pub(super) struct Values(BTreeMap<&'static str, Value>);
 
 impl Values {
     pub(super) fn gather(mut url: Url, environment: Environment<'_>) -> Result<Self, UrlError> {
+        if let (Some(stated), Some(inherited)) =
+            (url.values.get("options"), environment("PGOPTIONS"))
+            && !inherited.is_empty()
+            && *stated != inherited
+        {
+            return Err(UrlError::RepeatedOptions);
+        }
         let mut values = BTreeMap::new();
         for parameter in PARAMETERS {
             let from_url = url.values.remove(parameter.name).map(|text| Value {

@@ -116,6 +116,7 @@ fn what_is_misspelt_invalid_or_unsupported_is_refused_by_name() {
         ("ssl_mode=require", "`ssl_mode`; write `sslmode`"),
         ("password=x&ssl-root-cert=a", "write `sslrootcert`"),
         ("sslmod=require", "`sslmod`"),
+        ("options=-ca&options=-cb", "`options` is given twice"),
         ("ssl=false", "`ssl`"),
         ("sslmode=verify_full", "`sslmode` must be"),
         ("sslmode=", "`sslmode` must be"),
@@ -139,6 +140,7 @@ fn what_is_misspelt_invalid_or_unsupported_is_refused_by_name() {
         assert!(text.contains(name), "{query}: {text}");
     }
     assert!(refusal("postgres://h", &[("PGSSLMODE", "verify")]).contains("`PGSSLMODE`"));
+    assert!(refusal("postgres://h?options=-ca", &[("PGOPTIONS", "-cb")]).contains("PGOPTIONS"));
     assert!(refusal("postgres://h", &[("PGPORT", "x")]).contains("`PGPORT`"));
 }
 

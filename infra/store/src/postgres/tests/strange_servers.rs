@@ -1,9 +1,13 @@
 //! Servers that do what PostgreSQL does not.
 
+use std::path::Path;
+
+use sqlx::{Connection, PgConnection};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 
 use super::ask;
+use crate::postgres::lazy_pool;
 use crate::postgres::message::{Message, read_body, send, tag};
 
 /// Starts a server that answers one startup message with `reply`. Returns its port, and all that it
@@ -69,4 +73,32 @@ async fn a_host_that_may_be_part_of_a_password_is_not_named() {
     let url = format!("postgres://127.0.0.1:{port}/rest@host/db?sslmode=disable");
     let error = ask(&url, "SELECT ''").await.unwrap_err();
     assert!(error.starts_with("db: host 1 of the URL: "), "{error}");
+}
+
+#[tokio::test]
+async fn a_search_that_is_abandoned_is_taken_up_at_the_host_that_it_had_reached() {
+    let dead = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let live = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let hosts = [&dead, &live].map(|listener| listener.local_addr().unwrap().to_string());
+    let query = "sslmode=disable&target_session_attrs=primary&connect_timeout=600";
+    let url = format!("postgres://u:p@{}/db?{query}", hosts.join(","));
+    let pool = lazy_pool(&url, Path::new("db")).unwrap();
+    let options = pool.connect_options();
+
+    // The driver gives up while the first host is still being waited for.
+    let (waiting, _) = tokio::select! {
+        _ = PgConnection::connect_with(&options) => unreachable!("no host has answered"),
+        accepted = dead.accept() => accepted.unwrap(),
+    };
+    drop(waiting);
+    let (mut second, _) = live.accept().await.unwrap();
+    let challenge = Message::new(tag::AUTHENTICATION, [0, 0, 0, 3]);
+    send(&mut second, &challenge.encode()).await.unwrap();
+    _ = second.read_to_end(&mut Vec::new()).await;
+
+    tokio::select! {
+        _ = PgConnection::connect_with(&options) => unreachable!("no host has answered"),
+        _ = dead.accept() => panic!("the search has gone back to the dead host"),
+        _ = live.accept() => {}
+    }
 }
