@@ -13,11 +13,11 @@ use covenant_store::StoreError;
 
 use crate::rig::*;
 
-const INDEX: &str = "index.sqlite";
+pub(crate) const INDEX: &str = "index.sqlite";
 const PAGE_BYTES: u64 = 4_096;
 
 /// Opens the index of a poster that pays with `key(3)`.
-async fn try_open(net: &Net, node: &Node) -> Result<(Follower, Poster), ChainError> {
+pub(crate) async fn try_open(net: &Net, node: &Node) -> Result<(Follower, Poster), ChainError> {
     let ledger = Ledger::new(Arc::clone(net.committee()));
     let config = BitcoinConfig::default();
     let key = Arc::new(key(3));
@@ -137,8 +137,37 @@ async fn a_post_that_cannot_be_recovered_is_reported_until_it_is_mined() {
     assert_eq!(follower.check_index().await, None);
 }
 
+#[tokio::test]
+async fn one_changed_digit_in_a_stored_post_is_reported_as_damage() {
+    let (net, follower, _) = posting().await;
+    let coin = follower.wallet().coins().next().unwrap().outpoint;
+    follower.close().await;
+
+    // The transaction's version goes from 2 to 1, which leaves its shape as it was.
+    let change = r#"UPDATE posts SET post = replace(post, '"tx":"02', '"tx":"01')"#;
+    run_sql(&net.path(INDEX), change).await;
+    let (mut follower, _) = open(&net).await;
+    let problem = follower.check_index().await.unwrap();
+    assert!(problem.contains("a stored post is damaged"), "{problem}");
+    assert!(problem.contains(&coin.to_string()), "{problem}");
+    assert!(follower.may_have_lost_a_post());
+}
+
+#[tokio::test]
+async fn a_post_is_recovered_from_a_damaged_index_whose_posts_have_no_checksums() {
+    let (net, follower, _) = posting().await;
+    let path = net.path(INDEX);
+    follower.close().await;
+    run_sql(&path, "ALTER TABLE posts DROP COLUMN checksum").await;
+    cut_off(&path, 2 * PAGE_BYTES);
+
+    let (follower, mut poster) = open(&net).await;
+    assert_eq!(damaged_copies(&path).len(), 1);
+    assert_eq!(pending_posts(&mut poster, &follower).await, 1);
+}
+
 /// Takes turns until the index has a problem that contains `words`. No turn may fail.
-async fn follow_until(follower: &mut Follower, words: &str) {
+pub(crate) async fn follow_until(follower: &mut Follower, words: &str) {
     until!({
         follower.sync(|_, _| ()).await.unwrap();
         let problem = follower.check_index().await;

@@ -3,7 +3,8 @@
 //! `stored-1` holds a regtest devnet's files after one bond off chain and one through a challenge,
 //! with its databases as SQL. `stored-gadget-1` holds those of a chain with timestamps and one
 //! validator. `stored-index-2` holds the chain index of `stored-1` in its second format, with one more
-//! block whose transactions were cut, in the middle of a rebuild. None is ever made again.
+//! block whose transactions were cut, in the middle of a rebuild. One of its two posts has a
+//! checksum. None is ever made again.
 
 use std::net::SocketAddr;
 use std::path::Path;

@@ -49,6 +49,7 @@ mod node_urls;
 mod outages;
 mod pinned;
 mod planning;
+mod refilling;
 mod relaying;
 mod reorganisations;
 mod retirement;

@@ -7,5 +7,8 @@ ALTER TABLE blocks ADD COLUMN work TEXT;
 -- A hash of the other columns. A row of the first release gets one when it is next read.
 ALTER TABLE blocks ADD COLUMN checksum BLOB;
 
+-- A hash of the other columns. A row of the first release has none.
+ALTER TABLE posts ADD COLUMN checksum BLOB;
+
 -- JSON: the block that the index has yet to reach, and how it came to be rebuilt.
 CREATE TABLE notes (name TEXT PRIMARY KEY, note TEXT NOT NULL);

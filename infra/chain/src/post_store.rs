@@ -5,7 +5,7 @@ use covenant_store::{Database, StoreError};
 use futures_util::future::BoxFuture;
 
 use crate::PostId;
-use crate::index::Index;
+use crate::index::{Index, posts};
 
 /// Durable storage for posts. A poster that loads them can carry on where another stopped.
 #[doc(hidden)]
@@ -31,7 +31,7 @@ impl PostStore for Index {
 
     fn put(&self, id: PostId, _: Height, post: String) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(self.watch(async move {
-            put(self.database()?, id, post.clone()).await?;
+            posts::write(self.database()?.pool(), &id.to_string(), &post).await?;
             self.posts().insert(id.to_string(), post);
             Ok(())
         }))
@@ -47,14 +47,13 @@ impl PostStore for Index {
 }
 
 pub(crate) async fn load(index: &Database) -> Result<Vec<String>, StoreError> {
-    let posts = sqlx::query_scalar("SELECT post FROM posts")
-        .fetch_all(index.pool())
-        .await?;
-    Ok(posts)
+    let posts = posts::read_all(index.pool()).await?;
+    Ok(posts.into_values().collect())
 }
 
+/// Stores a post as the first release did, since nothing may have migrated `index`.
 pub(crate) async fn put(index: &Database, id: PostId, post: String) -> Result<(), StoreError> {
-    sqlx::query("INSERT OR REPLACE INTO posts VALUES (?, ?)")
+    sqlx::query("INSERT OR REPLACE INTO posts (id, post) VALUES (?, ?)")
         .bind(id.to_string())
         .bind(post)
         .execute(index.pool())

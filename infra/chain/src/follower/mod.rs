@@ -1,6 +1,7 @@
 //! Keeps a committee's ledger or another fold, and a fee wallet, at the node's tip.
 
 mod probe;
+mod refill;
 mod repair;
 mod standing;
 mod state;
@@ -16,6 +17,7 @@ use covenant_protocol::fallback::{BlockDigest, Fold, Ledger};
 use covenant_protocol::{BlockRef, Committee, Height, PublicKey};
 use covenant_store::StoreError;
 
+use self::refill::Refill;
 use self::repair::Rebuilding;
 use self::state::State;
 use crate::index::{Index, Mark};
@@ -69,8 +71,8 @@ pub struct Follower<F = Ledger> {
     state: State<F>,
     /// The best block that is known to exist, while the index ends below it. The index stores it.
     goal: Option<Mark>,
-    /// The fold of the index's blocks, while a new index has fewer than `state` has taken.
-    refill: Option<State<F>>,
+    /// It is there while a new index has fewer blocks than `state` has taken.
+    refill: Option<Refill<F>>,
     rebuilding: Option<Rebuilding>,
     /// Why the index could not be used when it was last examined.
     index_obstacle: Option<String>,
@@ -193,9 +195,13 @@ impl<F: Fold> Follower<F> {
         Ok(found.map(|tx| tx.kept.clone()))
     }
 
-    /// The fees and the size in vbytes of the block at `height`, if the index has it.
+    /// The fees and the size in vbytes of the block at `height`, if that is among the last few
+    /// read or the index has it.
     #[doc(hidden)]
     pub async fn block_fees(&self, height: Height) -> Result<Option<(Amount, u64)>, ChainError> {
+        if let Some(fees) = self.state.recent_fees(height) {
+            return Ok(Some(fees));
+        }
         let stored = self.index.block(height).await?;
         Ok(stored.map(|stored| (stored.digest.fees, stored.digest.vbytes)))
     }

@@ -9,6 +9,7 @@ use covenant_protocol::{BlockRef, Height};
 use covenant_store::StoreError;
 
 use super::Follower;
+use super::refill::Refill;
 use super::state::State;
 use crate::ChainError;
 use crate::index::{Fault, Goal, Posts, Rebuild};
@@ -45,13 +46,22 @@ impl Rebuilding {
         self.note.coins_in_flight.as_ref()?.first().copied()
     }
 
-    fn describe(&self) -> String {
+    /// While the follower works from memory, `last_fixed` is the last block that it cannot undo.
+    fn describe(&self, last_fixed: Option<Height>) -> String {
         let cause = &self.note.cause;
         let posts = self.note.describe_posts();
         let outcome = match (self.pruned, self.coin_in_flight(), self.ended) {
-            (Some(height), ..) => format!(
-                "cannot be rebuilt, since the Bitcoin node has pruned block {height}{posts}; use a node that has that block before the next start"
-            ),
+            (Some(height), ..) => {
+                let effect = match last_fixed {
+                    Some(fixed) => format!(
+                        "new blocks are still followed, but a restart or a reorg that undoes block {fixed} would end that"
+                    ),
+                    None => "no new blocks are followed".to_owned(),
+                };
+                format!(
+                    "cannot be rebuilt, since the Bitcoin node has pruned block {height}{posts}; {effect}; use a node that has block {height}"
+                )
+            }
             (None, Some(coin), _) => format!(
                 "has been rebuilt{posts}; a transaction in the mempool spends the fee wallet's coin {coin}, and if that is a lost post, its fee cannot be raised"
             ),
@@ -76,8 +86,19 @@ impl<F: Fold> Follower<F> {
             // The obstacle keeps the error.
             _ = self.tend_index().await;
         }
-        let rebuilding = || self.rebuilding.as_ref().map(Rebuilding::describe);
+        let rebuilding = || Some(self.rebuilding.as_ref()?.describe(self.last_fixed_block()));
         self.index_obstacle.clone().or_else(rebuilding)
+    }
+
+    /// The last block that cannot be undone without the index, while the follower works from
+    /// memory.
+    fn last_fixed_block(&self) -> Option<Height> {
+        // If the ledger itself needs the pruned block, it follows nothing.
+        if self.rebuilding.as_ref()?.pruned == Some(self.state.next_height()) {
+            return None;
+        }
+        let oldest = self.refill.as_ref()?.snapshots().next();
+        Some(oldest.unwrap_or(&self.state).tip?.block.height)
     }
 
     /// Whether a damaged index may have lost a post that is still in the mempool. A further post of
@@ -176,7 +197,7 @@ impl<F: Fold> Follower<F> {
         self.index.set_note(known.map(Goal).as_ref()).await?;
         self.index.set_note(Some(&rebuild)).await?;
         self.goal = known;
-        self.refill = Some(contents.state);
+        self.refill = Some(Refill::new(contents.state, self.refill.take()));
         self.rebuilding = Some(Rebuilding::new(rebuild));
         self.index.set_fault(None);
         Ok(())

@@ -1,6 +1,6 @@
 //! All that follows from the blocks that have been read, and folding it from an index.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use bitcoin::{Amount, Block, Network, Transaction, Txid, Weight};
@@ -10,6 +10,7 @@ use covenant_store::StoreError;
 
 use super::{Costing, Scope};
 use crate::Wallet;
+use crate::fees::RECENT_BLOCKS;
 use crate::index::{Costs, Index, Mark, StoredBlock};
 
 /// The size of a transaction, and its fee if the node knew that.
@@ -19,7 +20,7 @@ pub(super) struct Cost {
     pub(super) fee: Option<Amount>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct State<F> {
     pub(super) ledger: Arc<F>,
     pub(super) wallet: Wallet,
@@ -27,6 +28,9 @@ pub(super) struct State<F> {
     pub(super) tip: Option<Mark>,
     /// The time in the header of the tip.
     pub(super) tip_time: Option<u32>,
+    /// The fees and the size in vbytes of the last [`RECENT_BLOCKS`] blocks, newest first. A poster
+    /// needs them also while the index lacks those blocks.
+    recent: VecDeque<(Amount, u64)>,
     /// The first block to read.
     pub(super) first: Height,
     /// A fold that does not say what it needs has none, and gets transactions whole.
@@ -45,6 +49,7 @@ impl<F: Fold> State<F> {
             costs: HashMap::new(),
             tip: None,
             tip_time: None,
+            recent: VecDeque::new(),
             first: scope.first_height(&fold),
             may_omit: needs
                 .as_ref()
@@ -57,6 +62,12 @@ impl<F: Fold> State<F> {
 
     pub(super) fn next_height(&self) -> Height {
         self.tip.map_or(self.first, |tip| tip.block.height.next())
+    }
+
+    /// The fees and the size in vbytes of the block at `height`, if it is among the last few.
+    pub(super) fn recent_fees(&self, height: Height) -> Option<(Amount, u64)> {
+        let depth = self.tip?.block.height.0.checked_sub(height.0)?;
+        self.recent.get(depth as usize).copied()
     }
 
     /// Folds the blocks of `index` that are below `end`, one page at a time. A block that was
@@ -144,6 +155,8 @@ impl<F: Fold> State<F> {
                 self.costs.insert(txid, cost);
             }
         }
+        self.recent.push_front((digest.fees, digest.vbytes));
+        self.recent.truncate(RECENT_BLOCKS as usize);
         self.tip = Some(block.mark());
         self.tip_time = Some(digest.time);
     }

@@ -6,6 +6,7 @@ use bitcoin::Network;
 use covenant_protocol::fallback::Fold;
 use covenant_protocol::{BlockRef, Height};
 
+use super::refill::Refill;
 use super::standing::{InvalidBranch, NodeView, Standing, judge};
 use super::state::State;
 use super::{Costing, Follower, probe};
@@ -71,7 +72,7 @@ impl<F: Fold> Follower<F> {
                 let Some(block) = self.fetch_next(&self.state, target).await? else {
                     break;
                 };
-                self.take_block(&block).await?;
+                self.take_block(&block, end).await?;
                 progress(block.digest.block.height, end);
             }
             // Nothing is read if the node's chain ends below the first block.
@@ -122,16 +123,39 @@ impl<F: Fold> Follower<F> {
                 });
             }
         }
-        // Only the blocks in the index can be folded again.
-        if !self.is_on_chain(self.tip(), node_tip).await?
-            && let Some(indexed) = self.refill.take()
-        {
-            self.state = indexed;
+        if self.refill.is_some() && !self.is_on_chain(self.tip(), node_tip).await? {
+            if let Some(snapshot) = self.take_snapshot_on_chain(node_tip).await? {
+                let from = snapshot.next_height();
+                let blocks = self.state.next_height().since(from);
+                tracing::info!(%from, blocks, "the chain has reorganised");
+                self.state = snapshot;
+                return Ok(());
+            }
+            // Only the blocks in the index can be folded again.
+            if let Some(refill) = self.refill.take() {
+                self.state = refill.indexed;
+            }
         }
         if let Some(state) = self.rewound(&self.state, node_tip).await? {
             self.state = state;
         }
         Ok(())
+    }
+
+    /// Takes out the refill's newest snapshot whose blocks are all in the node's chain.
+    async fn take_snapshot_on_chain(
+        &mut self,
+        node_tip: Mark,
+    ) -> Result<Option<State<F>>, ChainError> {
+        let snapshots = self.refill.iter().flat_map(Refill::snapshots);
+        let tips: Vec<Mark> = snapshots.filter_map(|snapshot| snapshot.tip).collect();
+        for tip in tips.into_iter().rev() {
+            if self.is_on_chain(Some(tip.block), node_tip).await? {
+                let fork = tip.block.height.next();
+                return Ok(self.refill.as_mut().and_then(|refill| refill.rewind(fork)));
+            }
+        }
+        Ok(None)
     }
 
     async fn standing(&self, ours: Mark, tip: Mark) -> Result<Standing, ChainError> {
@@ -245,8 +269,8 @@ impl<F: Fold> Follower<F> {
         Ok(Some(block))
     }
 
-    /// Stores the next block, and then folds it.
-    async fn take_block(&mut self, block: &StoredBlock) -> Result<(), ChainError> {
+    /// Stores the next block on the way to the one at `end`, and then folds it.
+    async fn take_block(&mut self, block: &StoredBlock, end: Height) -> Result<(), ChainError> {
         let mark = block.mark();
         let is_at_goal = self
             .goal
@@ -259,6 +283,9 @@ impl<F: Fold> Follower<F> {
             let goal = self.refill.as_ref().map(|_| mark);
             self.set_goal(goal).await?;
         }
+        if let Some(refill) = &mut self.refill {
+            refill.remember(&self.state, end);
+        }
         self.state.apply(block);
         Ok(())
     }
@@ -267,7 +294,7 @@ impl<F: Fold> Follower<F> {
     /// node's tip.
     pub(super) async fn refill_index(&mut self) -> Result<(), ChainError> {
         let began = Instant::now();
-        while let Some(indexed) = &self.refill
+        while let Some(Refill { indexed, .. }) = &self.refill
             && began.elapsed() < REFILL_TIME
         {
             let Some(target) = self.state.tip else {
@@ -286,13 +313,13 @@ impl<F: Fold> Follower<F> {
             let Some(block) = next else {
                 // The chain has changed meanwhile. If it has left the ledger's, the next sync acts.
                 if let Some(rewound) = self.rewound(indexed, target).await? {
-                    self.refill = Some(rewound);
+                    self.refill = Some(Refill::new(rewound, self.refill.take()));
                 }
                 break;
             };
             self.index.put_blocks(std::slice::from_ref(&block)).await?;
-            if let Some(indexed) = &mut self.refill {
-                indexed.apply(&block);
+            if let Some(refill) = &mut self.refill {
+                refill.indexed.apply(&block);
             }
         }
         Ok(())

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use covenant_protocol::Height;
 use covenant_store::{Database, Lock, StoreError, Unfinished, set_aside};
 
-use super::salvage::{SELECT_POSTS, Salvage, salvage, sound_post};
-use super::{Fault, Goal, Index, Mark, Posts, Rebuild, SCHEMA, notes};
+use super::salvage::{Salvage, salvage};
+use super::{Fault, Goal, Index, Mark, Posts, Rebuild, SCHEMA, notes, posts};
 
 /// What SQLite adds to a database's name for each of its files.
 const SUFFIXES: [&str; 4] = ["", "-wal", "-shm", "-journal"];
@@ -69,10 +69,7 @@ impl Index {
     }
 
     async fn stored_posts(&self) -> Result<Posts, StoreError> {
-        let query = sqlx::query_as(SELECT_POSTS);
-        let rows = query.fetch_all(self.database()?.pool()).await?;
-        let posts: Option<Posts> = rows.into_iter().map(sound_post).collect();
-        posts.ok_or(StoreError::Damaged("post"))
+        posts::read_all(self.database()?.pool()).await
     }
 
     /// Makes the file hold the posts that this process has, and no others.
@@ -221,8 +218,7 @@ async fn replace_posts(database: &Database, posts: &Posts) -> Result<(), StoreEr
     let mut tx = database.write().await?;
     sqlx::query("DELETE FROM posts").execute(&mut *tx).await?;
     for (id, post) in posts {
-        let query = sqlx::query("INSERT INTO posts VALUES (?, ?)");
-        query.bind(id).bind(post).execute(&mut *tx).await?;
+        posts::write(&mut *tx, id, post).await?;
     }
     Ok(tx.commit().await?)
 }

@@ -2,6 +2,7 @@
 
 mod file;
 mod notes;
+pub(crate) mod posts;
 mod row;
 mod salvage;
 

@@ -68,6 +68,16 @@ impl StoredBlock {
     }
 }
 
+/// The hash that a row stores of its other columns.
+pub(super) fn checksum(columns: &[&[u8]]) -> Vec<u8> {
+    let mut engine = sha256::Hash::engine();
+    for column in columns {
+        engine.input(&(column.len() as u64).to_be_bytes());
+        engine.input(column);
+    }
+    sha256::Hash::from_engine(engine)[..8].to_vec()
+}
+
 /// The columns, in order.
 struct Row {
     height: u32,
@@ -142,12 +152,7 @@ impl Row {
             &[self.omitted],
             self.work.as_deref().unwrap_or_default().as_bytes(),
         ];
-        let mut engine = sha256::Hash::engine();
-        for column in columns {
-            engine.input(&(column.len() as u64).to_be_bytes());
-            engine.input(column);
-        }
-        sha256::Hash::from_engine(engine)[..8].to_vec()
+        checksum(&columns)
     }
 
     fn parse(self) -> Option<StoredBlock> {

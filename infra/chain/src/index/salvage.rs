@@ -8,8 +8,7 @@ use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{Connection, SqliteConnection, SqliteExecutor};
 
 use super::file::with_suffix;
-use super::{Goal, Mark, Posts, SCHEMA, StoredBlock, notes};
-use crate::plan::is_job;
+use super::{Goal, Mark, Posts, SCHEMA, StoredBlock, notes, posts};
 
 /// What a new index takes over from a damaged one. Blocks are not among it, since the node has them.
 #[derive(Debug, Default)]
@@ -83,26 +82,16 @@ async fn check_identity(
     }
 }
 
-/// Returns a row of the table `posts` as text, if it holds a post.
-pub(super) fn sound_post((id, post): (Vec<u8>, Vec<u8>)) -> Option<(String, String)> {
-    let id = String::from_utf8(id).ok()?;
-    let post = String::from_utf8(post).ok()?;
-    is_job(&post).then_some((id, post))
-}
-
-/// Damage can change a value's type, so both columns are read as bytes.
-pub(super) const SELECT_POSTS: &str = "SELECT CAST(id AS BLOB), CAST(post AS BLOB) FROM posts";
-
 /// Returns the posts that can be read, and whether those are all.
 async fn read_posts(from: impl SqliteExecutor<'_>) -> (Posts, bool) {
     let mut posts = Posts::new();
     let mut has_every_post = true;
-    let mut rows = sqlx::query_as(SELECT_POSTS).fetch(from);
+    let mut rows = sqlx::query(posts::SELECT).fetch(from);
     while let Some(row) = rows.next().await {
         let Ok(row) = row else {
             return (posts, false);
         };
-        match sound_post(row) {
+        match posts::read(&row) {
             Some((id, post)) => _ = posts.insert(id, post),
             None => has_every_post = false,
         }

@@ -35,6 +35,15 @@ pub(super) struct Piece {
 }
 
 impl Piece {
+    /// Whether it has an input, at least this many `outputs`, and amounts that can exist.
+    fn is_sound(&self, outputs: usize) -> bool {
+        let values = self.tx.output.iter().map(|output| output.value);
+        let mut amounts = values.chain([self.fee]);
+        !self.tx.input.is_empty()
+            && self.tx.output.len() >= outputs
+            && amounts.all(|amount| amount <= Amount::MAX_MONEY)
+    }
+
     pub(super) fn txid(&self) -> Txid {
         self.tx.compute_txid()
     }
@@ -91,6 +100,26 @@ impl Job {
             signed: Vec::new(),
             children: Vec::new(),
         }
+    }
+
+    /// Reads a stored job, unless it is damaged. The plan relies on the shape of what it has signed.
+    pub(super) fn parse(json: &str) -> Option<Self> {
+        let job: Self = serde_json::from_str(json).ok()?;
+        let has_sound_children = job.children.iter().all(|child| child.is_sound(1));
+        (has_sound_children && job.has_sound_pieces()).then_some(job)
+    }
+
+    /// Whether each piece has its change, and carries the part of the record that it claims to.
+    fn has_sound_pieces(&self) -> bool {
+        let mut runs = self.signed.chunk_by(|a, b| a.carrier == b.carrier);
+        runs.all(|run| {
+            let scripts = run[0].carrier.scripts(&self.post.record);
+            run.iter().all(|piece| {
+                piece.is_sound(CHANGE_OUTPUT as usize + 1)
+                    && scripts.get(piece.position) == Some(&piece.tx.output[0].script_pubkey)
+                    && piece.last == (piece.position + 1 == scripts.len())
+            })
+        })
     }
 
     /// Every version of the piece that follows `before`, or of the first piece, oldest first.
@@ -188,5 +217,5 @@ impl Job {
 
 /// Whether `json` is a job as it is stored.
 pub(crate) fn is_job(json: &str) -> bool {
-    serde_json::from_str::<Job>(json).is_ok()
+    Job::parse(json).is_some()
 }

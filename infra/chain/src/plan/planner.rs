@@ -43,8 +43,7 @@ impl Planner {
     ) -> Result<(), StoreError> {
         let mut jobs = BTreeMap::new();
         for json in stored {
-            let job: Job =
-                serde_json::from_str(json.as_ref()).map_err(|_| StoreError::Damaged("post"))?;
+            let job = Job::parse(json.as_ref()).ok_or(StoreError::Damaged("post"))?;
             jobs.insert(job.post.id(), job);
         }
         self.jobs = jobs;

@@ -1,5 +1,6 @@
 //! Tests of the plan against a model of a node.
 
+mod damaged;
 mod last_block;
 mod paying;
 mod pinned;
