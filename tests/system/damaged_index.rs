@@ -313,7 +313,11 @@ async fn a_signer_and_an_audit_start_on_an_index_that_was_cut_short() {
         cut_off(path, path.metadata().unwrap().len() / 2);
     }
 
-    assert_eq!(net.json("audit --cache-dir cache").await, audit);
+    let mut rebuilt = net.json("audit --cache-dir cache").await;
+    let problems = rebuilt["problems"].as_object_mut().unwrap();
+    let problem = problems.remove("chain index").unwrap().to_string();
+    assert!(problem.contains("has been rebuilt"), "{problem}");
+    assert_eq!(rebuilt, audit);
     net.mine(1).await;
     net.spawn("signer-1").unwrap();
     assert_eq!(net.reserve_sat("signer-1").await, reserve_sat);
