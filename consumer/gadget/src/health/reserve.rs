@@ -7,9 +7,7 @@ use covenant_chain::Node;
 use covenant_chain::fees::{fee, from_sat_per_vbyte, to_sat_per_vbyte};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::{Height, PublicKey};
-use tokio::time::{sleep, timeout};
-
-use super::PATIENCE;
+use tokio::time::sleep;
 
 /// About the least that a root, a timestamp, or a slash with its child takes.
 const SMALLEST_POST: Weight = Weight::from_vb_unchecked(300);
@@ -83,8 +81,7 @@ impl ReserveCheck {
                     .is_some_and(|(height, at)| height == tip && at.elapsed() < ESTIMATE_EVERY);
                 if !is_current {
                     // A node that fails is another task's problem, and the last rate stands.
-                    let rates = timeout(PATIENCE, self.node.fee_rates(target_blocks)).await;
-                    if let Ok(Ok(rates)) = rates {
+                    if let Ok(rates) = self.node.fee_rates(target_blocks).await {
                         market = rates.market();
                     }
                     estimated = Some((tip, Instant::now()));
