@@ -80,3 +80,30 @@ async fn a_coordinator_that_has_not_read_bitcoin_yet_is_not_ready() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn a_coordinator_warns_of_members_that_are_ahead_and_of_a_market_above_its_cap() {
+    let mut net = Net::idle(1).await;
+    let proxy = Proxy::start(&net.bitcoin.access).await;
+    let path = &net.process(COORDINATOR).config;
+    let mut config = CoordinatorConfig::read(path).unwrap();
+    config.bitcoin.rpc = Some(proxy.access().url);
+    std::fs::write(path, config.render()).unwrap();
+    net.start().await.unwrap();
+
+    let info = chain_info(&net).await;
+    proxy.intercept(move |call| match call.method.as_str() {
+        "getblockchaininfo" => Some(Reply::result(info.clone())),
+        "estimatesmartfee" => Some(Reply::result(json!({"feerate": 0.02}))),
+        _ => None,
+    });
+    net.mine(5).await;
+    let claim = "signer-1 claims to be 5 blocks ahead";
+    wait_for_problem(&net, COORDINATOR, "behind peers", claim).await;
+    wait_for_problem(&net, COORDINATOR, "fee cap", "2000 sat/vB").await;
+    assert!(net.is_ready(COORDINATOR).await);
+
+    proxy.heal();
+    wait_for_recovery(&net, COORDINATOR, "behind peers").await;
+    wait_for_recovery(&net, COORDINATOR, "fee cap").await;
+}
