@@ -83,7 +83,7 @@ impl Builder<'_> {
                     Ok(_) => {}
                     // The post can do without a rebuild, so what stops one is not worth a report.
                     Err(_) if choice.slot.kind == Move::Rebuild => {}
-                    Err(obstacle) => _ = first_obstacle.get_or_insert(obstacle),
+                    Err(obstacle) => first_obstacle = first_obstacle.or(Some(obstacle)),
                 }
             }
         }
