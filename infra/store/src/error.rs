@@ -16,7 +16,7 @@ const MAX_CLAUSES: usize = 16;
 pub enum StoreError {
     /// There is no database at this path.
     #[error(
-        "{}: the database is missing; `restore` a backup, or make an empty one with `init --keep-key`",
+        "{}: the database is missing; `restore` a backup, or make an empty one by repeating this daemon's `init` with `--keep-key`",
         shown(.0)
     )]
     Missing(PathBuf),
@@ -46,7 +46,7 @@ pub enum StoreError {
     Damaged(&'static str),
     /// The file is not a whole database. It has been left as it was.
     #[error(
-        "{}: {}; `restore` a backup, or move the file away and make an empty database with `init --keep-key`",
+        "{}: {}; `restore` a backup, or move the file away and repeat this daemon's `init` with `--keep-key`",
         shown(.0),
         .1
     )]

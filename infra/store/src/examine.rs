@@ -15,6 +15,9 @@ use crate::{Database, Flaw, Schema, StoreError};
 const OWNER_TABLE: &str = "owner";
 const MIGRATIONS_TABLE: &str = "_sqlx_migrations";
 
+/// Every page size of SQLite is a multiple of this.
+const SMALLEST_PAGE_BYTES: u64 = 512;
+
 /// Whose database a file must be.
 #[derive(Clone, Copy)]
 pub(crate) enum Expected<'a> {
@@ -43,8 +46,14 @@ pub(crate) async fn examine(
 ) -> Result<(), StoreError> {
     let mut reader = Reader::open(path).await?;
     let verdict = async {
-        reader.check_identity(expected).await?;
-        reader.check_soundness(depth).await
+        let identity = reader.check_identity(expected).await;
+        // A damaged page can make our own database read like another's.
+        if let Err(StoreError::Foreign(..) | StoreError::Newer(_)) = identity {
+            reader.check_soundness(Depth::Pages).await?;
+        }
+        identity?;
+        reader.check_soundness(depth).await?;
+        reader.check_length()
     };
     let verdict = verdict.await;
     reader.close().await;
@@ -152,6 +161,16 @@ impl<'a> Reader<'a> {
             Some(table) => Err(self.unsound(Flaw::MissingTable(table.clone()))),
             None => Ok(()),
         }
+    }
+
+    /// Fails if the file ends within a page. SQLite would read the rest of that page as zeros.
+    fn check_length(&self) -> Result<(), StoreError> {
+        let length = require_file(self.path)?.len();
+        // A write-ahead log may still hold the page whole.
+        if length.is_multiple_of(SMALLEST_PAGE_BYTES) || has_log(self.path) {
+            return Ok(());
+        }
+        Err(self.unsound(Flaw::Corrupt("it is cut short".to_owned())))
     }
 
     pub(crate) async fn check_soundness(&mut self, depth: Depth) -> Result<(), StoreError> {

@@ -14,7 +14,7 @@ const CANNOT_CONNECT_NOW: &str = "57P03";
 /// Why one server gives no session.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
-    #[error("{0}")]
+    #[error("{0}, so check that a server runs there")]
     Network(#[from] io::Error),
     /// The driver has stopped waiting, which says nothing about the server.
     #[error("the login was abandoned: {0}")]

@@ -72,6 +72,22 @@ async fn an_empty_or_broken_file_is_named_and_left_as_it_is() {
 }
 
 #[tokio::test]
+async fn a_file_that_ends_within_a_page_is_damaged_and_never_anothers() {
+    let sound = sound_bytes().await;
+    for length in [5_000, 6_000, 8_000, sound.len() - 1] {
+        assert_refused(&sound[..length], "is damaged", true).await;
+    }
+}
+
+#[tokio::test]
+async fn a_blank_row_of_the_owner_is_damage_and_not_another_role() {
+    // The second page holds that row, at its end.
+    let mut bytes = sound_bytes().await;
+    bytes[5_000..8_192].fill(0);
+    assert_refused(&bytes, "is damaged", true).await;
+}
+
+#[tokio::test]
 async fn a_sqlite_file_in_which_init_never_finished_is_not_a_new_database() {
     for sql in [
         "PRAGMA journal_mode = WAL",
