@@ -1,5 +1,6 @@
 //! One JSON-RPC call over HTTP: its credentials, its retries, and the errors that name its fate.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use covenant_config::{FileError, read_text};
@@ -36,6 +37,25 @@ impl Node {
     /// A node that is busy is asked again for some seconds. If it may have run the call, that is
     /// done only for a method that is harmless to repeat.
     pub async fn call<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T, ChainError> {
+        let outcome = self.call_uncounted(method, params).await;
+        if outcome.as_ref().is_err_and(ChainError::is_outage) {
+            self.outages.fetch_add(1, Ordering::Relaxed);
+        }
+        outcome
+    }
+
+    /// How many calls of this client and its clones have found the node down. A node that was down
+    /// may be back with other options.
+    #[doc(hidden)]
+    pub fn outages(&self) -> usize {
+        self.outages.load(Ordering::Relaxed)
+    }
+
+    async fn call_uncounted<T: DeserializeOwned>(
         &self,
         method: &'static str,
         params: Value,
@@ -214,7 +234,7 @@ fn address_advice(url: &Url) -> String {
     if url.port().is_none() && url.scheme() == "http" {
         return "the URL names no port, and Bitcoin Core's is 8332 on mainnet".to_owned();
     }
-    "start it, or correct its address".to_owned()
+    "start it, or check that the URL has its RPC port".to_owned()
 }
 
 #[cfg(test)]

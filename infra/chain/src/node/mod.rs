@@ -10,6 +10,7 @@ mod reply;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,7 @@ pub struct Node {
     url: Url,
     /// The form of `url` at which the node has answered.
     working_url: Arc<OnceLock<Url>>,
+    outages: Arc<AtomicUsize>,
     client: Client,
     cookie: Option<PathBuf>,
     network: Network,
@@ -68,6 +70,7 @@ impl Node {
         Ok(Self {
             url,
             working_url: Arc::default(),
+            outages: Arc::default(),
             client,
             cookie: cookie.map(Path::to_owned),
             network,

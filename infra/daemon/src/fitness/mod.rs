@@ -14,6 +14,7 @@ use std::time::{Duration, SystemTime};
 
 use covenant_chain::Node;
 use covenant_config::BitcoinConfig;
+use tokio::time::{sleep, timeout};
 
 pub use self::methods::NodeUse;
 
@@ -51,7 +52,17 @@ pub async fn watch_node(
             findings = found;
         }
         report(findings.clone());
-        tokio::time::sleep(pause(config.poll_interval, is_well)).await;
+        let short = pause(config.poll_interval, false);
+        let long = pause(config.poll_interval, is_well);
+        _ = timeout(long, next_outage(&node, short)).await;
+    }
+}
+
+/// Resolves once another task has found the node down, since it may come back with other options.
+async fn next_outage(node: &Node, check_every: Duration) {
+    let outages = node.outages();
+    while node.outages() == outages {
+        sleep(check_every).await;
     }
 }
 

@@ -2,6 +2,7 @@
 
 use bitcoin::Network;
 use covenant_chain::ChainError;
+use futures_util::FutureExt;
 use serde_json::{Value, from_value, json};
 
 use super::judge::judge;
@@ -260,4 +261,19 @@ fn a_node_is_examined_every_30_seconds_and_within_5_while_something_is_wrong() {
         assert_eq!(pause(poll_interval, true).as_millis(), well_ms);
         assert_eq!(pause(poll_interval, false).as_millis(), wrong_ms);
     }
+}
+
+#[tokio::test]
+async fn an_outage_that_another_task_meets_ends_the_pause_between_examinations() {
+    // Without its cookie the node counts as stopped, and no call is sent.
+    let folder = tempfile::tempdir().unwrap();
+    let cookie = folder.path().join("cookie");
+    let node = Node::new("127.0.0.1:1", Some(&cookie), Network::Regtest).unwrap();
+    let mut pause = std::pin::pin!(next_outage(&node, Duration::from_millis(1)));
+    assert_eq!(pause.as_mut().now_or_never(), None);
+
+    let of_another_task = node.clone();
+    of_another_task.info().await.unwrap_err();
+    let ended = tokio::time::timeout(Duration::from_secs(90), pause).await;
+    assert!(ended.is_ok());
 }
