@@ -79,7 +79,7 @@ impl ProblemKey {
     fn public_reason(&self) -> Option<&'static str> {
         Some(match self {
             Self::Database | Self::Log => "it cannot use its database",
-            Self::FollowingBitcoin => "it has not read Bitcoin up to the tip",
+            Self::FollowingBitcoin => "its Bitcoin node is down, behind or not read yet",
             Self::Node => "its Bitcoin node is stale or unfit",
             Self::Challenges => "it cannot answer challenges",
             Self::Roster => "it is suspended",

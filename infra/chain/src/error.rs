@@ -17,7 +17,9 @@ pub enum ChainError {
     #[error("the URL is not usable: {0}")]
     Url(&'static str),
     /// The cookie cannot be read.
-    #[error("the Bitcoin node's cookie: {0}")]
+    #[error(
+        "the Bitcoin node's cookie: {0}; start the node, which has a cookie only while it runs, or correct the file"
+    )]
     Cookie(FileError),
     /// The node at this URL does not answer or stays busy, for this cause. The URL lacks its path
     /// and query, which may hold a token.

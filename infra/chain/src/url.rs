@@ -14,8 +14,7 @@ const LONG_TOKEN_CHARS: usize = 16;
 /// A shorter part of a URL would be found in any text.
 const SHORT_TOKEN_CHARS: usize = 4;
 
-const CREDENTIALS: &str =
-    "it holds credentials, which belong in a file or the environment (write any other @ as %40)";
+const CREDENTIALS: &str = "it holds credentials; put a Bitcoin node's in a file for --bitcoin-cookie, and write any other @ as %40";
 const NOT_HTTP: &str = "it must begin with http:// or https://";
 
 /// Reads an `http://` or `https://` URL, or `host:port` for plain HTTP. The path and the query stay

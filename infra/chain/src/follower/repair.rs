@@ -65,10 +65,12 @@ impl Rebuilding {
             (None, Some(coin), _) => format!(
                 "has been rebuilt{posts}; a transaction in the mempool spends the fee wallet's coin {coin}, and if that is a lost post, its fee cannot be raised"
             ),
-            (None, None, Some(_)) => format!("has been rebuilt{posts}"),
+            (None, None, Some(_)) => {
+                format!("has been rebuilt{posts}; check the disk if this recurs")
+            }
             (None, None, None) => format!("is being rebuilt from the Bitcoin node{posts}"),
         };
-        format!("it could not be used ({cause}), and {outcome}")
+        format!("it {outcome}. The cause: {cause}")
     }
 }
 
