@@ -5,11 +5,14 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
 
 use tempfile::TempDir;
 
 /// The user that the server runs as when the tests run as root, which PostgreSQL refuses.
 const NOBODY: u32 = 65_534;
+
+const MAX_PORTS_TRIED: usize = 50;
 
 /// A running server. Dropping this stops it.
 pub struct Postgres {
@@ -30,6 +33,14 @@ fn find_programs() -> Option<PathBuf> {
         .into_iter()
         .find_map(|folder| folder.join("initdb").canonicalize().ok())?;
     initdb.parent().map(Path::to_owned)
+}
+
+/// Returns a port that is still free after its server restarts: no other test of this process gets
+/// it, and it is below those that the system hands out.
+fn next_port() -> u16 {
+    static GIVEN: AtomicU16 = AtomicU16::new(0);
+    let first = u16::try_from(std::process::id() % 4_000).unwrap_or(0) + 5_500;
+    first + GIVEN.fetch_add(1, Ordering::Relaxed)
 }
 
 impl Postgres {
@@ -65,21 +76,20 @@ impl Postgres {
             std::os::unix::fs::chown(dir.path(), Some(NOBODY), Some(NOBODY))
                 .expect("root can give a folder away");
         }
-        // The port is below those that the system hands out, so that it is still free after a
-        // restart.
-        let first_port = u16::try_from(std::process::id() % 4_000).unwrap_or(0) + 5_500;
         let mut server = Self {
             programs,
             dir,
-            port: first_port,
+            port: next_port(),
         };
         assert!(server.run(program, flags), "{program} failed");
-        // Another test of this process may have taken the port.
-        while !server.control("start") {
-            server.port += 1;
-            assert!(server.port < first_port + 50, "PostgreSQL does not start");
+        // Another process may have the port.
+        for _ in 0..MAX_PORTS_TRIED {
+            if server.control("start") {
+                return Some(server);
+            }
+            server.port = next_port();
         }
-        Some(server)
+        panic!("PostgreSQL does not start");
     }
 
     fn run(&self, program: &str, arguments: &[&str]) -> bool {
