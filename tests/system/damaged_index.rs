@@ -235,11 +235,7 @@ async fn pruned_blocks_are_named_and_stop_only_a_follower_that_has_lost_its_ledg
     follower.sync(|_, _| ()).await.unwrap();
 
     let start = net.committee().terms().start_height;
-    let pruned = node.block_hash(start).await.unwrap().to_string();
-    proxy.intercept(move |call| {
-        let is_pruned = call.method == "getblock" && call.params[0] == pruned;
-        is_pruned.then(|| Reply::error(-1, "Block not available (pruned data)"))
-    });
+    proxy.prune(node.block_hash(start).await.unwrap());
     fs::remove_file(net.path(INDEX)).unwrap();
     let words = format!("has pruned block {start}");
     follow_until(&mut follower, &words).await;

@@ -30,11 +30,7 @@ impl Refilling {
         follower.sync(|_, _| ()).await.unwrap();
 
         let start = net.committee().terms().start_height;
-        let pruned = node.block_hash(start).await.unwrap().to_string();
-        proxy.intercept(move |call| {
-            let is_pruned = call.method == "getblock" && call.params[0] == pruned;
-            is_pruned.then(|| Reply::error(-1, "Block not available (pruned data)"))
-        });
+        proxy.prune(node.block_hash(start).await.unwrap());
         fs::remove_file(net.path(INDEX)).unwrap();
         follow_until(&mut follower, "has pruned block").await;
         Self {

@@ -8,6 +8,7 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
+use bitcoin::BlockHash;
 use covenant_chain::Endpoint;
 use covenant_devnet::RpcAccess;
 use serde_json::{Value, json};
@@ -100,6 +101,14 @@ impl Proxy {
     /// Lets `alter` change each of the node's results, in place of any earlier one.
     pub(crate) fn alter(&self, alter: impl FnMut(&Call, &mut Value) + Send + 'static) {
         self.script.lock().unwrap().alter = Some(Box::new(alter));
+    }
+
+    /// Makes the node look as if it had pruned this block.
+    pub(crate) fn prune(&self, block: BlockHash) {
+        self.intercept(move |call| {
+            let is_pruned = call.method == "getblock" && call.params[0] == json!(block);
+            is_pruned.then(|| Reply::error(-1, "Block not available (pruned data)"))
+        });
     }
 
     /// Passes every call and every answer on unchanged again.
