@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_chain::Node;
-use covenant_daemon::{NodeFindings, NodeUse, watch_node};
+use covenant_chain::fees::from_sat_per_vbyte;
+use covenant_daemon::{NodeFindings, NodeUse, judge_cap, watch_node};
 use covenant_protocol::MemberIndex;
 use covenant_transport::Finding;
 use tokio::time::sleep;
@@ -49,17 +50,13 @@ pub(crate) async fn examine_node(coordinator: Arc<Coordinator>, node: Node) {
 
 /// Compares the fee cap with the rate at which a challenge would be mined in time.
 pub(crate) async fn watch_fees(coordinator: Arc<Coordinator>, node: Node) {
-    let cap = coordinator.config.bitcoin.max_sat_per_vbyte;
+    let cap = from_sat_per_vbyte(coordinator.config.bitcoin.max_sat_per_vbyte.into());
     // The poster aims at half of the time that a challenge has.
     let blocks = u32::from(coordinator.committee.terms().fallback.max_fee_age) / 2;
     loop {
         // Other tasks report a node that is down or refuses the call.
         if let Ok(market) = node.fee_rate(blocks).await {
-            let problem = (market > cap.into()).then(|| {
-                format!(
-                    "a challenge needs {market} sat/vB to be mined in time, and `max_sat_per_vbyte` is {cap}; raise it"
-                )
-            });
+            let problem = judge_cap("a challenge", from_sat_per_vbyte(market), cap);
             coordinator.problems.set(Problem::FeeCap, problem);
         }
         sleep(READ_FEES_EVERY).await;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use covenant_chain::{Node, fees};
 use covenant_config::SignerConfig;
+use covenant_daemon::judge_cap;
 use covenant_protocol::fallback::Rules;
 use covenant_store::Database;
 use tokio::time::sleep;
@@ -52,19 +53,15 @@ pub(crate) async fn watch_fees(
     cap_sat_per_vbyte: u32,
     state: Arc<SharedState>,
 ) {
+    let cap = fees::from_sat_per_vbyte(cap_sat_per_vbyte.into());
     // The poster aims at half of a window.
     let blocks = u32::from(rules.commit_blocks.min(rules.sign_blocks)) / 2;
     loop {
         // Other tasks report a node that is down or refuses the call.
         if let Ok(market) = node.fee_rate(blocks).await {
-            state
-                .market
-                .send_replace(Some(fees::from_sat_per_vbyte(market)));
-            let problem = (market > cap_sat_per_vbyte.into()).then(|| {
-                format!(
-                    "an answer needs {market} sat/vB to be mined in time, and `max_sat_per_vbyte` is {cap_sat_per_vbyte}; raise it"
-                )
-            });
+            let market = fees::from_sat_per_vbyte(market);
+            state.market.send_replace(Some(market));
+            let problem = judge_cap("an answer", market, cap);
             state.report(ProblemKey::FeeCap, problem);
         }
         sleep(READ_FEES_EVERY).await;

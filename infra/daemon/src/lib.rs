@@ -32,6 +32,7 @@
 //! ```
 
 mod backoff;
+mod fee_cap;
 mod fitness;
 mod follow;
 mod harden;
@@ -40,6 +41,7 @@ mod status;
 mod tasks;
 
 pub use backoff::Backoff;
+pub use fee_cap::judge_cap;
 pub use fitness::{NodeFindings, NodeUse, watch_node};
 pub use follow::FollowLoop;
 pub use harden::{HardenError, Inspection, harden};

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use bitcoin::{Address, Amount, FeeRate, Weight};
 use covenant_chain::Node;
-use covenant_chain::fees::{fee, from_sat_per_vbyte, to_sat_per_vbyte};
+use covenant_chain::fees::{fee, from_sat_per_vbyte};
 use covenant_config::BitcoinConfig;
+use covenant_daemon::judge_cap;
 use covenant_protocol::{Height, PublicKey};
 use tokio::time::sleep;
 
@@ -113,16 +114,6 @@ fn unmet_cost(balance: Amount, market: FeeRate, cap: FeeRate) -> Option<Amount> 
     Some(fee(rate, SMALLEST_POST)).filter(|&cost| balance < cost)
 }
 
-fn judge_cap(purpose: &str, market: FeeRate, cap: FeeRate) -> Option<String> {
-    (market > cap).then(|| {
-        format!(
-            "{purpose} needs {} sat/vB to be mined in time, and `max_sat_per_vbyte` is {}; raise it",
-            to_sat_per_vbyte(market),
-            to_sat_per_vbyte(cap)
-        )
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -138,19 +129,6 @@ mod tests {
         assert_eq!(unmet_sat(2_999, 10), Some(3_000));
         assert_eq!(unmet_sat(3_000, 10), None);
         assert_eq!(unmet_sat(60_000, 900), None);
-    }
-
-    #[test]
-    fn a_market_above_the_cap_is_a_problem_and_one_at_the_cap_is_not() {
-        let judge = |market| {
-            judge_cap(
-                "a slash",
-                from_sat_per_vbyte(market),
-                from_sat_per_vbyte(200),
-            )
-        };
-        assert_eq!(judge(200), None);
-        assert!(judge(201).unwrap().starts_with("a slash needs 201 sat/vB"));
     }
 
     #[test]
