@@ -225,18 +225,27 @@ async fn a_bad_row_that_a_reorg_comes_upon_leads_to_a_rebuild() {
     assert_eq!(damaged_copies(&net.path(INDEX)).len(), 1);
 }
 
-#[tokio::test]
-async fn pruned_blocks_are_named_and_stop_only_a_follower_that_has_lost_its_ledger() {
-    let mut net = Net::idle(2).await;
-    let proxy = Proxy::start(&net.bitcoin.access).await;
+/// Returns a follower that has read to the tip. Since then its index has been deleted, and its node
+/// has pruned the committee's first block.
+pub(crate) async fn follower_that_cannot_refill(net: &Net, proxy: &Proxy) -> Follower {
     let access = proxy.access();
     let node = Node::new(&access.url, access.cookie.as_deref(), Network::Regtest).unwrap();
-    let (mut follower, _) = try_open(&net, &node).await.unwrap();
+    let (mut follower, _) = try_open(net, &node).await.unwrap();
     follower.sync(|_, _| ()).await.unwrap();
 
     let start = net.committee().terms().start_height;
     proxy.prune(node.block_hash(start).await.unwrap());
     fs::remove_file(net.path(INDEX)).unwrap();
+    follower
+}
+
+#[tokio::test]
+async fn pruned_blocks_are_named_and_stop_only_a_follower_that_has_lost_its_ledger() {
+    let mut net = Net::idle(2).await;
+    let proxy = Proxy::start(&net.bitcoin.access).await;
+    let mut follower = follower_that_cannot_refill(&net, &proxy).await;
+    let node = follower.node().clone();
+    let start = net.committee().terms().start_height;
     let words = format!("has pruned block {start}");
     follow_until(&mut follower, &words).await;
     net.mine(1).await;

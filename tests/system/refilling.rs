@@ -1,13 +1,11 @@
 //! A follower does its work from memory while its index is refilled, however long that takes.
 
-use std::fs;
-
 use bitcoin::{Amount, Network};
-use covenant_chain::{ChainError, Follower, Node};
+use covenant_chain::{ChainError, Follower};
 use covenant_protocol::Height;
 use covenant_protocol::fallback::BlockDigest;
 
-use crate::damaged_index::{INDEX, follow_until, try_open};
+use crate::damaged_index::{follow_until, follower_that_cannot_refill, try_open};
 use crate::rig::*;
 
 /// A follower whose index was deleted, and whose node has pruned the committee's first block.
@@ -24,14 +22,7 @@ impl Refilling {
         let mut net = Net::idle(2).await;
         net.mine(8).await;
         let proxy = Proxy::start(&net.bitcoin.access).await;
-        let access = proxy.access();
-        let node = Node::new(&access.url, access.cookie.as_deref(), Network::Regtest).unwrap();
-        let (mut follower, _) = try_open(&net, &node).await.unwrap();
-        follower.sync(|_, _| ()).await.unwrap();
-
-        let start = net.committee().terms().start_height;
-        proxy.prune(node.block_hash(start).await.unwrap());
-        fs::remove_file(net.path(INDEX)).unwrap();
+        let mut follower = follower_that_cannot_refill(&net, &proxy).await;
         follow_until(&mut follower, "has pruned block").await;
         Self {
             fault_height: net.tip().await,
