@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use bitcoin::Network;
-use covenant_config::committee_edit::{self, Founders};
+use covenant_config::committee_edit::{self, Founders, RollCallSettings};
 use covenant_config::{BitcoinConfig, Card, read_committee};
 use covenant_protocol::{Committee, Height, Terms};
 use serde_json::json;
@@ -150,8 +150,43 @@ pub(crate) struct CreateArgs {
     /// Fewer members than this sign nothing [default: a majority]
     #[arg(long, value_name = "N")]
     min_members: Option<u16>,
+    /// 2 has roll calls, and offences that expire. Choose 1 if any member, coordinator or verifier runs the first release, which reads no other
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=2))]
+    format: u8,
+    /// The blocks in which a member must answer a roll call, and so mend an outage [default and least: 24]
+    #[arg(long, value_name = "N")]
+    roll_call_blocks: Option<u16>,
+    /// The size that a roll call pays each member for, at least 400 [default: 600]
+    #[arg(long, value_name = "N")]
+    roll_call_vbytes: Option<u16>,
+    /// Only offences in this many last blocks double a member's back-off [default: 26208]
+    #[arg(long, value_name = "N")]
+    offence_memory_blocks: Option<u32>,
     #[command(flatten)]
     bitcoin: BitcoinArgs,
+}
+
+impl CreateArgs {
+    /// The settings of format 2, or `None` for format 1.
+    fn roll_calls(&self) -> Result<Option<RollCallSettings>, Usage> {
+        let settings = RollCallSettings {
+            roll_call_blocks: self.roll_call_blocks,
+            roll_call_vbytes: self.roll_call_vbytes,
+            offence_memory_blocks: self.offence_memory_blocks,
+        };
+        if self.format >= 2 {
+            return Ok(Some(settings));
+        }
+        match settings.first_given() {
+            Some(name) => {
+                let flag = name.replace('_', "-");
+                Err(Usage(format!(
+                    "--{flag} needs format 2; leave out either it or --format 1"
+                )))
+            }
+            None => Ok(None),
+        }
+    }
 }
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
@@ -182,6 +217,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
 }
 
 async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
+    let roll_calls = args.roll_calls()?;
     let founders = Founders::read(&args.cards)?;
     let node = args.bitcoin.optional(args.network).await?;
     let start_height = match (args.start_height, node) {
@@ -191,7 +227,7 @@ async fn create(args: CreateArgs) -> anyhow::Result<Reply> {
             Usage("give --start-height, or a node (--bitcoin-rpc) to take it from".into())
         })?,
     };
-    let committee = founders.form(args.network, start_height, args.min_members)?;
+    let committee = founders.form(args.network, start_height, args.min_members, roll_calls)?;
     save(&committee, &args.out)
 }
 
@@ -204,6 +240,14 @@ fn save(committee: &Committee, out: &Path) -> anyhow::Result<Reply> {
     Ok(show(committee))
 }
 
+fn describe_format(committee: &Committee) -> String {
+    let format = committee.format();
+    match committee.roll_call_rules() {
+        Some(_) => format!("{format}, which the first release cannot read"),
+        None => format!("{format}, without roll calls; offences never expire"),
+    }
+}
+
 fn show(committee: &Committee) -> Reply {
     let Terms {
         network,
@@ -213,6 +257,7 @@ fn show(committee: &Committee) -> Reply {
     } = committee.terms();
     let mut rows = vec![
         ("Committee id", committee.id().to_string()),
+        ("Format", describe_format(committee)),
         ("Network", format!("{network}, from block {start_height}")),
         (
             "Stake",
@@ -252,6 +297,18 @@ fn show(committee: &Committee) -> Reply {
             ),
         ),
     ];
+    if let Some(rules) = committee.roll_call_rules() {
+        let roll_call = format!(
+            "{} blocks to answer, and pay for {} vB",
+            rules.roll_call_blocks, rules.roll_call_vbytes
+        );
+        rows.push(("Roll call", roll_call));
+        let memory = format!(
+            "double the back-off for {} blocks",
+            rules.offence_memory_blocks
+        );
+        rows.push(("Offences", memory));
+    }
     if let Some(end) = committee.end_height() {
         let meaning = format!("a bond that is funded after block {end} never counts");
         rows.push(("Retired", meaning));
@@ -268,11 +325,13 @@ fn show(committee: &Committee) -> Reply {
     );
     let json = json!({
         "id": committee.id(),
+        "format": committee.format(),
         "network": network,
         "start_height": start_height,
         "end_height": committee.end_height(),
         "policy": policy,
         "fallback": fallback,
+        "roll_call": committee.roll_call_rules(),
         "members": committee.members(),
         "coordinators": committee.coordinators(),
     });

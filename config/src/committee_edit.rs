@@ -8,6 +8,7 @@ use covenant_protocol::{
     Committee, CommitteeError, CoordinatorEntry, Height, Member, Policy, Terms, printable,
 };
 
+pub use crate::committee_file::RollCallSettings;
 use crate::{Access, Card, FileError, create_file, read_committee, render_committee};
 
 /// Why a committee cannot be formed or changed as asked.
@@ -64,11 +65,13 @@ impl Founders {
     }
 
     /// Forms a committee with the default terms. Without `min_members`, a majority must sign.
+    /// Without `roll_calls`, it has format 1.
     pub fn form(
         self,
         network: Network,
         start_height: Height,
         min_members: Option<u16>,
+        roll_calls: Option<RollCallSettings>,
     ) -> Result<Committee, EditError> {
         let mut fallback = Rules::for_members(self.members.len());
         if let Some(min_members) = min_members {
@@ -80,7 +83,11 @@ impl Founders {
             policy: Policy::default(),
             fallback,
         };
-        Ok(Committee::new(terms, self.members, self.coordinators)?)
+        let committee = Committee::new(terms, self.members, self.coordinators)?;
+        match roll_calls {
+            Some(settings) => Ok(committee.with_roll_calls(settings.or_defaults(&fallback))?),
+            None => Ok(committee),
+        }
     }
 }
 
@@ -133,7 +140,10 @@ pub fn update(
             }
         }
     }
-    let updated = Committee::new(committee.terms().clone(), members, coordinators)?;
+    let mut updated = Committee::new(committee.terms().clone(), members, coordinators)?;
+    if let Some(rules) = committee.roll_call_rules() {
+        updated = updated.with_roll_calls(rules)?;
+    }
     Ok(updated.retired(committee.end_height()))
 }
 

@@ -1,20 +1,24 @@
 //! The committee file, of which every member, coordinator, staker and auditor holds a copy.
 
+mod fallback;
+
 use std::path::Path;
 
 use bitcoin::Network;
-use covenant_protocol::fallback::Rules;
 use covenant_protocol::{Committee, CoordinatorEntry, Height, Member, Policy, Terms};
 use serde::{Deserialize, Serialize};
 
-use crate::read::parse_toml;
+use self::fallback::FallbackTable;
+pub use self::fallback::RollCallSettings;
+use crate::read::parse_toml_up_to;
 use crate::template::fields;
 use crate::{FileError, read_text};
 
 const MAX_BYTES: u64 = 2 * 1024 * 1024;
 const MAX_FILES: usize = 64;
+const NEWEST_FORMAT: u32 = 2;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Layout {
     format: u32,
@@ -23,22 +27,45 @@ struct Layout {
     #[serde(default)]
     end_height: Option<Height>,
     policy: Policy,
-    fallback: Rules,
+    fallback: FallbackTable,
     coordinator: Vec<CoordinatorEntry>,
     member: Vec<Member>,
 }
 
-/// Reads and checks a committee file.
+/// The settings above the first table, as they are written.
+#[derive(Serialize)]
+struct Head {
+    format: u8,
+    network: Network,
+    start_height: Height,
+    end_height: Option<Height>,
+}
+
+/// Reads and checks a committee file of either format.
 pub fn read_committee(path: &Path) -> Result<Committee, FileError> {
-    let file: Layout = parse_toml(path, &read_text(path, MAX_BYTES)?)?;
+    let text = read_text(path, MAX_BYTES)?;
+    let file: Layout = parse_toml_up_to(path, &text, NEWEST_FORMAT)?;
+    let rules = file.fallback.rules();
+    let settings = file.fallback.roll_call_settings();
+    let has_roll_calls = file.format >= 2;
+    if !has_roll_calls && let Some(name) = settings.first_given() {
+        let cause = format!(
+            "format 1 has no `{name}`; remove it, or set `format = 2`, which makes another committee with another id"
+        );
+        return Err(FileError::invalid(path, cause));
+    }
     let terms = Terms {
         network: file.network,
         start_height: file.start_height,
         policy: file.policy,
-        fallback: file.fallback,
+        fallback: rules,
     };
-    let committee = Committee::new(terms, file.member, file.coordinator)
-        .map_err(|error| FileError::invalid(path, error))?;
+    let invalid = |error| FileError::invalid(path, error);
+    let mut committee = Committee::new(terms, file.member, file.coordinator).map_err(invalid)?;
+    if has_roll_calls {
+        let roll_calls = settings.or_defaults(&rules);
+        committee = committee.with_roll_calls(roll_calls).map_err(invalid)?;
+    }
     Ok(committee.retired(file.end_height))
 }
 
@@ -139,6 +166,21 @@ const FALLBACK: &[(&str, &str)] = &[
     ("max_backoff_blocks", ""),
 ];
 
+const ROLL_CALL: &[(&str, &str)] = &[
+    (
+        "roll_call_blocks",
+        "A member that does not answer a roll call within this many blocks is suspended. So this is\nalso the time that an operator has to mend an outage. At least sign_blocks.",
+    ),
+    (
+        "roll_call_vbytes",
+        "A roll call pays each member that it calls for this size, at a stipend's rate. At least 400.",
+    ),
+    (
+        "offence_memory_blocks",
+        "Only offences in this many last blocks double the wait before a rejoin.",
+    ),
+];
+
 const COORDINATOR: &[(&str, &str)] = &[
     ("address", ""),
     ("transport_key", ""),
@@ -155,22 +197,21 @@ pub fn render_committee(committee: &Committee) -> String {
         policy,
         fallback,
     } = committee.terms().clone();
-    let layout = Layout {
-        format: 1,
+    let head = Head {
+        format: committee.format(),
         network,
         start_height,
         end_height: committee.end_height(),
-        policy,
-        fallback,
-        coordinator: vec![],
-        member: vec![],
     };
     let mut text = format!(
         "{}\n[policy]\n{}\n[fallback]\n{}",
-        fields(&layout, HEAD),
-        fields(&layout.policy, POLICY),
-        fields(&layout.fallback, FALLBACK)
+        fields(&head, HEAD),
+        fields(&policy, POLICY),
+        fields(&fallback, FALLBACK)
     );
+    if let Some(rules) = committee.roll_call_rules() {
+        text += &fields(&rules, ROLL_CALL);
+    }
     for entry in committee.coordinators() {
         text += &format!("\n[[coordinator]]\n{}", fields(entry, COORDINATOR));
     }

@@ -80,9 +80,9 @@ struct Versioned {
 impl Versioned {
     /// Checked before the rest, so that a later format is named as such and not as an unknown
     /// field.
-    fn check(self, path: &Path) -> Result<(), FileError> {
+    fn check(self, path: &Path, newest: u32) -> Result<(), FileError> {
         match self.format {
-            1 => Ok(()),
+            known if (1..=newest).contains(&known) => Ok(()),
             other => Err(FileError::invalid(
                 path,
                 format!("format {other} is not known to this release; upgrade covenant"),
@@ -121,12 +121,21 @@ pub(crate) fn parse_json<T: DeserializeOwned>(
     };
     serde_json::from_str::<Versioned>(&text)
         .map_err(foreign)?
-        .check(path)?;
+        .check(path, 1)?;
     serde_json::from_str(&text).map_err(invalid)
 }
 
 /// Parses the TOML of `path`, which must state `format = 1`.
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
+    parse_toml_up_to(path, text, 1)
+}
+
+/// Parses the TOML of `path`, which must state a format from 1 to `newest`.
+pub(crate) fn parse_toml_up_to<T: DeserializeOwned>(
+    path: &Path,
+    text: &str,
+    newest: u32,
+) -> Result<T, FileError> {
     check_toml(text).map_err(|error| FileError::invalid(path, error))?;
     // The error gives the line's number but not its text, since this may be a key file.
     let invalid = |error: toml::de::Error| {
@@ -138,6 +147,6 @@ pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, Fil
     };
     toml::from_str::<Versioned>(text)
         .map_err(invalid)?
-        .check(path)?;
+        .check(path, newest)?;
     toml::from_str(text).map_err(invalid)
 }

@@ -1,5 +1,7 @@
 //! Who the members are, what they agreed on, and the id that commits to both.
 
+mod id;
+
 use std::collections::HashSet;
 use std::fmt;
 use std::str::FromStr;
@@ -8,9 +10,8 @@ use bitcoin::Network;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::codec::Writer;
-use crate::fallback::{RECORD_VERSION, Rules};
-use crate::hash::Domain;
+use self::id::{format_of, id_of};
+use crate::fallback::{RollCallRules, Rules};
 use crate::refusal::require;
 use crate::{Height, Policy, PublicKey, Refusal, Request, TransportKey, printable};
 
@@ -155,13 +156,15 @@ pub enum CommitteeError {
 pub struct Committee {
     id: CommitteeId,
     terms: Terms,
+    roll_call_rules: Option<RollCallRules>,
     members: Vec<Member>,
     coordinators: Vec<CoordinatorEntry>,
     end_height: Option<Height>,
 }
 
 impl Committee {
-    /// Checks the parts. The order of `members` does not matter.
+    /// Checks the parts, and makes a committee of format 1. The order of `members` does not
+    /// matter.
     pub fn new(
         terms: Terms,
         mut members: Vec<Member>,
@@ -185,12 +188,34 @@ impl Committee {
         members.sort_by(|a, b| a.name.cmp(&b.name));
         check_distinct(&members, &coordinators)?;
         Ok(Self {
-            id: id_of(&terms, &members),
+            id: id_of(&terms, None, &members),
             terms,
+            roll_call_rules: None,
             members,
             coordinators,
             end_height: None,
         })
+    }
+
+    /// A committee of format 2 with the same members and terms. It is another committee, with
+    /// another id.
+    pub fn with_roll_calls(mut self, rules: RollCallRules) -> Result<Self, CommitteeError> {
+        if let Some(flaw) = rules.flaw(&self.terms.fallback) {
+            return Err(CommitteeError::Terms(flaw));
+        }
+        self.roll_call_rules = Some(rules);
+        self.id = id_of(&self.terms, self.roll_call_rules, &self.members);
+        Ok(self)
+    }
+
+    /// The rules that format 2 adds. A committee of format 1 has none.
+    pub fn roll_call_rules(&self) -> Option<RollCallRules> {
+        self.roll_call_rules
+    }
+
+    /// The version of the committee's rules, which its file states and its id covers.
+    pub fn format(&self) -> u8 {
+        format_of(self.roll_call_rules)
     }
 
     /// The same committee, with the same id, retired: a bond that is funded after `end_height`
@@ -373,24 +398,6 @@ fn check_distinct(
         }
     }
     Ok(())
-}
-
-// Names are hashed too: a verdict is read by name, so two files that swap names must not look
-// alike.
-fn id_of(terms: &Terms, members: &[Member]) -> CommitteeId {
-    let mut out = Writer::default();
-    out.bytes(terms.network.chain_hash().as_bytes())
-        .u8(RECORD_VERSION)
-        .u32(terms.start_height.0);
-    terms.policy.write(&mut out);
-    terms.fallback.write(&mut out);
-    out.count(members.len());
-    for member in members {
-        out.text(member.name.as_str())
-            .bytes(&member.identity.to_bytes());
-        out.bytes(member.identity.wallet_script().as_bytes());
-    }
-    CommitteeId(Domain::Committee.hash(&[&out.0]))
 }
 
 #[cfg(test)]

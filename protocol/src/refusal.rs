@@ -92,6 +92,8 @@ tags! {
     NotReady "not-ready" "The daemon cannot do its job at present.",
     NotFound "not-found" "There is no such bond or route.",
     Unknown "unknown" "A tag from a later release.",
+    // New tags go last, since a program can cast a tag to its number.
+    NobodyToCall "nobody-to-call" "A roll call would bind no member.",
 }
 
 impl fmt::Display for Tag {

@@ -6,7 +6,8 @@ use bitcoin::script::{Instruction, PushBytesBuf};
 use bitcoin::{Script, ScriptBuf, Transaction, Txid};
 use serde::{Deserialize, Serialize};
 
-use super::{Excerpt, RECORD_VERSION, Record};
+use super::record::RECORD_VERSION;
+use super::{Excerpt, Record};
 use crate::Height;
 use crate::codec::Writer;
 

@@ -73,7 +73,7 @@ pub enum Verdict {
     Signed,
     /// It committed, and no sign window opened.
     Committed,
-    /// It made no valid commitment in time.
+    /// It made no valid commitment in time, or did not answer a roll call.
     Absent,
     /// It committed, and posted no valid partial signatures in time.
     Refused,

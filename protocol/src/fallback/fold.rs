@@ -83,10 +83,13 @@ impl Fold for Ledger {
         self.committee().id().to_string()
     }
 
-    /// Long enough for a challenge that confirmed at its deadline to reach a deep verdict.
+    /// Long enough for a challenge or roll call that confirmed at its deadline to reach a deep
+    /// verdict.
     fn interest_blocks(&self) -> u32 {
         let rules = self.committee().terms().fallback;
-        rules.length_blocks() + 2 * u32::from(rules.confirmations)
+        let roll_calls = self.committee().roll_call_rules();
+        let roll_call_blocks = roll_calls.map_or(0, |rules| rules.roll_call_blocks.into());
+        rules.length_blocks().max(roll_call_blocks) + 2 * u32::from(rules.confirmations)
     }
 
     fn needed_parts(&self) -> Option<Needs> {

@@ -1,4 +1,6 @@
-//! The fold from a committee and its blocks to challenges, verdicts and roster.
+//! The fold from a committee and its blocks to challenges, roll calls, verdicts and roster.
+
+mod calling;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,6 +10,7 @@ use bitcoin::{Amount, BlockHash, Transaction, TxOut, Txid};
 use super::carrier::Assembler;
 use super::fold::Voids;
 use super::record::{Body, Hint, hint, rejoin_digest};
+use super::roll_call::RollCalls;
 use super::roster::Roster;
 use super::{
     BlockDigest, Challenge, ChallengeState, Cuts, Excerpt, Offence, Part, Posted, Record, Rules,
@@ -33,6 +36,7 @@ pub struct Ledger {
     challenges: Vec<Arc<Challenge>>,
     /// Positions in `challenges`.
     open: Vec<usize>,
+    roll_calls: RollCalls,
     roster: Roster,
     pub(super) voids: Voids,
 }
@@ -50,12 +54,14 @@ impl Ledger {
     pub fn new(committee: Arc<Committee>) -> Self {
         let roster = Roster::new(committee.members().len());
         let assembler = Assembler::default();
+        let roll_calls = RollCalls::new(&committee);
         Self {
             committee,
             blocks: Vec::new(),
             assembler,
             challenges: Vec::new(),
             open: Vec::new(),
+            roll_calls,
             roster,
             voids: Voids::Listed,
         }
@@ -141,6 +147,11 @@ impl Ledger {
 
     /// What a challenge that names `fee_height` must pay each member.
     pub fn stipend(&self, fee_height: Height) -> Option<Amount> {
+        self.price(self.rules().stipend_vbytes, fee_height)
+    }
+
+    /// What `size_vbytes` cost at the rate of the blocks that end at `fee_height`.
+    fn price(&self, size_vbytes: u16, fee_height: Height) -> Option<Amount> {
         let rules = self.rules();
         let window = self.blocks[..=self.position(fee_height)?]
             .iter()
@@ -156,9 +167,33 @@ impl Ledger {
         let rate = fees
             .div_ceil(vbytes.max(1))
             .max(rules.floor_sat_per_vbyte.into());
-        Some(Amount::from_sat(
-            rate.saturating_mul(rules.stipend_vbytes.into()),
-        ))
+        Some(Amount::from_sat(rate.saturating_mul(size_vbytes.into())))
+    }
+
+    /// Like [`Self::price`], if a record in the next block may name `fee_height`.
+    fn recent_price(&self, size_vbytes: u16, fee_height: Height) -> Result<Amount, Refusal> {
+        let age = self.rules().max_fee_age;
+        if self.next_height().since(fee_height) <= age.into()
+            && let Some(price) = self.price(size_vbytes, fee_height)
+        {
+            return Ok(price);
+        }
+        let message = format!("block {fee_height} is not among the committee's last {age} blocks");
+        Err(Refusal::new(Tag::FeeBlockInvalid, message))
+    }
+
+    /// The fee height that a draft names. It is confirmed, so that no reorganisation changes the
+    /// price.
+    fn draft_fee_height(&self) -> Height {
+        self.confirmed_height()
+            .max(self.committee.terms().start_height)
+    }
+
+    fn payment(&self, member: MemberIndex, value: Amount) -> TxOut {
+        TxOut {
+            value,
+            script_pubkey: self.committee.member(member).identity.wallet_script(),
+        }
     }
 
     /// The record and stipends of a challenge that would be valid in the next block, and the last
@@ -167,14 +202,9 @@ impl Ledger {
         &self,
         request: &Request,
     ) -> Result<(Record, Vec<TxOut>, Height), Refusal> {
-        let fee_height = self
-            .confirmed_height()
-            .max(self.committee.terms().start_height);
+        let fee_height = self.draft_fee_height();
         let (roster, value) = self.admit(request, fee_height)?;
-        let stipend = |member| TxOut {
-            value,
-            script_pubkey: self.committee.member(member).identity.wallet_script(),
-        };
+        let stipend = |member| self.payment(member, value);
         let deadline = fee_height.plus(self.rules().max_fee_age);
         Ok((
             Record::challenge(request.clone(), fee_height),
@@ -200,16 +230,8 @@ impl Ledger {
             TooManyChallenges,
             "{open} challenges are open"
         );
-        let is_recent = height.since(fee_height) <= rules.max_fee_age.into();
-        match self.stipend(fee_height) {
-            Some(stipend) if is_recent => Ok((roster, stipend)),
-            _ => {
-                let age = rules.max_fee_age;
-                let message =
-                    format!("block {fee_height} is not among the committee's last {age} blocks");
-                Err(Refusal::new(Tag::FeeBlockInvalid, message))
-            }
-        }
+        let stipend = self.recent_price(rules.stipend_vbytes, fee_height)?;
+        Ok((roster, stipend))
     }
 
     /// Takes the next block. One below the committee's start height changes nothing.
@@ -238,13 +260,15 @@ impl Ledger {
                 self.take(record.0, tx, height, txids);
             }
         }
-        let rules = self.rules();
         self.open.retain(|&position| {
             let challenge = Arc::make_mut(&mut self.challenges[position]);
             challenge.end_block(&self.committee, height);
-            self.roster.judge(challenge, &rules, height);
+            self.roster.judge(challenge, &self.committee);
             challenge.ended.is_none()
         });
+        for roll_call in self.roll_calls.end_block(height) {
+            self.roster.judge_roll_call(roll_call, &self.committee);
+        }
         self.blocks.push(BlockSummary {
             hash: block.block.hash,
             fees: block.fees,
@@ -261,7 +285,18 @@ impl Ledger {
             } if request.committee == committee.id() => {
                 self.take_challenge(posted(*request, height, &txids), fee_height, tx);
             }
-            Body::Challenge { .. } | Body::Consumer(_) => {}
+            Body::RollCall {
+                committee: named,
+                fee_height,
+            } if named == committee.id() => {
+                self.take_roll_call(posted((), height, &txids), fee_height, tx);
+            }
+            Body::Challenge { .. } | Body::RollCall { .. } | Body::Consumer(_) => {}
+            Body::RollCallAnswer {
+                hint,
+                member,
+                signature,
+            } => self.take_roll_call_answer(posted((), height, &txids), hint, member, &signature),
             Body::Commitment {
                 hint,
                 member,

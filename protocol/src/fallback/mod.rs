@@ -14,6 +14,7 @@ mod member;
 mod needs;
 mod peril;
 mod record;
+mod roll_call;
 mod roster;
 mod rules;
 mod sieve;
@@ -35,10 +36,10 @@ pub use member::ChainShare;
 pub use needs::{Needs, Omitted, Shape};
 #[doc(hidden)]
 pub use peril::Peril;
-pub(crate) use record::RECORD_VERSION;
 pub use record::Record;
+pub use roll_call::RollCall;
 pub use roster::Offence;
-pub use rules::Rules;
+pub use rules::{RollCallRules, Rules};
 #[doc(hidden)]
 pub use sieve::{Sieve, Sifted, WalletView};
 

@@ -8,13 +8,17 @@ use std::ops::RangeInclusive;
 
 use bitcoin::ScriptBuf;
 
-use super::record::{CHALLENGE, COMMITMENT, CONSUMER, PARTIALS, REJOIN};
+use super::record::{
+    CHALLENGE, COMMITMENT, CONSUMER, PARTIALS, REJOIN, ROLL_CALL, ROLL_CALL_ANSWER,
+};
 use crate::Committee;
 
-// The sizes of a member's records, from the table in `docs/records.md`.
+// The sizes of records, from the table in `docs/records.md`.
 const COMMITMENT_BYTES: usize = 1 + 4 + 2 + 33 + 3 * 66 + 64;
 const PARTIALS_BYTES: usize = 1 + 4 + 2 + 3 * 32;
 const REJOIN_BYTES: usize = 1 + 2 + 32 + 64;
+const ROLL_CALL_BYTES: usize = 1 + 32 + 4;
+const ROLL_CALL_ANSWER_BYTES: usize = 1 + 4 + 2 + 64;
 
 /// A challenge has fewer bytes than this besides its funding draft.
 const CHALLENGE_OVERHEAD_BYTES: usize = 256;
@@ -71,6 +75,12 @@ impl Shape {
         }
     }
 
+    fn roll_call(committee: &Committee) -> Self {
+        let mut shape = Self::fixed(ROLL_CALL, ROLL_CALL_BYTES);
+        shape.head.extend(committee.id().0.map(Some));
+        shape
+    }
+
     fn fits(&self, len: usize, begins_with: &[u8]) -> bool {
         let mut pairs = self.head.iter().zip(begins_with);
         self.bytes.contains(&len)
@@ -103,14 +113,20 @@ impl Needs {
     /// What the verdicts of `committee` need.
     pub(super) fn of_verdicts(committee: &Committee) -> Self {
         let max_funding_bytes = usize::from(committee.terms().policy.max_funding_bytes);
+        let mut shapes = vec![
+            Shape::challenge(committee, max_funding_bytes + CHALLENGE_OVERHEAD_BYTES),
+            Shape::fixed(COMMITMENT, COMMITMENT_BYTES),
+            Shape::fixed(PARTIALS, PARTIALS_BYTES),
+            Shape::fixed(REJOIN, REJOIN_BYTES),
+        ];
+        // The id covers the format.
+        if committee.roll_call_rules().is_some() {
+            shapes.push(Shape::roll_call(committee));
+            shapes.push(Shape::fixed(ROLL_CALL_ANSWER, ROLL_CALL_ANSWER_BYTES));
+        }
         let members = committee.members().iter();
         Self {
-            shapes: vec![
-                Shape::challenge(committee, max_funding_bytes + CHALLENGE_OVERHEAD_BYTES),
-                Shape::fixed(COMMITMENT, COMMITMENT_BYTES),
-                Shape::fixed(PARTIALS, PARTIALS_BYTES),
-                Shape::fixed(REJOIN, REJOIN_BYTES),
-            ],
+            shapes,
             payees: members
                 .map(|member| member.identity.wallet_script())
                 .collect(),

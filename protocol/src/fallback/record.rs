@@ -10,7 +10,8 @@ use crate::{
     Signature,
 };
 
-pub(crate) const RECORD_VERSION: u8 = 1;
+/// The version in every frame, whatever the format of the committee.
+pub(super) const RECORD_VERSION: u8 = 1;
 
 // The first byte of each type of record.
 pub(super) const CHALLENGE: u8 = 1;
@@ -18,12 +19,15 @@ pub(super) const COMMITMENT: u8 = 2;
 pub(super) const PARTIALS: u8 = 3;
 pub(super) const REJOIN: u8 = 4;
 pub(super) const CONSUMER: u8 = 5;
+pub(super) const ROLL_CALL: u8 = 6;
+pub(super) const ROLL_CALL_ANSWER: u8 = 7;
 
-/// The first bytes of a challenge's txid. Only a hint where to try a record: the signature decides.
+/// The first bytes of the txid of a challenge or roll call. It only hints where to try a record:
+/// the signature decides.
 pub(crate) type Hint = [u8; 4];
 
-pub(crate) fn hint(challenge: Txid) -> Hint {
-    let [a, b, c, d, ..] = challenge.to_byte_array();
+pub(crate) fn hint(txid: Txid) -> Hint {
+    let [a, b, c, d, ..] = txid.to_byte_array();
     [a, b, c, d]
 }
 
@@ -37,6 +41,10 @@ pub(crate) fn rejoin_digest(
         &member.0.to_be_bytes(),
         offence.as_byte_array(),
     ])
+}
+
+pub(super) fn roll_call_answer_digest(committee: CommitteeId, roll_call: Txid) -> [u8; 32] {
+    Domain::RollCallAnswer.hash(&[&committee.0, roll_call.as_byte_array()])
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -61,6 +69,15 @@ pub(crate) enum Body {
         signature: Signature,
     },
     Consumer(Vec<u8>),
+    RollCall {
+        committee: CommitteeId,
+        fee_height: Height,
+    },
+    RollCallAnswer {
+        hint: Hint,
+        member: MemberIndex,
+        signature: Signature,
+    },
 }
 
 /// Something to publish on Bitcoin.
@@ -94,7 +111,7 @@ impl Record {
         })
     }
 
-    /// Ends the suspension that the challenge `offence` caused.
+    /// Ends the suspension that the challenge or roll call `offence` caused.
     pub fn rejoin(
         committee: CommitteeId,
         member: MemberIndex,
@@ -107,6 +124,40 @@ impl Record {
             offence,
             signature,
         })
+    }
+
+    /// A roll call whose pay is reckoned from the blocks that end at `fee_height`. The outputs of
+    /// its transaction say whom it calls.
+    pub fn roll_call(committee: CommitteeId, fee_height: Height) -> Self {
+        Self(Body::RollCall {
+            committee,
+            fee_height,
+        })
+    }
+
+    /// A member's answer to a roll call. The same arguments always give the same bytes.
+    pub fn roll_call_answer(
+        committee: CommitteeId,
+        roll_call: Txid,
+        member: MemberIndex,
+        identity: &IdentityKey,
+    ) -> Self {
+        let digest = roll_call_answer_digest(committee, roll_call);
+        Self(Body::RollCallAnswer {
+            hint: hint(roll_call),
+            member,
+            signature: identity.sign(digest, &[0; 32]),
+        })
+    }
+
+    /// Whether this is a roll call.
+    pub fn is_roll_call(&self) -> bool {
+        matches!(self.0, Body::RollCall { .. })
+    }
+
+    /// Whether this is an answer to a roll call.
+    pub fn is_roll_call_answer(&self) -> bool {
+        matches!(self.0, Body::RollCallAnswer { .. })
     }
 
     /// A consumer chain's record, which means nothing to a committee.
@@ -163,6 +214,22 @@ impl Record {
                     .bytes(offence.as_byte_array())
                     .bytes(&signature.0);
             }
+            Body::RollCall {
+                committee,
+                fee_height,
+            } => {
+                out.u8(ROLL_CALL).bytes(&committee.0).u32(fee_height.0);
+            }
+            Body::RollCallAnswer {
+                hint,
+                member,
+                signature,
+            } => {
+                out.u8(ROLL_CALL_ANSWER)
+                    .bytes(hint)
+                    .u16(member.0)
+                    .bytes(&signature.0);
+            }
         }
         out.0
     }
@@ -190,6 +257,15 @@ impl Record {
                 signature: Signature(input.array()?),
             }),
             CONSUMER => Ok(Body::Consumer(input.rest().to_vec())),
+            ROLL_CALL => Ok(Body::RollCall {
+                committee: CommitteeId(input.array()?),
+                fee_height: Height(input.u32()?),
+            }),
+            ROLL_CALL_ANSWER => Ok(Body::RollCallAnswer {
+                hint: input.array()?,
+                member: MemberIndex(input.u16()?),
+                signature: Signature(input.array()?),
+            }),
             _ => Err(DecodeError::Invalid("record type")),
         });
         body.map(Self)

@@ -2,13 +2,13 @@
 
 use bitcoin::Txid;
 
-use super::{Challenge, Posted, Rules, Verdict};
-use crate::{Height, MemberIndex};
+use super::{Challenge, Posted, RollCall, Verdict};
+use crate::{Committee, Height, MemberIndex};
 
 /// One suspension.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Offence {
-    /// The challenge that the member failed.
+    /// The challenge or roll call that the member failed.
     pub challenge: Txid,
     /// How.
     pub verdict: Verdict,
@@ -18,6 +18,14 @@ pub struct Offence {
     pub until_height: Height,
     /// The record that ended it.
     pub rejoin: Option<Posted<()>>,
+}
+
+/// A challenge or roll call that has ended.
+#[derive(Clone, Copy)]
+struct Summons {
+    txid: Txid,
+    began: Height,
+    ended: Height,
 }
 
 /// Every member's offences, oldest first.
@@ -46,31 +54,67 @@ impl Roster {
             .then_some(latest)
     }
 
-    /// Takes the verdicts of a challenge that ended at `height`.
-    pub(crate) fn judge(&mut self, challenge: &Challenge, rules: &Rules, height: Height) {
+    /// Takes the verdicts of a challenge, if it has ended.
+    pub(crate) fn judge(&mut self, challenge: &Challenge, committee: &Committee) {
+        let Some(ended) = challenge.ended else {
+            return;
+        };
+        let summons = Summons {
+            txid: challenge.txid,
+            began: challenge.record.height,
+            ended,
+        };
         for &member in challenge.parts.keys() {
-            let Some(verdict) = challenge
-                .verdict(member)
-                .filter(|verdict| verdict.is_offence())
-            else {
-                continue;
-            };
-            let offences = &mut self.0[usize::from(member.0)];
-            // A challenge that was already open at the last verdict is part of the same outage.
-            if offences
-                .last()
-                .is_none_or(|last| challenge.record.height > last.height)
+            if let Some(verdict) = challenge.verdict(member)
+                && verdict.is_offence()
             {
-                let until_height = height.plus(rules.backoff(offences.len()));
-                offences.push(Offence {
-                    challenge: challenge.txid,
-                    verdict,
-                    height,
-                    until_height,
-                    rejoin: None,
-                });
+                self.suspend(member, verdict, summons, committee);
             }
         }
+    }
+
+    /// Takes the absences of a roll call that has ended.
+    pub(crate) fn judge_roll_call(&mut self, roll_call: &RollCall, committee: &Committee) {
+        let summons = Summons {
+            txid: roll_call.txid,
+            began: roll_call.record.height,
+            ended: roll_call.end,
+        };
+        for member in roll_call.unanswered() {
+            self.suspend(member, Verdict::Absent, summons, committee);
+        }
+    }
+
+    fn suspend(
+        &mut self,
+        member: MemberIndex,
+        verdict: Verdict,
+        failed: Summons,
+        committee: &Committee,
+    ) {
+        let offences = &mut self.0[usize::from(member.0)];
+        // What was already open at the last verdict is part of the same outage, even if that
+        // offence has expired.
+        if offences
+            .last()
+            .is_some_and(|last| failed.began <= last.height)
+        {
+            return;
+        }
+        let expired = match committee.roll_call_rules() {
+            Some(rules) => offences.partition_point(|offence| {
+                failed.ended.since(offence.height) >= rules.offence_memory_blocks
+            }),
+            None => 0,
+        };
+        let backoff = committee.terms().fallback.backoff(offences.len() - expired);
+        offences.push(Offence {
+            challenge: failed.txid,
+            verdict,
+            height: failed.ended,
+            until_height: failed.ended.plus(backoff),
+            rejoin: None,
+        });
     }
 
     /// Takes a rejoin record if it ends the member's suspension and `is_signed` says that it is the

@@ -1,4 +1,4 @@
-//! The numbers that govern challenges, stipends and suspensions.
+//! The numbers that govern challenges, roll calls, stipends and suspensions.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -130,5 +130,56 @@ impl Rules {
             .u16(self.max_fee_age)
             .u32(self.backoff_blocks)
             .u32(self.max_backoff_blocks);
+    }
+}
+
+/// The rules that committee format 2 adds: the roll call, and offences that expire.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct RollCallRules {
+    /// How many blocks after a roll call's own an answer still counts.
+    pub roll_call_blocks: u16,
+    /// The size of an answer, which a roll call's pay must cover.
+    pub roll_call_vbytes: u16,
+    /// Only offences in this many last blocks double the back-off.
+    pub offence_memory_blocks: u32,
+}
+
+impl RollCallRules {
+    /// The defaults for a committee with `rules`. Offences count for half a year.
+    // A committee file may leave these settings out, so other defaults would change its id.
+    pub fn for_rules(rules: &Rules) -> Self {
+        Self {
+            roll_call_blocks: rules.sign_blocks,
+            roll_call_vbytes: 600,
+            offence_memory_blocks: 26_208,
+        }
+    }
+
+    /// The first condition on these rules that does not hold.
+    pub(crate) fn flaw(&self, rules: &Rules) -> Option<&'static str> {
+        let conditions = [
+            (
+                self.roll_call_blocks >= rules.sign_blocks,
+                "roll_call_blocks must be at least sign_blocks, or a roll call would make it easier to silence a member",
+            ),
+            (
+                self.roll_call_vbytes >= 400,
+                "roll_call_vbytes must be at least 400, so that the pay covers an answer",
+            ),
+            (
+                (1..=1_000_000).contains(&self.offence_memory_blocks),
+                "offence_memory_blocks must be from 1 to 1000000",
+            ),
+        ];
+        conditions
+            .into_iter()
+            .find_map(|(holds, flaw)| (!holds).then_some(flaw))
+    }
+
+    pub(crate) fn write(&self, out: &mut Writer) {
+        out.u16(self.roll_call_blocks)
+            .u16(self.roll_call_vbytes)
+            .u32(self.offence_memory_blocks);
     }
 }
