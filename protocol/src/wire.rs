@@ -4,6 +4,14 @@
 //! None carries a hash or a transaction to sign. A signer gets terms and keys, and builds the rest
 //! itself.
 
+mod version_2;
+
+#[doc(hidden)]
+pub use self::version_2::{
+    CoordinatorHello, Instruction, Introduction, MAX_SIBLINGS, Released, Siblings, SignerHello,
+    VERSION_2,
+};
+pub use self::version_2::{InstanceId, Role};
 use crate::attempt::{read_off_chain, write_off_chain};
 use crate::codec::{Reader, Writer};
 use crate::{
@@ -11,11 +19,11 @@ use crate::{
     Partials, PublicNonce, Refusal, Request,
 };
 
-/// The version of these messages.
+/// The version of [`Hello`], and of the queries and answers, which later versions leave as they are.
 pub const VERSION: u8 = 1;
 
 /// The versions that this release speaks, best first. A later release keeps the earlier ones.
-pub const VERSIONS: &[u8] = &[VERSION];
+pub const VERSIONS: &[u8] = &[VERSION_2, VERSION];
 
 /// The longest [`Query`]. Both the largest request and the keys of the largest committee fit.
 pub const MAX_QUERY_BYTES: usize = 48 * 1024;
@@ -25,7 +33,7 @@ pub const MAX_ANSWER_BYTES: usize = 2 * 1024;
 
 const MAX_REFUSAL_BYTES: usize = 1024;
 
-/// What each end says first on a connection.
+/// What each end says first on a connection of version 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Hello {
     /// The sender's committee.
@@ -97,7 +105,11 @@ const HAS_HEIGHT: u8 = 1;
 const REFUSES_ATTEMPTS: u8 = 2;
 
 fn encode(kind: u8, fields: impl FnOnce(&mut Writer)) -> Vec<u8> {
-    let mut out = Writer(vec![VERSION, kind]);
+    encode_as(VERSION, kind, fields)
+}
+
+fn encode_as(version: u8, kind: u8, fields: impl FnOnce(&mut Writer)) -> Vec<u8> {
+    let mut out = Writer(vec![version, kind]);
     fields(&mut out);
     out.0
 }
@@ -107,11 +119,20 @@ fn decode<T>(
     limit: usize,
     fields: impl FnOnce(u8, &mut Reader<'_>) -> Result<T, DecodeError>,
 ) -> Result<T, DecodeError> {
+    decode_as(VERSION, bytes, limit, fields)
+}
+
+fn decode_as<T>(
+    version: u8,
+    bytes: &[u8],
+    limit: usize,
+    fields: impl FnOnce(u8, &mut Reader<'_>) -> Result<T, DecodeError>,
+) -> Result<T, DecodeError> {
     if bytes.len() > limit {
         return Err(DecodeError::TooLarge);
     }
     Reader::whole(bytes, |input| match input.u8()? {
-        VERSION => fields(input.u8()?, input),
+        found if found == version => fields(input.u8()?, input),
         other => Err(DecodeError::Version(other)),
     })
 }
@@ -182,6 +203,13 @@ impl Query {
             Self::Commit(commit) => commit.attempt,
             Self::Sign(sign) => sign.attempt,
         }
+    }
+
+    /// The attempt that `bytes` begin, if they are an encoded round 1. The request is not read.
+    #[doc(hidden)]
+    pub fn attempt_begun_by(bytes: &[u8]) -> Option<AttemptId> {
+        let fields = bytes.strip_prefix(&[VERSION, COMMIT])?;
+        fields.first_chunk().copied().map(AttemptId)
     }
 
     /// The message's bytes.

@@ -42,6 +42,9 @@ pub(crate) async fn watch_surroundings(state: Arc<SharedState>) {
             )
         });
         state.report(ProblemKey::BehindCoordinator, behind);
+        let witness = state.witness_of_other_primary();
+        let rivalry = witness.and_then(|address| state.acting().explain_other_primary(&address));
+        state.report(ProblemKey::TwoPrimaries, rivalry);
         sleep(CHECK_EVERY).await;
     }
 }

@@ -28,6 +28,9 @@ pub enum SignerError {
     /// The process cannot be closed to core dumps and debuggers.
     #[error("cannot turn off core dumps: {0}")]
     Harden(std::io::Error),
+    /// The system gives no random bytes.
+    #[error("the system gives no randomness, without which no key can be made: {0}")]
+    NoRandomness(String),
     /// The committee file does not list this seed's keys.
     #[error(
         "the committee file has no member with this seed's identity {0} and transport key; was its card left out?"
@@ -45,6 +48,11 @@ pub enum SignerError {
     /// The command needs `[bitcoin] rpc`.
     #[error("this needs a Bitcoin node: set `rpc` under [bitcoin] in the config")]
     NoNode,
+    /// The command would post on Bitcoin or spend from the fee wallet.
+    #[error(
+        "this signer is a standby, which posts nothing and never spends from the fee wallet; run this on the primary, or first make this signer the primary with `standby = false`"
+    )]
+    Standby,
     /// The back-off has not passed.
     #[error("too early: a rejoin counts from block {0}, and the chain is at {1}")]
     BackOff(Height, Height),

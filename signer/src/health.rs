@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use bitcoin::Txid;
 use covenant_protocol::Height;
+use covenant_protocol::wire::{InstanceId, Role};
 use serde::{Deserialize, Serialize};
 
 /// The signer's view of its connections and of Bitcoin.
@@ -21,6 +22,26 @@ pub struct Health {
     pub log_problem: Option<String>,
     /// How its memory could reach a disk.
     pub host_problem: Option<String>,
+    /// The role in which it acts. A signer of the first release does not say.
+    pub role: Option<Role>,
+    /// If its config says standby and it finishes an on-chain commitment as a primary, the block by
+    /// which that ends.
+    pub primary_until_height: Option<Height>,
+    /// The name of its process, by which coordinators tell the member's signers apart.
+    pub instance: Option<InstanceId>,
+    /// For each coordinator's address, the member's live signers, this one included. A coordinator
+    /// that is not connected or speaks wire version 1 is left out.
+    pub signers: BTreeMap<String, Vec<LiveSigner>>,
+}
+
+/// One of the member's signers, as a coordinator lists it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LiveSigner {
+    /// The role that it announced.
+    pub role: Role,
+    /// The name of its process, unless it speaks wire version 1.
+    pub instance: Option<InstanceId>,
 }
 
 /// The signer's standing on Bitcoin.
@@ -91,7 +112,8 @@ impl Health {
             if let Some(suspension) = chain.suspension {
                 problems.push(suspension.to_string());
             }
-            if let Some(advice) = chain.reserve_advice() {
+            let pays_fees = self.role != Some(Role::Standby);
+            if pays_fees && let Some(advice) = chain.reserve_advice() {
                 problems.push(format!(
                     "the fee reserve is {advice}, with `covenant signer top-up`"
                 ));

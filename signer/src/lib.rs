@@ -1,8 +1,9 @@
 //! A member's signer. It answers coordinators over QUIC and challenges on Bitcoin, and erases each
 //! one-time secret once that has signed.
 //!
-//! Two signers must never run on one seed. They could not reuse a nonce, but each would post its
-//! own commitment to a challenge, and only the first counts.
+//! A member may run up to three signers on one seed, each with a log of its own. One is the
+//! primary, and the others are standbys, which sign off chain only. Two primaries could not reuse a
+//! nonce, but each would post its own commitment to a challenge, and only the first counts.
 //!
 //! This runs a signer that `covenant signer init` or [`init`] has set up, until Ctrl-C:
 //!
@@ -33,13 +34,15 @@ mod membership;
 mod off_chain;
 mod probe;
 mod problem;
+mod role;
 mod run;
+mod siblings;
 mod state;
 mod status;
 
 pub use admin::{Rejoin, init, next_card, rejoin, restore};
 pub use error::SignerError;
-pub use health::{ChainHealth, Health, Suspension};
+pub use health::{ChainHealth, Health, LiveSigner, Suspension};
 pub use log::Counts;
 pub use run::run;
 pub use status::{Report, Status, report, status};

@@ -32,10 +32,25 @@ const RETRY_UNLOGGED_AFTER: Duration = Duration::from_secs(2);
 /// them all.
 const REFUSAL_LINES_EVERY: Duration = Duration::from_millis(200);
 
+/// What a link asks of the off-chain signer.
+pub(crate) enum Call {
+    Query(QueryCall),
+    Release(ReleaseCall),
+}
+
 /// A coordinator's query, and where its answer goes.
-pub(crate) struct Call {
+pub(crate) struct QueryCall {
     pub(crate) query: Query,
     pub(crate) reply: oneshot::Sender<Answer>,
+}
+
+/// A coordinator's release of an attempt.
+pub(crate) struct ReleaseCall {
+    pub(crate) attempt: AttemptId,
+    /// The coordinator's position in the committee file.
+    pub(crate) coordinator: usize,
+    /// Is told once the attempt holds no secret.
+    pub(crate) done: oneshot::Sender<()>,
 }
 
 /// Fills a one-time secret with the system's randomness.
@@ -98,7 +113,7 @@ impl OffChainSigner {
                 }
                 count = calls.recv_many(&mut batch, MAX_BATCH) => match count {
                     0 => break,
-                    _ => self.answer_batch(batch).await,
+                    _ => self.handle_batch(batch).await,
                 },
                 () = sleep(RETRY_UNLOGGED_AFTER), if !self.unlogged.is_empty() => {
                     self.log_erasures().await;
@@ -138,10 +153,43 @@ impl OffChainSigner {
         self.state.report(ProblemKey::Log, Some(problem));
     }
 
-    async fn answer_batch(&mut self, calls: Vec<Call>) {
+    /// Releases go first, so that the batch's queries find the room that they free.
+    async fn handle_batch(&mut self, calls: Vec<Call>) {
+        let mut queries = Vec::new();
+        let mut confirmations = Vec::new();
+        for call in calls {
+            match call {
+                Call::Query(query) => queries.push(query),
+                Call::Release(release) => {
+                    self.release(release.coordinator, release.attempt);
+                    confirmations.push(release.done);
+                }
+            }
+        }
         if !self.unlogged.is_empty() {
+            self.publish_secrets();
             self.log_erasures().await;
         }
+        // The secrets are gone even if the log could not say so yet.
+        for done in confirmations {
+            _ = done.send(());
+        }
+        self.answer_batch(queries).await;
+    }
+
+    /// A release that erases nothing leaves no trace on disk, so a coordinator cannot fill a disk
+    /// with them.
+    fn release(&mut self, coordinator: usize, attempt: AttemptId) {
+        let has_erased = self.machine.handle_release_from(coordinator, attempt);
+        if has_erased {
+            tracing::info!(%attempt, "released by the coordinator, and erased the key");
+            self.unlogged.push((attempt, Erasure::Refused));
+        }
+        let outcome = if has_erased { "erased" } else { "no_secret" };
+        self.state.releases.with_label_values(&[outcome]).inc();
+    }
+
+    async fn answer_batch(&mut self, calls: Vec<QueryCall>) {
         let (queries, replies): (Vec<_>, Vec<_>) = calls
             .into_iter()
             .map(|call| (call.query, call.reply))

@@ -1,8 +1,10 @@
 //! A running signer's readiness and metrics.
 
 use covenant_protocol::Refusal;
+use covenant_protocol::wire::Role;
 use covenant_service::{Metrics, Probe, not_ready};
 
+use crate::Health;
 use crate::problem::why_not_ready;
 use crate::state::SharedState;
 use crate::status::SelfReport;
@@ -16,7 +18,9 @@ impl Probe for SharedState {
         let SelfReport { health, problems } = self.describe();
         metrics.common(*self.chain_gauges.borrow(), problems.len());
         metrics.add(&self.refusals);
+        metrics.add(&self.releases);
         metrics.add(&self.rounds);
+        measure_roles(&health, metrics);
         self.measure_secrets(metrics);
         let links = health
             .coordinators
@@ -40,6 +44,28 @@ impl Probe for SharedState {
             chain.map(|chain| chain.coins_lacking as u64),
         );
     }
+}
+
+fn measure_roles(health: &Health, metrics: &mut Metrics) {
+    let roles = [Role::Primary, Role::Standby];
+    metrics.gauges(
+        "signer_role",
+        "Whether the signer acts in this role.",
+        "role",
+        roles.map(|role| (role.as_str(), u64::from(health.role == Some(role)))),
+    );
+    // Without any coordinator's list the number is unknown, and so is left out.
+    let live = roles.into_iter().filter_map(|role| {
+        let lists = health.signers.values();
+        let counts = lists.map(|list| list.iter().filter(|signer| signer.role == role).count());
+        Some((role.as_str(), counts.max()? as u64))
+    });
+    metrics.gauges(
+        "live_signers",
+        "The member's signers in this role, at the coordinator that lists the most.",
+        "role",
+        live,
+    );
 }
 
 impl SharedState {

@@ -31,6 +31,8 @@ pub(crate) enum ProblemKey {
     UselessReserve,
     /// `max_sat_per_vbyte` is below the market's rate.
     FeeCap,
+    /// A coordinator claims that the member has another primary.
+    TwoPrimaries,
     /// The link to the coordinator at this address is down.
     Coordinator(String),
     /// The fee wallet holds less than is advised.
@@ -64,6 +66,7 @@ impl fmt::Display for ProblemKey {
             Self::RuntimeDir | Self::ExposedRuntimeDir => "runtime_dir",
             Self::UselessReserve | Self::LowReserve => "fee reserve",
             Self::FeeCap => "fee cap",
+            Self::TwoPrimaries => "two primaries",
             Self::BehindNodesPeers | Self::BehindCoordinator => "behind peers",
             Self::ChainIndex => "chain index",
             Self::Host => "host",
@@ -87,7 +90,8 @@ impl ProblemKey {
             Self::UncopiedSecret | Self::RuntimeDir => "it cannot keep secrets across a restart",
             Self::UselessReserve => "its fee reserve does not cover a challenge",
             Self::FeeCap => "its fee cap is below the market",
-            Self::Coordinator(_)
+            Self::TwoPrimaries
+            | Self::Coordinator(_)
             | Self::LowReserve
             | Self::ExposedRuntimeDir
             | Self::BehindNodesPeers
@@ -96,6 +100,11 @@ impl ProblemKey {
             | Self::Host
             | Self::StatusSocket => return None,
         })
+    }
+
+    /// Whether the problem is about paying for records, which a standby leaves to its primary.
+    pub(crate) fn is_about_fees(&self) -> bool {
+        matches!(self, Self::UselessReserve | Self::LowReserve | Self::FeeCap)
     }
 
     /// Whether the problem belongs in [`Health::fallback_problem`](crate::Health).
@@ -167,6 +176,7 @@ mod tests {
     #[test]
     fn a_peers_claim_and_the_other_warnings_leave_a_signer_ready() {
         let warnings = [
+            TwoPrimaries,
             BehindCoordinator,
             BehindNodesPeers,
             LowReserve,

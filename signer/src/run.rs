@@ -5,6 +5,7 @@ use std::sync::Arc;
 use covenant_chain::Node;
 use covenant_config::{HttpConfig, SignerConfig};
 use covenant_daemon::{Inspection, NodeUse, StatusSocket, Tasks, watch_node};
+use covenant_protocol::wire::InstanceId;
 use covenant_service::{Server, serve_probes};
 use covenant_store::Database;
 use tokio::runtime::Handle;
@@ -38,7 +39,7 @@ pub async fn run(
         return Err(SignerError::NoEnd);
     }
     let log = Arc::new(open_log(config, &membership).await?);
-    let state = Arc::new(SharedState::new(committee, config));
+    let state = Arc::new(SharedState::new(committee, config, new_instance()?));
     let off_chain = OffChainSigner::new(config, &membership, Arc::clone(&log), Arc::clone(&state))?;
     let server = match config.metrics_listen {
         Some(address) => Some(Server::bind(address, &HttpConfig::default()).await?),
@@ -63,8 +64,14 @@ pub async fn run(
         }
         None => state.report(ProblemKey::Challenges, Some(NO_NODE)),
     }
-    tracing::info!(committee = %committee.id(), "signing as {}", membership.member().name);
-    spawn_off_chain(&tasks, off_chain, &membership, &state);
+    tracing::info!(
+        committee = %committee.id(),
+        role = %state.acting().role(),
+        instance = %state.instance,
+        "signing as {}",
+        membership.member().name
+    );
+    spawn_off_chain(&tasks, off_chain, config, &membership, &state);
     let checking = checks::watch_log(Arc::clone(&log), config.clone(), Arc::clone(&state));
     tasks.spawn("checking the log", checking);
     tasks.spawn("checking the host", checks::watch_surroundings(state));
@@ -87,6 +94,12 @@ fn harden(config: &SignerConfig) -> Result<(), SignerError> {
     covenant_daemon::harden(inspection).map_err(|error| SignerError::Harden(error.0))
 }
 
+fn new_instance() -> Result<InstanceId, SignerError> {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).map_err(|error| SignerError::NoRandomness(error.to_string()))?;
+    Ok(InstanceId(bytes))
+}
+
 /// Opens the log, and closes the attempts that a crash left open.
 async fn open_log(config: &SignerConfig, membership: &Membership) -> Result<Database, SignerError> {
     let log = Database::open(&config.database, log::SCHEMA, membership.committee.id()).await?;
@@ -104,6 +117,7 @@ async fn open_log(config: &SignerConfig, membership: &Membership) -> Result<Data
 fn spawn_off_chain(
     tasks: &Tasks,
     signer: OffChainSigner,
+    config: &SignerConfig,
     membership: &Membership,
     state: &Arc<SharedState>,
 ) {
@@ -113,9 +127,11 @@ fn spawn_off_chain(
     tasks.spawn_blocking("signing off chain", move |_stop| {
         Handle::current().block_on(signer.run(waiting_calls));
     });
-    for coordinator in membership.committee.coordinators() {
+    for (position, coordinator) in membership.committee.coordinators().iter().enumerate() {
         let link = Link {
             coordinator: coordinator.clone(),
+            position,
+            config: config.clone(),
             key: Arc::clone(&membership.transport),
             committee: membership.committee.id(),
             calls: calls.clone(),

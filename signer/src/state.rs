@@ -7,15 +7,17 @@ use std::time::{Duration, Instant};
 use bitcoin::FeeRate;
 use covenant_config::SignerConfig;
 use covenant_daemon::{NodeFindings, Problems};
-use covenant_protocol::wire::Heartbeat;
+use covenant_protocol::wire::{Heartbeat, InstanceId, Role, Siblings};
 use covenant_protocol::{Committee, Height};
 use covenant_service::{ChainGauges, HistogramVec, IntCounterVec, counters, timings};
 use covenant_transport::{Claims, Finding};
 use tokio::sync::watch;
 
 use crate::problem::{self, ProblemKey};
+use crate::role::ActingRole;
+use crate::siblings::SiblingClaims;
 use crate::status::SelfReport;
-use crate::{ChainHealth, Health};
+use crate::{ChainHealth, Health, LiveSigner};
 
 /// How long one turn on Bitcoin may take before the signer is taken to hang. It allows for two
 /// calls to the node that time out.
@@ -39,6 +41,11 @@ pub(crate) struct SharedState {
     ever_connected: watch::Sender<BTreeSet<String>>,
     /// What the coordinators say of their nodes, by address.
     claims: watch::Sender<Claims<String>>,
+    /// The name under which this process introduces itself.
+    pub(crate) instance: InstanceId,
+    acting: watch::Sender<ActingRole>,
+    /// What the coordinators say of the member's signers.
+    siblings: watch::Sender<SiblingClaims>,
     chain: watch::Sender<Option<ChainHealth>>,
     is_node_examined: watch::Sender<bool>,
     is_drained: bool,
@@ -50,17 +57,21 @@ pub(crate) struct SharedState {
     pub(crate) off_chain_secrets: watch::Sender<LiveSecrets>,
     pub(crate) on_chain_secrets: watch::Sender<LiveSecrets>,
     pub(crate) refusals: IntCounterVec,
+    pub(crate) releases: IntCounterVec,
     pub(crate) rounds: HistogramVec,
 }
 
 impl SharedState {
-    pub(crate) fn new(committee: &Committee, config: &SignerConfig) -> Self {
+    pub(crate) fn new(committee: &Committee, config: &SignerConfig, instance: InstanceId) -> Self {
         let coordinators = committee.coordinators().iter();
         Self {
             reported: Problems::default(),
             coordinators: coordinators.map(|entry| entry.address.clone()).collect(),
             ever_connected: watch::Sender::default(),
             claims: watch::Sender::default(),
+            instance,
+            acting: watch::Sender::new(ActingRole::configured(config)),
+            siblings: watch::Sender::new(SiblingClaims::new(instance)),
             chain: watch::Sender::default(),
             is_node_examined: watch::Sender::default(),
             is_drained: config.drain,
@@ -74,6 +85,11 @@ impl SharedState {
             off_chain_secrets: watch::Sender::default(),
             on_chain_secrets: watch::Sender::default(),
             refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
+            releases: counters(
+                "releases_total",
+                "Releases of attempts, by whether they erased a secret.",
+                "outcome",
+            ),
             rounds: timings(
                 "round_seconds",
                 "From a query's arrival at the signer to its durable answer.",
@@ -85,6 +101,66 @@ impl SharedState {
     /// Sets or ends a problem.
     pub(crate) fn report(&self, key: ProblemKey, problem: Option<impl Display>) {
         self.reported.set(key, problem);
+    }
+
+    /// The role in which the signer acts at present.
+    pub(crate) fn acting(&self) -> ActingRole {
+        *self.acting.borrow()
+    }
+
+    /// Sets the role in which the signer acts. The links follow it.
+    #[allow(dead_code, reason = "the on-chain signer calls it")]
+    pub(crate) fn act_as(&self, role: ActingRole) {
+        self.acting
+            .send_if_modified(|acting| std::mem::replace(acting, role) != role);
+    }
+
+    /// Waits until the signer acts in another role than `role`.
+    pub(crate) async fn leaves_role(&self, role: Role) {
+        let mut changes = self.acting.subscribe();
+        _ = changes.wait_for(|acting| acting.role() != role).await;
+    }
+
+    /// Takes the list of the member's signers from the coordinator at `address`.
+    pub(crate) fn hear_of_siblings(&self, address: &str, siblings: Siblings) {
+        let now = self.started.elapsed();
+        self.siblings
+            .send_modify(|claims| claims.handle_siblings(now, address, siblings));
+    }
+
+    /// Forgets that list, since the link has ended.
+    pub(crate) fn forget_siblings(&self, address: &str) {
+        self.siblings
+            .send_modify(|claims| claims.handle_disconnected(address));
+    }
+
+    /// Whether a coordinator lists another signer of the member as a live primary. It is `None` if
+    /// no coordinator has said lately.
+    #[allow(dead_code, reason = "the on-chain signer calls it")]
+    pub(crate) fn has_live_primary(&self) -> Option<bool> {
+        self.siblings
+            .borrow()
+            .lists_other_primary(self.started.elapsed())
+    }
+
+    /// The address of a coordinator that has for some time listed another primary.
+    pub(crate) fn witness_of_other_primary(&self) -> Option<String> {
+        let claims = self.siblings.borrow();
+        let witness = claims.witness_of_other_primary(self.started.elapsed());
+        witness.map(str::to_owned)
+    }
+
+    /// The member's live signers, as each coordinator lists them.
+    fn live_signers(&self) -> BTreeMap<String, Vec<LiveSigner>> {
+        let claims = self.siblings.borrow();
+        let mut by_coordinator = BTreeMap::new();
+        for (address, Siblings(signers)) in claims.lists(self.started.elapsed()) {
+            let signers = signers
+                .iter()
+                .map(|&(role, instance)| LiveSigner { role, instance });
+            by_coordinator.insert(address.to_owned(), signers.collect());
+        }
+        by_coordinator
     }
 
     /// Records that the link to the coordinator at `address` is up.
@@ -150,6 +226,9 @@ impl SharedState {
             let key = ProblemKey::Coordinator(address.clone());
             problems.entry(key).or_insert("connecting".to_owned());
         }
+        if self.acting() == ActingRole::Standby {
+            problems.retain(|key, _| !key.is_about_fees());
+        }
         if let Some(problem) = self.unreported_wait(&problems) {
             let key = ProblemKey::FollowingBitcoin;
             problems.entry(key).or_insert(problem.to_owned());
@@ -187,6 +266,10 @@ impl SharedState {
             fallback_problem: gravest_for_answers.map(|(_, problem)| problem.clone()),
             log_problem: get(ProblemKey::Database).or(get(ProblemKey::Log)),
             host_problem: get(ProblemKey::Host),
+            role: Some(self.acting().role()),
+            primary_until_height: self.acting().finishing_until(),
+            instance: Some(self.instance),
+            signers: self.live_signers(),
         };
         SelfReport {
             health,

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use bitcoin::Address;
 use covenant_config::{SignerConfig, read_committee, read_public_key};
 use covenant_daemon::{PROCESS_LABEL, ask};
+use covenant_protocol::wire::Role;
 use covenant_protocol::{CommitteeId, MemberName};
 use covenant_store::{Database, StoreError};
 use serde::{Deserialize, Serialize};
 
 use crate::problem::ProblemKey;
+use crate::role::ActingRole;
 use crate::{Counts, Health, SignerError, log};
 
 /// What a running signer answers on its socket.
@@ -48,6 +50,8 @@ pub struct Report {
     pub fee_address: Address,
     /// Whether the signer runs.
     pub running: bool,
+    /// The role in which it acts, or the one in its config if it does not run or does not answer.
+    pub role: Role,
     /// How many attempts its log holds, if that can be read.
     pub attempts: Option<Counts>,
     /// Its view of its connections and of Bitcoin, if it runs and answers.
@@ -98,6 +102,7 @@ async fn ask_signer(config: &SignerConfig) -> Result<Report, SignerError> {
         committee: committee.id(),
         fee_address: identity.wallet_address(committee.terms().network),
         running: asked.is_running(),
+        role: ActingRole::configured(config).role(),
         attempts: None,
         health: None,
         problems: BTreeMap::new(),
@@ -106,6 +111,7 @@ async fn ask_signer(config: &SignerConfig) -> Result<Report, SignerError> {
         report.problems.insert(PROCESS_LABEL.to_owned(), problem);
     }
     if let Some(answer) = asked.into_answer() {
+        report.role = answer.health.role.unwrap_or(Role::Primary);
         report.health = Some(answer.health);
         report.problems = answer.problems;
     }

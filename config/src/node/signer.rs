@@ -24,6 +24,8 @@ pub struct SignerConfig {
     pub database: PathBuf,
     /// The chain index.
     pub chain_index: PathBuf,
+    /// Whether this signer signs off chain only, while another with the same seed is the primary.
+    pub standby: bool,
     /// A memory-backed folder for the one-time secrets of on-chain attempts.
     pub runtime_dir: Option<PathBuf>,
     /// How many off-chain attempts may hold secrets at once.
@@ -53,6 +55,7 @@ impl Default for SignerConfig {
             seed: SEED.into(),
             database: "signer.sqlite".into(),
             chain_index: "chain.sqlite".into(),
+            standby: false,
             runtime_dir: None,
             max_attempts: 512,
             secret_lifetime: Duration::from_secs(30),
@@ -67,6 +70,10 @@ impl Default for SignerConfig {
 }
 
 const COMMENTS: &[(&str, &str)] = &[
+    (
+        "standby",
+        "A standby signs off chain when the member's primary does not, and posts nothing on Bitcoin.\nExactly one of a member's signers must have `false` here.",
+    ),
     (
         "runtime_dir",
         "Where the seed of an on-chain attempt outlives a restart. It must be memory that cannot be swapped\nout. The default is a folder in /dev/shm. | \"/run/covenant\"",

@@ -21,10 +21,7 @@ pub enum LinkError {
     #[error("the handshake failed: one end's transport key is not in the other's committee file")]
     Stranger,
     /// The two releases share no wire version.
-    #[error(
-        "the peer speaks none of the wire versions {:?}; upgrade the older of the two",
-        covenant_protocol::wire::VERSIONS
-    )]
+    #[error("the peer speaks none of the wire versions on offer; upgrade the older of the two")]
     NoCommonVersion,
     /// The peer holds another committee file.
     #[error("the peer's committee is {0}, not ours; compare `covenant committee show`")]

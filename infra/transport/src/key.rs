@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use covenant_protocol::{NodeSeed, TransportKey, wire};
+use covenant_protocol::{NodeSeed, TransportKey};
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use rustls::crypto::ring::sign::any_eddsa_type;
 use rustls::pki_types::PrivatePkcs8KeyDer;
@@ -20,8 +20,6 @@ pub struct NodeKey {
     public: TransportKey,
     /// How often the node's key had been replaced before this one.
     generation: u8,
-    /// The wire versions that the node offers.
-    pub(crate) versions: &'static [u8],
     /// The key pair in the form that TLS takes.
     pub(crate) certified: Arc<CertifiedKey>,
     /// A secret that is the same at every start, so that a restarted node can reset its earlier
@@ -66,7 +64,6 @@ impl NodeKey {
         Self {
             public,
             generation,
-            versions: wire::VERSIONS,
             certified,
             reset_secret,
         }

@@ -4,12 +4,16 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_protocol::wire::{Answer, Heartbeat, Hello, MAX_ANSWER_BYTES};
-use covenant_protocol::{Committee, CommitteeId, MemberIndex};
+use covenant_protocol::wire::{
+    Answer, Heartbeat, Instruction, Introduction, Query, Released, Siblings, VERSION, VERSIONS,
+};
+use covenant_protocol::{AttemptId, Committee, MemberIndex};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::release::UnansweredCommits;
 use crate::settings::{CLOSE_TIMEOUT, HANDSHAKE_TIMEOUT, transport_config};
-use crate::stream::{call, receive, send, within};
+use crate::stream::{call, within};
+use crate::version::answer_hello;
 use crate::{LinkError, NodeKey, heartbeat, tls};
 
 /// How many handshakes may run at once: enough for the largest committee, twice over.
@@ -23,8 +27,28 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Listens on the UDP address `address`.
+    /// Listens on the UDP address `address`, for signers that speak wire version 1. That turns
+    /// standbys away, so each member has one signer.
     pub fn bind(
+        address: SocketAddr,
+        key: &NodeKey,
+        committee: Arc<Committee>,
+    ) -> Result<Self, LinkError> {
+        Self::bind_offering(&[VERSION], address, key, committee)
+    }
+
+    /// [`Self::bind`] for a coordinator that keeps a link to each of a member's signers.
+    #[doc(hidden)]
+    pub fn bind_all_versions(
+        address: SocketAddr,
+        key: &NodeKey,
+        committee: Arc<Committee>,
+    ) -> Result<Self, LinkError> {
+        Self::bind_offering(VERSIONS, address, key, committee)
+    }
+
+    pub(crate) fn bind_offering(
+        versions: &[u8],
         address: SocketAddr,
         key: &NodeKey,
         committee: Arc<Committee>,
@@ -33,7 +57,8 @@ impl Listener {
             .members()
             .iter()
             .map(|member| member.transport_key);
-        let mut server = quinn::ServerConfig::with_crypto(tls::server_config(key, member_keys));
+        let tls = tls::server_config(key, member_keys, versions);
+        let mut server = quinn::ServerConfig::with_crypto(tls);
         // A signer opens a single stream, for its hello.
         server.transport_config(transport_config(1));
         server.max_incoming(MAX_HANDSHAKES);
@@ -132,27 +157,16 @@ impl Arrival {
             let member = committee
                 .find(|member| Some(member.transport_key) == key)
                 .ok_or(LinkError::Stranger)?;
-            answer_hello(&connection, committee.id()).await?;
-            Ok(SignerLink { member, connection })
+            let introduction = answer_hello(&connection, committee.id()).await?;
+            Ok(SignerLink {
+                member,
+                connection,
+                introduction,
+                unanswered_commits: UnansweredCommits::default(),
+            })
         })
         .await
     }
-}
-
-async fn answer_hello(
-    connection: &quinn::Connection,
-    committee: CommitteeId,
-) -> Result<(), LinkError> {
-    let (mut outgoing, mut incoming) = connection.accept_bi().await?;
-    let hello = receive(&mut incoming, MAX_ANSWER_BYTES).await?;
-    let theirs = Hello::decode(&hello)?.committee;
-    send(&mut outgoing, &Hello { committee }.encode()).await?;
-    if theirs != committee {
-        // Let our hello arrive, so that the signer's operator learns the cause too.
-        _ = outgoing.stopped().await;
-        return Err(LinkError::OtherCommittee(theirs));
-    }
-    Ok(())
 }
 
 /// A coordinator's connection to one signer.
@@ -160,6 +174,10 @@ async fn answer_hello(
 pub struct SignerLink {
     member: MemberIndex,
     connection: quinn::Connection,
+    /// Every signer that speaks version 2 has one, and no other.
+    introduction: Option<Introduction>,
+    /// Only version 1 needs these.
+    unanswered_commits: UnansweredCommits,
 }
 
 impl PartialEq for SignerLink {
@@ -174,10 +192,62 @@ impl SignerLink {
         self.member
     }
 
+    /// Returns what the signer said of itself, or `None` if the link speaks version 1.
+    #[doc(hidden)]
+    pub fn introduction(&self) -> Option<Introduction> {
+        self.introduction
+    }
+
+    /// Returns the signer's address.
+    #[doc(hidden)]
+    pub fn address(&self) -> SocketAddr {
+        self.connection.remote_address()
+    }
+
+    /// Returns a number that grows while the signer lives: whenever it sends anything or
+    /// acknowledges anything, and so at least with every keep-alive.
+    #[doc(hidden)]
+    pub fn packets_heard(&self) -> u64 {
+        // Frames are counted once they are decrypted, so a forged packet is no sign of life.
+        let frames = self.connection.stats().frame_rx;
+        frames.acks + frames.ping + frames.stream + frames.datagram
+    }
+
     /// Sends an encoded query and waits for the answer, for as long as the connection lives.
     pub async fn ask(&self, query: &[u8]) -> Result<Answer, LinkError> {
-        let reply = call(&self.connection, query).await?;
+        let connection = &self.connection;
+        let reply = match (self.introduction, Query::attempt_begun_by(query)) {
+            (None, Some(attempt)) => {
+                self.unanswered_commits
+                    .call(connection, attempt, query)
+                    .await?
+            }
+            _ => call(connection, query).await?,
+        };
         Ok(Answer::decode(&reply)?)
+    }
+
+    /// Has the signer erase the secret of `attempt`. Returns once the signer holds none, and will
+    /// make none for a round 1 that is under way. The caller sets the deadline.
+    #[doc(hidden)]
+    pub async fn release(&self, attempt: AttemptId) -> Result<(), LinkError> {
+        let connection = &self.connection;
+        if self.introduction.is_none() {
+            return self.unanswered_commits.release(connection, attempt).await;
+        }
+        let reply = call(connection, &Instruction::Release(attempt).encode()).await?;
+        Released::decode(&reply)?;
+        Ok(())
+    }
+
+    /// Tells a signer that speaks version 2 which live signers its member has. The datagram may be
+    /// lost, so this is to be repeated.
+    #[doc(hidden)]
+    pub fn tell_siblings(&self, siblings: &Siblings) {
+        if self.introduction.is_some() {
+            // It fails if the connection has ended, which its owner learns elsewhere.
+            _ = self.connection.send_datagram(siblings.encode().into());
+        }
     }
 
     /// Sends `ours` at intervals and gives the peer's heartbeats to `heard`, until the connection
@@ -188,7 +258,7 @@ impl SignerLink {
         ours: impl Fn() -> Heartbeat,
         heard: impl Fn(Heartbeat),
     ) -> LinkError {
-        heartbeat::exchange(&self.connection, ours, heard).await
+        heartbeat::exchange(&self.connection, ours, heard, |_| ()).await
     }
 
     /// Waits for the connection to end, and says why it did.

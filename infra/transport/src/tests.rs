@@ -134,7 +134,7 @@ async fn a_peer_that_takes_no_datagrams_is_sent_none_and_keeps_its_link() {
     // The first release dials with these settings, and closes a link on which a datagram arrives.
     let mut transport = quinn::TransportConfig::default();
     transport.datagram_receive_buffer_size(None);
-    let tls = tls::client_config(&key(1), key(COORDINATOR).public());
+    let tls = tls::client_config(&key(1), key(COORDINATOR).public(), &[1]);
     let mut config = quinn::ClientConfig::new(tls);
     config.transport_config(Arc::new(transport));
     let endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
@@ -297,20 +297,26 @@ async fn an_oversized_query_is_cut_off() {
 
 #[tokio::test]
 async fn a_later_release_at_either_end_falls_back_to_version_1_or_both_learn_that_it_cannot() {
-    let meet_with = async |coordinator_versions, signer_versions| {
-        let mut coordinator = key(COORDINATOR);
-        coordinator.versions = coordinator_versions;
-        let mut signer = key(0);
-        signer.versions = signer_versions;
+    let meet_with = async |coordinator_versions: &[u8], signer_versions: &[u8]| {
         let address = "127.0.0.1:0".parse().unwrap();
-        let listener = Listener::bind(address, &coordinator, committee()).unwrap();
+        let listener = Listener::bind_offering(
+            coordinator_versions,
+            address,
+            &key(COORDINATOR),
+            committee(),
+        )
+        .unwrap();
         let entry = entry(listener.address().unwrap());
-        let (admitted, dialled) = meet(&listener, &entry, &signer, committee().id()).await;
+        let signer = key(0);
+        let (admitted, dialled) = tokio::join!(
+            async { listener.accept().await.unwrap().admit().await },
+            dial::dial_offering(signer_versions, &entry, &signer, committee().id(), None)
+        );
         [admitted.err(), dialled.err()]
     };
-    assert!(matches!(meet_with(&[2, 1], &[1]).await, [None, None]));
-    assert!(matches!(meet_with(&[1], &[2, 1]).await, [None, None]));
-    for error in meet_with(&[1], &[2]).await {
+    assert!(matches!(meet_with(&[3, 1], &[1]).await, [None, None]));
+    assert!(matches!(meet_with(&[1], &[3, 1]).await, [None, None]));
+    for error in meet_with(&[1], &[3]).await {
         assert!(
             matches!(error, Some(LinkError::NoCommonVersion)),
             "{error:?}"

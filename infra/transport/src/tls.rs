@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use covenant_protocol::TransportKey;
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use covenant_protocol::{TransportKey, wire};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, ring as provider};
@@ -19,7 +19,11 @@ use crate::key::parse_public_key;
 const RING_SUPPORTS_QUIC: &str = "ring offers TLS 1.3 and QUIC's initial cipher";
 
 /// Returns a signer's TLS settings, which accept only the key `server`.
-pub(crate) fn client_config(key: &NodeKey, server: TransportKey) -> Arc<QuicClientConfig> {
+pub(crate) fn client_config(
+    key: &NodeKey,
+    server: TransportKey,
+    versions: &[u8],
+) -> Arc<QuicClientConfig> {
     let verifier = PinnedKeys::new([server]);
     let own_key = AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&key.certified));
     let mut config = rustls::ClientConfig::builder_with_provider(Arc::clone(&verifier.provider))
@@ -28,7 +32,7 @@ pub(crate) fn client_config(key: &NodeKey, server: TransportKey) -> Arc<QuicClie
         .dangerous()
         .with_custom_certificate_verifier(verifier)
         .with_client_cert_resolver(Arc::new(own_key));
-    config.alpn_protocols = alpn_protocols(key);
+    config.alpn_protocols = alpn_protocols(versions);
     config.enable_sni = false;
     // No session is resumed, so every connection proves both keys again.
     config.resumption = rustls::client::Resumption::disabled();
@@ -39,6 +43,7 @@ pub(crate) fn client_config(key: &NodeKey, server: TransportKey) -> Arc<QuicClie
 pub(crate) fn server_config(
     key: &NodeKey,
     clients: impl IntoIterator<Item = TransportKey>,
+    versions: &[u8],
 ) -> Arc<QuicServerConfig> {
     let verifier = PinnedKeys::new(clients);
     let own_key = AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&key.certified));
@@ -47,7 +52,7 @@ pub(crate) fn server_config(
         .expect(RING_SUPPORTS_QUIC)
         .with_client_cert_verifier(verifier)
         .with_cert_resolver(Arc::new(own_key));
-    config.alpn_protocols = alpn_protocols(key);
+    config.alpn_protocols = alpn_protocols(versions);
     config.send_tls13_tickets = 0;
     Arc::new(config.try_into().expect(RING_SUPPORTS_QUIC))
 }
@@ -56,11 +61,20 @@ pub(crate) fn server_config(
 ///
 /// TLS picks the first of the coordinator's versions that the signer offers too. The handshake
 /// signs that choice, so nobody in between can force an older version.
-fn alpn_protocols(key: &NodeKey) -> Vec<Vec<u8>> {
-    key.versions
-        .iter()
-        .map(|version| format!("covenant/{version}").into_bytes())
-        .collect()
+fn alpn_protocols(versions: &[u8]) -> Vec<Vec<u8>> {
+    versions.iter().copied().map(alpn_protocol).collect()
+}
+
+fn alpn_protocol(version: u8) -> Vec<u8> {
+    format!("covenant/{version}").into_bytes()
+}
+
+/// Returns the wire version that the handshake chose.
+pub(crate) fn chosen_version(connection: &quinn::Connection) -> Option<u8> {
+    let handshake = connection.handshake_data()?;
+    let chosen = handshake.downcast::<HandshakeData>().ok()?.protocol?;
+    let mut versions = wire::VERSIONS.iter().copied();
+    versions.find(|&version| alpn_protocol(version) == chosen)
 }
 
 /// Returns the key that the peer proved in the handshake.

@@ -9,6 +9,7 @@ use bitcoin::hex::DisplayHex;
 use covenant_secret::{Vault, VaultError};
 use serde::{Deserialize, Serialize};
 
+use super::early_releases::EarlyReleases;
 use crate::attempt::Context;
 use crate::hash::Domain;
 use crate::refusal::require;
@@ -24,7 +25,7 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Erasure {
-    /// Round 2 broke a rule.
+    /// Round 2 broke a rule, or the coordinator released the attempt.
     Refused,
     /// Round 2 did not come in time.
     Timeout,
@@ -115,6 +116,7 @@ pub struct Signer {
     vault: Vault,
     lifetime: Duration,
     open: BTreeMap<AttemptId, OpenAttempt>,
+    early_releases: EarlyReleases,
 }
 
 impl Signer {
@@ -131,6 +133,7 @@ impl Signer {
             vault: Vault::new(max_attempts)?,
             lifetime,
             open: BTreeMap::new(),
+            early_releases: EarlyReleases::default(),
         })
     }
 
@@ -188,6 +191,9 @@ impl Signer {
                 log: None,
                 answer: Answer::Committed(Box::new(entry.commitment)),
             });
+        }
+        if self.early_releases.contains(id) {
+            return Err(erased(id));
         }
         self.committee.admit(&request, moment.tip)?;
         let seed = self
@@ -281,6 +287,25 @@ impl Signer {
             "{count} keys, where {min} to {max} members sign"
         );
         Session::new(request, &sign.keys, &sign.nonces)
+    }
+
+    /// Erases the secret of an attempt that the coordinator has given up. Returns whether there was
+    /// one; if so, the log is to record [`Erasure::Refused`].
+    ///
+    /// An attempt that has signed keeps its answer. If round 1 has not come yet, it will be refused.
+    pub fn handle_release(&mut self, attempt: AttemptId) -> bool {
+        self.handle_release_from(0, attempt)
+    }
+
+    /// [`Self::handle_release`] for a signer with several coordinators. `coordinator` is the
+    /// sender's position in the committee file.
+    #[doc(hidden)]
+    pub fn handle_release_from(&mut self, coordinator: usize, attempt: AttemptId) -> bool {
+        let was_open = self.open.remove(&attempt).is_some();
+        if !was_open {
+            self.early_releases.insert(coordinator, attempt);
+        }
+        was_open
     }
 
     /// Erases an attempt whose log entry could not be written.
