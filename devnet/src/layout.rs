@@ -112,6 +112,9 @@ impl Options {
         coordinator.attempt_timeout = Duration::from_secs((u64::from(members) / 10).max(4));
         coordinator.challenge_after = Duration::from_secs(4);
         coordinator.daily_fee_budget_sat = 100_000_000;
+        coordinator.roll_call_after = None;
+        // All of a devnet's callers have one address.
+        coordinator.max_client_bytes_per_day = None;
         Self {
             program,
             members,

@@ -1,5 +1,6 @@
 //! The `[http]` section of every daemon that serves an API.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,12 @@ use crate::template::fields;
 pub struct HttpConfig {
     /// A file of bearer tokens. Without one, the API asks for none.
     pub token_file: Option<PathBuf>,
+    /// Whether callers without a token are served too, although there is a `token_file`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub allow_anonymous: bool,
+    /// The reverse proxies whose `X-Forwarded-For` header says who calls.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trusted_proxies: Vec<IpAddr>,
     /// A certificate chain in PEM. Without one, the API speaks plain HTTP.
     pub tls_certificate: Option<PathBuf>,
     /// Its private key in PEM.
@@ -31,6 +38,8 @@ impl Default for HttpConfig {
     fn default() -> Self {
         Self {
             token_file: None,
+            allow_anonymous: false,
+            trusted_proxies: Vec::new(),
             tls_certificate: None,
             tls_key: None,
             max_connections: 2_048,
@@ -46,13 +55,21 @@ const COMMENTS: &[(&str, &str)] = &[
         "Bearer tokens, one to a line. With this, every route but /healthz and /readyz needs one. | \"tokens\"",
     ),
     (
+        "allow_anonymous",
+        "Serve callers without a token too, on every route but /metrics. Tokens come first, and a wrong one\nis still refused. | true",
+    ),
+    (
+        "trusted_proxies",
+        "The addresses of reverse proxies that append their caller's address to X-Forwarded-For. Behind any\nother proxy, all callers without a token are one client. | [\"127.0.0.1\"]",
+    ),
+    (
         "tls_certificate",
         "Serve HTTPS with this certificate chain and key, both in PEM. | \"fullchain.pem\"",
     ),
     ("tls_key", " | \"privkey.pem\""),
     (
         "max_connections",
-        "Past these limits the answer is 429. A client is an IPv4 address or an IPv6 /64, so raise the last\ntwo behind a proxy.",
+        "Past these limits the answer is 429. A client is an IPv4 address or an IPv6 /48, and each token that\ncalls from there is counted apart.",
     ),
     ("max_client_connections", ""),
     ("max_client_requests_per_second", ""),
