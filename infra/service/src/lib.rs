@@ -3,17 +3,21 @@
 
 mod budget;
 mod buffers;
+mod client;
 mod clients;
 mod connection;
 mod failure;
+mod forwarded;
 mod gate;
 mod json;
 mod metrics;
+mod overflow;
 mod probes;
+mod refusals;
 mod server;
 mod tls;
 
-pub use clients::Client;
+pub use client::Client;
 pub use failure::{Failure, wait_time};
 pub use json::BoundedJson;
 pub use metrics::{ChainGauges, Metrics, counters, timings};

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::{Extension, Router};
 use covenant_protocol::{Refusal, Tag};
 
+use crate::refusals::Refusals;
 use crate::{Failure, Metrics, Server};
 
 /// A daemon that can describe itself.
@@ -35,7 +36,10 @@ async fn readyz<P: Probe>(State(daemon): State<Arc<P>>) -> Result<&'static str, 
         .map_err(|refusal| Failure(StatusCode::SERVICE_UNAVAILABLE, refusal))
 }
 
-async fn metrics<P: Probe>(State(daemon): State<Arc<P>>) -> impl IntoResponse {
+async fn metrics<P: Probe>(
+    State(daemon): State<Arc<P>>,
+    refusals: Option<Extension<Refusals>>,
+) -> impl IntoResponse {
     let mut metrics = Metrics::default();
     metrics.gauge(
         "ready",
@@ -43,6 +47,10 @@ async fn metrics<P: Probe>(State(daemon): State<Arc<P>>) -> impl IntoResponse {
         u64::from(daemon.readiness().is_ok()),
     );
     daemon.measure(&mut metrics);
+    // A program may serve these routes with a server of its own.
+    if let Some(Extension(refusals)) = refusals {
+        refusals.measure(&mut metrics);
+    }
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
         metrics.render(),

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
@@ -11,19 +11,13 @@ use covenant_config::{FileError, HttpConfig, Token};
 use covenant_protocol::{Refusal, Tag};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
-use crate::buffers::Buffers;
-use crate::clients::Clients;
 use crate::connection::ConnectionHandler;
 use crate::gate::Gate;
 use crate::{Failure, tls};
-
-/// How many connections past the limits are told so at once. More are just closed.
-const MAX_TURNED_AWAY: usize = 256;
 
 /// How many connections the system keeps until they are accepted.
 const BACKLOG: u32 = 1_024;
@@ -62,9 +56,8 @@ pub fn local_url(mut address: SocketAddr, config: &HttpConfig) -> String {
 pub struct Server {
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
-    tokens: Vec<Token>,
-    clients: Arc<Clients>,
-    buffers: Buffers,
+    gate: Gate,
+    config: HttpConfig,
 }
 
 impl Server {
@@ -91,9 +84,8 @@ impl Server {
         Ok(Self {
             listener,
             tls,
-            tokens,
-            clients: Clients::new(config),
-            buffers: Buffers::new(config),
+            gate: Gate::new(tokens.iter().map(Token::expose), config),
+            config: config.clone(),
         })
     }
 
@@ -105,10 +97,9 @@ impl Server {
     /// Serves `routes` until this is dropped, which also ends every connection.
     pub async fn serve(self, routes: Router, max_body_bytes: usize) {
         let routes = with_fallbacks(routes).layer(DefaultBodyLimit::max(max_body_bytes));
-        let gate = Gate::new(&self.tokens, max_body_bytes);
-        let handler = ConnectionHandler::new(routes, gate, self.buffers, self.tls);
+        let handler =
+            ConnectionHandler::new(routes, self.gate, self.tls, &self.config, max_body_bytes);
         let handler = Arc::new(handler);
-        let turning_away = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
         let mut connections = JoinSet::new();
         loop {
             while let Some(ended) = connections.try_join_next() {
@@ -124,14 +115,8 @@ impl Server {
                 continue;
             };
             let handler = Arc::clone(&handler);
-            if let Some(permit) = self.clients.admit(address.ip(), Instant::now()) {
-                connections.spawn(async move { handler.serve(stream, permit).await });
-            } else if let Ok(permit) = Arc::clone(&turning_away).try_acquire_owned() {
-                connections.spawn(async move {
-                    handler.turn_away(stream).await;
-                    drop(permit);
-                });
-            }
+            let connection = handler.admit(address.ip());
+            connections.spawn(async move { handler.serve(stream, connection).await });
         }
     }
 }

@@ -47,7 +47,8 @@ struct Grant<T> {
 /// needs to evict one.
 ///
 /// Nothing is evicted while there is room. When there is none, a claim displaces the transfers that
-/// are overdue, and then those of clients that hold more than its own would.
+/// are overdue, and then those of clients that hold more than its own would. A client with a token
+/// displaces any client without one, and never the other way round.
 pub(crate) struct Budget<T> {
     total_bytes: usize,
     client_bytes: usize,
@@ -155,8 +156,8 @@ impl<T> Budget<T> {
         }
         evicted.extend(self.abandoned(now));
         let excess = excess(evicted);
-        let greedier = self.greedier_than(claim, excess, evicted);
-        evicted.extend(greedier.ok_or(Shortage::OfServer)?);
+        let displaced = self.displaced_by(claim, excess, evicted);
+        evicted.extend(displaced.ok_or(Shortage::OfServer)?);
         Ok(())
     }
 
@@ -170,8 +171,8 @@ impl<T> Budget<T> {
         abandoned.map(|(&id, _)| id).collect()
     }
 
-    /// Grants that free `excess` bytes, from clients that hold more than that of `claim` would.
-    fn greedier_than(
+    /// Grants that free `excess` bytes, from clients that must yield to that of `claim`.
+    fn displaced_by(
         &self,
         claim: Claim,
         mut excess: usize,
@@ -189,13 +190,19 @@ impl<T> Budget<T> {
                 candidates.push((id, other));
             }
         }
-        candidates.sort_by_key(|(_, other)| Reverse(held[&other.client]));
+        candidates
+            .sort_by_key(|(_, other)| (other.client.has_token(), Reverse(held[&other.client])));
 
         let own_bytes = self.held_with(claim, evicted);
         let mut chosen = Vec::new();
         for (id, other) in candidates {
             let their_bytes = held.entry(other.client).or_default();
-            if excess > 0 && *their_bytes > own_bytes {
+            let must_yield = if other.client.has_token() == claim.client.has_token() {
+                *their_bytes > own_bytes
+            } else {
+                claim.client.has_token()
+            };
+            if excess > 0 && must_yield {
                 *their_bytes -= other.bytes;
                 excess = excess.saturating_sub(other.bytes);
                 chosen.push(id);

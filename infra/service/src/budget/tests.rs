@@ -1,7 +1,10 @@
 use super::*;
+use crate::client::TokenDigest;
 
 const TOTAL: usize = 100;
 const SHARE: usize = 25;
+/// The only client that has a token.
+const WITH_TOKEN: u8 = 255;
 
 /// A budget whose holders are their clients' numbers, and a clock.
 struct Rig {
@@ -21,8 +24,12 @@ impl Rig {
 
     /// Claims a buffer that others may read too, and returns the clients that were evicted.
     fn read(&mut self, client: u8, buffer: usize, bytes: usize) -> Result<Vec<u8>, Shortage> {
+        let address = Client::of([192, 0, 2, client].into());
         let claim = Claim {
-            client: Client::of([192, 0, 2, client].into()),
+            client: match client {
+                WITH_TOKEN => address.with_token(TokenDigest([1; 32])),
+                _ => address,
+            },
             buffer: BufferId(buffer),
             bytes,
         };
@@ -143,4 +150,14 @@ fn no_order_of_claims_passes_the_total_and_no_refusal_changes_anything() {
         rig.now += Duration::from_millis(random.u64(..200));
     }
     assert!(refusals > 100 && evictions > 100);
+}
+
+#[test]
+fn a_token_displaces_strangers_that_hold_less_and_none_of_them_displaces_it() {
+    let mut rig = Rig::new();
+    for stranger in 0..20 {
+        assert_eq!(rig.claim(stranger, 5), Ok(vec![]));
+    }
+    assert_eq!(rig.claim(WITH_TOKEN, 25), Ok(vec![0, 1, 2, 3, 4]));
+    assert_eq!(rig.claim(20, 5), Err(Shortage::OfServer));
 }
