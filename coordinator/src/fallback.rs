@@ -8,10 +8,11 @@ use covenant_chain::{ChainError, Follower, Node, Poster};
 use covenant_daemon::{FollowLoop, compute};
 use covenant_protocol::fallback::Ledger;
 use covenant_protocol::{Height, IdentityKey, Package, PublicKey};
-use covenant_service::{ChainGauges, Client};
+use covenant_service::ChainGauges;
 use covenant_store::unix_time;
 use tokio_util::sync::CancellationToken;
 
+use crate::client_key::ClientKey;
 use crate::problem::Problem;
 use crate::scheduler::{Accounts, FallbackStep, Scheduler, fee_reserve_needed};
 use crate::state::Coordinator;
@@ -81,7 +82,7 @@ impl FallbackTask {
     }
 
     /// Gives the scheduler an event about the ledger, and logs a change of roster.
-    fn show_ledger(&self, event: impl FnOnce(&mut Scheduler<Client>, Duration, &Ledger)) {
+    fn show_ledger(&self, event: impl FnOnce(&mut Scheduler<ClientKey>, Duration, &Ledger)) {
         let changed_to = self.coordinator.scheduler.update(|scheduler, now| {
             let before = scheduler.roster().to_vec();
             event(scheduler, now, self.follower.ledger());

@@ -30,6 +30,7 @@
 pub mod scheduler;
 
 // What the daemon's tasks share.
+mod client_key;
 mod links;
 mod meters;
 mod problem;

@@ -9,6 +9,7 @@ use covenant_service::Client;
 use covenant_store::StoreError;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use crate::client_key::caller_of;
 use crate::problem::Problem;
 use crate::state::Coordinator;
 
@@ -60,7 +61,8 @@ async fn admit_and_store(
         return Ok(id);
     }
 
-    let admission = scheduler.lock().admit(request, client)?;
+    let caller = caller_of(client, coordinator.committee.id());
+    let admission = scheduler.lock().admit(request, caller)?;
     let inserted = store.insert(id, admission.request()).await;
     let problems = &coordinator.problems;
     problems.set(Problem::StoringRequests, inserted.as_ref().err());

@@ -5,11 +5,11 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use covenant_protocol::RequestId;
-use covenant_service::Client;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::client_key::ClientKey;
 use crate::scheduler::Scheduler;
 
 /// A panic may have left the state half changed. Passing it on stops the daemon, which restarts
@@ -18,7 +18,7 @@ const NOT_POISONED: &str = "no task has panicked while it held the scheduler";
 
 /// The daemon's one scheduler. Nothing slow happens while its lock is held.
 pub(crate) struct SharedScheduler {
-    scheduler: Mutex<Scheduler<Client>>,
+    scheduler: Mutex<Scheduler<ClientKey>>,
     /// The scheduler's time counts from here.
     started: Instant,
     /// Wakes the task that carries out the scheduler's actions.
@@ -29,7 +29,7 @@ pub(crate) struct SharedScheduler {
 }
 
 impl SharedScheduler {
-    pub(crate) fn new(scheduler: Scheduler<Client>) -> Self {
+    pub(crate) fn new(scheduler: Scheduler<ClientKey>) -> Self {
         Self {
             scheduler: Mutex::new(scheduler),
             started: Instant::now(),
@@ -45,12 +45,15 @@ impl SharedScheduler {
 
     /// The scheduler, for reading and for events that can lead to no action. Other events need
     /// [`Self::update`].
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Scheduler<Client>> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Scheduler<ClientKey>> {
         self.scheduler.lock().expect(NOT_POISONED)
     }
 
     /// Gives the scheduler an event and the time, and has its actions carried out.
-    pub(crate) fn update<T>(&self, event: impl FnOnce(&mut Scheduler<Client>, Duration) -> T) -> T {
+    pub(crate) fn update<T>(
+        &self,
+        event: impl FnOnce(&mut Scheduler<ClientKey>, Duration) -> T,
+    ) -> T {
         // The clock is read under the lock, so that the scheduler never sees it go back.
         let output = event(&mut self.lock(), self.now());
         self.changed.notify_one();

@@ -49,7 +49,7 @@ async fn refresh(coordinator: &Coordinator, id: RequestId) -> Result<(), StoreEr
     coordinator
         .scheduler
         .update(|scheduler, now| match pending {
-            Some(request) => scheduler.handle_stored_request(now, id, request),
+            Some(request) => scheduler.handle_stored_request(now, id, request, None),
             None => scheduler.handle_ended(id),
         });
     Ok(())

@@ -23,6 +23,7 @@
 mod admission;
 mod attempts;
 mod budget;
+mod caller;
 mod conditions;
 mod fallback;
 mod leadership;
@@ -32,9 +33,13 @@ mod state;
 mod status;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod types;
 
+pub use self::admission::{Admission, Rejection};
 pub use self::budget::{BUDGET_PERIOD_SECS, Spending, fee_reserve_needed, spent_in_period};
+pub use self::caller::Caller;
 pub use self::leadership::{Candidacy, Fitness, LeadChange, Term};
+pub use self::quota::{Charge, Day, Shortage};
 pub use self::state::Scheduler;
-pub use self::types::{Accounts, Action, Admission, Attempt, FallbackStep, Limits, RequestEnd};
+pub use self::types::{Accounts, Action, Attempt, FallbackStep, Limits, RequestEnd};

@@ -1,6 +1,7 @@
 //! The waiting requests, indexed by phase so that finding the next one needs no scan.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,10 +9,13 @@ use covenant_daemon::Backoff;
 use covenant_protocol::rounds::Fault;
 use covenant_protocol::{AttemptId, MemberIndex, Request, RequestId};
 
+use super::caller::Caller;
+use super::turns::Turns;
+
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
-/// A position in the queue. Lower ones are served first.
+/// A position in the queue. Of one client's requests, the lower ones are served first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Position(u64);
 
@@ -62,14 +66,23 @@ pub(super) struct Waiting<C> {
     pub(super) request: Arc<Request>,
     /// The size of its funding draft.
     pub(super) draft_bytes: usize,
-    /// The client whose quota it uses. A request that came from the store has none.
-    pub(super) client: Option<C>,
     pub(super) history: History,
+    /// Whose share and turns it uses. A request that the first release stored has no caller.
+    caller: Option<Caller<C>>,
     phase: Phase,
     position: Position,
 }
 
-impl<C> Waiting<C> {
+impl<C: Copy> Waiting<C> {
+    pub(super) fn caller(&self) -> Option<Caller<C>> {
+        self.caller
+    }
+
+    /// Whether its caller showed a token.
+    pub(super) fn has_token(&self) -> bool {
+        self.caller.is_some_and(Caller::has_token)
+    }
+
     pub(super) fn phase(&self) -> Phase {
         self.phase
     }
@@ -77,16 +90,27 @@ impl<C> Waiting<C> {
 
 /// The requests of each phase that is ever searched. It always agrees with the requests' own
 /// phases.
-#[derive(Default)]
-struct Index {
+struct Index<C> {
     held: BTreeMap<Position, RequestId>,
     ready: BTreeMap<Position, RequestId>,
+    /// The ready requests again, by client.
+    turns: Turns<C>,
     paused: BTreeMap<(Duration, Position), RequestId>,
     running: usize,
 }
 
-impl Index {
-    fn add<C>(&mut self, id: RequestId, waiting: &Waiting<C>) {
+impl<C: Copy + Eq + Hash> Index<C> {
+    fn new() -> Self {
+        Self {
+            held: BTreeMap::new(),
+            ready: BTreeMap::new(),
+            turns: Turns::new(),
+            paused: BTreeMap::new(),
+            running: 0,
+        }
+    }
+
+    fn add(&mut self, id: RequestId, waiting: &Waiting<C>) {
         let position = waiting.position;
         match waiting.phase {
             Phase::Held => {
@@ -94,6 +118,7 @@ impl Index {
             }
             Phase::Ready => {
                 self.ready.insert(position, id);
+                self.turns.add_ready(waiting.caller, position, id);
             }
             Phase::Paused(until) => {
                 self.paused.insert((until, position), id);
@@ -103,7 +128,7 @@ impl Index {
         }
     }
 
-    fn remove<C>(&mut self, waiting: &Waiting<C>) {
+    fn remove(&mut self, waiting: &Waiting<C>) {
         let position = waiting.position;
         match waiting.phase {
             Phase::Held => {
@@ -111,6 +136,7 @@ impl Index {
             }
             Phase::Ready => {
                 self.ready.remove(&position);
+                self.turns.remove_ready(waiting.caller, position);
             }
             Phase::Paused(until) => {
                 self.paused.remove(&(until, position));
@@ -124,15 +150,15 @@ impl Index {
 /// All waiting requests. Its maps are ordered, so that a simulation repeats exactly.
 pub(super) struct Queue<C> {
     requests: BTreeMap<RequestId, Waiting<C>>,
-    index: Index,
+    index: Index<C>,
     positions_given: u64,
 }
 
-impl<C> Queue<C> {
+impl<C: Copy + Eq + Hash> Queue<C> {
     pub(super) fn new() -> Self {
         Self {
             requests: BTreeMap::new(),
-            index: Index::default(),
+            index: Index::new(),
             positions_given: 0,
         }
     }
@@ -158,16 +184,22 @@ impl<C> Queue<C> {
         Position(self.positions_given)
     }
 
-    /// Adds a request that is not here yet, held and last in line.
-    pub(super) fn insert(&mut self, id: RequestId, request: Arc<Request>, client: Option<C>) {
+    /// Adds a request that is not here yet, held and last in its client's line.
+    pub(super) fn insert(
+        &mut self,
+        id: RequestId,
+        request: Arc<Request>,
+        caller: Option<Caller<C>>,
+    ) {
         let waiting = Waiting {
             draft_bytes: request.funding.total_size(),
             request,
-            client,
+            caller,
             history: History::default(),
             phase: Phase::Held,
             position: self.next_position(),
         };
+        self.index.turns.join(caller, waiting.has_token());
         self.index.add(id, &waiting);
         self.requests.insert(id, waiting);
     }
@@ -175,11 +207,12 @@ impl<C> Queue<C> {
     pub(super) fn remove(&mut self, id: RequestId) -> Option<Waiting<C>> {
         let waiting = self.requests.remove(&id)?;
         self.index.remove(&waiting);
+        self.index.turns.leave(waiting.caller);
         Some(waiting)
     }
 
-    /// Changes a request's phase. One that leaves a pause goes to the end of the line, so that it
-    /// starves no other.
+    /// Changes a request's phase. One that leaves a pause goes to the end of its client's line, so
+    /// that it starves no other. Every attempt, a retry too, uses up its client's turn.
     pub(super) fn set_phase(&mut self, id: RequestId, phase: Phase) {
         let last = self.next_position();
         let Some(waiting) = self.requests.get_mut(&id) else {
@@ -189,13 +222,16 @@ impl<C> Queue<C> {
         if matches!(waiting.phase, Phase::Paused(_)) {
             waiting.position = last;
         }
+        if matches!(phase, Phase::Running(_)) {
+            self.index.turns.use_turn(waiting.caller);
+        }
         waiting.phase = phase;
         self.index.add(id, waiting);
     }
 
-    /// The ready request that is first in line.
+    /// The first ready request of the client whose turn it is.
     pub(super) fn first_ready(&self) -> Option<RequestId> {
-        self.index.ready.values().next().copied()
+        self.index.turns.first_ready()
     }
 
     /// The paused request that wakes first, and when it does.

@@ -76,7 +76,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         Self {
             limits,
             queue: Queue::new(),
-            quota: RequestQuota::new(limits.max_pending, limits.max_client_pending),
+            quota: RequestQuota::new(limits),
             chain: ChainView {
                 roster: committee.indices().collect(),
                 as_of: None,

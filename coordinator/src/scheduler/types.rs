@@ -13,20 +13,27 @@ use covenant_protocol::{
 
 use super::budget::Spending;
 use super::leadership::Term;
+use super::quota::kept_for_tokens;
 
 /// The settings that the scheduler obeys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
     /// How long one off-chain attempt may take.
     pub attempt_timeout: Duration,
-    /// How long a request may fail off chain before it goes to Bitcoin.
+    /// How long a member may keep requests from being signed before it is challenged.
     pub challenge_after: Duration,
+    /// How long a member may have no link, while requests wait, before it gets a roll call.
+    pub roll_call_after: Option<Duration>,
     /// The most that challenges may cost in any 24 hours.
     pub daily_fee_budget: Amount,
     /// How many requests may wait.
     pub max_pending: usize,
     /// How many of them may be one client's.
     pub max_client_pending: usize,
+    /// How many of them only callers with a token may fill.
+    pub kept_for_tokens: usize,
+    /// How many bytes one client may add to the store in a day.
+    pub max_client_bytes_per_day: Option<u64>,
     /// How many attempts may run at once.
     pub max_attempts: usize,
 }
@@ -36,32 +43,14 @@ impl From<&CoordinatorConfig> for Limits {
         Self {
             attempt_timeout: config.attempt_timeout,
             challenge_after: config.challenge_after,
+            roll_call_after: config.roll_call_after,
             daily_fee_budget: Amount::from_sat(config.daily_fee_budget_sat),
             max_pending: config.max_pending,
             max_client_pending: config.max_client_pending,
+            kept_for_tokens: kept_for_tokens(config),
+            max_client_bytes_per_day: config.max_client_bytes_per_day,
             max_attempts: config.max_attempts,
         }
-    }
-}
-
-/// A request that may be stored. It counts against the quota until the scheduler gets it back.
-#[derive(Debug)]
-#[must_use = "pass it to `handle_inserted` or `handle_not_inserted`, or its share of the quota is lost"]
-pub struct Admission<C> {
-    pub(super) id: RequestId,
-    pub(super) request: Arc<Request>,
-    pub(super) client: C,
-}
-
-impl<C> Admission<C> {
-    /// The request's id.
-    pub fn id(&self) -> RequestId {
-        self.id
-    }
-
-    /// The request.
-    pub fn request(&self) -> &Request {
-        &self.request
     }
 }
 

@@ -68,7 +68,7 @@ fn a_request_that_is_being_stored_uses_quota_and_gets_no_attempt() {
     let mut admissions = Vec::new();
     for _ in 0..3 {
         let request = rig.request();
-        admissions.push(rig.scheduler.admit(request, 1).unwrap());
+        admissions.push(rig.scheduler.admit(request, Caller::Anonymous(1)).unwrap());
     }
     assert_eq!(rig.actions(), []);
     assert!(rig.submit_for(1).is_err());
@@ -82,18 +82,23 @@ fn a_request_that_is_being_stored_uses_quota_and_gets_no_attempt() {
 fn a_request_that_the_store_announces_first_counts_once_and_for_its_client() {
     let mut rig = Rig::new();
     let request = rig.request();
-    let admission = rig.scheduler.admit(request.clone(), 1).unwrap();
+    let caller = Caller::Anonymous(1);
+    let admission = rig.scheduler.admit(request.clone(), caller).unwrap();
     let id = admission.id();
-    rig.scheduler.handle_stored_request(rig.now, id, request);
+    rig.scheduler
+        .handle_stored_request(rig.now, id, request, Some(caller));
     let [_running] = rig.attempts();
     rig.scheduler.handle_inserted(rig.now, admission);
     assert_eq!(rig.actions(), []);
 
-    for client in [1, 1, 2, 2] {
+    for client in [1, 1] {
         rig.submit_for(client).unwrap();
     }
+    assert!(rig.submit_for(1).is_err());
     rig.scheduler.handle_ended(id);
-    assert!(rig.submit_for(1).is_ok());
+    for client in [1, 2, 3] {
+        rig.submit_for(client).unwrap();
+    }
 }
 
 #[test]
@@ -103,7 +108,7 @@ fn stored_requests_are_resumed_in_order_even_past_max_pending() {
     // The store's rows are shown again and again.
     for request in requests.iter().chain(&requests) {
         rig.scheduler
-            .handle_stored_request(rig.now, request.id(), request.clone());
+            .handle_stored_request(rig.now, request.id(), request.clone(), None);
     }
     assert_eq!(rig.scheduler.committee_status().pending, 7);
     let refusal = rig.submit_for(0).unwrap_err();

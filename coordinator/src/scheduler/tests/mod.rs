@@ -3,6 +3,7 @@
 mod admission;
 mod attempts;
 mod challenges;
+mod fairness;
 mod rig;
 mod status;
 

@@ -25,9 +25,12 @@ pub(super) const NOW_UNIX_SECS: i64 = 1_700_000_000;
 pub(super) const LIMITS: Limits = Limits {
     attempt_timeout: Duration::from_secs(10),
     challenge_after: CHALLENGE_AFTER,
+    roll_call_after: None,
     daily_fee_budget: Amount::from_sat(100_000),
     max_pending: 5,
     max_client_pending: 3,
+    kept_for_tokens: 0,
+    max_client_bytes_per_day: None,
     max_attempts: 2,
 };
 
@@ -196,9 +199,18 @@ impl Rig {
         self.request_with_inputs(1)
     }
 
-    /// Admits and stores a request.
+    /// Admits and stores a request of a client without a token.
     pub(super) fn submit(&mut self, request: Request, client: u8) -> Result<RequestId, Refusal> {
-        let admission = self.scheduler.admit(request, client)?;
+        self.submit_as(request, Caller::Anonymous(client))
+    }
+
+    /// Admits and stores a request.
+    pub(super) fn submit_as(
+        &mut self,
+        request: Request,
+        caller: Caller<u8>,
+    ) -> Result<RequestId, Refusal> {
+        let admission = self.scheduler.admit(request, caller)?;
         let id = admission.id();
         self.scheduler.handle_inserted(self.now, admission);
         Ok(id)

@@ -1,0 +1,17 @@
+//! Who sends a request.
+
+/// A client, and whether it has shown a token. `C` tells clients apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Caller<C> {
+    /// The holder of one of the operator's tokens.
+    Token(C),
+    /// A stranger, who is known only by an address.
+    Anonymous(C),
+}
+
+impl<C> Caller<C> {
+    /// Whether the caller has shown a token.
+    pub fn has_token(self) -> bool {
+        matches!(self, Self::Token(_))
+    }
+}
