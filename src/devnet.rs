@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use covenant_devnet::{Devnet, Options, Role};
+use covenant_devnet::{CommitteeFormat, Devnet, Options, Role};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::bitcoin_args::BitcoinArgs;
@@ -13,14 +13,26 @@ use crate::{shutdown, values};
 const TIMESTAMPS_USAGE: &str = "--timestamps needs a validator, and a --block-time of at least 500ms \
     and at least --consumer-block-time";
 
+const ROLL_CALL_USAGE: &str =
+    "a committee of format 1 has no roll calls; leave out --roll-call or --format 1";
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A folder for keys, databases, logs and devnet.json
     #[arg(long, value_name = "DIR")]
     dir: PathBuf,
-    /// How many signers
+    /// How many members, each with one primary signer
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=1000))]
     members: u16,
+    /// How many standby signers each member has beside its primary
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=2))]
+    standbys: u8,
+    /// The committee's format. Format 1 has no roll calls
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=2))]
+    format: u8,
+    /// Let the coordinator call the roll of members that have no link. Without it, it only challenges
+    #[arg(long)]
+    roll_call: bool,
     /// Mine a block this often. Without it, blocks come only from `generatetoaddress`
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     block_time: Option<Duration>,
@@ -44,6 +56,14 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<Reply> {
     let stop = shutdown::watch(false)?;
     let mut options = Options::new(std::env::current_exe()?, args.members);
     options.node = args.bitcoin.access();
+    options.standbys = args.standbys;
+    if args.format == 1 {
+        anyhow::ensure!(!args.roll_call, Usage(ROLL_CALL_USAGE.into()));
+        options.committee_format = CommitteeFormat::One;
+    }
+    if args.roll_call {
+        options.call_the_roll();
+    }
     anyhow::ensure!(
         args.cheats <= args.validators,
         Usage("--cheats cannot exceed --validators".into())
@@ -101,8 +121,13 @@ async fn serve(
     let signers = processes
         .filter(|process| process.role == Role::Signer)
         .count();
+    let standbys = match manifest.standbys.len() {
+        0 => String::new(),
+        1 => " and 1 standby".to_owned(),
+        count => format!(" and {count} standbys"),
+    };
     note(format_args!(
-        "{signers} signers are connected. Ctrl-C stops everything."
+        "{signers} signers{standbys} are connected. Ctrl-C stops everything."
     ));
 
     if block_time.is_none() {

@@ -147,6 +147,39 @@ impl Director {
         .await
     }
 
+    /// Waits for a new roll call that binds a member, mines it, and returns its txid.
+    pub async fn mine_roll_call(&mut self) -> Result<Txid, DevnetError> {
+        const WHAT: &str = "a roll call";
+        let latest = |ledger: &Ledger| ledger.open_roll_calls().last().map(|call| call.txid);
+        let before = latest(self.sync().await?.ledger());
+        let is_new = |next: &Ledger| latest(next).is_some_and(|txid| Some(txid) != before);
+        self.mine_when(WHAT, is_new).await?;
+        latest(self.0.ledger()).ok_or(DevnetError::NeverPosted(WHAT))
+    }
+
+    /// Waits for the answers that `members` owe to a roll call, and then mines until its end is
+    /// `confirmations` deep.
+    pub async fn mine_roll_call_verdict(
+        &mut self,
+        txid: Txid,
+        members: &[MemberIndex],
+    ) -> Result<(), DevnetError> {
+        let all_answered = |next: &Ledger| {
+            let Some(call) = next.roll_call(txid) else {
+                return false;
+            };
+            let mut answers = members.iter().filter_map(|member| call.called.get(member));
+            answers.all(Option::is_some)
+        };
+        self.wait_until("the answers to a roll call", all_answered)
+            .await?;
+        let ledger = self.0.ledger();
+        let end = ledger.roll_call(txid).map(|call| call.end);
+        let end = end.ok_or(DevnetError::NeverPosted("a roll call"))?;
+        faucet::mine(self.0.node(), end.since(ledger.confirmed_height())).await?;
+        self.sync().await.map(drop)
+    }
+
     /// The mempool's transactions, with parents before their children.
     async fn mempool(&self) -> Result<Vec<Transaction>, DevnetError> {
         let node = self.0.node();

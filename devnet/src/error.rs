@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use covenant_protocol::printable;
 
+use crate::standby::MAX_STANDBYS;
+
 /// A failure of the devnet.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -55,4 +57,10 @@ pub enum DevnetError {
     /// There is no process of that name.
     #[error("the devnet has no process {0}")]
     NoSuchProcess(String),
+    /// The process of that name has another role.
+    #[error("{0} is not a signer")]
+    NotASigner(String),
+    /// A member would have more standbys than it may.
+    #[error("a member can have at most {MAX_STANDBYS} standbys")]
+    TooManyStandbys,
 }

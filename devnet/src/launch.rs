@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bitcoin::{Amount, Network, TxOut};
 use covenant_chain::Node;
-use covenant_config::{Access, BitcoinConfig, FileError, create_private_dir, replace_file};
+use covenant_config::{
+    Access, BitcoinConfig, FileError, SignerConfig, create_private_dir, replace_file,
+};
 use covenant_protocol::Committee;
 use covenant_staker::Coordinator;
 use rustix::process::Signal;
@@ -16,13 +18,17 @@ use tokio::time::{Instant, sleep};
 
 use crate::layout::LaidOutNode;
 use crate::process::Process;
+use crate::standby::MAX_STANDBYS;
 use crate::{
     BlockSource, ChainOptions, ConsumerInfo, DevnetError, EmbeddedChain, Faucet, Options,
-    ProcessInfo, Role, layout,
+    ProcessInfo, Role, StandbyInfo, layout,
 };
 
 const SIGNER_RESERVE: Amount = Amount::from_sat(1_000_000);
 const COORDINATOR_RESERVE: Amount = Amount::from_sat(100_000_000);
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+const CONNECT_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How to reach a Bitcoin node.
 #[derive(Clone, Serialize)]
@@ -60,13 +66,34 @@ pub struct Manifest {
     pub coordinator_url: String,
     /// The committee file.
     pub committee_file: PathBuf,
+    /// That file's format.
+    pub committee_format: u32,
+    /// Whether the coordinator calls the roll of members that have no link.
+    pub roll_call: bool,
     /// The Bitcoin node.
     pub bitcoin_rpc: RpcAccess,
-    /// The coordinator, the signers, and then the consumer chain's.
+    /// The coordinator, one signer for each member, and then the consumer chain's.
     pub processes: Vec<ProcessInfo>,
+    /// The members' other signers.
+    pub standbys: Vec<StandbyInfo>,
     /// The consumer chain, if there is one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consumer: Option<ConsumerInfo>,
+}
+
+impl Manifest {
+    /// Finds a process by its name, among the standbys too.
+    pub fn process(&self, name: &str) -> Option<&ProcessInfo> {
+        let standbys = self.standbys.iter().map(|standby| &standby.process);
+        let mut all = self.processes.iter().chain(standbys);
+        all.find(|process| process.name == name)
+    }
+
+    fn process_mut(&mut self, name: &str) -> Option<&mut ProcessInfo> {
+        let standbys = self.standbys.iter_mut().map(|standby| &mut standby.process);
+        let mut all = self.processes.iter_mut().chain(standbys);
+        all.find(|process| process.name == name)
+    }
 }
 
 /// A running committee. Dropping it kills its processes; [`Self::shut_down`] also waits for them.
@@ -80,10 +107,11 @@ pub struct Devnet {
     faucet: Faucet,
     processes: Vec<Process>,
     _embedded: Option<EmbeddedChain>,
-    _runtime_dir: TempDir,
+    runtime_dir: TempDir,
 }
 
-/// Pays every node one coin for each challenge that can be open.
+/// Pays every node one coin for each challenge that can be open, and each member one more if it can
+/// be asked to answer a roll call.
 async fn fill_fee_wallets(
     faucet: &mut Faucet,
     nodes: &[LaidOutNode],
@@ -97,17 +125,18 @@ async fn fill_fee_wallets(
         return Err(DevnetError::RewardSpent);
     }
     let rules = options.fallback;
+    let roll_call_coins = u16::from(options.committee_roll_call_rules().is_some());
     let mut outputs = Vec::new();
     for node in nodes {
-        let reserve = match node.role {
-            Role::Signer => signer_reserve,
-            _ => coordinator_reserve,
+        let (reserve, coins) = match node.role {
+            Role::Signer => (signer_reserve, rules.max_open_challenges + roll_call_coins),
+            _ => (coordinator_reserve, rules.max_open_challenges),
         };
         let coin = TxOut {
-            value: reserve / u64::from(rules.max_open_challenges),
+            value: reserve / u64::from(coins),
             script_pubkey: node.identity.wallet_script(),
         };
-        outputs.extend(std::iter::repeat_n(coin, rules.max_open_challenges.into()));
+        outputs.extend(std::iter::repeat_n(coin, coins.into()));
     }
     // More outputs would not fit a standard transaction.
     for outputs in outputs.chunks(2_000) {
@@ -123,6 +152,9 @@ impl Devnet {
     /// Writes the nodes' files into `dir` and fills their fee wallets. Nothing runs before
     /// [`Self::start`].
     pub async fn prepare(dir: &Path, options: &Options) -> Result<Self, DevnetError> {
+        if options.standbys > MAX_STANDBYS {
+            return Err(DevnetError::TooManyStandbys);
+        }
         create_private_dir(dir)?;
         let dir = dir.canonicalize().map_err(FileError::io(dir))?;
         if ["coordinator", "committee.toml"]
@@ -167,12 +199,16 @@ impl Devnet {
 
         fill_fee_wallets(&mut faucet, &layout.nodes, options).await?;
 
+        let has_roll_calls = layout.committee.roll_call_rules().is_some();
         let manifest = Manifest {
             format: 1,
             coordinator_url: layout.coordinator_url,
             committee_file: layout.committee_file,
+            committee_format: options.committee_format.number(),
+            roll_call: has_roll_calls && options.coordinator.roll_call_after.is_some(),
             bitcoin_rpc: rpc,
             processes: Vec::new(),
+            standbys: Vec::new(),
             consumer: None,
         };
         let committee = Arc::new(layout.committee);
@@ -186,23 +222,44 @@ impl Devnet {
             faucet,
             processes: Vec::new(),
             _embedded: embedded,
-            _runtime_dir: runtime_dir,
+            runtime_dir,
         };
         for node in layout.nodes {
             devnet.list(&node.name, node.role, node.config);
         }
+        for member in Arc::clone(&devnet.committee).members() {
+            for _ in 0..options.standbys {
+                devnet.init_standby(&member.name).await?;
+            }
+        }
         Ok(devnet)
+    }
+
+    /// The config that all signers start from.
+    pub(crate) fn signer_config(&self) -> SignerConfig {
+        let rpc = &self.manifest.bitcoin_rpc;
+        layout::signer_config(self.runtime_dir.path(), &self.options, rpc)
     }
 
     /// Makes a process known, without starting it.
     pub(crate) fn list(&mut self, name: &str, role: Role, config: PathBuf) {
-        self.manifest.processes.push(ProcessInfo {
-            name: name.to_owned(),
-            role,
-            pid: 0,
-            log: config.with_extension("log"),
-            config,
-        });
+        let process = ProcessInfo::not_started(name, role, config);
+        self.manifest.processes.push(process);
+    }
+
+    /// The primary or standby signer `name`.
+    pub(crate) fn signer(&self, name: &str) -> Result<&ProcessInfo, DevnetError> {
+        match self.manifest.process(name) {
+            Some(process) if process.role == Role::Signer => Ok(process),
+            Some(_) => Err(DevnetError::NotASigner(name.to_owned())),
+            None => Err(DevnetError::NoSuchProcess(name.to_owned())),
+        }
+    }
+
+    /// Whether the process `name` has been started, and not stopped or reaped since.
+    pub(crate) fn is_running(&self, name: &str) -> bool {
+        let mut processes = self.processes.iter();
+        processes.any(|process| process.info.name == name)
     }
 
     pub(crate) fn check_processes(&mut self) -> Result<(), DevnetError> {
@@ -221,6 +278,8 @@ impl Devnet {
         self.wait_for_signers(0).await?;
         names[1..].iter().try_for_each(|name| self.spawn(name))?;
         self.wait_for_signers(self.options.members.into()).await?;
+        // A standby's link would count for its member above, so the standbys come second.
+        self.start_standbys().await?;
         if self.options.validators > 0 {
             self.start_consumer(&self.options.clone()).await?;
         }
@@ -232,10 +291,38 @@ impl Devnet {
         )?)
     }
 
-    /// Waits until the coordinator is up and has read the chain, and `count` signers are connected.
+    async fn start_standbys(&mut self) -> Result<(), DevnetError> {
+        let standbys = self.manifest.standbys.clone();
+        for standby in &standbys {
+            self.spawn(&standby.process.name)?;
+        }
+        for standby in &standbys {
+            self.wait_until_connected(&standby.process.name).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until the primary or standby signer `name` has a link to a coordinator.
+    pub async fn wait_until_connected(&mut self, name: &str) -> Result<(), DevnetError> {
+        let config = SignerConfig::read(&self.signer(name)?.config)?;
+        let deadline = Instant::now() + CONNECT_TIMEOUT;
+        while Instant::now() < deadline {
+            self.check_processes()?;
+            if let Some(health) = covenant_signer::report(&config).await?.health
+                && health.coordinators.values().any(Option::is_none)
+            {
+                return Ok(());
+            }
+            sleep(CONNECT_POLL_INTERVAL).await;
+        }
+        Err(DevnetError::NotConnected(self.dir.clone()))
+    }
+
+    /// Waits until the coordinator is up and has read the chain, and `count` members have a signer
+    /// that is connected.
     pub async fn wait_for_signers(&mut self, count: usize) -> Result<(), DevnetError> {
         let coordinator = Coordinator::new(&self.manifest.coordinator_url)?;
-        let deadline = Instant::now() + Duration::from_secs(60 + count as u64);
+        let deadline = Instant::now() + CONNECT_TIMEOUT + Duration::from_secs(count as u64);
         while Instant::now() < deadline {
             self.check_processes()?;
             if let Ok(status) = coordinator.committee().await
@@ -249,18 +336,14 @@ impl Devnet {
             {
                 return Ok(());
             }
-            sleep(Duration::from_millis(20)).await;
+            sleep(CONNECT_POLL_INTERVAL).await;
         }
         Err(DevnetError::NotConnected(self.dir.clone()))
     }
 
     /// Starts the process `name`, which must not be running.
     pub fn spawn(&mut self, name: &str) -> Result<(), DevnetError> {
-        let info = self
-            .manifest
-            .processes
-            .iter_mut()
-            .find(|info| info.name == name);
+        let info = self.manifest.process_mut(name);
         let info = info.ok_or_else(|| DevnetError::NoSuchProcess(name.to_owned()))?;
         let process = Process::spawn(&self.options.program, name, info.role, &info.config)?;
         *info = process.info.clone();

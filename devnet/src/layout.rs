@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use bitcoin::Network;
 use covenant_config::{
-    Access, Card, CoordinatorConfig, SignerConfig, create_file, create_private_dir, read_bytes,
-    read_seed, render_committee,
+    Access, Card, CoordinatorConfig, SignerConfig, create_file, read_seed, render_committee,
 };
 use covenant_finality::timestamping::Delays;
-use covenant_protocol::fallback::Rules;
+use covenant_protocol::fallback::{RollCallRules, Rules};
 use covenant_protocol::{Committee, CoordinatorEntry, Height, Member, Policy, PublicKey, Terms};
 
+use crate::standby::copy_seed;
 use crate::{DevnetError, Role, RpcAccess, free_port};
 
 /// With timestamps. Bitcoin's blocks must not come faster than the consumer chain's.
@@ -22,14 +22,41 @@ pub(crate) const INCLUSION_BLOCKS: u16 = 12;
 /// With quicker Bitcoin blocks, a timestamp misses its deadline while the node is still polling.
 const SHORTEST_BLOCK_TIME: Duration = Duration::from_millis(500);
 
+/// Shorter than `challenge_after`, so that a member without a link is called and not challenged.
+const ROLL_CALL_AFTER: Duration = Duration::from_secs(1);
+
+/// The format of a devnet's committee.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CommitteeFormat {
+    /// It has challenges only, and offences that count for ever.
+    One,
+    /// It also has roll calls, and offences expire.
+    Two,
+}
+
+impl CommitteeFormat {
+    /// The `format` of the committee file.
+    pub(crate) fn number(self) -> u32 {
+        match self {
+            Self::One => 1,
+            Self::Two => 2,
+        }
+    }
+}
+
 /// What kind of devnet to start.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
     /// The `covenant` binary.
     pub program: PathBuf,
-    /// How many signers.
+    /// How many members. Each has one primary signer.
     pub members: u16,
+    /// How many standby signers each member has, from 0 to 2.
+    pub standbys: u8,
+    /// The committee's format.
+    pub committee_format: CommitteeFormat,
     /// How many coordinators. More than one need a PostgreSQL database in `coordinator`, and share
     /// a seed.
     pub coordinators: u8,
@@ -47,6 +74,8 @@ pub struct Options {
     pub policy: Policy,
     /// Its fallback's rules.
     pub fallback: Rules,
+    /// The further rules of format 2, in place of the defaults that go with `fallback`.
+    pub roll_call_rules: Option<RollCallRules>,
     /// Every signer's config, but for its files and its node.
     pub signer: SignerConfig,
     /// The coordinator's config, but for its files, its ports and its node.
@@ -81,7 +110,20 @@ impl Options {
         self.timestamps = true;
     }
 
-    /// Short locks and windows, on the embedded chain.
+    /// Makes the coordinator call the roll of members that have no link. Without this it only
+    /// challenges, as it does for a committee of format 1.
+    pub fn call_the_roll(&mut self) {
+        self.coordinator.roll_call_after = Some(ROLL_CALL_AFTER);
+    }
+
+    /// The committee's rules for roll calls, if its format has any.
+    pub(crate) fn committee_roll_call_rules(&self) -> Option<RollCallRules> {
+        let defaults = RollCallRules::for_rules(&self.fallback);
+        let rules = self.roll_call_rules.unwrap_or(defaults);
+        (self.committee_format == CommitteeFormat::Two).then_some(rules)
+    }
+
+    /// A committee of format 2 with short locks and windows, on the embedded chain.
     pub fn new(program: PathBuf, members: u16) -> Self {
         let policy = Policy {
             min_stake_sat: 100_000,
@@ -118,6 +160,8 @@ impl Options {
         Self {
             program,
             members,
+            standbys: 0,
+            committee_format: CommitteeFormat::Two,
             coordinators: 1,
             validators: 0,
             cheats: 0,
@@ -126,6 +170,7 @@ impl Options {
             node: None,
             policy,
             fallback,
+            roll_call_rules: None,
             signer,
             coordinator,
         }
@@ -141,7 +186,7 @@ pub(crate) struct Layout {
     pub(crate) nodes: Vec<LaidOutNode>,
 }
 
-/// A signer or a coordinator whose folder has been written.
+/// A primary signer or a coordinator whose folder has been written.
 pub(crate) struct LaidOutNode {
     pub(crate) name: String,
     pub(crate) role: Role,
@@ -175,9 +220,7 @@ async fn init_coordinators(
         let folder = dir.join(&name);
         let shares_seed = number > 1;
         if shares_seed {
-            let seed = read_bytes(&dir.join("coordinator/seed"), 1_024)?;
-            create_private_dir(&folder)?;
-            create_file(&folder.join("seed"), &seed, Access::Private)?;
+            copy_seed(&dir.join("coordinator"), &folder)?;
         }
         let (card, path) =
             covenant_coordinator::init(&folder, &address, Some(url), &config, shares_seed).await?;
@@ -196,7 +239,22 @@ async fn init_coordinators(
     Ok(entries)
 }
 
-/// Runs `init` for each signer.
+/// The config that all signers start from.
+pub(crate) fn signer_config(
+    runtime_dir: &Path,
+    options: &Options,
+    rpc: &RpcAccess,
+) -> SignerConfig {
+    let mut config = options.signer.clone();
+    config.committee = COMMITTEE_FILE.into();
+    rpc.write_into(&mut config.bitcoin);
+    config
+        .runtime_dir
+        .get_or_insert_with(|| runtime_dir.to_owned());
+    config
+}
+
+/// Runs `init` for each member's primary signer.
 async fn init_signers(
     dir: &Path,
     runtime_dir: &Path,
@@ -204,12 +262,7 @@ async fn init_signers(
     rpc: &RpcAccess,
     nodes: &mut Vec<LaidOutNode>,
 ) -> Result<Vec<Member>, DevnetError> {
-    let mut config = options.signer.clone();
-    config.committee = COMMITTEE_FILE.into();
-    rpc.write_into(&mut config.bitcoin);
-    config
-        .runtime_dir
-        .get_or_insert_with(|| runtime_dir.to_owned());
+    let mut config = signer_config(runtime_dir, options, rpc);
     // Numbers are padded, so that names sort as their numbers do.
     let width = options.members.to_string().len();
     let mut members = Vec::new();
@@ -250,7 +303,10 @@ pub(crate) async fn write(
         fallback: options.fallback,
     };
     let coordinator_url = coordinators[0].url.clone().unwrap_or_default();
-    let committee = Committee::new(terms, members, coordinators)?;
+    let mut committee = Committee::new(terms, members, coordinators)?;
+    if let Some(rules) = options.committee_roll_call_rules() {
+        committee = committee.with_roll_calls(rules)?;
+    }
     let committee_file = dir.join("committee.toml");
     create_file(
         &committee_file,

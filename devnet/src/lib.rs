@@ -25,6 +25,7 @@ mod layout;
 mod ports;
 mod process;
 mod source;
+mod standby;
 
 pub use chain::{ChainOptions, EmbeddedChain};
 pub use consumer::ConsumerInfo;
@@ -32,7 +33,8 @@ pub use director::Director;
 pub use error::DevnetError;
 pub use faucet::{Faucet, new_key};
 pub use launch::{Devnet, Manifest, RpcAccess};
-pub use layout::Options;
+pub use layout::{CommitteeFormat, Options};
 pub use ports::free_port;
 pub use process::{ProcessInfo, Role};
 pub use source::{BlockSource, Side};
+pub use standby::StandbyInfo;

@@ -59,6 +59,19 @@ pub struct ProcessInfo {
     pub log: PathBuf,
 }
 
+impl ProcessInfo {
+    /// Describes a process that has no id yet.
+    pub(crate) fn not_started(name: &str, role: Role, config: PathBuf) -> Self {
+        Self {
+            name: name.to_owned(),
+            role,
+            pid: 0,
+            log: config.with_extension("log"),
+            config,
+        }
+    }
+}
+
 pub(crate) struct Process {
     pub(crate) info: ProcessInfo,
     child: Child,

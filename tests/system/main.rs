@@ -24,6 +24,7 @@ mod database_files;
 mod database_urls;
 mod delegation;
 mod deployment;
+mod devnet_options;
 mod dishonest_coordinator;
 mod economic_safety;
 mod erasure;

@@ -1,4 +1,4 @@
-//! Reading and steering a net's Bitcoin chain: blocks, reorgs, records and challenges.
+//! Reading and steering a net's Bitcoin chain: blocks, reorgs, records, challenges and roll calls.
 
 use std::sync::Arc;
 
@@ -145,6 +145,26 @@ impl Net {
     pub(crate) async fn mine_verdict(&mut self, challenge: Txid, members: &[MemberIndex]) {
         self.director
             .mine_verdict(challenge, members)
+            .await
+            .unwrap();
+    }
+
+    /// Posts and mines a stranger's roll call of `members`.
+    pub(crate) async fn roll_call(&mut self, members: &[MemberIndex]) -> Txid {
+        let (record, pay, _) = self.ledger().await.draft_roll_call(members).unwrap();
+        self.post(&record, pay).await;
+        self.mine_roll_call().await
+    }
+
+    /// Waits until someone has posted a roll call, and mines it.
+    pub(crate) async fn mine_roll_call(&mut self) -> Txid {
+        self.director.mine_roll_call().await.unwrap()
+    }
+
+    /// Mines until a roll call's end is confirmed, once `members` have answered it.
+    pub(crate) async fn mine_roll_call_verdict(&mut self, call: Txid, members: &[MemberIndex]) {
+        self.director
+            .mine_roll_call_verdict(call, members)
             .await
             .unwrap();
     }

@@ -117,6 +117,11 @@ impl Net {
         options.coordinator.challenge_after = Duration::from_millis(300);
     }
 
+    /// Makes the coordinator call a member that has no link almost at once.
+    pub(crate) fn calling_the_roll(options: &mut Options) {
+        options.coordinator.roll_call_after = Some(Duration::from_millis(300));
+    }
+
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
@@ -134,11 +139,7 @@ impl Net {
     }
 
     pub(crate) fn process(&self, name: &str) -> &ProcessInfo {
-        let processes = &self.manifest().processes;
-        processes
-            .iter()
-            .find(|process| process.name == name)
-            .unwrap()
+        self.manifest().process(name).unwrap()
     }
 
     /// Reads the seed of a process, with which a test can act in its name.
