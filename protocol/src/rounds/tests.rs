@@ -1,3 +1,5 @@
+mod releases;
+
 use std::sync::Arc;
 
 use super::*;

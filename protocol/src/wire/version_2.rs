@@ -288,3 +288,6 @@ impl Siblings {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;
