@@ -10,6 +10,7 @@ use covenant_config::{
     read_spending_key,
 };
 use covenant_gadget::{NodeConfig, ValidatorConfig, read_consumer};
+use covenant_signer::SignerError;
 use covenant_staker::{CoreWallet, FeeSource};
 use covenant_store::backup_as;
 use serde_json::json;
@@ -148,7 +149,8 @@ pub(crate) enum Command<const ROLE: usize> {
         /// The value of each coin
         #[arg(long, value_parser = values::amount)]
         amount: Amount,
-        /// How many. A coin pays for one record at a time
+        /// How many. A coin pays for one record at a time. A signer needs one for each of
+        /// max_open_challenges, and in a committee of format 2 one more for roll calls
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=500))]
         coins: u16,
         /// Pay from this wallet of your Bitcoin Core
@@ -228,6 +230,14 @@ impl Daemon {
         Ok(())
     }
 
+    /// A standby's wallet is its primary's, and nothing here can tell whether that has stopped.
+    fn check_owns_wallet(&self) -> Result<(), SignerError> {
+        match self {
+            Self::Signer(config) if config.standby => Err(SignerError::Standby),
+            _ => Ok(()),
+        }
+    }
+
     /// Connects to the daemon's Bitcoin node.
     async fn connect(&self) -> anyhow::Result<Node> {
         let network = self.network()?;
@@ -272,6 +282,7 @@ pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Re
         }
         Command::Sweep { to, payment } => {
             let daemon = payment.config.read()?;
+            daemon.check_owns_wallet()?;
             // A running daemon may be about to spend the same coins.
             daemon.check_stopped()?;
             let node = daemon.connect().await?;

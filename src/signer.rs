@@ -1,12 +1,14 @@
 //! `covenant signer`.
 
+use std::path::Path;
+
 use covenant_config::SignerConfig;
 use covenant_protocol::MemberName;
-use covenant_signer::{Health, Rejoin, Report};
+use covenant_signer::{Health, LiveSigner, Rejoin, Report};
 use serde_json::json;
 
 use crate::committee::{InitArgs, rotated};
-use crate::output::{Reply, by_duty, facts, problem_rows};
+use crate::output::{Reply, by_duty, facts, note, problem_rows, shown};
 use crate::status::{CheckArgs, fail_without_database, state};
 use crate::{admin, shutdown};
 
@@ -14,12 +16,15 @@ use crate::{admin, shutdown};
 pub(crate) enum Command {
     /// Make a member's key and config, and print its public card
     #[command(
-        after_help = "Example:\n  covenant signer init --dir alpha --name alpha > alpha.card"
+        after_help = "Example:\n  covenant signer init --dir alpha --name alpha > alpha.card\n\nA standby, in a folder with copies of alpha/seed and committee.toml:\n  covenant signer init --dir alpha-2 --name alpha --standby"
     )]
     Init {
         /// The member's name in the committee
         #[arg(long)]
         name: MemberName,
+        /// Set up a standby for that member, around a copy of its seed (implies --keep-key)
+        #[arg(long, conflicts_with = "encrypt")]
+        standby: bool,
         #[command(flatten)]
         init: InitArgs,
     },
@@ -31,7 +36,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         config: ConfigArgs,
     },
-    /// Show a signer's connections, reserve and standing
+    /// Show a signer's role, connections, reserve and standing
     #[command(after_help = "Example:\n  covenant signer status --config alpha/signer.toml")]
     Status {
         #[command(flatten)]
@@ -55,9 +60,16 @@ type ConfigArgs = admin::ConfigArgs<{ admin::SIGNER }>;
 
 pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     match command {
-        Command::Init { name, init } => {
+        Command::Init {
+            name,
+            standby,
+            init,
+        } => {
             let mut config = SignerConfig::default();
             init.apply(&mut config.committee, &mut config.bitcoin)?;
+            if standby {
+                return init_standby(&init.dir, name, &config).await;
+            }
             let has_seed = init.prepare_seed()?;
             let (card, path) = covenant_signer::init(&init.dir, name, &config, has_seed).await?;
             Ok(init.reply(&card, &path, "signer"))
@@ -95,12 +107,29 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
     }
 }
 
+async fn init_standby(
+    dir: &Path,
+    name: MemberName,
+    config: &SignerConfig,
+) -> anyhow::Result<Reply> {
+    let (card, path) = covenant_signer::init_standby(dir, name, config).await?;
+    note(format_args!(
+        "The committee file stays as it is. Start the standby with:\n  covenant signer run --config {}",
+        shown(&path)
+    ));
+    Ok(Reply::new(&card, card.render()))
+}
+
 fn describe(report: &Report) -> String {
     let mut rows = vec![
         ("Member", report.name.to_string()),
         ("Committee", report.committee.to_string()),
         ("Signer", state(report.running, &report.problems).to_owned()),
+        ("Role", describe_role(report)),
     ];
+    if let Some(instance) = report.health.as_ref().and_then(|health| health.instance) {
+        rows.push(("Instance", instance.to_string()));
+    }
     if let Some(attempts) = report.attempts {
         let counts = format!(
             "{} signed, {} erased unsigned, {} open",
@@ -116,6 +145,27 @@ fn describe(report: &Report) -> String {
     facts(rows)
 }
 
+fn describe_role(report: &Report) -> String {
+    let health = report.health.as_ref();
+    match health.and_then(|health| health.primary_until_height) {
+        Some(height) => format!(
+            "primary until block {height} at the latest, to finish its commitment on Bitcoin; then standby"
+        ),
+        None => report.role.to_string(),
+    }
+}
+
+fn describe_signer(signer: &LiveSigner, health: &Health) -> String {
+    let role = signer.role;
+    match signer.instance {
+        Some(instance) if health.instance == Some(instance) => {
+            format!("{role} {instance} (this one)")
+        }
+        Some(instance) => format!("{role} {instance}"),
+        None => format!("{role} (wire version 1)"),
+    }
+}
+
 /// The rows that only a running signer has.
 fn health_rows(health: &Health) -> Vec<(&'static str, String)> {
     let mut rows = Vec::new();
@@ -125,6 +175,9 @@ fn health_rows(health: &Health) -> Vec<(&'static str, String)> {
             None => "connected",
         };
         rows.push(("Coordinator", format!("{address}: {link}")));
+        for signer in health.signers.get(address).into_iter().flatten() {
+            rows.push(("  has", describe_signer(signer, health)));
+        }
     }
     if let Some(chain) = &health.chain {
         let reserve = if chain.coins_lacking > 0 {

@@ -22,6 +22,9 @@ pub enum SignerError {
     /// Secrets cannot be kept safely.
     #[error(transparent)]
     Vault(#[from] VaultError),
+    /// A standby cannot be set up in this folder.
+    #[error(transparent)]
+    StandbySetup(#[from] crate::StandbySetupError),
     /// A rule forbids it.
     #[error(transparent)]
     Refused(#[from] Refusal),

@@ -112,8 +112,7 @@ impl Health {
             if let Some(suspension) = chain.suspension {
                 problems.push(suspension.to_string());
             }
-            let pays_fees = self.role != Some(Role::Standby);
-            if pays_fees && let Some(advice) = chain.reserve_advice() {
+            if let Some(advice) = chain.reserve_advice() {
                 problems.push(format!(
                     "the fee reserve is {advice}, with `covenant signer top-up`"
                 ));

@@ -37,6 +37,7 @@ mod problem;
 mod role;
 mod run;
 mod siblings;
+mod standby_setup;
 mod state;
 mod status;
 
@@ -45,4 +46,5 @@ pub use error::SignerError;
 pub use health::{ChainHealth, Health, LiveSigner, Suspension};
 pub use log::Counts;
 pub use run::run;
+pub use standby_setup::{StandbySetupError, init_standby};
 pub use status::{Report, Status, report, status};

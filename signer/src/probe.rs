@@ -11,7 +11,12 @@ use crate::status::SelfReport;
 
 impl Probe for SharedState {
     fn readiness(&self) -> Result<(), Refusal> {
-        not_ready(why_not_ready(&self.problems(), self.coordinators.len()))
+        let role = self.acting().role();
+        not_ready(why_not_ready(
+            &self.problems(),
+            self.coordinators.len(),
+            role,
+        ))
     }
 
     fn measure(&self, metrics: &mut Metrics) {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use covenant_daemon::SOCKET_LABEL;
+use covenant_protocol::wire::Role;
 
 /// What a problem is about, the gravest first. Its label is a key in `status --json`, so it must
 /// not change.
@@ -17,6 +18,8 @@ pub(crate) enum ProblemKey {
     FollowingBitcoin,
     /// The node is stale, or could not carry the signer's records.
     Node,
+    /// A configured standby's node could not carry its records, were it the primary.
+    NodeForPosting,
     /// An answer cannot be made or sent, its secret is lost, or there is no node.
     Challenges,
     /// The member is suspended.
@@ -58,7 +61,7 @@ impl fmt::Display for ProblemKey {
             Self::Database => "database",
             Self::Log => "log",
             Self::FollowingBitcoin => "following Bitcoin",
-            Self::Node => "Bitcoin node",
+            Self::Node | Self::NodeForPosting => "Bitcoin node",
             Self::Challenges => "answering challenges",
             Self::Roster => "roster",
             Self::Deadline => "deadline",
@@ -83,7 +86,7 @@ impl ProblemKey {
         Some(match self {
             Self::Database | Self::Log => "it cannot use its database",
             Self::FollowingBitcoin => "its Bitcoin node is down, behind or not read yet",
-            Self::Node => "its Bitcoin node is stale or unfit",
+            Self::Node | Self::NodeForPosting => "its Bitcoin node is stale or unfit",
             Self::Challenges => "it cannot answer challenges",
             Self::Roster => "it is suspended",
             Self::Deadline => "an answer to a challenge is late",
@@ -102,9 +105,13 @@ impl ProblemKey {
         })
     }
 
-    /// Whether the problem is about paying for records, which a standby leaves to its primary.
-    pub(crate) fn is_about_fees(&self) -> bool {
-        matches!(self, Self::UselessReserve | Self::LowReserve | Self::FeeCap)
+    /// Whether the problem only keeps the signer from posting. A standby posts nothing, so for it
+    /// this is a warning of what a promotion would meet.
+    fn is_about_posting(&self) -> bool {
+        matches!(
+            self,
+            Self::NodeForPosting | Self::RuntimeDir | Self::UselessReserve | Self::FeeCap
+        )
     }
 
     /// Whether the problem belongs in [`Health::fallback_problem`](crate::Health).
@@ -114,12 +121,16 @@ impl ProblemKey {
     }
 }
 
-/// The gravest reason why a signer with `coordinators` coordinators could not do its job.
+/// The gravest reason why a signer with `coordinators` coordinators could not do the job of `role`.
 pub(crate) fn why_not_ready(
     problems: &BTreeMap<ProblemKey, String>,
     coordinators: usize,
+    role: Role,
 ) -> Option<String> {
     for (key, problem) in problems {
+        if role == Role::Standby && key.is_about_posting() {
+            continue;
+        }
         match key.public_reason() {
             // The chain shows a suspension to everyone.
             Some(_) if *key == ProblemKey::Roster => return Some(problem.clone()),
@@ -151,8 +162,23 @@ mod tests {
     const PRIVATE: &str = "/srv/alpha: http://10.0.0.7/token";
 
     fn reason(keys: impl IntoIterator<Item = ProblemKey>) -> Option<String> {
+        reason_as(Role::Primary, keys)
+    }
+
+    fn reason_as(role: Role, keys: impl IntoIterator<Item = ProblemKey>) -> Option<String> {
         let problems = keys.into_iter().map(|key| (key, PRIVATE.to_owned()));
-        why_not_ready(&problems.collect(), 2)
+        why_not_ready(&problems.collect(), 2, role)
+    }
+
+    #[test]
+    fn a_standby_is_ready_without_the_means_to_post_but_not_without_the_means_to_sign() {
+        for key in [NodeForPosting, RuntimeDir, UselessReserve, FeeCap] {
+            assert_eq!(reason_as(Role::Standby, [key.clone()]), None);
+            assert!(reason_as(Role::Primary, [key]).is_some());
+        }
+        for key in [Database, Log, FollowingBitcoin, Node] {
+            assert!(reason_as(Role::Standby, [key]).is_some());
+        }
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use covenant_chain::Node;
 use covenant_config::{HttpConfig, SignerConfig};
-use covenant_daemon::{Inspection, NodeUse, StatusSocket, Tasks, watch_node};
+use covenant_daemon::{Inspection, NodeFindings, NodeUse, StatusSocket, Tasks, watch_node};
 use covenant_protocol::wire::InstanceId;
 use covenant_service::{Server, serve_probes};
 use covenant_store::Database;
@@ -23,6 +23,7 @@ use crate::{SignerError, checks, log};
 const MAX_WAITING_QUERIES: usize = 64;
 
 const NO_NODE: &str = "no Bitcoin node is configured, so the first challenge will suspend this member; set `rpc` under [bitcoin]";
+const STANDBY_WITHOUT_NODE: &str = "no Bitcoin node is configured, so this standby refuses locks to a height, cannot warn of a challenge, and could answer none if promoted; set `rpc` under [bitcoin]";
 
 /// Runs a signer until `shutdown` resolves or its committee has ended.
 ///
@@ -62,6 +63,7 @@ pub async fn run(
             });
             spawn_node_checks(&tasks, node, config, &membership, &state);
         }
+        None if config.standby => state.report(ProblemKey::Challenges, Some(STANDBY_WITHOUT_NODE)),
         None => state.report(ProblemKey::Challenges, Some(NO_NODE)),
     }
     tracing::info!(
@@ -156,9 +158,21 @@ fn spawn_node_checks(
     let reading = checks::watch_fees(node.clone(), rules, fee_cap, Arc::clone(state));
     tasks.spawn("reading fee rates", reading);
 
+    // A standby needs its node only to follow the chain. Whether the node could carry its records
+    // is found out apart from that, for the day of its promotion.
+    let usage = if config.standby {
+        let state = Arc::clone(state);
+        let report =
+            move |findings: NodeFindings| state.report(ProblemKey::NodeForPosting, findings.unfit);
+        let examining = watch_node(node.clone(), NodeUse::Posts, config.bitcoin.clone(), report);
+        tasks.spawn("examining the node for a promotion", examining);
+        NodeUse::Follows
+    } else {
+        NodeUse::Posts
+    };
     let state = Arc::clone(state);
     let report = move |findings| state.report_node(findings);
-    let examining = watch_node(node, NodeUse::Posts, config.bitcoin.clone(), report);
+    let examining = watch_node(node, usage, config.bitcoin.clone(), report);
     tasks.spawn("examining the node", examining);
 }
 

@@ -226,9 +226,6 @@ impl SharedState {
             let key = ProblemKey::Coordinator(address.clone());
             problems.entry(key).or_insert("connecting".to_owned());
         }
-        if self.acting() == ActingRole::Standby {
-            problems.retain(|key, _| !key.is_about_fees());
-        }
         if let Some(problem) = self.unreported_wait(&problems) {
             let key = ProblemKey::FollowingBitcoin;
             problems.entry(key).or_insert(problem.to_owned());
