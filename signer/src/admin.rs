@@ -2,15 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use covenant_chain::{ChainError, Follower, Node, PostState, Poster};
+use covenant_chain::{ChainError, Follower, Node, Post, PostId, PostState, Poster};
 use covenant_config::{Card, NodeFolder, SignerConfig, read_committee};
 use covenant_daemon::{Asked, ask};
+use covenant_protocol::fallback::{DueRejoin, Record};
+use covenant_protocol::wire::Role;
 use covenant_protocol::{Height, Member, MemberName};
 use covenant_store::{Database, Restored};
 use covenant_transport::NodeKey;
 use serde::Serialize;
 
-use crate::fallback::{check_back_off, open_chain, rejoin_post};
+use crate::fallback::open_chain;
 use crate::membership::Membership;
 use crate::status::SelfReport;
 use crate::{Health, SignerError, log};
@@ -70,8 +72,11 @@ pub enum Rejoin {
 }
 
 /// Ends the member's suspension. If the signer runs, it is ordered to post the record, since it
-/// holds the fee wallet.
+/// holds the fee wallet. A standby refuses.
 pub async fn rejoin(config: &SignerConfig) -> Result<Rejoin, SignerError> {
+    if config.standby {
+        return Err(SignerError::Standby);
+    }
     let membership = Membership::load(config)?;
     let Some(url) = &config.bitcoin.rpc else {
         return Err(SignerError::NoNode);
@@ -96,6 +101,10 @@ async fn order_rejoin(
     health: Health,
     node: &Node,
 ) -> Result<Rejoin, SignerError> {
+    // The config may have been changed since the signer read it.
+    if health.role == Some(Role::Standby) {
+        return Err(SignerError::Standby);
+    }
     let tip = node.info().await?.tip.height;
     let Some(chain) = health.chain else {
         // The signer has not reached its node's tip, so it does not know its standing.
@@ -104,7 +113,9 @@ async fn order_rejoin(
     let Some(suspension) = chain.suspension else {
         return Ok(Rejoin::NotSuspended);
     };
-    check_back_off(suspension.until_height, tip)?;
+    if !DueRejoin::counts_after(tip, suspension.until_height) {
+        return Err(SignerError::BackOff(suspension.until_height, tip));
+    }
     let log = Database::visit_as(&config.database, log::SCHEMA).await?;
     log::order_rejoin(&log, suspension.challenge).await?;
     log.close().await;
@@ -118,12 +129,22 @@ async fn send_rejoin(
     mut poster: Poster,
 ) -> Result<Rejoin, SignerError> {
     follower.sync(|_, _| ()).await?;
-    let Some(offence) = follower.ledger().suspension(membership.index) else {
+    let ledger = follower.ledger();
+    let Some(offence) = ledger.suspension(membership.index) else {
         return Ok(Rejoin::NotSuspended);
     };
-    let post = rejoin_post(follower.ledger(), membership, offence)?;
-    let id = post.id();
-    poster.add(post);
+    let Some(due) = DueRejoin::of(ledger, membership.index, &membership.identity) else {
+        return Err(SignerError::BackOff(offence.until_height, ledger.height()));
+    };
+    let id = PostId::of(&due.record);
+    // It is mined and yet due, so a reorg has moved it into the back-off.
+    if poster.planner().is_mined(&due.record, follower.wallet()) {
+        poster.forget(follower, id).await?;
+    }
+    // Only a running signer can tell which of its other stored posts are still needed.
+    let is_rejoin = |record: &Record| *record == due.record;
+    poster.planner().pause_unless(is_rejoin);
+    poster.add(Post::new(due.record, due.deadline, Some(due.offence)));
     let reports = poster.drive(follower).await?;
     let report = reports.into_iter().find(|report| report.id == id);
     match report.map(|report| report.state) {

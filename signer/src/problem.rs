@@ -26,6 +26,10 @@ pub(crate) enum ProblemKey {
     Roster,
     /// An answer is late, or has missed its window.
     Deadline,
+    /// No primary gives an answer that this standby could give if it were promoted.
+    Promotion,
+    /// No primary gives an answer that only the signer which committed can give.
+    SecretElsewhere,
     /// A restart would lose a one-time secret that exists now.
     UncopiedSecret,
     /// No copy of a secret could be written.
@@ -65,6 +69,8 @@ impl fmt::Display for ProblemKey {
             Self::Challenges => "answering challenges",
             Self::Roster => "roster",
             Self::Deadline => "deadline",
+            Self::Promotion => "promotion",
+            Self::SecretElsewhere => "primary's commitment",
             Self::UncopiedSecret => "one-time secret",
             Self::RuntimeDir | Self::ExposedRuntimeDir => "runtime_dir",
             Self::UselessReserve | Self::LowReserve => "fee reserve",
@@ -89,7 +95,8 @@ impl ProblemKey {
             Self::Node | Self::NodeForPosting => "its Bitcoin node is stale or unfit",
             Self::Challenges => "it cannot answer challenges",
             Self::Roster => "it is suspended",
-            Self::Deadline => "an answer to a challenge is late",
+            Self::Deadline => "an answer to a challenge or roll call is late",
+            Self::Promotion | Self::SecretElsewhere => "its primary is not answering on Bitcoin",
             Self::UncopiedSecret | Self::RuntimeDir => "it cannot keep secrets across a restart",
             Self::UselessReserve => "its fee reserve does not cover a challenge",
             Self::FeeCap => "its fee cap is below the market",
@@ -190,6 +197,8 @@ mod tests {
             Node,
             Challenges,
             Deadline,
+            Promotion,
+            SecretElsewhere,
             UncopiedSecret,
             RuntimeDir,
             UselessReserve,

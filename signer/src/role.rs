@@ -11,7 +11,6 @@ pub(crate) enum ActingRole {
     Standby,
     /// The config says standby, but the signer holds an on-chain commitment. It finishes that as a
     /// primary, by the block `until`.
-    #[allow(dead_code, reason = "the on-chain signer sets it")]
     Finishing {
         until: Height,
     },

@@ -109,7 +109,6 @@ impl SharedState {
     }
 
     /// Sets the role in which the signer acts. The links follow it.
-    #[allow(dead_code, reason = "the on-chain signer calls it")]
     pub(crate) fn act_as(&self, role: ActingRole) {
         self.acting
             .send_if_modified(|acting| std::mem::replace(acting, role) != role);
@@ -136,7 +135,6 @@ impl SharedState {
 
     /// Whether a coordinator lists another signer of the member as a live primary. It is `None` if
     /// no coordinator has said lately.
-    #[allow(dead_code, reason = "the on-chain signer calls it")]
     pub(crate) fn has_live_primary(&self) -> Option<bool> {
         self.siblings
             .borrow()

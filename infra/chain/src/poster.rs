@@ -1,13 +1,14 @@
 //! Gets records into blocks before their deadlines, by carrying out the [`plan`](crate::plan) on a
 //! node.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use bitcoin::{FeeRate, Weight};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::fallback::Fold;
-use covenant_protocol::{BlockRef, IdentityKey};
+use covenant_protocol::{BlockRef, Committee, IdentityKey, MemberIndex};
 
 use crate::fees::{self, FeeRates, Paid, RECENT_BLOCKS};
 use crate::follower::Scope;
@@ -66,6 +67,18 @@ impl Poster {
     /// one's terms.
     pub fn add(&mut self, post: Post) {
         self.planner.add(post);
+    }
+
+    /// The posts that are roll calls, each with the members of `committee` that it pays. Ask before
+    /// [`Self::drive`], which drops a post for which nothing could be signed.
+    pub fn roll_calls(&self, committee: &Committee) -> BTreeMap<PostId, Vec<MemberIndex>> {
+        self.planner.roll_calls(committee)
+    }
+
+    /// The poster's plan. Posts are forgotten with [`Self::forget`], which deletes them too.
+    #[doc(hidden)]
+    pub fn planner(&mut self) -> &mut Planner {
+        &mut self.planner
     }
 
     /// Forgets a post and what was signed for it.

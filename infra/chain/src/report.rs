@@ -41,6 +41,16 @@ pub struct Report {
 }
 
 impl Report {
+    /// Whether the poster is still working to get the post mined.
+    pub fn is_being_posted(&self) -> bool {
+        match self.state {
+            PostState::Pending => true,
+            // If nothing was signed, the poster has dropped the post.
+            PostState::Stuck(_) => self.spent > Amount::ZERO,
+            PostState::Confirmed { .. } | PostState::Expired => false,
+        }
+    }
+
     /// The status of a challenge that is being posted, is open, or has a verdict that is not deep
     /// yet. Any other post has none.
     pub fn challenge_status(&self, ledger: &Ledger) -> Option<FallbackStatus> {
@@ -51,10 +61,7 @@ impl Report {
             PostState::Confirmed { txid, .. } => {
                 ledger.challenge(txid)?.status(ledger.committee(), height)
             }
-            PostState::Expired => None,
-            // Nothing was signed, so the poster has dropped the post.
-            PostState::Stuck(_) if self.spent == Amount::ZERO => None,
-            PostState::Pending | PostState::Stuck(_) => Some(FallbackStatus {
+            _ => self.is_being_posted().then_some(FallbackStatus {
                 challenge: None,
                 window: Window::Posting,
                 until_height: self.deadline,

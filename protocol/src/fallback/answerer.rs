@@ -1,4 +1,4 @@
-//! A signer's side of challenges, from commitment to erasure.
+//! A signer's side of Bitcoin. This file takes challenges from commitment to erasure.
 //!
 //! The order of steps is what keeps a nonce from signing twice, wherever a crash falls. A one-time
 //! secret is used only while the log says `committed`. Partial signatures leave only once the log
@@ -8,6 +8,11 @@
 //! shows: the challenge's end, or a height past its last block. If the ledger never shows either,
 //! the secret is erased when its lifetime is over.
 
+mod alarm;
+mod conduct;
+mod copies;
+mod presence;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +20,13 @@ use std::time::Duration;
 use bitcoin::Txid;
 use covenant_secret::{Vault, VaultError};
 
-use super::{ChainShare, Challenge, ChallengeState, Keeper, Ledger, Record, Rules};
+pub use self::alarm::Alarm;
+pub use self::conduct::Conduct;
+use self::copies::awaited_copies;
+pub use self::presence::{DueAnswer, DueRejoin};
+use super::{ChainShare, Challenge, ChallengeState, Keeper, Ledger, Posted, Record, Rules};
 use crate::rounds::{Entry, EntryState};
+use crate::wire::Role;
 use crate::{Commitment, Height, IdentityKey, MemberIndex, Refusal, Tag};
 
 /// The least time for which a one-time secret is kept while the ledger does not show its end.
@@ -31,7 +41,7 @@ struct Held {
     since: Duration,
 }
 
-/// The secrets of one member's on-chain attempts.
+/// Decides what one signer posts, and holds the secrets of its on-chain attempts.
 pub struct Answerer {
     member: MemberIndex,
     identity: Arc<IdentityKey>,
@@ -43,6 +53,14 @@ pub struct Answerer {
     uncopied: Vec<Txid>,
     lifetime: Duration,
     now: Duration,
+    /// The role that the signer's config gives it.
+    role: Role,
+    /// The commitments that a standby has yet to finish, each with its challenge's last block.
+    unfinished: BTreeMap<Txid, Height>,
+    /// The challenges in which the member's commitment is not the one in this signer's log.
+    committed_elsewhere: BTreeSet<Txid>,
+    /// Whether another primary of the member has a link, if a coordinator has said so.
+    other_primary: Option<bool>,
 }
 
 impl Answerer {
@@ -63,6 +81,10 @@ impl Answerer {
             uncopied: Vec::new(),
             lifetime: LEAST_LIFETIME.max(LIFETIME_PER_BLOCK * rules.length_blocks()),
             now: Duration::ZERO,
+            role: Role::Primary,
+            unfinished: BTreeMap::new(),
+            committed_elsewhere: BTreeSet::new(),
+            other_primary: None,
         })
     }
 
@@ -80,19 +102,8 @@ impl Answerer {
         &self.uncopied
     }
 
-    /// The block of the latest challenge that this member has committed to, if `ledger` ends below
-    /// it. That shows a lagging node even to a signer with a new index.
-    pub fn unreached_height(ledger: &Ledger, keeper: &mut impl Keeper) -> Option<Height> {
-        let length = ledger.committee().terms().fallback.length_blocks();
-        let copies = keeper.copies()?;
-        let lacking = copies
-            .iter()
-            .filter(|(txid, _)| ledger.challenge(**txid).is_none());
-        let last = lacking.filter_map(|(_, copy)| copy.last).max()?;
-        Some(last.minus(length)).filter(|&height| ledger.height() < height)
-    }
-
-    /// Posts every answer that is due. One challenge's failure does not hold up the others.
+    /// Posts every answer that is due, and then the rejoin. One failure does not hold up the other
+    /// answers.
     ///
     /// It fails as soon as the chain holds a commitment of this member's whose secret is lost.
     pub fn update<K: Keeper>(
@@ -104,27 +115,39 @@ impl Answerer {
         self.now = now;
         let mut outcome = self.erase_overdue(ledger, keeper);
         outcome = outcome.and(self.erase_spent(ledger, keeper));
+        outcome = outcome.and(self.find_unfinished(ledger, keeper));
+        outcome = outcome.and(self.answer_roll_call(ledger, keeper));
+        self.committed_elsewhere.clear();
         for challenge in ledger.open_challenges() {
-            let Some(part) = challenge.parts.get(&self.member) else {
-                continue;
-            };
-            let answered = match (&challenge.state, &part.commitment) {
-                // Only a deep challenge: once a commitment is out, anyone can bring it back with
-                // its challenge.
-                (ChallengeState::Commit, None)
-                    if challenge.record.height <= ledger.confirmed_height() =>
-                {
-                    self.commit(challenge, keeper)
-                }
-                (ChallengeState::Sign, Some(posted)) if part.partials.is_none() => {
-                    self.sign(challenge, posted.txids.last().copied(), keeper)
-                }
-                _ => self.check_secret(challenge, keeper),
-            };
-            outcome = outcome.and(answered);
+            outcome = outcome.and(self.answer_challenge(ledger, challenge, keeper));
+            outcome = outcome.and(self.erase_outrun(challenge, keeper));
         }
         self.renew_copies(keeper);
-        outcome
+        // A signer that cannot answer would only be suspended again, and for longer.
+        outcome.and_then(|()| self.rejoin(ledger, keeper))
+    }
+
+    fn answer_challenge<K: Keeper>(
+        &mut self,
+        ledger: &Ledger,
+        challenge: &Challenge,
+        keeper: &mut K,
+    ) -> Result<(), K::Error> {
+        let Some(part) = challenge.parts.get(&self.member) else {
+            return Ok(());
+        };
+        // Only a deep challenge gets a commitment: once that is out, anyone can bring it back with
+        // its challenge.
+        let is_deep = challenge.record.height <= ledger.confirmed_height();
+        match (&challenge.state, &part.commitment) {
+            (ChallengeState::Commit, None) if is_deep && self.takes_part_in(challenge.txid) => {
+                self.commit(challenge, keeper)
+            }
+            (ChallengeState::Sign, Some(posted)) if part.partials.is_none() => {
+                self.sign(challenge, posted, keeper)
+            }
+            _ => self.check_secret(challenge, keeper),
+        }
     }
 
     /// Looks after the secrets while the node is down or behind. It posts nothing, and erases
@@ -137,6 +160,8 @@ impl Answerer {
     ) -> Result<(), K::Error> {
         self.now = now;
         let mut outcome = self.erase_overdue(ledger, keeper);
+        outcome = outcome.and(self.find_unfinished(ledger, keeper));
+        self.committed_elsewhere.clear();
         for challenge in ledger.open_challenges() {
             outcome = outcome.and(self.check_secret(challenge, keeper));
         }
@@ -164,7 +189,13 @@ impl Answerer {
         }
         match self.held.get(&txid) {
             Some(held) if held.share.entry().commitment == commitment => Ok(()),
-            _ => Err(lost_secret(challenge).into()),
+            _ => {
+                let logged = keeper.read(txid)?;
+                if logged.is_some_and(|entry| entry.commitment == commitment) {
+                    return Err(lost_secret(challenge).into());
+                }
+                Ok(self.note_committed_elsewhere(challenge)?)
+            }
         }
     }
 
@@ -173,24 +204,6 @@ impl Answerer {
         let part = challenge.parts.get(&self.member)?;
         let posted = part.commitment.as_ref()?;
         part.partials.is_none().then_some(posted.value)
-    }
-
-    /// Writes again each copy that has vanished, or that names too early a last block.
-    fn renew_copies(&mut self, keeper: &mut impl Keeper) {
-        self.uncopied.clear();
-        if self.held.is_empty() {
-            return;
-        }
-        let copies = keeper.copies().unwrap_or_default();
-        for (&txid, held) in &self.held {
-            let noted = copies.get(&txid).and_then(|copy| copy.last);
-            if noted.is_none_or(|last| last < held.last) {
-                keeper.keep_seed(txid, held.share.seed(), held.last);
-            }
-        }
-        let copies = keeper.copies().unwrap_or_default();
-        let uncopied = self.held.keys().filter(|txid| !copies.contains_key(*txid));
-        self.uncopied.extend(uncopied);
     }
 
     fn hold(&mut self, challenge: &Challenge, share: ChainShare) {
@@ -255,11 +268,14 @@ impl Answerer {
     fn sign<K: Keeper>(
         &mut self,
         challenge: &Challenge,
-        prefer: Option<Txid>,
+        commitment: &Posted<Commitment>,
         keeper: &mut K,
     ) -> Result<(), K::Error> {
         let txid = challenge.txid;
         let mut entry = self.load(challenge, keeper)?;
+        if entry.as_ref().map(|entry| entry.commitment) != Some(commitment.value) {
+            return Ok(self.note_committed_elsewhere(challenge)?);
+        }
         if entry
             .as_ref()
             .is_some_and(|entry| entry.state == EntryState::Committed)
@@ -281,46 +297,28 @@ impl Answerer {
         keeper.post(
             Record::partials(txid, self.member, partials),
             challenge.sign_end,
-            prefer,
+            commitment.txids.last().copied(),
         );
         Ok(())
     }
 
-    /// Erases every secret whose lifetime is over, and logs that.
-    ///
-    /// A copy's age goes by the wall clock, which can jump. So for a secret that is held, or whose
-    /// challenge the ledger shows as open, only this process's own time counts.
-    fn erase_overdue<K: Keeper>(
+    /// Erases the secret for `challenge` once another signer's commitment is deep in its place.
+    fn erase_outrun<K: Keeper>(
         &mut self,
-        ledger: &Ledger,
+        challenge: &Challenge,
         keeper: &mut K,
     ) -> Result<(), K::Error> {
-        let copies = keeper.copies().unwrap_or_default();
-        let unheld = copies
-            .iter()
-            .filter(|(txid, _)| !self.held.contains_key(*txid));
-        let in_copies = unheld.map(|(&txid, copy)| {
-            if ledger.open_challenges().any(|open| open.txid == txid) {
-                (txid, copy.age.min(self.now))
-            } else {
-                (txid, copy.age)
-            }
-        });
-        let in_process = self
-            .held
-            .iter()
-            .map(|(&txid, held)| (txid, self.now.saturating_sub(held.since)));
-        let overdue: BTreeSet<Txid> = in_copies
-            .chain(in_process)
-            .filter_map(|(txid, age)| (age >= self.lifetime).then_some(txid))
-            .collect();
-        if overdue.is_empty() {
+        let txid = challenge.txid;
+        let Some(held) = self.held.get(&txid) else {
+            return Ok(());
+        };
+        let ours = (self.member, &held.share.entry().commitment);
+        if challenge.state != ChallengeState::Sign || challenge.commitments().any(|c| c == ours) {
             return Ok(());
         }
-        let is_wanted = |txid| !overdue.contains(&txid);
-        self.held.retain(|&txid, _| is_wanted(txid));
-        keeper.erase_seeds_unless(&is_wanted)?;
-        keeper.close_unless(&is_wanted)
+        self.held.remove(&txid);
+        keeper.erase_seed(txid)?;
+        keeper.close_unless(&|other| other != txid)
     }
 
     /// Erases every secret that can no longer be asked to sign, and logs that.
@@ -362,31 +360,11 @@ impl Answerer {
     }
 }
 
-/// The challenges with a kept copy that `ledger` lacks, and may yet reach.
-fn awaited_copies(ledger: &Ledger, keeper: &mut impl Keeper) -> Option<BTreeSet<Txid>> {
-    let mut awaited = BTreeSet::new();
-    for (txid, copy) in keeper.copies()? {
-        let is_too_late = copy.last.is_some_and(|last| ledger.height() >= last);
-        if is_too_late || ledger.challenge(txid).is_some() {
-            continue;
-        }
-        let may_sign = match keeper.read(txid) {
-            Ok(entry) => entry.is_some_and(|entry| entry.state == EntryState::Committed),
-            // The log is asked again at the next update.
-            Err(_) => true,
-        };
-        if may_sign {
-            awaited.insert(txid);
-        }
-    }
-    Some(awaited)
-}
-
 fn lost_secret(challenge: &Challenge) -> Refusal {
     let Challenge { txid, sign_end, .. } = challenge;
     let message = format!(
         "the one-time secret for challenge {txid} is lost, so this member will be suspended by block {sign_end}; \
-         a reboot or a wiped runtime_dir loses it, and so does a second signer on the same seed"
+         a reboot or a wiped runtime_dir loses it, and so does moving the signer's database"
     );
     Refusal::new(Tag::AttemptErased, message)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bitcoin::Txid;
 use covenant_secret::{Seed, Vault, VaultError};
 
-use super::Record;
+use super::{DueAnswer, Record};
 use crate::rounds::Entry;
 use crate::{Height, Refusal};
 
@@ -46,6 +46,12 @@ pub trait Keeper {
     fn erase_seed(&mut self, challenge: Txid) -> Result<(), Self::Error>;
     /// Gets a record into a block by `deadline`, paid if possible from the transaction `prefer`.
     fn post(&mut self, record: Record, deadline: Height, prefer: Option<Txid>);
-    /// Never sends this record again.
+    /// Gets the answer to a roll call into a block by its deadline.
+    fn post_answer(&mut self, answer: DueAnswer);
+    /// Whether a transaction that was signed for this record has completed it in a block.
+    fn is_mined(&mut self, record: &Record) -> bool;
+    /// Forgets what was signed for this record, and sends it no more unless it is posted again.
     fn withdraw(&mut self, record: Record) -> Result<(), Self::Error>;
+    /// Whether the operator wants the member to rejoin after `offence`.
+    fn may_rejoin(&mut self, offence: Txid) -> Result<bool, Self::Error>;
 }

@@ -20,7 +20,7 @@ mod rules;
 mod sieve;
 
 #[doc(hidden)]
-pub use answerer::Answerer;
+pub use answerer::{Alarm, Answerer, Conduct, DueAnswer, DueRejoin};
 pub use block::BlockDigest;
 pub use carrier::{Assembler, Carrier};
 pub use challenge::{Challenge, ChallengeState, Part, Posted, Verdict, Window};
@@ -35,7 +35,7 @@ pub use member::ChainShare;
 #[doc(hidden)]
 pub use needs::{Needs, Omitted, Shape};
 #[doc(hidden)]
-pub use peril::Peril;
+pub use peril::{Peril, Summons, late_blocks};
 pub use record::Record;
 pub use roll_call::RollCall;
 pub use roster::Offence;

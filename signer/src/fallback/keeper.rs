@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 
 use bitcoin::Txid;
-use covenant_chain::{Follower, Post, Poster};
-use covenant_protocol::fallback::{Keeper, KeptCopy, Record};
+use covenant_chain::{Follower, Post, PostId, Poster};
+use covenant_protocol::fallback::{DueAnswer, Keeper, KeptCopy, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
 use covenant_protocol::{Attempt, Height};
 use covenant_secret::{Seed, Vault};
@@ -23,6 +23,7 @@ pub(super) struct BlockingKeeper<'a> {
     pub(super) secrets: &'a SecretFolder,
     pub(super) follower: &'a Follower,
     pub(super) poster: &'a mut Poster,
+    pub(super) auto_rejoin: bool,
 }
 
 impl Keeper for BlockingKeeper<'_> {
@@ -91,10 +92,31 @@ impl Keeper for BlockingKeeper<'_> {
         self.poster.add(Post::new(record, deadline, prefer));
     }
 
+    fn post_answer(&mut self, answer: DueAnswer) {
+        self.poster.add(Post::answer(&answer));
+    }
+
+    fn is_mined(&mut self, record: &Record) -> bool {
+        let wallet = self.follower.wallet();
+        self.poster.planner().is_mined(record, wallet)
+    }
+
     fn withdraw(&mut self, record: Record) -> Result<(), SignerError> {
-        // A post's id depends on its record alone, so any deadline will do.
-        let id = Post::new(record, Height(0), None).id();
-        let forgetting = self.poster.forget(self.follower, id);
+        let forgetting = self.poster.forget(self.follower, PostId::of(&record));
         Ok(self.runtime.block_on(forgetting)?)
+    }
+
+    /// Writing the order also shows that the log works, without which the member could not answer.
+    fn may_rejoin(&mut self, offence: Txid) -> Result<bool, SignerError> {
+        self.runtime.block_on(async {
+            if log::is_rejoin_ordered(self.log, offence).await? {
+                return Ok(true);
+            }
+            if self.auto_rejoin {
+                log::order_rejoin(self.log, offence).await?;
+                tracing::info!("the back-off has passed; rejoining");
+            }
+            Ok(self.auto_rejoin)
+        })
     }
 }

@@ -1,9 +1,8 @@
-//! The signer's work on Bitcoin: it follows its own node, answers challenges, and rejoins. No
-//! coordinator takes part.
+//! The signer's work on Bitcoin: it follows its own node, answers challenges and roll calls, and
+//! rejoins. No coordinator takes part, and the [`Answerer`] makes every decision.
 
 mod keeper;
 mod publish;
-mod rejoin;
 mod secret_folder;
 mod standing;
 
@@ -11,21 +10,23 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bitcoin::FeeRate;
-use covenant_chain::{ChainError, Follower, Node, PostId, PostState, Poster, fees};
+use covenant_chain::{ChainError, Follower, Node, PostState, Poster, fees};
 use covenant_config::SignerConfig;
 use covenant_daemon::{FollowLoop, Supervisor};
-use covenant_protocol::fallback::{Answerer, Ledger};
+use covenant_protocol::fallback::{Answerer, Ledger, Record};
+use covenant_protocol::rounds::EntryState;
 use covenant_store::Database;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use self::keeper::BlockingKeeper;
-pub(crate) use self::rejoin::{check_back_off, rejoin_post};
 use self::secret_folder::SecretFolder;
+use crate::SignerError;
+use crate::log::{self, RowId};
 use crate::membership::Membership;
 use crate::problem::ProblemKey;
+use crate::role::ActingRole;
 use crate::state::SharedState;
-use crate::{SignerError, log};
 
 /// Opens the signer's index of Bitcoin, and the poster that spends its fee wallet.
 pub(crate) async fn open_chain(
@@ -35,7 +36,12 @@ pub(crate) async fn open_chain(
 ) -> Result<(Follower, Poster), ChainError> {
     let ledger = Ledger::lean(Arc::clone(&membership.committee));
     let wallet = Arc::clone(&membership.identity);
-    Poster::with_follower(node, ledger, &config.chain_index, wallet, &config.bitcoin).await
+    let (follower, mut poster) =
+        Poster::with_follower(node, ledger, &config.chain_index, wallet, &config.bitcoin).await?;
+    if membership.committee.roll_call_rules().is_some() {
+        poster.planner().keep_coin_for_roll_calls();
+    }
+    Ok((follower, poster))
 }
 
 /// The owner of all on-chain attempts and their one-time secrets, and of the fee wallet.
@@ -69,12 +75,12 @@ impl OnChainSigner {
         let (follower, poster) = open_chain(config, membership, node).await?;
         let rules = &committee.terms().fallback;
         let answerer = Answerer::new(rules, membership.index, Arc::clone(identity))?;
-        let runtime_dir = config.runtime_dir.as_deref();
+        let role = ActingRole::configured(config).role();
         Ok(Self {
             follower,
             poster,
-            answerer,
-            secrets: SecretFolder::new(runtime_dir, committee.id(), identity.public()),
+            answerer: answerer.configured_as(role),
+            secrets: SecretFolder::new(config, committee.id(), identity.public())?,
             examine_folder_at: Instant::now(),
             epoch: Instant::now(),
             log: Arc::clone(log),
@@ -97,6 +103,9 @@ impl OnChainSigner {
         let mut turns = FollowLoop::new(self.poll_interval, stop.clone());
         while let Some(synced) = runtime.block_on(turns.next(&mut self.follower)) {
             self.examine_folder();
+            self.take_over_copies(&runtime);
+            self.answerer
+                .handle_other_primary(self.state.has_live_primary());
             let checking = stop.run_until_cancelled(self.follower.check_index());
             let Some(index_problem) = runtime.block_on(checking) else {
                 break;
@@ -112,16 +121,17 @@ impl OnChainSigner {
             let answered = self.with_answerer(&runtime, |answerer, ledger, now, keeper| {
                 answerer.update(ledger, now, keeper)
             });
-            let posting = stop.run_until_cancelled(self.post(answered));
+            self.publish_conduct();
+            let posting = stop.run_until_cancelled(self.post());
             let Some(posted) = runtime.block_on(posting) else {
                 break;
             };
             let unreached = self.with_answerer(&runtime, |_, ledger, _, keeper| {
                 Answerer::unreached_height(ledger, keeper)
             });
-            self.publish_answers(posted);
+            self.publish_answers(answered.and(posted));
             self.publish_standing(tip, unreached);
-            if has_ended(self.follower.ledger()) {
+            if self.answerer.is_discharged(self.follower.ledger()) {
                 tracing::info!("the committee has ended, and no challenge is open");
                 supervisor.finish();
                 break;
@@ -137,7 +147,18 @@ impl OnChainSigner {
         let kept = self.with_answerer(runtime, |answerer, ledger, now, keeper| {
             answerer.update_without_node(ledger, now, keeper)
         });
+        self.publish_conduct();
         self.publish_answers(kept);
+    }
+
+    /// Takes this signer's copies out of the folder in which the first release kept them.
+    fn take_over_copies(&mut self, runtime: &Handle) {
+        let is_ours = |challenge| {
+            let reading = log::read(self.log.pool(), RowId::OnChain(challenge));
+            let entry = runtime.block_on(reading).ok()?;
+            Some(entry.is_some_and(|entry| !matches!(entry.state, EntryState::Erased { .. })))
+        };
+        self.secrets.take_over(is_ours);
     }
 
     /// Runs a step of the answerer with the ledger, the time, and a keeper whose records go to the
@@ -153,6 +174,7 @@ impl OnChainSigner {
             secrets: &self.secrets,
             follower: &self.follower,
             poster: &mut self.poster,
+            auto_rejoin: self.auto_rejoin,
         };
         let ledger = self.follower.ledger();
         step(
@@ -164,59 +186,15 @@ impl OnChainSigner {
     }
 
     /// Sends all records that are due, whatever fails on the way, and returns the first problem.
-    async fn post(&mut self, answered: Result<(), SignerError>) -> Result<(), SignerError> {
-        // A signer that cannot answer would only be suspended again, and for longer.
-        let rejoin = match answered {
-            Ok(()) => self.queue_rejoin().await,
-            Err(error) => Err(error),
-        };
-        let due_rejoin = rejoin.as_ref().ok().copied().flatten();
-        let mut first_stuck = None;
-        for report in self.poster.drive(&self.follower).await? {
-            match report.state {
-                PostState::Stuck(error) if first_stuck.is_none() => first_stuck = Some(error),
-                // It is confirmed, and yet still due, so a reorg has moved it into the back-off.
-                PostState::Confirmed { .. } if due_rejoin == Some(report.id) => {
-                    self.poster.forget(&self.follower, report.id).await?;
-                }
-                _ => {}
-            }
-        }
-        rejoin?;
-        match first_stuck {
-            Some(error) => Err(error.into()),
-            None => Ok(()),
-        }
-    }
-
-    /// Hands the poster the member's rejoin, if one is due and wanted, and returns its id.
-    ///
-    /// A node in sync and a log that can be written are enough. A link to a coordinator is not
-    /// required, or a coordinator could keep a member out by ignoring it.
-    async fn queue_rejoin(&mut self) -> Result<Option<PostId>, SignerError> {
+    async fn post(&mut self) -> Result<(), SignerError> {
         let ledger = self.follower.ledger();
-        let Some(offence) = ledger.suspension(self.membership.index) else {
-            return Ok(None);
-        };
-        let Ok(post) = rejoin_post(ledger, &self.membership, offence) else {
-            return Ok(None);
-        };
-        if !log::is_rejoin_ordered(&self.log, offence.challenge).await? {
-            if !self.auto_rejoin {
-                return Ok(None);
+        let may_send = |record: &Record| self.answerer.may_send(ledger, record);
+        self.poster.planner().pause_unless(may_send);
+        for report in self.poster.drive(&self.follower).await? {
+            if let PostState::Stuck(error) = report.state {
+                return Err(error.into());
             }
-            log::order_rejoin(&self.log, offence.challenge).await?;
-            tracing::info!("the back-off has passed; rejoining");
         }
-        let id = post.id();
-        self.poster.add(post);
-        Ok(Some(id))
+        Ok(())
     }
-}
-
-/// Whether the committee's end is confirmed, and no challenge is left to answer.
-fn has_ended(ledger: &Ledger) -> bool {
-    let confirmed = Some(ledger.confirmed_height());
-    let is_retired = ledger.committee().check_serving(confirmed).is_err();
-    is_retired && ledger.open_challenges().len() == 0
 }

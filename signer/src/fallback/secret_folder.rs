@@ -5,11 +5,13 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use bitcoin::Txid;
-use covenant_config::{FileError, create_private_dir};
+use bitcoin::hashes::{Hash, sha256};
+use covenant_config::{FileError, SignerConfig, create_private_dir};
 use covenant_protocol::fallback::KeptCopy;
 use covenant_protocol::{CommitteeId, Height, PublicKey};
 use covenant_secret::{Seed, Vault};
@@ -40,28 +42,74 @@ pub(super) struct SecretFolder {
     path: PathBuf,
     /// The challenges whose copy this process has written or read, and not erased.
     known: RefCell<BTreeSet<Txid>>,
+    /// The first release's folder, until this signer's copies have been taken out of it.
+    former_path: Option<PathBuf>,
 }
 
 impl SecretFolder {
+    /// The folder of the signer with `config`. Its database must exist.
+    ///
+    /// The name is the same at each start. Signers that share a machine may share a seed too, but
+    /// never a database, so the name depends on that.
     pub(super) fn new(
-        configured: Option<&Path>,
+        config: &SignerConfig,
         committee: CommitteeId,
         identity: PublicKey,
-    ) -> Self {
-        // The name is the same at each start, and differs between signers that share a machine.
-        let name = format!(
+    ) -> Result<Self, FileError> {
+        let parent = config.runtime_dir.as_deref();
+        let parent = parent.unwrap_or(Path::new("/dev/shm"));
+        let former_name = format!(
             "covenant-{}-{}",
             &committee.to_string()[..12],
             &identity.to_string()[..12]
         );
-        Self::at(configured.unwrap_or(Path::new("/dev/shm")).join(name))
+        let database = fingerprint(&config.database).map_err(FileError::io(&config.database))?;
+        let name = format!("{former_name}-{}", &database.to_string()[..12]);
+        let mut folder = Self::at(parent.join(name));
+        folder.former_path = Some(parent.join(former_name));
+        Ok(folder)
     }
 
     fn at(path: PathBuf) -> Self {
         Self {
             path,
             known: RefCell::default(),
+            former_path: None,
         }
+    }
+
+    /// Moves this signer's copies here from the folder of the first release, which every signer of
+    /// the member shared. `is_ours` is `None` if it cannot tell at present.
+    ///
+    /// Once nothing is left to move, that folder is not looked at again.
+    pub(super) fn take_over(&mut self, is_ours: impl Fn(Txid) -> Option<bool>) {
+        let Some(former) = &self.former_path else {
+            return;
+        };
+        let mut is_done = true;
+        for challenge in list_challenges(former).unwrap_or_default() {
+            match is_ours(challenge) {
+                Some(true) => is_done &= self.move_here(former, challenge).is_some(),
+                Some(false) => {}
+                None => is_done = false,
+            }
+        }
+        if is_done {
+            self.former_path = None;
+        }
+    }
+
+    /// A rename leaves no second copy behind. If this signer has a copy of its own, the other one is
+    /// not its.
+    fn move_here(&self, former: &Path, challenge: Txid) -> Option<()> {
+        create_private_dir(&self.path).ok()?;
+        let path = self.file(challenge)?;
+        if !path.exists() {
+            fs::rename(former.join(challenge.to_string()), path).ok()?;
+            // This fails while the folder holds other copies.
+            _ = fs::remove_dir(former);
+        }
+        Some(())
     }
 
     /// Makes the folder if it is missing, and fails unless it could safely take a copy.
@@ -101,20 +149,12 @@ impl SecretFolder {
     /// Lists the whole copies, or returns `None` if the folder cannot be read.
     pub(super) fn copies(&self) -> Option<BTreeMap<Txid, KeptCopy>> {
         let mut copies = BTreeMap::new();
-        for challenge in self.challenges()? {
+        for challenge in list_challenges(&self.path)? {
             if let Some(copy) = describe_copy(&self.file(challenge)?).ok()? {
                 copies.insert(challenge, copy);
             }
         }
         Some(copies)
-    }
-
-    /// The challenges that have a file, whole or not.
-    fn challenges(&self) -> Option<Vec<Txid>> {
-        check_private(&self.path).ok()?;
-        let entries = fs::read_dir(&self.path).ok()?.flatten();
-        let named = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        Some(named.collect())
     }
 
     /// Erases the copy, and fails if one may be left.
@@ -136,7 +176,7 @@ impl SecretFolder {
     }
 
     pub(super) fn erase_unless(&self, is_wanted: impl Fn(Txid) -> bool) -> Result<(), FileError> {
-        for challenge in self.challenges().unwrap_or_default() {
+        for challenge in list_challenges(&self.path).unwrap_or_default() {
             if !is_wanted(challenge) {
                 self.erase(challenge)?;
             }
@@ -150,6 +190,26 @@ impl Drop for SecretFolder {
     fn drop(&mut self) {
         _ = fs::remove_dir(&self.path);
     }
+}
+
+/// Tells one database from all others on this machine, whatever path leads to it.
+///
+/// Containers can show different files under one path, so its folder's inode counts too. The file's
+/// own inode would change when a backup is restored.
+fn fingerprint(database: &Path) -> io::Result<sha256::Hash> {
+    let path = database.canonicalize()?;
+    let folder = fs::metadata(path.parent().unwrap_or(&path))?;
+    let inode = folder.ino().to_be_bytes();
+    let bytes = [&inode[..], path.as_os_str().as_bytes()].concat();
+    Ok(sha256::Hash::hash(&bytes))
+}
+
+/// The challenges that have a file in `folder`, whole or not.
+fn list_challenges(folder: &Path) -> Option<Vec<Txid>> {
+    check_private(folder).ok()?;
+    let entries = fs::read_dir(folder).ok()?.flatten();
+    let named = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    Some(named.collect())
 }
 
 fn write_copy(path: &Path, secret: &Seed, last: Height) -> io::Result<()> {

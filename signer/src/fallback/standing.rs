@@ -1,14 +1,17 @@
-//! What the chain says of a member: its fee reserve, its suspension and its next deadline.
+//! What the chain says of a member: its fee reserve and its suspension.
 
 use bitcoin::{Amount, FeeRate, Weight};
 use covenant_chain::{Follower, fees};
-use covenant_protocol::fallback::{Ledger, Rules};
-use covenant_protocol::{Height, MemberIndex};
+use covenant_protocol::fallback::{Conduct, Ledger, Rules, Summons};
+use covenant_protocol::{Committee, Height, MemberIndex};
 
 use crate::{ChainHealth, Suspension};
 
 /// The advised reserve lasts through fees of this many times the stipend's rate.
 const RESERVE_FACTOR: u64 = 10;
+
+/// The size of an answer to a roll call that one coin pays for.
+const ROLL_CALL_ANSWER: Weight = Weight::from_vb_unchecked(200);
 
 /// The member's standing at `height`, which `follower` has reached.
 pub(super) fn chain_health(
@@ -30,10 +33,34 @@ pub(super) fn chain_health(
         height,
         reserve_sat: wallet.balance().to_sat(),
         advised_coin_sat: advised_coin.to_sat(),
-        coins_lacking: usize::from(rules.max_open_challenges)
-            .saturating_sub(adequate_coins.count()),
+        coins_lacking: advised_coins(ledger.committee()).saturating_sub(adequate_coins.count()),
         suspension,
     }
+}
+
+/// A coin for each challenge that can be open, and one for a roll call if the committee has those.
+fn advised_coins(committee: &Committee) -> usize {
+    let for_challenges = usize::from(committee.terms().fallback.max_open_challenges);
+    for_challenges + usize::from(committee.roll_call_rules().is_some())
+}
+
+/// What suspended the member, if anything has, and how it comes back.
+pub(super) fn describe_suspension(
+    ledger: &Ledger,
+    member: MemberIndex,
+    conduct: Conduct,
+) -> Option<String> {
+    let offence = ledger.suspension(member)?;
+    let cause = match ledger.roll_call(offence.challenge) {
+        Some(roll_call) => Summons::RollCall(roll_call.txid),
+        None => Summons::Challenge(offence.challenge),
+    };
+    let until_height = offence.until_height;
+    let mut text = format!("suspended by {cause}; can rejoin from block {until_height}");
+    if conduct == Conduct::Standby {
+        text += ", but only a primary can rejoin, so run the primary or promote this standby";
+    }
+    Some(text)
 }
 
 /// What answering one challenge would cost if fees rose by [`RESERVE_FACTOR`], within the signer's
@@ -46,46 +73,31 @@ fn advised_coin(rules: &Rules, stipend: Option<Amount>, fee_cap: FeeRate) -> Amo
     risen.min(fees::fee(fee_cap, answers))
 }
 
-/// A reserve that could not pay for the answers to one challenge.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Shortage {
-    pub(super) rate: FeeRate,
-    /// What the answers would cost at that rate.
-    pub(super) needed: Amount,
+/// The rate that an answer would pay today.
+pub(super) fn answering_rate(rules: &Rules, market: Option<FeeRate>, fee_cap: FeeRate) -> FeeRate {
+    let floor = fees::from_sat_per_vbyte(rules.floor_sat_per_vbyte.into());
+    market.unwrap_or(floor).min(fee_cap)
 }
 
-/// Judges the wallet's `coins` at the rate that an answer would pay today.
+/// What the answers to one challenge would cost at `rate`, if the wallet's `coins` fall short.
 ///
 /// The stipend is left out. It is reckoned from past blocks, so it falls short when fees rise.
-pub(super) fn shortage(
-    rules: &Rules,
-    coins: impl IntoIterator<Item = Amount>,
-    market: Option<FeeRate>,
-    fee_cap: FeeRate,
-) -> Option<Shortage> {
-    let floor = fees::from_sat_per_vbyte(rules.floor_sat_per_vbyte.into());
-    let rate = market.unwrap_or(floor).min(fee_cap);
+pub(super) fn shortage(rules: &Rules, coins: &[Amount], rate: FeeRate) -> Option<Amount> {
     let needed = fees::fee(rate, Weight::from_vb_unchecked(rules.stipend_vbytes.into()));
     // A coin that costs more to spend than it holds brings nothing.
     let input_fee = fees::fee(rate, fees::KEY_SPEND_INPUT);
-    let worth = coins
-        .into_iter()
-        .filter_map(|coin| coin.checked_sub(input_fee));
-    (worth.sum::<Amount>() < needed).then_some(Shortage { rate, needed })
+    let worth = coins.iter().filter_map(|coin| coin.checked_sub(input_fee));
+    (worth.sum::<Amount>() < needed).then_some(needed)
 }
 
-/// The last block for the most urgent record that the member still owes.
-pub(super) fn next_deadline(ledger: &Ledger, member: MemberIndex, tip: Height) -> Option<Height> {
-    let deadlines = ledger.open_challenges().filter_map(|challenge| {
-        let part = challenge.parts.get(&member)?;
-        if part.commitment.is_none() {
-            // A member that has missed the commit window can do nothing more.
-            (challenge.commit_end > tip).then_some(challenge.commit_end)
-        } else {
-            part.partials.is_none().then_some(challenge.sign_end)
-        }
-    });
-    deadlines.min()
+/// Says why the wallet's `coins` may leave a roll call with nothing but its own pay at `rate`.
+pub(super) fn roll_call_warning(coins: &[Amount], rate: FeeRate) -> Option<&'static str> {
+    let needed = fees::fee(rate, ROLL_CALL_ANSWER);
+    match coins.iter().filter(|&&coin| coin > needed).count() {
+        0 => Some("It cannot answer a roll call unless that one's own pay covers the fee"),
+        1 => Some("It has no coin to keep for a roll call while it answers a challenge"),
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -111,11 +123,28 @@ mod tests {
 
     /// What the answers need, if `coins_sat` fall short with a cap of 100 sat/vB.
     fn lacking_sat(coins_sat: &[u64], market_sat_per_vbyte: Option<u32>) -> Option<u64> {
-        let coins = coins_sat.iter().copied().map(Amount::from_sat);
+        let rules = Rules::for_members(4);
         let market = market_sat_per_vbyte.map(FeeRate::from_sat_per_vb_u32);
         let cap = FeeRate::from_sat_per_vb_u32(100);
-        let shortage = shortage(&Rules::for_members(4), coins, market, cap)?;
-        Some(shortage.needed.to_sat())
+        let rate = answering_rate(&rules, market, cap);
+        shortage(&rules, &amounts(coins_sat), rate).map(Amount::to_sat)
+    }
+
+    fn amounts(coins_sat: &[u64]) -> Vec<Amount> {
+        coins_sat.iter().copied().map(Amount::from_sat).collect()
+    }
+
+    #[test]
+    fn a_roll_call_is_safe_only_with_two_coins_that_could_each_pay_for_its_answer() {
+        let rate = FeeRate::from_sat_per_vb_u32(10);
+        let warning = |coins_sat: &[u64]| roll_call_warning(&amounts(coins_sat), rate);
+        assert!(warning(&[546; 9]).unwrap().contains("cannot answer"));
+        assert!(
+            warning(&[546, 900_000])
+                .unwrap()
+                .contains("no coin to keep")
+        );
+        assert_eq!(warning(&[5_000, 5_000]), None);
     }
 
     #[test]

@@ -8,13 +8,16 @@ use bitcoin::Txid;
 
 use super::*;
 
-/// Returns the folder in which `signer-1` keeps its copies.
-fn secret_folder(net: &Net) -> PathBuf {
+/// Returns the folder in which `signer-1` keeps its copies, once it has made that.
+async fn secret_folder(net: &Net) -> PathBuf {
     let config = SignerConfig::read(&net.process(SIGNER).config).unwrap();
-    let committee = net.committee().id().to_string();
+    let runtime_dir = config.runtime_dir.unwrap();
     let identity = net.seed(SIGNER).identity().public().to_string();
-    let name = format!("covenant-{}-{}", &committee[..12], &identity[..12]);
-    config.runtime_dir.unwrap().join(name)
+    until_some!({
+        let entries = fs::read_dir(&runtime_dir).unwrap();
+        let mut folders = entries.map(|entry| entry.unwrap().path());
+        folders.find(|folder| folder.to_string_lossy().contains(&identity[..12]))
+    })
 }
 
 /// Mines a challenge and both members' commitments. The sign window is still blocks away.
@@ -28,8 +31,8 @@ async fn commit_on_chain(net: &mut Net) -> Txid {
 }
 
 /// Puts a file in the place of the folder, which stops even root from writing there.
-fn block_secret_folder(net: &Net) {
-    let folder = secret_folder(net);
+async fn block_secret_folder(net: &Net) {
+    let folder = secret_folder(net).await;
     // The signer makes the folder again whenever it is missing, so this may take several tries.
     while !folder.is_file() {
         _ = fs::remove_dir_all(&folder);
@@ -42,7 +45,7 @@ async fn a_secret_that_a_reboot_loses_is_a_problem_long_before_the_sign_window()
     let mut net = Net::running(2).await;
     let txid = commit_on_chain(&mut net).await;
     net.kill(SIGNER).await.unwrap();
-    fs::remove_dir_all(secret_folder(&net)).unwrap();
+    fs::remove_dir_all(secret_folder(&net).await).unwrap();
     net.spawn(SIGNER).unwrap();
     let lost = format!("secret for challenge {txid} is lost");
     wait_for_grave_problem(&net, SIGNER, "answering challenges", &lost).await;
@@ -51,14 +54,14 @@ async fn a_secret_that_a_reboot_loses_is_a_problem_long_before_the_sign_window()
 #[tokio::test]
 async fn a_runtime_dir_that_cannot_be_written_is_a_problem_and_the_signer_answers_all_the_same() {
     let mut net = Net::running(2).await;
-    block_secret_folder(&net);
+    block_secret_folder(&net).await;
     wait_for_grave_problem(&net, SIGNER, "runtime_dir", "mend the folder").await;
     let txid = commit_on_chain(&mut net).await;
     wait_for_grave_problem(&net, SIGNER, "one-time secret", "do not restart").await;
     net.mine_verdict(txid, &members([1, 2])).await;
     assert_eq!(net.verdicts(txid).await, ["signed", "signed"]);
 
-    fs::remove_file(secret_folder(&net)).unwrap();
+    fs::remove_file(secret_folder(&net).await).unwrap();
     wait_for_recovery(&net, SIGNER, "one-time secret").await;
 }
 
@@ -71,7 +74,7 @@ mod needs_no_swap {
         require_no_swap();
         let mut net = Net::running(2).await;
         let txid = commit_on_chain(&mut net).await;
-        let copy = secret_folder(&net).join(txid.to_string());
+        let copy = secret_folder(&net).await.join(txid.to_string());
         fs::remove_file(&copy).unwrap();
         until!(fs::metadata(&copy).is_ok_and(|file| file.len() >= 32));
         net.crash_and_restart(SIGNER).await;

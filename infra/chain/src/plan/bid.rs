@@ -2,10 +2,11 @@
 
 use bitcoin::FeeRate;
 use covenant_protocol::Height;
-use covenant_protocol::fallback::Carrier;
+use covenant_protocol::fallback::{Carrier, late_blocks};
 
 use super::job::{Job, Piece};
 use super::progress::Progress;
+use super::roll_call::{PaidAnswer, hurried};
 use crate::fees::{self, Escalation, FeeRates, ONE_SAT_PER_VBYTE};
 
 /// The rates at which the next pieces may be signed.
@@ -16,16 +17,27 @@ pub(super) struct Bid {
     /// A higher rate to pay instead, if the wallet can spare it.
     pub(super) generous: Option<FeeRate>,
     /// The lowest rate that is worth signing for.
-    least: FeeRate,
+    pub(super) least: FeeRate,
     /// The highest rate to pay.
     pub(super) cap: FeeRate,
     /// The rate that miners are thought to take.
     pub(super) market: FeeRate,
     /// The node's incremental relay rate.
     pub(super) incremental: FeeRate,
+    /// Whether the post is in the last third of its time.
+    is_late: bool,
 }
 
 impl Bid {
+    /// The confirmation target for which `job` wants the market's rate.
+    pub(super) fn target_blocks(job: &Job, progress: &Progress, tip: Height) -> u32 {
+        if job.post.record.is_roll_call() {
+            return 1;
+        }
+        // Aiming at half of the time that is left leaves the other half for raising the fee.
+        progress.deadline(job).since(tip) / 2
+    }
+
     /// The bid for `job` at `tip`. There is none if what is in the mempool pays enough.
     pub(super) fn new(
         job: &Job,
@@ -33,16 +45,27 @@ impl Bid {
         tip: Height,
         rates: FeeRates,
         cap: FeeRate,
+        answer: Option<PaidAnswer>,
     ) -> Option<Self> {
+        let cap = answer.map_or(cap, |answer| cap.max(answer.covered));
         let market = storable(rates.market());
         let first = job.signed.first();
         let began = first.map_or(tip, |first| first.height);
+        let last_block = progress.deadline(job);
         let escalation = Escalation {
             first: first.map_or(market, Piece::rate),
             cap,
-            window_blocks: progress.deadline(job).since(began),
+            window_blocks: last_block.since(began),
         };
-        let target = escalation.bid(tip.since(began), market);
+        let elapsed_blocks = tip.since(began);
+        let target = match answer {
+            Some(answer) => answer.target(job, tip, market, cap),
+            None if job.post.record.is_roll_call() => {
+                let hurried = hurried(escalation.first, elapsed_blocks);
+                escalation.bid(elapsed_blocks, market.max(hurried))
+            }
+            None => escalation.bid(elapsed_blocks, market),
+        };
         // After an outage, a first offer can be the only one. It then has no time to escalate.
         let is_only_offer = first.is_none() && tip.next() == job.post.deadline;
         let least = match progress.payer() {
@@ -58,7 +81,25 @@ impl Bid {
             cap,
             market,
             incremental: rates.incremental,
+            is_late: last_block.since(tip) <= late_blocks(escalation.window_blocks),
         })
+    }
+
+    /// Whether `rate` is so high that the post must take the coins for its last bid now.
+    pub(super) fn is_near_cap(self, rate: FeeRate) -> bool {
+        rate.to_sat_per_kwu() > self.cap.to_sat_per_kwu() / 2
+    }
+
+    /// The rate that the post must be able to pay, even if that takes the coin which is kept for
+    /// roll calls. Its own deadline is certain, and a roll call brings its pay.
+    pub(super) fn essential(self) -> FeeRate {
+        if self.generous.is_some() || self.is_late && self.is_near_cap(self.target) {
+            return self.cap;
+        }
+        if self.is_late {
+            return self.target;
+        }
+        self.market.min(self.target)
     }
 
     /// Raises the bid to what `carrier` needs in order to be relayed.
@@ -87,7 +128,7 @@ impl Bid {
 }
 
 /// A piece stores its rate in whole sat/vB, so only a rate below 1 sat/vB can keep its fraction.
-fn storable(rate: FeeRate) -> FeeRate {
+pub(super) fn storable(rate: FeeRate) -> FeeRate {
     if rate < ONE_SAT_PER_VBYTE {
         return rate;
     }

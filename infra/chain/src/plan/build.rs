@@ -90,6 +90,24 @@ impl Builder<'_> {
         Err(self.explain(first_obstacle.expect("one slot is no rebuild, and takes any rate")))
     }
 
+    /// Whether the post cannot do without the coin that is kept for roll calls.
+    pub(super) fn needs_kept_coin(&self, carrier: Carrier) -> bool {
+        let progress = &self.draft.progress;
+        let rate = self.draft.bid.essential();
+        if !self.draft.funds.keeps_coin() || progress.pays(rate) {
+            return false;
+        }
+        let bid = self.draft.bid.for_carrier(carrier);
+        let rate = rate.max(bid.least);
+        let pieces = self.record_outputs(carrier);
+        let mut slots = Slot::all(self.job, progress);
+        slots.retain(|slot| slot.kind != Move::Rebuild);
+        slots.iter().all(|slot| {
+            let funding = self.pricing(slot, &pieces, bid).fund(rate);
+            matches!(funding, Err(Obstacle::Coins(_)))
+        })
+    }
+
     fn explain(&self, obstacle: Obstacle) -> ChainError {
         match obstacle {
             Obstacle::Coins(shortfall) => ChainError::Funds {

@@ -12,6 +12,9 @@
 //! 5. Sign the missing pieces, a replacement or a child (`build`).
 //! 6. Store them, and then send them.
 //!
+//! Roll calls and their answers bid differently (`roll_call`), and a coin is kept for an answer
+//! (`reserve`).
+//!
 //! Which pieces are alive is never stored. Each turn asks the node and the wallet, so a restart, an
 //! eviction or a reorg needs no special case.
 
@@ -22,6 +25,8 @@ mod job;
 mod planner;
 mod price;
 mod progress;
+mod reserve;
+mod roll_call;
 mod slot;
 mod step;
 mod turn;

@@ -1,15 +1,17 @@
 //! The posts that one key is paying for.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
-use bitcoin::{FeeRate, Network, OutPoint};
+use bitcoin::{FeeRate, Network, OutPoint, Txid};
 use covenant_config::{BitcoinConfig, CarrierChoice};
-use covenant_protocol::{Height, IdentityKey};
+use covenant_protocol::fallback::Record;
+use covenant_protocol::{Committee, Height, IdentityKey, MemberIndex};
 use covenant_store::StoreError;
 
 use super::job::Job;
-use crate::{Post, PostId};
+use super::progress::Progress;
+use crate::{Post, PostId, Wallet};
 
 /// A challenge is reported for two more weeks, so that it counts against the budget of those that
 /// follow it.
@@ -22,6 +24,10 @@ pub struct Planner {
     pub(super) max_rate: FeeRate,
     pub(super) carrier: CarrierChoice,
     pub(super) jobs: BTreeMap<PostId, Job>,
+    /// The posts that get no turn.
+    paused: BTreeSet<PostId>,
+    /// Whether other posts leave a coin for the answer to a roll call.
+    pub(super) keeps_coin: bool,
 }
 
 impl Planner {
@@ -33,7 +39,36 @@ impl Planner {
             max_rate: FeeRate::from_sat_per_vb_u32(config.max_sat_per_vbyte),
             carrier: config.carrier,
             jobs: BTreeMap::new(),
+            paused: BTreeSet::new(),
+            keeps_coin: false,
         }
+    }
+
+    /// Makes other posts leave a coin for the answer to a roll call.
+    pub fn keep_coin_for_roll_calls(&mut self) {
+        self.keeps_coin = true;
+    }
+
+    /// Gives no turn to the posts whose records may not be sent, until this is called again.
+    ///
+    /// What was signed for them is kept. It may still be mined, and must not be paid for twice.
+    pub fn pause_unless(&mut self, may_send: impl Fn(&Record) -> bool) {
+        let jobs = self.jobs.iter();
+        let paused = jobs.filter(|(_, job)| !may_send(&job.post.record));
+        self.paused = paused.map(|(&id, _)| id).collect();
+    }
+
+    /// Whether the blocks that `wallet` has read hold all of the post of `record`.
+    pub fn is_mined(&self, record: &Record, wallet: &Wallet) -> bool {
+        let job = self.jobs.get(&PostId::of(record));
+        job.is_some_and(|job| Progress::in_blocks(job, wallet).is_complete())
+    }
+
+    /// The posts that are roll calls, each with the members of `committee` that it pays.
+    pub fn roll_calls(&self, committee: &Committee) -> BTreeMap<PostId, Vec<MemberIndex>> {
+        let jobs = self.jobs.iter();
+        jobs.filter_map(|(&id, job)| Some((id, job.post.called_members(committee)?)))
+            .collect()
     }
 
     /// Replaces all posts with the `stored` ones. If one of those is damaged, nothing changes.
@@ -82,9 +117,11 @@ impl Planner {
         stale
     }
 
-    /// All posts in the order of their turns. The earliest deadline has the first choice of coins.
+    /// The posts that are not paused, in the order of their turns. The earliest deadline has the
+    /// first choice of coins.
     pub fn by_urgency(&self) -> Vec<PostId> {
         let mut ids: Vec<PostId> = self.jobs.keys().copied().collect();
+        ids.retain(|id| !self.paused.contains(id));
         ids.sort_by_key(|id| self.jobs[id].post.deadline);
         ids
     }
@@ -96,6 +133,12 @@ impl Planner {
             .filter(|job| job.post.deadline > tip)
             .flat_map(Job::links)
             .collect()
+    }
+
+    /// The transactions whose coins some unexpired post prefers to pay with.
+    pub(super) fn stipends(&self, tip: Height) -> BTreeSet<Txid> {
+        let unexpired = self.jobs.values().filter(|job| job.post.deadline > tip);
+        unexpired.filter_map(|job| job.post.prefer).collect()
     }
 
     /// A post that has cost nothing is not kept, so that its owner decides afresh whether it is

@@ -6,6 +6,7 @@ use bitcoin::{Amount, FeeRate, OutPoint, TxOut, Weight};
 use super::bid::Bid;
 use super::funds::Funds;
 use super::job::{Job, Piece};
+use super::roll_call::ROLL_CALL_INPUTS;
 use super::slot::{Move, Slot};
 use crate::Coin;
 use crate::fees::{self, ONE_SAT_PER_VBYTE, Rival, Shortfall, ancestor_deficit, key_spend_weight};
@@ -59,9 +60,11 @@ impl Pricing<'_> {
     pub(super) fn fund(&self, rate: FeeRate) -> Result<Funding, Obstacle> {
         // A transaction that pays for its ancestors has a high rate of its own, which a larger
         // replacement must beat. So an input that came late would not fit within the cap. And the
-        // pin that a child answers can leave that child no room to grow.
-        let is_late = rate.to_sat_per_kwu() > self.bid.cap.to_sat_per_kwu() / 2;
-        let must_stock_up = self.slot.kind == Move::Child || is_late && !self.ancestors.is_empty();
+        // pin that a child answers can leave that child no room to grow. A roll call must stay small.
+        let is_late = self.bid.is_near_cap(rate);
+        let must_stock_up = self.slot.kind == Move::Child
+            || is_late && !self.ancestors.is_empty()
+            || self.calls_one_member();
         if must_stock_up && let Ok(funding) = self.fund_within(rate, Reach::EnoughForCap) {
             return Ok(funding);
         }
@@ -74,7 +77,10 @@ impl Pricing<'_> {
     }
 
     fn fund_within(&self, rate: FeeRate, reach: Reach) -> Result<Funding, Obstacle> {
-        let all_coins = || self.funds.selection(&self.job.post, self.slot, rate);
+        let all_coins = || {
+            let selection = self.funds.selection(&self.job.post, self.slot, rate);
+            selection.at_most(self.max_inputs(reach))
+        };
         let (selection, covered_rate, margin) = match reach {
             Reach::AllCoins => (all_coins(), rate, 1),
             Reach::EnoughForCap => (all_coins(), self.bid.cap, 1),
@@ -98,6 +104,20 @@ impl Pricing<'_> {
         self.check_cap(&funding)?;
         self.check_budget(&funding)?;
         Ok(funding)
+    }
+
+    fn calls_one_member(&self) -> bool {
+        self.job.post.record.is_roll_call() && self.job.post.outputs.len() == 1
+    }
+
+    /// A roll call of one member outgrows its size only if it could not be sent otherwise.
+    fn max_inputs(&self, reach: Reach) -> usize {
+        let is_optional =
+            matches!(reach, Reach::EnoughForCap) || self.slot.kind == Move::ReplaceLast;
+        if self.calls_one_member() && is_optional {
+            return ROLL_CALL_INPUTS;
+        }
+        usize::MAX
     }
 
     fn first_weight(&self, inputs: usize) -> Weight {

@@ -14,6 +14,8 @@ use super::funds::Funds;
 use super::job::{Job, Piece};
 use super::planner::Planner;
 use super::progress::Progress;
+use super::reserve::Reserve;
+use super::roll_call::PaidAnswer;
 use super::slot::Move;
 use super::step::{Answer, Step};
 use crate::fees::{Descendants, FeeRates};
@@ -133,6 +135,7 @@ impl Turn<'_> {
             (Awaiting::FeeRates(progress), Answer::FeeRates(rates)) => self.draft(progress, rates),
             (Awaiting::Unspent(mut draft), Answer::Unspent(unspent)) => {
                 draft.funds.retain_unspent(&unspent);
+                self.apportion(&mut draft.funds);
                 self.ask(Step::ReadTip, Awaiting::Tip(draft))
             }
             (Awaiting::Tip(draft), Answer::Tip(tip)) => self.handle_tip(draft, tip),
@@ -256,18 +259,25 @@ impl Turn<'_> {
                 None => PostState::Pending,
             });
         }
-        // Aiming at half of the time that is left leaves the other half for raising the fee.
-        let blocks = progress.deadline(&self.job).since(self.tip.height) / 2;
+        let blocks = Bid::target_blocks(&self.job, &progress, self.tip.height);
         self.ask(Step::ReadFeeRates { blocks }, Awaiting::FeeRates(progress))
     }
 
     fn draft(&mut self, progress: Progress, rates: FeeRates) -> Step {
         let tip = self.tip.height;
-        let Some(bid) = Bid::new(&self.job, &progress, tip, rates, self.planner.max_rate) else {
+        let job = &self.job;
+        let shortlist = || {
+            let reserved = self.planner.reserved_coins(tip);
+            Funds::shortlist(self.wallet, job, &progress, &reserved)
+        };
+        let answer = job.post.pay.as_ref().map(|pay| {
+            let inputs = shortlist().answer_inputs(job, pay, &self.reserve());
+            PaidAnswer::new(job, pay, inputs, progress.carrier())
+        });
+        let Some(bid) = Bid::new(job, &progress, tip, rates, self.planner.max_rate, answer) else {
             return self.finish(PostState::Pending);
         };
-        let reserved = self.planner.reserved_coins(tip);
-        let funds = Funds::shortlist(self.wallet, &self.job, &progress, &reserved);
+        let funds = shortlist();
         let step = Step::FindUnspent(funds.in_doubt());
         let draft = Box::new(Draft {
             progress,
@@ -276,6 +286,25 @@ impl Turn<'_> {
             refused: Vec::new(),
         });
         self.ask(step, Awaiting::Unspent(draft))
+    }
+
+    fn reserve(&self) -> Reserve {
+        let stipends = self.planner.stipends(self.tip.height);
+        Reserve::new(stipends, self.planner.max_rate)
+    }
+
+    /// Gives the answer to a roll call the coin that is kept for it, and keeps that from other posts.
+    fn apportion(&self, funds: &mut Funds) {
+        let reserve = self.reserve();
+        if let Some(pay) = &self.job.post.pay {
+            funds.open_answer(pay, &reserve);
+            return;
+        }
+        // A single coin must serve every post.
+        let mut coins = self.wallet.coins().filter(|coin| reserve.includes(coin));
+        if self.planner.keeps_coin && coins.nth(1).is_some() {
+            funds.keep_coin(&self.job, &reserve);
+        }
     }
 
     fn handle_tip(&mut self, draft: Box<Draft>, node_tip: BlockRef) -> Step {
@@ -287,7 +316,7 @@ impl Turn<'_> {
         self.choose_carrier(draft)
     }
 
-    fn choose_carrier(&mut self, draft: Box<Draft>) -> Step {
+    fn choose_carrier(&mut self, mut draft: Box<Draft>) -> Step {
         if let Some(carrier) = draft.progress.carrier() {
             return self.sign_and_store(draft, carrier);
         }
@@ -295,7 +324,7 @@ impl Turn<'_> {
             return self.sign_and_store(draft, Carrier::Pieces);
         }
         // Only the node knows whether it relays a record of this size whole.
-        match self.sign(&draft, Carrier::Whole) {
+        match self.sign(&mut draft, Carrier::Whole) {
             Ok(whole) => {
                 let step = Step::Test(whole.transactions[0].tx.clone());
                 self.ask(step, Awaiting::Tested { draft, whole })
@@ -304,20 +333,26 @@ impl Turn<'_> {
         }
     }
 
-    fn sign(&self, draft: &Draft, carrier: Carrier) -> Result<Signed, ChainError> {
-        let builder = Builder {
+    fn builder<'b>(&'b self, draft: &'b Draft) -> Builder<'b> {
+        Builder {
             key: &self.planner.key,
             network: self.planner.network,
             job: &self.job,
             tip: self.tip.height,
             draft,
-        };
-        builder.sign(carrier)
+        }
     }
 
-    fn sign_and_store(&mut self, draft: Box<Draft>, carrier: Carrier) -> Step {
+    fn sign(&self, draft: &mut Draft, carrier: Carrier) -> Result<Signed, ChainError> {
+        if self.builder(draft).needs_kept_coin(carrier) {
+            draft.funds.release_kept_coin();
+        }
+        self.builder(draft).sign(carrier)
+    }
+
+    fn sign_and_store(&mut self, mut draft: Box<Draft>, carrier: Carrier) -> Step {
         let has_waiting = !draft.progress.unconfirmed().is_empty();
-        match self.sign(&draft, carrier) {
+        match self.sign(&mut draft, carrier) {
             // Only the node knows the whole cluster that these would join or evict.
             Ok(signed) if has_waiting && matches!(signed.kind, Move::Child | Move::Rebuild) => {
                 let step = Step::Test(signed.transactions[0].tx.clone());
@@ -326,6 +361,10 @@ impl Turn<'_> {
             Ok(signed) => self.store(signed),
             // A post that its own fees have brought to the cap has done all that it may.
             Err(ChainError::OverCap { .. }) if draft.progress.others_fee() == Amount::ZERO => {
+                self.finish(PostState::Pending)
+            }
+            // The post pays enough for now, and gets the kept coin when it needs that.
+            Err(ChainError::Funds { .. }) if has_waiting && draft.funds.keeps_coin() => {
                 self.finish(PostState::Pending)
             }
             Err(obstacle) => self.finish(PostState::Stuck(obstacle)),

@@ -34,7 +34,12 @@ struct Memory {
     age_of_copies: Duration,
     folder_is_unusable: bool,
     posts: Vec<Record>,
+    /// The last answer to a roll call that was posted.
+    answer: Option<DueAnswer>,
+    /// The posts that the poster takes to be done.
+    mined: Vec<Record>,
     withdrawn: Vec<Record>,
+    wants_to_rejoin: bool,
     draws: u8,
     disk_is_full: bool,
 }
@@ -113,8 +118,22 @@ impl Keeper for Memory {
     }
 
     fn withdraw(&mut self, record: Record) -> Result<(), Failed> {
+        self.mined.retain(|mined| *mined != record);
         self.withdrawn.push(record);
         Ok(())
+    }
+
+    fn post_answer(&mut self, answer: DueAnswer) {
+        self.posts.push(answer.record.clone());
+        self.answer = Some(answer);
+    }
+
+    fn is_mined(&mut self, record: &Record) -> bool {
+        self.mined.contains(record)
+    }
+
+    fn may_rejoin(&mut self, _: Txid) -> Result<bool, Failed> {
+        Ok(self.wants_to_rejoin)
     }
 }
 
@@ -261,7 +280,7 @@ fn a_seed_is_erased_when_its_commitment_is_late_or_its_challenge_ends_or_cannot_
 
 #[test]
 fn an_answer_is_late_in_the_last_third_of_its_time_and_a_commitment_is_then_missed() {
-    let peril = |scene: &Scene| Peril::of(&scene.chain.ledger, MemberIndex(0));
+    let peril = |scene: &Scene| scene.answerer.peril(&scene.chain.ledger);
     let (mut absent, _) = Scene::committed();
     let challenge = absent.txid;
     let deadline = absent.chain.get(challenge).commit_end;
@@ -270,7 +289,7 @@ fn an_answer_is_late_in_the_last_third_of_its_time_and_a_commitment_is_then_miss
     absent.chain.mine(1);
     let late = |deadline| Peril::Late {
         deadline,
-        challenge,
+        summons: Summons::Challenge(challenge),
     };
     assert_eq!(peril(&absent), Some(late(deadline)));
     absent.chain.mine(1);
