@@ -42,9 +42,46 @@ pub(crate) fn funding_window(
     package: &Package,
     ledger: &Ledger,
 ) -> Result<impl Iterator<Item = Height> + use<>, Refusal> {
-    let (roster_height, _) = ledger.roster_of(package)?;
+    let has_every_member = package.members.len() >= ledger.committee().members().len();
+    let roster_height = match ledger.roster_of(package) {
+        Ok((height, _)) => height,
+        // Suspended members may sign too. Their package names a block, and does not rest on it.
+        Err(_) if has_every_member => ledger.height(),
+        Err(refusal) => return Err(refusal),
+    };
     let max_age = ledger.committee().terms().policy.max_roster_age;
     let first = roster_height.next();
     let last = roster_height.plus(max_age).min(ledger.height());
     Ok((first.0..=last.0).map(Height))
+}
+
+#[cfg(test)]
+mod tests {
+    use bitcoin::BlockHash;
+    use bitcoin::hashes::Hash;
+    use covenant_protocol::{AttemptId, BlockRef, Tag};
+
+    use super::*;
+    use crate::testing;
+
+    #[test]
+    fn only_a_package_that_lacks_a_member_needs_the_block_that_it_names() {
+        let ledger = Ledger::new(testing::committee());
+        let mut package = testing::signed(&testing::order()).bond().package().clone();
+        let unknown = BlockRef {
+            height: Height(500),
+            hash: BlockHash::all_zeros(),
+        };
+        package.attempt = Attempt::OffChain {
+            id: AttemptId([1; 16]),
+            as_of: Some(unknown),
+        };
+        let blocks = |package: &Package| {
+            let window = funding_window(package, &ledger);
+            window.map(Iterator::count).map_err(|refusal| refusal.tag)
+        };
+        assert_eq!(blocks(&package), Ok(0));
+        package.members.pop();
+        assert_eq!(blocks(&package), Err(Tag::RosterUnconfirmed));
+    }
 }
