@@ -201,6 +201,23 @@ mod tests {
     }
 
     #[test]
+    fn every_edit_keeps_the_format_and_its_rules() {
+        let dir = TempDir::new().unwrap();
+        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/src/fixtures/committee-2.toml");
+        let format_2 = read_committee(fixture.as_ref()).unwrap();
+        for (before, format) in [(committee(), 1), (format_2, 2)] {
+            let card = card_of(&dir, before.members()[0].clone());
+            let updated = update(&before, &card, &[]).unwrap();
+            let retired = retire(updated, Height(900_000)).unwrap();
+            let path = dir.path().join(format!("{format}.toml"));
+            save(&retired, &path).unwrap();
+            let after = read_committee(&path).unwrap();
+            assert_eq!(after.format(), format);
+            assert_eq!(after.id(), before.id());
+        }
+    }
+
+    #[test]
     fn an_end_can_be_brought_forward_and_never_put_off() {
         let retired = retire(committee(), Height(900_000)).unwrap();
         let put_off = retire(retired.clone(), Height(900_001));

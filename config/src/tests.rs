@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use crate::*;
 
 const COMMITTEE: &str = include_str!("fixtures/committee-1.toml");
+const COMMITTEE_2: &str = include_str!("fixtures/committee-2.toml");
 const CARD: &str = include_str!("fixtures/card-1.toml");
 const G: &str = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
 
@@ -60,10 +61,66 @@ fn committee_format_1_has_its_pinned_id_however_it_was_saved() {
 #[test]
 fn a_rendered_committee_reads_back_the_same() {
     let dir = TempDir::new().unwrap();
-    let committee = read_committee(&save(&dir, COMMITTEE)).unwrap();
+    for text in [COMMITTEE, COMMITTEE_2] {
+        let committee = read_committee(&save(&dir, text)).unwrap();
+        assert_eq!(
+            read_committee(&save(&dir, render_committee(&committee))).unwrap(),
+            committee
+        );
+    }
+}
+
+#[test]
+fn committee_format_2_has_its_pinned_id_however_it_was_saved() {
+    each_saved(COMMITTEE_2, |path| {
+        assert_eq!(
+            read_committee(path).unwrap().id().to_string(),
+            "96352fe9226a1443db2bbe41589a41923a5210618deef113d3f46cabc3159f06"
+        )
+    });
+}
+
+#[test]
+fn the_defaults_of_committee_format_2_are_pinned_by_the_id_of_a_file_without_its_settings() {
+    let dir = TempDir::new().unwrap();
+    let path = save(&dir, COMMITTEE.replace("format = 1", "format = 2"));
     assert_eq!(
-        read_committee(&save(&dir, render_committee(&committee))).unwrap(),
-        committee
+        read_committee(&path).unwrap().id().to_string(),
+        "c8daba3e2a1b8a37a00b6db368a50570b5cb62a23f996d53717e8d699966233a"
+    );
+}
+
+#[test]
+fn a_committee_file_that_does_not_fit_its_format_is_refused_with_the_next_step() {
+    let dir = TempDir::new().unwrap();
+    let refuses = |text: String, cause: &str| {
+        let error = read_committee(&save(&dir, text)).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    };
+    for name in [
+        "roll_call_blocks",
+        "roll_call_vbytes",
+        "offence_memory_blocks",
+    ] {
+        let text = COMMITTEE.replace("[fallback]", &format!("[fallback]\n{name} = 600"));
+        refuses(
+            text,
+            &format!("format 1 has no `{name}`; remove it, or set"),
+        );
+    }
+    let edited = |from, to| COMMITTEE_2.replace(from, to);
+    refuses(
+        edited("format = 2", "format = 3\nnew = 1"),
+        "format 3 is not known to this release; upgrade covenant",
+    );
+    refuses(edited("format = 2", "format = 0"), "format 0 is not known");
+    refuses(
+        edited("roll_call_blocks", "rollcall_blocks"),
+        "line 30: unknown field `rollcall_blocks`",
+    );
+    refuses(
+        edited("sign_blocks = 3", "sign_blocks = 6"),
+        "roll_call_blocks must be at least sign_blocks",
     );
 }
 

@@ -8,7 +8,7 @@ use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{Amount, Network, OutPoint, Transaction, TxIn, TxOut, Txid, absolute, transaction};
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::fallback::Rules;
+use crate::fallback::{RollCallRules, Rules};
 use crate::rounds::{Coordination, Entry, Moment, Outcome, Signer};
 use crate::wire::{Answer, Query};
 use crate::*;
@@ -81,6 +81,20 @@ pub(crate) fn coordinators() -> Vec<CoordinatorEntry> {
 
 pub(crate) fn committee(count: u8) -> Arc<Committee> {
     Arc::new(Committee::new(terms(), members(count), coordinators()).unwrap())
+}
+
+pub(crate) fn roll_call_rules() -> RollCallRules {
+    RollCallRules {
+        roll_call_blocks: 5,
+        roll_call_vbytes: 500,
+        offence_memory_blocks: 20,
+    }
+}
+
+/// The committee of format 2 that has the members and terms of [`committee`].
+pub(crate) fn calling_committee(count: u8) -> Arc<Committee> {
+    let format_1 = Committee::clone(&committee(count));
+    Arc::new(format_1.with_roll_calls(roll_call_rules()).unwrap())
 }
 
 pub(crate) fn transaction(spends: OutPoint, output: Vec<TxOut>) -> Transaction {

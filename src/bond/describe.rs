@@ -87,7 +87,7 @@ fn unbonding_delay(bond: &Bond) -> String {
 
 /// The terms, and who signed for them.
 pub(super) fn verified(package: &VerifiedPackage) -> Reply {
-    let text = match package.fund_by() {
+    let mut text = match package.fund_by() {
         None => "Verified: every member of the committee signed.".to_owned(),
         Some(height) if package.excluded().is_empty() => format!(
             "Verified: every member signed. The committee is retired, \
@@ -99,9 +99,13 @@ pub(super) fn verified(package: &VerifiedPackage) -> Reply {
             MemberName::list(package.excluded())
         ),
     };
+    for line in super::exclusions::explain(package.exclusions()) {
+        text += &format!("\n{line}");
+    }
     let json = json!({
         "verified": true,
         "excluded": package.excluded(),
+        "exclusions": package.exclusions(),
         "fund_by_height": package.fund_by(),
     });
     terms(package.bond()).and(Reply::new(json, text))

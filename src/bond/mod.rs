@@ -2,6 +2,7 @@
 
 mod bump;
 mod describe;
+mod exclusions;
 mod fetch;
 mod fund;
 mod inspect;

@@ -1,5 +1,6 @@
 use bitcoin::{Network, OutPoint, Witness};
 
+use crate::fallback::RollCallRules;
 use crate::testing::*;
 use crate::*;
 
@@ -67,6 +68,44 @@ fn every_number_in_the_terms_changes_the_id() {
     );
     let distinct: std::collections::BTreeSet<_> = ids.into_iter().map(Result::unwrap).collect();
     assert_eq!(distinct.len(), 5 + 10 + 11);
+}
+
+fn calling_id_with(change: impl FnOnce(&mut RollCallRules)) -> Result<CommitteeId, CommitteeError> {
+    let mut rules = roll_call_rules();
+    change(&mut rules);
+    let committee = Committee::clone(&committee(3)).with_roll_calls(rules)?;
+    Ok(committee.id())
+}
+
+#[test]
+fn the_format_and_each_of_its_rules_change_the_id() {
+    let ids = [
+        Ok(committee(3).id()),
+        calling_id_with(|_| ()),
+        calling_id_with(|rules| rules.roll_call_blocks += 1),
+        calling_id_with(|rules| rules.roll_call_vbytes += 1),
+        calling_id_with(|rules| rules.offence_memory_blocks += 1),
+    ];
+    let distinct = std::collections::BTreeSet::from(ids.map(Result::unwrap));
+    assert_eq!(distinct.len(), 5);
+}
+
+#[test]
+fn the_rules_of_format_2_hold_up_to_their_limits() {
+    let window = |blocks| calling_id_with(|rules| rules.roll_call_blocks = blocks);
+    let size = |vbytes| calling_id_with(|rules| rules.roll_call_vbytes = vbytes);
+    let memory = |blocks| calling_id_with(|rules| rules.offence_memory_blocks = blocks);
+    for allowed in [window(3), size(400), memory(1), memory(1_000_000)] {
+        assert!(allowed.is_ok());
+    }
+    for (refused, setting) in [
+        (window(2), "roll_call_blocks"),
+        (size(399), "roll_call_vbytes"),
+        (memory(0), "offence_memory_blocks"),
+        (memory(1_000_001), "offence_memory_blocks"),
+    ] {
+        assert!(refused.unwrap_err().to_string().starts_with(setting));
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Proving from the chain that the members missing from a package were excluded.
 
-use super::{ChallengeState, Ledger};
+use super::{ChallengeState, Exclusion, Ledger};
 use crate::refusal::require;
 use crate::{
     Attempt, BlockRef, Committee, Height, MemberIndex, MemberName, Package, Refusal, RequestId, Tag,
@@ -156,5 +156,11 @@ impl Evidence<'_> {
             height.next()
         );
         Ok(fund_by)
+    }
+
+    /// What excused each of `missing`, once [`Self::check`] has passed.
+    pub(crate) fn exclusions(&self, package: &Package, missing: &[MemberIndex]) -> Vec<Exclusion> {
+        let exclusion = |&member| self.ledger.exclusion(package.attempt, member);
+        missing.iter().filter_map(exclusion).collect()
     }
 }

@@ -137,10 +137,14 @@ impl Ledger {
 
     /// The offence for which `member` is suspended now.
     pub fn suspension(&self, member: MemberIndex) -> Option<&Offence> {
-        self.roster.suspension_at(member, self.height())
+        self.suspension_at(member, self.height())
     }
 
-    /// All offences of `member`, oldest first.
+    pub(super) fn suspension_at(&self, member: MemberIndex, height: Height) -> Option<&Offence> {
+        self.roster.suspension_at(member, height)
+    }
+
+    /// All offences of `member`, expired ones too, oldest first.
     pub fn offences(&self, member: MemberIndex) -> &[Offence] {
         self.roster.offences(member)
     }

@@ -7,6 +7,7 @@ mod carrier;
 mod challenge;
 mod evidence;
 mod excerpt;
+mod exclusion;
 mod fold;
 mod keeper;
 mod ledger;
@@ -27,6 +28,7 @@ pub use challenge::{Challenge, ChallengeState, Part, Posted, Verdict, Window};
 pub use evidence::Evidence;
 #[doc(hidden)]
 pub use excerpt::{Cuts, Excerpt};
+pub use exclusion::{ExcludedBy, Exclusion};
 pub use fold::Fold;
 #[doc(hidden)]
 pub use keeper::{Keeper, KeptCopy};

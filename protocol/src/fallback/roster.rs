@@ -20,6 +20,15 @@ pub struct Offence {
     pub rejoin: Option<Posted<()>>,
 }
 
+impl Offence {
+    /// The first block whose verdicts do not count this offence towards a back-off. In a committee
+    /// of format 1 there is none.
+    pub fn expiry_height(&self, committee: &Committee) -> Option<Height> {
+        let rules = committee.roll_call_rules()?;
+        Some(self.height.plus(rules.offence_memory_blocks))
+    }
+}
+
 /// A challenge or roll call that has ended.
 #[derive(Clone, Copy)]
 struct Summons {
@@ -101,12 +110,10 @@ impl Roster {
         {
             return;
         }
-        let expired = match committee.roll_call_rules() {
-            Some(rules) => offences.partition_point(|offence| {
-                failed.ended.since(offence.height) >= rules.offence_memory_blocks
-            }),
-            None => 0,
-        };
+        let expired = offences.partition_point(|offence| {
+            let expiry = offence.expiry_height(committee);
+            expiry.is_some_and(|expiry| expiry <= failed.ended)
+        });
         let backoff = committee.terms().fallback.backoff(offences.len() - expired);
         offences.push(Offence {
             challenge: failed.txid,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::bond::{check_owner, parse_psbt};
 use super::{Bond, Delegation, Package, PackageOutput};
 use crate::attempt::Context;
-use crate::fallback::Evidence;
+use crate::fallback::{Evidence, Exclusion};
 use crate::musig::CommitteeSignature;
 use crate::refusal::require;
 use crate::session::contract_for;
@@ -19,6 +19,7 @@ use crate::{
 pub struct VerifiedPackage {
     bond: Bond,
     excluded: Vec<MemberName>,
+    exclusions: Vec<Exclusion>,
     fund_by: Option<Height>,
 }
 
@@ -39,6 +40,11 @@ impl VerifiedPackage {
     /// The members who did not sign, all of whom the chain had excluded.
     pub fn excluded(&self) -> &[MemberName] {
         &self.excluded
+    }
+
+    /// For each of [`Self::excluded`], the challenge or roll call that it failed.
+    pub fn exclusions(&self) -> &[Exclusion] {
+        &self.exclusions
     }
 
     /// With members excluded or the committee retired, the last block in which funding makes the
@@ -176,6 +182,7 @@ impl Package {
             return Ok(VerifiedPackage {
                 bond,
                 excluded,
+                exclusions: Vec::new(),
                 fund_by: end,
             });
         }
@@ -190,6 +197,7 @@ impl Package {
         Ok(VerifiedPackage {
             bond,
             excluded,
+            exclusions: evidence.exclusions(self, &missing),
             fund_by: Some(end.map_or(fund_by, |end| end.min(fund_by))),
         })
     }

@@ -3,6 +3,7 @@
 mod answering;
 mod carriers;
 mod collusion;
+mod roll_calls;
 mod sifting;
 mod verdicts;
 mod views;
@@ -30,7 +31,10 @@ struct Chain {
 
 impl Chain {
     fn new(members: u8) -> Self {
-        let committee = committee(members);
+        Self::of(committee(members))
+    }
+
+    fn of(committee: Arc<Committee>) -> Self {
         let ledger = Ledger::new(committee.clone());
         let vault = Vault::new(64).unwrap();
         let mut chain = Self {

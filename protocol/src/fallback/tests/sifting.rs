@@ -1,10 +1,13 @@
 //! A fold over sifted blocks equals the fold over whole ones, whatever strangers add to them.
 
+mod crowd;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use bitcoin::script::PushBytesBuf;
 use bitcoin::{TxIn, Witness};
 
+use self::crowd::Crowd;
 use super::*;
 use crate::output::NUMS;
 
@@ -99,203 +102,6 @@ fn move_coins(coins: &mut BTreeMap<OutPoint, Amount>, block: &BlockDigest, cuts:
     }
 }
 
-/// Members and strangers who post at random.
-struct Crowd {
-    chain: Chain,
-    shares: BTreeMap<(Txid, u16), ChainShare>,
-    /// Pieces that wait for a later block.
-    delayed: Vec<Transaction>,
-    /// Transactions that a stranger's piece may claim to continue.
-    pieces: Vec<Txid>,
-    coins: BTreeMap<OutPoint, Amount>,
-}
-
-impl Crowd {
-    fn new(seed: u32) -> Self {
-        let mut chain = Chain::new(3);
-        chain.counter = seed << 20;
-        Self {
-            chain,
-            shares: BTreeMap::new(),
-            delayed: Vec::new(),
-            pieces: Vec::new(),
-            coins: BTreeMap::new(),
-        }
-    }
-
-    fn below(&mut self, bound: usize) -> usize {
-        let [high, low, ..] = self.chain.fresh();
-        usize::from(u16::from_be_bytes([high, low])) % bound
-    }
-
-    fn one_in(&mut self, times: usize) -> bool {
-        self.below(times) == 0
-    }
-
-    fn any_txid(&mut self) -> Txid {
-        Txid::from_byte_array(self.chain.fresh())
-    }
-
-    /// A transaction that spends from `parent`, with junk in some of the places that can hold it.
-    fn padded(&mut self, parent: Txid, outputs: Vec<TxOut>) -> Transaction {
-        let mut tx = transaction(OutPoint::new(parent, 1), outputs);
-        if self.one_in(4) {
-            tx.input[0].witness.push(vec![1; self.below(4_000)]);
-        }
-        if self.one_in(8) {
-            tx.input[0].script_sig = vec![1; 1_500].into();
-        }
-        if self.one_in(8) {
-            let others = (0..50).map(|number| TxIn {
-                previous_output: coin(number),
-                ..TxIn::default()
-            });
-            tx.input.extend(others);
-        }
-        if self.one_in(8) {
-            tx.output.insert(0, paying(vec![1; 2_000].into(), 7));
-        }
-        if self.one_in(8) {
-            tx.output.push(framed(WHOLE, &[5; 2_000]));
-        }
-        if self.one_in(6) {
-            let position = self.below(tx.output.len() + 1);
-            tx.output.insert(position, paying(wallet_script(), 330));
-        }
-        if self.one_in(6)
-            && let Some((previous_output, _)) = self.coins.pop_first()
-        {
-            tx.input.push(TxIn {
-                previous_output,
-                ..TxIn::default()
-            });
-        }
-        let txid = tx.compute_txid();
-        for (vout, output) in (0..).zip(&tx.output) {
-            if output.script_pubkey == wallet_script() {
-                self.coins.insert(OutPoint::new(txid, vout), output.value);
-            }
-        }
-        tx
-    }
-
-    /// Posts `bytes` whole, or in pieces of any sizes, of which the last may come a block later.
-    fn post(&mut self, bytes: &[u8], payments: Vec<TxOut>) {
-        let mut frames = vec![framed(WHOLE, bytes)];
-        if self.one_in(2) {
-            let (first, rest) = bytes.split_at(self.below(60));
-            let (second, third) = rest.split_at(self.below(rest.len()));
-            frames = vec![
-                first_piece(bytes.len(), first),
-                framed(NEXT, second),
-                framed(NEXT, third),
-            ];
-        }
-        let last = frames.pop().unwrap();
-        let mut parent = self.any_txid();
-        for frame in frames {
-            let tx = self.padded(parent, vec![frame]);
-            parent = tx.compute_txid();
-            self.pieces.push(parent);
-            self.chain.mempool.push(tx);
-        }
-        let tx = self.padded(parent, [vec![last], payments].concat());
-        if self.one_in(4) {
-            self.delayed.push(tx);
-        } else {
-            self.chain.mempool.push(tx);
-        }
-    }
-
-    fn challenge(&mut self) {
-        let committee = Arc::clone(&self.chain.committee);
-        let mut request = request(&committee);
-        let stipend = |member| paying(identity(member).public().wallet_script(), 2_800);
-        let mut stipends: Vec<_> = (0..3).map(stipend).collect();
-        match self.below(8) {
-            0 => stipends[1].value = Amount::from_sat(2_799),
-            1 => stipends.insert(0, paying(identity(2).public().wallet_script(), 1)),
-            2 => request.committee = CommitteeId([9; 32]),
-            // The draft has the largest size that is valid, or is one byte or far above that.
-            3 | 4 => {
-                let limit = usize::from(committee.terms().policy.max_funding_bytes);
-                let size = limit + [0, 0, 1, 3_000][self.below(4)];
-                let others = request.funding.total_size() + 11;
-                let filler = paying(vec![1; size - others].into(), 1_000);
-                request.funding.output.push(filler);
-                assert_eq!(request.funding.total_size(), size);
-            }
-            _ => {}
-        }
-        let record = Record::challenge(request, self.chain.ledger.confirmed_height());
-        self.post(&record.encode(), stipends);
-    }
-
-    fn answer(&mut self, challenge: &Challenge, member: u16) {
-        let txid = challenge.txid;
-        let index = MemberIndex(member);
-        let key = (txid, member);
-        if challenge.state == ChallengeState::Commit && !self.shares.contains_key(&key) {
-            let share = self.chain.share(txid, member);
-            let record = Record::commitment(txid, index, share.entry().commitment);
-            self.shares.insert(key, share);
-            self.post(&record.encode(), Vec::new());
-        }
-        if challenge.state == ChallengeState::Sign
-            && challenge.commitments().any(|(other, _)| other == index)
-            && let Some(share) = self.shares.remove(&key)
-        {
-            let partials = self.chain.partials(txid, member, share);
-            self.post(&Record::partials(txid, index, partials).encode(), vec![]);
-        }
-    }
-
-    fn post_junk(&mut self) {
-        let kind = u8::try_from(self.below(7)).unwrap();
-        let data = vec![kind; [0, 30, 99, 302, 3_000][self.below(5)]];
-        let mut parent = self.any_txid();
-        let frame = match self.below(5) {
-            0 => framed(0xff, &data),
-            1 => framed(WHOLE, &data),
-            2 => first_piece([99, 302, 60_000][self.below(3)], &data),
-            // This piece may take the place of a delayed one, and be too short or too long.
-            _ => {
-                parent = self.pieces.pop().unwrap_or(parent);
-                framed(NEXT, &data)
-            }
-        };
-        let tx = self.padded(parent, vec![frame]);
-        self.pieces.push(tx.compute_txid());
-        self.chain.mempool.push(tx);
-    }
-
-    fn mine(&mut self) -> BlockDigest {
-        let late = std::mem::take(&mut self.delayed);
-        self.post_junk();
-        self.chain.mempool.extend(late);
-        if self.one_in(3) {
-            self.challenge();
-        }
-        let ledger = self.chain.ledger.clone();
-        for member in 0..3 {
-            for challenge in ledger.open_challenges() {
-                if self.one_in(2) {
-                    self.answer(challenge, member);
-                }
-            }
-            let index = MemberIndex(member);
-            if let Some(offence) = ledger.suspension(index) {
-                let committee = ledger.committee().id();
-                let record = Record::rejoin(committee, index, &identity(member), offence.challenge);
-                self.post(&record.encode(), Vec::new());
-            }
-        }
-        self.post_junk();
-        self.chain.mine(1);
-        self.chain.blocks.last().unwrap().clone()
-    }
-}
-
 fn is_void(challenge: &Challenge) -> bool {
     matches!(challenge.state, ChallengeState::Void(_))
 }
@@ -308,7 +114,11 @@ fn shown<'a>(ledger: &Ledger, challenges: impl Iterator<Item = &'a Challenge>) -
         challenge.session = None;
         lines.push(format!("{challenge:?}"));
     }
+    for roll_call in ledger.roll_calls() {
+        lines.push(format!("{roll_call:?}"));
+    }
     for member in ledger.committee().indices() {
+        lines.push(format!("{:?}", ledger.open_roll_call_of(member)));
         lines.push(format!("{:?}", ledger.offences(member)));
     }
     let open: Vec<_> = ledger.open_challenges().map(|open| open.txid).collect();
@@ -317,14 +127,60 @@ fn shown<'a>(ledger: &Ledger, challenges: impl Iterator<Item = &'a Challenge>) -
     lines
 }
 
+/// The kinds of roll call and answer that a ledger has.
+fn roll_call_cases(ledger: &Ledger) -> BTreeSet<&'static str> {
+    let mut cases = BTreeSet::new();
+    for roll_call in ledger.roll_calls() {
+        cases.insert(match roll_call.record.txids.len() {
+            1 => "whole roll call",
+            _ => "roll call in pieces",
+        });
+        for answer in roll_call.called.values().flatten() {
+            cases.insert(match answer.txids.len() {
+                1 => "whole answer",
+                _ => "answer in pieces",
+            });
+        }
+    }
+    for member in ledger.committee().indices() {
+        for offence in ledger.offences(member) {
+            if offence.rejoin.is_some() && ledger.roll_call(offence.challenge).is_some() {
+                cases.insert("rejoin after a roll call");
+            }
+        }
+    }
+    cases
+}
+
 #[test]
 fn sifted_blocks_give_the_verdicts_and_coins_that_whole_ones_give() {
+    assert_eq!(compare_sifted_with_whole(&committee(3)), BTreeSet::new());
+}
+
+#[test]
+fn sifted_blocks_give_the_roll_calls_that_whole_ones_give() {
+    let cases = [
+        "whole roll call",
+        "roll call in pieces",
+        "whole answer",
+        "answer in pieces",
+        "rejoin after a roll call",
+    ];
+    assert_eq!(
+        compare_sifted_with_whole(&calling_committee(3)),
+        cases.into()
+    );
+}
+
+/// Folds random chains whole, sifted for an audit and sifted for a signer. It returns the kinds of
+/// roll call that came up.
+fn compare_sifted_with_whole(committee: &Arc<Committee>) -> BTreeSet<&'static str> {
+    let mut roll_calls = BTreeSet::new();
     let mut seen = BTreeSet::new();
     for seed in 1..=16 {
-        let mut crowd = Crowd::new(seed);
-        let committee = Arc::clone(&crowd.chain.committee);
-        let mut auditor = Reader::new(Ledger::new(Arc::clone(&committee)));
-        let mut signer = Reader::new(Ledger::lean(committee));
+        let mut crowd = Crowd::new(Arc::clone(committee), seed);
+        let mut auditor = Reader::new(Ledger::new(Arc::clone(committee)));
+        let mut signer = Reader::new(Ledger::lean(Arc::clone(committee)));
         let mut coins = BTreeMap::new();
         for block in crowd.chain.blocks.clone() {
             auditor.read(&block);
@@ -359,6 +215,7 @@ fn sifted_blocks_give_the_verdicts_and_coins_that_whole_ones_give() {
         assert_eq!(of(&auditor), shown(full, full.challenges()), "seed {seed}");
         assert_eq!(of(&signer), shown(full, valid), "seed {seed}");
 
+        roll_calls.extend(roll_call_cases(full));
         for challenge in full.challenges() {
             seen.insert(challenge.state.as_str());
             if challenge.record.value.funding.total_size() == 10_000 && !is_void(challenge) {
@@ -373,6 +230,7 @@ fn sifted_blocks_give_the_verdicts_and_coins_that_whole_ones_give() {
     for case in states.into_iter().chain(sizes) {
         assert!(seen.contains(case), "no chain had the case `{case}`");
     }
+    roll_calls
 }
 
 /// Reads `transactions` as the committee's first block.
@@ -396,6 +254,21 @@ fn junk_behind_the_records_mark_is_not_kept() {
         let sifted = sift_first_block(ledger(committee(3)), junk.to_vec());
         assert_eq!(sifted.digest.transactions, []);
     }
+}
+
+#[test]
+fn a_signer_keeps_only_the_roll_calls_of_its_own_committee_of_format_2() {
+    let kept = |committee: Arc<Committee>, record: Record| {
+        let block = vec![transaction(coin(1), vec![framed(WHOLE, &record.encode())])];
+        let sifted = sift_first_block(Ledger::lean(committee), block);
+        sifted.digest.transactions.len()
+    };
+    let first = committee(3);
+    let second = calling_committee(3);
+    let call = |committee: &Committee| Record::roll_call(committee.id(), START);
+    assert_eq!(kept(Arc::clone(&second), call(&second)), 1);
+    assert_eq!(kept(Arc::clone(&second), call(&first)), 0);
+    assert_eq!(kept(Arc::clone(&first), call(&first)), 0);
 }
 
 #[test]
