@@ -1,6 +1,6 @@
 //! Records and pieces. An input is a list of scripts, each behind two bytes: the high bit begins a
 //! block, and the rest is its length. Each becomes a transaction that spends the one before, and
-//! pays every stipend.
+//! pays every member of a committee of each format.
 
 use std::sync::{Arc, LazyLock};
 
@@ -12,15 +12,16 @@ use covenant_finality::{ContextTree, Registry, Window};
 use covenant_protocol::fallback::{
     Assembler, BlockDigest, Carrier, Fold, Ledger, Record, Sieve, WalletView,
 };
-use covenant_protocol::{BlockRef, MemberIndex, PartialSignature, Partials};
+use covenant_protocol::{BlockRef, Committee, MemberIndex, PartialSignature, Partials};
 
-use crate::fixtures::{BONDS, COMMITTEE, KEY, commitment};
+use crate::fixtures::{BONDS, CALLING_COMMITTEE, COMMITTEE, KEY, commitment};
 use crate::votes::CONSUMER;
 
 static STIPENDS: LazyLock<Vec<TxOut>> = LazyLock::new(|| {
     COMMITTEE
         .members()
         .iter()
+        .chain(&CALLING_COMMITTEE.members()[..1])
         .map(|member| TxOut {
             value: Amount::ONE_BTC,
             script_pubkey: member.identity.wallet_script(),
@@ -66,8 +67,7 @@ struct SiftedLedger {
 }
 
 impl SiftedLedger {
-    fn new() -> Self {
-        let ledger = Ledger::new(Arc::clone(&COMMITTEE));
+    fn new(ledger: Ledger) -> Self {
         let sieve = Sieve::new(ledger.needed_parts().expect("a ledger states its needs"));
         Self { ledger, sieve }
     }
@@ -83,6 +83,26 @@ impl SiftedLedger {
     }
 }
 
+/// Checks that no member is called twice at once, and that each offence has its cause.
+fn check_roll_calls(ledger: &Ledger, committee: &Committee) {
+    for member in committee.indices() {
+        let calls: Vec<_> = ledger
+            .roll_calls()
+            .filter(|roll_call| roll_call.called.contains_key(&member))
+            .collect();
+        for pair in calls.windows(2) {
+            assert!(pair[0].end < pair[1].record.height);
+        }
+        for offence in ledger.offences(member) {
+            match ledger.roll_call(offence.challenge) {
+                Some(roll_call) => assert!(roll_call.unanswered().any(|silent| silent == member)),
+                None => assert!(ledger.challenge(offence.challenge).is_some()),
+            }
+        }
+    }
+    assert_eq!(ledger.open_roll_calls().len(), 0);
+}
+
 pub(crate) fn parse(data: &[u8]) -> bool {
     if let Ok(record) = Record::decode(data) {
         assert_eq!(record.encode(), data);
@@ -90,7 +110,9 @@ pub(crate) fn parse(data: &[u8]) -> bool {
     let mut ledger = Ledger::new(Arc::clone(&COMMITTEE));
     let mut registry = Registry::with_bonds(Arc::clone(&CONSUMER));
     let mut assembler = Assembler::default();
-    let mut sifted = SiftedLedger::new();
+    let mut sifted = SiftedLedger::new(ledger.clone());
+    let mut calling = Ledger::new(Arc::clone(&CALLING_COMMITTEE));
+    let mut calling_lean = SiftedLedger::new(Ledger::lean(Arc::clone(&CALLING_COMMITTEE)));
     let mut read = false;
     // And then enough empty blocks for a verdict.
     for transactions in blocks(data).into_iter().chain(vec![Vec::new(); 15]) {
@@ -115,8 +137,13 @@ pub(crate) fn parse(data: &[u8]) -> bool {
         };
         ledger.apply(&digest);
         registry.take_block(&digest);
+        calling.apply(&digest);
+        calling_lean.apply(digest.clone());
         sifted.apply(digest);
     }
+    assert_eq!(ledger.roll_calls().len(), 0);
+    assert!(calling.roll_calls().eq(calling_lean.ledger.roll_calls()));
+    check_roll_calls(&calling, &CALLING_COMMITTEE);
     let listed = |ledger: &Ledger| format!("{:?}", ledger.challenges().collect::<Vec<_>>());
     assert_eq!(listed(&sifted.ledger), listed(&ledger));
     assert!(
@@ -163,5 +190,15 @@ pub(crate) fn examples() -> Vec<Vec<u8>> {
             [challenge.clone(), framed(Carrier::Whole, record)].concat(),
         ]
     };
-    records.iter().flat_map(both).collect()
+    let mut examples: Vec<_> = records.iter().flat_map(both).collect();
+
+    let calling = CALLING_COMMITTEE.id();
+    let roll_call = Record::roll_call(calling, COMMITTEE.terms().start_height);
+    for carrier in [Carrier::Whole, Carrier::Pieces] {
+        let call = framed(carrier, &roll_call);
+        let txid = blocks(&call)[1][0].compute_txid();
+        let answer = Record::roll_call_answer(calling, txid, member, &KEY);
+        examples.push([call, framed(carrier, &answer)].concat());
+    }
+    examples
 }

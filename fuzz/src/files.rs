@@ -6,7 +6,9 @@ use covenant_config::{Card, read_committee, render_committee};
 use covenant_protocol::{Lock, Stage, TxKind};
 use covenant_staker::{Draft, Order, PackageFile, Signed, Spend, owner_signatures};
 
-use crate::fixtures::{BONDS, COMMITTEE, COMMITTEE_FILE, KEY, PACKAGE_FILES, as_file};
+use crate::fixtures::{
+    BONDS, CALLING_COMMITTEE, COMMITTEE, COMMITTEE_FILE, KEY, PACKAGE_FILES, as_file,
+};
 
 fn utf16(text: &str) -> Vec<u8> {
     format!("\u{feff}{text}")
@@ -62,6 +64,10 @@ pub(crate) fn committee(data: &[u8]) -> bool {
             .as_ref(),
         Some(&committee)
     );
+    if let Some(rules) = committee.roll_call_rules() {
+        assert!(rules.roll_call_blocks >= committee.terms().fallback.sign_blocks);
+        assert!(rules.roll_call_vbytes >= 400);
+    }
     _ = committee.admit(&BONDS[0].package().request, committee.end_height());
     true
 }
@@ -80,6 +86,7 @@ pub(crate) fn committees() -> Vec<Vec<u8>> {
         .map(|card| card.render().into())
         .into_iter()
         .chain([COMMITTEE_FILE.into(), utf16(&retired)])
+        .chain([render_committee(&CALLING_COMMITTEE).into()])
         .collect()
 }
 

@@ -4,6 +4,7 @@ use std::io::{Seek, Write};
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
+use covenant_protocol::fallback::RollCallRules;
 use covenant_protocol::{Bond, Commitment, Committee, IdentityKey, Package};
 use tempfile::NamedTempFile;
 
@@ -17,6 +18,16 @@ pub(crate) static COMMITTEE: LazyLock<Arc<Committee>> = LazyLock::new(|| {
     Arc::new(
         as_file(COMMITTEE_FILE.as_bytes(), covenant_config::read_committee).expect("a fixture"),
     )
+});
+/// The committee of format 2 with the same terms, whose first member has [`KEY`].
+pub(crate) static CALLING_COMMITTEE: LazyLock<Arc<Committee>> = LazyLock::new(|| {
+    let terms = COMMITTEE.terms().clone();
+    let rules = RollCallRules::for_rules(&terms.fallback);
+    let mut members = COMMITTEE.members().to_vec();
+    members[0].identity = KEY.public();
+    let committee = Committee::new(terms, members, COMMITTEE.coordinators().to_vec())
+        .and_then(|committee| committee.with_roll_calls(rules));
+    Arc::new(committee.expect("sound terms"))
 });
 pub(crate) static BONDS: LazyLock<[Bond; 2]> = LazyLock::new(|| {
     PACKAGE_FILES.map(|text| {

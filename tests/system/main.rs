@@ -16,6 +16,7 @@ mod audit_problems;
 mod chain_rules;
 mod collusion;
 mod commands;
+mod committee_formats;
 mod committee_status;
 mod config_page;
 mod crashes;
