@@ -22,8 +22,9 @@ async fn fill(bonds: &mut Bonds, rows: u32) -> anyhow::Result<Vec<RequestId>> {
         .await?;
     let copy = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < ?),
             first AS MATERIALIZED (SELECT * FROM bonds WHERE number = 1)
-        INSERT INTO bonds (id, validator, accepted_at, attempts, request, package)
-        SELECT lower(hex(randomblob(32))), lower(hex(randomblob(32))), accepted_at, attempts, request, package FROM n, first";
+        INSERT INTO bonds (id, validator, accepted_at, attempts, request, package, packed_package)
+        SELECT lower(hex(randomblob(32))), lower(hex(randomblob(32))), accepted_at, attempts, request, package,
+            packed_package FROM n, first";
     sqlx::query(copy)
         .bind(rows)
         .execute(database.pool())

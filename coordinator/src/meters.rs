@@ -9,6 +9,7 @@ use tokio::sync::watch;
 pub(crate) struct Meters {
     pub(crate) attempts: IntCounterVec,
     pub(crate) refusals: IntCounterVec,
+    pub(crate) shortages: IntCounterVec,
     pub(crate) faults: IntCounterVec,
     pub(crate) rounds: HistogramVec,
     pub(crate) chain: watch::Sender<ChainGauges>,
@@ -23,6 +24,11 @@ impl Default for Meters {
                 "outcome",
             ),
             refusals: counters("refusals_total", "Refusals, by tag.", "tag"),
+            shortages: counters(
+                "requests_busy_total",
+                "Requests for a bond that found no room, by cause.",
+                "cause",
+            ),
             faults: counters(
                 "faults_total",
                 "Attempts that a member made fail.",

@@ -6,11 +6,12 @@ use std::time::Duration;
 use covenant_protocol::api::{BondState, BondStatus};
 use covenant_protocol::{Refusal, Request, RequestId, Tag};
 use covenant_service::Client;
-use covenant_store::StoreError;
+use covenant_store::{StoreError, unix_time};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use crate::client_key::caller_of;
+use crate::client_key::{ClientKey, caller_of};
 use crate::problem::Problem;
+use crate::scheduler::{Admission, Day, Rejection};
 use crate::state::Coordinator;
 
 /// How soon to look again for a request that is stored and that the scheduler does not have yet.
@@ -35,14 +36,14 @@ pub(crate) async fn accept(
     coordinator: &Arc<Coordinator>,
     request: Request,
     client: Client,
-) -> Result<RequestId, Refusal> {
+) -> Result<RequestId, Rejection> {
     // A client that hangs up cancels the caller. In a task of its own, an admission always gets
     // back to the scheduler.
     let work = admit_and_store(Arc::clone(coordinator), request, client);
     let task = coordinator.supervisor.spawn("accepting a request", work);
     match task.await {
         Ok(Some(outcome)) => outcome,
-        _ => Err(Refusal::new(Tag::Busy, "the coordinator is stopping")),
+        _ => Err(Refusal::new(Tag::Busy, "the coordinator is stopping").into()),
     }
 }
 
@@ -50,7 +51,7 @@ async fn admit_and_store(
     coordinator: Arc<Coordinator>,
     request: Request,
     client: Client,
-) -> Result<RequestId, Refusal> {
+) -> Result<RequestId, Rejection> {
     let scheduler = &coordinator.scheduler;
     let store = &coordinator.store;
     // This comes before the id, which is defined only for a request within the limits.
@@ -62,8 +63,14 @@ async fn admit_and_store(
     }
 
     let caller = caller_of(client, coordinator.committee.id());
-    let admission = scheduler.lock().admit(request, caller)?;
-    let inserted = store.insert(id, admission.request()).await;
+    let mut admission = scheduler.lock().admit(request, caller)?;
+    if let Err(rejection) = charge(&coordinator, &mut admission).await {
+        scheduler.lock().handle_not_inserted(admission);
+        return Err(rejection);
+    }
+    let inserted = store
+        .insert(id, admission.request(), caller, admission.charge())
+        .await;
     let problems = &coordinator.problems;
     problems.set(Problem::StoringRequests, inserted.as_ref().err());
     if matches!(inserted, Ok(true)) {
@@ -74,6 +81,21 @@ async fn admit_and_store(
     }
     inserted.map_err(unavailable)?;
     Ok(id)
+}
+
+/// Counts an admitted request against its caller's daily quota, if there is one.
+async fn charge(
+    coordinator: &Coordinator,
+    admission: &mut Admission<ClientKey>,
+) -> Result<(), Rejection> {
+    if coordinator.config.max_client_bytes_per_day.is_none() {
+        return Ok(());
+    }
+    let now = unix_time();
+    let client = admission.caller().client();
+    let stored = coordinator.store.daily_bytes(client, Day::of(now)).await;
+    let stored = stored.map_err(unavailable)?;
+    coordinator.scheduler.lock().charge(admission, now, stored)
 }
 
 /// A request's status, after waiting up to `wait` for the request to end.

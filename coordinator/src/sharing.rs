@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use covenant_daemon::Backoff;
 use covenant_protocol::RequestId;
-use covenant_store::StoreError;
+use covenant_store::{StoreError, unix_time};
 use tokio::time::{sleep, timeout};
 
 use crate::problem::Problem;
+use crate::scheduler::Day;
 use crate::state::Coordinator;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -49,15 +50,18 @@ async fn refresh(coordinator: &Coordinator, id: RequestId) -> Result<(), StoreEr
     coordinator
         .scheduler
         .update(|scheduler, now| match pending {
-            Some(request) => scheduler.handle_stored_request(now, id, request, None),
+            Some(pending) => {
+                scheduler.handle_stored_request(now, id, pending.request, pending.caller)
+            }
             None => scheduler.handle_ended(id),
         });
     Ok(())
 }
 
 /// Refreshes every request on which the scheduler and the database differ. At a start, that is
-/// every pending one.
+/// every pending one. It first learns in which layout the other coordinators can read a request.
 pub(crate) async fn compare(coordinator: &Coordinator) -> Result<(), StoreError> {
+    coordinator.store.backend.look_for_first_release().await?;
     let waiting = coordinator.scheduler.lock().waiting_ids();
     let mut only_waiting = BTreeSet::from_iter(waiting);
     for id in coordinator.store.pending().await? {
@@ -73,11 +77,18 @@ pub(crate) async fn compare(coordinator: &Coordinator) -> Result<(), StoreError>
 }
 
 /// Compares at intervals. This catches notices that were missed, and writes that only seemed to
-/// fail.
+/// fail. It also has the store forget each day's clients once that day is over.
 pub(crate) async fn keep_comparing(coordinator: Arc<Coordinator>) {
+    let mut cleared_before = None;
     loop {
         sleep(COMPARE_EVERY).await;
         _ = compare(&coordinator).await;
+        let today = Day::of(unix_time());
+        if cleared_before != Some(today)
+            && coordinator.store.forget_days_before(today).await.is_ok()
+        {
+            cleared_before = Some(today);
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 mod chain;
 mod files;
 mod fixtures;
+mod forwarded;
+mod packing;
 mod postgres;
 mod sizes;
 mod text;
@@ -23,7 +25,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 11] = [
+pub static TARGETS: [Target; 13] = [
     Target {
         name: "wire",
         parse: wire::parse,
@@ -43,6 +45,16 @@ pub static TARGETS: [Target; 11] = [
         name: "committee",
         parse: files::committee,
         examples: files::committees,
+    },
+    Target {
+        name: "packing",
+        parse: packing::parse,
+        examples: packing::examples,
+    },
+    Target {
+        name: "forwarded",
+        parse: forwarded::parse,
+        examples: forwarded::examples,
     },
     Target {
         name: "postgres",

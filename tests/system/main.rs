@@ -58,6 +58,7 @@ mod retirement;
 mod rig;
 mod runtime;
 mod sources;
+mod strangers;
 mod swelling_input;
 mod timestamps;
 mod validating;

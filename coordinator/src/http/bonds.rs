@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use covenant_protocol::api::{BondPage, BondState, BondStatus, ErrorBody};
-use covenant_protocol::{PublicKey, Request, RequestId};
+use covenant_protocol::{PublicKey, Refusal, Request, RequestId};
 use covenant_service::{BoundedJson, Client, Failure, wait_time};
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 use utoipa::IntoParams;
 
 use crate::requests;
+use crate::scheduler::{Rejection, Shortage};
 use crate::state::Coordinator;
 
 const DEFAULT_PAGE: u8 = 20;
@@ -24,6 +26,8 @@ const MAX_PAGE_MEMBERS: usize = 5_000;
 
 /// The server's budget counts a page only once it is made, so few are made at a time.
 static PAGE_TURNS: Semaphore = Semaphore::const_new(4);
+/// Callers with a token do not wait behind strangers.
+static TOKEN_PAGE_TURNS: Semaphore = Semaphore::const_new(2);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -48,19 +52,39 @@ pub(super) async fn create(
     Extension(client): Extension<Client>,
     wait: Result<Query<Wait>, QueryRejection>,
     request: Result<BoundedJson<Request>, Failure>,
-) -> Result<(StatusCode, Json<BondStatus>), Failure> {
+) -> Result<Response, Failure> {
     let wait = wait_time(wait?.wait_ms)?;
-    let accepted = requests::accept(&coordinator, request?.0, client).await;
-    if let Err(refusal) = &accepted {
-        let refusals = &coordinator.meters.refusals;
-        refusals.with_label_values(&[refusal.tag.as_str()]).inc();
-    }
-    let status = requests::status(&coordinator, accepted?, wait).await?;
+    let id = match requests::accept(&coordinator, request?.0, client).await {
+        Ok(id) => id,
+        Err(rejection) => return Ok(reject(&coordinator, rejection)),
+    };
+    let status = requests::status(&coordinator, id, wait).await?;
     let code = match status.state {
         BondState::Pending => StatusCode::ACCEPTED,
         BondState::Signed | BondState::Refused => StatusCode::OK,
     };
-    Ok((code, Json(status)))
+    Ok((code, Json(status)).into_response())
+}
+
+/// Counts a request that is not accepted, and makes its answer.
+fn reject(coordinator: &Coordinator, rejection: Rejection) -> Response {
+    let meters = &coordinator.meters;
+    let mut retry_after = None;
+    if let Rejection::Busy(shortage) = rejection {
+        meters
+            .shortages
+            .with_label_values(&[shortage.cause()])
+            .inc();
+        if let Shortage::DailyQuota { secs_left, .. } = shortage {
+            retry_after = Some([(header::RETRY_AFTER, secs_left)]);
+        }
+    }
+    let refusal = Refusal::from(rejection);
+    meters
+        .refusals
+        .with_label_values(&[refusal.tag.as_str()])
+        .inc();
+    (retry_after, Failure::from(refusal)).into_response()
 }
 
 /// A bond's package, or what it waits for.
@@ -101,6 +125,7 @@ pub(super) struct Listing {
 ))]
 pub(super) async fn list(
     State(coordinator): State<Arc<Coordinator>>,
+    Extension(client): Extension<Client>,
     listing: Result<Query<Listing>, QueryRejection>,
 ) -> Result<Json<BondPage>, Failure> {
     let Query(listing) = listing?;
@@ -111,7 +136,12 @@ pub(super) async fn list(
     }
     let limit = page_length(limit, coordinator.committee.members().len());
     let after = listing.after.unwrap_or(0);
-    let _turn = PAGE_TURNS.acquire().await;
+    let turns = if client.has_token() {
+        &TOKEN_PAGE_TURNS
+    } else {
+        &PAGE_TURNS
+    };
+    let _turn = turns.acquire().await;
     let page = coordinator
         .store
         .page(listing.validator, after, limit)

@@ -1,5 +1,6 @@
 //! `/openapi.json`: the routes' own descriptions, and what the server adds to all of them.
 
+use covenant_config::HttpConfig;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
@@ -21,7 +22,8 @@ fn error_response(description: &str) -> Value {
 }
 
 /// The OpenAPI document of a coordinator that does or does not ask for a token.
-pub(super) fn openapi(asks_for_token: bool) -> Value {
+pub(super) fn openapi(config: &HttpConfig) -> Value {
+    let asks_for_token = config.token_file.is_some();
     let mut api = json!(Api::openapi());
     add_probes(&mut api);
     if asks_for_token {
@@ -34,7 +36,12 @@ pub(super) fn openapi(asks_for_token: bool) -> Value {
             operation["responses"]["429"] =
                 error_response("A limit is reached. Wait for `Retry-After`.");
             if asks_for_token && !is_open {
-                operation["security"] = json!([{"token": []}]);
+                // An empty requirement says that the token is optional.
+                operation["security"] = if config.allow_anonymous && path != "/metrics" {
+                    json!([{"token": []}, {}])
+                } else {
+                    json!([{"token": []}])
+                };
                 operation["responses"]["401"] = error_response("The token is missing or wrong.");
             }
         }

@@ -16,8 +16,8 @@ use crate::state::Coordinator;
 pub(crate) const MAX_BODY_BYTES: usize = 128 * 1024;
 
 pub(crate) fn router(coordinator: Arc<Coordinator>) -> Router {
-    let asks_for_token = coordinator.config.http.token_file.is_some();
-    let describe = async move || Json(description::openapi(asks_for_token));
+    let config = coordinator.config.http.clone();
+    let describe = async move || Json(description::openapi(&config));
     Router::new()
         .route("/v1/bonds", get(bonds::list).post(bonds::create))
         .route("/v1/bonds/{id}", get(bonds::get))

@@ -55,6 +55,7 @@ impl Probe for Coordinator {
             metrics.counter(&format!("attempts_{outcome}_total"), help, attempts);
         }
         metrics.add(&meters.refusals);
+        metrics.add(&meters.shortages);
         metrics.add(&meters.faults);
         metrics.add(&meters.rounds);
         let problems = report::problems(self).len();

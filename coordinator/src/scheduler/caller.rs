@@ -10,6 +10,13 @@ pub enum Caller<C> {
 }
 
 impl<C> Caller<C> {
+    /// The client, of whichever kind.
+    pub fn client(self) -> C {
+        match self {
+            Self::Token(client) | Self::Anonymous(client) => client,
+        }
+    }
+
     /// Whether the caller has shown a token.
     pub fn has_token(self) -> bool {
         matches!(self, Self::Token(_))

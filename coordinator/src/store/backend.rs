@@ -6,6 +6,7 @@ use covenant_config::Location;
 use covenant_protocol::CommitteeId;
 use covenant_store::{Database, Schema, StoreError, open_postgres};
 
+use super::document::Layout;
 use super::shared::Shared;
 
 pub(crate) const SCHEMA: Schema = Schema {
@@ -13,10 +14,19 @@ pub(crate) const SCHEMA: Schema = Schema {
     migrations: &[
         include_str!("../../migrations/1_bonds.sql"),
         include_str!("../../migrations/2_posts.sql"),
+        include_str!("../../migrations/3_clients.sql"),
     ],
 };
-const POSTGRES: Schema = Schema {
-    migrations: &[include_str!("../../migrations/postgres/1_bonds.sql")],
+pub(super) const POSTGRES: Schema = Schema {
+    migrations: &[
+        include_str!("../../migrations/postgres/1_bonds.sql"),
+        include_str!("../../migrations/postgres/2_clients.sql"),
+    ],
+    ..SCHEMA
+};
+/// The tables of the first release, which are all that `status` reads.
+pub(super) const FIRST_POSTGRES: Schema = Schema {
+    migrations: POSTGRES.migrations.split_at(1).0,
     ..SCHEMA
 };
 
@@ -53,24 +63,55 @@ impl Backend {
         location: &Location,
         committee: CommitteeId,
     ) -> Result<Self, StoreError> {
+        Self::open_with(location, POSTGRES, committee).await
+    }
+
+    pub(super) async fn open_with(
+        location: &Location,
+        postgres: Schema,
+        committee: CommitteeId,
+    ) -> Result<Self, StoreError> {
         Ok(match location {
             Location::File(path) => Self::Sqlite(Database::open(path, SCHEMA, committee).await?),
             Location::Postgres(url) => {
                 let name = location.to_string();
-                let pool = open_postgres(url, &name, POSTGRES, committee).await?;
+                let pool = open_postgres(url, &name, postgres, committee).await?;
                 Self::Postgres(Shared::new(pool, name))
             }
         })
     }
 
-    /// Opens the database for reading, beside a coordinator that may be running.
+    /// Opens the database for reading, beside a coordinator that may be running. A database of the
+    /// first release is not migrated, since that release could not start on it again.
     pub(crate) async fn visit(
         location: &Location,
         committee: CommitteeId,
     ) -> Result<Self, StoreError> {
         match location {
             Location::File(path) => Database::visit_as(path, SCHEMA).await.map(Self::Sqlite),
-            Location::Postgres(_) => Self::open(location, committee).await,
+            Location::Postgres(_) => {
+                match Self::open_with(location, FIRST_POSTGRES, committee).await {
+                    Err(StoreError::Newer(_)) => Self::open(location, committee).await,
+                    outcome => outcome,
+                }
+            }
+        }
+    }
+
+    /// Looks whether a coordinator of the first release shares the database. Call it before the first
+    /// write, and then every few seconds.
+    pub(crate) async fn look_for_first_release(&self) -> Result<(), StoreError> {
+        match self {
+            Self::Sqlite(_) => Ok(()),
+            Self::Postgres(shared) => self.in_time(shared.look_for_first_release()).await,
+        }
+    }
+
+    /// How to write a row, so that every coordinator on the database can read it.
+    pub(super) fn layout(&self) -> Layout {
+        match self {
+            Self::Postgres(shared) if shared.has_first_release() => Layout::Plain,
+            Self::Postgres(_) | Self::Sqlite(_) => Layout::Packed,
         }
     }
 

@@ -7,13 +7,14 @@ use covenant_protocol::api::{BondPage, BondState, BondStatus};
 use covenant_protocol::{PublicKey, Request, RequestId};
 use covenant_store::StoreError;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 use sqlx::postgres::PgListener;
 use tokio::sync::Semaphore;
 
 use super::backend::{Backend, either};
-use super::writer::{Change, WriteQueue, Writer};
-use crate::scheduler::RequestEnd;
+use super::document::{Document, from_json, to_json};
+use super::writer::{Change, NewBond, WriteQueue, Writer};
+use crate::client_key::ClientKey;
+use crate::scheduler::{Caller, Charge, RequestEnd};
 
 /// How many pages may be parsed at once. Anyone can ask for one, so they must not take every
 /// thread.
@@ -37,33 +38,56 @@ pub(crate) struct Store {
     page_permits: Arc<Semaphore>,
 }
 
-/// A bond's `number`, `id`, `attempts`, `package` and `refusal`.
-type StatusRow = (i64, String, i64, Option<String>, Option<String>);
+/// A bond's `number`, `id`, `attempts`, `package`, `packed_package` and `refusal`.
+type StatusRow = (
+    i64,
+    String,
+    i64,
+    Option<String>,
+    Option<Vec<u8>>,
+    Option<String>,
+);
 
-fn from_json<T: DeserializeOwned>(json: &str) -> Result<T, StoreError> {
-    serde_json::from_str(json).map_err(|_| StoreError::Damaged("bond"))
-}
+/// A pending bond's `request`, and its `packed_request`, `client` and `has_token` from `waiting`.
+type PendingRow = (String, Option<Vec<u8>>, Option<Vec<u8>>, Option<bool>);
 
-fn to_json(value: &impl Serialize) -> String {
-    serde_json::to_string(value).expect("our own types are JSON")
+/// A request that has not ended.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Pending {
+    pub(crate) request: Request,
+    /// The first release did not store who sent a request.
+    pub(crate) caller: Option<Caller<ClientKey>>,
 }
 
 fn parse_id(id: &str) -> Result<RequestId, StoreError> {
     id.parse().map_err(|_| StoreError::Damaged("bond"))
 }
 
-fn parse_status((_, id, attempts, package, refusal): &StatusRow) -> Result<BondStatus, StoreError> {
-    let state = match (package, refusal) {
+fn parse_status(row: StatusRow) -> Result<BondStatus, StoreError> {
+    let (_, id, attempts, package, packed, refusal) = row;
+    let state = match (&package, &refusal) {
         (Some(_), _) => BondState::Signed,
         (None, Some(_)) => BondState::Refused,
         (None, None) => BondState::Pending,
     };
+    let package = package.map(|text| Document { text, packed });
     Ok(BondStatus {
-        attempts: u32::try_from(*attempts).unwrap_or(u32::MAX),
+        attempts: u32::try_from(attempts).unwrap_or(u32::MAX),
         reason: refusal.as_deref().map(from_json).transpose()?,
-        package: package.as_deref().map(from_json).transpose()?,
-        ..BondStatus::new(parse_id(id)?, state)
+        package: package.as_ref().map(Document::parse).transpose()?,
+        ..BondStatus::new(parse_id(&id)?, state)
     })
+}
+
+fn parse_pending((text, packed, client, has_token): PendingRow) -> Result<Pending, StoreError> {
+    let key = client.map(<[u8; 16]>::try_from).transpose();
+    let key = key.map_err(|_| StoreError::Damaged("bond"))?.map(ClientKey);
+    let caller = match has_token {
+        Some(true) => key.map(Caller::Token),
+        Some(false) | None => key.map(Caller::Anonymous),
+    };
+    let request = Document { text, packed }.parse()?;
+    Ok(Pending { request, caller })
 }
 
 impl Store {
@@ -79,16 +103,21 @@ impl Store {
         (store, writer)
     }
 
-    /// Adds a pending request. Returns false if the request was there already.
+    /// Adds a pending request, and `charge` to its caller's daily total. Returns false, and adds
+    /// neither, if the request was there already.
     pub(crate) async fn insert(
         &self,
         id: RequestId,
         request: &Request,
+        caller: Caller<ClientKey>,
+        charge: Option<Charge>,
     ) -> Result<bool, StoreError> {
-        let change = Change::Insert {
+        let change = Change::Insert(NewBond {
             validator: request.validator,
-            request: to_json(request),
-        };
+            request: Document::new(request, self.backend.layout()),
+            caller,
+            charge,
+        });
         self.writes.write(id, change).await
     }
 
@@ -102,7 +131,7 @@ impl Store {
     pub(crate) async fn finish(&self, id: RequestId, end: &RequestEnd) -> Result<bool, StoreError> {
         let change = match end {
             RequestEnd::Signed(package) => Change::Finish {
-                package: Some(to_json(package)),
+                package: Some(Document::new(package, self.backend.layout())),
                 refusal: None,
             },
             RequestEnd::Refused(refusal) => Change::Finish {
@@ -115,12 +144,12 @@ impl Store {
 
     /// What is stored of a request, if anything is.
     pub(crate) async fn get(&self, id: RequestId) -> Result<Option<BondStatus>, StoreError> {
-        let sql = "SELECT number, id, attempts, package, refusal FROM bonds WHERE id = $1";
+        let sql = "SELECT number, id, attempts, package, packed_package, refusal FROM bonds WHERE id = $1";
         let row: Option<StatusRow> = either!(&*self.backend, pool => {
             let query = sqlx::query_as(sql).bind(id.to_string());
             self.backend.in_time(query.fetch_optional(pool)).await?
         });
-        row.as_ref().map(parse_status).transpose()
+        row.map(parse_status).transpose()
     }
 
     /// Up to `limit` of a validator's signed bonds whose numbers are above `after`, oldest first.
@@ -130,7 +159,7 @@ impl Store {
         after: u64,
         limit: u8,
     ) -> Result<BondPage, StoreError> {
-        let sql = "SELECT number, id, attempts, package, refusal FROM bonds
+        let sql = "SELECT number, id, attempts, package, packed_package, refusal FROM bonds
              WHERE validator = $1 AND number > $2 AND package IS NOT NULL ORDER BY number LIMIT $3";
         let after = i64::try_from(after).unwrap_or(i64::MAX);
         // One row more than the page holds shows whether another page follows.
@@ -147,7 +176,7 @@ impl Store {
         let permit = Arc::clone(&self.page_permits).acquire_owned().await;
         let bonds = compute(move || {
             let _permit = permit;
-            rows.iter().map(parse_status).collect::<Result<_, _>>()
+            rows.into_iter().map(parse_status).collect::<Result<_, _>>()
         });
         Ok(BondPage {
             bonds: bonds.await?,
@@ -168,13 +197,14 @@ impl Store {
     pub(crate) async fn pending_request(
         &self,
         id: RequestId,
-    ) -> Result<Option<Request>, StoreError> {
-        let sql = "SELECT request FROM bonds WHERE id = $1 AND package IS NULL AND refusal IS NULL";
-        let json: Option<String> = either!(&*self.backend, pool => {
-            let query = sqlx::query_scalar(sql).bind(id.to_string());
+    ) -> Result<Option<Pending>, StoreError> {
+        let sql = "SELECT request, packed_request, client, has_token FROM bonds LEFT JOIN waiting USING (id)
+             WHERE id = $1 AND package IS NULL AND refusal IS NULL";
+        let row: Option<PendingRow> = either!(&*self.backend, pool => {
+            let query = sqlx::query_as(sql).bind(id.to_string());
             self.backend.in_time(query.fetch_optional(pool)).await?
         });
-        json.as_deref().map(from_json).transpose()
+        row.map(parse_pending).transpose()
     }
 
     /// Listens for the ids of requests as any coordinator begins or ends them. It is `None` for

@@ -14,19 +14,28 @@ type BondRow = (
     String,
     Option<String>,
     Option<String>,
+    Option<Vec<u8>>,
 );
+/// A row of `waiting`: `id`, `client`, `has_token` and `packed_request`.
+type WaitingRow = (String, Vec<u8>, bool, Option<Vec<u8>>);
+/// A row of `daily_bytes`: `day`, `client` and `bytes`.
+type DailyRow = (i64, Vec<u8>, i64);
 /// A row of `spending`: `post`, `spent_at` and `amount_sat`.
 type SpendingRow = (String, i64, i64);
 /// A row of `posts`: `id`, `wallet`, `deadline` and `post`.
 type PostRow = (String, String, i64, String);
 
-/// Bonds are read a few at a time, so that a large store need not fit in memory.
+// Rows are read a few at a time, so that a large store need not fit in memory.
 const NEXT_BONDS: &str =
-    "SELECT number, id, validator, accepted_at, attempts, request, package, refusal FROM bonds
-     WHERE number > $1 ORDER BY number LIMIT 200";
+    "SELECT number, id, validator, accepted_at, attempts, request, package, refusal, packed_package
+     FROM bonds WHERE number > $1 ORDER BY number LIMIT 200";
+const NEXT_WAITING: &str = "SELECT * FROM waiting WHERE id > $1 ORDER BY id LIMIT 200";
+const NEXT_DAILY: &str =
+    "SELECT * FROM daily_bytes WHERE (day, client) > ($1, $2) ORDER BY day, client LIMIT 200";
+
 const NOT_EMPTY: &str = "the target holds requests already; give an empty database";
 
-// The two macros take open transactions. A function could not, since there are four pairs of kinds.
+// The macros take open transactions. A function could not, since there are four pairs of kinds.
 
 /// Copies the bonds with their numbers, which clients hold as cursors. Gives their count and the
 /// last number.
@@ -44,8 +53,8 @@ macro_rules! copy_bonds {
             count += bonds.len() as u64;
             let mut insert = sqlx::QueryBuilder::new("INSERT INTO bonds ");
             insert.push_values(bonds, |mut row, bond| {
-                let (number, id, validator, accepted_at, attempts, request, package, refusal) =
-                    bond;
+                let (number, id, validator, accepted_at, attempts, ..) = bond;
+                let (.., request, package, refusal, packed_package) = bond;
                 row.push_bind(number)
                     .push_bind(id)
                     .push_bind(validator)
@@ -53,8 +62,53 @@ macro_rules! copy_bonds {
                     .push_bind(attempts)
                     .push_bind(request)
                     .push_bind(package)
-                    .push_bind(refusal);
+                    .push_bind(refusal)
+                    .push_bind(packed_package);
             });
+            insert.build().execute(&mut *$target).await?;
+        }
+    }};
+}
+
+/// Copies the pending requests' drafts and callers.
+macro_rules! copy_waiting {
+    ($source:ident, $target:ident) => {{
+        let mut last_id = String::new();
+        loop {
+            let next = sqlx::query_as(NEXT_WAITING).bind(last_id);
+            let rows: Vec<WaitingRow> = next.fetch_all(&mut *$source).await?;
+            let Some((id, ..)) = rows.last() else {
+                break;
+            };
+            last_id = id.clone();
+            let mut insert = sqlx::QueryBuilder::new("INSERT INTO waiting ");
+            insert.push_values(rows, |mut row, (id, client, has_token, packed_request)| {
+                row.push_bind(id)
+                    .push_bind(client)
+                    .push_bind(has_token)
+                    .push_bind(packed_request);
+            });
+            insert.build().execute(&mut *$target).await?;
+        }
+    }};
+}
+
+/// Copies what counts against the clients' daily quotas.
+macro_rules! copy_daily_bytes {
+    ($source:ident, $target:ident) => {{
+        let mut last = (i64::MIN, Vec::new());
+        loop {
+            let next = sqlx::query_as(NEXT_DAILY).bind(last.0).bind(last.1);
+            let rows: Vec<DailyRow> = next.fetch_all(&mut *$source).await?;
+            let Some((day, client, _)) = rows.last() else {
+                break;
+            };
+            last = (*day, client.clone());
+            let mut insert = sqlx::QueryBuilder::new("INSERT INTO daily_bytes ");
+            insert.push_values(rows, |mut row, (day, client, bytes)| {
+                row.push_bind(day).push_bind(client).push_bind(bytes);
+            });
+            insert.push(" ON CONFLICT DO NOTHING");
             insert.build().execute(&mut *$target).await?;
         }
     }};
@@ -108,6 +162,8 @@ pub(crate) async fn copy(from: &Backend, to: &Backend) -> Result<u64, StoreError
         }
 
         let (count, last_number) = copy_bonds!(source, target);
+        copy_waiting!(source, target);
+        copy_daily_bytes!(source, target);
         copy_challenges!(source, target);
         source.commit().await?;
 

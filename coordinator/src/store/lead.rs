@@ -21,7 +21,8 @@ const BEGIN_SESSION: &str = "SET idle_session_timeout = '10s';
      DELETE FROM coordinators WHERE seen_at < now() - interval '1 hour'";
 /// States our fitness, and returns the best of the others'.
 const HEARTBEAT: &str = "WITH ours AS (
-         INSERT INTO coordinators VALUES ($1, $2, now()) ON CONFLICT (id) DO UPDATE SET fitness = $2, seen_at = now()
+         INSERT INTO coordinators VALUES ($1, $2, now(), true)
+         ON CONFLICT (id) DO UPDATE SET fitness = $2, seen_at = now()
      ) SELECT max(fitness) FROM coordinators WHERE id != $1 AND seen_at > now() - interval '3 seconds'";
 /// Takes the lock if it is free. Committees in different schemas of one database have different
 /// locks.

@@ -3,7 +3,10 @@
 mod backend;
 mod bonds;
 mod copy;
+mod daily_bytes;
+mod document;
 mod lead;
+mod packing;
 mod posts;
 mod shared;
 mod spending;

@@ -1,4 +1,4 @@
-//! A PostgreSQL database, and how to tell beforehand that it would refuse a write.
+//! A PostgreSQL database: whether it would refuse a write, and which releases share it.
 
 use std::path::Path;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use covenant_store::StoreError;
 use covenant_store::postgres_kit::named_error;
 use sqlx::{Executor, PgPool};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
 /// Needs all that a write needs but for space, and changes no row.
@@ -19,12 +19,19 @@ const TRIAL_EVERY: Duration = Duration::from_secs(60);
 /// The SQLSTATE of a full disk.
 const DISK_FULL: &str = "53100";
 
+/// Whether a coordinator of the first release has had a heartbeat lately.
+const FIND_FIRST_RELEASE: &str = "SELECT EXISTS (
+     SELECT 1 FROM coordinators WHERE NOT reads_packed AND seen_at > now() - interval '5 minutes')";
+/// How long such a finding holds. A crash or a failover of the server empties that table.
+const FINDING_HOLDS: Duration = Duration::from_secs(5 * 60);
+
 /// A database that several coordinators may use.
 pub(crate) struct Shared {
     pub(super) pool: PgPool,
     /// What errors call it.
     name: String,
     last_trial: Mutex<Option<Instant>>,
+    first_release_found_at: watch::Sender<Option<Instant>>,
 }
 
 impl Shared {
@@ -33,7 +40,23 @@ impl Shared {
             pool,
             name,
             last_trial: Mutex::default(),
+            first_release_found_at: watch::Sender::default(),
         }
+    }
+
+    pub(super) async fn look_for_first_release(&self) -> Result<(), sqlx::Error> {
+        let query = sqlx::query_scalar(FIND_FIRST_RELEASE);
+        if query.fetch_one(&self.pool).await? {
+            self.first_release_found_at
+                .send_replace(Some(Instant::now()));
+        }
+        Ok(())
+    }
+
+    /// Whether a coordinator of the first release may still be running.
+    pub(super) fn has_first_release(&self) -> bool {
+        let found_at = *self.first_release_found_at.borrow();
+        found_at.is_some_and(|at| at.elapsed() < FINDING_HOLDS)
     }
 
     /// Adds the database's name to the error of a query.

@@ -3,6 +3,7 @@
 //! Changes that wait together share a commit, and a caller that is cancelled cannot cut a
 //! transaction short.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use covenant_protocol::{PublicKey, RequestId};
@@ -10,25 +11,40 @@ use covenant_store::{StoreError, unix_time};
 use tokio::sync::{mpsc, oneshot};
 
 use super::backend::{Backend, either};
+use super::document::Document;
+use crate::client_key::ClientKey;
+use crate::scheduler::{Caller, Charge, Day};
 
 const MAX_BATCH: usize = 128;
 
 const INSERT: &str =
     "INSERT INTO bonds (id, validator, accepted_at, request) VALUES ($1, $2, $3, $4)
      ON CONFLICT (id) DO NOTHING";
+const INSERT_WAITING: &str = "INSERT INTO waiting VALUES ($1, $2, $3, $4)";
+const ADD_DAILY_BYTES: &str = "INSERT INTO daily_bytes VALUES ($1, $2, $3)
+     ON CONFLICT (day, client) DO UPDATE SET bytes = daily_bytes.bytes + excluded.bytes";
 const COUNT_ATTEMPT: &str = "UPDATE bonds SET attempts = attempts + 1 WHERE id = $1";
-const FINISH: &str = "UPDATE bonds SET package = $2, refusal = $3
+/// A package includes its request, and no release reads the request of a bond that has ended. A
+/// trigger deletes the row in `waiting`.
+const FINISH: &str =
+    "UPDATE bonds SET request = '', package = $2, packed_package = $3, refusal = $4
      WHERE id = $1 AND package IS NULL AND refusal IS NULL";
 
-/// A change to one request's row. Its strings are JSON.
+/// A request to be added.
+pub(super) struct NewBond {
+    pub(super) validator: PublicKey,
+    pub(super) request: Document,
+    pub(super) caller: Caller<ClientKey>,
+    pub(super) charge: Option<Charge>,
+}
+
+/// A change to one request's row.
 pub(super) enum Change {
-    Insert {
-        validator: PublicKey,
-        request: String,
-    },
+    Insert(NewBond),
     Attempt,
     Finish {
-        package: Option<String>,
+        package: Option<Document>,
+        /// JSON.
         refusal: Option<String>,
     },
 }
@@ -93,31 +109,68 @@ fn copy_of(error: &StoreError) -> StoreError {
     })
 }
 
+/// What the requests that were added cost each client. The totals are in order, so that two
+/// coordinators lock their rows in the same order too.
+fn daily_totals(batch: &[Write], changed: &[bool]) -> BTreeMap<(Day, ClientKey), u64> {
+    let mut totals = BTreeMap::new();
+    for (write, &is_new) in batch.iter().zip(changed) {
+        if let Change::Insert(bond) = &write.change
+            && let Some(charge) = bond.charge
+            && is_new
+        {
+            *totals
+                .entry((charge.day, bond.caller.client()))
+                .or_default() += charge.bytes;
+        }
+    }
+    totals
+}
+
 /// Makes all the changes or none. Returns for each whether it changed a row.
 async fn commit(backend: &Backend, batch: &[Write]) -> Result<Vec<bool>, sqlx::Error> {
     either!(backend, pool => {
         let statement = |write: &Write| match &write.change {
-            Change::Insert { validator, request } => sqlx::query(INSERT)
+            Change::Insert(bond) => sqlx::query(INSERT)
                 .bind(write.id.to_string())
-                .bind(validator.to_string())
+                .bind(bond.validator.to_string())
                 .bind(unix_time())
-                .bind(request.clone()),
+                .bind(bond.request.text.clone()),
             Change::Attempt => sqlx::query(COUNT_ATTEMPT).bind(write.id.to_string()),
             Change::Finish { package, refusal } => sqlx::query(FINISH)
                 .bind(write.id.to_string())
-                .bind(package.clone())
+                .bind(package.as_ref().map(|package| package.text.clone()))
+                .bind(package.as_ref().and_then(|package| package.packed.clone()))
                 .bind(refusal.clone()),
         };
         // One statement is a transaction by itself, which saves two round trips.
-        if let [only] = batch {
+        if let [only] = batch
+            && !matches!(only.change, Change::Insert(_))
+        {
             let done = statement(only).execute(pool).await?;
             return Ok(vec![done.rows_affected() == 1]);
         }
         let mut tx = pool.begin_with(backend.begin()).await?;
         let mut changed = Vec::new();
         for write in batch {
-            let done = statement(write).execute(&mut *tx).await?;
-            changed.push(done.rows_affected() == 1);
+            let is_changed = statement(write).execute(&mut *tx).await?.rows_affected() == 1;
+            changed.push(is_changed);
+            if is_changed && let Change::Insert(bond) = &write.change {
+                sqlx::query(INSERT_WAITING)
+                    .bind(write.id.to_string())
+                    .bind(bond.caller.client().0.to_vec())
+                    .bind(bond.caller.has_token())
+                    .bind(bond.request.packed.as_deref())
+                    .execute(&mut *tx)
+                    .await?;
+            }
+        }
+        for ((day, client), bytes) in daily_totals(batch, &changed) {
+            sqlx::query(ADD_DAILY_BYTES)
+                .bind(day.0)
+                .bind(client.0.to_vec())
+                .bind(bytes.cast_signed())
+                .execute(&mut *tx)
+                .await?;
         }
         tx.commit().await?;
         Ok(changed)

@@ -21,8 +21,7 @@ fn fill(quota: &mut RequestQuota<u32>, caller: Caller<u32>) -> usize {
     std::iter::from_fn(|| quota.take(caller).ok()).count()
 }
 
-/// How many addresses leave no room for another. Taking all that it can, one address after the
-/// other, is an attacker's best order: a share depends only on how full the queue is.
+/// How many addresses leave no room for another, if each in turn takes all that it can.
 fn addresses_that_fill(quota: &mut RequestQuota<u32>) -> usize {
     let finds_room = |&address: &u32| fill(quota, Caller::Anonymous(address)) > 0;
     (0..).take_while(finds_room).count()
@@ -68,8 +67,8 @@ fn a_lone_client_gets_max_client_pending_where_max_pending_allows() {
 #[test]
 fn no_number_of_addresses_takes_the_room_that_is_kept_for_tokens() {
     let mut quota = quota_with(serve_both_kinds);
-    // Four have 3,750 together, 268 have seven each, and 1,874 have one.
-    assert_eq!(addresses_that_fill(&mut quota), 2_146);
+    // Four have 3,750 together, 268 have up to seven each, and 1,875 have one.
+    assert_eq!(addresses_that_fill(&mut quota), 2_147);
     let stranger = Caller::Anonymous(u32::MAX);
     assert_eq!(quota.take(stranger), Err(Shortage::KeptForTokens(7_500)));
     assert_eq!(fill(&mut quota, Caller::Token(1)), 1_000);

@@ -1,5 +1,9 @@
 //! One suite, on SQLite and on PostgreSQL.
 
+mod clients;
+mod layouts;
+mod packing;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,19 +15,21 @@ use covenant_protocol::{
     CommitteeId, Height, IdentityKey, Package, PublicKey, Refusal, RequestId, Tag,
 };
 use covenant_store::scratch::Postgres;
-use covenant_store::{Database, unix_time};
+use covenant_store::{Database, StoreError, unix_time};
 use futures_util::future::join_all;
 use tempfile::TempDir;
 
 use super::backend::either;
 use super::*;
-use crate::scheduler::{Fitness, RequestEnd, spent_in_period};
+use crate::client_key::ClientKey;
+use crate::scheduler::{Caller, Charge, Day, Fitness, RequestEnd, spent_in_period};
 
 const COMMITTEE: CommitteeId = CommitteeId([1; 32]);
+const STRANGER: Caller<ClientKey> = Caller::Anonymous(ClientKey([1; 16]));
 
 /// A package whose request differs from the others by its fee.
 fn package(fee_sat: u32) -> Package {
-    let json = include_str!("../../../protocol/src/package/format-1.json");
+    let json = include_str!("../../../../protocol/src/package/format-1.json");
     let mut package: Package = serde_json::from_str(json).unwrap();
     package.request.fee_sat = fee_sat;
     package.id = package.request.id();
@@ -63,12 +69,24 @@ async fn postgres() -> (Postgres, Store) {
     (server, store)
 }
 
+/// Stores a stranger's request, free of charge.
+async fn insert(store: &Store, package: &Package) -> Result<bool, StoreError> {
+    store
+        .insert(package.id, &package.request, STRANGER, None)
+        .await
+}
+
 /// Stores a request and its package.
 async fn sign(store: &Store, fee_sat: u32) -> RequestId {
     let package = package(fee_sat);
-    assert!(store.insert(package.id, &package.request).await.unwrap());
+    assert!(insert(store, &package).await.unwrap());
     assert!(store.finish(package.id, &signed(&package)).await.unwrap());
     package.id
+}
+
+/// The number that a query gives.
+async fn count(store: &Store, sql: &'static str) -> i64 {
+    either!(&*store.backend, pool => sqlx::query_scalar(sql).fetch_one(pool).await).unwrap()
 }
 
 /// Takes the lead, which must be free, and returns the first wallet's posts.
@@ -92,12 +110,12 @@ mod claims {
 
     pub(super) async fn a_request_is_stored_once_and_its_first_end_is_its_only_one(store: Store) {
         let first = package(1);
-        let inserted = join_all((0..20).map(|_| store.insert(first.id, &first.request))).await;
+        let inserted = join_all((0..20).map(|_| insert(&store, &first))).await;
         let inserted = inserted.into_iter().map(Result::unwrap);
         assert_eq!(inserted.filter(|&is_new| is_new).count(), 1);
         assert_eq!(store.pending().await.unwrap(), [first.id]);
         let stored = store.pending_request(first.id).await.unwrap();
-        assert_eq!(stored.as_ref(), Some(&first.request));
+        assert_eq!(stored.unwrap().request, first.request);
         join_all((0..3).map(|_| store.count_attempt(first.id))).await;
 
         let other = Package {
@@ -115,7 +133,7 @@ mod claims {
         assert_eq!(status.reason, None);
 
         let second = package(2);
-        store.insert(second.id, &second.request).await.unwrap();
+        insert(&store, &second).await.unwrap();
         store.finish(second.id, &refused).await.unwrap();
         let status = store.get(second.id).await.unwrap().unwrap();
         assert_eq!(status.reason, Some(refusal));
@@ -136,7 +154,7 @@ mod claims {
             ids.push(sign(&store, fee_sat).await);
         }
         let pending = package(4);
-        store.insert(pending.id, &pending.request).await.unwrap();
+        insert(&store, &pending).await.unwrap();
         let validator = pending.request.validator;
 
         let first = store.page(validator, 0, 2).await.unwrap();
@@ -151,9 +169,9 @@ mod claims {
     pub(super) async fn a_caller_that_is_cancelled_holds_up_no_other(store: Store) {
         for number in 0..20 {
             let cancelled = package(100 + number);
-            let insert = store.insert(cancelled.id, &cancelled.request);
+            let inserting = insert(&store, &cancelled);
             let patience = Duration::from_micros(u64::from(number) * 100);
-            _ = tokio::time::timeout(patience, insert).await;
+            _ = tokio::time::timeout(patience, inserting).await;
             sign(&store, number).await;
         }
         let counts = Counts {
@@ -228,19 +246,22 @@ mod claims {
 /// Makes a test of each claim, on the store that `$open` gives.
 macro_rules! test_claims {
     ($open:ident $(, #[$attribute:meta])?) => {
-        test_claims!(@one $open, a_request_is_stored_once_and_its_first_end_is_its_only_one $(, $attribute)?);
-        test_claims!(@one $open, pages_hold_a_validators_signed_bonds_in_order $(, $attribute)?);
-        test_claims!(@one $open, a_caller_that_is_cancelled_holds_up_no_other $(, $attribute)?);
-        test_claims!(@one $open, spending_only_rises_and_posts_are_kept_by_wallet $(, $attribute)?);
-        test_claims!(@one $open, a_challenge_counts_for_a_day_from_when_its_cost_last_rose $(, $attribute)?);
-        test_claims!(@one $open, a_copy_into_either_kind_is_whole_keeps_its_cursors_and_needs_an_empty_target $(, $attribute)?);
+        test_claims!(@one $open, claims::a_request_is_stored_once_and_its_first_end_is_its_only_one $(, $attribute)?);
+        test_claims!(@one $open, claims::pages_hold_a_validators_signed_bonds_in_order $(, $attribute)?);
+        test_claims!(@one $open, claims::a_caller_that_is_cancelled_holds_up_no_other $(, $attribute)?);
+        test_claims!(@one $open, claims::spending_only_rises_and_posts_are_kept_by_wallet $(, $attribute)?);
+        test_claims!(@one $open, claims::a_challenge_counts_for_a_day_from_when_its_cost_last_rose $(, $attribute)?);
+        test_claims!(@one $open, clients::a_caller_is_kept_only_while_its_request_is_pending $(, $attribute)?);
+        test_claims!(@one $open, clients::a_new_request_is_charged_once_and_only_until_its_day_is_over $(, $attribute)?);
+        test_claims!(@one $open, clients::a_copy_keeps_pending_drafts_their_callers_and_the_daily_totals $(, $attribute)?);
+        test_claims!(@one $open, claims::a_copy_into_either_kind_is_whole_keeps_its_cursors_and_needs_an_empty_target $(, $attribute)?);
     };
-    (@one $open:ident, $claim:ident $(, $attribute:meta)?) => {
+    (@one $open:ident, $module:ident::$claim:ident $(, $attribute:meta)?) => {
         #[tokio::test]
         $(#[$attribute])?
         async fn $claim() {
             let (_kept_alive, store) = $open().await;
-            claims::$claim(store).await;
+            $module::$claim(store).await;
         }
     };
 }
