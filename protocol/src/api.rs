@@ -1,11 +1,18 @@
 //! The JSON that a coordinator serves. Readers ignore fields that they do not know.
 
+mod roll_calls;
+
 use bitcoin::{Network, Txid};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+#[doc(hidden)]
+pub use self::roll_calls::time_of_blocks;
+pub use self::roll_calls::{BondDetails, CommitteeDetails, RollCallStatus};
 use crate::fallback::{Rules, Window};
-use crate::{CommitteeId, Height, MemberName, Package, Policy, PublicKey, Refusal, RequestId};
+use crate::{
+    CommitteeId, Height, MemberName, Package, Policy, PublicKey, Refusal, RequestId, Tag, printable,
+};
 
 /// Where a request stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -59,6 +66,12 @@ impl BondStatus {
 
     /// What a pending request waits for, in one line.
     pub fn describe(&self) -> String {
+        // The words about a roll call say all that matters, and name who is waited for.
+        if let Some(reason) = &self.reason
+            && reason.tag == Tag::RollCall
+        {
+            return printable(&reason.message);
+        }
         let mut parts = Vec::new();
         if !self.waiting_for.is_empty() {
             parts.push(format!(
@@ -187,7 +200,6 @@ pub struct ErrorBody {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Tag;
 
     #[test]
     fn a_pending_request_says_what_it_waits_for() {

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use covenant_chain::{Api, CallError};
 use covenant_config::Token;
-use covenant_protocol::api::{BondPage, BondState, BondStatus, CommitteeStatus};
+use covenant_protocol::api::{
+    BondDetails, BondPage, BondState, BondStatus, CommitteeDetails, CommitteeStatus,
+};
 use covenant_protocol::{Package, PublicKey, Refusal, Request, RequestId, Tag};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
@@ -57,6 +59,16 @@ impl Coordinator {
 
     /// One bond's status.
     pub async fn bond(&self, id: RequestId) -> Result<BondStatus, StakerError> {
+        self.call(&format!("v1/bonds/{id}"), None).await
+    }
+
+    /// Like [`Self::committee`], with the committee's format and its rules for roll calls.
+    pub async fn committee_details(&self) -> Result<CommitteeDetails, StakerError> {
+        self.call("v1/committee", None).await
+    }
+
+    /// Like [`Self::bond`], with the roll call that the request waits for.
+    pub async fn bond_details(&self, id: RequestId) -> Result<BondDetails, StakerError> {
         self.call(&format!("v1/bonds/{id}"), None).await
     }
 

@@ -10,7 +10,7 @@ use covenant_chain::{ChainError, Follower, Node, Post, PostState, Poster};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::api::{BondState, BondStatus, FallbackStatus};
 use covenant_protocol::fallback::Ledger;
-use covenant_protocol::{Committee, Height, IdentityKey, Request, Tag, VerifiedPackage};
+use covenant_protocol::{Committee, Height, IdentityKey, Refusal, Request, Tag, VerifiedPackage};
 use tokio::time::{Instant, sleep};
 
 use super::verifier::verify_with_ledger;
@@ -129,7 +129,7 @@ impl Challenger {
             {
                 return Ok(RequestState::Pending(None));
             }
-            Err(refusal) => return Err(refusal.into()),
+            Err(refusal) => return Err(with_advice(refusal).into()),
         }
         let posted = self.drive_posts(request).await?;
         Ok(RequestState::Pending(posted.in_flight))
@@ -188,6 +188,15 @@ impl Challenger {
         }
         Ok(posted)
     }
+}
+
+/// A challenge binds only the roster. Suspended members still sign off chain, so a roster that is
+/// too small for a challenge need not be the end of the request.
+fn with_advice(mut refusal: Refusal) -> Refusal {
+    if refusal.tag == Tag::TooFewMembers {
+        refusal.message += "; a challenge would be void, but suspended members may still sign through `covenant bond request`";
+    }
+    refusal
 }
 
 /// Whether `error` is one that a node gives while it restarts.
