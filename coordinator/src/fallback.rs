@@ -1,30 +1,35 @@
 //! The coordinator's side on Bitcoin: it shows the scheduler the ledger, and takes the steps that
 //! the scheduler asks for.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covenant_chain::{ChainError, Follower, Node, Poster};
+use covenant_chain::{ChainError, Follower, Node, PostId, Poster, Report};
 use covenant_daemon::{FollowLoop, compute};
 use covenant_protocol::fallback::Ledger;
-use covenant_protocol::{Height, IdentityKey, Package, PublicKey};
+use covenant_protocol::{Height, IdentityKey, MemberIndex, MemberName, Package, PublicKey};
 use covenant_service::ChainGauges;
 use covenant_store::unix_time;
 use tokio_util::sync::CancellationToken;
 
 use crate::client_key::ClientKey;
 use crate::problem::Problem;
-use crate::scheduler::{Accounts, FallbackStep, Scheduler, fee_reserve_needed};
+use crate::scheduler::{
+    Accounts, FallbackStep, Scheduler, fee_reserve_needed, roll_call_reserve_needed,
+};
 use crate::state::Coordinator;
 use crate::store::LeaderPosts;
 
-/// The task that follows Bitcoin and posts challenges.
+/// The task that follows Bitcoin, and posts challenges and roll calls.
 pub(crate) struct FallbackTask {
     coordinator: Arc<Coordinator>,
     follower: Follower,
     poster: Poster,
     /// The key of the fee wallet.
     wallet: PublicKey,
+    /// The post that the poster has been given, and has not reported on yet.
+    added: Option<PostId>,
 }
 
 impl FallbackTask {
@@ -49,6 +54,7 @@ impl FallbackTask {
             follower,
             poster,
             wallet,
+            added: None,
         };
         task.show_ledger(|scheduler, now, ledger| scheduler.handle_stored_ledger(now, ledger));
         Ok(task)
@@ -102,19 +108,13 @@ impl FallbackTask {
         });
         self.measure(tip);
 
-        let mut has_added_challenge = false;
         while let Some(step) = self.next_step() {
-            has_added_challenge |= matches!(step, FallbackStep::AddChallenge { .. });
             if let Err(error) = self.take_step(step).await {
                 self.coordinator.scheduler.lock().handle_step_failed(&error);
             }
         }
 
         let obstacle = self.coordinator.scheduler.lock().obstacle().cloned();
-        let challenge = self.coordinator.scheduler.lock().challenge();
-        if has_added_challenge && challenge.is_some() {
-            tracing::info!("posted a challenge");
-        }
         let problem = obstacle.map(|obstacle| obstacle.message);
         self.coordinator.problems.set(Problem::Fallback, problem);
     }
@@ -145,26 +145,56 @@ impl FallbackTask {
                 scheduler.lock().handle_posts_taken_over(term);
             }
             FallbackStep::DrivePosts => {
+                // A post that cannot be signed is dropped in its turn, so this is read first.
+                let roll_calls = self.poster.roll_calls(ledger.committee());
                 let reports = self.poster.drive(&self.follower).await?;
+                if let Some(added) = self.added.take() {
+                    self.count_post(added, &reports, &roll_calls);
+                }
                 scheduler.update(|scheduler, now| {
-                    scheduler.handle_post_reports(now, ledger, &reports);
+                    scheduler.handle_post_reports(now, ledger, &reports, &roll_calls);
                 });
             }
             FallbackStep::RecordSpending(post, amount) => {
                 store.record_spending(post, amount).await?;
             }
             FallbackStep::ReadAccounts => {
-                let accounts = Accounts {
-                    others_deadline: store.others_deadline(self.wallet).await?,
-                    spending: store.recent_spending().await?,
-                };
+                let others = store.others_posts(self.wallet, ledger.height()).await?;
+                let spending = store.recent_spending().await?;
+                let accounts = Accounts::new(ledger.committee(), spending, others);
                 scheduler.update(|scheduler, now| {
                     scheduler.handle_accounts(now, unix_time(), ledger, &accounts);
                 });
             }
-            FallbackStep::AddChallenge { post, .. } => self.poster.add(*post),
+            FallbackStep::AddChallenge { post, .. } | FallbackStep::AddRollCall { post, .. } => {
+                self.added = Some(post.id());
+                self.poster.add(*post);
+            }
         }
         Ok(())
+    }
+
+    /// Logs and counts a new post, if its report shows that it was signed.
+    fn count_post(
+        &self,
+        id: PostId,
+        reports: &[Report],
+        roll_calls: &BTreeMap<PostId, Vec<MemberIndex>>,
+    ) {
+        let is_signed = |report: &Report| report.id == id && report.spent.to_sat() > 0;
+        if !reports.iter().any(is_signed) {
+            return;
+        }
+        let kind = if let Some(members) = roll_calls.get(&id) {
+            let names = self.coordinator.committee.names(members.iter().copied());
+            tracing::info!("posted a roll call for {}", MemberName::list(&names));
+            "roll_call"
+        } else {
+            tracing::info!("posted a challenge");
+            "challenge"
+        };
+        let posts = &self.coordinator.meters.posts;
+        posts.with_label_values(&[kind]).inc();
     }
 
     /// Updates the gauges, and warns of a low fee reserve.
@@ -180,12 +210,19 @@ impl FallbackTask {
         });
 
         let roster_size = coordinator.scheduler.lock().roster().len();
-        let needed = fee_reserve_needed(self.follower.ledger(), roster_size);
-        let problem = (reserve < needed).then(|| {
-            let needed_sat = needed.to_sat();
-            format!(
-                "low; a challenge can cost {needed_sat} sat, so run `covenant coordinator top-up`"
-            )
+        let ledger = self.follower.ledger();
+        let calls_the_roll = coordinator.config.roll_call_after.is_some()
+            && coordinator.committee.roll_call_rules().is_some();
+        let mut needed_sat = fee_reserve_needed(ledger, roster_size).to_sat();
+        let mut posts = "a challenge";
+        // A challenge follows a roll call that is answered by a member without a link.
+        if calls_the_roll {
+            let roll_call_sat = roll_call_reserve_needed(ledger, roster_size).to_sat();
+            needed_sat = needed_sat.saturating_add(roll_call_sat);
+            posts = "a roll call and a challenge";
+        }
+        let problem = (reserve.to_sat() < needed_sat).then(|| {
+            format!("low; {posts} can cost {needed_sat} sat, so run `covenant coordinator top-up`")
         });
         coordinator.problems.set(Problem::FeeReserve, problem);
     }

@@ -11,6 +11,7 @@ pub(crate) struct Meters {
     pub(crate) refusals: IntCounterVec,
     pub(crate) shortages: IntCounterVec,
     pub(crate) faults: IntCounterVec,
+    pub(crate) posts: IntCounterVec,
     pub(crate) rounds: HistogramVec,
     pub(crate) chain: watch::Sender<ChainGauges>,
 }
@@ -33,6 +34,11 @@ impl Default for Meters {
                 "faults_total",
                 "Attempts that a member made fail.",
                 "member",
+            ),
+            posts: counters(
+                "posts_total",
+                "Challenges and roll calls that this process has posted.",
+                "kind",
             ),
             rounds: timings(
                 "member_round_seconds",

@@ -25,7 +25,7 @@ pub(crate) enum Problem {
     BehindMembers,
     /// The chain index cannot be written, or was rebuilt.
     ChainIndex,
-    /// A challenge could not be posted, or there is no node to post one with.
+    /// A challenge or a roll call could not be posted, or there is no node to post one with.
     Fallback,
     /// The fee wallet might not cover a challenge.
     FeeReserve,

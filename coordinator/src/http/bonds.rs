@@ -7,7 +7,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use covenant_protocol::api::{BondPage, BondState, BondStatus, ErrorBody};
+use covenant_protocol::api::{BondDetails, BondPage, BondState, BondStatus, ErrorBody};
 use covenant_protocol::{PublicKey, Refusal, Request, RequestId};
 use covenant_service::{BoundedJson, Client, Failure, wait_time};
 use serde::Deserialize;
@@ -63,7 +63,8 @@ pub(super) async fn create(
         BondState::Pending => StatusCode::ACCEPTED,
         BondState::Signed | BondState::Refused => StatusCode::OK,
     };
-    Ok((code, Json(status)).into_response())
+    let details = coordinator.scheduler.lock().detail(status);
+    Ok((code, Json(details)).into_response())
 }
 
 /// Counts a request that is not accepted, and makes its answer.
@@ -98,10 +99,11 @@ pub(super) async fn get(
     State(coordinator): State<Arc<Coordinator>>,
     id: Result<Path<RequestId>, PathRejection>,
     wait: Result<Query<Wait>, QueryRejection>,
-) -> Result<Json<BondStatus>, Failure> {
+) -> Result<Json<BondDetails>, Failure> {
     let Path(id) = id?;
     let wait = wait_time(wait?.wait_ms)?;
-    Ok(Json(requests::status(&coordinator, id, wait).await?))
+    let status = requests::status(&coordinator, id, wait).await?;
+    Ok(Json(coordinator.scheduler.lock().detail(status)))
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use covenant_protocol::api::CommitteeStatus;
+use covenant_protocol::api::{CommitteeDetails, CommitteeStatus};
 
 use crate::state::Coordinator;
 
@@ -15,6 +15,7 @@ use crate::state::Coordinator;
 ))]
 pub(super) async fn committee(
     State(coordinator): State<Arc<Coordinator>>,
-) -> Json<CommitteeStatus> {
-    Json(coordinator.scheduler.lock().committee_status())
+) -> Json<CommitteeDetails> {
+    let status = coordinator.scheduler.lock().committee_status();
+    Json(CommitteeDetails::new(status, &coordinator.committee))
 }

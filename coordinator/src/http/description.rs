@@ -1,6 +1,8 @@
 //! `/openapi.json`: the routes' own descriptions, and what the server adds to all of them.
 
 use covenant_config::HttpConfig;
+use covenant_protocol::api::RollCallStatus;
+use covenant_protocol::fallback::RollCallRules;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
@@ -12,7 +14,8 @@ use super::{bonds, committee};
         title = "covenant coordinator",
         description = "Pre-signed covenant transactions for Bitcoin staking. Verify every package."
     ),
-    paths(bonds::create, bonds::get, bonds::list, committee::committee)
+    paths(bonds::create, bonds::get, bonds::list, committee::committee),
+    components(schemas(RollCallStatus, RollCallRules))
 )]
 struct Api;
 
@@ -26,6 +29,7 @@ pub(super) fn openapi(config: &HttpConfig) -> Value {
     let asks_for_token = config.token_file.is_some();
     let mut api = json!(Api::openapi());
     add_probes(&mut api);
+    add_details(&mut api);
     if asks_for_token {
         api["components"]["securitySchemes"] =
             json!({"token": {"type": "http", "scheme": "bearer"}});
@@ -47,6 +51,28 @@ pub(super) fn openapi(config: &HttpConfig) -> Value {
         }
     }
     api
+}
+
+/// Adds the keys of `BondDetails` and `CommitteeDetails` to the schemas that those extend. The
+/// schemas keep their names, since generated clients name their classes after them.
+fn add_details(api: &mut Value) {
+    let optional = |schema: &str, description: &str| {
+        let reference = format!("#/components/schemas/{schema}");
+        json!({"oneOf": [{"type": "null"}, {"$ref": reference, "description": description}]})
+    };
+    let schemas = &mut api["components"]["schemas"];
+    schemas["BondStatus"]["properties"]["roll_call"] = optional(
+        "RollCallStatus",
+        "The roll call on Bitcoin that it waits for. Absent if there is none.",
+    );
+    let committee = &mut schemas["CommitteeStatus"]["properties"];
+    committee["roll_call"] = optional("RollCallRules", "How it calls the roll. Null on format 1.");
+    committee["format"] = json!({
+        "type": "integer",
+        "format": "int32",
+        "minimum": 1,
+        "description": "The committee's format.",
+    });
 }
 
 /// Adds the routes that every daemon has, which carry no description of their own.

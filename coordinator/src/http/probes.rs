@@ -58,6 +58,12 @@ impl Probe for Coordinator {
         metrics.add(&meters.shortages);
         metrics.add(&meters.faults);
         metrics.add(&meters.rounds);
+        metrics.add(&meters.posts);
+        metrics.gauge(
+            "members_called",
+            "Members of the roster with a roll call that they have not answered.",
+            self.scheduler.lock().called_members() as u64,
+        );
         let problems = report::problems(self).len();
         metrics.common(*meters.chain.borrow(), problems);
     }

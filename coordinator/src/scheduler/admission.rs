@@ -7,6 +7,7 @@ use std::time::Duration;
 use covenant_protocol::{Refusal, Request, RequestId, Tag};
 
 use super::caller::Caller;
+use super::own_request::check_not_own;
 use super::queue::Phase;
 use super::quota::{Charge, Shortage, stored_bytes};
 use super::state::Scheduler;
@@ -78,6 +79,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         request: Request,
         caller: Caller<C>,
     ) -> Result<Admission<C>, Rejection> {
+        check_not_own(&request)?;
         self.committee.admit(&request, self.chain.tip)?;
         self.committee.check_quorum(self.chain.roster.len())?;
         self.quota.take(caller).map_err(Rejection::Busy)?;
@@ -152,6 +154,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Takes the news that the store does not hold this request as pending, whichever coordinator
     /// ended it.
     pub fn handle_ended(&mut self, id: RequestId) {
+        self.note_ended(id);
         self.cancel_attempt(id);
         if let Some(waiting) = self.queue.remove(id) {
             self.quota.release(waiting.caller());

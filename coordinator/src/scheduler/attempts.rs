@@ -27,6 +27,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         now: Duration,
         random: impl FnOnce() -> [u8; 16],
     ) -> Option<Action> {
+        self.time_failures(now);
         while let Some((until, id)) = self.queue.first_paused()
             && until <= now
         {
@@ -91,10 +92,15 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         };
         history.unanswered = None;
         match outcome {
-            Outcome::Signed(package) => self.end(attempt.request_id, RequestEnd::Signed(package)),
+            Outcome::Signed(package) => {
+                self.note_signed_attempt();
+                self.end(attempt.request_id, RequestEnd::Signed(package));
+            }
             Outcome::Failed(faults) => {
+                let culprits: Vec<_> = faults.iter().map(|fault| fault.member).collect();
                 history.faults = faults;
                 history.failing_since.get_or_insert(now);
+                self.note_failed_attempt(now, attempt.request_id, culprits);
                 self.back_off(now, attempt.request_id);
             }
         }
@@ -149,6 +155,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 }
             }
         }
+        self.time_failures(now);
     }
 
     /// Reviews every held or ready request. The others are reviewed when their attempt or their

@@ -29,6 +29,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         if is_first {
             self.queue.mark_ready_as_failing(now);
         }
+        self.time_failures(now);
     }
 
     /// Takes the term in which this coordinator leads, or `None` if it does not lead.

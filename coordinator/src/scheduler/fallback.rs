@@ -1,30 +1,93 @@
-//! When to challenge, for which request, and what a challenge's end means for the requests.
+//! One look at Bitcoin: its steps, what it posts, and what it finds for the requests.
 //!
-//! The scheduler does not remember which challenge is its own. It works that out from the ledger
-//! and the poster's reports in every look at Bitcoin, so a restart, a failover or a reorg needs no
-//! special case.
+//! The scheduler does not remember which posts are its own. It works that out from the ledger and
+//! the poster's reports in every look, so a restart, a failover or a reorg needs no special case.
 
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::Amount;
-use covenant_chain::{ChainError, Post, PostState, Report};
-use covenant_protocol::fallback::Ledger;
-use covenant_protocol::{Height, Package, Refusal, Request, RequestId, Tag};
+use covenant_chain::{ChainError, Post, PostId, PostState, Report};
+use covenant_protocol::api::FallbackStatus;
+use covenant_protocol::fallback::{Ledger, Window};
+use covenant_protocol::{Height, MemberIndex, Package, Refusal, Request, RequestId, Tag};
 
-use super::budget::spent_in_period;
+use super::budget::{budget_left, roll_call_budget};
+use super::challenges::{Aim, others_challenge_may_confirm, stale_height};
 use super::leadership::Term;
+use super::own_request::is_own_request;
 use super::queue::Phase;
-use super::state::{Scheduler, Turn};
+use super::roll_calls::{CallPost, UnansweredCall};
+use super::state::Scheduler;
 use super::types::{Accounts, FallbackStep, RequestEnd};
 
-/// Drafts whose sizes fall in one step of this many bytes count as equally small.
-const DRAFT_SIZE_STEP_BYTES: usize = 500;
+/// What the scheduler knows of the fallback.
+#[derive(Default)]
+pub(super) struct Fallback {
+    /// The challenge that failing requests wait for.
+    pub(super) challenge: Option<FallbackStatus>,
+    pub(super) unanswered_calls: Vec<UnansweredCall>,
+    /// The earliest of the last blocks in which the posts that are not mined yet can be.
+    pub(super) posting_deadline: Option<Height>,
+    /// What keeps a challenge or a roll call from being posted, in words for the operator.
+    pub(super) obstacle: Option<Refusal>,
+    /// The waiting requests for which the last ledger had a package.
+    pub(super) signed_on_chain: BTreeSet<RequestId>,
+    /// The term for which the poster has taken over the stored posts.
+    posts_term: Option<Term>,
+    turn: Option<Turn>,
+}
+
+/// One look at Bitcoin. Its findings are shown only at its end, so that a status does not flicker
+/// between steps.
+#[derive(Default)]
+struct Turn {
+    steps: VecDeque<FallbackStep>,
+    /// The term in which it began.
+    term: Option<Term>,
+    has_tried_roll_call: bool,
+    challenge_try: ChallengeTry,
+    /// This coordinator's challenge, from its posting to a deep verdict.
+    own_challenge: Option<FallbackStatus>,
+    /// Anyone's challenge in the ledger that the requests depend on.
+    awaited_challenge: Option<FallbackStatus>,
+    /// The roll calls that this coordinator has signed.
+    call_posts: Vec<CallPost>,
+    unanswered_calls: Vec<UnansweredCall>,
+    challenge_obstacle: Option<Refusal>,
+    roll_call_obstacle: Option<Refusal>,
+}
+
+/// How far a look has come with a new challenge.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum ChallengeTry {
+    #[default]
+    NotYet,
+    /// It has tried a waiting request. If that cannot be paid for, the coordinator's own may be.
+    WaitingRequest,
+    Done,
+}
+
+impl Turn {
+    /// The last block for this coordinator's challenge, if that is not mined yet.
+    fn challenge_deadline(&self) -> Option<Height> {
+        let status = self.own_challenge?;
+        (status.window == Window::Posting).then_some(status.until_height)
+    }
+
+    fn posting_deadline(&self) -> Option<Height> {
+        let unmined = self.call_posts.iter().filter(|post| post.may_be_mined());
+        let deadlines = unmined.map(CallPost::deadline);
+        deadlines.chain(self.challenge_deadline()).min()
+    }
+}
 
 impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Takes the ledger that was read from disk at the start, before the node has been asked.
     pub fn handle_stored_ledger(&mut self, now: Duration, ledger: &Ledger) {
+        self.failures.begin_look(ledger.height());
         self.adopt_roster(now, ledger, None);
     }
 
@@ -50,9 +113,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         // again off chain.
         self.take_packages(packages);
         self.adopt_roster(now, ledger, Some(tip));
+        self.time_failures(now);
+        self.failures.begin_look(ledger.height());
 
+        // A standby has no posts, but it can tell stakers of what the ledger shows.
         let mut turn = Turn {
             term: self.term,
+            awaited_challenge: self.awaited_challenge(ledger),
+            unanswered_calls: self.unanswered_calls(ledger, &[]),
             ..Turn::default()
         };
         if let Some(term) = self.term {
@@ -60,12 +128,6 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 turn.steps.push_back(FallbackStep::TakeOverPosts(term));
             }
             turn.steps.push_back(FallbackStep::DrivePosts);
-        } else {
-            // A standby has no posts, but it can tell stakers of the leader's challenge.
-            turn.challenge = ledger
-                .open_challenges()
-                .filter(|open| self.is_waiting(open.request_id))
-                .find_map(|open| open.status(&self.committee, tip));
         }
         self.fallback.turn = Some(turn);
     }
@@ -92,8 +154,10 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         if step.is_none()
             && let Some(turn) = self.fallback.turn.take()
         {
-            self.fallback.challenge = turn.challenge;
-            self.fallback.obstacle = turn.obstacle;
+            self.fallback.posting_deadline = turn.posting_deadline();
+            self.fallback.challenge = turn.own_challenge.or(turn.awaited_challenge);
+            self.fallback.unanswered_calls = turn.unanswered_calls;
+            self.fallback.obstacle = turn.challenge_obstacle.or(turn.roll_call_obstacle);
         }
         step
     }
@@ -114,29 +178,51 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         self.fallback.posts_term = Some(term);
     }
 
-    /// Answers [`FallbackStep::DrivePosts`].
-    pub fn handle_post_reports(&mut self, now: Duration, ledger: &Ledger, reports: &[Report]) {
+    /// Answers [`FallbackStep::DrivePosts`]. `roll_calls` has the members that each of the poster's
+    /// roll calls pays.
+    pub fn handle_post_reports(
+        &mut self,
+        now: Duration,
+        ledger: &Ledger,
+        reports: &[Report],
+        roll_calls: &BTreeMap<PostId, Vec<MemberIndex>>,
+    ) {
         let Some(mut turn) = self.fallback.turn.take() else {
             return;
         };
-        turn.challenge = reports
+        turn.own_challenge = reports
             .iter()
             .find_map(|report| report.challenge_status(ledger));
-        turn.obstacle = None;
+        turn.call_posts = reports
+            .iter()
+            .filter(|report| report.deadline > stale_height(ledger))
+            .filter_map(|report| CallPost::from_report(report, roll_calls.get(&report.id)?))
+            .collect();
+        turn.unanswered_calls = self.unanswered_calls(ledger, &turn.call_posts);
+        turn.challenge_obstacle = None;
         for report in reports {
             if report.spent > Amount::ZERO {
                 let step = FallbackStep::RecordSpending(report.id, report.spent);
                 turn.steps.push_back(step);
             }
-            if let PostState::Stuck(error) = &report.state {
-                let message = format!("the challenge is stuck: {error}");
-                turn.obstacle = Some(Refusal::new(Tag::CannotPay, message));
+            let PostState::Stuck(error) = &report.state else {
+                continue;
+            };
+            let stuck = |what| Refusal::new(Tag::CannotPay, format!("{what} is stuck: {error}"));
+            if roll_calls.contains_key(&report.id) {
+                turn.roll_call_obstacle = Some(stuck("the roll call"));
+            } else {
+                turn.challenge_obstacle = Some(stuck("the challenge"));
             }
         }
-        // One challenge at a time is enough: its verdict serves every request that waits for the
-        // same members.
-        let may_challenge = turn.challenge.is_none() && !turn.has_added_challenge;
-        if may_challenge && self.request_to_challenge(now, ledger).is_some() {
+        if turn.challenge_obstacle.is_none() && turn.challenge_try != ChallengeTry::NotYet {
+            turn.challenge_try = ChallengeTry::Done;
+        }
+
+        self.time_failures(now);
+        let members = self.next_roll_call(&turn, ledger, &turn.call_posts);
+        let challenge = self.next_challenge(&turn, ledger, &turn.call_posts);
+        if !members.is_empty() || challenge.is_some() {
             turn.steps.push_back(FallbackStep::ReadAccounts);
         }
         self.fallback.turn = Some(turn);
@@ -150,77 +236,119 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         ledger: &Ledger,
         accounts: &Accounts,
     ) {
-        // The request is chosen again, since it may have ended while the store was read.
-        let Some(request) = self.request_to_challenge(now, ledger) else {
+        let Some(mut turn) = self.fallback.turn.take() else {
             return;
         };
-        let Some(turn) = &mut self.fallback.turn else {
-            return;
-        };
-        if turn.term != self.term || others_challenge_may_confirm(ledger, accounts) {
+        // All is decided again, since links and requests may have gone while the store was read.
+        self.time_failures(now);
+        if turn.term == self.term {
+            self.add_post(&mut turn, now_unix_secs, ledger, accounts);
+        }
+        self.fallback.turn = Some(turn);
+    }
+
+    /// Adds the roll call that is due, or else the challenge. The reports that follow a roll call
+    /// tell whether a challenge is due as well.
+    fn add_post(&self, turn: &mut Turn, now_unix_secs: i64, ledger: &Ledger, accounts: &Accounts) {
+        let others = accounts.others_roll_calls.iter();
+        let mut calls = turn.call_posts.clone();
+        calls.extend(others.map(|others| CallPost::from_others(ledger, others)));
+        turn.unanswered_calls = self.unanswered_calls(ledger, &calls);
+
+        let daily = self.limits.daily_fee_budget;
+        let unmined_calls = calls.iter().filter(|post| post.may_be_mined()).count();
+        let left = budget_left(daily, &accounts.spending, now_unix_secs, unmined_calls);
+        let awaits_others_challenge = accounts
+            .others_deadline
+            .is_some_and(|deadline| others_challenge_may_confirm(ledger, deadline));
+        if awaits_others_challenge && ledger.open_challenges().len() == 0 {
             return;
         }
-        let spent = spent_in_period(&accounts.spending, now_unix_secs);
-        let budget = self.limits.daily_fee_budget.checked_sub(spent);
-        let budget = budget.unwrap_or(Amount::ZERO);
-        match Post::challenge(ledger, &request, budget) {
-            Ok(post) => {
-                turn.has_added_challenge = true;
-                turn.steps.push_back(FallbackStep::AddChallenge {
-                    post: Box::new(post),
-                    request,
-                    budget,
-                });
-                turn.steps.push_back(FallbackStep::DrivePosts);
+
+        let members = self.next_roll_call(turn, ledger, &calls);
+        if !members.is_empty() {
+            turn.has_tried_roll_call = true;
+            match roll_call_step(ledger, members, daily, left) {
+                Ok(step) => {
+                    turn.steps.extend([step, FallbackStep::DrivePosts]);
+                    return;
+                }
+                Err(refusal) => turn.roll_call_obstacle = Some(refusal),
             }
-            Err(refusal) => turn.obstacle = Some(refusal),
+        }
+
+        if !awaits_others_challenge
+            && let Some((aim, request)) = self.next_challenge(turn, ledger, &calls)
+        {
+            let has_cheaper = aim == Aim::Suspend && !is_own_request(&request);
+            turn.challenge_try = if has_cheaper {
+                ChallengeTry::WaitingRequest
+            } else {
+                ChallengeTry::Done
+            };
+            match self.challenge_step(ledger, request, left) {
+                Ok(step) => turn.steps.extend([step, FallbackStep::DrivePosts]),
+                Err(refusal) => turn.challenge_obstacle = Some(refusal),
+            }
         }
     }
 
-    /// The best request for a challenge, among those that have failed for `challenge_after`.
-    fn request_to_challenge(&self, now: Duration, ledger: &Ledger) -> Option<Arc<Request>> {
-        // A verdict that is not deep yet may be all that the requests need.
-        if ledger.roster_at(ledger.height()) != self.chain.roster {
+    /// The members that this look has yet to call.
+    fn next_roll_call(&self, turn: &Turn, ledger: &Ledger, calls: &[CallPost]) -> Vec<MemberIndex> {
+        // A challenge that is not mined yet may still raise its fee to all that the budget left it.
+        if turn.has_tried_roll_call || turn.challenge_deadline().is_some() {
+            return Vec::new();
+        }
+        self.members_to_call(ledger, calls)
+    }
+
+    /// The challenge that this look has yet to try.
+    fn next_challenge(
+        &self,
+        turn: &Turn,
+        ledger: &Ledger,
+        calls: &[CallPost],
+    ) -> Option<(Aim, Arc<Request>)> {
+        // One challenge at a time is enough: its verdict serves every request that waits for the
+        // same members.
+        if turn.own_challenge.is_some() {
             return None;
         }
-        let needs_challenge = |id: RequestId| {
-            !self.fallback.signed_on_chain.contains(&id)
-                && ledger.open_challenges().all(|open| open.request_id != id)
+        let aim = self.challenge_due(ledger, calls)?;
+        let request = match (turn.challenge_try, aim) {
+            (ChallengeTry::NotYet, _) => self.request_to_challenge(ledger, aim)?,
+            (ChallengeTry::WaitingRequest, Aim::Suspend) => self.own_request(ledger),
+            (ChallengeTry::WaitingRequest, Aim::Sign) | (ChallengeTry::Done, _) => return None,
         };
-        let due = self.queue.iter().filter_map(|(id, waiting)| {
-            let since = waiting.history.failing_since?;
-            let is_due = now.saturating_sub(since) >= self.limits.challenge_after;
-            let is_ending = waiting.phase() == Phase::Ending;
-            (is_due && !is_ending && needs_challenge(id)).then_some((since, waiting))
-        });
-        // Small drafts come first, or one that is too dear to post would hold up all the others.
-        let (_, best) = due
-            .min_by_key(|(since, waiting)| (waiting.draft_bytes / DRAFT_SIZE_STEP_BYTES, *since))?;
-        Some(Arc::clone(&best.request))
+        Some((aim, request))
+    }
+
+    fn challenge_step(
+        &self,
+        ledger: &Ledger,
+        request: Arc<Request>,
+        budget: Amount,
+    ) -> Result<FallbackStep, Refusal> {
+        self.check_not_void_later(ledger, &request)?;
+        Ok(FallbackStep::AddChallenge {
+            post: Box::new(Post::challenge(ledger, &request, budget)?),
+            request,
+            budget,
+        })
     }
 }
 
-/// Whether a challenge that another coordinator sent from a wallet of its own may still confirm.
-///
-/// Such a challenge is invalid in the block after its deadline. Until then, only the verdict of a
-/// challenge that was mined since it was drafted shows that it is done.
-fn others_challenge_may_confirm(ledger: &Ledger, accounts: &Accounts) -> bool {
-    let Some(deadline) = accounts.others_deadline else {
-        return false;
-    };
-    if ledger.height() >= deadline {
-        return false;
-    }
-    let drafted = deadline.minus(ledger.committee().terms().fallback.max_fee_age);
-    let has_verdict = ledger
-        .challenges()
-        .rev()
-        .take_while(|challenge| challenge.record.height > drafted)
-        // A void challenge ends in its own block, and has no verdict.
-        .any(|challenge| {
-            challenge
-                .ended
-                .is_some_and(|ended| ended > challenge.record.height)
-        });
-    !has_verdict
+fn roll_call_step(
+    ledger: &Ledger,
+    members: Vec<MemberIndex>,
+    daily: Amount,
+    left: Amount,
+) -> Result<FallbackStep, Refusal> {
+    let (_, payments, _) = ledger.draft_roll_call(&members)?;
+    let budget = roll_call_budget(daily, left, &payments);
+    Ok(FallbackStep::AddRollCall {
+        post: Box::new(Post::roll_call(ledger, &members, budget)?),
+        members,
+        budget,
+    })
 }

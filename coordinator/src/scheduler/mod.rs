@@ -24,11 +24,15 @@ mod admission;
 mod attempts;
 mod budget;
 mod caller;
+mod challenges;
 mod conditions;
+mod failures;
 mod fallback;
 mod leadership;
+mod own_request;
 mod queue;
 mod quota;
+mod roll_calls;
 mod state;
 mod status;
 #[cfg(test)]
@@ -37,9 +41,14 @@ mod turns;
 mod types;
 
 pub use self::admission::{Admission, Rejection};
-pub use self::budget::{BUDGET_PERIOD_SECS, Spending, fee_reserve_needed, spent_in_period};
+pub use self::budget::{
+    BUDGET_PERIOD_SECS, Spending, fee_reserve_needed, roll_call_reserve_needed, spent_in_period,
+};
 pub use self::caller::Caller;
 pub use self::leadership::{Candidacy, Fitness, LeadChange, Term};
+pub use self::own_request::is_own_request;
 pub use self::quota::{Charge, Day, Shortage};
 pub use self::state::Scheduler;
-pub use self::types::{Accounts, Action, Attempt, FallbackStep, Limits, RequestEnd};
+pub use self::types::{
+    Accounts, Action, Attempt, FallbackStep, Limits, OthersRollCall, RequestEnd,
+};

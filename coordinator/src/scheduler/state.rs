@@ -4,13 +4,14 @@ use std::collections::{BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::sync::Arc;
 
-use covenant_protocol::api::FallbackStatus;
-use covenant_protocol::{BlockRef, Committee, Height, MemberIndex, Refusal, RequestId};
+use covenant_protocol::{BlockRef, Committee, Height, MemberIndex, RequestId};
 
+use super::failures::Failures;
+use super::fallback::Fallback;
 use super::leadership::Term;
 use super::queue::Queue;
 use super::quota::RequestQuota;
-use super::types::{Action, FallbackStep, Limits};
+use super::types::{Action, Limits};
 
 /// What the coordinator's ledger and node say about off-chain attempts.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -21,32 +22,6 @@ pub(super) struct ChainView {
     pub(super) as_of: Option<BlockRef>,
     /// The node's height. It is `None` without a node, or while the node is down or behind.
     pub(super) tip: Option<Height>,
-}
-
-/// What the scheduler knows of the fallback.
-#[derive(Default)]
-pub(super) struct Fallback {
-    /// The challenge that failing requests wait for.
-    pub(super) challenge: Option<FallbackStatus>,
-    /// What keeps a challenge from being posted, in words for the operator.
-    pub(super) obstacle: Option<Refusal>,
-    /// The waiting requests for which the last ledger had a package.
-    pub(super) signed_on_chain: BTreeSet<RequestId>,
-    /// The term for which the poster has taken over the stored posts.
-    pub(super) posts_term: Option<Term>,
-    pub(super) turn: Option<Turn>,
-}
-
-/// One look at Bitcoin. Its findings are shown only at its end, so that a status does not flicker
-/// between steps.
-#[derive(Default)]
-pub(super) struct Turn {
-    pub(super) steps: VecDeque<FallbackStep>,
-    /// The term in which it began.
-    pub(super) term: Option<Term>,
-    pub(super) has_added_challenge: bool,
-    pub(super) challenge: Option<FallbackStatus>,
-    pub(super) obstacle: Option<Refusal>,
 }
 
 /// The coordinator's decisions. `C` names a client, for the quota.
@@ -64,6 +39,7 @@ pub struct Scheduler<C> {
     pub(super) missing: BTreeSet<MemberIndex>,
     /// It is `None` while another coordinator leads, or none does.
     pub(super) term: Option<Term>,
+    pub(super) failures: Failures,
     pub(super) fallback: Fallback,
     pub(super) actions: VecDeque<Action>,
     pub(super) jitter: fastrand::Rng,
@@ -86,6 +62,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             connected: BTreeSet::new(),
             missing: committee.indices().collect(),
             term: None,
+            failures: Failures::new(&committee),
             fallback: Fallback::default(),
             actions: VecDeque::new(),
             jitter: fastrand::Rng::with_seed(jitter_seed),

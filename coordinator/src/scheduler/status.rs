@@ -41,11 +41,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         self.fallback.challenge
     }
 
-    /// The last block in which the challenge that is being posted can be mined.
+    /// The last block in which the challenge or roll call that is being posted can be mined.
     pub fn posting_deadline(&self) -> Option<Height> {
-        let status = self.fallback.challenge?;
-        let is_mined = status.challenge.is_some();
-        (!is_mined).then_some(status.until_height)
+        self.fallback.posting_deadline
     }
 
     /// What keeps a challenge from being posted. It may name hosts and balances, so it is for the
@@ -136,7 +134,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         });
         status.faults = faults.collect();
 
-        let is_failing = history.failing_since.is_some();
+        let mut failing_all = self.failures.failed_for(self.limits.challenge_after);
+        let is_failing = history.failing_since.is_some() || failing_all.next().is_some();
         status.fallback = self.fallback.challenge.filter(|_| is_failing);
 
         let has_unstored_package =
@@ -146,7 +145,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         } else {
             self.obstacle().map(for_stakers)
         };
-        status.reason = self.hindrance(&waiting.request).or(obstacle);
+        let roll_call = || self.roll_call().map(|call| call.reason());
+        let hindrance = self.hindrance(&waiting.request);
+        status.reason = hindrance.or(obstacle).or_else(roll_call);
     }
 
     /// The committee, and who is connected or suspended.

@@ -119,18 +119,62 @@ pub enum FallbackStep {
     AddChallenge {
         /// The post, which carries the request and the budget.
         post: Box<Post>,
-        /// The request that it asks the committee to sign.
+        /// The request that it asks the committee to sign: a waiting one, or the coordinator's own.
         request: Arc<Request>,
+        /// The most that it may cost.
+        budget: Amount,
+    },
+    /// Give a roll call to the poster.
+    AddRollCall {
+        /// The post, which carries the members' pay and the budget.
+        post: Box<Post>,
+        /// The members that it calls.
+        members: Vec<MemberIndex>,
         /// The most that it may cost.
         budget: Amount,
     },
 }
 
-/// What the store knows of the challenges of all the coordinators that share it.
+/// What the store knows of the posts of all the coordinators that share it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Accounts {
-    /// What each challenge can cost. Entries older than the budget's period may be left out.
+    /// What each post can cost. Entries older than the budget's period may be left out.
     pub spending: Vec<Spending>,
     /// The last block in which a challenge that another fee wallet has signed could count.
     pub others_deadline: Option<Height>,
+    /// The roll calls that other fee wallets have signed. Expired ones may be left out.
+    pub others_roll_calls: Vec<OthersRollCall>,
+}
+
+impl Accounts {
+    /// Sorts the posts of other fee wallets, each with its deadline, into challenges and roll calls.
+    /// One that could not be read counts as a challenge, which holds back the most.
+    pub fn new(
+        committee: &Committee,
+        spending: Vec<Spending>,
+        others_posts: Vec<(Height, Option<Post>)>,
+    ) -> Self {
+        let mut accounts = Self {
+            spending,
+            ..Self::default()
+        };
+        for (deadline, post) in others_posts {
+            if let Some(members) = post.and_then(|post| post.called_members(committee)) {
+                let roll_call = OthersRollCall { members, deadline };
+                accounts.others_roll_calls.push(roll_call);
+            } else {
+                accounts.others_deadline = accounts.others_deadline.max(Some(deadline));
+            }
+        }
+        accounts
+    }
+}
+
+/// A roll call that a coordinator with another fee wallet has signed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct OthersRollCall {
+    /// The members that it pays.
+    pub members: Vec<MemberIndex>,
+    /// The last block in which it counts.
+    pub deadline: Height,
 }

@@ -6,6 +6,7 @@ mod copy;
 mod daily_bytes;
 mod document;
 mod lead;
+mod others;
 mod packing;
 mod posts;
 mod shared;

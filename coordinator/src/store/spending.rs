@@ -1,8 +1,7 @@
-//! What the challenges of all coordinators on this database can cost.
+//! What the challenges and roll calls of all coordinators on this database can cost.
 
 use bitcoin::Amount;
 use covenant_chain::PostId;
-use covenant_protocol::{Height, PublicKey};
 use covenant_store::{StoreError, unix_time};
 
 use super::backend::either;
@@ -10,7 +9,7 @@ use super::bonds::Store;
 use crate::scheduler::{BUDGET_PERIOD_SECS, Spending};
 
 impl Store {
-    /// Stores what a challenge can cost, with the present time, if that is more than before.
+    /// Stores what a post can cost, with the present time, if that is more than before.
     pub(crate) async fn record_spending(
         &self,
         post: PostId,
@@ -26,7 +25,7 @@ impl Store {
         })
     }
 
-    /// The challenges whose cost rose within the budget's period.
+    /// The posts whose cost rose within the budget's period.
     pub(crate) async fn recent_spending(&self) -> Result<Vec<Spending>, StoreError> {
         let sql = "SELECT spent_at, amount_sat FROM spending WHERE spent_at > $1";
         let since = unix_time() - BUDGET_PERIOD_SECS;
@@ -38,18 +37,5 @@ impl Store {
             amount: Amount::from_sat(amount_sat.cast_unsigned()),
         });
         Ok(spending.collect())
-    }
-
-    /// The last block in which a challenge that another wallet than `ours` has signed could count.
-    pub(crate) async fn others_deadline(
-        &self,
-        ours: PublicKey,
-    ) -> Result<Option<Height>, StoreError> {
-        let sql = "SELECT max(deadline) FROM posts WHERE wallet != $1";
-        let last: Option<i64> = either!(&*self.backend, pool => {
-            let query = sqlx::query_scalar(sql).bind(ours.to_string());
-            self.backend.in_time(query.fetch_one(pool)).await?
-        });
-        Ok(last.map(|last| Height(last.try_into().unwrap_or(u32::MAX))))
     }
 }

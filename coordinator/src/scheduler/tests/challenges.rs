@@ -84,6 +84,8 @@ fn small_drafts_come_first_and_then_the_longest_failure() {
     let older = submit(5);
     let smallest = submit(1);
     rig.now += CHALLENGE_AFTER;
+    // A large draft gets its turn only once `c` has answered on Bitcoin.
+    rig.suspend_all_but(&[A, B, C]);
     for expected in [older, smallest, large] {
         assert_eq!(rig.challenged(), Some(expected));
         rig.scheduler.handle_ended(expected);
@@ -216,7 +218,7 @@ fn a_strangers_challenge_is_not_repeated_and_its_shallow_verdict_is_awaited() {
 }
 
 #[test]
-fn another_roster_starts_the_clock_again() {
+fn a_member_that_fails_after_anothers_suspension_has_a_clock_of_its_own() {
     let (mut rig, id, _) = with_due_request();
     rig.disconnect(B);
     rig.suspend_all_but(&[A, B]);
@@ -348,6 +350,8 @@ fn no_challenge_is_added_if_the_request_or_the_term_ends_while_the_store_is_read
 #[test]
 fn a_challenge_that_would_be_void_is_an_obstacle_and_is_not_posted() {
     let (mut rig, id, _) = with_due_request();
+    // Unless `c` has answered a challenge, those that are open are simply awaited.
+    rig.suspend_all_but(&[A, B, C]);
     for _ in 0..2 {
         let request = rig.request();
         rig.mine_challenge(&request);

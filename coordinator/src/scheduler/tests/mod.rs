@@ -2,9 +2,13 @@
 
 mod admission;
 mod attempts;
+mod challenged_requests;
 mod challenges;
+mod failures;
 mod fairness;
 mod rig;
+mod roll_call_size;
+mod roll_calls;
 mod status;
 
 use std::collections::BTreeSet;

@@ -1,12 +1,13 @@
 //! A committee of three, a chain, and a driver that does one thing at a time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{
     Amount, BlockHash, Network, OutPoint, Transaction, TxIn, TxOut, Txid, absolute, transaction,
 };
-use covenant_chain::{Post, PostState, Report};
+use covenant_chain::{Post, PostId, PostState, Report};
 use covenant_protocol::fallback::{BlockDigest, Carrier, ChainShare, Ledger, Record, Rules};
 use covenant_protocol::rounds::EntryState;
 use covenant_protocol::{
@@ -34,7 +35,7 @@ pub(super) const LIMITS: Limits = Limits {
     max_attempts: 2,
 };
 
-fn identity(member: MemberIndex) -> IdentityKey {
+pub(super) fn identity(member: MemberIndex) -> IdentityKey {
     let byte = u8::try_from(member.0).unwrap() + 1;
     IdentityKey::from_bytes(&[byte; 32]).unwrap()
 }
@@ -122,6 +123,8 @@ pub(super) struct Rig {
     pub(super) ledger: Ledger,
     /// What the poster reports.
     pub(super) reports: Vec<Report>,
+    /// The members that each of the poster's roll calls pays.
+    pub(super) roll_calls: BTreeMap<PostId, Vec<MemberIndex>>,
     /// What the store holds.
     pub(super) accounts: Accounts,
     template: Request,
@@ -161,6 +164,7 @@ impl Rig {
             now: Duration::ZERO,
             ledger: Ledger::new(committee),
             reports: Vec::new(),
+            roll_calls: BTreeMap::new(),
             accounts: Accounts::default(),
             template,
             mempool: Vec::new(),
@@ -292,12 +296,19 @@ impl Rig {
         match step {
             FallbackStep::TakeOverPosts(term) => scheduler.handle_posts_taken_over(*term),
             FallbackStep::DrivePosts => {
-                scheduler.handle_post_reports(self.now, &self.ledger, &self.reports);
+                scheduler.handle_post_reports(
+                    self.now,
+                    &self.ledger,
+                    &self.reports,
+                    &self.roll_calls,
+                );
             }
             FallbackStep::ReadAccounts => {
                 scheduler.handle_accounts(self.now, NOW_UNIX_SECS, &self.ledger, &self.accounts);
             }
-            FallbackStep::RecordSpending(..) | FallbackStep::AddChallenge { .. } => {}
+            FallbackStep::RecordSpending(..)
+            | FallbackStep::AddChallenge { .. }
+            | FallbackStep::AddRollCall { .. } => {}
         }
     }
 

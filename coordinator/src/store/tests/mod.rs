@@ -48,6 +48,12 @@ fn wallet(number: u8) -> PublicKey {
     IdentityKey::from_bytes(&[number; 32]).unwrap().public()
 }
 
+/// The last deadline among the posts that are not those of wallet `number`.
+async fn others_deadline(store: &Store, number: u8) -> Option<Height> {
+    let posts = store.others_posts(wallet(number), Height(0)).await.unwrap();
+    posts.iter().map(|(deadline, _)| *deadline).max()
+}
+
 async fn open(location: &Location) -> Store {
     let (store, writer) = Store::new(Backend::open(location, COMMITTEE).await.unwrap());
     tokio::spawn(writer.run());
@@ -197,11 +203,11 @@ mod claims {
         }
         ours.remove(post(2)).await.unwrap();
         assert_eq!(ours.load().await.unwrap(), ["new"]);
-        assert_eq!(store.others_deadline(wallet(1)).await.unwrap(), None);
+        assert_eq!(others_deadline(&store, 1).await, None);
 
         let theirs = LeaderPosts::new(&lead, term, wallet(2));
         assert!(theirs.load().await.unwrap().is_empty());
-        let deadline = store.others_deadline(wallet(2)).await.unwrap();
+        let deadline = others_deadline(&store, 2).await;
         assert_eq!(deadline, Some(Height(70)));
     }
 
@@ -235,7 +241,7 @@ mod claims {
         for store in [target, back] {
             assert_eq!(store.page(validator, 190, 50).await.unwrap(), page);
             assert_eq!(spent_today_sat(&store).await, 9);
-            let deadline = store.others_deadline(wallet(2)).await.unwrap();
+            let deadline = others_deadline(&store, 2).await;
             assert_eq!(deadline, Some(Height(7)));
             let id = sign(&store, 999).await;
             assert_eq!(store.page(validator, 250, 1).await.unwrap().bonds[0].id, id);

@@ -1,0 +1,217 @@
+//! Whether a challenge is due, and which request it carries.
+//!
+//! A challenge is aimed at members, and its request is only the means. So nothing that a stranger
+//! can put into the queue decides whether a dead member is challenged, or when.
+
+use std::collections::BTreeMap;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use covenant_protocol::api::FallbackStatus;
+use covenant_protocol::fallback::{Challenge, Ledger};
+use covenant_protocol::{Height, Lock, MemberIndex, Refusal, Request, RequestId, Tag};
+
+use super::own_request::own_request;
+use super::queue::{Phase, Waiting};
+use super::roll_calls::CallPost;
+use super::state::Scheduler;
+
+/// Drafts whose sizes fall in one step of this many bytes count as equally large. Those of the
+/// first step are small.
+const DRAFT_SIZE_STEP_BYTES: usize = 500;
+
+/// What a challenge is to achieve.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Aim {
+    /// A member may be dead. Any request would have it suspended, so the cheapest is best.
+    Suspend,
+    /// The failing members answer on Bitcoin, so a challenge serves only the request that it
+    /// carries.
+    Sign,
+}
+
+impl<C: Copy + Eq + Hash> Scheduler<C> {
+    /// The aim of the challenge that is due, if one is. `calls` are the roll calls that
+    /// coordinators have posted.
+    pub(super) fn challenge_due(&self, ledger: &Ledger, calls: &[CallPost]) -> Option<Aim> {
+        // A verdict that is not deep yet may be all that the requests need.
+        if ledger.roster_at(ledger.height()) != self.chain.roster || !self.requests_wait() {
+            return None;
+        }
+        let mut aim = None;
+        for (member, began) in self.overdue_members() {
+            if self.awaits_roll_call(ledger, calls, member) {
+                continue;
+            }
+            if answered_last_challenge(ledger, member, began) {
+                aim = Some(Aim::Sign);
+                continue;
+            }
+            // Anyone's challenge that binds the member has its verdict before a new one could.
+            let binds = |challenge: &Challenge| challenge.parts.contains_key(&member);
+            if !ledger.open_challenges().any(binds) {
+                return Some(Aim::Suspend);
+            }
+        }
+        aim
+    }
+
+    /// Whether a request waits for members, and not for the chain or the store.
+    pub(super) fn requests_wait(&self) -> bool {
+        self.queue.iter().any(|(_, waiting)| is_active(waiting))
+    }
+
+    /// The members that have failed for `challenge_after`, each with the height at which it began.
+    fn overdue_members(&self) -> BTreeMap<MemberIndex, Height> {
+        let failures = &self.failures;
+        let stopping_all = failures
+            .failed_for(self.limits.challenge_after)
+            .filter_map(|member| Some((member, failures.outage_began(member)?)));
+        let mut members = BTreeMap::new();
+        for (member, began) in stopping_all.chain(failures.singling_out()) {
+            if self.is_on_roster(member) {
+                let earliest = members.entry(member).or_insert(began);
+                *earliest = began.min(*earliest);
+            }
+        }
+        members
+    }
+
+    /// The request for a challenge with this aim. It is `None` if a challenge would serve nobody.
+    pub(super) fn request_to_challenge(&self, ledger: &Ledger, aim: Aim) -> Option<Arc<Request>> {
+        let under_way: Vec<RequestId> = unsettled_challenges(ledger)
+            .map(|challenge| challenge.request_id)
+            .collect();
+        let mut stopping_all = self.failures.failed_for(self.limits.challenge_after);
+        let all_fail = stopping_all.next().is_some();
+        let candidates = self.queue.iter().filter(|&(id, waiting)| {
+            let is_served = self.fallback.signed_on_chain.contains(&id) || under_way.contains(&id);
+            let fails = all_fail || self.failures.is_singled_out(id);
+            let is_affordable = aim == Aim::Sign || is_small(waiting);
+            fails
+                && is_affordable
+                && !is_served
+                && is_active(waiting)
+                && outlasts_post(ledger, &waiting.request)
+        });
+        // Small drafts come first, or one that is too dear to post would hold up all the others.
+        let best = candidates.min_by_key(|(_, waiting)| {
+            let failing_since = waiting.history.failing_since;
+            (
+                !is_small(waiting),
+                !waiting.has_token(),
+                waiting.draft_bytes / DRAFT_SIZE_STEP_BYTES,
+                failing_since.is_none(),
+                failing_since,
+            )
+        });
+        match (best, aim) {
+            (Some((_, waiting)), _) => Some(Arc::clone(&waiting.request)),
+            (None, Aim::Suspend) => Some(self.own_request(ledger)),
+            (None, Aim::Sign) => None,
+        }
+    }
+
+    /// The coordinator's own request, for a challenge that is drafted from `ledger`.
+    pub(super) fn own_request(&self, ledger: &Ledger) -> Arc<Request> {
+        Arc::new(own_request(&self.committee, post_deadline(ledger)))
+    }
+
+    /// Refuses a challenge for `request` that would be void in the last block of its post.
+    pub(super) fn check_not_void_later(
+        &self,
+        ledger: &Ledger,
+        request: &Request,
+    ) -> Result<(), Refusal> {
+        let deadline = post_deadline(ledger);
+        if self.committee.check_serving(Some(deadline)).is_err() {
+            let message = "the committee ends too soon for a challenge; ask its successor";
+            return Err(Refusal::new(Tag::CommitteeRetired, message));
+        }
+        self.committee.admit(request, Some(deadline))
+    }
+
+    /// The status of anyone's challenge that the waiting requests depend on.
+    pub(super) fn awaited_challenge(&self, ledger: &Ledger) -> Option<FallbackStatus> {
+        let oldest = unsettled_challenges(ledger)
+            .filter(|challenge| self.failures.has_outage() || self.is_waiting(challenge.request_id))
+            .last()?;
+        oldest.status(&self.committee, ledger.height())
+    }
+}
+
+fn is_active<C: Copy>(waiting: &Waiting<C>) -> bool {
+    !matches!(waiting.phase(), Phase::Held | Phase::Ending)
+}
+
+fn is_small<C>(waiting: &Waiting<C>) -> bool {
+    waiting.draft_bytes < DRAFT_SIZE_STEP_BYTES
+}
+
+/// The last block in which a challenge that is drafted from `ledger` can be mined.
+fn post_deadline(ledger: &Ledger) -> Height {
+    let terms = ledger.committee().terms();
+    let fee_height = ledger.confirmed_height().max(terms.start_height);
+    fee_height.plus(terms.fallback.max_fee_age)
+}
+
+/// Whether a waiting request is within policy in every block that may hold its challenge.
+fn outlasts_post(ledger: &Ledger, request: &Request) -> bool {
+    let Lock::Until(end) = request.lock else {
+        return true;
+    };
+    let policy = &ledger.committee().terms().policy;
+    // A reorg can move the challenge to a block below the tip.
+    end.since(post_deadline(ledger)) >= policy.min_lock_blocks
+        && end.since(ledger.confirmed_height()) <= policy.max_lock_blocks
+}
+
+/// The valid challenges that are open or whose verdict is not deep yet, newest first.
+fn unsettled_challenges(ledger: &Ledger) -> impl Iterator<Item = &Challenge> {
+    let committee = ledger.committee();
+    ledger
+        .challenges()
+        .rev()
+        .take_while(|challenge| challenge.sign_end > ledger.confirmed_height())
+        .filter(|challenge| challenge.status(committee, ledger.height()).is_some())
+}
+
+/// Whether `member` answered the last challenge that has ended since its failure `began`.
+fn answered_last_challenge(ledger: &Ledger, member: MemberIndex, began: Height) -> bool {
+    let since = began.max(stale_height(ledger));
+    let verdict = ledger
+        .challenges()
+        .rev()
+        .take_while(|challenge| challenge.sign_end > since)
+        .filter(|challenge| challenge.ended.is_some_and(|ended| ended > since))
+        .find_map(|challenge| challenge.verdict(member));
+    verdict.is_some_and(|verdict| !verdict.is_offence())
+}
+
+/// What a member did on Bitcoin up to this height no longer shows that it lives.
+pub(super) fn stale_height(ledger: &Ledger) -> Height {
+    let backoff_blocks = ledger.committee().terms().fallback.backoff_blocks;
+    ledger.confirmed_height().minus(backoff_blocks)
+}
+
+/// Whether a challenge that another coordinator sent from a wallet of its own may still confirm.
+///
+/// Such a challenge is invalid in the block after its `deadline`. Until then, only the verdict of a
+/// challenge that was mined since it was drafted shows that it is done.
+pub(super) fn others_challenge_may_confirm(ledger: &Ledger, deadline: Height) -> bool {
+    if ledger.height() >= deadline {
+        return false;
+    }
+    let drafted = deadline.minus(ledger.committee().terms().fallback.max_fee_age);
+    let has_verdict = ledger
+        .challenges()
+        .rev()
+        .take_while(|challenge| challenge.record.height > drafted)
+        // A void challenge ends in its own block, and has no verdict.
+        .any(|challenge| {
+            challenge
+                .ended
+                .is_some_and(|ended| ended > challenge.record.height)
+        });
+    !has_verdict
+}
