@@ -1,18 +1,20 @@
 //! `covenant audit`.
 
+mod text;
+
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
-use covenant_auditor::{AuditServer, ChallengeReport, Report, audit_with};
+use covenant_auditor::{AuditServer, audit_with};
 use covenant_chain::Follower;
 use covenant_config::{BitcoinConfig, read_committees};
 use covenant_protocol::Committee;
 use serde_json::json;
 
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
-use crate::output::{Output, Reply, note, table};
+use crate::output::{Output, Reply, note};
 use crate::progress::Progress;
 use crate::{escape, shutdown, values};
 
@@ -84,7 +86,7 @@ async fn report(args: &Args, committees: Vec<Committee>) -> anyhow::Result<Reply
     } else {
         json!({"committees": reports})
     };
-    let texts: Vec<_> = reports.iter().map(describe).collect();
+    let texts: Vec<_> = reports.iter().map(text::describe).collect();
     Ok(Reply::new(json, texts.join("\n\n")))
 }
 
@@ -122,83 +124,4 @@ async fn scan(args: &Args, committees: Vec<Committee>) -> anyhow::Result<Vec<Fol
         followers.push(follower);
     }
     Ok(followers)
-}
-
-fn describe(report: &Report) -> String {
-    let mut text = format!("Committee {} at block {}", report.committee, report.height);
-    if let Some(end) = report.end_height {
-        text += &format!(", retired after block {end}");
-    }
-    text += &format!(
-        "\n{} of {} members are on the roster; {} are needed to sign.\n\n",
-        report.roster.len(),
-        report.members.len(),
-        report.min_members
-    );
-    text += &describe_roster(report);
-    if report.challenges.is_empty() {
-        text += "\nNo challenges.";
-    }
-    text.extend(report.challenges.iter().map(describe_challenge));
-    text
-}
-
-fn describe_roster(report: &Report) -> String {
-    let mut rows = vec![["MEMBER", "OFFENCES", "STANDING"].map(str::to_owned)];
-    for member in &report.members {
-        let suspended = report
-            .suspended
-            .iter()
-            .find(|suspended| suspended.name == member.name);
-        let standing = match suspended {
-            Some(suspended) => format!(
-                "suspended; may rejoin from block {}",
-                suspended.until_height
-            ),
-            None => "active".to_owned(),
-        };
-        rows.push([
-            member.name.to_string(),
-            member.offences.len().to_string(),
-            standing,
-        ]);
-    }
-    table(rows)
-}
-
-fn describe_challenge(challenge: &ChallengeReport) -> String {
-    let head = format!(
-        "\nChallenge {} at block {}",
-        challenge.txid, challenge.height
-    );
-    if let Some(reason) = &challenge.reason {
-        return format!("{head}: void, since {reason}\n");
-    }
-    let mut rows = vec![["MEMBER", "VERDICT", "RECORDS"].map(str::to_owned)];
-    for member in &challenge.members {
-        let mut records = member.records.iter().map(ToString::to_string);
-        rows.push([
-            member.name.to_string(),
-            member.word().to_owned(),
-            records.next().unwrap_or("none".to_owned()),
-        ]);
-        rows.extend(records.map(|txid| [String::new(), String::new(), txid]));
-    }
-    let confirming = if challenge.verdict_height.is_some() && !challenge.confirmed {
-        ", still confirming"
-    } else {
-        ""
-    };
-    let ChallengeReport {
-        state,
-        commit_end,
-        sign_end,
-        cost,
-        answers_cost,
-        ..
-    } = challenge;
-    format!(
-        "{head}: {state}{confirming}\nCommit by block {commit_end}, sign by {sign_end}. Challenge: {cost}. Answers: {answers_cost}.\n{}",
-        table(rows)
-    )
 }

@@ -27,6 +27,7 @@ mod error;
 mod page;
 mod problem;
 mod report;
+mod roll_calls;
 mod routes;
 mod scan;
 mod serve;
@@ -37,5 +38,6 @@ pub use error::AuditError;
 pub use report::{
     ChallengeReport, Cost, Event, History, MemberVerdict, OffenceReport, Report, Suspended,
 };
+pub use roll_calls::{Attendance, CalledMember, RollCallReport, RollCallState, RollCallTally};
 pub use scan::{audit, audit_with, scan};
 pub use serve::{AuditServer, serve};

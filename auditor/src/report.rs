@@ -4,32 +4,48 @@ use std::collections::BTreeMap;
 
 use bitcoin::{Network, Txid};
 use covenant_chain::Follower;
-use covenant_protocol::fallback::{Challenge, ChallengeState, Offence, Part, Posted, Verdict};
+use covenant_protocol::fallback::{
+    Challenge, ChallengeState, Ledger, Offence, Part, Posted, RollCallRules, Rules, Verdict,
+};
 use covenant_protocol::{
     CommitteeId, Height, MemberIndex, MemberName, PublicKey, Refusal, RequestId,
 };
 use serde::Serialize;
 
-/// A committee's roster, challenges and offences as of one block.
+use crate::roll_calls::RollCallSurvey;
+use crate::{RollCallReport, RollCallTally};
+
+/// A committee's roster, challenges, roll calls and offences as of one block.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// The committee's id.
     pub committee: CommitteeId,
+    /// The format of its file. Format 2 has roll calls, and offences that expire.
+    pub committee_format: u8,
+    /// Its rules for challenges and suspensions.
+    pub rules: Rules,
+    /// The further rules of format 2.
+    pub roll_call_rules: Option<RollCallRules>,
     /// Its network.
     pub network: Network,
     /// The last block read.
     pub height: Height,
-    /// Fewer members than this sign nothing.
+    /// A package needs this many signers, and a challenge this many members on the roster.
     pub min_members: u16,
     /// The last block in which a bond can be funded, if the committee is retired.
     pub end_height: Option<Height>,
     /// The members that are not suspended.
     pub roster: Vec<MemberName>,
-    /// The members that are suspended.
+    /// The members that are suspended. They are excused, and may still sign off chain.
     pub suspended: Vec<Suspended>,
     /// Every challenge, in chain order.
     pub challenges: Vec<ChallengeReport>,
+    /// The newest 100 roll calls, and each older one that is open or suspended a member, in chain
+    /// order.
+    pub roll_calls: Vec<RollCallReport>,
+    /// How many roll calls that list leaves out.
+    pub roll_calls_omitted: u64,
     /// Every member's offences.
     pub members: Vec<History>,
     /// What is wrong with the auditor's node or cache, by label. The report may then be old.
@@ -44,8 +60,10 @@ pub struct Suspended {
     pub name: MemberName,
     /// The first block in which its rejoin counts. It stays suspended until it posts one.
     pub until_height: Height,
-    /// The challenge that it failed.
+    /// The challenge or roll call that it failed.
     pub challenge: Txid,
+    /// Whether that is a roll call.
+    pub roll_call: bool,
 }
 
 /// One challenge.
@@ -128,14 +146,18 @@ pub struct History {
     pub identity: PublicKey,
     /// Its suspensions, oldest first.
     pub offences: Vec<OffenceReport>,
+    /// How many roll calls it has answered and missed.
+    pub roll_calls: RollCallTally,
 }
 
 /// One suspension.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct OffenceReport {
-    /// The challenge that the member failed.
+    /// The challenge or roll call that the member failed.
     pub challenge: Txid,
+    /// Whether that is a roll call.
+    pub roll_call: bool,
     /// How the member failed it.
     pub verdict: Verdict,
     /// The block of the verdict.
@@ -144,9 +166,14 @@ pub struct OffenceReport {
     pub until_height: Height,
     /// The record that ended it.
     pub rejoin: Option<Event>,
+    /// The first block whose verdicts no longer count this offence towards a back-off. An offence
+    /// in a committee of format 1 counts for ever.
+    pub expiry_height: Option<Height>,
+    /// Whether no verdict still to come will count it. That does not end the suspension.
+    pub expired: bool,
 }
 
-fn event<T>(posted: &Option<Posted<T>>) -> Option<Event> {
+pub(crate) fn event<T>(posted: &Option<Posted<T>>) -> Option<Event> {
     posted.as_ref().map(|posted| Event {
         height: posted.height,
         txids: posted.txids.clone(),
@@ -154,7 +181,7 @@ fn event<T>(posted: &Option<Posted<T>>) -> Option<Event> {
 }
 
 /// Adds up the transactions. The fee is unknown if that of any one is.
-fn cost<'a>(follower: &Follower, txids: impl Iterator<Item = &'a Txid>) -> Cost {
+pub(crate) fn cost<'a>(follower: &Follower, txids: impl Iterator<Item = &'a Txid>) -> Cost {
     let costs: Vec<_> = txids
         .map(|&txid| follower.cost(txid).unwrap_or_default())
         .collect();
@@ -172,6 +199,7 @@ impl Report {
     pub fn new(follower: &Follower) -> Self {
         let ledger = follower.ledger();
         let committee = ledger.committee();
+        let survey = RollCallSurvey::new(follower);
         let mut suspended = Vec::new();
         let mut histories = Vec::new();
         for (index, member) in committee.indices().zip(committee.members()) {
@@ -180,6 +208,7 @@ impl Report {
                     name: member.name.clone(),
                     until_height: offence.until_height,
                     challenge: offence.challenge,
+                    roll_call: survey.has(offence.challenge),
                 });
             }
             histories.push(History {
@@ -188,12 +217,16 @@ impl Report {
                 offences: ledger
                     .offences(index)
                     .iter()
-                    .map(OffenceReport::new)
+                    .map(|offence| OffenceReport::new(ledger, &survey, offence))
                     .collect(),
+                roll_calls: survey.tallies[usize::from(index.0)],
             });
         }
         Self {
             committee: committee.id(),
+            committee_format: committee.format(),
+            rules: committee.terms().fallback,
+            roll_call_rules: committee.roll_call_rules(),
             network: committee.terms().network,
             height: ledger.height(),
             end_height: committee.end_height(),
@@ -204,6 +237,8 @@ impl Report {
                 .challenges()
                 .map(|challenge| ChallengeReport::new(follower, challenge))
                 .collect(),
+            roll_calls: survey.listed,
+            roll_calls_omitted: survey.omitted,
             members: histories,
             problems: BTreeMap::new(),
         }
@@ -211,13 +246,17 @@ impl Report {
 }
 
 impl OffenceReport {
-    fn new(offence: &Offence) -> Self {
+    fn new(ledger: &Ledger, survey: &RollCallSurvey, offence: &Offence) -> Self {
+        let expiry_height = offence.expiry_height(ledger.committee());
         Self {
             challenge: offence.challenge,
+            roll_call: survey.has(offence.challenge),
             verdict: offence.verdict,
             height: offence.height,
             until_height: offence.until_height,
             rejoin: event(&offence.rejoin),
+            expiry_height,
+            expired: expiry_height.is_some_and(|expiry| expiry <= ledger.height().next()),
         }
     }
 }

@@ -15,6 +15,7 @@ use serde::Deserialize;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use crate::Report;
 use crate::page::{self, Route};
 use crate::snapshot::Snapshot;
 use crate::updater::Latest;
@@ -70,6 +71,9 @@ fn committee_routes(latest: watch::Receiver<Latest>) -> Router {
         .route("/", get(overview))
         .route("/members/{name}", get(member))
         .route("/challenges/{txid}", get(challenge))
+        .route("/roll-calls", get(roll_calls))
+        .route("/roll-calls/{txid}", get(roll_call))
+        .route("/rules", get(rules))
         .route("/audit.json", get(json))
         .route("/style.css", get(style))
         .route("/{*rest}", get(not_found))
@@ -90,6 +94,18 @@ async fn member(
 
 async fn challenge(current: Current, Path(txid): Path<String>) -> Response {
     respond(current, txid.parse().ok().map(Route::Challenge)).await
+}
+
+async fn roll_calls(current: Current, Query(Paging { page }): Query<Paging>) -> Response {
+    respond(current, Some(Route::RollCalls { page })).await
+}
+
+async fn roll_call(current: Current, Path(txid): Path<String>) -> Response {
+    respond(current, txid.parse().ok().map(Route::RollCall)).await
+}
+
+async fn rules(current: Current) -> Response {
+    respond(current, Some(Route::Rules)).await
 }
 
 async fn not_found(current: Current) -> Response {
@@ -164,5 +180,17 @@ impl Probe for AllCommittees {
             "committee",
             reports().map(|report| (report.committee, report.roster.len() as u64)),
         );
+        metrics.gauges(
+            "audited_called_members",
+            "Members that an open roll call is still waiting for.",
+            "committee",
+            reports().map(|report| (report.committee, awaited_members(report))),
+        );
     }
+}
+
+/// Counts the members that have been called and can still answer.
+fn awaited_members(report: &Report) -> u64 {
+    let called = report.roll_calls.iter().flat_map(|call| &call.members);
+    called.filter(|member| member.verdict.is_none()).count() as u64
 }

@@ -94,12 +94,16 @@ impl Snapshot {
 mod tests {
     use bitcoin::Network;
     use covenant_protocol::Height;
+    use covenant_protocol::fallback::Rules;
 
     use super::*;
 
     fn snapshot(problems: &[(ProblemKey, &str)]) -> Snapshot {
         let report = Report {
             committee: CommitteeId([1; 32]),
+            committee_format: 1,
+            rules: Rules::for_members(1),
+            roll_call_rules: None,
             network: Network::Regtest,
             height: Height(7),
             min_members: 0,
@@ -107,6 +111,8 @@ mod tests {
             roster: Vec::new(),
             suspended: Vec::new(),
             challenges: Vec::new(),
+            roll_calls: Vec::new(),
+            roll_calls_omitted: 0,
             members: Vec::new(),
             problems: BTreeMap::new(),
         };

@@ -57,7 +57,7 @@ mod needs_chromium {
     #[ignore = "needs Chromium"]
     async fn the_page_follows_the_chain_and_fits_a_phone() {
         let mut net = Net::running(3).await;
-        let browser = Browser::start(&net.path("profile")).await;
+        let browser = Browser::start(&net.path("profile"), Screen::Phone).await;
         let mut auditor = net.command("audit --serve 127.0.0.1:0").spawn().unwrap();
         let url = read_serving_url(&mut auditor).await;
         let front_page_shows = async |text| browser.open(&url).await.contains(text);

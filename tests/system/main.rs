@@ -13,6 +13,7 @@ mod admin;
 mod api;
 mod audit;
 mod audit_problems;
+mod audit_roll_calls;
 mod chain_rules;
 mod collusion;
 mod commands;

@@ -5,7 +5,7 @@ use covenant_protocol::Height;
 use covenant_protocol::fallback::Verdict;
 use maud::{Markup, html};
 
-use super::{Page, badge, member_link, transactions};
+use super::{Page, badge, member_link, timeline, transactions, window_progress};
 use crate::{ChallengeReport, Report};
 
 pub(crate) fn challenge(report: &Report, txid: Txid) -> Option<Page> {
@@ -22,11 +22,7 @@ pub(crate) fn challenge(report: &Report, txid: Txid) -> Option<Page> {
         (windows(challenge, report.height))
         p { (summary(challenge)) }
         h2 { "Time line" }
-        ol.timeline {
-            @for (height, text) in events(challenge) {
-                li.ahead[height > report.height] { b { (height) } div { (text) } }
-            }
-        }
+        (timeline(&events(challenge), report.height))
         @if challenge.reason.is_none() {
             h2 { "Verdicts" }
             table #verdicts { tbody {
@@ -78,19 +74,11 @@ pub(super) fn summary(challenge: &ChallengeReport) -> Markup {
 /// The two windows side by side, each filled as far as the chain has come.
 pub(super) fn windows(challenge: &ChallengeReport, tip: Height) -> Markup {
     let reached = challenge.verdict_height.unwrap_or(tip);
-    let window = |name: &str, after: Height, last: Height| {
-        html! {
-            label {
-                (name) " " small { (after.next()) "–" (last) }
-                progress max=(last.since(after)) value=(reached.min(last).since(after)) {}
-            }
-        }
-    };
     html! {
         @if challenge.reason.is_none() {
             div.windows {
-                (window("Commit", challenge.height, challenge.commit_end))
-                (window("Sign", challenge.sign_start, challenge.sign_end))
+                (window_progress("Commit", challenge.height, challenge.commit_end, reached))
+                (window_progress("Sign", challenge.sign_start, challenge.sign_end, reached))
             }
         }
     }

@@ -3,9 +3,11 @@
 mod challenge;
 mod member;
 mod overview;
+mod roll_call;
+mod rules;
 
 use bitcoin::Txid;
-use covenant_protocol::MemberName;
+use covenant_protocol::{Height, MemberName};
 use maud::{DOCTYPE, Markup, html};
 
 use crate::Report;
@@ -28,6 +30,9 @@ pub(crate) enum Route {
     Overview { page: usize },
     Member { name: String, page: usize },
     Challenge(Txid),
+    RollCalls { page: usize },
+    RollCall(Txid),
+    Rules,
 }
 
 impl Route {
@@ -37,6 +42,9 @@ impl Route {
             Self::Overview { page } => overview::overview(report, *page),
             Self::Member { name, page } => member::member(report, name, *page),
             Self::Challenge(txid) => challenge::challenge(report, *txid),
+            Self::RollCalls { page } => roll_call::roll_calls(report, *page),
+            Self::RollCall(txid) => roll_call::roll_call(report, *txid),
+            Self::Rules => Some(rules::rules(report)),
         }
     }
 }
@@ -75,6 +83,7 @@ pub(crate) fn frame(snapshot: &Snapshot, page: &Page) -> Markup {
                 }
                 footer {
                     "Committee " code { (report.committee) }
+                    " · " a href="rules" { "Rules of format " (report.committee_format) }
                     " · " a href="audit.json" { "JSON" }
                     @for other in snapshot.links.others.iter() {
                         " · " a href={ "/" (other) "/" } { "Committee " (short_id(other)) }
@@ -97,7 +106,7 @@ pub(crate) fn not_found() -> Page {
         title: "Not found".into(),
         body: html! {
             h1 { "Not found" }
-            p { "The chain has no such page, member or challenge." }
+            p { "This audit has no such page, member, challenge or roll call." }
         },
     }
 }
@@ -111,8 +120,58 @@ fn member_link(name: &MemberName) -> Markup {
     html! { a href={ "members/" (name) } { (name) } }
 }
 
-fn challenge_link(txid: Txid) -> Markup {
-    html! { a href={ "challenges/" (txid) } { (short_id(txid)) } }
+/// A record that asks members to answer on Bitcoin, and that has a page.
+#[derive(Clone, Copy)]
+enum Summons {
+    Challenge(Txid),
+    RollCall(Txid),
+}
+
+impl Summons {
+    fn kind(self) -> &'static str {
+        match self {
+            Self::Challenge(_) => "challenge",
+            Self::RollCall(_) => "roll call",
+        }
+    }
+
+    fn path(self) -> String {
+        match self {
+            Self::Challenge(txid) => format!("challenges/{txid}"),
+            Self::RollCall(txid) => format!("roll-calls/{txid}"),
+        }
+    }
+
+    fn link(self) -> Markup {
+        let (Self::Challenge(txid) | Self::RollCall(txid)) = self;
+        html! { a href=(self.path()) { (short_id(txid)) } }
+    }
+
+    /// The link, after a word that says what it leads to.
+    fn named_link(self) -> Markup {
+        html! { (self.kind()) " " (self.link()) }
+    }
+}
+
+/// The window from the block `after` to the block `last`, filled as far as `reached`.
+fn window_progress(name: &str, after: Height, last: Height, reached: Height) -> Markup {
+    html! {
+        label {
+            (name) " " small { (after.next()) "–" (last) }
+            progress max=(last.since(after)) value=(reached.min(last).since(after)) {}
+        }
+    }
+}
+
+/// Events by their blocks. Those after `tip` are drawn as still to come.
+fn timeline(events: &[(Height, Markup)], tip: Height) -> Markup {
+    html! {
+        ol.timeline {
+            @for (height, text) in events {
+                li.ahead[*height > tip] { b { (height) } div { (text) } }
+            }
+        }
+    }
 }
 
 /// The first digits of a hash.

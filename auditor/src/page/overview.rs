@@ -1,11 +1,11 @@
-//! The front page: the roster and the latest challenges.
+//! The front page: the roster, and the latest roll calls and challenges.
 
 use covenant_protocol::MemberName;
-use covenant_protocol::fallback::Verdict;
 use maud::{Markup, html};
 
 use super::challenge::{summary, windows};
-use super::{Page, badge, challenge_link, member_link, paged};
+use super::member::appearances;
+use super::{Page, Summons, badge, member_link, paged, roll_call};
 use crate::Report;
 
 /// How many of a member's verdicts the roster shows.
@@ -17,7 +17,12 @@ pub(crate) fn overview(report: &Report, page: usize) -> Option<Page> {
     let body = html! {
         h1 { (report.roster.len()) " of " (report.members.len()) " members on the roster" }
         @if report.roster.len() < report.min_members.into() {
-            p.notice { "The committee signs nothing until it has " (report.min_members) " members again." }
+            p.notice {
+                "No challenge counts until the roster has " (report.min_members) " members again. "
+                "Bonds are still signed off chain if the whole roster signs, and suspended members that are back make up that number."
+            }
+        } @else if !report.suspended.is_empty() {
+            p.quiet { "No bond waits for a suspended member. It still signs off chain when it is back." }
         }
         table #roster {
             thead { tr { th { "Member" } th { "Standing" } th { "Latest verdicts" } } }
@@ -31,11 +36,12 @@ pub(crate) fn overview(report: &Report, page: usize) -> Option<Page> {
                 }
             }
         }
+        (roll_call::recent(report))
         h2 { "Challenges" }
         @if shown.is_empty() { p.quiet { "None so far: no signing has moved onto Bitcoin." } }
         @for challenge in shown {
             article {
-                h3 { (challenge_link(challenge.txid)) " at block " (challenge.height) " " (badge(challenge.state)) }
+                h3 { (Summons::Challenge(challenge.txid).link()) " at block " (challenge.height) " " (badge(challenge.state)) }
                 (windows(challenge, report.height))
                 p { (summary(challenge)) }
             }
@@ -62,21 +68,14 @@ pub(super) fn standing(report: &Report, name: &MemberName) -> Markup {
 
 /// A mark for each of the member's latest verdicts, oldest first.
 fn recent_verdicts(report: &Report, name: &MemberName) -> Markup {
-    let latest: Vec<_> = report.verdicts_of(name).take(RECENT_VERDICTS).collect();
+    let appearances = appearances(report, name);
     html! {
-        @for (challenge, part) in latest.into_iter().rev() {
-            @let label = format!("{} at block {}", part.word(), challenge.height);
-            a class={ "mark " (part.word()) } href={ "challenges/" (challenge.txid) } title=(label) aria-label=(label) {
-                (mark(part.verdict))
+        @for appearance in appearances.iter().take(RECENT_VERDICTS).rev() {
+            @let verdict = appearance.verdict;
+            @let label = format!("{verdict} in the {} at block {}", appearance.summons.kind(), appearance.height);
+            a class={ "mark " (verdict) } href=(appearance.summons.path()) title=(label) aria-label=(label) {
+                (appearance.mark)
             }
         }
-    }
-}
-
-fn mark(verdict: Option<Verdict>) -> &'static str {
-    match verdict {
-        Some(Verdict::Signed) => "✓",
-        Some(Verdict::Absent | Verdict::Refused) => "✕",
-        Some(Verdict::Committed) | None => "·",
     }
 }

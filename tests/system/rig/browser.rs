@@ -1,8 +1,9 @@
-//! Headless Chromium with the screen of a phone, driven through WebDriver.
+//! Headless Chromium with the screen of a phone or a desktop, driven through WebDriver.
 
 use std::path::Path;
 use std::time::Duration;
 
+use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
 use covenant_chain::Endpoint;
 use rustix::process::{Pid, Signal, geteuid, kill_process_group};
 use serde_json::{Value, json};
@@ -10,7 +11,23 @@ use tokio::process::{Child, Command};
 
 use super::{require_program, until};
 
-const SCREEN_WIDTH_PX: u32 = 360;
+/// If this variable names a folder, a picture of each page that is opened is saved there.
+const SCREENSHOTS_VARIABLE: &str = "SCREENSHOTS";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Screen {
+    Phone,
+    Desktop,
+}
+
+impl Screen {
+    fn width_px(self) -> u32 {
+        match self {
+            Self::Phone => 360,
+            Self::Desktop => 1_280,
+        }
+    }
+}
 
 /// All but the first two keep the browser from calling anyone by itself.
 const FLAGS: [&str; 7] = [
@@ -27,11 +44,12 @@ pub(crate) struct Browser {
     endpoint: Endpoint,
     /// The path of the WebDriver session, to which each call adds its own.
     session: String,
+    screen: Screen,
     driver: Child,
 }
 
 impl Browser {
-    pub(crate) async fn start(profile: &Path) -> Self {
+    pub(crate) async fn start(profile: &Path, screen: Screen) -> Self {
         let chromium = require_program("chromium");
         let address = covenant_devnet::free_port().unwrap();
         let driver = Command::new(require_program("chromedriver"))
@@ -44,6 +62,7 @@ impl Browser {
         let mut browser = Self {
             endpoint: Endpoint::new(&address.to_string(), Duration::from_secs(120)).unwrap(),
             session: "session".into(),
+            screen,
             driver,
         };
         until!(std::net::TcpStream::connect(address).is_ok());
@@ -57,7 +76,7 @@ impl Browser {
         let options = json!({
             "binary": chromium,
             "args": args,
-            "mobileEmulation": {"deviceMetrics": {"width": SCREEN_WIDTH_PX, "height": 740}},
+            "mobileEmulation": {"deviceMetrics": {"width": screen.width_px(), "height": 740}},
         });
         let wanted = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": options}}});
         let session = browser.call("", wanted).await;
@@ -77,6 +96,21 @@ impl Browser {
         self.call("/execute/sync", script).await
     }
 
+    async fn save_screenshot(&self) {
+        let Some(folder) = std::env::var_os(SCREENSHOTS_VARIABLE) else {
+            return;
+        };
+        let whole_page = json!({
+            "cmd": "Page.captureScreenshot",
+            "params": {"captureBeyondViewport": true},
+        });
+        let picture = self.call("/goog/cdp/execute", whole_page).await;
+        let png = BASE64_STANDARD.decode(picture["data"].as_str().unwrap());
+        let title = self.eval("document.title.split(' · ')[0]").await;
+        let name = format!("{:?} {}.png", self.screen, title.as_str().unwrap());
+        std::fs::write(Path::new(&folder).join(name), png.unwrap()).unwrap();
+    }
+
     /// Opens a page and returns its text, with single spaces between the words.
     ///
     /// Asserts that the page fits the screen, is styled, has no script and has loaded nothing from
@@ -84,7 +118,8 @@ impl Browser {
     pub(crate) async fn open(&self, url: &str) -> String {
         self.call("/url", json!({"url": url})).await;
         let width = self.eval("document.documentElement.scrollWidth").await;
-        assert_eq!(width, SCREEN_WIDTH_PX, "{url}");
+        self.save_screenshot().await;
+        assert_eq!(width, self.screen.width_px(), "{url}");
         let header_display = "getComputedStyle(document.querySelector('header')).display";
         assert_eq!(self.eval(header_display).await, "flex");
         assert_eq!(self.eval("document.scripts.length").await, 0);

@@ -24,7 +24,7 @@ mod staking;
 mod wait;
 
 pub(crate) use self::bitcoin::Bitcoin;
-pub(crate) use self::browser::Browser;
+pub(crate) use self::browser::{Browser, Screen};
 pub(crate) use self::command::{
     PROGRAM, Ran, covenant, read_devnet_manifest, read_serving_url, run_in, signal,
 };
