@@ -143,3 +143,35 @@ async fn void_challenges_a_flood_and_staying_away_neither_suspend_nor_drain_it()
     assert!(net.reserve_sat("signer-1").await > 1_000_000);
     assert_no_package_without_it(&mut net, &request).await;
 }
+
+#[tokio::test]
+async fn stacked_roll_calls_and_forged_answers_neither_suspend_nor_drain_it() {
+    let mut net = Net::idle(3).await;
+    let request = net.request("a").await;
+    let _puppet = PuppetCoordinator::start(&mut net, 1).await;
+    let [honest] = members([1]);
+    let committee = net.committee().id();
+    let colluder = net.seed("signer-2").identity();
+    for _ in 0..2 {
+        let ledger = net.ledger().await;
+        let (record, pay, _) = ledger.draft_roll_call(&[honest]).unwrap();
+        let mut short_pay = pay.clone();
+        short_pay[0].value -= Amount::ONE_SAT;
+        net.post(&record, short_pay).await;
+        for _ in 0..3 {
+            net.post(&record, pay.clone()).await;
+        }
+        let txid = net.mine_roll_call().await;
+        let forgery = Record::roll_call_answer(committee, txid, honest, &colluder);
+        let forged = net.post(&forgery, vec![]).await;
+        net.mine_roll_call_verdict(txid, &[honest]).await;
+
+        let ledger = net.ledger().await;
+        let answer = &ledger.roll_call(txid).unwrap().called[&honest];
+        assert_ne!(answer.as_ref().unwrap().txids, [forged]);
+    }
+    // Of the four in each block, one bound the member.
+    assert_eq!(net.ledger().await.roll_calls().len(), 2);
+    assert!(net.reserve_sat("signer-1").await > 1_000_000);
+    assert_no_package_without_it(&mut net, &request).await;
+}
