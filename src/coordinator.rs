@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 
 use covenant_config::{CoordinatorConfig, Location};
-use covenant_coordinator::{Status, default_quic_listen, default_url, postgres_argument};
+use covenant_coordinator::{
+    ConnectedSigner, MemberRecord, Status, Suspicion, default_quic_listen, default_url,
+    postgres_argument,
+};
 use covenant_daemon::PROCESS_LABEL;
 use covenant_protocol::MemberName;
 use covenant_protocol::api::MemberStatus;
@@ -178,8 +181,53 @@ fn describe(status: &Status, config: &CoordinatorConfig) -> String {
     if let Some(names) = names(&health.members, |member| member.suspended) {
         rows.push(("Suspended", names));
     }
+    for record in &health.records {
+        rows.push(("Member", describe_record(record)));
+        rows.extend(
+            record
+                .signers
+                .iter()
+                .map(|signer| ("", describe_signer(signer))),
+        );
+    }
+    let suspects = health.records.iter().filter_map(describe_suspicion);
+    rows.extend(suspects.map(|sentence| ("Suspected", sentence)));
     rows.extend(problem_rows(by_duty(&health.problems)));
     facts(rows)
+}
+
+fn describe_record(record: &MemberRecord) -> String {
+    format!(
+        "{}: failed {} of {} attempts, {} s without a link",
+        record.name, record.failures, record.attempts, record.unlinked_secs
+    )
+}
+
+fn describe_signer(signer: &ConnectedSigner) -> String {
+    let mut text = format!(
+        "  {} at {}, wire version {}",
+        signer.role, signer.address, signer.wire_version
+    );
+    if let Some(instance) = signer.instance {
+        text += &format!(", instance {instance}");
+    }
+    if signer.silent {
+        text += ", silent";
+    }
+    text
+}
+
+fn describe_suspicion(record: &MemberRecord) -> Option<String> {
+    let reason = match record.suspected? {
+        Suspicion::Stalling => {
+            "made attempts fail while it answered on Bitcoin, so no challenge can suspend it"
+        }
+        Suspicion::Unreachable => {
+            "has no link but answers on Bitcoin, so no challenge can suspend it"
+        }
+        _ => "has a link, and makes every attempt fail",
+    };
+    Some(format!("{} {reason}", record.name))
 }
 
 /// The names of the members that `is_wanted` accepts, if there are any.

@@ -5,49 +5,121 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use covenant_protocol::{AttemptId, RequestId};
+use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use crate::attempt;
+use crate::attempt::{self, Answers};
 use crate::problem::Problem;
-use crate::scheduler::{Action, RequestEnd};
+use crate::scheduler::{Action, Attempt, RequestEnd};
 use crate::state::Coordinator;
+use crate::{asking, signers};
+
+/// The task that does one attempt's cryptography.
+struct AttemptTask {
+    request_id: RequestId,
+    /// An attempt has one round at a time, so this is never full.
+    rounds: mpsc::Sender<Answers>,
+    handle: AbortHandle,
+}
+
+/// The tasks of the attempts that run.
+#[derive(Default)]
+struct Attempts {
+    tasks: JoinSet<Option<AttemptId>>,
+    running: HashMap<AttemptId, AttemptTask>,
+}
+
+impl Attempts {
+    fn start(&mut self, coordinator: &Arc<Coordinator>, attempt: Attempt) {
+        let id = attempt.id;
+        let request_id = attempt.request_id;
+        let (rounds, answers) = mpsc::channel(1);
+        let shared = Arc::clone(coordinator);
+        let work = async move {
+            attempt::run(&shared, &attempt, answers).await;
+            id
+        };
+        let handle = self
+            .tasks
+            .spawn(coordinator.supervisor.supervise("attempt", work));
+        let task = AttemptTask {
+            request_id,
+            rounds,
+            handle,
+        };
+        self.running.insert(id, task);
+    }
+
+    /// Stops an attempt's task, and returns its request.
+    fn stop(&mut self, id: AttemptId) -> Option<RequestId> {
+        let task = self.running.remove(&id)?;
+        task.handle.abort();
+        Some(task.request_id)
+    }
+
+    fn forget_ended(&mut self) {
+        // Anything but an id is an attempt that was stopped, or a panic that the supervisor has
+        // seen.
+        while let Some(ended) = self.tasks.try_join_next() {
+            if let Ok(Some(id)) = ended {
+                self.running.remove(&id);
+            }
+        }
+    }
+}
 
 /// Runs for as long as the daemon does.
 pub(crate) async fn run(coordinator: Arc<Coordinator>) {
-    let mut attempts = JoinSet::new();
-    let mut running: HashMap<AttemptId, AbortHandle> = HashMap::new();
-    let supervisor = &coordinator.supervisor;
+    let mut attempts = Attempts::default();
     loop {
         while let Some(action) = next_action(&coordinator) {
-            let coordinator = Arc::clone(&coordinator);
-            match action {
-                Action::StartAttempt(attempt) => {
-                    let id = attempt.id;
-                    let work = async move {
-                        attempt::run(&coordinator, &attempt).await;
-                        id
-                    };
-                    running.insert(id, attempts.spawn(supervisor.supervise("attempt", work)));
-                }
-                Action::CancelAttempt(id) => {
-                    if let Some(task) = running.remove(&id) {
-                        task.abort();
-                    }
-                }
-                Action::StoreEnd(id, end) => {
-                    supervisor.spawn("storing a request's end", store_end(coordinator, id, end));
-                }
-                Action::AnnounceEnd(id) => coordinator.scheduler.announce_end(id),
-            }
+            carry_out(&coordinator, &mut attempts, action);
         }
-        // Anything but an id is an attempt that was cancelled above, or a panic that the supervisor
-        // has seen.
-        while let Some(ended) = attempts.try_join_next() {
-            if let Ok(Some(id)) = ended {
-                running.remove(&id);
-            }
-        }
+        attempts.forget_ended();
         coordinator.scheduler.changed().await;
+    }
+}
+
+fn carry_out(coordinator: &Arc<Coordinator>, attempts: &mut Attempts, action: Action) {
+    let supervisor = &coordinator.supervisor;
+    let shared = || Arc::clone(coordinator);
+    match action {
+        Action::StartAttempt(attempt) => attempts.start(coordinator, attempt),
+        Action::Ask {
+            question,
+            query,
+            until,
+        } => {
+            supervisor.spawn(
+                "asking a signer",
+                asking::ask(shared(), question, query, until),
+            );
+        }
+        Action::CheckAnswers(id, answers) => {
+            if let Some(task) = attempts.running.get(&id) {
+                _ = task.rounds.try_send(answers);
+            }
+        }
+        Action::AbandonAttempt(id, setback) => {
+            if let Some(request) = attempts.stop(id) {
+                attempt::record_setback(coordinator, request, &setback);
+            }
+        }
+        Action::CancelAttempt(id) => _ = attempts.stop(id),
+        Action::Release {
+            link,
+            attempt,
+            until,
+        } => {
+            let releasing = asking::release(shared(), link, attempt, until);
+            supervisor.spawn("releasing an attempt", releasing);
+        }
+        Action::Ping(link) => signers::ping(coordinator, link),
+        Action::CloseLink(link, reason) => signers::close(coordinator, link, reason),
+        Action::StoreEnd(id, end) => {
+            supervisor.spawn("storing a request's end", store_end(shared(), id, end));
+        }
+        Action::AnnounceEnd(id) => coordinator.scheduler.announce_end(id),
     }
 }
 

@@ -1,12 +1,16 @@
 //! What a running coordinator answers to `status`, and where it is asked.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use covenant_config::CoordinatorConfig;
-use covenant_protocol::Height;
 use covenant_protocol::api::MemberStatus;
+use covenant_protocol::wire::{InstanceId, Role};
+use covenant_protocol::{Height, MemberName};
 use serde::{Deserialize, Serialize};
+
+use crate::scheduler::Suspicion;
 
 /// A running coordinator's view of itself.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,12 +21,48 @@ pub struct Health {
     pub leading: bool,
     /// Who is connected or suspended.
     pub members: Vec<MemberStatus>,
+    /// Each member's signers and off-chain record, in the order of `members`.
+    pub records: Vec<MemberRecord>,
     /// Its node's height, unless that is down or behind.
     pub height: Option<Height>,
     /// The fee wallet's confirmed coins.
     pub reserve_sat: Option<u64>,
     /// What is wrong and what to do, by label.
     pub problems: BTreeMap<String, String>,
+}
+
+/// What one member has done off chain since this coordinator started. It is not stored.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberRecord {
+    /// The member.
+    pub name: MemberName,
+    /// How many attempts it signed or made fail.
+    pub attempts: u64,
+    /// How many it made fail.
+    pub failures: u64,
+    /// For how long it has had no link, in all.
+    pub unlinked_secs: u64,
+    /// Why the coordinator suspects it, if it does.
+    pub suspected: Option<Suspicion>,
+    /// Its signers that have a link, primaries first.
+    pub signers: Vec<ConnectedSigner>,
+}
+
+/// One signer that has a link to this coordinator.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ConnectedSigner {
+    /// The role that it states. A signer on wire version 1 is always a primary.
+    pub role: Role,
+    /// Its process. A signer on wire version 1 states none.
+    pub instance: Option<InstanceId>,
+    /// The wire version of its link.
+    pub wire_version: u8,
+    /// Where its packets come from. No HTTP route shows this.
+    pub address: SocketAddr,
+    /// Whether it has stopped acknowledging packets. A member's only signer is never tested.
+    pub silent: bool,
 }
 
 /// The path whose lock a running coordinator holds, and beside which it listens for `status`.

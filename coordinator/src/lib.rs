@@ -32,6 +32,7 @@ pub mod scheduler;
 // What the daemon's tasks share.
 mod client_key;
 mod links;
+mod member_metrics;
 mod meters;
 mod problem;
 mod shared_scheduler;
@@ -39,6 +40,7 @@ mod state;
 mod store;
 
 // The daemon's tasks, which feed the scheduler and carry out what it decides.
+mod asking;
 mod attempt;
 mod checks;
 mod dispatch;
@@ -64,8 +66,9 @@ pub use card::next_card;
 pub use error::CoordinatorError;
 #[doc(hidden)]
 pub use error::DatabaseUrlError;
-pub use health::Health;
+pub use health::{ConnectedSigner, Health, MemberRecord};
 pub use run::run;
+pub use scheduler::Suspicion;
 pub use setup::init;
 #[doc(hidden)]
 pub use setup::{default_quic_listen, default_url, postgres_argument};

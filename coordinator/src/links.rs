@@ -1,68 +1,82 @@
-//! The links to the signers that are connected, and asking over them.
+//! The open links to the signers, under the numbers by which the scheduler knows them.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use covenant_protocol::wire::Answer;
-use covenant_protocol::{MemberIndex, Refusal, Tag};
-use covenant_transport::{LinkError, SignerLink};
-use tokio::sync::watch;
+use covenant_transport::SignerLink;
 
-/// Each connected member's one link.
+use crate::scheduler::LinkId;
+
+struct Entry {
+    link: SignerLink,
+    /// The link's count of packets when it was last looked at.
+    packets_heard: u64,
+    /// Whether the signer's last heartbeat said that it would refuse any new attempt.
+    refuses_attempts: bool,
+}
+
 #[derive(Default)]
-pub(crate) struct Links(watch::Sender<BTreeMap<MemberIndex, SignerLink>>);
+struct Table {
+    entries: BTreeMap<LinkId, Entry>,
+    ids_given: u64,
+}
+
+/// Every link whose task runs. The scheduler closes those that a member has too many.
+#[derive(Default)]
+pub(crate) struct Links(Mutex<Table>);
 
 impl Links {
-    /// Adds a link and closes the member's earlier one. The newest wins, since after a crash the
-    /// old one looks alive.
-    pub(crate) fn insert(&self, link: SignerLink) {
-        self.0.send_modify(|links| {
-            if let Some(old) = links.insert(link.member(), link) {
-                old.close("replaced by a newer link");
-            }
-        });
+    fn lock(&self) -> MutexGuard<'_, Table> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Removes a link. Returns false if another had replaced it.
-    pub(crate) fn remove(&self, link: &SignerLink) -> bool {
-        self.0.send_if_modified(|links| {
-            let is_current = links.get(&link.member()) == Some(link);
-            if is_current {
-                links.remove(&link.member());
-            }
-            is_current
-        })
+    pub(crate) fn insert(&self, link: SignerLink) -> LinkId {
+        let entry = Entry {
+            packets_heard: link.packets_heard(),
+            link,
+            refuses_attempts: false,
+        };
+        let mut table = self.lock();
+        table.ids_given += 1;
+        let id = LinkId(table.ids_given);
+        table.entries.insert(id, entry);
+        id
     }
 
-    pub(crate) fn is_connected(&self, member: MemberIndex) -> bool {
-        self.0.borrow().contains_key(&member)
+    pub(crate) fn remove(&self, id: LinkId) -> Option<SignerLink> {
+        Some(self.lock().entries.remove(&id)?.link)
     }
 
-    /// How many members are connected.
-    pub(crate) fn count(&self) -> usize {
-        self.0.borrow().len()
+    pub(crate) fn get(&self, id: LinkId) -> Option<SignerLink> {
+        Some(self.lock().entries.get(&id)?.link.clone())
     }
 
-    /// Asks until the member answers, again on each new link. The caller sets the deadline.
-    pub(crate) async fn ask(&self, member: MemberIndex, query: &[u8]) -> Answer {
-        let mut failed = None;
-        loop {
-            let link = self.wait_for_link(member, failed.as_ref()).await;
-            match link.ask(query).await {
-                Ok(answer) => return answer,
-                Err(LinkError::Malformed(error)) => {
-                    return Answer::Refused(Refusal::new(Tag::Malformed, error.to_string()));
-                }
-                Err(_) => failed = Some(link),
-            }
+    pub(crate) fn address(&self, id: LinkId) -> Option<SocketAddr> {
+        Some(self.get(id)?.address())
+    }
+
+    /// Whether packets have come over the link since the last call.
+    pub(crate) fn has_heard(&self, id: LinkId) -> bool {
+        let mut table = self.lock();
+        let Some(entry) = table.entries.get_mut(&id) else {
+            return false;
+        };
+        let packets = entry.link.packets_heard();
+        std::mem::replace(&mut entry.packets_heard, packets) < packets
+    }
+
+    pub(crate) fn set_refusing(&self, id: LinkId, refuses_attempts: bool) {
+        if let Some(entry) = self.lock().entries.get_mut(&id) {
+            entry.refuses_attempts = refuses_attempts;
         }
     }
 
-    /// Waits until `member` has a link that is not `failed`.
-    async fn wait_for_link(&self, member: MemberIndex, failed: Option<&SignerLink>) -> SignerLink {
-        let mut changes = self.0.subscribe();
-        let links = changes
-            .wait_for(|links| links.get(&member).is_some_and(|link| Some(link) != failed))
-            .await;
-        links.expect("`self` holds the sender")[&member].clone()
+    pub(crate) fn is_refusing(&self, id: LinkId) -> bool {
+        let table = self.lock();
+        table
+            .entries
+            .get(&id)
+            .is_some_and(|entry| entry.refuses_attempts)
     }
 }

@@ -31,7 +31,7 @@ pub(crate) enum Problem {
     FeeReserve,
     /// `max_sat_per_vbyte` is below the market's rate.
     FeeCap,
-    /// The committee has ended, or its roster is below `min_members`.
+    /// The committee has ended, or fewer than `min_members` could sign.
     Committee,
     /// Members of the roster have no link.
     AbsentMembers,
@@ -39,6 +39,10 @@ pub(crate) enum Problem {
     RefusingMembers,
     /// Members say that their node is behind, or that they have none.
     LaggingMembers,
+    /// A member has more than one live primary.
+    TwoPrimaries,
+    /// A member's fourth live signer tried to connect.
+    TooManySigners,
     /// A signer with another committee file tried to connect.
     TurnedAwaySigner,
     /// This machine could write the process's memory to a disk.
@@ -63,6 +67,8 @@ impl fmt::Display for Problem {
             Self::AbsentMembers => "absent members",
             Self::RefusingMembers => "refusing members",
             Self::LaggingMembers => "lagging members",
+            Self::TwoPrimaries => "two primaries",
+            Self::TooManySigners => "too many signers",
             Self::TurnedAwaySigner => "turned away a signer",
             Self::Host => "host",
             Self::StatusSocket => SOCKET_LABEL,

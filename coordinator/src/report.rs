@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use covenant_daemon::StatusSocket;
-use covenant_protocol::MemberName;
+use covenant_protocol::wire::{VERSION, VERSION_2};
+use covenant_protocol::{MemberIndex, MemberName};
 
-use crate::health::{self, Health};
+use crate::health::{self, ConnectedSigner, Health, MemberRecord};
 use crate::problem::Problem;
+use crate::scheduler::SignerView;
 use crate::state::Coordinator;
 
 /// Answers `status` for as long as the daemon runs.
@@ -20,15 +22,41 @@ pub(crate) async fn serve(coordinator: Arc<Coordinator>) {
 fn describe(coordinator: &Coordinator) -> Health {
     let reserve_sat = coordinator.meters.chain.borrow().reserve_sat;
     let problems = problems(coordinator);
+    let records = records(coordinator);
     let scheduler = coordinator.scheduler.lock();
     let status = scheduler.committee_status();
     Health {
         leading: scheduler.is_leading(),
         members: status.members,
+        records,
         height: status.height,
         reserve_sat,
         problems,
     }
+}
+
+/// Each member's signers and off-chain record.
+fn records(coordinator: &Coordinator) -> Vec<MemberRecord> {
+    let describe_signer = |signer: &SignerView| {
+        Some(ConnectedSigner {
+            role: signer.role,
+            instance: signer.instance,
+            wire_version: signer.instance.map_or(VERSION, |_| VERSION_2),
+            address: coordinator.links.address(signer.link)?,
+            silent: signer.is_silent,
+        })
+    };
+    let now = coordinator.scheduler.now();
+    let views = coordinator.scheduler.lock().member_views(now);
+    let records = views.into_iter().map(|view| MemberRecord {
+        name: coordinator.committee.member(view.member).name.clone(),
+        attempts: view.attempts,
+        failures: view.failures,
+        unlinked_secs: view.time_unlinked.as_secs(),
+        suspected: view.suspicion,
+        signers: view.signers.iter().filter_map(describe_signer).collect(),
+    });
+    records.collect()
 }
 
 /// All that is wrong at present, by label.
@@ -45,6 +73,22 @@ pub(crate) fn problems(coordinator: &Coordinator) -> BTreeMap<String, String> {
         let names = MemberName::list(&absent);
         let problem = format!("not connected: {names}; ask them to run `covenant signer status`");
         problems.insert(Problem::AbsentMembers.to_string(), problem);
+    }
+    let list = |members: Vec<MemberIndex>| {
+        let names = coordinator.committee.names(members);
+        (!names.is_empty()).then(|| MemberName::list(&names))
+    };
+    if let Some(names) = list(scheduler.members_with_two_primaries()) {
+        let problem = format!(
+            "more than one primary is connected for {names}; ask them to set `standby = true` on all but one"
+        );
+        problems.insert(Problem::TwoPrimaries.to_string(), problem);
+    }
+    if let Some(names) = list(scheduler.members_with_too_many_signers(coordinator.scheduler.now()))
+    {
+        let problem =
+            format!("turned away a fourth signer of {names}; ask them to run at most three");
+        problems.insert(Problem::TooManySigners.to_string(), problem);
     }
     let has_node = coordinator.config.bitcoin.rpc.is_some();
     if has_node && scheduler.tip().is_none() {

@@ -15,7 +15,7 @@ use crate::fallback::FallbackTask;
 use crate::problem::Problem;
 use crate::state::Coordinator;
 use crate::store::{Backend, Store};
-use crate::{card, checks, dispatch, health, http, report, sharing, signers};
+use crate::{asking, card, checks, dispatch, health, http, report, sharing, signers};
 
 /// Runs a coordinator until `shutdown` resolves. It turns off core dumps for the whole process.
 ///
@@ -39,7 +39,7 @@ pub async fn run(
     // Opening the chain index can take long, and the coordinator describes itself meanwhile.
     tasks.spawn("answering status", report::serve(Arc::clone(&coordinator)));
     let fallback = open_fallback(&coordinator, &seed).await?;
-    let listener = Listener::bind(config.quic_listen, &key, Arc::clone(&committee));
+    let listener = Listener::bind_all_versions(config.quic_listen, &key, Arc::clone(&committee));
     let listener = Arc::new(listener.map_err(CoordinatorError::Quic)?);
     let server = Server::bind(config.http_listen, &config.http).await?;
     // What an earlier run left pending counts against the quota before any staker is served.
@@ -59,6 +59,10 @@ pub async fn run(
     spawn_tasks(&tasks, &coordinator, &listener, server);
     let outcome = tasks.run(shutdown).await;
 
+    // After a panic the scheduler's state cannot be trusted.
+    if outcome.is_ok() {
+        asking::release_all(&coordinator).await;
+    }
     listener.close().await;
     coordinator.store.backend.close().await;
     outcome?;

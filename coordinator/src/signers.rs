@@ -1,13 +1,14 @@
-//! Lets signers connect, and tells the scheduler who has a link.
+//! Lets signers connect, and tells the scheduler of their links and of their signs of life.
 
 use std::sync::Arc;
 
 use covenant_protocol::MemberIndex;
-use covenant_protocol::wire::Heartbeat;
+use covenant_protocol::wire::{Heartbeat, Role};
 use covenant_transport::{Arrival, LinkError, Listener, SignerLink};
 use tokio::time::Instant;
 
 use crate::problem::Problem;
+use crate::scheduler::{CloseReason, LinkId};
 use crate::state::Coordinator;
 
 /// Gives each party that connects a task of its own, until the listener is closed.
@@ -41,48 +42,98 @@ async fn keep_link(coordinator: Arc<Coordinator>, arrival: Arrival) {
     };
     let member = link.member();
     let name = &coordinator.committee.member(member).name;
+    let introduction = link.introduction();
+    let role = introduction.map_or(Role::Primary, |said| said.role);
 
-    tracing::info!("{name} connected from {address}");
-    coordinator.links.insert(link.clone());
-    report_link(&coordinator, member);
-    if coordinator.links.count() == coordinator.committee.members().len() {
+    tracing::info!("{name} connected from {address}, as a {role}");
+    let id = coordinator.links.insert(link.clone());
+    let is_complete = coordinator.scheduler.update(|scheduler, now| {
+        scheduler.handle_link_up(now, id, member, introduction);
+        scheduler.is_everyone_connected()
+    });
+    if is_complete {
         problems.clear(Problem::TurnedAwaySigner);
     }
 
-    let cause = exchange_heartbeats(&coordinator, &link).await;
-    if coordinator.links.remove(&link) {
-        report_link(&coordinator, member);
-        tracing::warn!("{name} disconnected: {cause}");
+    let cause = exchange_heartbeats(&coordinator, id, &link).await;
+    coordinator
+        .scheduler
+        .update(|scheduler, now| scheduler.handle_link_down(now, id));
+    // A link that the scheduler had closed is gone from the table, and was logged then.
+    if coordinator.links.remove(id).is_some() {
+        tracing::warn!("{name} disconnected, as a {role} at {address}: {cause}");
     }
 }
 
-/// Tells the signer the node's height and notes its claims, until the link closes.
-async fn exchange_heartbeats(coordinator: &Coordinator, link: &SignerLink) -> LinkError {
-    let tip = || coordinator.scheduler.lock().tip();
-    let ours = || Heartbeat {
-        height: tip(),
-        refuses_attempts: false,
+/// Tells the signer the node's height and its siblings, and notes its claims, until the link
+/// closes.
+async fn exchange_heartbeats(
+    coordinator: &Coordinator,
+    id: LinkId,
+    link: &SignerLink,
+) -> LinkError {
+    let ours = || {
+        report_if_heard(coordinator, id);
+        let siblings = coordinator.scheduler.lock().siblings(id);
+        link.tell_siblings(&siblings);
+        Heartbeat {
+            height: coordinator.scheduler.lock().tip(),
+            refuses_attempts: false,
+        }
     };
     let heard = |theirs| {
-        let now = coordinator.scheduler.now();
-        let tip = tip();
-        coordinator
-            .claims
-            .send_modify(|claims| claims.handle_heartbeat(now, tip, link.member(), theirs));
+        report_if_heard(coordinator, id);
+        note_claims(coordinator, id, link.member(), theirs);
     };
     link.exchange_heartbeats(ours, heard).await
 }
 
-/// Tells the scheduler whether `member` has a link.
+/// Takes a heartbeat as the member's claim, if it comes from the signer that speaks for the member.
 ///
-/// The tasks of an old and a new link may get here in either order, so each looks at the table
-/// under the lock.
-fn report_link(coordinator: &Coordinator, member: MemberIndex) {
-    coordinator.scheduler.update(|scheduler, now| {
-        if coordinator.links.is_connected(member) {
-            scheduler.handle_connected(member);
-        } else {
-            scheduler.handle_disconnected(now, member);
-        }
-    });
+/// That is the live primary, whose node is the one that would answer a challenge, or else a
+/// standby. The member refuses attempts only if all of its live signers do.
+fn note_claims(coordinator: &Coordinator, id: LinkId, member: MemberIndex, theirs: Heartbeat) {
+    let links = &coordinator.links;
+    links.set_refusing(id, theirs.refuses_attempts);
+    let mut live = coordinator.scheduler.lock().signer_views(member);
+    live.retain(|signer| !signer.is_silent);
+    if live.first().is_none_or(|speaker| speaker.link != id) {
+        return;
+    }
+    let heartbeat = Heartbeat {
+        height: theirs.height,
+        refuses_attempts: live.iter().all(|signer| links.is_refusing(signer.link)),
+    };
+    let now = coordinator.scheduler.now();
+    let tip = coordinator.scheduler.lock().tip();
+    coordinator
+        .claims
+        .send_modify(|claims| claims.handle_heartbeat(now, tip, member, heartbeat));
+}
+
+fn report_if_heard(coordinator: &Coordinator, id: LinkId) {
+    if coordinator.links.has_heard(id) {
+        coordinator
+            .scheduler
+            .update(|scheduler, now| scheduler.handle_heard(now, id));
+    }
+}
+
+/// Reports whether the last ping was acknowledged, and sends the next.
+pub(crate) fn ping(coordinator: &Coordinator, id: LinkId) {
+    report_if_heard(coordinator, id);
+    let siblings = coordinator.scheduler.lock().siblings(id);
+    if let Some(link) = coordinator.links.get(id) {
+        link.ping(&siblings);
+    }
+}
+
+/// Closes a link that the scheduler has no place for.
+pub(crate) fn close(coordinator: &Coordinator, id: LinkId, reason: CloseReason) {
+    if let Some(link) = coordinator.links.remove(id) {
+        let name = &coordinator.committee.member(link.member()).name;
+        let reason = reason.as_str();
+        tracing::info!("closed the link to {name} at {}: {reason}", link.address());
+        link.close(reason);
+    }
 }

@@ -5,8 +5,8 @@ use covenant_protocol::api::MemberStatus;
 use covenant_service::{Metrics, Probe, not_ready};
 
 use crate::problem::GRAVE_PROBLEMS;
-use crate::report;
 use crate::state::Coordinator;
+use crate::{member_metrics, report};
 
 impl Probe for Coordinator {
     fn readiness(&self) -> Result<(), Refusal> {
@@ -50,6 +50,10 @@ impl Probe for Coordinator {
         for (outcome, help) in [
             ("signed", "Off-chain attempts that made a package."),
             ("failed", "Off-chain attempts that failed."),
+            (
+                "withdrawn",
+                "Off-chain attempts that began again, through no member's failure.",
+            ),
         ] {
             let attempts = meters.attempts.with_label_values(&[outcome]).get();
             metrics.counter(&format!("attempts_{outcome}_total"), help, attempts);
@@ -64,6 +68,9 @@ impl Probe for Coordinator {
             "Members of the roster with a roll call that they have not answered.",
             self.scheduler.lock().called_members() as u64,
         );
+        let now = self.scheduler.now();
+        let views = self.scheduler.lock().member_views(now);
+        member_metrics::measure(metrics, &self.committee, &views);
         let problems = report::problems(self).len();
         metrics.common(*meters.chain.borrow(), problems);
     }

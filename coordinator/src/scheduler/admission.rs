@@ -81,7 +81,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     ) -> Result<Admission<C>, Rejection> {
         check_not_own(&request)?;
         self.committee.admit(&request, self.chain.tip)?;
-        self.committee.check_quorum(self.chain.roster.len())?;
+        self.check_signers()?;
         self.quota.take(caller).map_err(Rejection::Busy)?;
         Ok(Admission {
             id: request.id(),

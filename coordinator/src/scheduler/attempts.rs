@@ -1,14 +1,15 @@
-//! Which off-chain attempt runs when, and what follows from its outcome.
+//! Which off-chain attempt runs when.
 
-use std::collections::BTreeSet;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_protocol::rounds::Outcome;
-use covenant_protocol::{AttemptId, Lock, MemberIndex, Refusal, Request, RequestId, Tag};
+use covenant_protocol::{AttemptId, Lock, Refusal, Request, RequestId, Tag};
 
+use super::caller::Caller;
+use super::pace::{Load, PROBE_LASTS, Pace};
 use super::queue::{History, Phase};
+use super::run::Run;
 use super::state::Scheduler;
 use super::types::{Action, Attempt, RequestEnd};
 
@@ -27,7 +28,13 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         now: Duration,
         random: impl FnOnce() -> [u8; 16],
     ) -> Option<Action> {
+        if let Some(action) = self.actions.pop_front() {
+            return Some(action);
+        }
         self.time_failures(now);
+        self.ping_signers(now);
+        self.forget_expired_secrets(now);
+        self.steer_due_attempts(now);
         while let Some((until, id)) = self.queue.first_paused()
             && until <= now
         {
@@ -41,7 +48,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// When to call [`Self::poll_action`] again if no event comes first.
     pub fn poll_timeout(&self) -> Option<Duration> {
-        self.queue.first_paused().map(|(until, _)| until)
+        let timers = [
+            self.queue.first_paused().map(|(until, _)| until),
+            self.pace.wake_at,
+            self.next_steering(),
+            self.signers.ping_at,
+            self.signers.expire_at,
+        ];
+        timers.into_iter().flatten().min()
     }
 
     fn start_attempt(
@@ -49,70 +63,90 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         now: Duration,
         random: impl FnOnce() -> [u8; 16],
     ) -> Option<Attempt> {
+        self.pace.wake_at = None;
         // An attempt that cannot finish would only make the other members hold secrets.
-        let can_finish = self.missing.is_empty();
-        let has_room = self.queue.running_attempts() < self.limits.max_attempts;
-        if !(self.term.is_some() && can_finish && has_room) {
+        let can_finish = self.missing.is_empty() && self.has_enough_guests();
+        let has_place = self.runs.len() < self.limits.max_attempts;
+        if !(self.term.is_some() && can_finish && has_place && self.queue.has_ready()) {
             return None;
         }
-        let request_id = self.queue.first_ready()?;
+        let Some(request_id) = self.next_request(now) else {
+            self.pace.wake_at = self.next_change_of_pace(now);
+            return None;
+        };
+        let promised = self.runs.values().filter(|run| !run.has_asked).count();
+        let members = self.choose_members(now, promised);
+        let has_room = |&member| self.signers.has_room(member, promised);
+        // One attempt may wait for room. It fails if none comes, so a member that confirms no
+        // release is blamed like any other that stalls.
+        if !(self.runs.is_empty() || members.iter().all(has_room)) {
+            return None;
+        }
+
+        let waiting = self.queue.get(request_id)?;
+        let has_everyone = members.len() == self.committee.members().len();
         let attempt = Attempt {
             id: AttemptId(random()),
             request_id,
-            request: Arc::clone(&self.queue.get(request_id)?.request),
-            roster: self.chain.roster.clone(),
-            as_of: self.chain.as_of,
+            request: Arc::clone(&waiting.request),
+            roster: members,
+            as_of: self.chain.as_of.filter(|_| !has_everyone),
             deadline: now.saturating_add(self.limits.attempt_timeout),
         };
+        let run = Run::new(now, &attempt, waiting.history.withdrawals);
+        self.runs.insert(attempt.id, run);
         self.queue.set_phase(request_id, Phase::Running(attempt.id));
         Some(attempt)
     }
 
-    /// Takes the news that a round's query has gone to `members`. It serves only a request's
-    /// status.
-    pub fn handle_round(&mut self, attempt: &Attempt, members: BTreeSet<MemberIndex>) {
-        if let Some(history) = self.history_if_running(attempt) {
-            history.unanswered = Some(members);
+    /// The ready request whose turn it is, among those that earlier failures allow to begin.
+    fn next_request(&self, now: Duration) -> Option<RequestId> {
+        let running = self.loads(now);
+        if !self.pace.allows_attempt(&running) {
+            return None;
         }
-    }
-
-    /// Takes the news that `member` has answered in this round. It serves only a request's status.
-    pub fn handle_answered(&mut self, attempt: &Attempt, member: MemberIndex) {
-        if let Some(history) = self.history_if_running(attempt)
-            && let Some(unanswered) = &mut history.unanswered
+        let may_begin = self.pace.allows_client(&running);
+        let untried = self.queue.first_untried(&may_begin);
+        if !self.pace.allows_retry(now, &running) {
+            return untried.map(|first| first.id);
+        }
+        let mut retry = self.queue.first_retry(&may_begin);
+        if self.pace.owes_anonymous_retry() {
+            let anonymous = self
+                .queue
+                .first_retry(|client| !client.is_some_and(Caller::has_token) && may_begin(client));
+            retry = anonymous.or(retry);
+        }
+        if let Some(untried) = untried
+            && retry.is_some_and(|retry| retry.ticket == untried.ticket)
+            && self.pace.doubts_retries()
         {
-            unanswered.remove(&member);
+            return Some(untried.id);
         }
+        let first = untried.into_iter().chain(retry).min()?;
+        Some(first.id)
     }
 
-    /// Takes an attempt's outcome. That of a cancelled attempt changes nothing.
-    pub fn handle_outcome(&mut self, now: Duration, attempt: &Attempt, outcome: Outcome) {
-        let Some(history) = self.history_if_running(attempt) else {
-            return;
-        };
-        history.unanswered = None;
-        match outcome {
-            Outcome::Signed(package) => {
-                self.note_signed_attempt();
-                self.end(attempt.request_id, RequestEnd::Signed(package));
-            }
-            Outcome::Failed(faults) => {
-                let culprits: Vec<_> = faults.iter().map(|fault| fault.member).collect();
-                history.faults = faults;
-                history.failing_since.get_or_insert(now);
-                self.note_failed_attempt(now, attempt.request_id, culprits);
-                self.back_off(now, attempt.request_id);
-            }
-        }
+    fn loads(&self, now: Duration) -> Vec<Load<C>> {
+        let loads = self.runs.values().filter_map(|run| {
+            let waiting = self.queue.get(run.request_id)?;
+            Some(Load {
+                client: waiting.caller(),
+                is_retry: waiting.history.has_failed,
+                is_young: now < run.started_at + PROBE_LASTS,
+            })
+        });
+        loads.collect()
     }
 
-    fn history_if_running(&mut self, attempt: &Attempt) -> Option<&mut History> {
-        let waiting = self.queue.get_mut(attempt.request_id)?;
-        let is_running = waiting.phase() == Phase::Running(attempt.id);
-        is_running.then_some(&mut waiting.history)
+    /// When time alone may next let [`Self::next_request`] find one.
+    fn next_change_of_pace(&self, now: Duration) -> Option<Duration> {
+        let probe_ends = self.runs.values().map(|run| run.started_at + PROBE_LASTS);
+        let times = probe_ends.chain([self.pace.next_retry_at()]);
+        times.filter(|&at| at > now).min()
     }
 
-    /// Why no attempt on `request` can begin, whoever is connected.
+    /// Why no attempt on `request` can begin, even with the whole roster connected.
     pub(super) fn hindrance(&self, request: &Request) -> Option<Refusal> {
         // Every waiting request has passed the rules that do not depend on the tip. They take time
         // for a large draft, so they are repeated only where they come with the lock's own check.
@@ -120,14 +154,12 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             Lock::Blocks(_) => self.committee.check_serving(self.chain.tip),
             Lock::Until(_) => self.committee.admit(request, self.chain.tip),
         };
-        let quorum = self.committee.check_quorum(self.chain.roster.len());
-        if let Err(refusal) = admitted.and(quorum) {
+        if let Err(refusal) = admitted.and(self.check_signers()) {
             return Some(refusal);
         }
-        // A package without every member can be funded only while its roster is recent, which takes
-        // a node to know.
-        let roster_may_be_stale = self.chain.as_of.is_some() && self.chain.tip.is_none();
-        roster_may_be_stale.then(|| {
+        // With enough signers, guests can be lacking only because it takes every member to do
+        // without a node.
+        (!self.has_enough_guests()).then(|| {
             Refusal::new(
                 Tag::ChainUnknown,
                 "members are suspended, and the coordinator's Bitcoin node is down",
@@ -168,6 +200,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// Forgets all that was tried, since what failed with one roster says nothing about the next.
     pub(super) fn restart_requests(&mut self) {
+        self.pace = Pace::new(self.limits.max_attempts);
         for id in self.waiting_ids() {
             self.cancel_attempt(id);
             let Some(waiting) = self.queue.get_mut(id) else {
@@ -183,11 +216,11 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Tells the driver to drop the request's attempt, if one runs. The caller gives the request
     /// its next phase.
     pub(super) fn cancel_attempt(&mut self, id: RequestId) {
-        if let Some(waiting) = self.queue.get_mut(id)
+        if let Some(waiting) = self.queue.get(id)
             && let Phase::Running(attempt) = waiting.phase()
         {
-            waiting.history.unanswered = None;
             self.actions.push_back(Action::CancelAttempt(attempt));
+            self.close_run(attempt);
         }
     }
 

@@ -10,15 +10,15 @@ use super::leadership::Term;
 use super::state::{ChainView, Scheduler};
 
 impl<C: Copy + Eq + Hash> Scheduler<C> {
-    /// Takes the news that `member`'s signer has a link.
-    pub fn handle_connected(&mut self, member: MemberIndex) {
+    /// Takes the news that `member` has its first link.
+    pub(super) fn note_connected(&mut self, now: Duration, member: MemberIndex) {
         self.connected.insert(member);
         self.missing.remove(&member);
+        self.time_failures(now);
     }
 
-    /// Takes the news that `member`'s signer has no link. Running attempts go on, since it may be
-    /// back in time.
-    pub fn handle_disconnected(&mut self, now: Duration, member: MemberIndex) {
+    /// Takes the news that `member` has lost its last link.
+    pub(super) fn note_disconnected(&mut self, now: Duration, member: MemberIndex) {
         self.connected.remove(&member);
         if !self.is_on_roster(member) {
             return;
@@ -52,6 +52,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// Makes the ledger's roster the one that attempts use.
     pub(super) fn adopt_roster(&mut self, now: Duration, ledger: &Ledger, tip: Option<Height>) {
+        if tip.is_some() {
+            self.records.note_ledger(ledger, self.queue.len() > 0);
+        }
         let (roster, as_of) = ledger.signing_roster();
         let chain = ChainView { roster, as_of, tip };
         if chain == self.chain {

@@ -248,8 +248,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     }
 
     fn work(&self) -> Work {
-        let lacks_node = self.chain.as_of.is_some() && self.chain.tip.is_none();
-        if self.queue.len() == 0 || self.term.is_none() || lacks_node {
+        if self.queue.len() == 0 || self.term.is_none() || !self.has_enough_guests() {
             Work::None
         } else if self.missing.is_empty() {
             Work::Running

@@ -1,23 +1,19 @@
 //! The waiting requests, indexed by phase so that finding the next one needs no scan.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_daemon::Backoff;
 use covenant_protocol::rounds::Fault;
-use covenant_protocol::{AttemptId, MemberIndex, Request, RequestId};
+use covenant_protocol::{AttemptId, Request, RequestId};
 
 use super::caller::Caller;
-use super::turns::Turns;
+use super::turns::{InLine, Position, Turns};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-
-/// A position in the queue. Of one client's requests, the lower ones are served first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Position(u64);
 
 /// What a request waits for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,8 +33,10 @@ pub(super) enum Phase {
 /// What has been tried for a request with the present roster.
 #[derive(Debug)]
 pub(super) struct History {
-    /// The members that have yet to answer in the running attempt's round.
-    pub(super) unanswered: Option<BTreeSet<MemberIndex>>,
+    /// Whether an attempt has failed. The next one is then a retry.
+    pub(super) has_failed: bool,
+    /// How many attempts were withdrawn, which is nobody's failure.
+    pub(super) withdrawals: u32,
     /// What went wrong in the last failed attempt.
     pub(super) faults: Vec<Fault>,
     /// Since when members have kept the request from being signed.
@@ -52,7 +50,8 @@ pub(super) struct History {
 impl Default for History {
     fn default() -> Self {
         Self {
-            unanswered: None,
+            has_failed: false,
+            withdrawals: 0,
             faults: Vec::new(),
             failing_since: None,
             backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
@@ -93,10 +92,11 @@ impl<C: Copy> Waiting<C> {
 struct Index<C> {
     held: BTreeMap<Position, RequestId>,
     ready: BTreeMap<Position, RequestId>,
-    /// The ready requests again, by client.
+    /// The ready requests that have not failed, by client.
     turns: Turns<C>,
+    /// The other ready requests. A client has the same place in both lines.
+    retries: Turns<C>,
     paused: BTreeMap<(Duration, Position), RequestId>,
-    running: usize,
 }
 
 impl<C: Copy + Eq + Hash> Index<C> {
@@ -105,8 +105,8 @@ impl<C: Copy + Eq + Hash> Index<C> {
             held: BTreeMap::new(),
             ready: BTreeMap::new(),
             turns: Turns::new(),
+            retries: Turns::new(),
             paused: BTreeMap::new(),
-            running: 0,
         }
     }
 
@@ -118,13 +118,16 @@ impl<C: Copy + Eq + Hash> Index<C> {
             }
             Phase::Ready => {
                 self.ready.insert(position, id);
-                self.turns.add_ready(waiting.caller, position, id);
+                if waiting.history.has_failed {
+                    self.retries.add_ready(waiting.caller, position, id);
+                } else {
+                    self.turns.add_ready(waiting.caller, position, id);
+                }
             }
             Phase::Paused(until) => {
                 self.paused.insert((until, position), id);
             }
-            Phase::Running(_) => self.running += 1,
-            Phase::Ending => {}
+            Phase::Running(_) | Phase::Ending => {}
         }
     }
 
@@ -137,12 +140,12 @@ impl<C: Copy + Eq + Hash> Index<C> {
             Phase::Ready => {
                 self.ready.remove(&position);
                 self.turns.remove_ready(waiting.caller, position);
+                self.retries.remove_ready(waiting.caller, position);
             }
             Phase::Paused(until) => {
                 self.paused.remove(&(until, position));
             }
-            Phase::Running(_) => self.running -= 1,
-            Phase::Ending => {}
+            Phase::Running(_) | Phase::Ending => {}
         }
     }
 }
@@ -200,6 +203,7 @@ impl<C: Copy + Eq + Hash> Queue<C> {
             position: self.next_position(),
         };
         self.index.turns.join(caller, waiting.has_token());
+        self.index.retries.join(caller, waiting.has_token());
         self.index.add(id, &waiting);
         self.requests.insert(id, waiting);
     }
@@ -208,6 +212,7 @@ impl<C: Copy + Eq + Hash> Queue<C> {
         let waiting = self.requests.remove(&id)?;
         self.index.remove(&waiting);
         self.index.turns.leave(waiting.caller);
+        self.index.retries.leave(waiting.caller);
         Some(waiting)
     }
 
@@ -224,24 +229,40 @@ impl<C: Copy + Eq + Hash> Queue<C> {
         }
         if matches!(phase, Phase::Running(_)) {
             self.index.turns.use_turn(waiting.caller);
+            self.index.retries.use_turn(waiting.caller);
         }
         waiting.phase = phase;
         self.index.add(id, waiting);
     }
 
-    /// The first ready request of the client whose turn it is.
-    pub(super) fn first_ready(&self) -> Option<RequestId> {
-        self.index.turns.first_ready()
+    pub(super) fn has_ready(&self) -> bool {
+        !self.index.ready.is_empty()
+    }
+
+    pub(super) fn has_client(&self, caller: Option<Caller<C>>) -> bool {
+        self.index.turns.has_client(caller)
+    }
+
+    /// The next of the ready requests that have not failed, among the clients that `may_begin`.
+    pub(super) fn first_untried(
+        &self,
+        may_begin: impl Fn(Option<Caller<C>>) -> bool,
+    ) -> Option<InLine> {
+        self.index.turns.first_ready(may_begin)
+    }
+
+    /// The next of the ready requests that have failed, among the clients that `may_begin`.
+    pub(super) fn first_retry(
+        &self,
+        may_begin: impl Fn(Option<Caller<C>>) -> bool,
+    ) -> Option<InLine> {
+        self.index.retries.first_ready(may_begin)
     }
 
     /// The paused request that wakes first, and when it does.
     pub(super) fn first_paused(&self) -> Option<(Duration, RequestId)> {
         let (&(until, _), &id) = self.index.paused.first_key_value()?;
         Some((until, id))
-    }
-
-    pub(super) fn running_attempts(&self) -> usize {
-        self.index.running
     }
 
     /// The requests that are held or ready.

@@ -1,16 +1,21 @@
 //! What the scheduler holds. The files beside this one give it its rules.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::sync::Arc;
 
-use covenant_protocol::{BlockRef, Committee, Height, MemberIndex, RequestId};
+use covenant_protocol::{AttemptId, BlockRef, Committee, Height, MemberIndex, RequestId};
 
 use super::failures::Failures;
 use super::fallback::Fallback;
+use super::invitations::Invitations;
 use super::leadership::Term;
+use super::pace::Pace;
 use super::queue::Queue;
 use super::quota::RequestQuota;
+use super::records::Records;
+use super::run::Run;
+use super::signers::Signers;
 use super::types::{Action, Limits};
 
 /// What the coordinator's ledger and node say about off-chain attempts.
@@ -33,9 +38,14 @@ pub struct Scheduler<C> {
     pub(super) chain: ChainView,
     /// Whether the node's last examination found nothing wrong. It is true before the first.
     pub(super) is_node_fit: bool,
-    /// The members whose signer has a link.
+    pub(super) signers: Signers,
+    pub(super) runs: BTreeMap<AttemptId, Run>,
+    pub(super) pace: Pace<C>,
+    pub(super) invitations: Invitations,
+    pub(super) records: Records,
+    /// The members that have any link.
     pub(super) connected: BTreeSet<MemberIndex>,
-    /// The members of the roster whose signer has no link.
+    /// The members of the roster that have no link.
     pub(super) missing: BTreeSet<MemberIndex>,
     /// It is `None` while another coordinator leads, or none does.
     pub(super) term: Option<Term>,
@@ -59,6 +69,11 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 tip: None,
             },
             is_node_fit: true,
+            signers: Signers::default(),
+            runs: BTreeMap::new(),
+            pace: Pace::new(limits.max_attempts),
+            invitations: Invitations::default(),
+            records: Records::new(&committee),
             connected: BTreeSet::new(),
             missing: committee.indices().collect(),
             term: None,
@@ -80,7 +95,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         self.queue.iter().map(|(id, _)| id).collect()
     }
 
-    /// The members that sign off chain, in order.
+    /// The members that must sign off chain, in order.
     pub fn roster(&self) -> &[MemberIndex] {
         &self.chain.roster
     }

@@ -11,6 +11,7 @@ use covenant_protocol::api::{
 use covenant_protocol::{Height, MAX_MEMBERS, MemberIndex, MemberName, Refusal, Tag};
 
 use super::leadership::Fitness;
+use super::queue::Phase;
 use super::state::Scheduler;
 
 const NO_DATABASE: &str = "the coordinator cannot use its database";
@@ -53,9 +54,10 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     }
 
     /// One that can challenge is fitter than any that cannot. After that, reaching more of the
-    /// roster counts.
+    /// members that an attempt needs counts.
     pub fn fitness(&self) -> Fitness {
-        let reached = self.chain.roster.len() - self.missing.len();
+        let on_roster = self.chain.roster.len() - self.missing.len();
+        let reached = on_roster + self.guest_count().min(self.guests_needed());
         let can_challenge = self.chain.tip.is_some() && self.is_node_fit;
         let for_node = if can_challenge { MAX_MEMBERS + 1 } else { 0 };
         Fitness((for_node + reached).try_into().unwrap_or(i64::MAX))
@@ -66,13 +68,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         self.chain.tip
     }
 
-    /// Refuses if the committee has ended, or its roster is below `min_members`.
+    /// Refuses if the committee has ended, or if its roster and the suspended members that have a
+    /// link are fewer than `min_members`.
     pub fn check_committee(&self) -> Result<(), Refusal> {
         self.committee.check_serving(self.chain.tip)?;
-        self.committee.check_quorum(self.chain.roster.len())
+        self.check_signers()
     }
 
-    /// The members of the roster whose signer has no link. One is enough to stop all attempts.
+    /// The members of the roster that have no link. One is enough to stop all attempts.
     pub fn absent_members(&self) -> Vec<MemberName> {
         self.committee.names(self.missing.iter().copied())
     }
@@ -103,18 +106,19 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         members
     }
 
-    /// Refuses unless the committee still serves, and `min_members` of its roster are connected.
+    /// Refuses unless the committee still serves, and `min_members` members are connected.
     ///
     /// A few absent members leave a coordinator ready, since only a request that reaches it can
     /// start the fallback.
     pub fn readiness(&self) -> Result<(), Refusal> {
         self.check_committee()?;
-        let reached = self.chain.roster.len() - self.missing.len();
-        self.committee.check_quorum(reached).map_err(|_| {
-            let missing = self.absent_members();
-            let message = format!("not connected: {}", MemberName::list(&missing));
-            Refusal::new(Tag::TooFewMembers, message)
-        })
+        self.committee
+            .check_quorum(self.connected.len())
+            .map_err(|_| {
+                let missing = self.absent_members();
+                let message = format!("not connected: {}", MemberName::list(&missing));
+                Refusal::new(Tag::TooFewMembers, message)
+            })
     }
 
     /// Adds to the stored status of a pending request what that request waits for.
@@ -124,7 +128,11 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         };
         let history = &waiting.history;
 
-        let mut awaited = history.unanswered.as_ref().unwrap_or(&self.missing).clone();
+        let unanswered = match waiting.phase() {
+            Phase::Running(attempt) => self.unanswered(attempt),
+            _ => None,
+        };
+        let mut awaited = unanswered.unwrap_or(&self.missing).clone();
         awaited.extend(history.faults.iter().map(|fault| fault.member));
         status.waiting_for = self.committee.names(awaited);
 

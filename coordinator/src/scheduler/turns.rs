@@ -10,7 +10,10 @@ use std::hash::Hash;
 use covenant_protocol::RequestId;
 
 use super::caller::Caller;
-use super::queue::Position;
+
+/// A position in the queue. Of one client's requests, the lower ones are served first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Position(pub(super) u64);
 
 /// The two lines, in the order in which they are served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,7 +24,7 @@ enum Line {
 
 /// A client's place among the others. Lower ones are served first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Ticket {
+pub(super) struct Ticket {
     line: Line,
     number: u64,
 }
@@ -124,9 +127,30 @@ impl<C: Copy + Eq + Hash> Turns<C> {
         }
     }
 
-    /// The first ready request of the client whose turn it is.
-    pub(super) fn first_ready(&self) -> Option<RequestId> {
-        let caller = self.in_line.values().next()?;
-        self.clients.get(caller)?.ready.values().next().copied()
+    pub(super) fn has_client(&self, caller: Option<Caller<C>>) -> bool {
+        self.clients.contains_key(&caller)
     }
+
+    /// The first ready request of the client whose turn it is, among those that `may_begin`.
+    pub(super) fn first_ready(
+        &self,
+        may_begin: impl Fn(Option<Caller<C>>) -> bool,
+    ) -> Option<InLine> {
+        let mut in_line = self.in_line.iter();
+        let (&ticket, caller) = in_line.find(|&(_, &caller)| may_begin(caller))?;
+        let (&position, &id) = self.clients.get(caller)?.ready.first_key_value()?;
+        Some(InLine {
+            ticket,
+            position,
+            id,
+        })
+    }
+}
+
+/// A ready request, and its place. Lower ones are served first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct InLine {
+    pub(super) ticket: Ticket,
+    position: Position,
+    pub(super) id: RequestId,
 }

@@ -7,12 +7,14 @@ use bitcoin::Amount;
 use covenant_chain::{Post, PostId};
 use covenant_config::CoordinatorConfig;
 use covenant_protocol::rounds::Coordination;
+use covenant_protocol::wire::Answer;
 use covenant_protocol::{
     AttemptId, BlockRef, Committee, Height, MemberIndex, Package, Refusal, Request, RequestId,
 };
 
 use super::budget::Spending;
 use super::leadership::Term;
+use super::messages::{CloseReason, LinkId, Question, Setback};
 use super::quota::kept_for_tokens;
 
 /// The settings that the scheduler obeys.
@@ -63,11 +65,11 @@ pub struct Attempt {
     pub request_id: RequestId,
     /// The request.
     pub request: Arc<Request>,
-    /// The members that must sign.
+    /// The members that must sign: the whole roster, and the suspended members that are invited.
     pub roster: Vec<MemberIndex>,
-    /// The block that shows this roster, if it is not the whole committee.
+    /// The block that excuses the other members, if there are any.
     pub as_of: Option<BlockRef>,
-    /// When the driver must call [`Coordination::handle_timeout`].
+    /// When the scheduler stops waiting for answers.
     pub deadline: Duration,
 }
 
@@ -88,11 +90,39 @@ pub enum RequestEnd {
     Refused(Refusal),
 }
 
-/// Something that the driver must do about a request.
+/// Something that the driver must do about a request or a link.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Action {
-    /// Run this attempt, and answer with `handle_outcome`.
+    /// Make this attempt's [`Coordination`]. Give each of its queries to `handle_query`, and its
+    /// outcome to `handle_outcome`.
     StartAttempt(Attempt),
+    /// Send a query, and give the reply to `handle_answer`, even if the attempt is over by then.
+    Ask {
+        /// Where it goes, and what it belongs to.
+        question: Question,
+        /// Its bytes.
+        query: Arc<[u8]>,
+        /// From when a reply is of no use.
+        until: Duration,
+    },
+    /// Give one round's answers to the attempt's [`Coordination`], and poll that again.
+    CheckAnswers(AttemptId, Vec<(MemberIndex, Answer)>),
+    /// Drop this attempt, which the scheduler has given up.
+    AbandonAttempt(AttemptId, Setback),
+    /// Have a signer erase an attempt's secret, and answer with `handle_released` once it has.
+    Release {
+        /// The link to the signer.
+        link: LinkId,
+        /// The attempt.
+        attempt: AttemptId,
+        /// When the signer has erased the secret by itself.
+        until: Duration,
+    },
+    /// Send something that the peer must acknowledge. Call `handle_heard` if the peer has been heard
+    /// since the last ping.
+    Ping(LinkId),
+    /// Close this link, which the scheduler has forgotten.
+    CloseLink(LinkId, CloseReason),
     /// Drop this attempt. Its outcome would be ignored.
     CancelAttempt(AttemptId),
     /// Store this end unless the request has one, and answer with `handle_ended` or

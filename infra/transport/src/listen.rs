@@ -8,6 +8,7 @@ use covenant_protocol::wire::{
     Answer, Heartbeat, Instruction, Introduction, Query, Released, Siblings, VERSION, VERSIONS,
 };
 use covenant_protocol::{AttemptId, Committee, MemberIndex};
+use futures_util::FutureExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::release::UnansweredCommits;
@@ -247,6 +248,18 @@ impl SignerLink {
         if self.introduction.is_some() {
             // It fails if the connection has ended, which its owner learns elsewhere.
             _ = self.connection.send_datagram(siblings.encode().into());
+        }
+    }
+
+    /// Sends something that a living signer acknowledges at once, and needs no answer to. On version
+    /// 2 that is the list of its `siblings`.
+    #[doc(hidden)]
+    pub fn ping(&self, siblings: &Siblings) {
+        if self.introduction.is_some() {
+            self.tell_siblings(siblings);
+        } else if let Some(Ok((mut outgoing, _))) = self.connection.open_bi().now_or_never() {
+            // The first release takes no datagrams, but drops a stream that is reset unread.
+            _ = outgoing.reset(0u32.into());
         }
     }
 

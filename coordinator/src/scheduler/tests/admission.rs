@@ -27,8 +27,10 @@ fn a_lock_to_a_height_is_admitted_only_while_the_node_is_in_sync() {
 }
 
 #[test]
-fn nothing_is_admitted_while_the_roster_is_below_min_members() {
+fn nothing_is_admitted_while_the_roster_and_the_other_links_are_below_min_members() {
     let mut rig = Rig::new();
+    rig.disconnect(B);
+    rig.disconnect(C);
     rig.suspend_all_but(&[A]);
     rig.look();
     assert_eq!(rig.submit_for(0).unwrap_err().tag, Tag::TooFewMembers);

@@ -81,9 +81,9 @@ fn no_attempt_begins_while_a_member_of_the_roster_has_no_link() {
     rig.disconnect(C);
     rig.accept();
     assert_eq!(rig.actions(), []);
-    rig.scheduler.handle_connected(B);
+    rig.connect(B);
     assert_eq!(rig.actions(), []);
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     let [_attempt] = rig.attempts();
 }
 
@@ -164,7 +164,7 @@ fn a_suspension_that_a_reorg_undoes_needs_the_member_again() {
     rig.mine(12);
     rig.look();
     assert_eq!(rig.actions(), [Action::CancelAttempt(attempt.id)]);
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     let [attempt] = rig.attempts();
     assert_eq!(attempt.roster, [A, B, C]);
 }
@@ -178,6 +178,7 @@ fn without_a_node_only_the_whole_committee_signs() {
     rig.scheduler.handle_ended(first);
     rig.actions();
 
+    rig.disconnect(C);
     rig.suspend_all_but(&[A, B]);
     rig.scheduler.handle_stored_ledger(rig.now, &rig.ledger);
     let (second, _) = rig.accept();
@@ -234,6 +235,8 @@ fn only_a_leader_refuses_the_requests_of_a_committee_that_has_ended() {
 fn a_roster_below_min_members_holds_requests_and_refuses_none() {
     let mut rig = Rig::new();
     let (id, _) = rig.accept();
+    rig.disconnect(B);
+    rig.disconnect(C);
     rig.suspend_all_but(&[A]);
     rig.look();
     assert_eq!(rig.actions(), []);

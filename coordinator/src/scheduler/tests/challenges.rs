@@ -38,7 +38,7 @@ fn a_request_is_challenged_once_it_has_lacked_a_link_for_challenge_after() {
     rig.now += CHALLENGE_AFTER - MOMENT;
     assert_eq!(rig.challenged(), None);
     // Neither a second absence nor a link that comes and goes sets the clock back.
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     rig.disconnect(C);
     rig.disconnect(B);
     rig.now += MOMENT;
@@ -183,7 +183,7 @@ fn a_package_from_the_chain_that_cannot_be_stored_is_not_challenged_for_again() 
 #[test]
 fn a_request_whose_end_is_being_stored_is_not_challenged_for() {
     let (mut rig, ..) = with_due_request();
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     let [attempt] = rig.attempts();
     rig.sign(&attempt);
     assert_eq!(rig.challenged(), None);

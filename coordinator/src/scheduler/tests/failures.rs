@@ -6,7 +6,7 @@ const SECOND: Duration = Duration::from_secs(1);
 
 /// Gives `member` a link, and returns what follows.
 fn link(rig: &mut Rig, member: MemberIndex) -> Vec<Action> {
-    rig.scheduler.handle_connected(member);
+    rig.connect(member);
     rig.actions()
 }
 
@@ -123,7 +123,7 @@ fn a_package_sets_the_clock_back() {
     rig.disconnect(C);
     let (id, _) = rig.accept();
     rig.now += 10 * CHALLENGE_AFTER;
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     let [attempt] = rig.attempts();
     rig.sign(&attempt);
     withdraw(&mut rig, id);
@@ -216,7 +216,7 @@ fn one_failure_before_a_long_outage_and_one_after_it_single_out_no_request() {
     sign_another(&mut rig);
     rig.disconnect(C);
     rig.now += 10 * CHALLENGE_AFTER;
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     let [attempt] = rig.attempts();
     rig.fail(&attempt, C);
     sign_another(&mut rig);

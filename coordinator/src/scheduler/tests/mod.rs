@@ -2,14 +2,21 @@
 
 mod admission;
 mod attempts;
+mod capacity;
 mod challenged_requests;
 mod challenges;
 mod failures;
 mod fairness;
+mod guests;
+mod links;
+mod probing;
 mod rig;
 mod roll_call_size;
 mod roll_calls;
+mod standbys;
 mod status;
+mod suspicion;
+mod world;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -10,6 +10,7 @@ use bitcoin::{
 use covenant_chain::{Post, PostId, PostState, Report};
 use covenant_protocol::fallback::{BlockDigest, Carrier, ChainShare, Ledger, Record, Rules};
 use covenant_protocol::rounds::EntryState;
+use covenant_protocol::wire::Introduction;
 use covenant_protocol::{
     BlockRef, BondKind, Committee, CoordinatorEntry, IdentityKey, Member, Package, Policy, Terms,
     TransportKey,
@@ -171,7 +172,7 @@ impl Rig {
             counter: 0,
         };
         for member in [A, B, C] {
-            rig.scheduler.handle_connected(member);
+            rig.connect(member);
         }
         rig.lead(Some(Term(1)));
         rig.mine(3);
@@ -188,8 +189,27 @@ impl Rig {
         self.scheduler.handle_term(self.now, term);
     }
 
+    /// Gives `member` a link to a signer on version 1.
+    pub(super) fn connect(&mut self, member: MemberIndex) -> LinkId {
+        self.connect_as(member, None)
+    }
+
+    pub(super) fn connect_as(
+        &mut self,
+        member: MemberIndex,
+        introduction: Option<Introduction>,
+    ) -> LinkId {
+        let link = LinkId(self.fresh_number().into());
+        self.scheduler
+            .handle_link_up(self.now, link, member, introduction);
+        link
+    }
+
+    /// Ends all of `member`'s links.
     pub(super) fn disconnect(&mut self, member: MemberIndex) {
-        self.scheduler.handle_disconnected(self.now, member);
+        for signer in self.scheduler.signer_views(member) {
+            self.scheduler.handle_link_down(self.now, signer.link);
+        }
     }
 
     /// A request like no other, whose draft spends `inputs` coins.

@@ -89,7 +89,7 @@ fn a_dead_members_roll_call_has_at_most_300_vbytes_at_9_members_and_at_100() {
     for size in [9, 100] {
         let mut rig = Rig::with(committee_of(size), limits);
         for number in 0..size {
-            rig.scheduler.handle_connected(MemberIndex(number.into()));
+            rig.connect(MemberIndex(number.into()));
         }
         rig.disconnect(C);
         rig.accept();

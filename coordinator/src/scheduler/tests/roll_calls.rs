@@ -96,8 +96,8 @@ fn restart(rig: &mut Rig) {
     let committee = std::sync::Arc::clone(rig.ledger.committee());
     rig.scheduler = Scheduler::new(committee, CALLING, 2);
     rig.scheduler.handle_stored_ledger(rig.now, &rig.ledger);
-    rig.scheduler.handle_connected(A);
-    rig.scheduler.handle_connected(B);
+    rig.connect(A);
+    rig.connect(B);
     rig.lead(Some(Term(2)));
     rig.accept();
 }
@@ -250,7 +250,7 @@ fn a_member_that_comes_back_is_not_challenged_and_is_called_in_its_next_outage()
     posted(&mut rig);
     let txid = mine_call(&mut rig, &[C]);
     rig.now += 10 * CHALLENGE_AFTER;
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     let [attempt] = rig.attempts();
     mine_answer(&mut rig, txid, C);
     assert_eq!(posted(&mut rig), []);

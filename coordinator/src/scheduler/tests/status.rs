@@ -16,11 +16,19 @@ fn a_request_waits_for_missing_links_then_for_answers_then_for_the_culprit() {
     let (id, _) = rig.accept();
     assert_eq!(awaited(&rig, id), "b");
 
-    rig.scheduler.handle_connected(B);
+    let link = rig.connect(B);
     let [attempt] = rig.attempts();
-    rig.scheduler.handle_round(&attempt, [A, C].into());
-    rig.scheduler.handle_answered(&attempt, C);
-    assert_eq!(awaited(&rig, id), "a");
+    let query = world::commit_query(&attempt);
+    rig.scheduler
+        .handle_query(rig.now, attempt.id, &query, [A, B, C]);
+    let question = Question {
+        link,
+        attempt: attempt.id,
+        round: Round::Commit,
+    };
+    rig.scheduler
+        .handle_answer(rig.now, question, world::commitment());
+    assert_eq!(awaited(&rig, id), "a, c");
 
     rig.fail(&attempt, C);
     assert_eq!(awaited(&rig, id), "c");
@@ -73,7 +81,7 @@ fn a_coordinator_is_ready_while_min_members_are_connected() {
 }
 
 #[test]
-fn a_node_counts_for_more_than_any_links_and_a_suspended_members_link_for_nothing() {
+fn a_node_counts_for_more_than_any_links_and_an_unneeded_members_link_for_nothing() {
     let mut rig = Rig::new();
     let with_everything = rig.scheduler.fitness();
     rig.lose_node();
@@ -89,7 +97,7 @@ fn a_node_counts_for_more_than_any_links_and_a_suspended_members_link_for_nothin
 
     rig.suspend_all_but(&[A, B]);
     rig.look();
-    rig.scheduler.handle_connected(C);
+    rig.connect(C);
     assert_eq!(rig.scheduler.fitness(), without_links);
 }
 
@@ -122,8 +130,10 @@ fn only_members_of_the_roster_count_as_absent() {
 }
 
 #[test]
-fn a_roster_below_min_members_is_a_committee_that_cannot_sign() {
+fn a_roster_below_min_members_with_no_other_link_is_a_committee_that_cannot_sign() {
     let mut rig = Rig::new();
+    rig.disconnect(B);
+    rig.disconnect(C);
     rig.suspend_all_but(&[A]);
     rig.look();
     let refusal = rig.scheduler.check_committee().unwrap_err();
