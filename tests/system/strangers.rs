@@ -212,6 +212,10 @@ async fn strangers_that_hold_every_connection_that_they_can_keep_no_token_out() 
     let stranger = Caller::new(&net, COORDINATOR, 10);
     assert_eq!(stranger.get("/v1/committee").await.status, 200);
     assert_eq!(stranger.get("/metrics").await.status, 401);
+    let api: Value = serde_json::from_str(&stranger.get("/openapi.json").await.body).unwrap();
+    let security = |path: &str| &api["paths"][path]["get"]["security"];
+    assert_eq!(*security("/v1/committee"), json!([{"token": []}, {}]));
+    assert_eq!(*security("/metrics"), json!([{"token": []}]));
     let mistyped = stranger.clone().with_token("the-token-of-a-partneR");
     assert_eq!(mistyped.get("/v1/committee").await.status, 401);
 

@@ -11,6 +11,10 @@ use crate::Client;
 /// A second's worth of requests may come at once.
 const BURST: Duration = Duration::from_secs(1);
 
+/// How many connections a stranger may have once three quarters of those for strangers are open.
+/// Otherwise a few addresses could hold them all, and no newcomer would reach the queue.
+const CROWDED_CLIENT_CONNECTIONS: usize = 2;
+
 /// Whom a connection counts against.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Holder {
@@ -120,11 +124,16 @@ impl Clients {
             if is_anonymous && table.anonymous_connections >= self.max_anonymous_connections {
                 return false;
             }
+            let share = if is_anonymous && self.is_crowded(table.anonymous_connections) {
+                self.max_client_connections.min(CROWDED_CLIENT_CONNECTIONS)
+            } else {
+                self.max_client_connections
+            };
             let usage = table.by_client.entry(client).or_insert(Usage {
                 connections: 0,
                 paid_off_at: now,
             });
-            if usage.connections >= self.max_client_connections {
+            if usage.connections >= share {
                 return false;
             }
             usage.connections += 1;
@@ -134,6 +143,12 @@ impl Clients {
             table.stop_counting(previous);
         }
         true
+    }
+
+    fn is_crowded(&self, anonymous_connections: usize) -> bool {
+        let room = self.max_anonymous_connections;
+        // The second bound lets a lone client, such as a proxy, have all that the config gives it.
+        anonymous_connections >= (room - room / 4).max(self.max_client_connections)
     }
 
     /// Counts a request of a client that holds a connection, unless it has made too many.
@@ -237,6 +252,22 @@ mod tests {
         assert!(!own.pass_to(Holder::Client(stranger), now));
         assert!(held[0].pass_to(Holder::Client(holder), now));
         assert!(clients.admit(Holder::Client(stranger), now).is_some());
+    }
+
+    #[test]
+    fn it_takes_268_addresses_to_hold_every_connection() {
+        let clients = Clients::new(&HttpConfig::default());
+        let now = Instant::now();
+        let mut held = Vec::new();
+        let finds_room = |&address: &u32| {
+            let holder = Holder::Client(Client::of(address.to_be_bytes().into()));
+            let before = held.len();
+            held.extend(std::iter::from_fn(|| clients.admit(holder, now)));
+            held.len() > before
+        };
+        // Twelve have 128 each, and 256 have two.
+        assert_eq!((0..).take_while(finds_room).count(), 268);
+        assert_eq!(held.len(), 2_048);
     }
 
     #[test]
