@@ -1,11 +1,14 @@
-//! `covenant plan`: what timestamps cost, and how long they make unbonding take.
+//! `covenant plan`: what timestamps cost, how long they make unbonding take, and what a member's
+//! outage costs a committee.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bitcoin::Weight;
 use covenant_finality::timestamping::Delays;
-use covenant_gadget::planning::{Assumptions, Cost, blocks_in, delays_to_configure, hours};
+use covenant_gadget::planning::{
+    Assumptions, Cost, Outage, Remedy, RollCallCost, blocks_in, delays_to_configure, hours,
+};
 use serde_json::json;
 
 use crate::output::{Reply, Usage, facts, table};
@@ -80,6 +83,8 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Reply> {
         given_size: given_vbytes.map(Weight::from_vb_unchecked),
     };
     let costs = assumptions.costs();
+    let roll_call = assumptions.roll_call_cost();
+    let outages = assumptions.outages();
 
     let json = json!({
         "unbonding_blocks": paper.unbonding(),
@@ -91,12 +96,16 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Reply> {
             "min_unbonding_blocks": configured.unbonding(),
         },
         "costs": costs,
+        "roll_call": roll_call,
+        "outages": outages,
     });
-    let delays = describe_delays(paper, configured);
-    Ok(Reply::new(
-        json,
-        format!("{delays}\n{}", cost_table(&costs)),
-    ))
+    let sections = [
+        describe_delays(paper, configured),
+        cost_table(&costs),
+        describe_roll_call(&roll_call),
+        describe_outages(&outages),
+    ];
+    Ok(Reply::new(json, sections.join("\n")))
 }
 
 fn describe_delays(paper: Delays, configured: Delays) -> String {
@@ -136,6 +145,46 @@ fn cost_table(costs: &[Cost]) -> String {
         ]);
     }
     table(rows)
+}
+
+fn describe_roll_call(cost: &RollCallCost) -> String {
+    let poster = format!(
+        "{}: {} sat in fees for {} vB, and {} sat to the member",
+        money(cost.poster_sat, cost.poster_usd),
+        cost.fee_sat,
+        cost.vbytes,
+        cost.pay_sat
+    );
+    let member = format!(
+        "{}: the fee for an answer of {} vB, which its pay covers",
+        money(cost.answer_sat, cost.answer_usd),
+        cost.answer_vbytes
+    );
+    let shares = facts([("Its poster pays", poster), ("The member pays", member)]);
+    format!(
+        "A roll call of one member, in a committee of format 2 with the default rules:\n{shares}"
+    )
+}
+
+fn describe_outages(outages: &[Outage]) -> String {
+    let describe = |outage: &Outage| {
+        let label = match outage.remedy {
+            Remedy::Standby => "With a standby",
+            Remedy::RollCall => "With a roll call",
+            Remedy::Challenge => "With a challenge",
+        };
+        let pause = match outage.blocks {
+            0 => "0 blocks".to_owned(),
+            blocks => format!(
+                "{blocks} blocks, about {} h, after the coordinator has waited {} minutes",
+                hours(blocks),
+                outage.wait_seconds / 60
+            ),
+        };
+        (label, pause)
+    };
+    let pauses = facts(outages.iter().map(describe));
+    format!("How long a dead signer stops bonds, with the default rules:\n{pauses}")
 }
 
 fn money(sat: u64, usd: Option<f64>) -> String {

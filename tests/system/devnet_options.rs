@@ -85,11 +85,7 @@ async fn a_devnet_of_format_1_has_no_roll_calls_and_a_member_at_most_two_standby
 #[tokio::test]
 async fn promoting_a_standby_leaves_one_primary_and_starts_no_dead_signer() {
     const SIGNERS: [&str; 3] = ["signer-1", "signer-1-standby-1", "signer-1-standby-2"];
-    let mut net = Net::on(Bitcoin::any(&[]).await, 1, |options| {
-        Net::calling_the_roll(options);
-        options.standbys = 2;
-    })
-    .await;
+    let mut net = Net::on(Bitcoin::any(&[]).await, 1, |options| options.standbys = 2).await;
     let primaries = |net: &Net| -> Vec<&str> {
         let config = |name: &str| SignerConfig::read(&net.process(name).config).unwrap();
         let signers = SIGNERS.into_iter();

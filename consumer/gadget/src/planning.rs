@@ -1,12 +1,16 @@
 //! Estimates what a chain's timestamps cost, and how long they make unbonding take.
 
+mod outage;
+
 use std::time::Duration;
 
 use bitcoin::{Amount, ScriptBuf, TxOut, Weight};
 use covenant_chain::fees::key_spend_weight;
 use covenant_finality::timestamping::{Delays, Timestamp};
-use covenant_protocol::fallback::Carrier;
+use covenant_protocol::fallback::{Carrier, Record};
 use serde::Serialize;
+
+pub use outage::{Outage, Remedy, RollCallCost};
 
 const BLOCK_SECONDS: u64 = 600;
 const YEAR_SECONDS: f64 = 365.0 * 86_400.0;
@@ -143,16 +147,20 @@ fn whole_sat(sat: f64) -> u64 {
     sat.round() as u64
 }
 
-/// Returns the size of the transactions that the poster makes of `bytes` of timestamps. Each has
-/// one input and its change.
+/// Returns the size of the transactions that the poster makes of `bytes` of timestamps.
 fn timestamp_size(carrier: Carrier, bytes: usize) -> Weight {
+    record_size(carrier, &Timestamp::placeholder(bytes))
+}
+
+/// Returns the size of the transactions that carry `record`. Each has one input and its change.
+fn record_size(carrier: Carrier, record: &Record) -> Weight {
     let output = |script_pubkey| TxOut {
         value: Amount::ZERO,
         script_pubkey,
     };
     let change = output(ScriptBuf::from_bytes(vec![0; TAPROOT_SCRIPT_BYTES]));
     let mut total = Weight::ZERO;
-    for script in carrier.scripts(&Timestamp::placeholder(bytes)) {
+    for script in carrier.scripts(record) {
         let weight = key_spend_weight(1, &[output(script), change.clone()]);
         // Each transaction pays for whole vbytes.
         total += Weight::from_vb_unchecked(weight.to_vbytes_ceil());
@@ -192,6 +200,21 @@ mod tests {
         assert_eq!(given.each_sat, 824);
         assert_eq!(given.yearly_sat, Some(7_219_116));
         assert_eq!(given.yearly_usd, Some(5_473.89));
+    }
+
+    #[test]
+    fn a_roll_call_pays_at_a_whole_rate_and_never_below_the_floor() {
+        let pay_sat = |sat_per_vbyte| {
+            let assumptions = Assumptions {
+                sat_per_vbyte,
+                ..hourly()
+            };
+            assumptions.roll_call_cost().pay_sat
+        };
+        // The default rules pay for 600 vB, at 2 sat/vB or more.
+        assert_eq!(pay_sat(0.27), 1_200);
+        assert_eq!(pay_sat(2.01), 1_800);
+        assert_eq!(pay_sat(10.0), 6_000);
     }
 
     #[test]
