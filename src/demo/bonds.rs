@@ -7,7 +7,9 @@ use bitcoin::{Amount, FeeRate, Transaction, Witness};
 use covenant_chain::ChainError;
 use covenant_config::SignerConfig;
 use covenant_devnet::{Role, new_key};
-use covenant_protocol::{Bond, Height, IdentityKey, Lock, Request, Stage, TxKind, VerifiedPackage};
+use covenant_protocol::{
+    Bond, Height, IdentityKey, Lock, Package, Request, Stage, TxKind, VerifiedPackage,
+};
 use covenant_staker::{Draft, Order, Place, Spend, Status, find_coins};
 
 use super::{Demo, short};
@@ -30,6 +32,15 @@ impl Demo<'_> {
         let request = Order::new(validator.public(), stake, Lock::Blocks(LOCK_BLOCKS))
             .request(self.devnet.committee(), &draft)?;
         Ok((draft, request))
+    }
+
+    /// Has the committee sign a bond that is never funded. Returns its package, and how long the
+    /// staker waited.
+    pub(super) async fn time_a_bond(&mut self) -> anyhow::Result<(Package, Duration)> {
+        let (_, request) = self.order(&new_key().0).await?;
+        let began = Instant::now();
+        let package = self.coordinator.request(&request, WAIT, |_| ()).await?;
+        Ok((package, began.elapsed()))
     }
 
     /// Mines a block, and reads back where the coins are.
@@ -115,7 +126,7 @@ impl Demo<'_> {
         let txid = self.devnet.node().broadcast(&tx).await?;
         let height = self.mine_and_expect(bond, Place::Slashed).await?.height;
         self.say(format!(
-            "It backs the cheat of act 1, so the extracted key slashes it too: {} burned by {} in block {height}",
+            "It backs the cheat of act 2, so the extracted key slashes it too: {} burned by {} in block {height}",
             btc(tx.output[0].value),
             short(txid)
         ));

@@ -1,5 +1,5 @@
-//! The demo's last acts: a signer goes down, the bond is signed on Bitcoin, and the signer comes
-//! back.
+//! The demo's last acts: a member's last signer goes down, the bond is signed on Bitcoin, and the
+//! member comes back.
 
 use std::sync::Arc;
 
@@ -9,13 +9,17 @@ use covenant_devnet::Director;
 use covenant_protocol::MemberName;
 
 use super::bonds::WAIT;
+use super::standby::Outage;
 use super::{Demo, short};
 
-pub(super) async fn play(demo: &mut Demo<'_>) -> anyhow::Result<()> {
-    demo.act("A signer goes down, and signing moves onto Bitcoin");
+pub(super) async fn play(demo: &mut Demo<'_>, outage: Outage) -> anyhow::Result<()> {
+    demo.act("The standby goes down too, and signing moves onto Bitcoin");
     let committee = Arc::clone(demo.devnet.committee());
-    let mut present: Vec<_> = committee.indices().collect();
-    let absent = present.remove(present.len() / 2);
+    let absent = outage.member;
+    let present: Vec<_> = committee
+        .indices()
+        .filter(|&index| index != absent)
+        .collect();
     if committee.check_quorum(present.len()).is_err() {
         demo.say(
             "Skipped: with one down, this committee would have too few members to sign".into(),
@@ -23,11 +27,11 @@ pub(super) async fn play(demo: &mut Demo<'_>) -> anyhow::Result<()> {
         return Ok(());
     }
     let name = committee.member(absent).name.as_str();
-    demo.devnet.stop(name).await?;
+    demo.devnet.stop(&outage.standby).await?;
     let validator = demo
         .extracted
         .take()
-        .context("the first act extracts a key")?;
+        .context("an earlier act extracts a key")?;
     let (draft, request) = demo.order(&validator).await?;
     let coordinator = demo.coordinator.clone();
     let mut director = Director::new(demo.devnet).await?;
@@ -40,7 +44,8 @@ pub(super) async fn play(demo: &mut Demo<'_>) -> anyhow::Result<()> {
             .pop()
             .context("the challenge")?;
         demo.say(format!(
-            "Stopped {name}. Bond {} waits for {waiting}",
+            "Stopped {}. Bond {} waits for {waiting}",
+            outage.standby,
             short(request.id())
         ));
         demo.say(format!(
@@ -78,18 +83,24 @@ pub(super) async fn play(demo: &mut Demo<'_>) -> anyhow::Result<()> {
     demo.fund(&draft, &package).await?;
     demo.burn(package.bond(), &validator).await?;
 
-    demo.act("It comes back and rejoins");
+    demo.act("The member comes back, signs, and rejoins");
     let until = report
         .suspended
         .first()
         .context("a suspended member")?
         .until_height;
     demo.devnet.spawn(name)?;
+    let members = committee.members().len();
+    demo.devnet.wait_for_signers(members).await?;
+    let (package, _) = demo.time_a_bond().await?;
+    demo.say(format!(
+        "Started {name} again. It is still suspended, and {} of {members} members pre-sign bond {}",
+        package.members.len(),
+        short(package.id)
+    ));
     let tip = demo.devnet.node().info().await?.tip.height;
     demo.devnet.faucet().mine(until.since(tip.next())).await?;
-    demo.say(format!(
-        "Started {name} again, and mined to the end of its back-off at block {until}"
-    ));
+    demo.say(format!("Mined to the end of its back-off at block {until}"));
     director
         .mine_when("the rejoin record", |next| {
             next.suspension(absent).is_none()

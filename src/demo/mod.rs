@@ -4,6 +4,7 @@
 mod bonds;
 mod cheat;
 mod fallback;
+mod standby;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -39,7 +40,7 @@ struct Demo<'a> {
     verifier: Verifier,
     output: Output,
     acts: Vec<Act>,
-    /// The key that the first act's double vote gave away.
+    /// The key that the cheat's double vote gave away.
     extracted: Option<covenant_protocol::IdentityKey>,
 }
 
@@ -131,6 +132,7 @@ async fn play(devnet: &mut Devnet, on_core: bool, output: Output) -> anyhow::Res
 
     bonds::slash(&mut demo).await?;
     bonds::unbond(&mut demo).await?;
-    fallback::play(&mut demo).await?;
+    let outage = standby::play(&mut demo).await?;
+    fallback::play(&mut demo, outage).await?;
     Ok(demo.acts)
 }

@@ -37,8 +37,11 @@ async fn check_demo(flags: &str) {
         .prints("rejected (non-BIP68-final)")
         .prints("Slashed with the extracted key")
         .prints("Withdrawn")
+        .prints("All 9 members pre-signed")
+        .prints("The coordinator posts challenge")
         .prints("absent: signer-5")
-        .prints("9 of 9");
+        .prints("still suspended, and 9 of 9 members pre-sign")
+        .prints("The roster has 9 of 9");
     assert_nothing_left_in(dir.path());
 }
 
