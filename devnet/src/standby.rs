@@ -67,8 +67,7 @@ impl Devnet {
         let mut config = self.signer_config();
         config.standby = true;
         config.metrics_listen = Some(free_port()?);
-        // A folder of one-time secrets is named after the member, so each of the member's signers
-        // needs another parent for it.
+        // As on a machine of its own, wiping this folder must not touch the primary's secrets.
         config.runtime_dir = config.runtime_dir.map(|shared| shared.join(&name));
         let (_, path) = covenant_signer::init(&folder, member.clone(), &config, true).await?;
         self.manifest.standbys.push(StandbyInfo {
