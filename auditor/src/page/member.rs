@@ -127,7 +127,7 @@ fn suspension(offence: &OffenceReport) -> Markup {
         @if let Some(expiry) = offence.expiry_height {
             br;
             @if offence.expired {
-                (badge("expired")) " " small { "From block " (expiry) " it doubles no back-off." }
+                (badge("expired")) " " small { "From block " (expiry) " this offence doubles no back-off." }
             } @else {
                 small { "The offence expires at block " (expiry) "." }
             }
