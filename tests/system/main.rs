@@ -14,6 +14,7 @@ mod api;
 mod audit;
 mod audit_problems;
 mod audit_roll_calls;
+mod availability;
 mod chain_rules;
 mod collusion;
 mod commands;

@@ -2,6 +2,7 @@
 //! stop saying it once the fault is gone.
 
 mod coordinator;
+mod members;
 mod nodes;
 mod process;
 mod secrets;

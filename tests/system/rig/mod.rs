@@ -8,6 +8,7 @@ mod command;
 mod daemons;
 mod gadget;
 mod gateway;
+mod load;
 mod mining;
 mod namespace;
 mod needs;
@@ -33,6 +34,7 @@ pub(crate) use self::gadget::{
     assert_no_evidence, assert_not_final, ending, final_block, wait_for_votes,
 };
 pub(crate) use self::gateway::{GATEWAY_TOKEN, Gateway};
+pub(crate) use self::load::Load;
 pub(crate) use self::namespace::{in_namespace, run_script};
 pub(crate) use self::needs::{has_swap, require_no_swap, require_program, start_postgres};
 pub(crate) use self::net::{Net, VALIDATOR, address, key, members};
