@@ -231,7 +231,7 @@ async fn inspectable(secret_lifetime: Duration) -> (Net, PuppetCoordinator, Requ
     })
     .await;
     let request = net.request("a").await;
-    let puppet = PuppetCoordinator::start(&mut net, 2).await;
+    let puppet = PuppetCoordinator::start_with_all_versions(&mut net, 2).await;
     (net, puppet, request)
 }
 
@@ -293,6 +293,15 @@ async fn an_attempt_that_times_out_leaves_nothing() {
     let (net, puppet, request) = inspectable(Duration::from_secs(8)).await;
     let (secrets, _) = commit_off_chain(&net, &puppet, &request).await;
     until!(net.signer_status("signer-1").await["attempts"]["erased_unsigned"] == 1);
+    assert_eq!(secrets.in_memory(&net), NOTHING);
+    assert_eq!(secrets.on_disk(&net), NOTHING);
+}
+
+#[tokio::test]
+async fn an_attempt_that_is_released_leaves_nothing() {
+    let (net, puppet, request) = inspectable(LONG_LIFETIME).await;
+    let (secrets, sign) = commit_off_chain(&net, &puppet, &request).await;
+    puppet.links[0].release(sign.attempt()).await.unwrap();
     assert_eq!(secrets.in_memory(&net), NOTHING);
     assert_eq!(secrets.on_disk(&net), NOTHING);
 }

@@ -1,6 +1,7 @@
 //! Coordinators and members that run inside the test and do what it says. They have the real ones'
 //! keys.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +9,13 @@ use bitcoin::Txid;
 use covenant_protocol::fallback::{ChainShare, Record};
 use covenant_protocol::rounds::{Coordination, EntryState, Moment, Outcome, Signer};
 use covenant_protocol::wire::{Answer, Commit, Query};
-use covenant_protocol::{AttemptId, BlockRef, MemberIndex, Package, Partials, Request, Tag};
+use covenant_protocol::{
+    AttemptId, BlockRef, Committee, MemberIndex, Package, Partials, Request, Tag,
+};
 use covenant_secret::Vault;
-use covenant_transport::{CoordinatorLink, Exchange, Listener, NodeKey, SignerLink, dial};
+use covenant_transport::{
+    CoordinatorLink, Exchange, LinkError, Listener, NodeKey, SignerLink, dial,
+};
 use tokio::task::JoinHandle;
 
 use super::Net;
@@ -53,12 +58,26 @@ pub(crate) struct PuppetCoordinator {
 }
 
 impl PuppetCoordinator {
-    /// Starts the first `count` signers, and accepts their connections.
+    /// Starts the first `count` signers, and accepts their connections. It speaks wire version 1,
+    /// as a coordinator of the first release does.
     pub(crate) async fn start(net: &mut Net, count: usize) -> Self {
+        Self::start_with(Listener::bind, net, count).await
+    }
+
+    /// [`Self::start`] for a coordinator that also speaks wire version 2.
+    pub(crate) async fn start_with_all_versions(net: &mut Net, count: usize) -> Self {
+        Self::start_with(Listener::bind_all_versions, net, count).await
+    }
+
+    async fn start_with(
+        bind: fn(SocketAddr, &NodeKey, Arc<Committee>) -> Result<Listener, LinkError>,
+        net: &mut Net,
+        count: usize,
+    ) -> Self {
         let address = net.committee().coordinators()[0].address.parse().unwrap();
         let key = NodeKey::new(&net.seed("coordinator"));
         let mut puppet = Self {
-            listener: Listener::bind(address, &key, Arc::clone(net.committee())).unwrap(),
+            listener: bind(address, &key, Arc::clone(net.committee())).unwrap(),
             links: Vec::new(),
         };
         for number in 1..=count {
@@ -110,7 +129,7 @@ impl PuppetCoordinator {
     }
 }
 
-/// Takes a signer's place, in front of the real coordinator.
+/// Takes a signer's place, in front of the real coordinator. It speaks wire version 1.
 pub(crate) struct PuppetSigner {
     machine: Signer,
     link: CoordinatorLink,
