@@ -186,3 +186,56 @@ async fn a_standby_that_could_not_post_is_ready_and_warns_where_a_primary_is_not
     until!(net.is_ready(STANDBY).await);
     assert!(!net.is_ready(PRIMARY).await);
 }
+
+mod needs_no_swap {
+    use std::time::Duration;
+
+    use covenant_protocol::wire::{Introduction, Role};
+    use covenant_transport::SignerLink;
+
+    use super::*;
+
+    /// Waits for a link on which a signer announces `role`.
+    async fn admit_as(puppet: &PuppetCoordinator, role: Role) -> (SignerLink, Introduction) {
+        let admitting = async {
+            loop {
+                let link = puppet.admit().await;
+                let introduction = link.introduction().unwrap();
+                if introduction.role == role {
+                    return (link, introduction);
+                }
+            }
+        };
+        let admitted = tokio::time::timeout(Duration::from_secs(90), admitting).await;
+        admitted.expect("a signer dials in that role")
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a machine without swap"]
+    async fn a_standby_is_linked_as_a_primary_for_as_long_as_it_finishes_a_commitment() {
+        require_no_swap();
+        let mut net = Net::idle(2).await;
+        let request = net.request("a").await;
+        let puppet = PuppetCoordinator::start_with_all_versions(&mut net, 2).await;
+        let challenge = net.challenge(&request).await;
+        let committed_by = net.tip().await.plus(3u32);
+        net.mine_to(challenge, &members([1, 2]), committed_by).await;
+
+        net.set_standby(PRIMARY, true).unwrap();
+        net.restart(PRIMARY).await;
+        let (_link, finishing) = admit_as(&puppet, Role::Primary).await;
+        let sign_end = net.ledger().await.challenge(challenge).unwrap().sign_end;
+        let text = net.status_text(PRIMARY).await;
+        assert!(
+            text.contains(&format!("primary until block {sign_end}")),
+            "{text}"
+        );
+
+        let both = members([1, 2]);
+        let (_, (_link, standing_by)) = tokio::join!(
+            net.mine_verdict(challenge, &both),
+            admit_as(&puppet, Role::Standby)
+        );
+        assert_eq!(standing_by.instance, finishing.instance);
+    }
+}

@@ -269,3 +269,31 @@ async fn a_signer_is_told_its_siblings_and_its_acknowledgement_is_a_sign_of_life
         .await
         .unwrap();
 }
+
+#[tokio::test]
+async fn on_version_1_pings_are_no_queries_and_do_not_use_up_the_streams() {
+    let listener = listen("127.0.0.1:0");
+    let (signer, coordinator) = link(&listener).await;
+    let commit = commit_bytes(ATTEMPT);
+    let read_all = async {
+        loop {
+            let mut exchange = coordinator.accept().await.unwrap();
+            match exchange.query().await {
+                Err(LinkError::Lost(_)) => {}
+                _ => exchange.answer(&refusal(Tag::Busy)).await.unwrap(),
+            }
+        }
+    };
+    let ping_and_ask = async {
+        for _ in 0..20 {
+            for _ in 0..100 {
+                signer.ping(&Siblings::default());
+            }
+            assert_eq!(signer.ask(&commit).await.unwrap(), refusal(Tag::Busy));
+        }
+    };
+    tokio::select! {
+        () = read_all => {}
+        done = tokio::time::timeout(Duration::from_secs(60), ping_and_ask) => done.unwrap(),
+    }
+}
