@@ -8,12 +8,9 @@ mod committee;
 mod run;
 mod timestamps;
 
-use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::committee::Hazard;
 use crate::run::{Run, Tally};
 
 #[derive(Clone, Copy)]
@@ -24,20 +21,14 @@ struct Scenario {
 
 const COMMITTEE: Scenario = Scenario {
     name: "committee",
-    simulate: |run| committee::simulate(run, None),
+    simulate: committee::simulate,
 };
 const TIMESTAMPS: Scenario = Scenario {
     name: "timestamps",
     simulate: timestamps::simulate,
 };
 
-// This adds one hazard to `committee`, and is known to fail.
-const CROWD: Scenario = Scenario {
-    name: "crowd",
-    simulate: |run| committee::simulate(run, Some(Hazard::Crowd)),
-};
-
-const SCENARIOS: [Scenario; 3] = [COMMITTEE, TIMESTAMPS, CROWD];
+const SCENARIOS: [Scenario; 2] = [COMMITTEE, TIMESTAMPS];
 
 /// A broken invariant is a panic, and so is a panic in the product.
 fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String> {
@@ -55,14 +46,16 @@ fn simulate(scenario: Scenario, seed: u64, traced: bool) -> Result<Tally, String
 }
 
 /// Runs the seeds on all cores, and stops at the first that fails.
-fn simulate_all(scenario: Scenario, seeds: Range<u64>) -> Result<Tally, String> {
-    let next_seed = AtomicU64::new(seeds.start);
+fn simulate_all(
+    scenario: Scenario,
+    seeds: impl Iterator<Item = u64> + Send,
+) -> Result<Tally, String> {
+    let seeds = Mutex::new(seeds);
     let total = Mutex::new(Ok(Tally::default()));
     let work = || loop {
-        let seed = next_seed.fetch_add(1, Ordering::Relaxed);
-        if seed >= seeds.end {
+        let Some(seed) = seeds.lock().expect("no holder panics").next() else {
             return;
-        }
+        };
         let outcome = simulate(scenario, seed, false);
         let mut total = total.lock().expect("no holder panics");
         let Ok(sum) = &mut *total else {
@@ -139,14 +132,10 @@ mod tests {
         }
     }
 
-    /// Each test states what must hold, and fails until the product withstands its hazard.
-    mod known_faults {
-        use super::*;
-
-        #[test]
-        #[ignore = "known fault: failed attempts hold the other signers' room until they time out"]
-        fn healthy_signers_work_off_more_requests_than_they_have_room_for() {
-            simulate_all(CROWD, 0..500).unwrap();
-        }
+    #[test]
+    fn healthy_signers_work_off_more_requests_than_they_have_room_for() {
+        let crowded = (0..).filter(|&seed| committee::has_crowd(seed));
+        let tally = simulate_all(COMMITTEE, crowded.take(30)).unwrap();
+        assert!(tally.get("signer filled to its capacity") > 0, "{tally}");
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{
-    Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, Weight, absolute,
-    transaction,
+    Amount, BlockHash, OutPoint, Script, ScriptBuf, Transaction, TxIn, TxOut, Txid, Weight,
+    absolute, transaction,
 };
 use covenant_chain::fees::{FeeRates, Paid, RECENT_BLOCKS, recent_rate};
 use covenant_protocol::fallback::{BlockDigest, Ledger};
@@ -33,8 +33,8 @@ const BLOCK_VBYTES: u64 = 1_000_000;
 pub(super) struct Block {
     pub(super) digest: BlockDigest,
     /// The ledger of one who has read every transaction up to here.
-    ledger: Rc<Ledger>,
-    mined: Vec<Rc<Priced>>,
+    pub(super) ledger: Rc<Ledger>,
+    pub(super) mined: Vec<Rc<Priced>>,
 }
 
 pub(super) struct Chain {
@@ -108,12 +108,36 @@ impl Chain {
     }
 
     pub(super) fn is_quiet(&self) -> bool {
-        self.ledger().open_challenges().len() == 0 && self.mempool.all().is_empty()
+        let ledger = self.ledger();
+        ledger.open_challenges().len() == 0
+            && ledger.open_roll_calls().next().is_none()
+            && self.mempool.all().is_empty()
     }
 
     /// The height of the block that holds a transaction.
     pub(super) fn height_of(&self, txid: Txid) -> Option<Height> {
         self.mined.get(&txid).map(|&(_, height)| height)
+    }
+
+    /// Whether both transactions are mined, and `later` comes after `earlier`.
+    pub(super) fn follows(&self, later: Txid, earlier: Txid) -> bool {
+        let mined = self.blocks.iter().flat_map(|block| &block.mined);
+        let mut from_earlier = mined.skip_while(|priced| priced.txid != earlier);
+        from_earlier.any(|priced| priced.txid == later)
+    }
+
+    /// What the mined coins of a fee wallet hold.
+    pub(super) fn balance(&self, script: &Script) -> Amount {
+        let mut balance = Amount::ZERO;
+        for priced in self.blocks.iter().flat_map(|block| &block.mined) {
+            for (vout, output) in (0..).zip(&priced.tx.output) {
+                let is_spent = self.spent.contains(&OutPoint::new(priced.txid, vout));
+                if output.script_pubkey == *script && !is_spent {
+                    balance += output.value;
+                }
+            }
+        }
+        balance
     }
 
     /// A transaction that is in a block or in the mempool.

@@ -3,22 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use covenant_protocol::{AttemptId, Committee, MemberIndex};
+use covenant_protocol::Committee;
 
 use super::chain::Chain;
+use super::network::Network;
 use super::referee::Referee;
 use super::rogue::Rogue;
 use super::setup::Faults;
 use crate::run::Run;
-
-/// A query or an answer on its way.
-#[derive(Clone)]
-pub(super) struct Message {
-    pub(super) member: MemberIndex,
-    /// The attempt whose stream carries an answer. It is `None` for a query.
-    pub(super) answers: Option<AttemptId>,
-    pub(super) bytes: Vec<u8>,
-}
 
 pub(super) struct Env<'a> {
     pub(super) run: &'a mut Run,
@@ -29,7 +21,7 @@ pub(super) struct Env<'a> {
     /// The wall clock, which goes by blocks.
     pub(super) unix_secs: i64,
     pub(super) chain: Chain,
-    pub(super) in_flight: Vec<Message>,
+    pub(super) network: Network,
     pub(super) referee: Referee,
     pub(super) rogue: Rogue,
 }
@@ -65,7 +57,7 @@ impl Env<'_> {
 
     pub(super) fn mine(&mut self) {
         self.chain.mine(self.run, &self.faults);
-        self.referee.check_verdicts(self.run, &self.chain);
+        self.referee.check_block(self.run, &self.chain);
     }
 
     /// Replaces the last few blocks with a longer branch.
@@ -79,7 +71,23 @@ impl Env<'_> {
         } else {
             self.run.dice.usize(1..confirmations)
         };
-        self.chain.shaken |= is_deep;
+        self.replace_blocks(depth);
+    }
+
+    /// Replaces the blocks from the latest open roll call on, so that its answers are mined anew in
+    /// any order.
+    pub(super) fn reorganise_roll_call(&mut self) {
+        let ledger = self.chain.ledger();
+        if let Some(call) = ledger.open_roll_calls().last() {
+            let depth = ledger.height().since(call.record.height) + 1;
+            self.run.note("reorganisation across a roll call", ());
+            self.replace_blocks(depth as usize);
+        }
+    }
+
+    fn replace_blocks(&mut self, depth: usize) {
+        let confirmations = usize::from(self.committee.terms().fallback.confirmations);
+        self.chain.shaken |= depth >= confirmations;
         let depth = self.chain.undo(depth);
         self.run.note("reorganisation", depth);
         for _ in 0..=depth {

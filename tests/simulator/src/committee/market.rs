@@ -83,6 +83,13 @@ impl Market {
         self.spike_blocks = 0;
     }
 
+    /// From the next block on, miners take what pays `price`, and nodes estimate that.
+    pub(super) fn hold_at(&mut self, price: Rate) {
+        self.base = price;
+        self.price = price;
+        self.has_estimates = true;
+    }
+
     /// What a node tells a poster whose `recent` blocks paid that rate.
     pub(super) fn fee_rates(&self, recent: Option<FeeRate>) -> FeeRates {
         FeeRates {

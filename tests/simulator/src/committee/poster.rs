@@ -1,6 +1,6 @@
 //! A party's fee wallet and the product's poster plan, with a disk and a node that can fail.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bitcoin::consensus::encode::serialize_hex;
@@ -8,7 +8,8 @@ use bitcoin::{Amount, Network, Transaction};
 use covenant_chain::plan::{Answer, Planner, Step};
 use covenant_chain::{ChainError, Post, PostId, Report, Wallet};
 use covenant_config::{BitcoinConfig, CarrierChoice};
-use covenant_protocol::{BlockRef, IdentityKey};
+use covenant_protocol::fallback::Record;
+use covenant_protocol::{BlockRef, Committee, IdentityKey, MemberIndex};
 
 use super::chain::Chain;
 use super::env::{Env, Failure};
@@ -18,7 +19,7 @@ use super::referee::Party;
 const RESERVE_COIN: Amount = Amount::from_sat(10_000_000);
 
 /// A coin pays for one record at a time, and an expired record can hold its coin for long.
-const RESERVE_COINS: usize = 6;
+const RESERVE_COINS: usize = 8;
 
 /// Has a stranger give the wallet of `key` all the reserve that it could need.
 pub(super) fn top_up(env: &mut Env<'_>, key: &IdentityKey) {
@@ -34,12 +35,15 @@ pub(super) struct Poster {
     planner: Planner,
     /// The stored jobs, which outlive the process.
     disk: BTreeMap<PostId, String>,
+    /// The posts that a fault of the disk has kept it from forgetting.
+    unforgotten: BTreeSet<PostId>,
     wallet: Wallet,
     /// The blocks that the wallet has taken: how many, and the last.
     blocks_read: usize,
     tip: Option<BlockRef>,
     /// Whether it has the money to bid the cap, and so must meet every deadline.
-    is_funded: bool,
+    pub(super) is_funded: bool,
+    keeps_coin_for_roll_calls: bool,
 }
 
 impl Poster {
@@ -60,11 +64,15 @@ impl Poster {
             planner: Planner::new(Arc::clone(key), Network::Regtest, &config),
             config,
             disk: BTreeMap::new(),
+            unforgotten: BTreeSet::new(),
             wallet: Wallet::new(Some(key.public())),
             blocks_read: 0,
             tip: None,
             is_funded,
+            keeps_coin_for_roll_calls: party != Party::Coordinator
+                && env.committee.roll_call_rules().is_some(),
         };
+        poster.crash();
         poster.sync(&env.chain);
         poster
     }
@@ -72,6 +80,9 @@ impl Poster {
     /// Forgets all that is in memory, as a crash does.
     pub(super) fn crash(&mut self) {
         self.planner = Planner::new(Arc::clone(&self.key), Network::Regtest, &self.config);
+        if self.keeps_coin_for_roll_calls {
+            self.planner.keep_coin_for_roll_calls();
+        }
     }
 
     /// Takes up the stored jobs.
@@ -100,10 +111,26 @@ impl Poster {
         self.planner.add(post);
     }
 
+    pub(super) fn is_mined(&self, record: &Record) -> bool {
+        self.planner.is_mined(record, &self.wallet)
+    }
+
+    pub(super) fn pause_unless(&mut self, may_send: impl Fn(&Record) -> bool) {
+        self.planner.pause_unless(may_send);
+    }
+
+    pub(super) fn roll_calls(&self, committee: &Committee) -> BTreeMap<PostId, Vec<MemberIndex>> {
+        self.planner.roll_calls(committee)
+    }
+
     pub(super) fn forget(&mut self, env: &mut Env<'_>, id: PostId) -> Result<(), Failure> {
+        let posts = &mut env.referee.posts;
+        posts.note_forgotten(env.run, &env.chain, self.party, id);
+        self.unforgotten.insert(id);
         env.write(|| {
             self.disk.remove(&id);
         })?;
+        self.unforgotten.remove(&id);
         self.planner.forget(id);
         Ok(())
     }
@@ -142,8 +169,9 @@ impl Poster {
                     }
                 }
             };
-            if self.is_funded && tip == env.chain.tip() {
-                env.referee.posts.check_last_bid(env.run, &env.chain, id);
+            if self.is_funded && tip == env.chain.tip() && !self.unforgotten.contains(&id) {
+                let posts = &env.referee.posts;
+                posts.check_last_bid(env.run, &env.chain, self.party, id);
             }
             reports.push(report);
         }
@@ -186,20 +214,20 @@ fn carry_out(
                 is_stored,
                 "a transaction leaves before it is stored, from {party:?}"
             );
-            send(env, post, tx)?
+            send(env, party, post, tx)?
         }
         Step::Done(_) => unreachable!("the turn is over"),
     })
 }
 
-fn send(env: &mut Env<'_>, post: PostId, tx: Transaction) -> Result<Answer, Failure> {
+fn send(env: &mut Env<'_>, party: Party, post: PostId, tx: Transaction) -> Result<Answer, Failure> {
     if env.run.strikes("node failed", env.faults.lag / 4) {
         return Err(Failure::Node);
     }
-    env.referee.posts.note_sending(env.run, post, &tx);
+    env.referee.posts.note_sending(env.run, party, post, &tx);
     match env.chain.submit(env.run, tx) {
         Ok(()) => {
-            env.referee.posts.check_cost(&env.chain, post);
+            env.referee.posts.check_cost(&env.chain, party, post);
             Ok(Answer::Accepted)
         }
         Err(reason) => {

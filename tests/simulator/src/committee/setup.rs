@@ -7,7 +7,7 @@ use std::time::Duration;
 use bitcoin::{Amount, Network};
 use covenant_config::CoordinatorConfig;
 use covenant_coordinator::scheduler::Limits;
-use covenant_protocol::fallback::Rules;
+use covenant_protocol::fallback::{RollCallRules, Rules};
 use covenant_protocol::{
     Committee, CoordinatorEntry, Height, IdentityKey, Member, MemberIndex, Policy, Terms,
     TransportKey,
@@ -18,16 +18,20 @@ use crate::run::Run;
 pub(super) const START: Height = Height(100);
 
 /// Room for more secrets than a run can ask a signer to hold.
-pub(super) const ROOMY: usize = 128;
+const ROOMY: usize = 128;
 
 /// A daily fee budget that no run can spend.
-const AMPLE_BUDGET: Amount = Amount::ONE_BTC;
+pub(super) const AMPLE_BUDGET: Amount = Amount::ONE_BTC;
 
-/// A condition that the product is known not to withstand. Ordinary seeds leave them all out.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Hazard {
+/// Who sends requests during the storm.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Load {
+    /// The staker sends a few.
+    Light,
     /// More requests wait than the signers have room for, and one member refuses for a while.
     Crowd,
+    /// Strangers send made-up, large and expiring requests.
+    Flood,
 }
 
 /// What stands between a record and the miners during the storm.
@@ -56,6 +60,12 @@ pub(super) struct Faults {
     pub(super) deep_reorg: u8,
     pub(super) spike: u8,
     pub(super) delay: u8,
+    /// That a query is the death of a primary that has a standby.
+    pub(super) kill: u8,
+    /// That an operator who looks at a member moves its primary.
+    pub(super) promote: u8,
+    /// That the old primary stays one.
+    pub(super) careless: u8,
 }
 
 pub(super) struct Setup {
@@ -71,11 +81,17 @@ pub(super) struct Setup {
     pub(super) requests: usize,
     /// The members whose fee wallet has nothing but stipends during the storm.
     pub(super) penniless: Vec<MemberIndex>,
-    /// How many off-chain attempts a signer has room for during the storm.
+    /// How many standbys each member has.
+    standbys: Vec<usize>,
+    /// The members whose first signer speaks version 1.
+    pub(super) version_1: Vec<MemberIndex>,
+    /// The members that get one roll call after another during the storm.
+    pub(super) streamed: Vec<MemberIndex>,
+    /// How many off-chain attempts a signer has room for.
     pub(super) signer_capacity: usize,
     pub(super) limits: Limits,
     pub(super) obstacle: Option<Obstacle>,
-    pub(super) hazard: Option<Hazard>,
+    pub(super) load: Load,
     pub(super) steps: u32,
 }
 
@@ -139,6 +155,14 @@ fn committee(size: u8, min_members: u16, confirmations: u16) -> Committee {
     Committee::new(terms, (0..size).map(member).collect(), vec![coordinator]).expect("sound terms")
 }
 
+/// The committee in format 2, with a memory so short that offences expire within a run.
+fn with_roll_calls(run: &mut Run, committee: Committee) -> Committee {
+    let mut rules = RollCallRules::for_rules(&committee.terms().fallback);
+    rules.roll_call_blocks += run.dice.u16(..3);
+    rules.offence_memory_blocks = run.dice.u32(6..20);
+    committee.with_roll_calls(rules).expect("sound rules")
+}
+
 impl Faults {
     fn draw(run: &mut Run) -> Self {
         let mut sometimes = |most: u8| {
@@ -160,6 +184,9 @@ impl Faults {
             deep_reorg: sometimes(60),
             spike: sometimes(30),
             delay: sometimes(40),
+            kill: sometimes(40),
+            promote: sometimes(100),
+            careless: sometimes(80),
         }
     }
 }
@@ -175,6 +202,9 @@ fn draw_limits(run: &mut Run, on_chain: bool) -> Limits {
         run.dice.u64(1..8)
     };
     limits.challenge_after = Duration::from_secs(challenge_after_secs);
+    limits.roll_call_after = run
+        .chance(70)
+        .then(|| Duration::from_secs(run.dice.u64(..=challenge_after_secs)));
     limits.daily_fee_budget = if run.chance(20) {
         // This pays for a challenge in a calm, and not for one in a spike.
         Amount::from_sat(run.dice.u64(20_000..200_000))
@@ -184,19 +214,30 @@ fn draw_limits(run: &mut Run, on_chain: bool) -> Limits {
     if run.chance(30) {
         limits.max_attempts = 1;
         limits.max_client_pending = 2;
+        limits.max_pending = 8;
+        limits.kept_for_tokens = 2;
+    }
+    if run.chance(10) {
+        // A client's first request of the day uses this up.
+        limits.max_client_bytes_per_day = Some(1);
     }
     limits
 }
 
 impl Setup {
-    pub(super) fn draw(run: &mut Run, hazard: Option<Hazard>) -> Self {
+    pub(super) fn draw(run: &mut Run) -> Self {
         // Most committees are small, since a seed's cost grows with the square of the size.
         let size = *run
             .pick(&[2, 2, 2, 2, 2, 2, 2, 2, 2, 3, 3, 3, 3, 3, 4, 5])
             .expect("sizes");
         let min_members = run.dice.u16(1..=2);
         let confirmations = run.dice.u16(2..=3);
-        let committee = Arc::new(committee(size, min_members, confirmations));
+        let mut committee = committee(size, min_members, confirmations);
+        let is_format_2 = run.chance(65);
+        if is_format_2 {
+            committee = with_roll_calls(run, committee);
+        }
+        let committee = Arc::new(committee);
 
         let mut rogues: Vec<_> = committee.indices().collect();
         run.dice.shuffle(&mut rogues);
@@ -209,7 +250,14 @@ impl Setup {
         let enough_honest = usize::from(size) - rogue_count >= min_members.into();
 
         let on_chain = run.chance(45);
-        let is_cramped = hazard == Some(Hazard::Crowd) || run.chance(25);
+        let load = match run.dice.u8(..100) {
+            0..3 => Load::Crowd,
+            3..8 => Load::Flood,
+            _ => Load::Light,
+        };
+        let is_cramped = load == Load::Crowd || run.chance(25);
+        let most_standbys = if run.chance(45) { 2 } else { 0 };
+        let has_stream = is_format_2 && on_chain && run.chance(25);
         let mut setup = Self {
             faults: Faults::draw(run),
             rogue_coordinator: run.chance(40),
@@ -218,14 +266,30 @@ impl Setup {
             on_chain,
             requests: if run.chance(30) { 3 } else { 1 },
             penniless: committee.indices().filter(|_| run.chance(10)).collect(),
-            signer_capacity: if is_cramped { 3 } else { ROOMY },
+            standbys: (0..size)
+                .map(|_| run.dice.usize(..=most_standbys))
+                .collect(),
+            // The first release reads no committee of format 2.
+            version_1: committee
+                .indices()
+                .filter(|_| !is_format_2 && run.chance(50))
+                .collect(),
+            streamed: committee
+                .indices()
+                .filter(|_| has_stream && run.chance(60))
+                .collect(),
+            signer_capacity: if is_cramped {
+                run.dice.usize(1..=3)
+            } else {
+                ROOMY
+            },
             limits: draw_limits(run, on_chain),
             obstacle: match run.dice.u8(..5) {
                 0 => Some(Obstacle::StrictPeers),
                 1 | 2 => Some(Obstacle::Pinning),
                 _ => None,
             },
-            hazard,
+            load,
             steps: if on_chain {
                 run.dice.u32(20..80)
             } else {
@@ -233,15 +297,23 @@ impl Setup {
             },
             committee,
         };
-        if hazard == Some(Hazard::Crowd) {
+        if load == Load::Crowd {
             // Otherwise challenges would sign the requests, one by one.
             setup.limits = Limits::from(&CoordinatorConfig::default());
             setup.desert = false;
         }
         run.note("committee", (size, min_members, confirmations));
+        run.note(if is_format_2 { "format 2" } else { "format 1" }, ());
+        run.note("signers", (&setup.standbys, &setup.version_1));
+        run.note("load", (load, setup.signer_capacity));
         run.note("rogues", (&setup.rogues, setup.rogue_coordinator));
         run.note("faults", (setup.faults, setup.obstacle));
         setup
+    }
+
+    /// How many signers `member` runs.
+    pub(super) fn signers(&self, member: MemberIndex) -> usize {
+        1 + self.standbys[usize::from(member.0)]
     }
 
     /// Whether the coordinator may bid its cap for every challenge.

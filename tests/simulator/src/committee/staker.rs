@@ -2,7 +2,7 @@
 //! it accepts.
 
 use bitcoin::{Amount, Network, ScriptBuf, TxOut};
-use covenant_coordinator::scheduler::RequestEnd;
+use covenant_coordinator::scheduler::{Caller, RequestEnd};
 use covenant_protocol::fallback::Evidence;
 use covenant_protocol::{BondKind, Lock, Package, Request, RequestId, Tag};
 
@@ -29,11 +29,12 @@ struct Order {
 }
 
 pub(super) struct Staker {
+    pub(super) caller: Caller<u8>,
     orders: Vec<Order>,
     view: View,
 }
 
-fn draw_request(env: &mut Env<'_>, lock: Lock) -> Request {
+pub(super) fn draw_request(env: &mut Env<'_>, lock: Lock) -> Request {
     let run = &mut *env.run;
     let is_delegated = run.chance(25);
     let owner = if is_delegated || run.dice.bool() {
@@ -70,6 +71,11 @@ fn draw_request(env: &mut Env<'_>, lock: Lock) -> Request {
 impl Staker {
     pub(super) fn new(env: &mut Env<'_>) -> Self {
         Self {
+            caller: if env.run.chance(30) {
+                Caller::Token(0)
+            } else {
+                Caller::Anonymous(0)
+            },
             orders: Vec::new(),
             view: View::new(env),
         }
@@ -83,6 +89,10 @@ impl Staker {
         self.orders
             .last()
             .is_some_and(|order| order.progress == Progress::Verified)
+    }
+
+    pub(super) fn latest(&self) -> RequestId {
+        self.orders.last().expect("it has made a request").id
     }
 
     /// Asks for a bond, whose lock may be to a height that soon comes too near.
@@ -124,7 +134,7 @@ impl Staker {
             if order.progress != Progress::Waiting {
                 continue;
             }
-            if let Err(tag) = coordinator.accept(env, order.id, &order.request) {
+            if let Err(tag) = coordinator.accept(env, order.id, &order.request, self.caller) {
                 env.run.note("request turned away", tag.as_str());
                 if tag == Tag::LockTooShort {
                     order.progress = Progress::Expired;
@@ -132,12 +142,7 @@ impl Staker {
             }
             match coordinator.end(order.id) {
                 None => {}
-                Some(RequestEnd::Refused(refusal)) => {
-                    assert_eq!(
-                        refusal.tag,
-                        Tag::LockTooShort,
-                        "an accepted request is dropped"
-                    );
+                Some(RequestEnd::Refused(_)) => {
                     env.run.note("request expired", ());
                     order.progress = Progress::Expired;
                 }

@@ -1,16 +1,21 @@
-//! All parties together: the random steps of the storm, and the calm that follows.
+//! All parties together: how messages, time and blocks reach them, and the calm in which they must
+//! make progress.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use covenant_protocol::wire::Query;
+
 use super::chain::Chain;
 use super::coordinator::Coordinator;
 use super::env::Env;
-use super::member::{self, Member};
+use super::machine::{self, Machine};
+use super::member::Member;
+use super::network::{Body, Message, Network};
 use super::poster;
 use super::referee::Referee;
 use super::rogue::Rogue;
-use super::setup::{self, Faults, Hazard, Obstacle, Setup};
+use super::setup::{self, Faults, Obstacle, Setup};
 use super::staker::Staker;
 use super::view::View;
 use crate::run::Run;
@@ -24,21 +29,20 @@ const STORM_BLOCK_SECS: i64 = 5 * 60;
 /// The wall time of a block in the calm, where a spent budget must come back.
 const CALM_BLOCK_SECS: i64 = 4 * 60 * 60;
 
-/// How many queries a dishonest coordinator forges at once. Few of them find a signer in the state
-/// that they test.
-const FORGERIES: usize = 4;
-
-/// How many requests wait under [`Hazard::Crowd`].
-const CROWD: usize = 12;
-
 pub(super) struct World<'a> {
-    setup: &'a Setup,
-    env: Env<'a>,
-    members: Vec<Member>,
-    coordinator: Coordinator,
-    staker: Staker,
+    pub(super) setup: &'a Setup,
+    pub(super) env: Env<'a>,
+    pub(super) members: Vec<Member>,
+    pub(super) coordinator: Coordinator,
+    pub(super) staker: Staker,
     auditor: View,
     block_secs: i64,
+    /// The chance that the coordinator hears at once of a link's end, and need not time it out.
+    pub(super) closed_percent: u8,
+}
+
+fn machines(members: &mut [Member]) -> impl Iterator<Item = &mut Machine> {
+    members.iter_mut().flat_map(|member| &mut member.machines)
 }
 
 impl<'a> World<'a> {
@@ -50,7 +54,7 @@ impl<'a> World<'a> {
             faults: Faults::default(),
             now: Duration::ZERO,
             unix_secs: 0,
-            in_flight: Vec::new(),
+            network: Network::default(),
             referee: Referee::new(&setup.rogues),
             rogue: Rogue::new(setup),
         };
@@ -78,122 +82,120 @@ impl<'a> World<'a> {
             auditor: View::folding(&env.chain),
             env,
             block_secs: STORM_BLOCK_SECS,
+            closed_percent: 60,
         }
     }
 
-    pub(super) fn storm(&mut self) {
-        // Where blocks are mined, an outage from the start soon leads to a challenge.
-        if self.setup.on_chain && self.env.run.chance(70) {
-            let anyone = self.env.run.dice.usize(..self.members.len());
-            self.members[anyone].cut_off = true;
-        }
-        self.update_links();
-        let requests = if self.setup.hazard == Some(Hazard::Crowd) {
-            CROWD
-        } else {
-            1
-        };
-        for _ in 0..requests {
-            self.staker
-                .request_any(&mut self.env, &mut self.coordinator);
-        }
-        for _ in 0..self.setup.steps {
-            self.random_step();
-            self.check();
-        }
-    }
-
-    fn random_step(&mut self) {
-        let setup = self.setup;
-        let faults = setup.faults;
-        let env = &mut self.env;
-        let anyone = env.run.dice.usize(..self.members.len());
-        let member = &mut self.members[anyone];
-        let has_rogue = setup.rogue_coordinator || !setup.rogues.is_empty();
-        // A step that does not apply falls through to the next range that holds the number.
-        match env.run.dice.u8(..110) {
-            0..40 if !env.in_flight.is_empty() => {
-                let position = env.run.dice.usize(..env.in_flight.len());
-                self.deliver(position);
-            }
-            0..65 if setup.on_chain => self.block(),
-            0..73 => self.tick(),
-            73..80 if env.run.chance(faults.crash) => member.crash(env),
-            73..80 => member.restart(env),
-            80..82 if env.run.chance(faults.crash) => self.coordinator.crash(env),
-            82..85 => member.cut_off = env.run.strikes("partition", faults.partition),
-            85..89 if setup.rogue_coordinator => {
-                for _ in 0..FORGERIES {
-                    env.forge_query();
-                }
-            }
-            89..94 if setup.on_chain && has_rogue => env.forge_record(&setup.rogues),
-            94..97 if self.staker.requests() < setup.requests => {
-                self.staker.request_any(env, &mut self.coordinator);
-            }
-            97..99 if env.run.strikes("lead lost", faults.partition) => {
-                self.coordinator.lose_lead(env)
-            }
-            97..101 => self.coordinator.lead(env),
-            // A daemon looks at Bitcoin many times between two blocks.
-            101..104 if setup.on_chain => member.poll(env),
-            104..106 => self.coordinator.poll(env),
-            _ => self.staker.collect(env, &mut self.coordinator),
-        }
-    }
-
-    fn check(&mut self) {
+    pub(super) fn check(&mut self) {
         self.env.run.note("step", ());
-        for member in &self.members {
-            member.check_secrets(&self.env);
+        for machine in machines(&mut self.members) {
+            machine.check_secrets(&self.env);
         }
     }
 
     /// The coordinator learns of lost and new links only now and then.
-    fn update_links(&mut self) {
-        for member in &self.members {
-            self.coordinator
-                .set_link(&self.env, member.index, member.is_reachable());
-        }
-    }
-
-    fn deliver(&mut self, position: usize) {
+    pub(super) fn update_links(&mut self) {
         let env = &mut self.env;
-        let message = env.in_flight.remove(position);
-        let member = &mut self.members[usize::from(message.member.0)];
-        if member.cut_off {
-            env.run.note("message cut off", ());
-            return;
-        }
-        if env.run.strikes("message lost", env.faults.loss) {
-            return;
-        }
-        if env.run.strikes("message repeated", env.faults.repeat) {
-            env.in_flight.push(message.clone());
-        }
-        let kind = message.bytes[1];
-        env.run
-            .note("message", (message.member, kind, message.bytes.last()));
-        match message.answers {
-            None => member.handle_query(env, &message.bytes),
-            Some(attempt) => {
+        self.coordinator.drop_dead_links(env, self.closed_percent);
+        self.coordinator.act(env);
+        for machine in machines(&mut self.members) {
+            if machine.is_running() && !env.network.cut_off.contains(&machine.id) {
                 self.coordinator
-                    .handle_answer(env, message.member, attempt, &message.bytes)
+                    .take_call(env, machine.id, machine.introduction());
+                self.coordinator.act(env);
             }
         }
     }
 
-    fn tick(&mut self) {
-        self.env.now += Duration::from_secs(self.env.run.dice.u64(1..6));
-        for member in &mut self.members {
-            member.handle_timeout(self.env.now);
+    /// Takes one message off the network, which may lose or repeat it.
+    pub(super) fn deliver(&mut self, position: usize) {
+        let env = &mut self.env;
+        let message = env.network.in_flight.remove(position);
+        if env.now >= message.until {
+            return;
         }
+        let is_cut_off = env.network.cut_off.contains(&message.link.signer);
+        if is_cut_off {
+            env.run.note("message cut off", ());
+        }
+        if is_cut_off || env.run.strikes("message lost", env.faults.loss) {
+            if env.network.is_held(message.link) {
+                env.network.lost.push(message);
+            }
+            return;
+        }
+        if env.run.strikes("message repeated", env.faults.repeat) {
+            env.network.in_flight.push(message.clone());
+        }
+        self.receive(&message);
+    }
+
+    fn receive(&mut self, message: &Message) {
+        let env = &mut self.env;
+        let link = message.link;
+        let member = &mut self.members[usize::from(link.signer.member.0)];
+        let has_standby = member.machines.len() > 1;
+        let machine = &mut member.machines[link.signer.machine];
+        match &message.body {
+            Body::Answer(question, bytes) => {
+                env.run.note("answer", (link.id.0, bytes[1], bytes.last()));
+                self.coordinator.handle_answer(env, *question, bytes);
+            }
+            Body::Released(attempt) => self.coordinator.handle_released(env, link.id, *attempt),
+            _ if !env.network.is_held(link) => {}
+            Body::Release(attempt) => machine.handle_release(env, message, *attempt),
+            Body::Query(_, bytes) => {
+                let Ok(query) = Query::decode(bytes) else {
+                    return;
+                };
+                env.run
+                    .note("query", (link.id.0, bytes[1], query.attempt().0));
+                if !machine.is_primary() {
+                    env.run.note("standby asked", ());
+                }
+                let death = match query {
+                    Query::Commit(_) => "primary killed in round 1",
+                    Query::Sign(_) => "primary killed in round 2",
+                };
+                if has_standby && machine.is_primary() && env.run.strikes(death, env.faults.kill) {
+                    machine.kill(env);
+                } else {
+                    machine.handle_query(env, message, &query);
+                }
+            }
+        }
+    }
+
+    /// Delivers messages in order, until none is left.
+    pub(super) fn deliver_all(&mut self) {
+        while !self.env.network.in_flight.is_empty() {
+            self.deliver(0);
+            self.check();
+        }
+    }
+
+    /// Moves the clock at one stroke, as a process that is held up sees it.
+    pub(super) fn jump(&mut self, time: Duration) {
+        self.env.now += time;
+        self.env.run.note("time", self.env.now);
+        for machine in machines(&mut self.members) {
+            machine.handle_timeout(self.env.now);
+        }
+        self.env.network.retransmit();
         self.update_links();
         self.coordinator.tick(&mut self.env);
     }
 
+    /// Moves the clock up to `end`, but no further than to the coordinator's next timer.
+    pub(super) fn run_clock(&mut self, end: Duration) {
+        let now = self.env.now;
+        let wake = self.coordinator.wakes_at().map_or(end, |at| at.min(end));
+        assert!(wake > now, "the coordinator never sleeps");
+        self.jump(wake - now);
+    }
+
     /// Mines or reorganises. A party that lags misses the block, or acts before it has read it.
-    fn block(&mut self) {
+    pub(super) fn block(&mut self) {
         let env = &mut self.env;
         env.unix_secs += self.block_secs;
         if env.chain.obstacle == Some(Obstacle::Pinning) {
@@ -205,10 +207,12 @@ impl<'a> World<'a> {
             env.mine();
         }
         for member in &mut self.members {
-            if !env.run.chance(env.faults.lag) {
-                member.poll(env);
-            } else if env.run.dice.bool() {
-                member.post(env);
+            for machine in 0..member.machines.len() {
+                if !env.run.chance(env.faults.lag) {
+                    member.poll(env, machine);
+                } else if env.run.dice.bool() {
+                    member.machines[machine].post(env);
+                }
             }
         }
         if !env.run.chance(env.faults.lag) {
@@ -219,16 +223,14 @@ impl<'a> World<'a> {
         }
     }
 
-    fn calm_until(&mut self, goal: &str, is_reached: impl Fn(&Self) -> bool) {
+    pub(super) fn calm_until(&mut self, goal: &str, is_reached: impl Fn(&Self) -> bool) {
         for _ in 0..PATIENCE {
             if is_reached(self) {
                 return;
             }
-            self.tick();
-            while !self.env.in_flight.is_empty() {
-                self.deliver(0);
-                self.check();
-            }
+            let secs = self.env.run.dice.u64(1..6);
+            self.jump(Duration::from_secs(secs));
+            self.deliver_all();
             self.block();
             self.staker.collect(&mut self.env, &mut self.coordinator);
             self.check();
@@ -237,11 +239,11 @@ impl<'a> World<'a> {
     }
 
     /// Whether nothing is left to sign or mine, and every member that answers is on the roster.
-    fn has_recovered(&self) -> bool {
+    pub(super) fn has_recovered(&self) -> bool {
         let ledger = self.env.chain.ledger();
         let roster = ledger.roster_at(ledger.confirmed_height());
         let is_roster_settled = roster == ledger.roster_at(ledger.height());
-        let is_back = |member: &Member| member.has_deserted() || roster.contains(&member.index);
+        let is_back = |member: &Member| member.has_deserted || roster.contains(&member.index);
         self.coordinator.is_idle()
             && self.env.chain.is_quiet()
             && is_roster_settled
@@ -256,6 +258,7 @@ impl<'a> World<'a> {
         env.faults = Faults::default();
         env.chain.market.calm();
         env.chain.obstacle = None;
+        env.network.cut_off.clear();
         self.block_secs = CALM_BLOCK_SECS;
         self.coordinator.is_rogue = false;
         self.coordinator.lead(env);
@@ -274,8 +277,7 @@ impl<'a> World<'a> {
         });
 
         // Every secret that is left must now time out.
-        self.env.now += member::LIFETIME;
-        self.tick();
+        self.jump(machine::LIFETIME);
         self.check();
         let outcome = if self.setup.desert {
             "progress without deserters"

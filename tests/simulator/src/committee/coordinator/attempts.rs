@@ -1,56 +1,45 @@
-//! Carries the queries and answers of the attempts that the scheduler starts.
+//! Does the cryptography of the attempts that the scheduler starts, and carries the messages that
+//! it routes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use covenant_coordinator::scheduler::Attempt;
+use covenant_coordinator::scheduler::{Attempt, LinkId, Question};
 use covenant_protocol::rounds::{Coordination, Outcome};
 use covenant_protocol::wire::Answer;
 use covenant_protocol::{AttemptId, MemberIndex};
 
-use super::super::env::{Env, Message};
+use super::super::env::Env;
+use super::super::network::{Asked, Body, Message};
 use super::Coordinator;
+use super::links::End;
 
 pub(super) struct Running {
-    pub(super) attempt: Attempt,
+    attempt: Attempt,
     machine: Coordination,
-    /// The present round's query.
-    query: Vec<u8>,
-}
-
-impl Running {
-    fn ask(&self, env: &mut Env<'_>) {
-        for member in self.machine.waiting() {
-            env.in_flight.push(Message {
-                member,
-                answers: None,
-                bytes: self.query.clone(),
-            });
-        }
-    }
 }
 
 impl Coordinator {
     pub(super) fn start_attempt(&mut self, env: &mut Env<'_>, mut attempt: Attempt) {
-        let is_everyone_linked = attempt
-            .roster
-            .iter()
-            .all(|member| self.links.contains(member));
+        let is_everyone_linked = attempt.roster.iter().all(|&member| self.has_link(member));
         let has_room = self.running.len() < self.limits.max_attempts;
         assert!(
             self.is_leading && is_everyone_linked && has_room,
             "the coordinator makes members hold secrets in vain"
         );
+        if attempt.roster.len() > self.scheduler.roster().len() {
+            env.run.note("suspended member invited", ());
+        }
         if self.is_rogue && env.run.strikes("forged roster", 40) {
             self.forge_roster(env, &mut attempt);
         }
         env.run
             .note("attempt", (attempt.request_id.0, &attempt.roster));
-        self.running.push(Running {
-            machine: attempt.coordination(Arc::clone(&env.committee)),
-            attempt,
-            query: Vec::new(),
-        });
-        self.advance(env);
+        self.started.push(attempt.request_id);
+        let id = attempt.id;
+        let machine = attempt.coordination(Arc::clone(&env.committee));
+        self.running.insert(id, Running { attempt, machine });
+        self.advance(env, id);
     }
 
     /// Leaves members out, and names a block that does not excuse them.
@@ -64,55 +53,70 @@ impl Coordinator {
         }
     }
 
-    pub(crate) fn handle_answer(
-        &mut self,
+    pub(super) fn ask(
+        &self,
         env: &mut Env<'_>,
-        member: MemberIndex,
-        id: AttemptId,
-        bytes: &[u8],
+        question: Question,
+        query: Arc<[u8]>,
+        until: Duration,
     ) {
-        let running = self
-            .running
-            .iter_mut()
-            .find(|running| running.attempt.id == id);
-        if let Some(running) = running {
+        let running = self.running.get(&question.attempt);
+        let deadline = running.expect("the attempt runs").attempt.deadline;
+        let body = Body::Query(Some(Asked { question, deadline }), query);
+        self.send(env, question.link, until, body);
+    }
+
+    /// Sends on a link, unless that has gone down since the scheduler chose it.
+    pub(super) fn send(&self, env: &mut Env<'_>, link: LinkId, until: Duration, body: Body) {
+        if let Some(&End { link, .. }) = self.ends.get(&link) {
+            env.network.in_flight.push(Message { link, until, body });
+        }
+    }
+
+    pub(crate) fn handle_answer(&mut self, env: &mut Env<'_>, question: Question, bytes: &[u8]) {
+        if self.ends.contains_key(&question.link) {
             let answer = Answer::decode(bytes).expect("it was encoded");
-            running.machine.handle_answer(member, answer);
-            self.advance(env);
+            self.scheduler.handle_answer(env.now, question, answer);
             self.act(env);
         }
     }
 
-    pub(super) fn retry_or_time_out(&mut self, env: &mut Env<'_>) {
-        for running in &mut self.running {
-            if running.attempt.deadline <= env.now {
-                running.machine.handle_timeout();
-            } else {
-                // The daemon asks again when a link has been made anew.
-                running.ask(env);
-            }
+    pub(crate) fn handle_released(&mut self, env: &mut Env<'_>, link: LinkId, id: AttemptId) {
+        if self.ends.contains_key(&link) {
+            self.scheduler.handle_released(env.now, link, id);
+            self.act(env);
         }
-        self.advance(env);
     }
 
-    /// Sends the queries of new rounds, and gives the scheduler each outcome.
-    fn advance(&mut self, env: &mut Env<'_>) {
-        self.running.retain_mut(|running| {
-            if let Some(query) = running.machine.poll_query() {
-                running.query = query.encode();
-                running.ask(env);
-                env.rogue.queries.push(query);
-            }
-            let Some(outcome) = running.machine.poll_outcome() else {
-                return true;
-            };
-            if let Outcome::Failed(faults) = &outcome {
-                let culprits = Vec::from_iter(faults.iter().map(|fault| fault.member));
-                env.run.note("attempt failed", culprits);
-            }
+    pub(super) fn check_answers(
+        &mut self,
+        env: &mut Env<'_>,
+        id: AttemptId,
+        answers: Vec<(MemberIndex, Answer)>,
+    ) {
+        let running = self.running.get_mut(&id).expect("the attempt runs");
+        for (member, answer) in answers {
+            running.machine.handle_answer(member, answer);
+        }
+        self.advance(env, id);
+    }
+
+    /// Gives the scheduler an attempt's next query, or its outcome.
+    fn advance(&mut self, env: &mut Env<'_>, id: AttemptId) {
+        let Running { attempt, machine } = self.running.get_mut(&id).expect("the attempt runs");
+        if let Some(query) = machine.poll_query() {
             self.scheduler
-                .handle_outcome(env.now, &running.attempt, outcome);
-            false
-        });
+                .handle_query(env.now, id, &query, machine.waiting());
+            env.rogue.queries.push(query);
+        }
+        let Some(outcome) = machine.poll_outcome() else {
+            return;
+        };
+        if let Outcome::Failed(faults) = &outcome {
+            let culprits = Vec::from_iter(faults.iter().map(|fault| fault.member));
+            env.run.note("attempt failed", culprits);
+        }
+        self.scheduler.handle_outcome(env.now, attempt, outcome);
+        self.running.remove(&id);
     }
 }

@@ -1,15 +1,16 @@
 //! The coordinator's look at Bitcoin: it carries out the scheduler's steps with the poster.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use bitcoin::Amount;
 use covenant_chain::{ChainError, Post, PostId, PostState};
 use covenant_coordinator::scheduler::{Accounts, FallbackStep, Spending};
-use covenant_protocol::Request;
 use covenant_protocol::fallback::{Fold, Ledger};
+use covenant_protocol::{Lock, MemberIndex, Request};
 
 use super::super::env::{Env, Failure};
-use super::super::referee::Party;
+use super::super::referee::{Allowance, Party};
 use super::Coordinator;
 
 fn unreachable_node() -> ChainError {
@@ -59,6 +60,7 @@ impl Coordinator {
                 self.scheduler.handle_posts_taken_over(term);
             }
             FallbackStep::DrivePosts => {
+                let roll_calls = self.poster.roll_calls(&env.committee);
                 let reports = self.poster.drive(env, ledger.interest_blocks())?;
                 for report in &reports {
                     if matches!(report.state, PostState::Stuck(ChainError::Budget(..))) {
@@ -66,13 +68,13 @@ impl Coordinator {
                     }
                 }
                 self.scheduler
-                    .handle_post_reports(env.now, ledger, &reports);
+                    .handle_post_reports(env.now, ledger, &reports, &roll_calls);
             }
             FallbackStep::RecordSpending(id, amount) => self.record_spending(env, id, amount)?,
             FallbackStep::ReadAccounts => {
                 let accounts = Accounts {
                     spending: self.spending.values().copied().collect(),
-                    others_deadline: None,
+                    ..Accounts::default()
                 };
                 self.scheduler
                     .handle_accounts(env.now, env.unix_secs, ledger, &accounts);
@@ -83,6 +85,14 @@ impl Coordinator {
                 budget,
             } => {
                 self.check_challenge(env, ledger, &post, &request, budget);
+                self.poster.add(*post);
+            }
+            FallbackStep::AddRollCall {
+                post,
+                members,
+                budget,
+            } => {
+                self.check_roll_call(env, ledger, &post, members, budget);
                 self.poster.add(*post);
             }
         }
@@ -111,6 +121,13 @@ impl Coordinator {
         })
     }
 
+    /// For how long requests have waited, at most, since all members last signed one.
+    fn longest_failure(&self, env: &Env<'_>) -> Duration {
+        let recent = self.rows.iter().filter(|row| !row.is_history);
+        let waits = recent.map(|row| env.now - row.accepted_at);
+        waits.max().unwrap_or_default()
+    }
+
     fn check_challenge(
         &self,
         env: &mut Env<'_>,
@@ -120,22 +137,66 @@ impl Coordinator {
         budget: Amount,
     ) {
         env.run.note("challenge", (request.id().0, budget));
-        let row = self.row(request.id()).expect("it was stored");
+        let is_due = self.longest_failure(env) >= self.limits.challenge_after;
         assert!(
-            self.is_leading && env.now - row.accepted_at >= self.limits.challenge_after,
+            self.is_leading && !self.is_idle() && is_due,
             "the coordinator challenges too soon"
         );
+        if self.row(request.id()).is_none() {
+            env.run.note("challenge with the coordinator's request", ());
+            env.referee.admit(request);
+        }
         let (record, _, deadline) = ledger.draft_challenge(request).expect("it was drafted");
-        let daily_budget = self.limits.daily_fee_budget;
+        if let Lock::Until(end) = request.lock {
+            assert!(
+                end >= deadline.plus(env.committee.terms().policy.min_lock_blocks),
+                "the coordinator pays for a challenge that its request can make void"
+            );
+        }
+        let allowance = Allowance {
+            budget,
+            unix_secs: env.unix_secs,
+            called: Vec::new(),
+        };
         let posts = &mut env.referee.posts;
         posts.note_added(Party::Coordinator, post.id(), &record, deadline);
-        posts.check_challenge(
-            &env.chain,
-            ledger,
-            post.id(),
-            budget,
-            daily_budget,
-            env.unix_secs,
+        posts.check_only_challenge(&env.chain, ledger, post.id());
+        let daily_budget = self.limits.daily_fee_budget;
+        posts.allow(&env.chain, post.id(), allowance, daily_budget);
+    }
+
+    fn check_roll_call(
+        &self,
+        env: &mut Env<'_>,
+        ledger: &Ledger,
+        post: &Post,
+        called: Vec<MemberIndex>,
+        budget: Amount,
+    ) {
+        env.run.note("coordinator's roll call", (&called, budget));
+        let waited = self.longest_failure(env);
+        let is_due = self
+            .limits
+            .roll_call_after
+            .is_some_and(|after| waited >= after);
+        assert!(
+            self.is_leading && !self.is_idle() && is_due,
+            "the coordinator calls the roll too soon"
         );
+        assert!(
+            !called.iter().any(|&member| self.has_link(member)),
+            "the coordinator calls a member that has a link"
+        );
+        let (record, _, deadline) = ledger.draft_roll_call(&called).expect("it was drafted");
+        let posts = &mut env.referee.posts;
+        posts.note_added(Party::Coordinator, post.id(), &record, deadline);
+        posts.check_only_roll_call(&env.chain, ledger, post.id(), &called);
+        let allowance = Allowance {
+            budget,
+            unix_secs: env.unix_secs,
+            called,
+        };
+        let daily_budget = self.limits.daily_fee_budget;
+        posts.allow(&env.chain, post.id(), allowance, daily_budget);
     }
 }

@@ -3,17 +3,25 @@
 
 mod attempts;
 mod fallback;
+mod links;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_chain::PostId;
-use covenant_coordinator::scheduler::{Action, Limits, RequestEnd, Scheduler, Spending, Term};
-use covenant_protocol::{MemberIndex, Package, Request, RequestId, Tag};
+use covenant_coordinator::scheduler::{
+    Action, Caller, Charge, Day, Limits, LinkId, RequestEnd, Scheduler, Setback, Spending, Term,
+};
+use covenant_protocol::{
+    Attempt, AttemptId, MemberIndex, Package, Refusal, Request, RequestId, Tag,
+};
 
 use self::attempts::Running;
+use self::links::End;
+pub(super) use self::links::IDLE_TIMEOUT;
 use super::env::{Env, Failure};
+use super::network::Body;
 use super::poster::Poster;
 use super::referee::Party;
 use super::setup::{self, Setup};
@@ -23,17 +31,26 @@ use super::view::View;
 struct Row {
     id: RequestId,
     request: Request,
+    caller: Caller<u8>,
+    charge: Option<Charge>,
     accepted_at: Duration,
     end: Option<RequestEnd>,
+    /// Whether all members have signed off chain since it ended, so that no failure is as old as it.
+    is_history: bool,
 }
 
 pub(super) struct Coordinator {
     pub(super) is_rogue: bool,
-    limits: Limits,
-    /// There is one client, the staker.
-    scheduler: Scheduler<()>,
-    running: Vec<Running>,
-    links: BTreeSet<MemberIndex>,
+    pub(super) limits: Limits,
+    /// A client is known by a number.
+    scheduler: Scheduler<u8>,
+    running: BTreeMap<AttemptId, Running>,
+    /// The request of each attempt so far.
+    pub(super) started: Vec<RequestId>,
+    ends: BTreeMap<LinkId, End>,
+    links_made: u64,
+    /// How often it has been started.
+    processes: u32,
     is_leading: bool,
     terms: u64,
     view: View,
@@ -53,8 +70,11 @@ impl Coordinator {
                 setup.limits,
                 env.run.dice.u64(..),
             ),
-            running: Vec::new(),
-            links: BTreeSet::new(),
+            running: BTreeMap::new(),
+            started: Vec::new(),
+            ends: BTreeMap::new(),
+            links_made: 0,
+            processes: 1,
             is_leading: false,
             terms: 0,
             view: View::new(env),
@@ -66,16 +86,21 @@ impl Coordinator {
         coordinator
     }
 
-    /// Kills the process, and starts another on the same store.
     pub(super) fn crash(&mut self, env: &mut Env<'_>) {
         env.run.note("coordinator crashed", ());
+        self.restart(env);
+    }
+
+    /// Kills the process, and starts another on the same store.
+    pub(super) fn restart(&mut self, env: &mut Env<'_>) {
+        self.processes += 1;
         self.scheduler = Scheduler::new(
             Arc::clone(&env.committee),
             self.limits,
             env.run.dice.u64(..),
         );
         self.running.clear();
-        self.links.clear();
+        self.ends.clear();
         self.poster.crash();
         self.scheduler
             .handle_stored_ledger(env.now, &self.view.ledger);
@@ -97,14 +122,6 @@ impl Coordinator {
         self.scheduler.handle_term(env.now, None);
     }
 
-    pub(super) fn set_link(&mut self, env: &Env<'_>, member: MemberIndex, is_up: bool) {
-        if is_up && self.links.insert(member) {
-            self.scheduler.handle_connected(member);
-        } else if !is_up && self.links.remove(&member) {
-            self.scheduler.handle_disconnected(env.now, member);
-        }
-    }
-
     fn row(&self, id: RequestId) -> Option<&Row> {
         self.rows.iter().find(|row| row.id == id)
     }
@@ -122,27 +139,53 @@ impl Coordinator {
         ends.collect()
     }
 
+    /// The members that it takes to be on the roster.
+    pub(super) fn roster(&self) -> &[MemberIndex] {
+        self.scheduler.roster()
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.rows.iter().all(|row| row.end.is_some())
     }
 
-    /// Takes a staker's request. A known one is left as it is.
+    /// The bytes that the store has charged to `caller` today.
+    fn stored_today(&self, env: &Env<'_>, caller: Caller<u8>) -> u64 {
+        let own = self.rows.iter().filter(|row| row.caller == caller);
+        let charges = own.filter_map(|row| row.charge);
+        let todays = charges.filter(|charge| charge.day == Day::of(env.unix_secs));
+        todays.map(|charge| charge.bytes).sum()
+    }
+
+    /// Takes a client's request. A known one is left as it is.
     pub(super) fn accept(
         &mut self,
         env: &mut Env<'_>,
         id: RequestId,
         request: &Request,
+        caller: Caller<u8>,
     ) -> Result<(), Tag> {
         if self.row(id).is_some() {
             return Ok(());
         }
-        let admitted = self.scheduler.admit(request.clone(), ());
-        let admission = admitted.map_err(|refusal| refusal.tag)?;
+        let admitted = self.scheduler.admit(request.clone(), caller);
+        let mut admission = admitted.map_err(|rejection| Refusal::from(rejection).tag)?;
+        let stored_today = self.stored_today(env, caller);
+        let charged = self
+            .scheduler
+            .charge(&mut admission, env.unix_secs, stored_today);
+        if let Err(rejection) = charged {
+            env.run.note("daily quota reached", caller);
+            self.scheduler.handle_not_inserted(admission);
+            return Err(Refusal::from(rejection).tag);
+        }
         let row = Row {
             id,
             request: request.clone(),
+            caller,
+            charge: admission.charge(),
             accepted_at: env.now,
             end: None,
+            is_history: false,
         };
         let written = env.write(|| self.rows.push(row));
         match written {
@@ -157,8 +200,12 @@ impl Coordinator {
     /// Lets time take effect.
     pub(super) fn tick(&mut self, env: &mut Env<'_>) {
         self.read_store(env);
-        self.retry_or_time_out(env);
         self.act(env);
+    }
+
+    /// When the scheduler next has something to do, if no event comes first.
+    pub(super) fn wakes_at(&self) -> Option<Duration> {
+        self.scheduler.poll_timeout()
     }
 
     /// Tells the scheduler of the rows from before a crash, and of writes that took effect
@@ -168,21 +215,43 @@ impl Coordinator {
             if row.end.is_some() {
                 self.scheduler.handle_ended(row.id);
             } else if !self.scheduler.is_waiting(row.id) {
+                let request = row.request.clone();
                 self.scheduler
-                    .handle_stored_request(env.now, row.id, row.request.clone());
+                    .handle_stored_request(env.now, row.id, request, Some(row.caller));
             }
         }
     }
 
     /// Carries out all that the scheduler wants done.
-    fn act(&mut self, env: &mut Env<'_>) {
+    pub(super) fn act(&mut self, env: &mut Env<'_>) {
         while let Some(action) = self.scheduler.poll_action(env.now, || env.run.bytes()) {
             match action {
                 Action::StartAttempt(attempt) => self.start_attempt(env, attempt),
                 Action::CancelAttempt(id) => {
                     env.run.note("attempt cancelled", ());
-                    self.running.retain(|running| running.attempt.id != id);
+                    self.running.remove(&id);
                 }
+                Action::AbandonAttempt(id, setback) => {
+                    let event = match setback {
+                        Setback::Failed(_) => "attempt failed",
+                        Setback::Withdrawn(..) => "attempt withdrawn",
+                    };
+                    env.run.note(event, id.0);
+                    self.running.remove(&id);
+                }
+                Action::Ask {
+                    question,
+                    query,
+                    until,
+                } => self.ask(env, question, query, until),
+                Action::CheckAnswers(id, answers) => self.check_answers(env, id, answers),
+                Action::Release {
+                    link,
+                    attempt,
+                    until,
+                } => self.send(env, link, until, Body::Release(attempt)),
+                Action::Ping(link) => self.ping(env, link),
+                Action::CloseLink(link, _) => self.close_link(env, link),
                 Action::StoreEnd(id, end) => self.store_end(env, id, end),
                 Action::AnnounceEnd(id) => {
                     assert!(self.end(id).is_some(), "an end leaves before it is stored");
@@ -192,6 +261,19 @@ impl Coordinator {
     }
 
     fn store_end(&mut self, env: &mut Env<'_>, id: RequestId, end: RequestEnd) {
+        match &end {
+            RequestEnd::Refused(refusal) => assert_eq!(
+                refusal.tag,
+                Tag::LockTooShort,
+                "an accepted request is dropped"
+            ),
+            RequestEnd::Signed(package) if matches!(package.attempt, Attempt::OffChain { .. }) => {
+                for row in &mut self.rows {
+                    row.is_history |= row.end.is_some();
+                }
+            }
+            RequestEnd::Signed(_) => {}
+        }
         let row = self.rows.iter_mut().find(|row| row.id == id);
         let row = row.expect("the scheduler has only stored requests");
         let written = env.write(|| {

@@ -2,11 +2,14 @@
 //! product's bookkeeping.
 
 mod posts;
+mod reader;
+mod roster;
+mod spending;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use covenant_protocol::fallback::{Challenge, Ledger, Record, Verdict};
+use covenant_protocol::fallback::{Challenge, Ledger, Record, RollCall, Verdict};
 use covenant_protocol::rounds::{Entry, EntryState};
 use covenant_protocol::wire::{Answer, Query};
 use covenant_protocol::{
@@ -16,7 +19,10 @@ use covenant_protocol::{
 
 use self::posts::Posts;
 pub(super) use self::posts::{AnswerKind, Party};
+use self::roster::Standing;
+pub(super) use self::spending::Allowance;
 use super::chain::Chain;
+use super::network::SignerId;
 use super::oracle::{Oracle, sum};
 use crate::run::Run;
 
@@ -27,11 +33,13 @@ pub(super) struct Referee {
     /// The requests that are within the policy.
     lawful: Vec<RequestId>,
     /// Each off-chain attempt's latest commitment, and the request that it first answered.
-    committed: BTreeMap<(MemberIndex, AttemptId), (Commitment, Request)>,
+    committed: BTreeMap<(SignerId, AttemptId), (Commitment, Request)>,
     /// The nonce of each partial signature that was made.
     made: BTreeMap<[u8; 32], PublicNonce>,
-    /// The partial signature that each nonce has given to the world.
+    /// The partial signature that each nonce has given to the world, from any machine.
     released: BTreeMap<PublicNonce, [u8; 32]>,
+    /// What the referee has folded, after each block of the chain.
+    standings: Vec<Standing>,
     oracles: BTreeMap<(RequestId, Vec<MemberKey>), Rc<Oracle>>,
 }
 
@@ -83,8 +91,9 @@ impl Referee {
         );
     }
 
-    pub(super) fn check_answer(&mut self, member: MemberIndex, query: &Query, answer: &Answer) {
-        let slot = (member, query.attempt());
+    pub(super) fn check_answer(&mut self, signer: SignerId, query: &Query, answer: &Answer) {
+        let member = signer.member;
+        let slot = (signer, query.attempt());
         match (query, answer) {
             (_, Answer::Refused(_)) => {}
             (Query::Commit(commit), Answer::Committed(commitment)) => {
@@ -163,8 +172,45 @@ impl Referee {
         self.release(member, partials.iter().copied());
     }
 
+    /// What holds at the tip, by the referee's own fold.
+    pub(super) fn standing(&self) -> &Standing {
+        self.standings.last().expect("the first blocks are mined")
+    }
+
+    /// Checks all that the chain's last block has decided.
+    pub(super) fn check_block(&mut self, run: &mut Run, chain: &Chain) {
+        self.check_verdicts(run, chain);
+        self.check_absences(run, chain);
+        self.standings.truncate(chain.blocks.len() - 1);
+        let before = self.standings.last();
+        let standing = before.map_or_else(Standing::default, |it| it.after_last_block(run, chain));
+        standing.compare(chain.ledger());
+        self.standings.push(standing);
+    }
+
+    /// No member is absent from a roll call whose answer it has had mined in time.
+    fn check_absences(&self, run: &mut Run, chain: &Chain) {
+        let ledger = chain.ledger();
+        let Some(rules) = ledger.committee().roll_call_rules() else {
+            return;
+        };
+        let has_just_ended = |call: &&RollCall| call.ended == Some(ledger.height());
+        for call in ledger.roll_calls().filter(has_just_ended) {
+            let end = call.record.height.plus(rules.roll_call_blocks);
+            for member in call.unanswered() {
+                run.note("absent from a roll call", member);
+                let mut answers = self.posts.answers(member, AnswerKind::RollCall, call.txid);
+                let is_in_time = answers.any(|post| post.is_mined_after(chain, call.txid));
+                assert!(
+                    !is_in_time && ledger.height() == end,
+                    "an honest member is suspended: {member:?} is absent, and could answer in time"
+                );
+            }
+        }
+    }
+
     /// The verdicts of the chain's last block, against the referee's own reading of the windows.
-    pub(super) fn check_verdicts(&self, run: &mut Run, chain: &Chain) {
+    fn check_verdicts(&self, run: &mut Run, chain: &Chain) {
         let ledger = chain.ledger();
         let rules = chain.ledger().committee().terms().fallback;
         for challenge in ledger
@@ -227,7 +273,7 @@ impl Referee {
                 .any(|listed| listed.identity == member.identity);
             assert!(
                 signed || !ledger.offences(index).is_empty(),
-                "a package lacks {index:?}, who never failed a challenge"
+                "a package lacks {index:?}, who was never suspended"
             );
         }
         self.oracle(

@@ -7,28 +7,29 @@ use bitcoin::hashes::Hash;
 use bitcoin::{Amount, Transaction, Txid};
 use covenant_chain::PostId;
 use covenant_config::BitcoinConfig;
-use covenant_protocol::fallback::{Carrier, Ledger, Record};
+use covenant_protocol::fallback::{Carrier, Record};
 use covenant_protocol::{Height, MemberIndex};
 
 use super::super::chain::Chain;
 use super::super::market::Rate;
 use super::super::mempool::Priced;
+use super::super::network::SignerId;
+use super::spending::Allowance;
 use crate::run::Run;
-
-const DAY_SECS: i64 = 24 * 60 * 60;
 
 /// Who has a poster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Party {
     Coordinator,
-    Member(MemberIndex),
+    Signer(SignerId),
 }
 
-/// A member's two answers to a challenge, by their record's first byte.
+/// A member's answers to a challenge or a roll call, by their record's first byte.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AnswerKind {
     Commitment = 2,
     Partials = 3,
+    RollCall = 7,
 }
 
 impl AnswerKind {
@@ -38,23 +39,20 @@ impl AnswerKind {
     }
 }
 
-/// What the coordinator may spend on a challenge, and when it decided so.
-#[derive(Clone, Copy)]
-struct Allowance {
-    budget: Amount,
-    unix_secs: i64,
-}
-
 pub(crate) struct Post {
-    id: PostId,
-    party: Party,
-    record: Record,
-    deadline: Height,
-    allowance: Option<Allowance>,
+    pub(super) id: PostId,
+    pub(crate) party: Party,
+    pub(super) record: Record,
+    pub(super) deadline: Height,
+    pub(super) allowance: Option<Allowance>,
     /// Every transaction that was sent for it.
     sent: Vec<Txid>,
     /// Those of them that complete the record.
-    completing: Vec<Txid>,
+    pub(super) completing: Vec<Txid>,
+    /// The completing transactions that its poster has forgotten, to post the record again.
+    forgotten: Vec<Txid>,
+    /// How often its transactions were given to the node.
+    broadcasts: usize,
     /// Its size when it was last complete, or the most that has been out since.
     record_vbytes: u64,
 }
@@ -67,13 +65,37 @@ impl Post {
             .find_map(|&txid| chain.height_of(txid))
     }
 
-    fn live<'a>(&'a self, chain: &'a Chain) -> impl Iterator<Item = &'a Rc<Priced>> {
+    /// Whether some copy of it is in a block, behind the transaction `earlier`.
+    pub(super) fn is_mined_after(&self, chain: &Chain, earlier: Txid) -> bool {
+        let mut copies = self.completing.iter().chain(&self.forgotten);
+        copies.any(|&txid| chain.follows(txid, earlier))
+    }
+
+    /// Whether the ledger has taken it as a rejoin, or as the answer to a roll call.
+    fn counts(&self, chain: &Chain) -> bool {
+        let ledger = chain.ledger();
+        let members = ledger.committee().indices();
+        let offences = members.flat_map(|member| ledger.offences(member));
+        let rejoins = offences.map(|offence| &offence.rejoin);
+        let answers = ledger.roll_calls().flat_map(|call| call.called.values());
+        let taken = rejoins.chain(answers).flatten();
+        let mut txids = taken.flat_map(|posted| &posted.txids);
+        txids.any(|txid| self.completing.contains(txid))
+    }
+
+    /// Whether it is in the mempool, whole.
+    pub(crate) fn is_waiting(&self, chain: &Chain) -> bool {
+        let mut completing = self.completing.iter();
+        completing.any(|&txid| chain.mempool.get(txid).is_some())
+    }
+
+    pub(super) fn live<'a>(&'a self, chain: &'a Chain) -> impl Iterator<Item = &'a Rc<Priced>> {
         self.sent.iter().filter_map(|&txid| chain.live(txid))
     }
 
     /// What its live transactions take from the wallet. The first two outputs are the record and
     /// the change, and any others are stipends. A child has only its change.
-    fn cost(&self, chain: &Chain) -> Amount {
+    pub(super) fn cost(&self, chain: &Chain) -> Amount {
         let cost = |priced: &Rc<Priced>| {
             let stipends: Amount = priced
                 .tx
@@ -87,37 +109,48 @@ impl Post {
         self.live(chain).map(cost).sum()
     }
 
+    /// What the roll call that it answers has paid for that, or else 0.
+    fn roll_call_pay_sat(&self, chain: &Chain) -> u64 {
+        let record = self.record.encode();
+        let ledgers = chain.blocks.iter().map(|block| &block.ledger);
+        let mut calls = ledgers.flat_map(|ledger| ledger.open_roll_calls());
+        let answered = calls.find(|call| AnswerKind::RollCall.matches(&record, call.txid));
+        answered.map_or(0, |call| call.pay.to_sat())
+    }
+
     /// Whether a reorg has unconfirmed a coin that pays for it. The poster then pays again from
     /// confirmed coins, since a missed deadline costs more than a second fee.
     fn has_lost_a_coin(&self, chain: &Chain) -> bool {
         let mut coins = self.live(chain).flat_map(|priced| priced.inputs());
         coins.any(|coin| chain.undone.contains(&coin.txid) && !self.sent.contains(&coin.txid))
     }
-
-    /// Whether it is a challenge that is open, or could still open, as far as `ledger` shows.
-    fn is_in_play(&self, chain: &Chain, ledger: &Ledger) -> bool {
-        self.completing
-            .iter()
-            .any(|&txid| match ledger.challenge(txid) {
-                Some(challenge) => challenge.ended.is_none(),
-                None => chain.mempool.get(txid).is_some() && ledger.height() < self.deadline,
-            })
-    }
 }
 
 #[derive(Default)]
-pub(crate) struct Posts(Vec<Post>);
+pub(crate) struct Posts(pub(super) Vec<Post>);
 
 impl Posts {
-    fn get(&self, id: PostId) -> &Post {
+    fn get(&self, party: Party, id: PostId) -> &Post {
         self.0
             .iter()
-            .rfind(|post| post.id == id)
+            .rfind(|post| post.party == party && post.id == id)
             .expect("it was handed over")
     }
 
-    fn get_mut(&mut self, id: PostId) -> Option<&mut Post> {
-        self.0.iter_mut().rfind(|post| post.id == id)
+    pub(super) fn get_mut(&mut self, party: Party, id: PostId) -> Option<&mut Post> {
+        let mut posts = self.0.iter_mut();
+        posts.rfind(|post| post.party == party && post.id == id)
+    }
+
+    pub(crate) fn was_added(&self, party: Party, record: &Record) -> bool {
+        let mut posts = self.0.iter();
+        posts.any(|post| post.party == party && post.record == *record)
+    }
+
+    /// How often `party` has given its node a transaction.
+    pub(crate) fn broadcasts(&self, party: Party) -> usize {
+        let own = self.0.iter().filter(|post| post.party == party);
+        own.map(|post| post.broadcasts).sum()
     }
 
     /// Notes that `party` has given a record to its poster. True if that is the first time.
@@ -128,7 +161,7 @@ impl Posts {
         record: &Record,
         deadline: Height,
     ) -> bool {
-        if let Some(known) = self.get_mut(id) {
+        if let Some(known) = self.get_mut(party, id) {
             known.deadline = deadline;
             return false;
         }
@@ -140,20 +173,44 @@ impl Posts {
             allowance: None,
             sent: Vec::new(),
             completing: Vec::new(),
+            forgotten: Vec::new(),
+            broadcasts: 0,
             record_vbytes: 0,
         });
         true
     }
 
-    /// Notes that a party has dropped its confirmed transactions for this record, to post it again.
-    pub(crate) fn note_sent_afresh(&mut self, id: PostId) {
-        let post = self.get_mut(id).expect("it was handed over");
+    /// Notes that a party drops a post. If that is mined, the party may pay for it again, but only
+    /// while it does not count.
+    pub(crate) fn note_forgotten(
+        &mut self,
+        run: &mut Run,
+        chain: &Chain,
+        party: Party,
+        id: PostId,
+    ) {
+        let Some(post) = self.get_mut(party, id) else {
+            return;
+        };
+        if post.confirmed(chain).is_none() || post.counts(chain) {
+            return;
+        }
+        if post.record.is_roll_call_answer() && chain.tip().height < post.deadline {
+            run.note("answer posted again", ());
+        }
         post.sent.clear();
-        post.completing.clear();
+        post.forgotten.append(&mut post.completing);
     }
 
-    pub(crate) fn note_sending(&mut self, run: &mut Run, id: PostId, tx: &Transaction) {
-        let post = self.get_mut(id).expect("it was handed over");
+    pub(crate) fn note_sending(
+        &mut self,
+        run: &mut Run,
+        party: Party,
+        id: PostId,
+        tx: &Transaction,
+    ) {
+        let post = self.get_mut(party, id).expect("it was handed over");
+        post.broadcasts += 1;
         let txid = tx.compute_txid();
         if post.sent.contains(&txid) {
             return;
@@ -170,7 +227,7 @@ impl Posts {
         }
     }
 
-    /// The answers of one kind that `member`'s own signer has made for a challenge.
+    /// The answers of one kind that `member`'s own signers have made for a challenge or roll call.
     pub(crate) fn answers(
         &self,
         member: MemberIndex,
@@ -178,11 +235,12 @@ impl Posts {
         challenge: Txid,
     ) -> impl Iterator<Item = &Post> {
         self.0.iter().filter(move |post| {
-            post.party == Party::Member(member) && kind.matches(&post.record.encode(), challenge)
+            matches!(post.party, Party::Signer(signer) if signer.member == member)
+                && kind.matches(&post.record.encode(), challenge)
         })
     }
 
-    /// The coordinator's challenges that wait in the mempool, whole.
+    /// The coordinator's challenges and roll calls that wait in the mempool, whole.
     pub(crate) fn waiting_challenges(&self, chain: &Chain) -> Vec<Txid> {
         let challenges = self
             .0
@@ -194,41 +252,9 @@ impl Posts {
             .collect()
     }
 
-    /// Checks the coordinator's decision to post the challenge `id` within `budget`.
-    pub(crate) fn check_challenge(
-        &mut self,
-        chain: &Chain,
-        ledger: &Ledger,
-        id: PostId,
-        budget: Amount,
-        daily_budget: Amount,
-        unix_secs: i64,
-    ) {
-        let mut spent_today = Amount::ZERO;
-        for earlier in self.0.iter().filter(|post| post.id != id) {
-            let Some(allowance) = earlier.allowance else {
-                continue;
-            };
-            assert!(
-                !earlier.is_in_play(chain, ledger),
-                "the coordinator pays for two challenges at once"
-            );
-            if unix_secs - allowance.unix_secs < DAY_SECS {
-                spent_today += earlier.cost(chain);
-            }
-        }
-        assert!(
-            budget == Amount::ZERO || spent_today + budget <= daily_budget,
-            "the coordinator overspends: it allows {budget} after {spent_today}"
-        );
-        let post = self.get_mut(id).expect("it was handed over");
-        post.allowance = Some(Allowance { budget, unix_secs });
-    }
-
     /// Checks what a post costs, once the node has taken one more of its transactions.
-    pub(crate) fn check_cost(&mut self, chain: &Chain, id: PostId) {
-        let post = self.get_mut(id).expect("it was handed over");
-        let party = post.party;
+    pub(crate) fn check_cost(&mut self, chain: &Chain, party: Party, id: PostId) {
+        let post = self.get_mut(party, id).expect("it was handed over");
         let copies = post
             .completing
             .iter()
@@ -243,6 +269,8 @@ impl Posts {
         // Each replacement must add its own relay fee, so the last may land a little over the cap.
         let cap = u64::from(BitcoinConfig::default().max_sat_per_vbyte);
         let limit = Rate::per_vbyte(cap + 2);
+        // An answer to a roll call may spend its pay, whatever the cap.
+        let pay_sat = post.roll_call_pay_sat(chain);
         let fee_sat: u64 = post.live(chain).map(|priced| priced.fee_sat).sum();
         let live_vbytes = post.live(chain).map(|priced| priced.vbytes).sum();
         post.record_vbytes = if is_complete {
@@ -253,7 +281,7 @@ impl Posts {
         };
         let vbytes = post.record_vbytes;
         assert!(
-            fee_sat <= limit.fee_sat(vbytes),
+            fee_sat <= limit.fee_sat(vbytes).max(pay_sat),
             "a poster overpays: {party:?} pays {fee_sat} sat for {vbytes} vB"
         );
 
@@ -268,8 +296,8 @@ impl Posts {
 
     /// Checks a post after its turn at the tip. If the next block is the last in which the record
     /// counts, a miner must take the record at any price that the market can reach.
-    pub(crate) fn check_last_bid(&self, run: &mut Run, chain: &Chain, id: PostId) {
-        let post = self.get(id);
+    pub(crate) fn check_last_bid(&self, run: &mut Run, chain: &Chain, party: Party, id: PostId) {
+        let post = self.get(party, id);
         if post.deadline != chain.tip().height.next() || post.confirmed(chain).is_some() {
             return;
         }

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use bitcoin::Txid;
 use covenant_chain::Post;
-use covenant_protocol::fallback::{Keeper, KeptCopy, Ledger, Record};
+use covenant_protocol::fallback::{DueAnswer, Keeper, KeptCopy, Ledger, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
-use covenant_protocol::{Attempt, Height, MemberIndex, Refusal};
+use covenant_protocol::{Attempt, Height, Refusal};
 use covenant_secret::{Seed, Vault, VaultError};
 
-use super::env::{Env, Failure};
-use super::poster::Poster;
-use super::referee::Party;
+use super::super::env::{Env, Failure};
+use super::super::network::SignerId;
+use super::super::poster::Poster;
+use super::super::referee::Party;
 
 #[derive(Default)]
 pub(super) struct Disk {
@@ -36,7 +37,7 @@ impl From<VaultError> for Failure {
 
 pub(super) struct FaultyKeeper<'a, 'b> {
     pub(super) env: &'a mut Env<'b>,
-    pub(super) member: MemberIndex,
+    pub(super) signer: SignerId,
     pub(super) disk: &'a mut Disk,
     pub(super) poster: &'a mut Poster,
     pub(super) ledger: &'a Ledger,
@@ -60,6 +61,19 @@ impl FaultyKeeper<'_, '_> {
         outcome
     }
 
+    /// The referee takes a record as public from here on, although the poster has yet to send it.
+    fn add(&mut self, post: Post, record: &Record, deadline: Height) {
+        if self.failure == Some(Failure::Crash) {
+            return;
+        }
+        let referee = &mut self.env.referee;
+        let party = Party::Signer(self.signer);
+        if referee.posts.note_added(party, post.id(), record, deadline) {
+            referee.check_record(self.signer.member, record, self.ledger);
+        }
+        self.poster.add(post);
+    }
+
     /// One access to the disk, which luck may fail.
     fn access(&mut self, effect: impl FnOnce(&mut Disk)) -> Result<(), Failure> {
         self.attempt(|this| this.env.write(|| effect(this.disk)))
@@ -79,7 +93,8 @@ impl Keeper for FaultyKeeper<'_, '_> {
             panic!("an off-chain entry for a challenge")
         };
         let challenge = self.ledger.challenge(txid).expect("it is answered");
-        self.env.referee.check_entry(self.member, entry, challenge);
+        let member = self.signer.member;
+        self.env.referee.check_entry(member, entry, challenge);
         self.access(|disk| {
             disk.log.insert(txid, entry.clone());
         })
@@ -150,21 +165,22 @@ impl Keeper for FaultyKeeper<'_, '_> {
         })
     }
 
-    /// The referee takes a record as public from here on, although the poster has yet to send it.
     fn post(&mut self, record: Record, deadline: Height, prefer: Option<Txid>) {
-        if self.failure == Some(Failure::Crash) {
-            return;
-        }
         let post = Post::new(record.clone(), deadline, prefer);
-        let referee = &mut self.env.referee;
-        let party = Party::Member(self.member);
-        if referee
-            .posts
-            .note_added(party, post.id(), &record, deadline)
-        {
-            referee.check_record(self.member, &record, self.ledger);
-        }
-        self.poster.add(post);
+        self.add(post, &record, deadline);
+    }
+
+    fn post_answer(&mut self, due: DueAnswer) {
+        self.add(Post::answer(&due), &due.record, due.deadline);
+    }
+
+    fn is_mined(&mut self, record: &Record) -> bool {
+        self.poster.is_mined(record)
+    }
+
+    fn may_rejoin(&mut self, _offence: Txid) -> Result<bool, Failure> {
+        self.access(|_| ())?;
+        Ok(true)
     }
 
     /// What is in the mempool cannot be called back.

@@ -1,7 +1,10 @@
 //! What dishonest members and a dishonest coordinator try. They share all that any of them has
 //! seen.
 
+mod roll_calls;
+
 use std::rc::Rc;
+use std::time::Duration;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, OutPoint, TxOut};
@@ -13,9 +16,10 @@ use covenant_protocol::{
 };
 
 use super::chain::{spending, strangers_coin};
-use super::env::{Env, Message};
+use super::env::Env;
 use super::market::Rate;
 use super::mempool::Priced;
+use super::network::{Body, Message};
 use super::setup::{Setup, identity};
 use crate::run::Run;
 
@@ -93,7 +97,7 @@ fn spoil(run: &mut Run, request: &mut Request) {
 }
 
 impl Env<'_> {
-    /// A variation on an earlier query, to any member.
+    /// A variation on an earlier query, to any signer.
     pub(super) fn forge_query(&mut self) {
         let run = &mut *self.run;
         let rogue = &self.rogue;
@@ -134,13 +138,14 @@ impl Env<'_> {
             _ => {}
         }
         run.note("forged query", query.attempt().0);
-        let members = Vec::from_iter(self.committee.indices());
-        let member = *run.pick(&members).expect("a committee has members");
-        self.in_flight.push(Message {
-            member,
-            answers: None,
-            bytes: query.encode(),
-        });
+        let links = Vec::from_iter(self.network.signers_ends.values().copied());
+        if let Some(&link) = run.pick(&links) {
+            self.network.in_flight.push(Message {
+                link,
+                until: Duration::MAX,
+                body: Body::Query(None, query.encode().into()),
+            });
+        }
     }
 
     pub(super) fn forge_answer(
