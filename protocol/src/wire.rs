@@ -22,8 +22,13 @@ use crate::{
 /// The version of [`Hello`], and of the queries and answers, which later versions leave as they are.
 pub const VERSION: u8 = 1;
 
-/// The versions that this release speaks, best first. A later release keeps the earlier ones.
-pub const VERSIONS: &[u8] = &[VERSION_2, VERSION];
+/// The versions that a program may offer if it speaks only these messages. It stays as it is, since
+/// a link of a later version does not begin with [`Hello`].
+pub const VERSIONS: &[u8] = &[VERSION];
+
+/// The versions that the daemons speak, best first. A later release keeps the earlier ones.
+#[doc(hidden)]
+pub const ALL_VERSIONS: &[u8] = &[VERSION_2, VERSION];
 
 /// The longest [`Query`]. Both the largest request and the keys of the largest committee fit.
 pub const MAX_QUERY_BYTES: usize = 48 * 1024;

@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use covenant_protocol::wire::{
-    Answer, Heartbeat, Instruction, Introduction, MAX_QUERY_BYTES, Query, Released, Role, Siblings,
-    VERSION, VERSION_2, VERSIONS,
+    ALL_VERSIONS, Answer, Heartbeat, Instruction, Introduction, MAX_QUERY_BYTES, Query, Released,
+    Role, Siblings, VERSION, VERSION_2,
 };
 use covenant_protocol::{CommitteeId, CoordinatorEntry};
 use futures_util::future::select_ok;
@@ -43,7 +43,14 @@ pub async fn dial_as(
     if introduction.role != Role::Primary {
         return dial_version_2(coordinator, key, committee, introduction).await;
     }
-    dial_offering(VERSIONS, coordinator, key, committee, Some(introduction)).await
+    dial_offering(
+        ALL_VERSIONS,
+        coordinator,
+        key,
+        committee,
+        Some(introduction),
+    )
+    .await
 }
 
 /// [`dial_as`] for a signer that must not take another's place. On version 1 a coordinator keeps

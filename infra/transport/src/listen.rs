@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covenant_protocol::wire::{
-    Answer, Heartbeat, Instruction, Introduction, Query, Released, Siblings, VERSION, VERSIONS,
+    ALL_VERSIONS, Answer, Heartbeat, Instruction, Introduction, Query, Released, Siblings, VERSION,
 };
 use covenant_protocol::{AttemptId, Committee, MemberIndex};
 use futures_util::FutureExt;
@@ -45,7 +45,7 @@ impl Listener {
         key: &NodeKey,
         committee: Arc<Committee>,
     ) -> Result<Self, LinkError> {
-        Self::bind_offering(VERSIONS, address, key, committee)
+        Self::bind_offering(ALL_VERSIONS, address, key, committee)
     }
 
     pub(crate) fn bind_offering(

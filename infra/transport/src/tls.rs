@@ -73,7 +73,7 @@ fn alpn_protocol(version: u8) -> Vec<u8> {
 pub(crate) fn chosen_version(connection: &quinn::Connection) -> Option<u8> {
     let handshake = connection.handshake_data()?;
     let chosen = handshake.downcast::<HandshakeData>().ok()?.protocol?;
-    let mut versions = wire::VERSIONS.iter().copied();
+    let mut versions = wire::ALL_VERSIONS.iter().copied();
     versions.find(|&version| alpn_protocol(version) == chosen)
 }
 

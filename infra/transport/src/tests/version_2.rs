@@ -52,9 +52,9 @@ async fn link(listener: &Listener) -> (SignerLink, CoordinatorLink) {
     (admitted.unwrap(), dialled.unwrap())
 }
 
-/// Completes the handshake for `version`, and sends no hello.
-async fn handshake(address: SocketAddr, version: u8) -> quinn::Connection {
-    let tls = tls::client_config(&key(0), key(COORDINATOR).public(), &[version]);
+/// Completes a handshake that offers `versions`, and sends no hello.
+async fn handshake(address: SocketAddr, versions: &[u8]) -> quinn::Connection {
+    let tls = tls::client_config(&key(0), key(COORDINATOR).public(), versions);
     let endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
     let connecting = endpoint.connect_with(quinn::ClientConfig::new(tls), address, "covenant");
     connecting.unwrap().await.unwrap()
@@ -88,6 +88,20 @@ async fn a_signer_of_version_1_is_admitted_and_asked_by_a_new_coordinator() {
     let (admitted, _dialled) = meet(&listener, &entry(address), &key(0), committee().id()).await;
     assert_eq!(admitted.unwrap().introduction(), None);
     assert_largest_query_passes(&listener, address).await;
+}
+
+#[tokio::test]
+async fn a_program_that_offers_the_public_versions_and_says_the_public_hello_is_admitted() {
+    let listener = listen_for_all_versions();
+    let committee = committee().id();
+    let hello = Hello { committee };
+    let signer = async {
+        let connection = handshake(listener.address().unwrap(), wire::VERSIONS).await;
+        stream::call(&connection, &hello.encode()).await
+    };
+    let (admitted, reply) = tokio::join!(admit(&listener), signer);
+    assert_eq!(admitted.unwrap().introduction(), None);
+    assert_eq!(Hello::decode(&reply.unwrap()), Ok(hello));
 }
 
 #[tokio::test]
@@ -127,7 +141,7 @@ async fn a_signers_hello_of_another_version_than_the_handshakes_is_refused() {
     };
     for (negotiated, hello) in [(2, first), (1, second.encode())] {
         let signer = async {
-            let connection = handshake(listener.address().unwrap(), negotiated).await;
+            let connection = handshake(listener.address().unwrap(), &[negotiated]).await;
             stream::call(&connection, &hello).await
         };
         let (admitted, _) = tokio::join!(admit(&listener), signer);
