@@ -198,8 +198,8 @@ fn describe(status: &Status, config: &CoordinatorConfig) -> String {
 
 fn describe_record(record: &MemberRecord) -> String {
     format!(
-        "{}: failed {} of {} attempts, {} s without a link",
-        record.name, record.failures, record.attempts, record.unlinked_secs
+        "{}: failed {} of {} attempts, {} begun again, {} s without a link",
+        record.name, record.failures, record.attempts, record.withdrawals, record.unlinked_secs
     )
 }
 
@@ -225,6 +225,7 @@ fn describe_suspicion(record: &MemberRecord) -> Option<String> {
         Suspicion::Unreachable => {
             "has no link but answers on Bitcoin, so no challenge can suspend it"
         }
+        Suspicion::Throttling => "has so little room for attempts that it holds up the queue",
         _ => "has a link, and makes every attempt fail",
     };
     Some(format!("{} {reason}", record.name))

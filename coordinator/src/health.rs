@@ -41,6 +41,8 @@ pub struct MemberRecord {
     pub attempts: u64,
     /// How many it made fail.
     pub failures: u64,
+    /// How many attempts began again because of one of its signers, which is no failure.
+    pub withdrawals: u64,
     /// For how long it has had no link, in all.
     pub unlinked_secs: u64,
     /// Why the coordinator suspects it, if it does.

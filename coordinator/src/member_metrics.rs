@@ -36,6 +36,11 @@ pub(crate) fn measure(metrics: &mut Metrics, committee: &Committee, views: &[Mem
         |view| view.failures,
     );
     counter(
+        "member_withdrawals_total",
+        "Attempts that began again because of a member's signer.",
+        |view| view.withdrawals,
+    );
+    counter(
         "member_unlinked_seconds_total",
         "The time for which a member has had no link.",
         |view| view.time_unlinked.as_secs(),

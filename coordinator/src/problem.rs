@@ -39,6 +39,8 @@ pub(crate) enum Problem {
     RefusingMembers,
     /// Members say that their node is behind, or that they have none.
     LaggingMembers,
+    /// Members' signers have so little room for secrets that the queue waits for them.
+    SignerCapacity,
     /// A member has more than one live primary.
     TwoPrimaries,
     /// A member's fourth live signer tried to connect.
@@ -67,6 +69,7 @@ impl fmt::Display for Problem {
             Self::AbsentMembers => "absent members",
             Self::RefusingMembers => "refusing members",
             Self::LaggingMembers => "lagging members",
+            Self::SignerCapacity => "signer capacity",
             Self::TwoPrimaries => "two primaries",
             Self::TooManySigners => "too many signers",
             Self::TurnedAwaySigner => "turned away a signer",

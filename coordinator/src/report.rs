@@ -52,6 +52,7 @@ fn records(coordinator: &Coordinator) -> Vec<MemberRecord> {
         name: coordinator.committee.member(view.member).name.clone(),
         attempts: view.attempts,
         failures: view.failures,
+        withdrawals: view.withdrawals,
         unlinked_secs: view.time_unlinked.as_secs(),
         suspected: view.suspicion,
         signers: view.signers.iter().filter_map(describe_signer).collect(),
@@ -78,14 +79,19 @@ pub(crate) fn problems(coordinator: &Coordinator) -> BTreeMap<String, String> {
         let names = coordinator.committee.names(members);
         (!names.is_empty()).then(|| MemberName::list(&names))
     };
+    let now = coordinator.scheduler.now();
+    if let Some(names) = list(scheduler.members_without_room(now)) {
+        let problem =
+            format!("requests wait for room at {names}; ask them to raise their `max_attempts`");
+        problems.insert(Problem::SignerCapacity.to_string(), problem);
+    }
     if let Some(names) = list(scheduler.members_with_two_primaries()) {
         let problem = format!(
             "more than one primary is connected for {names}; ask them to set `standby = true` on all but one"
         );
         problems.insert(Problem::TwoPrimaries.to_string(), problem);
     }
-    if let Some(names) = list(scheduler.members_with_too_many_signers(coordinator.scheduler.now()))
-    {
+    if let Some(names) = list(scheduler.members_with_too_many_signers(now)) {
         let problem =
             format!("turned away a fourth signer of {names}; ask them to run at most three");
         problems.insert(Problem::TooManySigners.to_string(), problem);

@@ -32,6 +32,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             return Some(action);
         }
         self.time_failures(now);
+        self.review_for_guests(now);
         self.ping_signers(now);
         self.forget_expired_secrets(now);
         self.steer_due_attempts(now);
@@ -51,6 +52,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         let timers = [
             self.queue.first_paused().map(|(until, _)| until),
             self.pace.wake_at,
+            self.review_guests_at,
             self.next_steering(),
             self.signers.ping_at,
             self.signers.expire_at,
@@ -68,18 +70,22 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         let can_finish = self.missing.is_empty() && self.has_enough_guests();
         let has_place = self.runs.len() < self.limits.max_attempts;
         if !(self.term.is_some() && can_finish && has_place && self.queue.has_ready()) {
+            self.crowding.note_full(now, &[]);
             return None;
         }
         let Some(request_id) = self.next_request(now) else {
             self.pace.wake_at = self.next_change_of_pace(now);
+            self.crowding.note_full(now, &[]);
             return None;
         };
         let promised = self.runs.values().filter(|run| !run.has_asked).count();
         let members = self.choose_members(now, promised);
-        let has_room = |&member| self.signers.has_room(member, promised);
+        let mut full = members.clone();
+        full.retain(|&member| !self.signers.has_room(member, promised));
+        self.crowding.note_full(now, &full);
         // One attempt may wait for room. It fails if none comes, so a member that confirms no
         // release is blamed like any other that stalls.
-        if !(self.runs.is_empty() || members.iter().all(has_room)) {
+        if !(self.runs.is_empty() || full.is_empty()) {
             return None;
         }
 
@@ -93,7 +99,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             as_of: self.chain.as_of.filter(|_| !has_everyone),
             deadline: now.saturating_add(self.limits.attempt_timeout),
         };
-        let run = Run::new(now, &attempt, waiting.history.withdrawals);
+        let run = Run::new(now, &attempt, &waiting.history.withdrawals);
         self.runs.insert(attempt.id, run);
         self.queue.set_phase(request_id, Phase::Running(attempt.id));
         Some(attempt)

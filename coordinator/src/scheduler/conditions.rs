@@ -53,7 +53,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Makes the ledger's roster the one that attempts use.
     pub(super) fn adopt_roster(&mut self, now: Duration, ledger: &Ledger, tip: Option<Height>) {
         if tip.is_some() {
-            self.records.note_ledger(ledger, self.queue.len() > 0);
+            self.records.note_ledger(ledger);
         }
         let (roster, as_of) = ledger.signing_roster();
         let chain = ChainView { roster, as_of, tip };

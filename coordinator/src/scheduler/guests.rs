@@ -15,7 +15,25 @@ use super::state::Scheduler;
 /// to turn to its standby.
 const PATIENCE: Duration = Duration::from_millis(1_500);
 
+/// A guest can come and go at will, so it causes a look at all requests at most this often.
+const REVIEW_EVERY: Duration = Duration::from_secs(1);
+
 impl<C: Copy + Eq + Hash> Scheduler<C> {
+    /// Takes the news that the guests have become enough, or too few.
+    pub(super) fn note_change_of_guests(&mut self, now: Duration) {
+        let earliest = self.guests_reviewed_at.map(|at| at + REVIEW_EVERY);
+        self.review_guests_at = Some(earliest.unwrap_or(now));
+        self.review_for_guests(now);
+    }
+
+    /// Holds or frees the requests after such a change, if that is due.
+    pub(super) fn review_for_guests(&mut self, now: Duration) {
+        if self.review_guests_at.take_if(|at| *at <= now).is_some() {
+            self.guests_reviewed_at = Some(now);
+            self.review_idle_requests(now);
+        }
+    }
+
     /// How many suspended members have a link.
     pub(super) fn guest_count(&self) -> usize {
         let linked_on_roster = self.chain.roster.len() - self.missing.len();
@@ -36,12 +54,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         self.guest_count() >= self.guests_needed()
     }
 
-    /// Whether the other guests would be enough without these suspended `members`.
-    pub(super) fn can_do_without(&self, members: &[MemberIndex]) -> bool {
-        let linked = members
-            .iter()
-            .filter(|member| self.connected.contains(member));
-        self.guest_count() - linked.count() >= self.guests_needed()
+    /// Whether there are enough guests with `count` fewer.
+    pub(super) fn can_spare_guests(&self, count: usize) -> bool {
+        self.guest_count().saturating_sub(count) >= self.guests_needed()
     }
 
     /// Guests may use up half of an attempt's time at most, in its two rounds together.

@@ -112,7 +112,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             }
             self.records.note_link(now, member, is_linked);
             if self.has_enough_guests() != could_sign {
-                self.review_idle_requests(now);
+                self.note_change_of_guests(now);
             }
         }
         self.steer_attempts_of(now, member);

@@ -24,6 +24,8 @@ pub struct MemberView {
     pub attempts: u64,
     /// How many it made fail.
     pub failures: u64,
+    /// How many were withdrawn because of its signers.
+    pub withdrawals: u64,
     /// For how long it has had no link, in all.
     pub time_unlinked: Duration,
     /// Why it is suspected, if it is.
@@ -48,12 +50,19 @@ pub struct SignerView {
 impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// The record and the signers of every member, in order.
     pub fn member_views(&self, now: Duration) -> Vec<MemberView> {
+        let throttling = |member| {
+            let is_holding_up = self.crowding.is_holding_up(now, member);
+            is_holding_up.then_some(Suspicion::Throttling)
+        };
         let views = self.records.iter().map(|(member, record)| MemberView {
             member,
             attempts: record.attempts,
             failures: record.failures,
+            withdrawals: record.withdrawals,
             time_unlinked: record.time_unlinked(now),
-            suspicion: record.suspicion(),
+            suspicion: record
+                .suspicion(now, self.limits.attempt_timeout)
+                .or(throttling(member)),
             signers: self.signer_views(member),
         });
         views.collect()
@@ -118,6 +127,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             roles.filter(|&role| role == Role::Primary).count() > 1
         });
         members
+    }
+
+    /// The members whose lack of room has lately held up the queue.
+    pub fn members_without_room(&self, now: Duration) -> Vec<MemberIndex> {
+        let members = self.committee.indices();
+        members
+            .filter(|&member| self.crowding.is_holding_up(now, member))
+            .collect()
     }
 
     /// The members of which a fourth live signer was turned away lately.

@@ -29,6 +29,7 @@ mod budget;
 mod caller;
 mod challenges;
 mod conditions;
+mod crowding;
 mod failures;
 mod fallback;
 mod guests;

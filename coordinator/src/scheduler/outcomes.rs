@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::time::Duration;
 
 use covenant_protocol::rounds::{Fault, Outcome};
-use covenant_protocol::{AttemptId, Package, RequestId};
+use covenant_protocol::{AttemptId, MemberIndex, Package, RequestId};
 
 use super::messages::Setback;
 use super::run::Run;
@@ -36,13 +36,20 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         self.actions.push_back(action);
         match setback {
             Setback::Failed(faults) => self.fail(now, run.request_id, faults),
-            Setback::Withdrawn(..) => {
-                if let Some(waiting) = self.queue.get_mut(run.request_id) {
-                    waiting.history.withdrawals += 1;
-                }
-                self.review(now, run.request_id);
-            }
+            Setback::Withdrawn(member, _) => self.withdraw(now, run.request_id, member),
         }
+    }
+
+    fn withdraw(&mut self, now: Duration, id: RequestId, member: MemberIndex) {
+        self.records.note_withdrawal(member);
+        // A guest must not cost the others several attempts for each request.
+        if !self.is_on_roster(member) {
+            self.invitations.note_failure(now, member);
+        }
+        if let Some(waiting) = self.queue.get_mut(id) {
+            *waiting.history.withdrawals.entry(member).or_default() += 1;
+        }
+        self.review(now, id);
     }
 
     /// Lets another of a culprit's signers take the next attempts, since its answer may be valid.

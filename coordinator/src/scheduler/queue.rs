@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use covenant_daemon::Backoff;
 use covenant_protocol::rounds::Fault;
-use covenant_protocol::{AttemptId, Request, RequestId};
+use covenant_protocol::{AttemptId, MemberIndex, Request, RequestId};
 
 use super::caller::Caller;
 use super::turns::{InLine, Position, Turns};
@@ -35,8 +35,8 @@ pub(super) enum Phase {
 pub(super) struct History {
     /// Whether an attempt has failed. The next one is then a retry.
     pub(super) has_failed: bool,
-    /// How many attempts were withdrawn, which is nobody's failure.
-    pub(super) withdrawals: u32,
+    /// How many attempts were withdrawn because of each member's signers.
+    pub(super) withdrawals: BTreeMap<MemberIndex, u32>,
     /// What went wrong in the last failed attempt.
     pub(super) faults: Vec<Fault>,
     /// Since when members have kept the request from being signed.
@@ -51,7 +51,7 @@ impl Default for History {
     fn default() -> Self {
         Self {
             has_failed: false,
-            withdrawals: 0,
+            withdrawals: BTreeMap::new(),
             faults: Vec::new(),
             failing_since: None,
             backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),

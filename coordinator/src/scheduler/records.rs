@@ -14,6 +14,10 @@ use serde::{Deserialize, Serialize};
 const FAILING_AFTER_ATTEMPTS: u64 = 3;
 const FAILING_AFTER: Duration = Duration::from_secs(10);
 
+/// A failing member is tried again within `attempt_timeout` and this. If it is not, nothing says that
+/// it still fails.
+const FAILING_LAPSES_AFTER: Duration = Duration::from_secs(30);
+
 /// How many attempts in a row a staller must sign to be suspected no more.
 const SIGNED_TO_CLEAR: u64 = 20;
 
@@ -23,15 +27,17 @@ const SIGNED_TO_CLEAR: u64 = 20;
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Suspicion {
-    /// It answered a challenge or a roll call on Bitcoin, while it had a link and made attempts
-    /// fail. It has not signed 20 attempts in a row since.
+    /// It made attempts fail both before and after a challenge or a roll call was mined, and
+    /// answered that on Bitcoin. It has not signed 20 attempts in a row since.
     Stalling,
     /// It answered a challenge or a roll call on Bitcoin, and has had no link since before that was
     /// mined.
     Unreachable,
     /// It has a link, and has made at least three attempts fail, over at least ten seconds, since
-    /// it last signed.
+    /// it last signed. The last of them was recent.
     Failing,
+    /// Its signers' lack of room has lately held up the queue for a minute or more.
+    Throttling,
 }
 
 /// A time of trouble that has not ended.
@@ -54,8 +60,15 @@ pub(super) struct Record {
     /// The attempts that it signed or made fail.
     pub(super) attempts: u64,
     pub(super) failures: u64,
+    /// The attempts that were withdrawn because of its signers.
+    pub(super) withdrawals: u64,
     failures_in_a_row: u64,
     failed_at: Duration,
+    /// The ledger's height at its last failure.
+    failed_at_height: Option<Height>,
+    /// Whether it has answered on Bitcoin since it began to fail. It may have mended meanwhile, so
+    /// only its next failure makes it a staller.
+    has_answered_failing: bool,
     failing: Option<Spell>,
     unlinked: Option<Spell>,
     /// The length of its earlier spells without a link.
@@ -71,7 +84,7 @@ impl Record {
         self.unlinked_before + present.unwrap_or_default()
     }
 
-    pub(super) fn suspicion(&self) -> Option<Suspicion> {
+    pub(super) fn suspicion(&self, now: Duration, attempt_timeout: Duration) -> Option<Suspicion> {
         let has_lasted = |spell: Spell| self.failed_at >= spell.since + FAILING_AFTER;
         let keeps_failing = self.failures_in_a_row >= FAILING_AFTER_ATTEMPTS
             && self.failing.is_some_and(has_lasted);
@@ -80,17 +93,22 @@ impl Record {
         } else if self.unlinked.is_some() {
             self.has_answered_unlinked.then_some(Suspicion::Unreachable)
         } else {
-            keeps_failing.then_some(Suspicion::Failing)
+            let is_recent = now < self.failed_at + attempt_timeout + FAILING_LAPSES_AFTER;
+            (keeps_failing && is_recent).then_some(Suspicion::Failing)
         }
     }
 
     /// Takes the member's answer to a challenge or roll call that was mined at `asked_at`.
-    fn note_answer_on_chain(&mut self, asked_at: Height, do_requests_wait: bool) {
+    fn note_answer_on_chain(&mut self, asked_at: Height) {
         let was_before = |spell: Spell| spell.began_before(asked_at);
         if self.unlinked.is_some_and(was_before) {
             self.has_answered_unlinked = true;
-        } else if do_requests_wait && self.failing.is_some_and(was_before) {
-            self.signatures_owed = SIGNED_TO_CLEAR;
+        }
+        if self.failing.is_some_and(was_before) {
+            self.has_answered_failing = true;
+            if self.failed_at_height >= Some(asked_at) {
+                self.signatures_owed = SIGNED_TO_CLEAR;
+            }
         }
     }
 }
@@ -152,6 +170,7 @@ impl Records {
         record.attempts += 1;
         record.failures_in_a_row = 0;
         record.failing = None;
+        record.has_answered_failing = false;
         record.signatures_owed = record.signatures_owed.saturating_sub(1);
     }
 
@@ -160,20 +179,22 @@ impl Records {
         let record = self.of(member);
         record.attempts += 1;
         record.failures += 1;
-        // An attempt that a crash has cut short shows no will to stall.
-        if record.unlinked.is_some() {
-            return;
-        }
+
         record.failures_in_a_row += 1;
         record.failed_at = now;
+        record.failed_at_height = spell.height;
         record.failing.get_or_insert(spell);
-        if record.signatures_owed > 0 {
+        if record.has_answered_failing || record.signatures_owed > 0 {
             record.signatures_owed = SIGNED_TO_CLEAR;
         }
     }
 
+    pub(super) fn note_withdrawal(&mut self, member: MemberIndex) {
+        self.of(member).withdrawals += 1;
+    }
+
     /// Reads the answers in the blocks that are new. `ledger` is at the node's tip.
-    pub(super) fn note_ledger(&mut self, ledger: &Ledger, do_requests_wait: bool) {
+    pub(super) fn note_ledger(&mut self, ledger: &Ledger) {
         let Some(read) = self.height.replace(ledger.height()) else {
             for record in self.members.values_mut() {
                 for spell in [&mut record.failing, &mut record.unlinked]
@@ -186,8 +207,7 @@ impl Records {
             return;
         };
         for (member, asked_at) in answers_after(ledger, read) {
-            self.of(member)
-                .note_answer_on_chain(asked_at, do_requests_wait);
+            self.of(member).note_answer_on_chain(asked_at);
         }
     }
 }

@@ -28,8 +28,8 @@ fn checked(round: Round, answer: Answer) -> Result<Answer, Refusal> {
 }
 
 /// The failure of an attempt in which `members` did not answer in time.
-fn silence_of(members: Vec<MemberIndex>) -> Setback {
-    let faults = members.into_iter().map(|member| Fault {
+fn silence_of<'a>(members: impl IntoIterator<Item = &'a MemberIndex>) -> Setback {
+    let faults = members.into_iter().map(|&member| Fault {
         member,
         refusal: None,
     });
@@ -45,19 +45,27 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         query: &Query,
         members: impl IntoIterator<Item = MemberIndex>,
     ) {
+        let members: BTreeSet<_> = members.into_iter().collect();
+        let mut guests = members.clone();
+        guests.retain(|&member| !self.is_on_roster(member));
         let Some(run) = self.runs.get_mut(&attempt) else {
             return;
         };
+        let round = match query {
+            Query::Commit(_) => Round::Commit,
+            Query::Sign(_) => Round::Sign,
+        };
+        if round == Round::Sign {
+            // Otherwise a member could commit at the last moment, and have the others blamed.
+            run.deadline = run.deadline.max(now + self.limits.attempt_timeout / 2);
+        }
         let query = Posed {
             attempt,
-            round: match query {
-                Query::Commit(_) => Round::Commit,
-                Query::Sign(_) => Round::Sign,
-            },
+            round,
             bytes: query.encode().into(),
             deadline: run.deadline,
         };
-        run.open_round(now, query, members.into_iter().collect());
+        run.open_round(now, query, members, guests);
         let members = run.members();
         self.steer(now, attempt, &members);
     }
@@ -123,7 +131,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                     signer.forget(attempt);
                 }
                 // A request that is always called busy must not keep the signer's room small.
-                let is_telling = run.as_deref().is_none_or(Run::may_withdraw);
+                let is_telling = run.as_deref().is_none_or(|run| run.may_withdraw(member));
                 let was_crowded = refusal.tag == Tag::Busy && is_telling && signer.note_busy(now);
                 if let Some(run) = run {
                     run.note_refusal(member, signer.id, refusal, was_crowded);
@@ -183,8 +191,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// Looks at every attempt again, after a change in `member`'s links or in their room.
     pub(super) fn steer_attempts_of(&mut self, now: Duration, member: MemberIndex) {
-        let attempts: Vec<_> = self.runs.keys().copied().collect();
-        for attempt in attempts {
+        // The oldest is the first to get any room that has come free.
+        let mut attempts: Vec<_> = self
+            .runs
+            .iter()
+            .map(|(&attempt, run)| (run.started_at, attempt))
+            .collect();
+        attempts.sort();
+        for (_, attempt) in attempts {
             self.steer(now, attempt, &[member]);
         }
     }
@@ -237,36 +251,40 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 run.steer(now, member, self.signers.of_mut(member), &mut self.actions)?;
             }
         }
-        self.check_time(now, attempt)
+        self.check_time(now, attempt, members)
     }
 
     /// Gives up at the deadline, and sooner on suspended members whom the committee can do without.
-    fn check_time(&mut self, now: Duration, attempt: AttemptId) -> Result<(), Setback> {
+    /// Only the links of the `steered` members can have changed.
+    fn check_time(
+        &mut self,
+        now: Duration,
+        attempt: AttemptId,
+        steered: &[MemberIndex],
+    ) -> Result<(), Setback> {
         let Some(run) = self.runs.get(&attempt) else {
             return Ok(());
         };
         let Some(round) = &run.round else {
             return Ok(());
         };
-        let awaited = round.unanswered.iter().copied();
-        let (required, guests): (Vec<_>, Vec<_>) =
-            awaited.partition(|&member| self.is_on_roster(member));
-        if now >= run.deadline {
-            let culprits = if required.is_empty() {
-                guests
-            } else {
-                required
-            };
-            return Err(silence_of(culprits));
+        let guests = &round.unanswered_guests;
+        let has_roster_answered = guests.len() == round.unanswered.len();
+        if now >= run.deadline && has_roster_answered {
+            return Err(silence_of(guests));
+        } else if now >= run.deadline {
+            return Err(silence_of(round.unanswered.difference(guests)));
         }
-        let mut gone = guests.clone();
-        gone.retain(|guest| !self.connected.contains(guest));
-        if !gone.is_empty() && self.can_do_without(&gone) {
-            return Err(silence_of(gone));
+        let is_gone =
+            |&member: &&MemberIndex| guests.contains(member) && !self.connected.contains(member);
+        if let Some(gone) = steered.iter().find(is_gone)
+            && self.has_enough_guests()
+        {
+            return Err(silence_of([gone]));
         }
         // The wait is counted from the others' answers, so a slow coordinator drops nobody.
-        let others_are_done = required.is_empty() && !round.answers.is_empty();
-        if !(others_are_done && self.can_do_without(&guests)) {
+        let others_are_done = has_roster_answered && !round.answers.is_empty();
+        if !(others_are_done && self.can_spare_guests(guests.len())) {
             return Ok(());
         }
         let patience = self.patience_with_guests();
@@ -277,7 +295,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         {
             let give_up_at = *round.only_guests_since.get_or_insert(now) + patience;
             if now >= give_up_at {
-                return Err(silence_of(guests));
+                return Err(silence_of(&round.unanswered_guests));
             }
             round.wake_by(give_up_at);
         }

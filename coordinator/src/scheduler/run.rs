@@ -17,17 +17,19 @@ const ASK_NEXT_AFTER: Duration = Duration::from_millis(500);
 /// A signer that acknowledges pings, and yet answers nothing for this long, counts as silent.
 const LONGEST_STALL: Duration = Duration::from_secs(4);
 
-/// How many of a request's attempts may be withdrawn. Any more count as failures, or a member
-/// could stall for ever, unblamed, by passing each attempt between its signers.
+/// How many of a request's attempts one member may have withdrawn. Any more count as its failures,
+/// or it could stall for ever, unblamed, by passing each attempt between its signers.
 const MAX_WITHDRAWALS: u32 = 4;
 
-/// How many of a request's attempts are withdrawn as soon as a signer is silent. Later ones wait
-/// longer each time, so that a committee which is only slow gets to the end.
+/// How many of those are withdrawn as soon as its signer is silent. Later ones wait longer each
+/// time, so that a member which is only slow gets to the end.
 const PROMPT_WITHDRAWALS: u32 = 2;
 
 /// One member's part in an attempt.
 #[derive(Debug, Default)]
 struct Part {
+    /// How many attempts on this request were withdrawn because of the member's signers.
+    withdrawals: u32,
     /// When one of its signers was last asked to commit.
     asked_at: Duration,
     /// The signers that have refused to commit.
@@ -46,6 +48,8 @@ pub(super) struct OpenRound {
     query: Posed,
     began_at: Duration,
     pub(super) unanswered: BTreeSet<MemberIndex>,
+    /// Those of them that are suspended.
+    pub(super) unanswered_guests: BTreeSet<MemberIndex>,
     pub(super) answers: Vec<(MemberIndex, Answer)>,
     /// Since when only suspended members, whom the committee can do without, have been awaited.
     pub(super) only_guests_since: Option<Duration>,
@@ -66,8 +70,7 @@ pub(super) struct Run {
     pub(super) request_id: RequestId,
     pub(super) started_at: Duration,
     pub(super) deadline: Duration,
-    /// How many attempts on its request have been withdrawn.
-    withdrawals: u32,
+
     parts: BTreeMap<MemberIndex, Part>,
     /// Whether round 1 has been sent. Until then the attempt's secrets are not counted anywhere.
     pub(super) has_asked: bool,
@@ -76,15 +79,22 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub(super) fn new(now: Duration, attempt: &Attempt, withdrawals: u32) -> Self {
+    pub(super) fn new(
+        now: Duration,
+        attempt: &Attempt,
+        withdrawals: &BTreeMap<MemberIndex, u32>,
+    ) -> Self {
+        let part_of = |member: &MemberIndex| Part {
+            withdrawals: withdrawals.get(member).copied().unwrap_or(0),
+            ..Part::default()
+        };
         let members = attempt.roster.iter();
         Self {
             id: attempt.id,
             request_id: attempt.request_id,
             started_at: now,
             deadline: attempt.deadline,
-            withdrawals,
-            parts: members.map(|&member| (member, Part::default())).collect(),
+            parts: members.map(|member| (*member, part_of(member))).collect(),
             has_asked: false,
             round: None,
         }
@@ -99,12 +109,14 @@ impl Run {
         self.parts.get(&member)?.signer
     }
 
-    /// Begins a round among `members`. Nobody is asked until each is steered.
+    /// Begins a round among `members`, which include the `guests`.
+    /// Nobody is asked until each is steered.
     pub(super) fn open_round(
         &mut self,
         now: Duration,
         query: Posed,
         members: BTreeSet<MemberIndex>,
+        guests: BTreeSet<MemberIndex>,
     ) {
         self.parts.retain(|member, _| members.contains(member));
         self.has_asked = true;
@@ -112,6 +124,7 @@ impl Run {
             query,
             began_at: now,
             unanswered: members,
+            unanswered_guests: guests,
             answers: Vec::new(),
             only_guests_since: None,
             wake_at: self.deadline,
@@ -139,6 +152,7 @@ impl Run {
             && round.unanswered.remove(&member)
         {
             part.signer = Some(signer);
+            round.unanswered_guests.remove(&member);
             round.answers.push((member, answer));
         }
     }
@@ -158,13 +172,17 @@ impl Run {
         }
     }
 
-    pub(super) fn may_withdraw(&self) -> bool {
-        self.withdrawals < MAX_WITHDRAWALS
+    fn withdrawals_of(&self, member: MemberIndex) -> u32 {
+        self.parts.get(&member).map_or(0, |part| part.withdrawals)
+    }
+
+    pub(super) fn may_withdraw(&self, member: MemberIndex) -> bool {
+        self.withdrawals_of(member) < MAX_WITHDRAWALS
     }
 
     /// Withdraws the attempt for `cause`, or lets it fail if too many have been withdrawn.
     pub(super) fn withdraw(&self, cause: Withdrawal, fault: Fault) -> Setback {
-        if self.may_withdraw() {
+        if self.may_withdraw(fault.member) {
             Setback::Withdrawn(fault.member, cause)
         } else {
             Setback::Failed(vec![fault])
@@ -214,18 +232,22 @@ impl Run {
             }
         }
 
-        let untried = signers.iter_mut().filter(|signer| {
+        let is_untried = |signer: &Signer| {
             let is_tried = signer.stage(self.id).is_some() || part.refusers.contains(&signer.id);
-            is_askable(signer) && !is_tried && signer.spare_room() > 0
-        });
-        if let Some(next) = untried.min_by_key(|signer| signer.rank(now)) {
+            is_askable(signer) && !is_tried
+        };
+        let has_untried = signers.iter().any(is_untried);
+        let with_room = signers
+            .iter_mut()
+            .filter(|signer| is_untried(signer) && signer.spare_room() > 0);
+        if let Some(next) = with_room.min_by_key(|signer| signer.rank(now)) {
             next.ask(now, &round.query, actions);
             part.asked_at = now;
             round.wake_by(now + ASK_NEXT_AFTER);
             return Ok(());
         }
-        // Without a refusal, a link or some room may still come in time.
-        if may_yet_commit || part.refusal.is_none() {
+        // Room may still come in time, and so may a link if nobody has refused.
+        if may_yet_commit || has_untried || part.refusal.is_none() {
             return Ok(());
         }
         let refusal = part.refusal.take();
@@ -246,6 +268,7 @@ impl Run {
         signers: &mut [Signer],
         actions: &mut VecDeque<Action>,
     ) -> Result<(), Setback> {
+        let withdrawals = self.withdrawals_of(member);
         let Some(round) = &mut self.round else {
             return Ok(());
         };
@@ -261,7 +284,7 @@ impl Run {
             }
             if signer.link.is_some() {
                 let asked_at = is_signing.then_some(round.began_at);
-                give_up_at = end_of_patience(signer, asked_at, self.withdrawals);
+                give_up_at = end_of_patience(signer, asked_at, withdrawals);
             }
             if give_up_at.is_some_and(|at| at <= now) && signer.is_live() {
                 // It acknowledges pings, and may even commit again.

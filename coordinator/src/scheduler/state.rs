@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::sync::Arc;
+use std::time::Duration;
 
 use covenant_protocol::{AttemptId, BlockRef, Committee, Height, MemberIndex, RequestId};
 
+use super::crowding::Crowding;
 use super::failures::Failures;
 use super::fallback::Fallback;
 use super::invitations::Invitations;
@@ -43,6 +45,11 @@ pub struct Scheduler<C> {
     pub(super) pace: Pace<C>,
     pub(super) invitations: Invitations,
     pub(super) records: Records,
+    pub(super) crowding: Crowding,
+    /// When the requests were last reviewed because the guests had become enough or too few.
+    pub(super) guests_reviewed_at: Option<Duration>,
+    /// When that is next due.
+    pub(super) review_guests_at: Option<Duration>,
     /// The members that have any link.
     pub(super) connected: BTreeSet<MemberIndex>,
     /// The members of the roster that have no link.
@@ -74,6 +81,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             pace: Pace::new(limits.max_attempts),
             invitations: Invitations::default(),
             records: Records::new(&committee),
+            crowding: Crowding::default(),
+            guests_reviewed_at: None,
+            review_guests_at: None,
             connected: BTreeSet::new(),
             missing: committee.indices().collect(),
             term: None,

@@ -69,7 +69,8 @@ pub struct Attempt {
     pub roster: Vec<MemberIndex>,
     /// The block that excuses the other members, if there are any.
     pub as_of: Option<BlockRef>,
-    /// When the scheduler stops waiting for answers.
+    /// When the scheduler stops waiting for answers. Round 2 always gets half of `attempt_timeout`,
+    /// even past this.
     pub deadline: Duration,
 }
 

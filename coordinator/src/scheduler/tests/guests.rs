@@ -1,5 +1,7 @@
 //! Suspended members that have a link.
 
+use covenant_protocol::wire::Role;
+
 use super::world::*;
 use super::*;
 
@@ -132,7 +134,7 @@ fn suspended_members_make_up_min_members_for_admission_readiness_and_attempts_al
     assert!(world.rig.scheduler.fitness() < with_guest);
 
     world.redial(1);
-    world.sign_all(SECOND);
+    world.sign_all(2 * SECOND);
     assert_eq!(last_signed(&world).roster, [A, B]);
 }
 
@@ -171,8 +173,32 @@ fn of_two_suspended_members_that_have_failed_the_one_that_mends_gets_its_turn() 
 fn a_suspended_member_with_little_room_does_not_slow_the_others() {
     let mut world = with_only(&[A, B]);
     world.hang_up(GUEST);
-    let guest = world.start_with(C, Some(covenant_protocol::wire::Role::Primary), 1);
+    let guest = world.start_with(C, Some(Role::Primary), 1);
     world.submit(0, 64);
     assert_eq!(world.sign_all(SECOND), millis(40));
     assert_eq!(world.signers[guest].asked, [1, 1]);
+}
+
+#[test]
+fn a_suspended_member_that_has_an_attempt_withdrawn_is_left_out_of_the_next() {
+    let mut world = with_only(&[A, B]);
+    let standby = world.start(C, Role::Standby);
+    for pid in [GUEST, standby] {
+        world.set_habit(pid, |_, round| match round {
+            Round::Commit => Habit::Answer,
+            Round::Sign => Habit::Refuse(Tag::AttemptErased),
+        });
+    }
+    assert_eq!(world.sign_one(0, SECOND), millis(80));
+    assert_eq!(world.sign_one(0, SECOND), millis(40));
+}
+
+#[test]
+fn a_needed_member_that_comes_and_goes_has_the_queue_reviewed_once_a_second() {
+    let mut world = with_only(&[A]);
+    world.hang_up(1);
+    world.submit(0, 1);
+    world.hang_up(GUEST);
+    world.redial(GUEST);
+    assert_eq!(world.sign_all(2 * SECOND), SECOND + millis(40));
 }

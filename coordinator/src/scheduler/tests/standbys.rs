@@ -277,3 +277,36 @@ fn a_member_that_passes_each_attempt_between_its_signers_is_blamed_in_the_end() 
     assert_eq!(world.started.len(), 5);
     assert_eq!(world.view(C).failures, 1);
 }
+
+#[test]
+fn one_members_withdrawals_do_not_turn_anothers_failover_into_a_failure() {
+    let mut world = with_standby(ROOMY);
+    world.start(A, Role::Standby);
+    for pid in [PRIMARY, STANDBY] {
+        world.set_habit(pid, |_, round| match round {
+            Round::Commit => Habit::Answer,
+            Round::Sign => Habit::Refuse(Tag::AttemptErased),
+        });
+    }
+    world.submit(0, 1);
+    world.run_until(SECOND, |world| world.signers[0].asked[1] == 5);
+    world.hang_up(0);
+    world.run_for(millis(1));
+    let last = world.setbacks.last();
+    assert_eq!(last, Some(&Setback::Withdrawn(A, Withdrawal::Silent)));
+    assert_eq!(
+        [A, B, C].map(|member| world.view(member).withdrawals),
+        [1, 0, 4]
+    );
+}
+
+#[test]
+fn attempts_that_the_primary_refuses_wait_for_room_at_a_small_standby() {
+    let mut world = World::new(USUAL);
+    let standby = world.start_with(C, Some(Role::Standby), 2);
+    world.set_habit(PRIMARY, |_, _| Habit::Refuse(Tag::StoreUnwritable));
+    world.submit(0, 100);
+    world.sign_all(3 * SECOND);
+    assert_eq!(world.setbacks, []);
+    assert_eq!(world.signers[standby].overflows, 0);
+}
