@@ -28,6 +28,10 @@ impl Bonds {
     /// Nothing runs yet. The stores are on the disk that holds the build, since `/tmp` may be
     /// memory.
     pub(crate) async fn prepare(members: u16) -> anyhow::Result<Self> {
+        Self::prepare_with(members, |_| ()).await
+    }
+
+    async fn prepare_with(members: u16, tune: impl FnOnce(&mut Options)) -> anyhow::Result<Self> {
         let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
         let mut options = Options::new(PROGRAM.into(), members);
         let poll_interval = BitcoinConfig::default().poll_interval;
@@ -40,6 +44,7 @@ impl Bonds {
             options.coordinator.attempt_timeout = Duration::from_secs(300);
             options.signer.secret_lifetime = Duration::from_secs(300);
         }
+        tune(&mut options);
         let mut devnet = Devnet::prepare(dir.path(), &options).await?;
         let validator = new_key().0;
         let stake = Amount::from_sat(1_000_000);
@@ -58,7 +63,14 @@ impl Bonds {
     }
 
     pub(crate) async fn start(members: u16) -> anyhow::Result<Self> {
-        let mut bonds = Self::prepare(members).await?;
+        Self::start_with(members, |_| ()).await
+    }
+
+    pub(crate) async fn start_with(
+        members: u16,
+        tune: impl FnOnce(&mut Options),
+    ) -> anyhow::Result<Self> {
+        let mut bonds = Self::prepare_with(members, tune).await?;
         bonds.devnet.start().await?;
         bonds.one().await?.verify(bonds.devnet.committee(), None)?;
         Ok(bonds)

@@ -8,6 +8,8 @@ mod bonds;
 mod cost;
 mod crowd;
 mod delay;
+mod failover;
+mod flood;
 mod plot;
 mod scan;
 mod soak;
@@ -19,10 +21,12 @@ mod witness;
 use std::time::Duration;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_covenant");
-const PARTS: [&str; 8] = [
+const PARTS: [&str; 10] = [
     "cost",
     "latency",
     "crowd",
+    "failover",
+    "flood",
     "storage",
     "scan",
     "witness",
@@ -64,6 +68,8 @@ async fn main() -> anyhow::Result<()> {
             "cost" => cost::measure().await,
             "latency" => cost::latency().await,
             "crowd" => crowd::measure().await,
+            "failover" => failover::measure().await,
+            "flood" => flood::measure().await,
             "storage" => storage::measure().await,
             "scan" => scan::measure().await,
             "witness" => witness::measure().await,
