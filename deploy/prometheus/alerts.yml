@@ -52,6 +52,16 @@ groups:
         for: 10m
         labels: {severity: ticket}
         annotations: {summary: "{{ $labels.instance }} waits for members"}
+      - alert: CovenantPrimaryDown
+        expr: covenant_live_signers{role="primary"} == 0
+        for: 30m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} is a standby whose member has no primary"}
+      - alert: CovenantMemberSuspected
+        expr: covenant_member_suspected == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} suspects {{ $labels.member }} of holding up bonds"}
       - alert: CovenantNoLeader
         expr: max(covenant_leading) == 0
         for: 2m

@@ -20,3 +20,15 @@ tests:
       - eval_time: 12m
         alertname: CovenantFinalityStalled
         exp_alerts: [{exp_labels: {severity: page, instance: a}, exp_annotations: {summary: a finalises nothing}}]
+  - name: a reboot of a primary pages nobody, and a primary that stays down does
+    interval: 1m
+    input_series:
+      - {series: 'covenant_live_signers{instance="a", role="primary"}', values: "1x9 0x9 1x9 0x40"}
+      - {series: 'covenant_live_signers{instance="a", role="standby"}', values: "1x70"}
+    alert_rule_test:
+      - {eval_time: 45m, alertname: CovenantPrimaryDown}
+      - eval_time: 62m
+        alertname: CovenantPrimaryDown
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a, role: primary}
+            exp_annotations: {summary: a is a standby whose member has no primary}
