@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use bitcoin::Amount;
 use covenant_config::CoordinatorConfig;
 use covenant_coordinator::scheduler::{Limits, RequestEnd};
+use covenant_protocol::MemberIndex;
 use covenant_protocol::wire::Query;
-use covenant_protocol::{Height, MemberIndex};
 
 use super::coordinator::IDLE_TIMEOUT;
 use super::flood::{Junk, flood};
@@ -186,7 +185,7 @@ impl World<'_> {
         self.coordinator.poll(&mut self.env);
         // The post takes one block, and its verdict must be deep.
         let blocks = 1 + window_blocks + rules.settling_blocks();
-        let due: Height = self.env.chain.tip().height.plus(blocks);
+        let due = self.env.chain.tip().height.plus(blocks);
         let index = self.members[member].index;
         while self.coordinator.roster().contains(&index) {
             assert!(
@@ -204,14 +203,15 @@ impl World<'_> {
             );
             self.env.run.note("dead member called and suspended", ());
         }
-        if is_flooded {
-            self.env.run.note("dead member suspended in a flood", ());
-        }
         assert!(
             self.is_signed_within(FAILOVER),
             "bonds do not resume once a dead member is suspended"
         );
-        self.welcome_back(member);
+        if is_flooded {
+            self.env.run.note("dead member suspended in a flood", ());
+        } else {
+            self.welcome_back(member);
+        }
     }
 
     /// A suspended member comes back, and signs before it may rejoin.
@@ -236,13 +236,14 @@ impl World<'_> {
     }
 
     /// One roll call follows another, each at the cheapest rate that counts, in a market that has
-    /// risen to as much as twice that rate. The member stays on the roster, and loses nothing.
+    /// risen to as much as twice that rate. Some answers miss their first block. The member stays
+    /// on the roster, and loses nothing.
     fn withstand_stream(&mut self, member: MemberIndex) {
         let Some(rules) = self.env.committee.roll_call_rules() else {
             return;
         };
         self.begin_drill("withstand a stream", default_limits());
-        let price = self.env.run.dice.u64(200..300_000);
+        let price = self.env.run.dice.u64(200..=Rate::PEAK.0 / 2);
         self.env.chain.market.hold_at(Rate(price));
         let fallback = self.env.committee.terms().fallback;
         for _ in 0..fallback.max_fee_age + fallback.fee_blocks {
@@ -252,11 +253,19 @@ impl World<'_> {
         self.env.chain.market.hold_at(Rate(risen));
 
         let wallet = setup::identity(member).public().wallet_script();
-        let before: Amount = self.env.chain.balance(&wallet);
+        let before = self.env.chain.balance(&wallet);
         let offences = self.env.chain.ledger().offences(member).len();
-        for _ in 0..ROLL_CALLS_IN_A_STREAM * (u32::from(rules.roll_call_blocks) + 1) {
+        for _ in 0..ROLL_CALLS_IN_A_STREAM {
             self.env.continue_stream(&[member]);
             self.block();
+            if self.env.run.dice.bool() {
+                self.env.chain.market.hold_at(Rate(2 * risen + 1_000));
+            }
+            for _ in 0..rules.roll_call_blocks {
+                self.env.mine();
+                self.env.chain.market.hold_at(Rate(risen));
+                self.announce_block();
+            }
         }
         let after = self.env.chain.balance(&wallet);
         assert!(

@@ -185,8 +185,8 @@ impl Faults {
             spike: sometimes(30),
             delay: sometimes(40),
             kill: sometimes(40),
-            promote: sometimes(100),
-            careless: sometimes(80),
+            promote: sometimes(100).max(sometimes(100)),
+            careless: sometimes(100),
         }
     }
 }

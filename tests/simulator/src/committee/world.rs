@@ -194,7 +194,7 @@ impl<'a> World<'a> {
         self.jump(wake - now);
     }
 
-    /// Mines or reorganises. A party that lags misses the block, or acts before it has read it.
+    /// Mines or reorganises.
     pub(super) fn block(&mut self) {
         let env = &mut self.env;
         env.unix_secs += self.block_secs;
@@ -206,6 +206,12 @@ impl<'a> World<'a> {
         } else {
             env.mine();
         }
+        self.announce_block();
+    }
+
+    /// Gives every party a turn. One that lags misses the block, or acts before it has read it.
+    pub(super) fn announce_block(&mut self) {
+        let env = &mut self.env;
         for member in &mut self.members {
             for machine in 0..member.machines.len() {
                 if !env.run.chance(env.faults.lag) {
