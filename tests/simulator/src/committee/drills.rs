@@ -237,13 +237,14 @@ impl World<'_> {
 
     /// One roll call follows another, each at the cheapest rate that counts, in a market that has
     /// risen to as much as twice that rate. Some answers miss their first block. The member stays
-    /// on the roster, and loses nothing.
+    /// on the roster, and no roll call costs it more than it pays.
     fn withstand_stream(&mut self, member: MemberIndex) {
         let Some(rules) = self.env.committee.roll_call_rules() else {
             return;
         };
         self.begin_drill("withstand a stream", default_limits());
-        let price = self.env.run.dice.u64(200..=Rate::PEAK.0 / 2);
+        let highest = Rate::PEAK.0 >> self.env.run.dice.u8(1..7);
+        let price = self.env.run.dice.u64(200..=highest);
         self.env.chain.market.hold_at(Rate(price));
         let fallback = self.env.committee.terms().fallback;
         for _ in 0..fallback.max_fee_age + fallback.fee_blocks {
@@ -253,9 +254,9 @@ impl World<'_> {
         self.env.chain.market.hold_at(Rate(risen));
 
         let wallet = setup::identity(member).public().wallet_script();
-        let before = self.env.chain.balance(&wallet);
         let offences = self.env.chain.ledger().offences(member).len();
         for _ in 0..ROLL_CALLS_IN_A_STREAM {
+            let before = self.env.chain.balance(&wallet);
             self.env.continue_stream(&[member]);
             self.block();
             if self.env.run.dice.bool() {
@@ -266,12 +267,12 @@ impl World<'_> {
                 self.env.chain.market.hold_at(Rate(risen));
                 self.announce_block();
             }
+            let after = self.env.chain.balance(&wallet);
+            assert!(
+                after >= before,
+                "a stream of roll calls drains {member:?} from {before} to {after}"
+            );
         }
-        let after = self.env.chain.balance(&wallet);
-        assert!(
-            after >= before,
-            "a stream of roll calls drains {member:?} from {before} to {after}"
-        );
         assert_eq!(
             self.env.chain.ledger().offences(member).len(),
             offences,

@@ -89,6 +89,7 @@ pub(crate) const EXPECTED: &[&str] = &[
     "standby asked",
     "primary killed in round 1",
     "primary killed in round 2",
+    "primary killed on call",
     "attempt withdrawn",
     "standby promoted",
     "primary handed over",

@@ -16,6 +16,9 @@ const CROWD: usize = 12;
 /// How many strangers send requests under [`Load::Flood`].
 const FLOODERS: u8 = 5;
 
+/// How many messages arrive at once in a burst.
+const BURST: usize = 8;
+
 impl World<'_> {
     pub(super) fn storm(&mut self) {
         let setup = self.setup;
@@ -55,6 +58,7 @@ impl World<'_> {
         let is_called = env.chain.ledger().open_roll_calls().next().is_some();
         // A step that does not apply falls through to the next range that holds the number.
         match env.run.dice.u8(..126) {
+            0..8 if has_standby && !env.network.in_flight.is_empty() => self.deliver_burst(),
             0..40 if !env.network.in_flight.is_empty() => {
                 let position = env.run.dice.usize(..env.network.in_flight.len());
                 self.deliver(position);
@@ -102,6 +106,32 @@ impl World<'_> {
     fn stormy_block(&mut self) {
         self.env.continue_stream(&self.setup.streamed);
         self.block();
+        let env = &mut self.env;
+        let ledger = env.chain.ledger();
+        if ledger.open_challenges().len() == 0 && ledger.open_roll_calls().next().is_none() {
+            return;
+        }
+        // A primary's death or move matters most while its member must answer on Bitcoin.
+        for member in self.members.iter_mut().filter(|it| it.machines.len() > 1) {
+            if env
+                .run
+                .strikes("primary killed on call", env.faults.kill / 4)
+            {
+                member.primary().kill(env);
+            }
+            if env.run.chance(env.faults.promote / 3) {
+                member.promote_standby(env);
+            }
+        }
+    }
+
+    /// Delivers the oldest messages, so that some attempts reach round 2 within the storm.
+    fn deliver_burst(&mut self) {
+        for _ in 0..BURST {
+            if !self.env.network.in_flight.is_empty() {
+                self.deliver(0);
+            }
+        }
     }
 
     /// Mostly seconds pass at a stroke. Otherwise the coordinator's short timers fire one by one.

@@ -153,11 +153,12 @@ impl<'a> World<'a> {
                 if !machine.is_primary() {
                     env.run.note("standby asked", ());
                 }
-                let death = match query {
-                    Query::Commit(_) => "primary killed in round 1",
-                    Query::Sign(_) => "primary killed in round 2",
+                // Far fewer attempts reach round 2.
+                let (death, percent) = match query {
+                    Query::Commit(_) => ("primary killed in round 1", env.faults.kill / 2),
+                    Query::Sign(_) => ("primary killed in round 2", env.faults.kill * 2),
                 };
-                if has_standby && machine.is_primary() && env.run.strikes(death, env.faults.kill) {
+                if has_standby && machine.is_primary() && env.run.strikes(death, percent) {
                     machine.kill(env);
                 } else {
                     machine.handle_query(env, message, &query);

@@ -101,12 +101,12 @@ impl Env<'_> {
             earlier.txid != call.txid && matches!(earlier.called.get(&victim), Some(Some(_)))
         };
         let earlier = ledger.roll_calls().find(was_answered);
-        let rogue = run.pick(rogues).filter(|&&rogue| rogue != victim);
+        let rogue = rogues.iter().find(|&&rogue| rogue != victim);
         let signature = match (earlier, rogue) {
             (Some(earlier), _) if run.strikes("replayed answer", 70) => {
                 answer_bytes(ledger, earlier, victim).split_off(SIGNATURE)
             }
-            (_, Some(&rogue)) if run.strikes("answer by another member", 50) => {
+            (_, Some(&rogue)) if run.strikes("answer by another member", 70) => {
                 answer_bytes(ledger, call, rogue).split_off(SIGNATURE)
             }
             _ => {
