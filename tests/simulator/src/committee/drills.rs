@@ -24,6 +24,9 @@ const ROLL_CALL_VBYTES: u64 = 300;
 
 const ROLL_CALLS_IN_A_STREAM: u32 = 3;
 
+/// The price of a block that takes no answer.
+const OUT_OF_REACH: Rate = Rate::per_vbyte(1_000);
+
 impl World<'_> {
     /// Runs one drill in some seeds. One that does not suit the committee does nothing.
     pub(super) fn drill(&mut self) {
@@ -236,8 +239,8 @@ impl World<'_> {
     }
 
     /// One roll call follows another, each at the cheapest rate that counts, in a market that has
-    /// risen to as much as twice that rate. Some answers miss their first block. The member stays
-    /// on the roster, and no roll call costs it more than it pays.
+    /// risen to as much as twice that rate. An answer may miss blocks, but is mined before the last
+    /// third of its window. The member stays on the roster, and no answer costs more than its pay.
     fn withstand_stream(&mut self, member: MemberIndex) {
         let Some(rules) = self.env.committee.roll_call_rules() else {
             return;
@@ -259,10 +262,12 @@ impl World<'_> {
             let before = self.env.chain.balance(&wallet);
             self.env.continue_stream(&[member]);
             self.block();
-            if self.env.run.dice.bool() {
-                self.env.chain.market.hold_at(Rate(2 * risen + 1_000));
-            }
-            for _ in 0..rules.roll_call_blocks {
+            let window_blocks = rules.roll_call_blocks;
+            let missed_blocks = self.env.run.dice.u16(..window_blocks - window_blocks / 3);
+            for block in 0..window_blocks {
+                if block < missed_blocks {
+                    self.env.chain.market.hold_at(OUT_OF_REACH);
+                }
                 self.env.mine();
                 self.env.chain.market.hold_at(Rate(risen));
                 self.announce_block();

@@ -58,7 +58,7 @@ impl World<'_> {
         let is_called = env.chain.ledger().open_roll_calls().next().is_some();
         // A step that does not apply falls through to the next range that holds the number.
         match env.run.dice.u8(..126) {
-            0..8 if has_standby && !env.network.in_flight.is_empty() => self.deliver_burst(),
+            0..12 if has_standby && !env.network.in_flight.is_empty() => self.deliver_burst(),
             0..40 if !env.network.in_flight.is_empty() => {
                 let position = env.run.dice.usize(..env.network.in_flight.len());
                 self.deliver(position);
@@ -110,6 +110,9 @@ impl World<'_> {
         let ledger = env.chain.ledger();
         if ledger.open_challenges().len() == 0 && ledger.open_roll_calls().next().is_none() {
             return;
+        }
+        if !self.setup.rogues.is_empty() && env.run.chance(15) {
+            env.forge_roll_call_or_answer(&self.setup.rogues);
         }
         // A primary's death or move matters most while its member must answer on Bitcoin.
         for member in self.members.iter_mut().filter(|it| it.machines.len() > 1) {

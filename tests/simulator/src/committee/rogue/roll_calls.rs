@@ -53,7 +53,7 @@ impl Env<'_> {
         let ledger = Rc::clone(self.chain.ledger());
         let open = Vec::from_iter(ledger.open_roll_calls());
         match self.run.pick(&open) {
-            Some(call) if self.run.chance(70) => self.forge_roll_call_answer(&ledger, call, rogues),
+            Some(call) if self.run.chance(85) => self.forge_roll_call_answer(&ledger, call, rogues),
             _ => self.forge_roll_call(&ledger),
         }
     }
