@@ -155,10 +155,16 @@ impl Poster {
                     break report;
                 }
                 has_signed |= matches!(step, Step::Store { .. });
+                let posts = &env.referee.posts;
+                let collides =
+                    matches!(&step, Step::Send(tx) if posts.collides(&env.chain, self.party, tx));
+                if collides {
+                    env.run.note("two signers spent one coin", ());
+                }
                 match carry_out(env, self.party, id, &mut self.disk, step) {
                     // The mempool has not changed since this turn looked at it.
                     Ok(Answer::Rejected(reason))
-                        if has_signed && reason.contains("replacement") =>
+                        if has_signed && !collides && reason.contains("replacement") =>
                     {
                         panic!("a poster breaks a rule of replacement: {reason}")
                     }

@@ -147,6 +147,16 @@ impl Posts {
         posts.any(|post| post.party == party && post.record == *record)
     }
 
+    /// Whether another signer of the member has a transaction in the mempool that spends a coin of
+    /// `tx`. They share a wallet, and each knows only its own posts.
+    pub(crate) fn collides(&self, chain: &Chain, party: Party, tx: &Transaction) -> bool {
+        let others = self.0.iter().filter(|post| post.party != party);
+        let sent = others.flat_map(|post| &post.sent);
+        let waiting = sent.filter_map(|&txid| chain.mempool.get(txid));
+        let mut taken = waiting.flat_map(|priced| priced.inputs());
+        taken.any(|coin| tx.input.iter().any(|input| input.previous_output == coin))
+    }
+
     /// How often `party` has given its node a transaction.
     pub(crate) fn broadcasts(&self, party: Party) -> usize {
         let own = self.0.iter().filter(|post| post.party == party);
