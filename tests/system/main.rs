@@ -25,6 +25,7 @@ mod crashes;
 mod damaged_index;
 mod database_files;
 mod database_urls;
+mod dead_member;
 mod delegation;
 mod deployment;
 mod devnet_options;
