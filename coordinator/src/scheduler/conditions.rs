@@ -68,6 +68,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
                 .filter(|member| !self.connected.contains(member))
                 .collect();
             self.restart_requests();
+            self.failures.grant_retry();
         }
         self.review_idle_requests(now);
     }

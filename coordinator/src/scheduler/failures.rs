@@ -170,6 +170,17 @@ impl Failures {
         }
     }
 
+    /// Gives every member with a link one more try, since what failed with one roster may work with
+    /// the next. No clock is set back.
+    pub(super) fn grant_retry(&mut self) {
+        for outage in self.outages.values_mut() {
+            outage.blame = Blame::None;
+        }
+        for failed in self.requests.values_mut() {
+            failed.is_singled_out = false;
+        }
+    }
+
     /// Whether any member has failed, and has not shown since that it works.
     pub(super) fn has_outage(&self) -> bool {
         !self.outages.is_empty()

@@ -223,6 +223,19 @@ fn one_failure_before_a_long_outage_and_one_after_it_single_out_no_request() {
     assert_eq!(rig.challenged(), None);
 }
 
+#[test]
+fn a_new_roster_earns_an_overdue_member_one_more_try_and_no_more() {
+    let mut rig = Rig::new();
+    let (id, _) = rig.accept();
+    keep_failing(&mut rig, B, CHALLENGE_AFTER);
+    rig.disconnect(C);
+    rig.suspend_all_but(&[A, B]);
+    assert_eq!(rig.challenged(), None);
+    let [attempt] = rig.attempts();
+    rig.fail(&attempt, B);
+    assert_eq!(rig.challenged(), Some(id));
+}
+
 /// Whether a standby that takes the lead challenges at once, if the leader has ended a request with
 /// `lock` while `c` had no link to the standby.
 fn challenges_after_the_leader_ends(lock: Lock) -> bool {

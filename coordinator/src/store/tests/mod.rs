@@ -209,6 +209,13 @@ mod claims {
         assert!(theirs.load().await.unwrap().is_empty());
         let deadline = others_deadline(&store, 2).await;
         assert_eq!(deadline, Some(Height(70)));
+
+        let readable = Post::new(Record::consumer(vec![3]), Height(80), None);
+        let job = serde_json::json!({"post": readable, "signed": []});
+        let put = ours.put(post(3), Height(80), job.to_string());
+        put.await.unwrap();
+        let unexpired = store.others_posts(wallet(2), Height(70)).await.unwrap();
+        assert!(matches!(&unexpired[..], [(Height(80), Some(read))] if read.id() == post(3)));
     }
 
     pub(super) async fn a_challenge_counts_for_a_day_from_when_its_cost_last_rose(store: Store) {
