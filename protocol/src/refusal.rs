@@ -77,7 +77,6 @@ tags! {
     FeeBlockInvalid "fee-block-invalid" "The challenge names no recent block for its fee rate.",
     StipendTooLow "stipend-too-low" "The challenge underpays a member.",
     CannotPay "cannot-pay" "The fee budget or the fee wallet does not cover a challenge or a roll call.",
-    RollCall "roll-call" "A pending request waits for members that have been called on Bitcoin.",
     BondUnfunded "bond-unfunded" "No block holds the bond's coins unspent.",
     ValidatorUnknown "validator-unknown" "The validator has no bond here, or the consumer file does not list it.",
     WrongChain "wrong-chain" "The vote or proof is for another consumer chain.",
@@ -95,6 +94,7 @@ tags! {
     Unknown "unknown" "A tag from a later release.",
     // New tags go last, since a program can cast a tag to its number.
     NobodyToCall "nobody-to-call" "A roll call would bind no member.",
+    RollCall "roll-call" "A pending request waits for members that have been called on Bitcoin.",
 }
 
 impl fmt::Display for Tag {
@@ -155,3 +155,16 @@ macro_rules! require {
 }
 
 pub(crate) use crate::require;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tags_keep_the_numbers_that_they_were_released_with() {
+        assert_eq!(Tag::CannotPay as u8, 49);
+        assert_eq!(Tag::BondUnfunded as u8, 50);
+        assert_eq!(Tag::Unknown as u8, 64);
+        assert_eq!(Tag::ALL[65..67], [Tag::NobodyToCall, Tag::RollCall]);
+    }
+}

@@ -11,7 +11,7 @@ use covenant_protocol::api::FallbackStatus;
 use covenant_protocol::fallback::{Challenge, Ledger};
 use covenant_protocol::{Height, Lock, MemberIndex, Refusal, Request, RequestId, Tag};
 
-use super::own_request::own_request;
+use super::own_request::{is_own_request, own_request};
 use super::queue::{Phase, Waiting};
 use super::roll_calls::CallPost;
 use super::state::Scheduler;
@@ -20,14 +20,16 @@ use super::state::Scheduler;
 /// first step are small.
 const DRAFT_SIZE_STEP_BYTES: usize = 500;
 
-/// What a challenge is to achieve.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// What a challenge is to achieve. Of several members' aims, the last in this list holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Aim {
-    /// A member may be dead. Any request would have it suspended, so the cheapest is best.
-    Suspend,
     /// The failing members answer on Bitcoin, so a challenge serves only the request that it
     /// carries.
     Sign,
+    /// The same, but a member has no link, and may have died since its answer.
+    SignOrSuspend,
+    /// A member may be dead. Any request would have it suspended, so the cheapest is best.
+    Suspend,
 }
 
 impl<C: Copy + Eq + Hash> Scheduler<C> {
@@ -35,7 +37,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// coordinators have posted.
     pub(super) fn challenge_due(&self, ledger: &Ledger, calls: &[CallPost]) -> Option<Aim> {
         // A verdict that is not deep yet may be all that the requests need.
-        if ledger.roster_at(ledger.height()) != self.chain.roster || !self.requests_wait() {
+        if ledger.roster_at(ledger.height()) != self.chain.roster {
             return None;
         }
         let mut aim = None;
@@ -43,17 +45,37 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             if self.awaits_roll_call(ledger, calls, member) {
                 continue;
             }
-            if answered_last_challenge(ledger, member, began) {
-                aim = Some(Aim::Sign);
+            if let Some(answered) = answered_last_challenge(ledger, member, began) {
+                // One own request must not follow another, or a member that answers them all would
+                // use up the budget.
+                let may_be_dead = !self.connected.contains(&member)
+                    && !is_own_request(&answered.record.value)
+                    && !is_bound(ledger, member);
+                let of_member = if may_be_dead {
+                    Aim::SignOrSuspend
+                } else {
+                    Aim::Sign
+                };
+                aim = aim.max(Some(of_member));
                 continue;
             }
             // Anyone's challenge that binds the member has its verdict before a new one could.
-            let binds = |challenge: &Challenge| challenge.parts.contains_key(&member);
-            if !ledger.open_challenges().any(binds) {
-                return Some(Aim::Suspend);
+            if !is_bound(ledger, member) {
+                aim = Some(Aim::Suspend);
             }
         }
-        aim
+        aim.filter(|_| self.unserved_requests(ledger).next().is_some())
+    }
+
+    /// The requests that wait for members, and that no challenge has taken up.
+    fn unserved_requests(&self, ledger: &Ledger) -> impl Iterator<Item = (RequestId, &Waiting<C>)> {
+        let under_way: Vec<RequestId> = unsettled_challenges(ledger)
+            .map(|challenge| challenge.request_id)
+            .collect();
+        self.queue.iter().filter(move |(id, waiting)| {
+            let is_served = self.fallback.signed_on_chain.contains(id) || under_way.contains(id);
+            is_active(waiting) && !is_served
+        })
     }
 
     /// Whether a request waits for members, and not for the chain or the store.
@@ -66,7 +88,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         let failures = &self.failures;
         let stopping_all = failures
             .failed_for(self.limits.challenge_after)
-            .filter_map(|member| Some((member, failures.outage_began(member)?)));
+            .filter_map(|member| Some((member, self.outage_began(member)?)));
         let mut members = BTreeMap::new();
         for (member, began) in stopping_all.chain(failures.singling_out()) {
             if self.is_on_roster(member) {
@@ -77,22 +99,27 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         members
     }
 
+    /// The height at which the outage of `member` began. After a restart, a verdict that was not
+    /// deep yet is taken to be of this outage.
+    fn outage_began(&self, member: MemberIndex) -> Option<Height> {
+        let onset = self.failures.onset(member)?;
+        let settling_blocks = self.committee.terms().fallback.settling_blocks();
+        let earlier_blocks = if onset.may_be_earlier {
+            settling_blocks
+        } else {
+            0
+        };
+        Some(onset.height.minus(earlier_blocks))
+    }
+
     /// The request for a challenge with this aim. It is `None` if a challenge would serve nobody.
     pub(super) fn request_to_challenge(&self, ledger: &Ledger, aim: Aim) -> Option<Arc<Request>> {
-        let under_way: Vec<RequestId> = unsettled_challenges(ledger)
-            .map(|challenge| challenge.request_id)
-            .collect();
         let mut stopping_all = self.failures.failed_for(self.limits.challenge_after);
         let all_fail = stopping_all.next().is_some();
-        let candidates = self.queue.iter().filter(|&(id, waiting)| {
-            let is_served = self.fallback.signed_on_chain.contains(&id) || under_way.contains(&id);
+        let candidates = self.unserved_requests(ledger).filter(|&(id, waiting)| {
             let fails = all_fail || self.failures.is_singled_out(id);
-            let is_affordable = aim == Aim::Sign || is_small(waiting);
-            fails
-                && is_affordable
-                && !is_served
-                && is_active(waiting)
-                && outlasts_post(ledger, &waiting.request)
+            let has_its_turn = aim != Aim::Suspend || is_small(waiting);
+            fails && has_its_turn && outlasts_post(ledger, &waiting.request)
         });
         // Small drafts come first, or one that is too dear to post would hold up all the others.
         let best = candidates.min_by_key(|(_, waiting)| {
@@ -107,7 +134,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         });
         match (best, aim) {
             (Some((_, waiting)), _) => Some(Arc::clone(&waiting.request)),
-            (None, Aim::Suspend) => Some(self.own_request(ledger)),
+            (None, Aim::Suspend | Aim::SignOrSuspend) => Some(self.own_request(ledger)),
             (None, Aim::Sign) => None,
         }
     }
@@ -176,16 +203,25 @@ fn unsettled_challenges(ledger: &Ledger) -> impl Iterator<Item = &Challenge> {
         .filter(|challenge| challenge.status(committee, ledger.height()).is_some())
 }
 
-/// Whether `member` answered the last challenge that has ended since its failure `began`.
-fn answered_last_challenge(ledger: &Ledger, member: MemberIndex, began: Height) -> bool {
+fn is_bound(ledger: &Ledger, member: MemberIndex) -> bool {
+    let mut open = ledger.open_challenges();
+    open.any(|challenge| challenge.parts.contains_key(&member))
+}
+
+/// The last challenge to `member` that has ended since its failure `began`, if it answered that.
+fn answered_last_challenge(
+    ledger: &Ledger,
+    member: MemberIndex,
+    began: Height,
+) -> Option<&Challenge> {
     let since = began.max(stale_height(ledger));
-    let verdict = ledger
+    let last = ledger
         .challenges()
         .rev()
         .take_while(|challenge| challenge.sign_end > since)
         .filter(|challenge| challenge.ended.is_some_and(|ended| ended > since))
-        .find_map(|challenge| challenge.verdict(member));
-    verdict.is_some_and(|verdict| !verdict.is_offence())
+        .find(|challenge| challenge.parts.contains_key(&member))?;
+    (!last.verdict(member)?.is_offence()).then_some(last)
 }
 
 /// What a member did on Bitcoin up to this height no longer shows that it lives.

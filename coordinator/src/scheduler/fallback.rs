@@ -19,7 +19,7 @@ use super::challenges::{Aim, others_challenge_may_confirm, stale_height};
 use super::leadership::Term;
 use super::own_request::is_own_request;
 use super::queue::Phase;
-use super::roll_calls::{CallPost, UnansweredCall};
+use super::roll_calls::{CallPost, UnansweredCall, is_abandoned};
 use super::state::Scheduler;
 use super::types::{Accounts, FallbackStep, RequestEnd};
 
@@ -87,7 +87,6 @@ impl Turn {
 impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Takes the ledger that was read from disk at the start, before the node has been asked.
     pub fn handle_stored_ledger(&mut self, now: Duration, ledger: &Ledger) {
-        self.failures.begin_look(ledger.height());
         self.adopt_roster(now, ledger, None);
     }
 
@@ -252,7 +251,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     fn add_post(&self, turn: &mut Turn, now_unix_secs: i64, ledger: &Ledger, accounts: &Accounts) {
         let others = accounts.others_roll_calls.iter();
         let mut calls = turn.call_posts.clone();
-        calls.extend(others.map(|others| CallPost::from_others(ledger, others)));
+        calls.extend(others.filter_map(|others| CallPost::from_others(ledger, others)));
         turn.unanswered_calls = self.unanswered_calls(ledger, &calls);
 
         let daily = self.limits.daily_fee_budget;
@@ -261,7 +260,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         let awaits_others_challenge = accounts
             .others_deadline
             .is_some_and(|deadline| others_challenge_may_confirm(ledger, deadline));
-        if awaits_others_challenge && ledger.open_challenges().len() == 0 {
+        let is_just_sent = |deadline| !is_abandoned(ledger, deadline);
+        let is_being_posted = awaits_others_challenge && ledger.open_challenges().len() == 0;
+        if is_being_posted && accounts.others_deadline.is_some_and(is_just_sent) {
             return;
         }
 
@@ -280,7 +281,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         if !awaits_others_challenge
             && let Some((aim, request)) = self.next_challenge(turn, ledger, &calls)
         {
-            let has_cheaper = aim == Aim::Suspend && !is_own_request(&request);
+            let has_cheaper = aim != Aim::Sign && !is_own_request(&request);
             turn.challenge_try = if has_cheaper {
                 ChallengeTry::WaitingRequest
             } else {
@@ -317,8 +318,8 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         let aim = self.challenge_due(ledger, calls)?;
         let request = match (turn.challenge_try, aim) {
             (ChallengeTry::NotYet, _) => self.request_to_challenge(ledger, aim)?,
-            (ChallengeTry::WaitingRequest, Aim::Suspend) => self.own_request(ledger),
             (ChallengeTry::WaitingRequest, Aim::Sign) | (ChallengeTry::Done, _) => return None,
+            (ChallengeTry::WaitingRequest, _) => self.own_request(ledger),
         };
         Some((aim, request))
     }

@@ -39,6 +39,7 @@ mod links;
 mod liveness;
 mod members;
 mod messages;
+mod outage;
 mod outcomes;
 mod own_request;
 mod pace;

@@ -15,6 +15,9 @@ use super::challenges::stale_height;
 use super::state::Scheduler;
 use super::types::OthersRollCall;
 
+/// For how many blocks another fee wallet's post keeps this coordinator from calling the roll.
+const AWAIT_OTHERS_BLOCKS: u32 = 3;
+
 /// How far the post of a roll call has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum CallState {
@@ -50,21 +53,19 @@ impl CallPost {
         })
     }
 
-    /// Another fee wallet's post, of which only the ledger can tell whether it is mined.
-    pub(super) fn from_others(ledger: &Ledger, others: &OthersRollCall) -> Self {
+    /// Another fee wallet's post, unless that seems abandoned.
+    pub(super) fn from_others(ledger: &Ledger, others: &OthersRollCall) -> Option<Self> {
         let mut post = Self {
             members: others.members.clone(),
             deadline: others.deadline,
             state: CallState::Sent,
         };
-        let is_mined = post
-            .members
-            .iter()
-            .all(|&member| post.has_bound(ledger, member));
-        if is_mined || ledger.height() >= post.deadline {
+        // Only the ledger can tell whether it is mined.
+        let has_bound = |&member: &MemberIndex| post.has_bound(ledger, member);
+        if others.members.iter().all(has_bound) {
             post.state = CallState::Over;
         }
-        post
+        (!is_abandoned(ledger, post.deadline)).then_some(post)
     }
 
     /// Whether it is not mined yet, and still can be.
@@ -162,6 +163,13 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// show the same.
     fn has_answered_a_call(&self, ledger: &Ledger, member: MemberIndex) -> bool {
         let since = self.news_since(ledger, member);
+        let onset = self.failures.onset(member);
+        // After a restart, a roll call whose end was not deep yet is taken to be of this outage.
+        if onset.is_some_and(|onset| onset.may_be_earlier) {
+            let deep = since.minus(self.committee.terms().fallback.settling_blocks());
+            let mut calls = calls_of(ledger, member, deep);
+            return calls.any(|call| call.called.get(&member).is_some_and(Option::is_some));
+        }
         calls_of(ledger, member, since)
             .filter_map(|call| call.called.get(&member)?.as_ref())
             .any(|answer| answer.height > since)
@@ -169,8 +177,9 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
 
     /// The height above which the chain tells of the present outage of `member`.
     fn news_since(&self, ledger: &Ledger, member: MemberIndex) -> Height {
-        let began = self.failures.outage_began(member);
-        began.unwrap_or(ledger.height()).max(stale_height(ledger))
+        let onset = self.failures.onset(member);
+        let began = onset.map_or(ledger.height(), |onset| onset.height);
+        began.max(stale_height(ledger))
     }
 
     /// The roll calls, anyone's, that members of the roster have yet to answer.
@@ -237,6 +246,15 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
     pub fn called_members(&self) -> usize {
         self.fallback.unanswered_calls.len()
     }
+}
+
+/// Whether another fee wallet's post with this `deadline` should have been mined by now. Its
+/// coordinator may have stopped before sending it, and nobody else can send it or raise its fee.
+pub(super) fn is_abandoned(ledger: &Ledger, deadline: Height) -> bool {
+    let rules = ledger.committee().terms().fallback;
+    let fee_height = deadline.minus(rules.max_fee_age);
+    let drafted = fee_height.plus(rules.settling_blocks());
+    ledger.height() >= deadline.min(drafted.plus(AWAIT_OTHERS_BLOCKS))
 }
 
 /// The end of a roll call that is mined in the next block. A format 1 committee has none.

@@ -117,11 +117,16 @@ fn an_answer_from_before_the_outage_gives_no_large_request_a_turn() {
 }
 
 #[test]
-fn a_member_that_answers_on_bitcoin_is_not_challenged_for_nobodys_sake() {
+fn a_member_that_has_answered_the_own_request_is_challenged_only_for_a_stakers() {
     let mut rig = without_c();
-    submit_until(&mut rig, Height(135));
+    submit_until(&mut rig, Height(145));
     rig.now += CHALLENGE_AFTER;
     answer_a_challenge(&mut rig);
+    assert_eq!(rig.challenged(), Some(own_id(&rig)), "it may have died");
+    let own = own_request(rig.ledger.committee(), DEADLINE);
+    let txid = rig.mine_challenge(&own);
+    rig.mine_answers(txid, &[A, B, C]);
+    rig.mine(1);
     assert_eq!(rig.challenged(), None);
     let (lasting, _) = rig.accept();
     assert_eq!(rig.challenged(), Some(lasting));

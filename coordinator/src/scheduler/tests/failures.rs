@@ -184,7 +184,7 @@ fn members_that_take_turns_to_be_absent_are_challenged_in_the_end() {
 fn a_member_that_fails_one_request_and_signs_all_others_is_challenged_with_that_request() {
     let mut rig = Rig::new();
     let (singled_out, _) = rig.accept();
-    for _ in 0..=6 {
+    for _ in 0..=7 {
         assert_eq!(rig.challenged(), None);
         rig.now += 10 * SECOND;
         let [attempt] = rig.attempts();
@@ -234,6 +234,53 @@ fn a_new_roster_earns_an_overdue_member_one_more_try_and_no_more() {
     let [attempt] = rig.attempts();
     rig.fail(&attempt, B);
     assert_eq!(rig.challenged(), Some(id));
+}
+
+#[test]
+fn a_member_that_redials_just_before_each_deadline_gains_no_time() {
+    let mut rig = Rig::new();
+    let (id, _) = rig.accept();
+    let mut first_failure = None;
+    while rig.challenged().is_none() {
+        let [attempt] = rig.attempts();
+        rig.now += 9 * SECOND;
+        rig.disconnect(C);
+        rig.fail(&attempt, C);
+        rig.connect(C);
+        let failed_for = rig.now - *first_failure.get_or_insert(rig.now);
+        assert!(failed_for <= CHALLENGE_AFTER + 20 * SECOND);
+        rig.now += 10 * SECOND;
+    }
+    assert_eq!(rig.challenged(), Some(id));
+}
+
+#[test]
+fn an_outage_of_all_requests_does_not_count_towards_singling_one_out() {
+    for last_culprit in [B, C] {
+        let mut rig = Rig::new();
+        rig.accept();
+        keep_failing(&mut rig, C, 2 * CHALLENGE_AFTER);
+        for culprit in [C, last_culprit] {
+            let [attempt] = rig.attempts();
+            rig.fail(&attempt, culprit);
+            sign_another(&mut rig);
+            rig.now += 10 * SECOND;
+        }
+        assert_eq!(rig.challenged(), None);
+    }
+}
+
+#[test]
+fn one_members_failures_of_a_request_do_not_count_against_another() {
+    let mut rig = Rig::new();
+    rig.accept();
+    for culprit in [C, C, C, C, C, C, C, B] {
+        rig.now += 10 * SECOND;
+        let [attempt] = rig.attempts();
+        rig.fail(&attempt, culprit);
+        sign_another(&mut rig);
+    }
+    assert_eq!(rig.challenged(), None);
 }
 
 /// Whether a standby that takes the lead challenges at once, if the leader has ended a request with

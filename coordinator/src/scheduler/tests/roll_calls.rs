@@ -204,7 +204,7 @@ fn a_strangers_roll_call_takes_the_place_of_the_coordinators() {
 }
 
 #[test]
-fn another_wallets_roll_call_is_awaited_until_it_is_answered_or_has_expired() {
+fn another_wallets_roll_call_is_awaited_until_it_is_answered_or_has_missed_three_blocks() {
     let failed_over = || {
         let (mut rig, _) = with_due_call();
         let post = Post::roll_call(&rig.ledger, &[C], Amount::ZERO).unwrap();
@@ -220,10 +220,49 @@ fn another_wallets_roll_call_is_awaited_until_it_is_answered_or_has_expired() {
     assert_eq!(posted(&mut rig), [Posted::Challenge]);
 
     let mut rig = failed_over();
-    rig.mine(18);
+    rig.mine(2);
     assert_eq!(posted(&mut rig), []);
     rig.mine(1);
-    assert_eq!(posted(&mut rig)[0], call_of_c());
+    assert_eq!(posted(&mut rig), [call_of_c()]);
+}
+
+#[test]
+fn another_wallets_challenge_that_is_not_mined_holds_back_a_roll_call_for_three_blocks() {
+    let (mut rig, _) = with_due_call();
+    rig.accounts.others_deadline = Some(Height(121));
+    rig.mine(2);
+    assert_eq!(posted(&mut rig), []);
+    rig.mine(1);
+    assert_eq!(posted(&mut rig), [call_of_c()]);
+}
+
+#[test]
+fn answers_from_long_before_a_restart_do_not_keep_a_dead_member_from_being_called() {
+    let mut rig = Rig::with(format_2(), CALLING);
+    let txid = mine_call(&mut rig, &[C]);
+    mine_answer(&mut rig, txid, C);
+    rig.suspend_all_but(&[A, B, C]);
+    restart(&mut rig);
+    rig.now += CHALLENGE_AFTER;
+    assert_eq!(posted(&mut rig), [call_of_c()]);
+}
+
+#[test]
+fn a_member_that_has_long_been_back_may_restart_while_anothers_roll_call_runs() {
+    let (mut rig, _) = with_due_call();
+    rig.disconnect(B);
+    rig.now += 2 * CHALLENGE_AFTER;
+    assert_eq!(posted(&mut rig), [Posted::Call(vec![B, C])]);
+    let txid = mine_call(&mut rig, &[B, C]);
+    rig.connect(B);
+    mine_answer(&mut rig, txid, B);
+    rig.now += CHALLENGE_AFTER;
+
+    rig.disconnect(B);
+    assert_eq!(posted(&mut rig), []);
+    rig.now += ROLL_CALL_AFTER;
+    rig.connect(B);
+    assert_eq!(posted(&mut rig), []);
 }
 
 #[test]
@@ -232,9 +271,11 @@ fn a_member_that_answers_and_stays_away_is_challenged_and_not_called_again() {
     posted(&mut rig);
     let txid = mine_call(&mut rig, &[C]);
     mine_answer(&mut rig, txid, C);
-    rig.mine(10);
-    assert_eq!(posted(&mut rig), []);
     restart(&mut rig);
+    assert_eq!(posted(&mut rig), []);
+    rig.mine(10);
+    rig.now += ROLL_CALL_AFTER;
+    assert_eq!(posted(&mut rig), []);
     rig.now += CHALLENGE_AFTER;
     assert_eq!(posted(&mut rig), [Posted::Challenge]);
 
