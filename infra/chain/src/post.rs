@@ -50,6 +50,8 @@ pub(crate) struct Pay {
     pub(crate) amount: Amount,
     /// The block that holds the roll call.
     pub(crate) called_at: Height,
+    /// The block from which no reorg takes the pay back.
+    pub(crate) deep_at: Height,
     /// Earlier roll calls, whose pay the answer may spend.
     pub(crate) earlier: Vec<Txid>,
 }
@@ -103,6 +105,7 @@ impl Post {
             pay: Some(Pay {
                 amount: due.pay,
                 called_at: due.called_at,
+                deep_at: due.deep_at,
                 earlier: due.earlier_pay.clone(),
             }),
             ..Self::new(due.record.clone(), due.deadline, Some(due.roll_call))

@@ -47,8 +47,8 @@ impl Bid {
         cap: FeeRate,
         answer: Option<PaidAnswer>,
     ) -> Option<Self> {
-        let cap = answer.map_or(cap, |answer| cap.max(answer.covered));
         let market = storable(rates.market());
+        let cap = answer.map_or(cap, |answer| answer.cap(tip, market, cap));
         let first = job.signed.first();
         let began = first.map_or(tip, |first| first.height);
         let last_block = progress.deadline(job);

@@ -75,8 +75,17 @@ impl Funds {
         self.free.retain(|coin| unspent.contains(&coin.outpoint));
     }
 
+    /// Gives the kept coin to `job` if that answers a roll call, and otherwise withholds it.
+    pub(super) fn apportion(&mut self, job: &Job, reserve: &Reserve) {
+        match &job.post.pay {
+            Some(pay) => self.opening = reserve.opening_coins(pay, &self.free),
+            None if reserve.keeps_coin => self.keep_coin(job, reserve),
+            None => {}
+        }
+    }
+
     /// Sets a coin aside for roll calls. It is none that `job` has spent before.
-    pub(super) fn keep_coin(&mut self, job: &Job, reserve: &Reserve) {
+    fn keep_coin(&mut self, job: &Job, reserve: &Reserve) {
         let used: HashSet<OutPoint> = job.inputs().collect();
         let unused = self
             .free
@@ -94,11 +103,6 @@ impl Funds {
     /// Lets the post spend the coin that was set aside.
     pub(super) fn release_kept_coin(&mut self) {
         self.free.extend(self.kept.take());
-    }
-
-    /// Chooses the coins with which the answer to a roll call begins.
-    pub(super) fn open_answer(&mut self, pay: &Pay, reserve: &Reserve) {
-        self.opening = reserve.opening_coins(pay, &self.free);
     }
 
     /// How many inputs the answer `job` would have if it spent all of its `pay` on fees.

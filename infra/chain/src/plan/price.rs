@@ -60,7 +60,8 @@ impl Pricing<'_> {
     pub(super) fn fund(&self, rate: FeeRate) -> Result<Funding, Obstacle> {
         // A transaction that pays for its ancestors has a high rate of its own, which a larger
         // replacement must beat. So an input that came late would not fit within the cap. And the
-        // pin that a child answers can leave that child no room to grow. A roll call must stay small.
+        // pin that a child answers can leave that child no room to grow. A roll call has room for
+        // few inputs.
         let is_late = self.bid.is_near_cap(rate);
         let must_stock_up = self.slot.kind == Move::Child
             || is_late && !self.ancestors.is_empty()

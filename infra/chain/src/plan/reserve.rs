@@ -1,15 +1,17 @@
-//! The coin that is kept for the answer to a roll call, and the coins with which that answer begins.
+//! The coin that is kept for the answer to a roll call, and the coins that such an answer spends.
 //!
 //! No particular coin is marked. Other posts leave one fit coin free, and the answer takes it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use bitcoin::{Amount, FeeRate, Txid, Weight};
+use bitcoin::{Amount, Txid, Weight};
+use covenant_protocol::Height;
 
 use super::funds::largest_from;
+use super::planner::Planner;
 use crate::post::Pay;
-use crate::{Coin, fees};
+use crate::{Coin, Wallet, fees};
 
 /// An answer spends the pay of this many earlier roll calls. Each roll call adds one coin, so two
 /// work off a backlog.
@@ -26,17 +28,24 @@ pub(super) struct Reserve {
     stipends: BTreeSet<Txid>,
     /// What a coin must hold to pay for an answer at the cap.
     ample: Amount,
+    /// Whether other posts leave a coin for an answer.
+    pub(super) keeps_coin: bool,
 }
 
 impl Reserve {
-    pub(super) fn new(stipends: BTreeSet<Txid>, cap: FeeRate) -> Self {
-        Self {
-            stipends,
-            ample: fees::fee(cap, LARGEST_ANSWER),
-        }
+    pub(super) fn new(planner: &Planner, wallet: &Wallet, tip: Height) -> Self {
+        let mut reserve = Self {
+            stipends: planner.stipends(tip),
+            ample: fees::fee(planner.max_rate, LARGEST_ANSWER),
+            keeps_coin: false,
+        };
+        // A single coin must serve every post.
+        let second_coin = wallet.coins().filter(|coin| reserve.includes(coin)).nth(1);
+        reserve.keeps_coin = planner.keeps_coin && second_coin.is_some();
+        reserve
     }
 
-    pub(super) fn includes(&self, coin: &Coin) -> bool {
+    fn includes(&self, coin: &Coin) -> bool {
         !self.stipends.contains(&coin.outpoint.txid)
     }
 

@@ -33,7 +33,8 @@ pub(super) fn hurried(first: FeeRate, missed_blocks: u32) -> FeeRate {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct PaidAnswer {
     called_at: Height,
-    pub(super) covered: FeeRate,
+    deep_at: Height,
+    covered: FeeRate,
 }
 
 impl PaidAnswer {
@@ -49,12 +50,24 @@ impl PaidAnswer {
         let vbytes = fees::key_spend_weight(inputs, &outputs).to_vbytes_ceil();
         Self {
             called_at: pay.called_at,
+            deep_at: pay.deep_at,
             covered: fees::from_sat_per_vbyte(pay.amount.to_sat() / vbytes),
         }
     }
 
-    /// The rate to offer at `tip`. It follows the `market`, and rises beyond that only as far as the
-    /// pay covers until the answer is late. It then goes on to the `cap`.
+    /// The highest rate to offer at `tip`: the `configured` cap, or what the pay covers.
+    ///
+    /// The reserve pays the fee. A miner could offer a huge pay, take it back in a reorg, and mine
+    /// the answer alone. So until the pay is deep, only the `market` takes a bid above the cap.
+    pub(super) fn cap(self, tip: Height, market: FeeRate, configured: FeeRate) -> FeeRate {
+        if tip < self.deep_at {
+            return configured.max(self.covered.min(market));
+        }
+        configured.max(self.covered)
+    }
+
+    /// The rate to offer at `tip`. It follows the `market`, and rises beyond that only as far as
+    /// the pay covers until the answer is late. It then goes on to the `cap`.
     pub(super) fn target(self, job: &Job, tip: Height, market: FeeRate, cap: FeeRate) -> FeeRate {
         let deadline = job.post.deadline;
         let late_blocks = late_blocks(deadline.since(self.called_at));

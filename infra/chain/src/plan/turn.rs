@@ -135,7 +135,8 @@ impl Turn<'_> {
             (Awaiting::FeeRates(progress), Answer::FeeRates(rates)) => self.draft(progress, rates),
             (Awaiting::Unspent(mut draft), Answer::Unspent(unspent)) => {
                 draft.funds.retain_unspent(&unspent);
-                self.apportion(&mut draft.funds);
+                let reserve = Reserve::new(self.planner, self.wallet, self.tip.height);
+                draft.funds.apportion(&self.job, &reserve);
                 self.ask(Step::ReadTip, Awaiting::Tip(draft))
             }
             (Awaiting::Tip(draft), Answer::Tip(tip)) => self.handle_tip(draft, tip),
@@ -271,7 +272,8 @@ impl Turn<'_> {
             Funds::shortlist(self.wallet, job, &progress, &reserved)
         };
         let answer = job.post.pay.as_ref().map(|pay| {
-            let inputs = shortlist().answer_inputs(job, pay, &self.reserve());
+            let reserve = Reserve::new(self.planner, self.wallet, tip);
+            let inputs = shortlist().answer_inputs(job, pay, &reserve);
             PaidAnswer::new(job, pay, inputs, progress.carrier())
         });
         let Some(bid) = Bid::new(job, &progress, tip, rates, self.planner.max_rate, answer) else {
@@ -286,25 +288,6 @@ impl Turn<'_> {
             refused: Vec::new(),
         });
         self.ask(step, Awaiting::Unspent(draft))
-    }
-
-    fn reserve(&self) -> Reserve {
-        let stipends = self.planner.stipends(self.tip.height);
-        Reserve::new(stipends, self.planner.max_rate)
-    }
-
-    /// Gives the answer to a roll call the coin that is kept for it, and keeps that from other posts.
-    fn apportion(&self, funds: &mut Funds) {
-        let reserve = self.reserve();
-        if let Some(pay) = &self.job.post.pay {
-            funds.open_answer(pay, &reserve);
-            return;
-        }
-        // A single coin must serve every post.
-        let mut coins = self.wallet.coins().filter(|coin| reserve.includes(coin));
-        if self.planner.keeps_coin && coins.nth(1).is_some() {
-            funds.keep_coin(&self.job, &reserve);
-        }
     }
 
     fn handle_tip(&mut self, draft: Box<Draft>, node_tip: BlockRef) -> Step {

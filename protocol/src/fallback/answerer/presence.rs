@@ -24,6 +24,8 @@ pub struct DueAnswer {
     pub roll_call: Txid,
     /// The block that holds the roll call.
     pub called_at: Height,
+    /// The block with which the roll call is `confirmations` deep.
+    pub deep_at: Height,
     /// The last block in which the answer counts.
     pub deadline: Height,
     /// What the roll call had to pay.
@@ -39,6 +41,7 @@ impl DueAnswer {
     pub fn of(ledger: &Ledger, member: MemberIndex, identity: &IdentityKey) -> Option<Self> {
         let open = ledger.open_roll_call_of(member);
         let call = open.filter(|call| call.awaits(member))?;
+        let settling = ledger.committee().terms().fallback.settling_blocks();
         let earlier = ledger
             .roll_calls()
             .rev()
@@ -49,6 +52,7 @@ impl DueAnswer {
             record: Record::roll_call_answer(ledger.committee().id(), call.txid, member, identity),
             roll_call: call.txid,
             called_at: call.record.height,
+            deep_at: call.record.height.plus(settling),
             deadline: call.end,
             pay: call.pay,
             earlier_pay: earlier.map(|earlier| earlier.txid).collect(),

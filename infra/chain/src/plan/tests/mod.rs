@@ -1,5 +1,7 @@
 //! Tests of the plan against a model of a node.
 
+mod answering;
+mod calling;
 mod damaged;
 mod last_block;
 mod paying;

@@ -31,6 +31,8 @@ pub(super) struct Rig {
     /// Every transaction that the node was given, accepted or not.
     pub(super) sent: Vec<Transaction>,
     pub(super) rates: FeeRates,
+    /// The confirmation target of every fee estimate that was asked for.
+    pub(super) targets: Vec<u32>,
     /// The longest `OP_RETURN` script that the node relays.
     pub(super) datacarrier_bytes: usize,
     /// If set, the node rejects every transaction for this reason.
@@ -67,6 +69,7 @@ impl Rig {
                 incremental: ONE_SAT_PER_VBYTE,
                 recent: None,
             },
+            targets: Vec::new(),
             datacarrier_bytes: 100_000,
             rejects: None,
             pin: None,
@@ -151,6 +154,22 @@ impl Rig {
         report
     }
 
+    pub(super) fn tip(&self) -> Height {
+        self.read_blocks().1.height
+    }
+
+    /// What each confirmed coin holds, smallest first.
+    pub(super) fn coins_sat(&self) -> Vec<u64> {
+        let (wallet, _) = self.read_blocks();
+        let mut values: Vec<u64> = wallet.coins().map(|coin| coin.value.to_sat()).collect();
+        values.sort_unstable();
+        values
+    }
+
+    pub(super) fn is_mined(&self, record: &Record) -> bool {
+        self.planner.is_mined(record, &self.read_blocks().0)
+    }
+
     fn read_blocks(&self) -> (Wallet, BlockRef) {
         let mut wallet = Wallet::new(Some(self.key.public()));
         let mut tip = block_at(START);
@@ -173,7 +192,10 @@ impl Rig {
                 let found = self.mempool.iter().find(|tx| tx.compute_txid() == txid);
                 Answer::InMempool(found.map(|tx| self.descendants(tx)))
             }
-            Step::ReadFeeRates { .. } => Answer::FeeRates(self.rates),
+            Step::ReadFeeRates { blocks } => {
+                self.targets.push(blocks);
+                Answer::FeeRates(self.rates)
+            }
             Step::FindUnspent(mut coins) => {
                 coins.retain(|&coin| !self.transactions().any(|tx| spends(tx, coin)));
                 Answer::Unspent(coins)
