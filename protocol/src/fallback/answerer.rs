@@ -27,7 +27,7 @@ pub use self::presence::{DueAnswer, DueRejoin};
 use super::{ChainShare, Challenge, ChallengeState, Keeper, Ledger, Posted, Record, Rules};
 use crate::rounds::{Entry, EntryState};
 use crate::wire::Role;
-use crate::{Commitment, Height, IdentityKey, MemberIndex, Refusal, Tag};
+use crate::{Commitment, Height, IdentityKey, MemberIndex};
 
 /// The least time for which a one-time secret is kept while the ledger does not show its end.
 const LEAST_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3_600);
@@ -192,7 +192,7 @@ impl Answerer {
             _ => {
                 let logged = keeper.read(txid)?;
                 if logged.is_some_and(|entry| entry.commitment == commitment) {
-                    return Err(lost_secret(challenge).into());
+                    return Ok(self.note_lost_secret(challenge)?);
                 }
                 Ok(self.note_committed_elsewhere(challenge)?)
             }
@@ -257,8 +257,9 @@ impl Answerer {
             None => {}
         }
         let seed = self.vault.fill(|seed| keeper.entropy(seed))?;
-        keeper.keep_seed(txid, &seed, challenge.sign_end);
         let share = ChainShare::new(seed, challenge, &self.identity);
+        let commitment = &share.entry().commitment;
+        keeper.keep_seed(txid, share.seed(), challenge.sign_end, commitment);
         keeper.write(share.entry())?;
         keeper.post(record(share.entry()), challenge.commit_end, Some(txid));
         self.hold(challenge, share);
@@ -291,7 +292,7 @@ impl Answerer {
             }
         }
         let Some(EntryState::Signed { partials, .. }) = entry.map(|entry| entry.state) else {
-            return Err(lost_secret(challenge).into());
+            return Ok(self.note_lost_secret(challenge)?);
         };
         keeper.erase_seed(txid)?;
         keeper.post(
@@ -358,13 +359,4 @@ impl Answerer {
         keeper.erase_seeds_unless(&is_wanted)?;
         keeper.close_unless(&is_wanted)
     }
-}
-
-fn lost_secret(challenge: &Challenge) -> Refusal {
-    let Challenge { txid, sign_end, .. } = challenge;
-    let message = format!(
-        "the one-time secret for challenge {txid} is lost, so this member will be suspended by block {sign_end}; \
-         a reboot or a wiped runtime_dir loses it, and so does moving the signer's database"
-    );
-    Refusal::new(Tag::AttemptErased, message)
 }

@@ -9,7 +9,7 @@ use covenant_secret::{Seed, Vault, VaultError};
 
 use super::{DueAnswer, Record};
 use crate::rounds::Entry;
-use crate::{Height, Refusal};
+use crate::{Commitment, Height, Refusal};
 
 /// What is known of a kept copy without reading its one-time secret.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,8 +34,8 @@ pub trait Keeper {
     /// Fresh randomness.
     fn entropy(&mut self, seed: &mut [u8; 32]) -> io::Result<()>;
     /// Keeps a copy of a one-time secret across a restart, if it can. `last` is the last block in
-    /// which the secret could be of use.
-    fn keep_seed(&mut self, challenge: Txid, seed: &Seed, last: Height);
+    /// which the secret could be of use, and `commitment` is the one that it makes.
+    fn keep_seed(&mut self, challenge: Txid, seed: &Seed, last: Height, commitment: &Commitment);
     /// Lists the kept copies. It is `None` if they cannot be listed at present.
     fn copies(&mut self) -> Option<BTreeMap<Txid, KeptCopy>>;
     /// The copy that was kept for a challenge.

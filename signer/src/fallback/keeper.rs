@@ -7,7 +7,7 @@ use bitcoin::Txid;
 use covenant_chain::{Follower, Post, PostId, Poster};
 use covenant_protocol::fallback::{DueAnswer, Keeper, KeptCopy, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
-use covenant_protocol::{Attempt, Height};
+use covenant_protocol::{Attempt, Commitment, Height};
 use covenant_secret::{Seed, Vault};
 use covenant_store::Database;
 use tokio::runtime::Handle;
@@ -35,6 +35,11 @@ impl Keeper for BlockingKeeper<'_> {
     }
 
     fn write(&mut self, entry: &Entry) -> Result<(), SignerError> {
+        if let Attempt::OnChain { challenge } = entry.attempt
+            && matches!(entry.state, EntryState::Signed { .. })
+        {
+            self.secrets.withhold(challenge);
+        }
         self.runtime.block_on(log::write(self.log.pool(), entry))?;
         if let Attempt::OnChain { challenge } = entry.attempt {
             let message = if entry.state == EntryState::Committed {
@@ -64,10 +69,10 @@ impl Keeper for BlockingKeeper<'_> {
         crate::off_chain::fresh_entropy(secret)
     }
 
-    fn keep_seed(&mut self, challenge: Txid, secret: &Seed, last: Height) {
+    fn keep_seed(&mut self, challenge: Txid, secret: &Seed, last: Height, commitment: &Commitment) {
         // A failure costs only the ability to restart, so the challenge is answered all the same.
         // The answerer misses the copy, and that is reported.
-        if let Err(error) = self.secrets.write(challenge, secret, last) {
+        if let Err(error) = self.secrets.write(challenge, secret, last, commitment) {
             tracing::debug!(%challenge, "kept no copy: {error}");
         }
     }

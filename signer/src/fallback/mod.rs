@@ -20,13 +20,15 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use self::keeper::BlockingKeeper;
-use self::secret_folder::SecretFolder;
+use self::secret_folder::{LogUnreadable, SecretFolder};
 use crate::SignerError;
 use crate::log::{self, RowId};
 use crate::membership::Membership;
 use crate::problem::ProblemKey;
 use crate::role::ActingRole;
 use crate::state::SharedState;
+
+const EXAMINE_FOLDER_EVERY: Duration = Duration::from_secs(1);
 
 /// Opens the signer's index of Bitcoin, and the poster that spends its fee wallet.
 pub(crate) async fn open_chain(
@@ -99,11 +101,10 @@ impl OnChainSigner {
     /// is safe to cut short, as a crash would.
     pub(crate) fn run(mut self, stop: &CancellationToken, supervisor: &Supervisor) {
         let runtime = Handle::current();
-        self.examine_folder();
+        self.look_after_folders(&runtime);
         let mut turns = FollowLoop::new(self.poll_interval, stop.clone());
         while let Some(synced) = runtime.block_on(turns.next(&mut self.follower)) {
-            self.examine_folder();
-            self.take_over_copies(&runtime);
+            self.look_after_folders(&runtime);
             self.answerer
                 .handle_other_primary(self.state.has_live_primary());
             let checking = stop.run_until_cancelled(self.follower.check_index());
@@ -151,14 +152,23 @@ impl OnChainSigner {
         self.publish_answers(kept);
     }
 
-    /// Takes this signer's copies out of the folder in which the first release kept them.
-    fn take_over_copies(&mut self, runtime: &Handle) {
-        let is_ours = |challenge| {
+    /// Examines this signer's folder of secrets, takes its own copies out of the member's other
+    /// folders, and erases those that no signer can use.
+    fn look_after_folders(&mut self, runtime: &Handle) {
+        if Instant::now() < self.examine_folder_at {
+            return;
+        }
+        self.examine_folder_at = Instant::now() + EXAMINE_FOLDER_EVERY;
+        self.examine_folder();
+        self.secrets.take_over(|challenge| {
             let reading = log::read(self.log.pool(), RowId::OnChain(challenge));
-            let entry = runtime.block_on(reading).ok()?;
-            Some(entry.is_some_and(|entry| !matches!(entry.state, EntryState::Erased { .. })))
-        };
-        self.secrets.take_over(is_ours);
+            let entry = runtime.block_on(reading).map_err(|_| LogUnreadable)?;
+            let live = entry.filter(|entry| !matches!(entry.state, EntryState::Erased { .. }));
+            Ok(live.map(|entry| entry.commitment))
+        });
+        let ledger = self.follower.ledger();
+        let is_abandoned = |challenge, copy| self.answerer.is_abandoned(ledger, challenge, copy);
+        self.secrets.erase_abandoned(is_abandoned);
     }
 
     /// Runs a step of the answerer with the ledger, the time, and a keeper whose records go to the

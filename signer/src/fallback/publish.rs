@@ -1,6 +1,6 @@
 //! Turns what each turn on Bitcoin has shown into the signer's problems and metrics.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bitcoin::Amount;
 use covenant_chain::fees;
@@ -15,15 +15,9 @@ use crate::role::ActingRole;
 use crate::state::LiveSecrets;
 use crate::{ChainHealth, SignerError};
 
-const EXAMINE_FOLDER_EVERY: Duration = Duration::from_secs(1);
-
 impl OnChainSigner {
     /// Finds out whether the next secret could be given a copy.
-    pub(super) fn examine_folder(&mut self) {
-        if Instant::now() < self.examine_folder_at {
-            return;
-        }
-        self.examine_folder_at = Instant::now() + EXAMINE_FOLDER_EVERY;
+    pub(super) fn examine_folder(&self) {
         let (exposed, unwritable) = match self.secrets.prepare() {
             Ok(()) => (None, None),
             Err(error @ FolderError::Exposed(_)) => (Some(error), None),

@@ -1,23 +1,32 @@
 //! Keeps the one-time secrets of on-chain attempts across a restart, in memory that never reaches a
 //! disk.
 
+mod copy;
+mod others;
+
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Read, Write};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use bitcoin::Txid;
 use bitcoin::hashes::{Hash, sha256};
 use covenant_config::{FileError, SignerConfig, create_private_dir};
 use covenant_protocol::fallback::KeptCopy;
-use covenant_protocol::{CommitteeId, Height, PublicKey};
+use covenant_protocol::{Commitment, CommitteeId, Height, PublicKey};
 use covenant_secret::{Seed, Vault};
-use rustix::fs::{Access, OFlags};
+use rustix::fs::{Access, FlockOperation};
 
-const SECRET_BYTES: u64 = 32;
+use self::copy::{describe_copy, erase_copy, remove_label, write_copy};
+pub(super) use self::others::LogUnreadable;
+
+/// Another signer locks this one's folder only for one rename or erasure, which is waited out.
+const LOCK_TRIES: u32 = 25;
+const LOCK_PAUSE: Duration = Duration::from_millis(10);
 
 /// Why the folder takes no copy.
 #[derive(Debug, thiserror::Error)]
@@ -34,16 +43,22 @@ pub(super) enum FolderError {
 
 /// A folder with a file for each open challenge, named by its txid.
 ///
-/// A file holds the secret, and then the challenge's last block as four big-endian bytes. A file of
-/// the first release ends after the secret.
+/// The signer locks it while it runs, since it may then hold the same secrets in memory.
 ///
 /// The folder is judged anew at each use, since it can be wiped, replaced or mended at any time.
 pub(super) struct SecretFolder {
     path: PathBuf,
     /// The challenges whose copy this process has written or read, and not erased.
     known: RefCell<BTreeSet<Txid>>,
-    /// The first release's folder, until this signer's copies have been taken out of it.
-    former_path: Option<PathBuf>,
+    /// The open folder, which holds the lock.
+    lock: RefCell<Option<File>>,
+    /// The folder that all of the member's signers shared in the first release. The names of the
+    /// member's other folders begin with its name.
+    shared_path: PathBuf,
+    /// Whether this signer's copies have been taken out of that folder.
+    has_inherited: bool,
+    /// The signer's database, if it is a standby.
+    standby_database: Option<PathBuf>,
 }
 
 impl SecretFolder {
@@ -58,72 +73,64 @@ impl SecretFolder {
     ) -> Result<Self, FileError> {
         let parent = config.runtime_dir.as_deref();
         let parent = parent.unwrap_or(Path::new("/dev/shm"));
-        let former_name = format!(
+        let shared_name = format!(
             "covenant-{}-{}",
             &committee.to_string()[..12],
             &identity.to_string()[..12]
         );
         let database = fingerprint(&config.database).map_err(FileError::io(&config.database))?;
-        let name = format!("{former_name}-{}", &database.to_string()[..12]);
-        let mut folder = Self::at(parent.join(name));
-        folder.former_path = Some(parent.join(former_name));
-        Ok(folder)
-    }
-
-    fn at(path: PathBuf) -> Self {
-        Self {
-            path,
+        let name = format!("{shared_name}-{}", &database.to_string()[..12]);
+        Ok(Self {
+            path: parent.join(name),
             known: RefCell::default(),
-            former_path: None,
-        }
-    }
-
-    /// Moves this signer's copies here from the folder of the first release, which every signer of
-    /// the member shared. `is_ours` is `None` if it cannot tell at present.
-    ///
-    /// Once nothing is left to move, that folder is not looked at again.
-    pub(super) fn take_over(&mut self, is_ours: impl Fn(Txid) -> Option<bool>) {
-        let Some(former) = &self.former_path else {
-            return;
-        };
-        let mut is_done = true;
-        for challenge in list_challenges(former).unwrap_or_default() {
-            match is_ours(challenge) {
-                Some(true) => is_done &= self.move_here(former, challenge).is_some(),
-                Some(false) => {}
-                None => is_done = false,
-            }
-        }
-        if is_done {
-            self.former_path = None;
-        }
-    }
-
-    /// A rename leaves no second copy behind. If this signer has a copy of its own, the other one is
-    /// not its.
-    fn move_here(&self, former: &Path, challenge: Txid) -> Option<()> {
-        create_private_dir(&self.path).ok()?;
-        let path = self.file(challenge)?;
-        if !path.exists() {
-            fs::rename(former.join(challenge.to_string()), path).ok()?;
-            // This fails while the folder holds other copies.
-            _ = fs::remove_dir(former);
-        }
-        Some(())
+            lock: RefCell::default(),
+            shared_path: parent.join(shared_name),
+            has_inherited: false,
+            standby_database: config.standby.then(|| config.database.clone()),
+        })
     }
 
     /// Makes the folder if it is missing, and fails unless it could safely take a copy.
     pub(super) fn prepare(&self) -> Result<(), FolderError> {
         let path = &self.path;
         create_private_dir(path)?;
-        check_private(path)?;
+        self.wait_for_claim()?;
         check_in_memory(path).map_err(FolderError::Exposed)?;
         Ok(check_writable(path).map_err(FileError::io(path))?)
     }
 
-    /// The path of a copy, unless the folder is missing or another user could have put it there.
+    /// Fails unless the folder is this user's alone, and locked by this process.
+    fn claim(&self) -> Result<(), FileError> {
+        let path = &self.path;
+        check_private(path)?;
+        let inode = fs::metadata(path).map_err(FileError::io(path))?.ino();
+        let mut lock = self.lock.borrow_mut();
+        let locked = lock.as_ref().and_then(|folder| folder.metadata().ok());
+        if locked.is_none_or(|locked| locked.ino() != inode) {
+            *lock = Some(lock_folder(path).map_err(FileError::io(path))?);
+        }
+        Ok(())
+    }
+
+    fn wait_for_claim(&self) -> Result<(), FileError> {
+        for _ in 0..LOCK_TRIES {
+            match self.claim() {
+                Err(FileError::Io(_, error)) if error.kind() == ErrorKind::WouldBlock => {
+                    std::thread::sleep(LOCK_PAUSE);
+                }
+                claimed => return claimed,
+            }
+        }
+        Err(FileError::invalid(
+            &self.path,
+            "another signer uses this folder",
+        ))
+    }
+
+    /// The path of a copy, unless the folder is missing, or another user or signer could have put
+    /// the copy there.
     fn file(&self, challenge: Txid) -> Option<PathBuf> {
-        check_private(&self.path).ok()?;
+        self.claim().ok()?;
         Some(self.path.join(challenge.to_string()))
     }
 
@@ -133,11 +140,19 @@ impl SecretFolder {
         challenge: Txid,
         secret: &Seed,
         last: Height,
+        commitment: &Commitment,
     ) -> Result<(), FolderError> {
         self.prepare()?;
         self.known.borrow_mut().insert(challenge);
         let path = self.path.join(challenge.to_string());
-        Ok(write_copy(&path, secret, last).map_err(FileError::io(&path))?)
+        Ok(write_copy(&path, secret, last, commitment).map_err(FileError::io(&path))?)
+    }
+
+    /// Keeps every other signer from taking over the copy of a secret that has signed. One with an
+    /// older copy of this signer's log would sign with it again.
+    pub(super) fn withhold(&self, challenge: Txid) {
+        // If this fails there is no copy, or its erasure fails too and holds back the signatures.
+        _ = self.file(challenge).map(|path| remove_label(&path));
     }
 
     pub(super) fn read(&self, challenge: Txid, vault: &Vault) -> Option<Seed> {
@@ -148,6 +163,7 @@ impl SecretFolder {
 
     /// Lists the whole copies, or returns `None` if the folder cannot be read.
     pub(super) fn copies(&self) -> Option<BTreeMap<Txid, KeptCopy>> {
+        self.claim().ok()?;
         let mut copies = BTreeMap::new();
         for challenge in list_challenges(&self.path)? {
             if let Some(copy) = describe_copy(&self.file(challenge)?).ok()? {
@@ -162,17 +178,22 @@ impl SecretFolder {
         let path = self.path.join(challenge.to_string());
         let is_known = self.known.borrow().contains(&challenge);
         match fs::symlink_metadata(&self.path) {
-            Ok(folder) if is_our_folder(&folder) => {
+            Ok(folder) if is_our_folder(&folder) && (is_known || !self.is_anothers()) => {
                 erase_copy(&path).map_err(FileError::io(&path))?;
             }
             Err(error) if is_known && error.kind() == ErrorKind::PermissionDenied => {
                 return Err(FileError::Io(path, error));
             }
-            // The folder is gone or another user's, or it never took this copy.
+            // The folder is gone or someone else's, or it never took this copy.
             _ => {}
         }
         self.known.borrow_mut().remove(&challenge);
         Ok(())
+    }
+
+    /// Whether another signer has locked the folder.
+    fn is_anothers(&self) -> bool {
+        matches!(self.claim(), Err(FileError::Io(_, error)) if error.kind() == ErrorKind::WouldBlock)
     }
 
     pub(super) fn erase_unless(&self, is_wanted: impl Fn(Txid) -> bool) -> Result<(), FileError> {
@@ -204,54 +225,19 @@ fn fingerprint(database: &Path) -> io::Result<sha256::Hash> {
     Ok(sha256::Hash::hash(&bytes))
 }
 
+/// Locks a folder until the result is dropped. It fails with `WouldBlock` if another has the lock.
+fn lock_folder(path: &Path) -> io::Result<File> {
+    let folder = File::open(path)?;
+    rustix::fs::flock(&folder, FlockOperation::NonBlockingLockExclusive)?;
+    Ok(folder)
+}
+
 /// The challenges that have a file in `folder`, whole or not.
 fn list_challenges(folder: &Path) -> Option<Vec<Txid>> {
     check_private(folder).ok()?;
     let entries = fs::read_dir(folder).ok()?.flatten();
     let named = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     Some(named.collect())
-}
-
-fn write_copy(path: &Path, secret: &Seed, last: Height) -> io::Result<()> {
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .mode(0o600)
-        .open(path)?;
-    secret.expose(|bytes| file.write_all(bytes))?;
-    file.write_all(&last.0.to_be_bytes())
-}
-
-/// Overwrites a copy before it removes it, since the kernel does not clear a page that it frees.
-fn erase_copy(path: &Path) -> io::Result<()> {
-    let opened = OpenOptions::new()
-        .write(true)
-        .custom_flags(OFlags::NOFOLLOW.bits().cast_signed())
-        .open(path);
-    match opened {
-        Ok(mut file) => file.write_all(&[0; 32])?,
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-        Err(error) => return Err(error),
-    }
-    // The secret is gone, so a folder that will not let the file go must not hold up an answer.
-    _ = fs::remove_file(path);
-    Ok(())
-}
-
-/// Reads what a file says beside its secret. A file that is too short for a secret is no copy.
-fn describe_copy(path: &Path) -> io::Result<Option<KeptCopy>> {
-    let file = File::open(path)?;
-    let metadata = file.metadata()?;
-    if metadata.len() < SECRET_BYTES {
-        return Ok(None);
-    }
-    let mut last = [0; 4];
-    let has_last = file.read_exact_at(&mut last, SECRET_BYTES).is_ok();
-    Ok(Some(KeptCopy {
-        last: has_last.then_some(Height(u32::from_be_bytes(last))),
-        age: metadata.modified()?.elapsed().unwrap_or_default(),
-    }))
 }
 
 /// Anyone can make a folder or a link of this name in `/dev/shm` first.

@@ -173,6 +173,20 @@ impl Answerer {
         Ok(counts && can_sign)
     }
 
+    /// Fails since the log has the member's commitment in `challenge`, and its secret is not here.
+    /// But a standby's log may be a copy of that of its live primary, which then holds the secret.
+    pub(super) fn note_lost_secret(&mut self, challenge: &Challenge) -> Result<(), Refusal> {
+        if self.role != Role::Primary && self.other_primary == Some(true) {
+            return self.note_committed_elsewhere(challenge);
+        }
+        let Challenge { txid, sign_end, .. } = challenge;
+        let message = format!(
+            "the one-time secret for challenge {txid} is lost, so this member will be suspended by block {sign_end}; \
+             a reboot or a wiped runtime_dir loses it. If another signer runs with a copy of this one's log, that may hold it"
+        );
+        Err(Refusal::new(Tag::AttemptErased, message))
+    }
+
     /// Notes that the member's commitment in `challenge` is not this signer's. That is a failure
     /// for a primary that knows of no other to sign for it. A standby raises an alarm instead.
     pub(super) fn note_committed_elsewhere(

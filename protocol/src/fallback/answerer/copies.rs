@@ -7,7 +7,7 @@ use bitcoin::Txid;
 
 use super::Answerer;
 use crate::Height;
-use crate::fallback::{Keeper, Ledger};
+use crate::fallback::{Keeper, KeptCopy, Ledger};
 use crate::rounds::EntryState;
 
 impl Answerer {
@@ -23,6 +23,15 @@ impl Answerer {
         Some(last.minus(length)).filter(|&height| ledger.height() < height)
     }
 
+    /// Whether a `copy` that some stopped signer has left behind can never be asked to sign.
+    pub fn is_abandoned(&self, ledger: &Ledger, challenge: Txid, copy: KeptCopy) -> bool {
+        let is_deep = |height| height <= ledger.confirmed_height();
+        match ledger.challenge(challenge) {
+            Some(challenge) => challenge.ended.is_some_and(is_deep),
+            None => copy.last.is_some_and(is_deep) || copy.age >= self.lifetime,
+        }
+    }
+
     /// Writes again each copy that has vanished, or that names too early a last block.
     pub(super) fn renew_copies(&mut self, keeper: &mut impl Keeper) {
         self.uncopied.clear();
@@ -33,7 +42,8 @@ impl Answerer {
         for (&txid, held) in &self.held {
             let noted = copies.get(&txid).and_then(|copy| copy.last);
             if noted.is_none_or(|last| last < held.last) {
-                keeper.keep_seed(txid, held.share.seed(), held.last);
+                let commitment = &held.share.entry().commitment;
+                keeper.keep_seed(txid, held.share.seed(), held.last, commitment);
             }
         }
         let copies = keeper.copies().unwrap_or_default();

@@ -1,6 +1,8 @@
 //! A member's answerer, with a keeper in memory. The simulator adds the faults.
 
 mod keeping;
+mod presence;
+mod standing_by;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -81,7 +83,7 @@ impl Keeper for Memory {
         Ok(())
     }
 
-    fn keep_seed(&mut self, challenge: Txid, seed: &Seed, last: Height) {
+    fn keep_seed(&mut self, challenge: Txid, seed: &Seed, last: Height, _: &Commitment) {
         if !self.folder_is_unusable {
             self.seeds.insert(challenge, seed.expose(|bytes| *bytes));
             self.last_blocks.insert(challenge, last);

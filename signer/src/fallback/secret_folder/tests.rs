@@ -1,7 +1,9 @@
-use std::os::unix::fs::PermissionsExt;
-use std::time::{Duration, SystemTime};
+mod others;
 
-use bitcoin::hashes::Hash;
+use std::os::unix::fs::PermissionsExt;
+use std::time::SystemTime;
+
+use covenant_protocol::{IdentityKey, MemberKey, PublicNonce, Signature};
 
 use super::*;
 
@@ -29,9 +31,45 @@ fn only_ramfs_noswap_and_tmpfs_without_swap_are_safe() {
 /// A private folder, which may be on a disk.
 fn folder() -> (SecretFolder, tempfile::TempDir) {
     let dir = tempfile::tempdir().unwrap();
-    let path = dir.path().join("secrets");
-    create_private_dir(&path).unwrap();
-    (SecretFolder::at(path), dir)
+    (signer_folder(&signer_config(dir.path(), "a")), dir)
+}
+
+/// A signer whose database is in `machine/name`. All have one seed and one `runtime_dir`.
+fn signer_config(machine: &Path, name: &str) -> SignerConfig {
+    let mut config = SignerConfig::default();
+    config.runtime_dir = Some(machine.join("run"));
+    config.database = machine.join(name).join("signer.sqlite");
+    create_private_dir(&machine.join(name)).unwrap();
+    fs::write(&config.database, "").unwrap();
+    config
+}
+
+/// The folder of a running signer.
+fn signer_folder(config: &SignerConfig) -> SecretFolder {
+    let identity = IdentityKey::from_bytes(&[1; 32]).unwrap().public();
+    let folder = SecretFolder::new(config, CommitteeId([0xab; 32]), identity).unwrap();
+    create_private_dir(&folder.path).unwrap();
+    _ = folder.claim();
+    folder
+}
+
+fn commitment(number: u8) -> Commitment {
+    Commitment {
+        key: MemberKey([2; 33]),
+        nonces: [PublicNonce([3; 66]); 3],
+        attestation: Signature([number; 64]),
+    }
+}
+
+/// Keeps a secret of sevens for `commitment(1)`, and returns the path of its copy.
+fn keep_secret(folder: &SecretFolder) -> PathBuf {
+    let path = folder.file(challenge()).unwrap();
+    let secret = Vault::new(1).unwrap().fill(|bytes| {
+        *bytes = [7; 32];
+        Ok(())
+    });
+    write_copy(&path, &secret.unwrap(), Height(900_000), &commitment(1)).unwrap();
+    path
 }
 
 fn challenge() -> Txid {
@@ -48,15 +86,10 @@ fn a_folder_that_others_can_enter_is_not_used() {
 }
 
 #[test]
-fn a_copy_is_its_secret_and_its_last_block() {
+fn a_copy_is_its_secret_its_last_block_and_its_label() {
     let (folder, _dir) = folder();
-    let path = folder.file(challenge()).unwrap();
-    let secret = Vault::new(1).unwrap().fill(|bytes| {
-        *bytes = [7; 32];
-        Ok(())
-    });
-    write_copy(&path, &secret.unwrap(), Height(900_000)).unwrap();
-    let expected = [&[7; 32][..], &[0x00, 0x0d, 0xbb, 0xa0]].concat();
+    let path = keep_secret(&folder);
+    let expected = [&[7; 32][..], &[0x00, 0x0d, 0xbb, 0xa0], &[1; 64]].concat();
     assert_eq!(fs::read(&path).unwrap(), expected);
     let copy = folder.copies().unwrap()[&challenge()];
     assert_eq!(copy.last, Some(Height(900_000)));

@@ -183,3 +183,27 @@ fn a_kept_copy_shows_that_the_ledger_is_behind_until_it_has_the_challenges_heigh
     scene.chain.mine_to(height);
     assert_eq!(unreached(&mut scene), None);
 }
+
+#[test]
+fn a_stopped_signers_copy_is_abandoned_once_its_challenge_is_over_for_good() {
+    let mut scene = Scene::with_mined_commitment();
+    let last = scene.chain.get(scene.txid).sign_end;
+    let is_abandoned = |scene: &Scene, last, age| {
+        let copy = KeptCopy { last, age };
+        let ledger = &scene.chain.ledger;
+        scene.answerer.is_abandoned(ledger, scene.txid, copy)
+    };
+    scene.open_sign_window(None);
+    scene.chain.mine_to(last);
+    assert!(!is_abandoned(&scene, Some(last), WEEK));
+    scene.chain.mine(1);
+    assert!(is_abandoned(&scene, None, NOW));
+
+    scene.restart_behind();
+    assert!(is_abandoned(&scene, None, WEEK));
+    scene.chain.mine_to(last);
+    assert!(!is_abandoned(&scene, Some(last), NOW));
+    scene.chain.mine(1);
+    assert!(is_abandoned(&scene, Some(last), NOW));
+    assert!(!is_abandoned(&scene, None, NOW));
+}

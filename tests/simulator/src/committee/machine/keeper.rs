@@ -8,7 +8,7 @@ use bitcoin::Txid;
 use covenant_chain::Post;
 use covenant_protocol::fallback::{DueAnswer, Keeper, KeptCopy, Ledger, Record};
 use covenant_protocol::rounds::{Entry, EntryState, Erasure};
-use covenant_protocol::{Attempt, Height, Refusal};
+use covenant_protocol::{Attempt, Commitment, Height, Refusal};
 use covenant_secret::{Seed, Vault, VaultError};
 
 use super::super::env::{Env, Failure};
@@ -120,7 +120,7 @@ impl Keeper for FaultyKeeper<'_, '_> {
     }
 
     /// A folder in memory does not fail, but the process can die before the write.
-    fn keep_seed(&mut self, challenge: Txid, secret: &Seed, last: Height) {
+    fn keep_seed(&mut self, challenge: Txid, secret: &Seed, last: Height, _: &Commitment) {
         self.new_secrets.push(challenge);
         if self.access(|_| ()) != Err(Failure::Crash) {
             self.disk
