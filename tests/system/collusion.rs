@@ -162,13 +162,16 @@ async fn stacked_roll_calls_and_forged_answers_neither_suspend_nor_drain_it() {
             net.post(&record, pay.clone()).await;
         }
         let txid = net.mine_roll_call().await;
+        let sent = until_some!(net.mempool().await.pop());
+        let (_, fee) = net.node().mempool_transaction(sent).await.unwrap().unwrap();
+        assert!(fee <= pay[0].value);
         let forgery = Record::roll_call_answer(committee, txid, honest, &colluder);
-        let forged = net.post(&forgery, vec![]).await;
+        net.post(&forgery, vec![]).await;
         net.mine_roll_call_verdict(txid, &[honest]).await;
 
         let ledger = net.ledger().await;
         let answer = &ledger.roll_call(txid).unwrap().called[&honest];
-        assert_ne!(answer.as_ref().unwrap().txids, [forged]);
+        assert_eq!(answer.as_ref().unwrap().txids, [sent]);
     }
     // Of the four in each block, one bound the member.
     assert_eq!(net.ledger().await.roll_calls().len(), 2);

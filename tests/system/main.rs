@@ -10,6 +10,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test and its rig fail")]
 
 mod admin;
+mod answering;
 mod api;
 mod audit;
 mod audit_problems;
