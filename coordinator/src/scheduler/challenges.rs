@@ -11,9 +11,10 @@ use covenant_protocol::api::FallbackStatus;
 use covenant_protocol::fallback::{Challenge, Ledger};
 use covenant_protocol::{Height, Lock, MemberIndex, Refusal, Request, RequestId, Tag};
 
+use super::call_posts::CallPost;
+use super::outage::stale_height;
 use super::own_request::{is_own_request, own_request};
 use super::queue::{Phase, Waiting};
-use super::roll_calls::CallPost;
 use super::state::Scheduler;
 
 /// Drafts whose sizes fall in one step of this many bytes count as equally large. Those of the
@@ -222,12 +223,6 @@ fn answered_last_challenge(
         .filter(|challenge| challenge.ended.is_some_and(|ended| ended > since))
         .find(|challenge| challenge.parts.contains_key(&member))?;
     (!last.verdict(member)?.is_offence()).then_some(last)
-}
-
-/// What a member did on Bitcoin up to this height no longer shows that it lives.
-pub(super) fn stale_height(ledger: &Ledger) -> Height {
-    let backoff_blocks = ledger.committee().terms().fallback.backoff_blocks;
-    ledger.confirmed_height().minus(backoff_blocks)
 }
 
 /// Whether a challenge that another coordinator sent from a wallet of its own may still confirm.

@@ -3,86 +3,26 @@
 //! The scheduler does not remember which posts are its own. It works that out from the ledger and
 //! the poster's reports in every look, so a restart, a failover or a reorg needs no special case.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::Amount;
 use covenant_chain::{ChainError, Post, PostId, PostState, Report};
-use covenant_protocol::api::FallbackStatus;
-use covenant_protocol::fallback::{Ledger, Window};
-use covenant_protocol::{Height, MemberIndex, Package, Refusal, Request, RequestId, Tag};
+use covenant_protocol::fallback::Ledger;
+use covenant_protocol::{Height, MemberIndex, Package, Refusal, Request, Tag};
 
 use super::budget::{budget_left, roll_call_budget};
-use super::challenges::{Aim, others_challenge_may_confirm, stale_height};
+use super::call_posts::{CallPost, is_abandoned};
+use super::challenges::{Aim, others_challenge_may_confirm};
+use super::findings::{ChallengeTry, Turn};
 use super::leadership::Term;
+use super::outage::stale_height;
 use super::own_request::is_own_request;
 use super::queue::Phase;
-use super::roll_calls::{CallPost, UnansweredCall, is_abandoned};
 use super::state::Scheduler;
 use super::types::{Accounts, FallbackStep, RequestEnd};
-
-/// What the scheduler knows of the fallback.
-#[derive(Default)]
-pub(super) struct Fallback {
-    /// The challenge that failing requests wait for.
-    pub(super) challenge: Option<FallbackStatus>,
-    pub(super) unanswered_calls: Vec<UnansweredCall>,
-    /// The earliest of the last blocks in which the posts that are not mined yet can be.
-    pub(super) posting_deadline: Option<Height>,
-    /// What keeps a challenge or a roll call from being posted, in words for the operator.
-    pub(super) obstacle: Option<Refusal>,
-    /// The waiting requests for which the last ledger had a package.
-    pub(super) signed_on_chain: BTreeSet<RequestId>,
-    /// The term for which the poster has taken over the stored posts.
-    posts_term: Option<Term>,
-    turn: Option<Turn>,
-}
-
-/// One look at Bitcoin. Its findings are shown only at its end, so that a status does not flicker
-/// between steps.
-#[derive(Default)]
-struct Turn {
-    steps: VecDeque<FallbackStep>,
-    /// The term in which it began.
-    term: Option<Term>,
-    has_tried_roll_call: bool,
-    challenge_try: ChallengeTry,
-    /// This coordinator's challenge, from its posting to a deep verdict.
-    own_challenge: Option<FallbackStatus>,
-    /// Anyone's challenge in the ledger that the requests depend on.
-    awaited_challenge: Option<FallbackStatus>,
-    /// The roll calls that this coordinator has signed.
-    call_posts: Vec<CallPost>,
-    unanswered_calls: Vec<UnansweredCall>,
-    challenge_obstacle: Option<Refusal>,
-    roll_call_obstacle: Option<Refusal>,
-}
-
-/// How far a look has come with a new challenge.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-enum ChallengeTry {
-    #[default]
-    NotYet,
-    /// It has tried a waiting request. If that cannot be paid for, the coordinator's own may be.
-    WaitingRequest,
-    Done,
-}
-
-impl Turn {
-    /// The last block for this coordinator's challenge, if that is not mined yet.
-    fn challenge_deadline(&self) -> Option<Height> {
-        let status = self.own_challenge?;
-        (status.window == Window::Posting).then_some(status.until_height)
-    }
-
-    fn posting_deadline(&self) -> Option<Height> {
-        let unmined = self.call_posts.iter().filter(|post| post.may_be_mined());
-        let deadlines = unmined.map(CallPost::deadline);
-        deadlines.chain(self.challenge_deadline()).min()
-    }
-}
 
 impl<C: Copy + Eq + Hash> Scheduler<C> {
     /// Takes the ledger that was read from disk at the start, before the node has been asked.

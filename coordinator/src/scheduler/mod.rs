@@ -26,12 +26,15 @@
 mod admission;
 mod attempts;
 mod budget;
+mod call_posts;
 mod caller;
 mod challenges;
+mod clocks;
 mod conditions;
 mod crowding;
 mod failures;
 mod fallback;
+mod findings;
 mod guests;
 mod invitations;
 mod leadership;

@@ -1,8 +1,9 @@
-//! One member's clock: the time since it last showed that it works.
+//! One member's clock: when it runs, pauses and is set back.
 
 use std::time::Duration;
 
 use covenant_protocol::Height;
+use covenant_protocol::fallback::Ledger;
 
 use super::types::Limits;
 
@@ -55,6 +56,13 @@ pub(super) struct Onset {
     pub(super) may_be_earlier: bool,
 }
 
+/// What a member did on Bitcoin up to this height no longer shows that it lives.
+pub(super) fn stale_height(ledger: &Ledger) -> Height {
+    let backoff_blocks = ledger.committee().terms().fallback.backoff_blocks;
+    ledger.confirmed_height().minus(backoff_blocks)
+}
+
+/// The time since a member last showed that it works.
 #[derive(Debug)]
 pub(super) struct Outage {
     pub(super) onset: Onset,

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use covenant_protocol::{AttemptId, BlockRef, Committee, Height, MemberIndex, RequestId};
 
+use super::clocks::Failures;
 use super::crowding::Crowding;
-use super::failures::Failures;
-use super::fallback::Fallback;
+use super::findings::Fallback;
 use super::invitations::Invitations;
 use super::leadership::Term;
 use super::pace::Pace;
