@@ -149,19 +149,7 @@ impl Mempool {
     }
 
     /// Takes back the transactions of blocks that a reorg has undone.
-    ///
-    /// A post that spends their change brings its pin into their family. No fee beats a family that
-    /// is both full and dear, and the pins here are only those that the cap can beat. So that pin
-    /// is dropped. A pin has no outputs.
     pub(super) fn put_back(&mut self, undone: Vec<Rc<Priced>>) {
-        let is_pin = |priced: &Rc<Priced>| priced.tx.output.is_empty();
-        let is_joined = |priced: &&Rc<Priced>| {
-            !is_pin(priced) && undone.iter().any(|parent| priced.is_child_of(parent))
-        };
-        let joined = self.0.iter().filter(is_joined).cloned().collect();
-        let mut pins = self.with_descendants(joined);
-        pins.retain(is_pin);
-        self.remove(&pins);
         self.0.splice(..0, undone);
     }
 

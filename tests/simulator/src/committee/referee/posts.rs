@@ -304,11 +304,32 @@ impl Posts {
         }
     }
 
+    /// Whether a reorg has put a roll call back in the mempool, with another post that spends its
+    /// change, and `post` is one of the two. The poster bids for each as if it were alone, so
+    /// either may expire. That delays a suspension, and causes none.
+    fn is_chained_by_a_roll_call(&self, chain: &Chain, post: &Post) -> bool {
+        let pays_for = |call: &Post, spender: &Post| {
+            let mut coins = spender.live(chain).flat_map(|priced| priced.inputs());
+            call.record.is_roll_call()
+                && call.is_waiting(chain)
+                && coins.any(|coin| call.sent.contains(&coin.txid))
+        };
+        let mut others = self
+            .0
+            .iter()
+            .filter(|it| it.party == post.party && it.id != post.id);
+        others.any(|other| pays_for(other, post) || pays_for(post, other))
+    }
+
     /// Checks a post after its turn at the tip. If the next block is the last in which the record
     /// counts, a miner must take the record at any price that the market can reach.
     pub(crate) fn check_last_bid(&self, run: &mut Run, chain: &Chain, party: Party, id: PostId) {
         let post = self.get(party, id);
         if post.deadline != chain.tip().height.next() || post.confirmed(chain).is_some() {
+            return;
+        }
+        if self.is_chained_by_a_roll_call(chain, post) {
+            run.note("roll call chained to another post", ());
             return;
         }
         run.note("last block's bid checked", ());
