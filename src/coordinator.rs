@@ -127,7 +127,7 @@ fn parse_database(url: String) -> Result<Location, Usage> {
 
 async fn init(args: CoordinatorInitArgs) -> anyhow::Result<Reply> {
     let init = &args.init;
-    let mut config = CoordinatorConfig::default();
+    let mut config = CoordinatorConfig::for_init();
     init.apply(&mut config.committee, &mut config.bitcoin)?;
     if let Some(listen) = args.quic_listen.or(default_quic_listen(&args.address)) {
         config.quic_listen = listen;

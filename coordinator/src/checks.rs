@@ -70,12 +70,26 @@ pub(crate) async fn watch_surroundings(coordinator: Arc<Coordinator>) {
         problems.set(Problem::Host, covenant_secret::exposure());
         compare_heights(&coordinator);
         problems.set(Problem::RefusingMembers, refusing_members(&coordinator));
+        problems.set(Problem::UnlistedProxy, unlisted_proxy(&coordinator));
         let turned_away_at = *coordinator.turned_away_at.borrow();
         if turned_away_at.is_some_and(|at| at.elapsed() > FORGET_TURNED_AWAY_AFTER) {
             problems.clear(Problem::TurnedAwaySigner);
         }
         sleep(CHECK_EVERY).await;
     }
+}
+
+/// Behind a proxy that is not listed, one stranger can use up the share and the quota of all.
+fn unlisted_proxy(coordinator: &Coordinator) -> Option<String> {
+    const FORGET_AFTER: Duration = Duration::from_secs(3_600);
+    let (proxy, seen_at) = (*coordinator.unlisted_proxy.borrow())?;
+    (seen_at.elapsed() < FORGET_AFTER).then(|| {
+        format!(
+            "all callers behind {} count as one client, with one share and one quota; \
+             if that is your proxy, add it to `trusted_proxies` under [http]",
+            proxy.0
+        )
+    })
 }
 
 fn compare_heights(coordinator: &Coordinator) {

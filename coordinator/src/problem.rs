@@ -47,6 +47,8 @@ pub(crate) enum Problem {
     TooManySigners,
     /// A signer with another committee file tried to connect.
     TurnedAwaySigner,
+    /// Requests come through a proxy that is not in `trusted_proxies`.
+    UnlistedProxy,
     /// This machine could write the process's memory to a disk.
     Host,
     /// `status` cannot reach the coordinator.
@@ -73,6 +75,7 @@ impl fmt::Display for Problem {
             Self::TwoPrimaries => "two primaries",
             Self::TooManySigners => "too many signers",
             Self::TurnedAwaySigner => "turned away a signer",
+            Self::UnlistedProxy => "unlisted proxy",
             Self::Host => "host",
             Self::StatusSocket => SOCKET_LABEL,
         })

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use covenant_config::CoordinatorConfig;
 use covenant_daemon::{Problems, Supervisor};
 use covenant_protocol::{Committee, MemberIndex};
+use covenant_service::UnlistedProxy;
 use covenant_transport::Claims;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -29,6 +30,8 @@ pub(crate) struct Coordinator {
     pub(crate) claims: watch::Sender<Claims<MemberIndex>>,
     /// When a signer with another committee file last tried to connect.
     pub(crate) turned_away_at: watch::Sender<Option<Instant>>,
+    /// The unlisted proxy that last forwarded a stranger's request, and when.
+    pub(crate) unlisted_proxy: watch::Sender<Option<(UnlistedProxy, Instant)>>,
     pub(crate) meters: Meters,
     pub(crate) problems: Problems<Problem>,
     /// Starts short-lived tasks, whose panic stops the daemon.
@@ -53,6 +56,7 @@ impl Coordinator {
             links: Links::default(),
             claims: watch::Sender::default(),
             turned_away_at: watch::Sender::default(),
+            unlisted_proxy: watch::Sender::default(),
             meters: Meters::default(),
             problems: Problems::default(),
             supervisor,

@@ -155,8 +155,6 @@ impl Options {
         coordinator.challenge_after = Duration::from_secs(4);
         coordinator.daily_fee_budget_sat = 100_000_000;
         coordinator.roll_call_after = None;
-        // All of a devnet's callers have one address.
-        coordinator.max_client_bytes_per_day = None;
         Self {
             program,
             members,

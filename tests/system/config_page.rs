@@ -24,7 +24,7 @@ fn the_config_reference_is_what_init_writes() {
         ("`signer.toml`", own(SignerConfig::default().render())),
         (
             "`coordinator.toml`",
-            own(CoordinatorConfig::default().render()),
+            own(CoordinatorConfig::for_init().render()),
         ),
         ("`validator.toml`", own(ValidatorConfig::default().render())),
         (

@@ -30,6 +30,13 @@ struct Reply {
     body: String,
 }
 
+async fn connect_from(source: [u8; 4], url: &str) -> TcpStream {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind((source, 0).into()).unwrap();
+    let address = url.replace("http://", "").parse().unwrap();
+    socket.connect(address).await.unwrap()
+}
+
 impl Caller {
     fn new(net: &Net, coordinator: &str, host: u8) -> Self {
         Self {
@@ -49,20 +56,20 @@ impl Caller {
     }
 
     async fn connect(&self) -> TcpStream {
-        let socket = TcpSocket::new_v4().unwrap();
-        socket.bind(([127, 0, 0, self.host], 0).into()).unwrap();
-        let address = self.url.replace("http://", "").parse().unwrap();
-        socket.connect(address).await.unwrap()
+        connect_from([127, 0, 0, self.host], &self.url).await
     }
 
     async fn call(&self, line: &str, body: &str) -> Reply {
+        self.call_on(self.connect().await, line, body).await
+    }
+
+    async fn call_on(&self, mut stream: TcpStream, line: &str, body: &str) -> Reply {
         let request = format!(
             "{line} HTTP/1.1\r\nhost: x\r\nconnection: close\r\n{}\
              content-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
             self.headers,
             body.len()
         );
-        let mut stream = self.connect().await;
         stream.write_all(request.as_bytes()).await.unwrap();
         let mut answer = String::new();
         stream.read_to_string(&mut answer).await.unwrap();
@@ -234,6 +241,30 @@ async fn strangers_that_hold_every_connection_that_they_can_keep_no_token_out() 
         let line = format!("covenant_http_refusals_total{series}");
         assert!(metrics.body.contains(&line), "{}", metrics.body);
     }
+
+    // The first six stay, and the rest would take too many of this process's files.
+    silent.truncate(6);
+
+    // A holder that has called before is not displaced while its request is on the way.
+    let partner = Caller::new(&net, COORDINATOR, 30).with_token(TOKEN);
+    assert_eq!(partner.get("/v1/committee").await.status, 200);
+    let slow = partner.connect().await;
+    let crowd = (0..2).flat_map(|third| (1..=200).map(move |fourth| [127, 1, third, fourth]));
+    for address in crowd {
+        silent.push(connect_from(address, &partner.url).await);
+    }
+    // The server accepts in order, so it has taken the whole crowd once it answers this.
+    assert_eq!(
+        Caller::new(&net, COORDINATOR, 31)
+            .get("/healthz")
+            .await
+            .status,
+        429
+    );
+    assert_eq!(
+        partner.call_on(slow, "GET /v1/committee", "").await.status,
+        200
+    );
 }
 
 /// Gives each client room for three small requests of a committee of one.
@@ -290,9 +321,16 @@ async fn a_daily_quota_holds_behind_a_proxy_and_across_a_restart_and_a_repeat_co
             .await
             .is_accepted()
     );
-    // Only the proxy may say who calls.
+    // Only the listed proxy may say who calls, and `status` names another that tries.
+    assert!(
+        !net.status_text(COORDINATOR)
+            .await
+            .contains("unlisted proxy")
+    );
     let direct = Caller { host: 10, ..client };
     assert!(direct.ask(&requests.next()).await.is_accepted());
+    let problem = "unlisted proxy: all callers behind 127.0.0.10";
+    until!(net.status_text(COORDINATOR).await.contains(problem));
 }
 
 #[tokio::test]

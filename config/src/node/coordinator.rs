@@ -20,7 +20,7 @@ const NOT_A_LOCATION: &str = "database must be a file, or a postgres:// URL such
 const EMPTY_QUOTA: &str =
     "max_client_bytes_per_day must be at least 1; remove the setting to have no quota";
 
-/// A coordinator's settings. The default is what `init` writes.
+/// A coordinator's settings.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -54,9 +54,8 @@ pub struct CoordinatorConfig {
     pub max_pending: usize,
     /// How many of them may be one client's.
     pub max_client_pending: usize,
-    /// How many bytes one client may add to the database in a day. A file without the setting has
-    /// `None`, which is no quota.
-    #[serde(default)]
+    /// How many bytes one client may add to the database in a day. The default is `None`, which
+    /// is no quota.
     pub max_client_bytes_per_day: Option<u64>,
     /// How many attempts may run at once.
     pub max_attempts: usize,
@@ -82,7 +81,7 @@ impl Default for CoordinatorConfig {
             daily_fee_budget_sat: 1_000_000,
             max_pending: 10_000,
             max_client_pending: 1_000,
-            max_client_bytes_per_day: Some(100_000_000),
+            max_client_bytes_per_day: None,
             max_attempts: 64,
             http: HttpConfig::default(),
             bitcoin: BitcoinConfig::default(),
@@ -128,6 +127,16 @@ const COMMENTS: &[(&str, &str)] = &[
 ];
 
 impl CoordinatorConfig {
+    /// What the command `init` writes. It has a daily quota, which a program that builds on the
+    /// default has not asked for.
+    #[doc(hidden)]
+    pub fn for_init() -> Self {
+        Self {
+            max_client_bytes_per_day: Some(100_000_000),
+            ..Self::default()
+        }
+    }
+
     /// Reads and checks the file. The result's paths no longer depend on where the file is.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut config: Self = read_config(path)?;
@@ -201,10 +210,12 @@ mod tests {
 
     #[test]
     fn init_writes_a_roll_call_and_a_quota_and_a_file_without_them_has_neither() {
-        let written = read(&CoordinatorConfig::default().render()).unwrap();
+        let written = read(&CoordinatorConfig::for_init().render()).unwrap();
         assert_eq!(written.roll_call_after, Some(Duration::from_secs(600)));
         assert_eq!(written.max_client_bytes_per_day, Some(100_000_000));
         assert!(!written.http.allow_anonymous);
+
+        assert_eq!(CoordinatorConfig::default().max_client_bytes_per_day, None);
 
         let bare = read("format = 1").unwrap();
         assert_eq!(bare.roll_call_after, None);

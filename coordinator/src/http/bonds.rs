@@ -9,9 +9,10 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use covenant_protocol::api::{BondDetails, BondPage, BondState, BondStatus, ErrorBody};
 use covenant_protocol::{PublicKey, Refusal, Request, RequestId};
-use covenant_service::{BoundedJson, Client, Failure, wait_time};
+use covenant_service::{BoundedJson, Client, Failure, UnlistedProxy, wait_time};
 use serde::Deserialize;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use utoipa::IntoParams;
 
 use crate::requests;
@@ -50,9 +51,17 @@ pub(super) struct Wait {
 pub(super) async fn create(
     State(coordinator): State<Arc<Coordinator>>,
     Extension(client): Extension<Client>,
+    proxy: Option<Extension<UnlistedProxy>>,
     wait: Result<Query<Wait>, QueryRejection>,
     request: Result<BoundedJson<Request>, Failure>,
 ) -> Result<Response, Failure> {
+    if let Some(Extension(proxy)) = proxy
+        && !client.has_token()
+    {
+        coordinator
+            .unlisted_proxy
+            .send_replace(Some((proxy, Instant::now())));
+    }
     let wait = wait_time(wait?.wait_ms)?;
     let id = match requests::accept(&coordinator, request?.0, client).await {
         Ok(id) => id,

@@ -7,6 +7,7 @@ use covenant_protocol::CommitteeId;
 use covenant_store::{Database, Schema, StoreError, open_postgres};
 
 use super::document::Layout;
+use super::first_release::Look;
 use super::shared::Shared;
 
 pub(crate) const SCHEMA: Schema = Schema {
@@ -101,10 +102,16 @@ impl Backend {
     /// Looks whether a coordinator of the first release shares the database. Call it before the first
     /// write, and then every few seconds.
     pub(crate) async fn look_for_first_release(&self) -> Result<(), StoreError> {
-        match self {
-            Self::Sqlite(_) => Ok(()),
-            Self::Postgres(shared) => self.in_time(shared.look_for_first_release()).await,
-        }
+        let Self::Postgres(shared) = self else {
+            return Ok(());
+        };
+        let found = self.in_time(shared.find_first_release()).await;
+        shared.note_look(match found {
+            Ok(true) => Look::Found,
+            Ok(false) => Look::NotFound,
+            Err(_) => Look::Failed,
+        });
+        found.map(drop)
     }
 
     /// How to write a row, so that every coordinator on the database can read it.

@@ -5,6 +5,7 @@ mod bonds;
 mod copy;
 mod daily_bytes;
 mod document;
+mod first_release;
 mod lead;
 mod others;
 mod packing;

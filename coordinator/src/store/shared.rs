@@ -9,6 +9,8 @@ use sqlx::{Executor, PgPool};
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
+use super::first_release::{FirstRelease, Look};
+
 /// Needs all that a write needs but for space, and changes no row.
 const TRY_WRITE: &str =
     "SET LOCAL lock_timeout = '5s'; UPDATE bonds SET attempts = attempts WHERE false";
@@ -22,8 +24,6 @@ const DISK_FULL: &str = "53100";
 /// Whether a coordinator of the first release has had a heartbeat lately.
 const FIND_FIRST_RELEASE: &str = "SELECT EXISTS (
      SELECT 1 FROM coordinators WHERE NOT reads_packed AND seen_at > now() - interval '5 minutes')";
-/// How long such a finding holds. A crash or a failover of the server empties that table.
-const FINDING_HOLDS: Duration = Duration::from_secs(5 * 60);
 
 /// A database that several coordinators may use.
 pub(crate) struct Shared {
@@ -31,7 +31,7 @@ pub(crate) struct Shared {
     /// What errors call it.
     name: String,
     last_trial: Mutex<Option<Instant>>,
-    first_release_found_at: watch::Sender<Option<Instant>>,
+    first_release: watch::Sender<FirstRelease>,
 }
 
 impl Shared {
@@ -40,23 +40,25 @@ impl Shared {
             pool,
             name,
             last_trial: Mutex::default(),
-            first_release_found_at: watch::Sender::default(),
+            first_release: watch::Sender::default(),
         }
     }
 
-    pub(super) async fn look_for_first_release(&self) -> Result<(), sqlx::Error> {
-        let query = sqlx::query_scalar(FIND_FIRST_RELEASE);
-        if query.fetch_one(&self.pool).await? {
-            self.first_release_found_at
-                .send_replace(Some(Instant::now()));
-        }
-        Ok(())
+    pub(super) async fn find_first_release(&self) -> Result<bool, sqlx::Error> {
+        sqlx::query_scalar(FIND_FIRST_RELEASE)
+            .fetch_one(&self.pool)
+            .await
+    }
+
+    pub(super) fn note_look(&self, look: Look) {
+        let now = Instant::now().into_std();
+        self.first_release
+            .send_modify(|state| *state = state.after(look, now));
     }
 
     /// Whether a coordinator of the first release may still be running.
     pub(super) fn has_first_release(&self) -> bool {
-        let found_at = *self.first_release_found_at.borrow();
-        found_at.is_some_and(|at| at.elapsed() < FINDING_HOLDS)
+        *self.first_release.borrow() != FirstRelease::Gone
     }
 
     /// Adds the database's name to the error of a query.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use covenant_config::HttpConfig;
 
 use crate::Client;
+use crate::client::TokenDigest;
 
 /// A second's worth of requests may come at once.
 const BURST: Duration = Duration::from_secs(1);
@@ -15,13 +16,32 @@ const BURST: Duration = Duration::from_secs(1);
 /// Otherwise a few addresses could hold them all, and no newcomer would reach the queue.
 const CROWDED_CLIENT_CONNECTIONS: usize = 2;
 
+/// One address may use this fraction of the connections that are kept for tokens before it has shown
+/// one on them. Strangers may share that address.
+const RETURNING_SHARES: usize = 16;
+
 /// Whom a connection counts against.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Holder {
     /// The client of its last request, or its address before the first.
     Client(Client),
+    /// An address that has shown a valid token lately, before the connection's first request. It
+    /// gets a few of the connections that are kept for tokens.
+    Returning(Client),
     /// A trusted proxy, between two requests. Only `max_connections` limits it.
     Proxy,
+}
+
+impl Holder {
+    /// The entry in which its connections are counted.
+    fn client(self) -> Option<Client> {
+        match self {
+            Self::Client(client) => Some(client),
+            // No token has this hash, so strangers at that address use up no real token's share.
+            Self::Returning(address) => Some(address.with_token(TokenDigest([0; 32]))),
+            Self::Proxy => None,
+        }
+    }
 }
 
 /// What one client is using.
@@ -41,7 +61,7 @@ struct Table {
 
 impl Table {
     fn stop_counting(&mut self, holder: Holder) {
-        let Holder::Client(client) = holder else {
+        let Some(client) = holder.client() else {
             return;
         };
         if !client.has_token() {
@@ -112,7 +132,7 @@ impl Clients {
         previous: Option<Holder>,
         now: Instant,
     ) -> bool {
-        if let Holder::Client(client) = holder {
+        if let Some(client) = holder.client() {
             // A client's entry outlives its connections, or reconnecting would reset its rate. So
             // idle entries pile up.
             if table.by_client.len() > 2 * self.max_connections + 1_024 {
@@ -124,7 +144,10 @@ impl Clients {
             if is_anonymous && table.anonymous_connections >= self.max_anonymous_connections {
                 return false;
             }
-            let share = if is_anonymous && self.is_crowded(table.anonymous_connections) {
+            let share = if matches!(holder, Holder::Returning(_)) {
+                let kept_for_tokens = self.max_connections - self.max_anonymous_connections;
+                kept_for_tokens.div_ceil(RETURNING_SHARES)
+            } else if is_anonymous && self.is_crowded(table.anonymous_connections) {
                 self.max_client_connections.min(CROWDED_CLIENT_CONNECTIONS)
             } else {
                 self.max_client_connections
@@ -192,7 +215,6 @@ impl Drop for ConnectionPermit {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::client::TokenDigest;
 
     fn at(address: &str) -> Client {
         Client::of(address.parse().unwrap())
@@ -268,6 +290,20 @@ mod tests {
         // Twelve have 128 each, and 256 have two.
         assert_eq!((0..).take_while(finds_room).count(), 268);
         assert_eq!(held.len(), 2_048);
+    }
+
+    #[test]
+    fn a_returning_address_gets_a_sixteenth_of_what_is_kept_for_tokens() {
+        let mut config = HttpConfig::default();
+        config.token_file = Some("tokens".into());
+        let clients = Clients::new(&config);
+        let now = Instant::now();
+        let admit = || clients.admit(Holder::Returning(at("192.0.2.1")), now);
+        let mut held = Vec::from_iter(std::iter::from_fn(admit));
+        assert_eq!(held.len(), 32);
+        let holder = at("192.0.2.1").with_token(TokenDigest([1; 32]));
+        assert!(held[0].pass_to(Holder::Client(holder), now));
+        assert!(admit().is_some());
     }
 
     #[test]

@@ -24,6 +24,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::buffers::Buffers;
+use crate::client::TokenDigest;
 use crate::clients::{Clients, ConnectionPermit, Holder};
 use crate::gate::{Gate, check_length};
 use crate::overflow::{Overflow, OverflowPermit};
@@ -50,6 +51,8 @@ enum Permit {
 pub(crate) struct Connection {
     peer: IpAddr,
     permit: Mutex<Permit>,
+    /// The valid token of its last request.
+    proven: Mutex<Option<TokenDigest>>,
     /// It is told if the connection is past the limits, and must make room for another.
     on_displacement: Arc<Notify>,
 }
@@ -132,7 +135,12 @@ impl ConnectionHandler {
             Holder::Client(client)
         };
         let on_displacement = Arc::default();
-        let permit = match self.clients.admit(holder, Instant::now()) {
+        let now = Instant::now();
+        let mut admitted = self.clients.admit(holder, now);
+        if admitted.is_none() && self.gate.is_holder(client, now) {
+            admitted = self.clients.admit(Holder::Returning(client), now);
+        }
+        let permit = match admitted {
             Some(permit) => Permit::WithinLimits(permit),
             None => Permit::Overflow {
                 _held: self.overflow.admit(client, &on_displacement),
@@ -141,6 +149,7 @@ impl ConnectionHandler {
         Connection {
             peer,
             permit: Mutex::new(permit),
+            proven: Mutex::default(),
             on_displacement,
         }
     }
@@ -218,14 +227,25 @@ impl ConnectionHandler {
                 .count(cause, Refusal::new(Tag::Busy, message).into()))
         };
         let headers = request.headers();
-        let client = self.gate.identify(connection.peer, headers);
+        let mut proven = connection
+            .proven
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let identified = self
+            .gate
+            .identify(connection.peer, headers, &mut proven, Instant::now());
+        let Ok(client) = identified else {
+            return busy(
+                RefusalCause::Token,
+                "too many wrong tokens from this address; slow down",
+            );
+        };
         if !connection.pass_to(&self.clients, Holder::Client(client)) {
             return busy(
                 RefusalCause::Connections,
                 "too many connections; try again shortly",
             );
         }
-        // This comes before the token's check, so that it limits guessing too.
         if !self.clients.admit_request(client, Instant::now()) {
             return busy(
                 RefusalCause::Rate,
@@ -241,11 +261,14 @@ impl ConnectionHandler {
 
     async fn answer(
         &self,
-        request: Request<Incoming>,
+        mut request: Request<Incoming>,
         connection: &Connection,
         on_eviction: &Arc<Notify>,
     ) -> Result<Response, Failure> {
         let client = self.check_head(&request, connection)?;
+        if let Some(proxy) = self.gate.unlisted_proxy(connection.peer, request.headers()) {
+            request.extensions_mut().insert(proxy);
+        }
         // An operator needs these most when the budget is used up. They are never large.
         let is_probe = matches!(request.uri().path(), "/healthz" | "/readyz" | "/metrics");
 

@@ -1,6 +1,8 @@
 //! What a request must pass before any route sees it.
 
 use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use axum::http::{HeaderMap, HeaderValue, header};
 use bitcoin::hashes::{Hash, sha256};
@@ -9,7 +11,19 @@ use covenant_protocol::{Refusal, Tag};
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::client::TokenDigest;
+use crate::token_use::TokenUse;
 use crate::{Client, Failure, forwarded};
+
+const FORWARDED_FOR: &str = "x-forwarded-for";
+
+/// A loopback or private peer that forwards for others, and is not in `trusted_proxies`. Its requests
+/// have this as an extension.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct UnlistedProxy(pub IpAddr);
+
+/// An address has shown too many wrong tokens, so this one was not compared.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct TooManyGuesses;
 
 /// The checks on a request's head: who sends it, and whether that client may.
 pub(crate) struct Gate {
@@ -17,6 +31,7 @@ pub(crate) struct Gate {
     tokens: Vec<TokenDigest>,
     allow_anonymous: bool,
     trusted_proxies: Vec<IpAddr>,
+    token_use: Mutex<TokenUse>,
 }
 
 fn digest(token: &[u8]) -> TokenDigest {
@@ -29,6 +44,7 @@ impl Gate {
             tokens: tokens.map(|token| digest(token.as_bytes())).collect(),
             allow_anonymous: config.allow_anonymous,
             trusted_proxies: config.trusted_proxies.clone(),
+            token_use: Mutex::new(TokenUse::new(config.max_client_requests_per_second)),
         }
     }
 
@@ -36,25 +52,73 @@ impl Gate {
         forwarded::is_trusted(&self.trusted_proxies, peer)
     }
 
-    /// Who sends a request that arrives from `peer`.
-    pub(crate) fn identify(&self, peer: IpAddr, headers: &HeaderMap) -> Client {
-        let lines = headers.get_all("x-forwarded-for").iter();
-        let lines = lines.map(HeaderValue::as_bytes);
-        let client = Client::of(forwarded::origin(&self.trusted_proxies, peer, lines));
-        match self.valid_token(headers) {
-            Some(token) => client.with_token(token),
-            None => client,
-        }
+    fn token_use(&self) -> MutexGuard<'_, TokenUse> {
+        self.token_use
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn valid_token(&self, headers: &HeaderMap) -> Option<TokenDigest> {
-        let given = digest(bearer_token(headers)?);
+    /// Whether `address` has shown a valid token lately.
+    pub(crate) fn is_holder(&self, address: Client, now: Instant) -> bool {
+        self.token_use().is_holder(address, now)
+    }
+
+    pub(crate) fn unlisted_proxy(
+        &self,
+        peer: IpAddr,
+        headers: &HeaderMap,
+    ) -> Option<UnlistedProxy> {
+        let peer = peer.to_canonical();
+        // A caller from the internet could otherwise raise a problem at will.
+        let is_near = match peer {
+            IpAddr::V4(peer) => peer.is_loopback() || peer.is_private(),
+            IpAddr::V6(peer) => peer.is_loopback() || peer.is_unique_local(),
+        };
+        let is_unlisted = is_near && headers.contains_key(FORWARDED_FOR) && !self.is_proxy(peer);
+        is_unlisted.then_some(UnlistedProxy(peer))
+    }
+
+    /// Who sends a request that arrives from `peer`.
+    ///
+    /// `proven` is the valid token of the connection's last request. It passes again whatever others
+    /// at its address have guessed. Any other request clears it, since a proxy's connection is shared.
+    pub(crate) fn identify(
+        &self,
+        peer: IpAddr,
+        headers: &HeaderMap,
+        proven: &mut Option<TokenDigest>,
+        now: Instant,
+    ) -> Result<Client, TooManyGuesses> {
+        let lines = headers.get_all(FORWARDED_FOR).iter();
+        let lines = lines.map(HeaderValue::as_bytes);
+        let address = Client::of(forwarded::origin(&self.trusted_proxies, peer, lines));
+        let last = proven.take();
+        let given = bearer_token(headers).filter(|_| !self.tokens.is_empty());
+        let Some(given) = given.map(digest) else {
+            return Ok(address);
+        };
+        let is_proven = last.is_some_and(|last| last.0.ct_eq(&given.0).into());
+        // The lock is held throughout, or guesses on many connections could pass the limit together.
+        let mut token_use = self.token_use();
+        if !is_proven && !token_use.may_guess(address, now) {
+            return Err(TooManyGuesses);
+        }
+        if !is_proven && !self.is_valid(given) {
+            token_use.note_wrong(address, now);
+            return Ok(address);
+        }
+        token_use.note_valid(address, now);
+        *proven = Some(given);
+        Ok(address.with_token(given))
+    }
+
+    fn is_valid(&self, given: TokenDigest) -> bool {
         // Every token is compared, so that the time does not show which one matched.
         let mut found = Choice::from(0);
         for token in &self.tokens {
             found |= token.0.ct_eq(&given.0);
         }
-        bool::from(found).then_some(given)
+        found.into()
     }
 
     /// Refuses a request that lacks a token that it needs, or that shows a wrong one.
@@ -118,7 +182,9 @@ mod tests {
         if let Some(value) = authorization {
             headers.insert(header::AUTHORIZATION, value.parse().unwrap());
         }
-        let client = gate.identify([192, 0, 2, 1].into(), &headers);
+        let client = gate
+            .identify([192, 0, 2, 1].into(), &headers, &mut None, Instant::now())
+            .unwrap();
         gate.authorize(client, path, &headers).ok().map(|()| client)
     }
 
@@ -146,6 +212,59 @@ mod tests {
         let gate = gate(&["first"], true);
         for wrong in ["Bearer firsT", "Bearer ", "first", "Basic Zmlyc3Q=", ""] {
             assert_eq!(pass(&gate, "/v1/bonds", Some(wrong)), None, "{wrong}");
+        }
+    }
+
+    #[test]
+    fn past_the_limit_on_wrong_tokens_a_right_guess_gets_the_answer_of_a_wrong_one() {
+        let gate = gate(&["first"], true);
+        let now = Instant::now();
+        let show = |host: u8, token: &str, proven: &mut Option<TokenDigest>, now| {
+            let value = format!("Bearer {token}").parse().unwrap();
+            let headers = HeaderMap::from_iter([(header::AUTHORIZATION, value)]);
+            let client = gate.identify([192, 0, 2, host].into(), &headers, proven, now);
+            client.map(Client::has_token)
+        };
+        let mut open_connection = None;
+        assert_eq!(show(1, "first", &mut open_connection, now), Ok(true));
+
+        let compared = (0..900).filter(|_| show(1, "wrong", &mut None, now).is_ok());
+        assert_eq!(compared.count(), 500);
+        assert_eq!(show(1, "first", &mut None, now), Err(TooManyGuesses));
+        assert_eq!(show(2, "first", &mut None, now), Ok(true));
+
+        // A connection that has shown the token goes on, but is no way round the limit.
+        assert_eq!(show(1, "first", &mut open_connection, now), Ok(true));
+        assert_eq!(
+            show(1, "wrong", &mut open_connection, now),
+            Err(TooManyGuesses)
+        );
+        assert_eq!(
+            show(1, "first", &mut open_connection, now),
+            Err(TooManyGuesses)
+        );
+
+        let later = now + std::time::Duration::from_secs(1);
+        assert_eq!(show(1, "first", &mut None, later), Ok(true));
+    }
+
+    #[test]
+    fn only_a_near_peer_that_forwards_is_taken_for_an_unlisted_proxy() {
+        let mut config = HttpConfig::default();
+        config.trusted_proxies = vec![[10, 0, 0, 1].into()];
+        let gate = Gate::new(std::iter::empty(), &config);
+        let mut headers = HeaderMap::new();
+        assert_eq!(gate.unlisted_proxy([127, 0, 0, 1].into(), &headers), None);
+        headers.insert(FORWARDED_FOR, HeaderValue::from_static("192.0.2.7"));
+        for (peer, is_unlisted) in [
+            ("::ffff:127.0.0.1", true),
+            ("10.0.0.2", true),
+            ("fd00::1", true),
+            ("10.0.0.1", false),
+            ("192.0.2.1", false),
+        ] {
+            let found = gate.unlisted_proxy(peer.parse().unwrap(), &headers);
+            assert_eq!(found.is_some(), is_unlisted, "{peer}");
         }
     }
 

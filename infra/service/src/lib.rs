@@ -16,9 +16,12 @@ mod probes;
 mod refusals;
 mod server;
 mod tls;
+mod token_use;
 
 pub use client::Client;
 pub use failure::{Failure, wait_time};
+#[doc(hidden)]
+pub use gate::UnlistedProxy;
 pub use json::BoundedJson;
 pub use metrics::{ChainGauges, Metrics, counters, timings};
 pub use probes::{Probe, not_ready, probes, serve_probes};

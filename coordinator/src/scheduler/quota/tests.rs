@@ -6,7 +6,7 @@ use super::*;
 const NOW: i64 = 1_700_000_000;
 
 fn quota_with(edit: impl FnOnce(&mut CoordinatorConfig)) -> RequestQuota<u32> {
-    let mut config = CoordinatorConfig::default();
+    let mut config = CoordinatorConfig::for_init();
     edit(&mut config);
     RequestQuota::new(Limits::from(&config))
 }
