@@ -226,9 +226,13 @@ mod tests {
     }
 
     #[test]
-    fn the_settings_for_strangers_are_written_and_read_back() {
+    fn the_settings_for_strangers_need_tokens_and_are_read_back() {
         let mut config = CoordinatorConfig::default();
         config.http.allow_anonymous = true;
+        let error = read(&config.render()).unwrap_err();
+        assert!(error.contains("needs a token_file; set one"), "{error}");
+
+        config.http.token_file = Some("/etc/tokens".into());
         config.http.trusted_proxies = vec![Ipv4Addr::LOCALHOST.into()];
         assert_eq!(read(&config.render()).unwrap().http, config.http);
     }

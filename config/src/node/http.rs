@@ -9,6 +9,9 @@ use super::{check_range, resolve};
 use crate::FileError;
 use crate::template::fields;
 
+const ANONYMOUS_WITHOUT_TOKENS: &str = "allow_anonymous needs a token_file; set one, or remove \
+    allow_anonymous, and anyone may call every route, /metrics too";
+
 /// Who may call an API, how, and how much.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -95,6 +98,9 @@ impl HttpConfig {
             .into_iter()
             .flatten(),
         );
+        if self.allow_anonymous && self.token_file.is_none() {
+            return Err(FileError::invalid(path, ANONYMOUS_WITHOUT_TOKENS));
+        }
         if self.tls_certificate.is_some() != self.tls_key.is_some() {
             return Err(FileError::invalid(
                 path,

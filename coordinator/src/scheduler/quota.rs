@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use covenant_config::CoordinatorConfig;
 use covenant_protocol::Request;
 
 use super::caller::Caller;
@@ -80,16 +79,6 @@ impl Shortage {
             Self::DailyQuota { .. } => "daily_quota",
         }
     }
-}
-
-/// How much of the queue is kept for tokens: a quarter, where both kinds of caller are served.
-pub(super) fn kept_for_tokens(config: &CoordinatorConfig) -> usize {
-    if config.http.token_file.is_none() || !config.http.allow_anonymous {
-        return 0;
-    }
-    // Even the shortest queue has a place for a stranger.
-    let most = config.max_pending.saturating_sub(1);
-    config.max_pending.div_ceil(4).min(most)
 }
 
 /// What a request counts against a daily quota. It is known before the request is signed.

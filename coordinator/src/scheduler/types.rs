@@ -15,7 +15,6 @@ use covenant_protocol::{
 use super::budget::Spending;
 use super::leadership::Term;
 use super::messages::{CloseReason, LinkId, Question, Setback};
-use super::quota::kept_for_tokens;
 
 /// The settings that the scheduler obeys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +37,16 @@ pub struct Limits {
     pub max_client_bytes_per_day: Option<u64>,
     /// How many attempts may run at once.
     pub max_attempts: usize,
+}
+
+/// How much of the queue is kept for tokens: a quarter, where both kinds of caller are served.
+fn kept_for_tokens(config: &CoordinatorConfig) -> usize {
+    if config.http.token_file.is_none() || !config.http.allow_anonymous {
+        return 0;
+    }
+    // Even the shortest queue has a place for a stranger.
+    let most = config.max_pending.saturating_sub(1);
+    config.max_pending.div_ceil(4).min(most)
 }
 
 impl From<&CoordinatorConfig> for Limits {

@@ -137,7 +137,12 @@ impl Gate {
         if is_open || client.has_token() || (is_anonymous && admits_anonymous) {
             return Ok(());
         }
-        let message = "this needs a valid token, as `Authorization: Bearer …`";
+        let mut message = "this needs a valid token, as `Authorization: Bearer …`; \
+            the `bond` commands read one from `--token-file`"
+            .to_owned();
+        if admits_anonymous {
+            message += ". A call with no token at all is served too";
+        }
         Err(Refusal::new(Tag::Unauthorized, message).into())
     }
 }
@@ -265,6 +270,19 @@ mod tests {
         ] {
             let found = gate.unlisted_proxy(peer.parse().unwrap(), &headers);
             assert_eq!(found.is_some(), is_unlisted, "{peer}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_names_the_flag_and_says_if_no_token_would_do() {
+        let headers = HeaderMap::from_iter([(header::AUTHORIZATION, "Bearer x".parse().unwrap())]);
+        let client = Client::of([192, 0, 2, 1].into());
+        for allow_anonymous in [false, true] {
+            let refused =
+                gate(&["first"], allow_anonymous).authorize(client, "/v1/bonds", &headers);
+            let message = refused.unwrap_err().1.message;
+            assert!(message.contains("--token-file"));
+            assert_eq!(message.contains("no token at all"), allow_anonymous);
         }
     }
 

@@ -1,5 +1,7 @@
 //! Shares and daily quotas, with the limits that `init` writes.
 
+use covenant_config::CoordinatorConfig;
+
 use super::*;
 
 /// 22:13:20 UTC.
@@ -83,11 +85,11 @@ fn no_number_of_addresses_takes_the_room_that_is_kept_for_tokens() {
 fn room_is_kept_only_where_tokens_and_strangers_are_both_served() {
     let mut config = CoordinatorConfig::default();
     config.http.allow_anonymous = true;
-    assert_eq!(kept_for_tokens(&config), 0);
+    assert_eq!(Limits::from(&config).kept_for_tokens, 0);
     serve_both_kinds(&mut config);
     for (max_pending, kept) in [(10_000, 2_500), (2, 1), (1, 0)] {
         config.max_pending = max_pending;
-        assert_eq!(kept_for_tokens(&config), kept);
+        assert_eq!(Limits::from(&config).kept_for_tokens, kept);
     }
 }
 
