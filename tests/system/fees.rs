@@ -1,9 +1,13 @@
 //! Records and pre-signed transactions whose first fee is not enough.
 
 use std::ops::RangeBounds;
+use std::sync::Arc;
 
 use bitcoin::{Amount, OutPoint, TxIn, TxOut};
-use covenant_protocol::{Request, Tag};
+use covenant_chain::{Follower, Post, Poster};
+use covenant_config::BitcoinConfig;
+use covenant_protocol::Request;
+use covenant_protocol::fallback::Ledger;
 
 use crate::rig::*;
 
@@ -90,64 +94,100 @@ mod needs_no_swap {
     }
 }
 
-/// Has the coordinator challenge with a draft of so many more inputs, and mines the first twenty
-/// pieces.
-async fn begin_long_challenge(extra_inputs: u32) -> (Net, Request) {
-    let mut net = Net::on(Bitcoin::any(&["-datacarriersize=83"]).await, 2, Net::eager).await;
-    let mut request = net.request("a").await;
-    let input = request.funding.input[0].clone();
-    for vout in 10..10 + extra_inputs {
-        request.funding.input.push(TxIn {
-            previous_output: OutPoint::new(input.previous_output.txid, vout),
-            ..input.clone()
-        });
-    }
-    net.stop("signer-2").await.unwrap();
-    net.submit_pending(&request).await;
-    until!(net.mempool().await.len() == 20);
-    net.mine(1).await;
-    (net, request)
+/// A challenge of many pieces, and its poster. A coordinator would choose a smaller request.
+struct LongChallenge {
+    net: Net,
+    request: Request,
+    follower: Follower,
+    poster: Poster,
 }
 
-async fn assert_challenge_completes(net: &mut Net, request: &Request) {
-    let txid = net.mine_challenge().await;
-    let ledger = net.ledger().await;
-    assert_eq!(ledger.challenge(txid).unwrap().record.value, *request);
+impl LongChallenge {
+    /// Challenges with a draft of so many more inputs, and mines the first twenty pieces.
+    async fn begin(extra_inputs: u32) -> Self {
+        let mut net = Net::on(Bitcoin::any(&["-datacarriersize=83"]).await, 2, |_| ()).await;
+        let mut request = net.request("a").await;
+        let input = request.funding.input[0].clone();
+        for vout in 10..10 + extra_inputs {
+            request.funding.input.push(TxIn {
+                previous_output: OutPoint::new(input.previous_output.txid, vout),
+                ..input.clone()
+            });
+        }
+        net.pay_fee_key(Amount::ONE_BTC).await;
+        net.mine(1).await;
+        let ledger = net.ledger().await;
+        let (follower, mut poster) = Poster::with_follower(
+            net.node().clone(),
+            Ledger::new(Arc::clone(ledger.committee())),
+            &net.path("poster.sqlite"),
+            Arc::new(key(3)),
+            &BitcoinConfig::default(),
+        )
+        .await
+        .unwrap();
+        poster.add(Post::challenge(&ledger, &request, Amount::ONE_BTC).unwrap());
+        let mut challenge = Self {
+            net,
+            request,
+            follower,
+            poster,
+        };
+        assert_eq!(challenge.drive().await.transactions, 20);
+        challenge.net.mine(1).await;
+        challenge
+    }
+
+    /// Gives the poster a turn, and returns what is then in the mempool.
+    async fn drive(&mut self) -> Mempool {
+        self.follower.sync(|_, _| ()).await.unwrap();
+        self.poster.drive(&self.follower).await.unwrap();
+        Mempool::of(&self.net).await
+    }
+
+    async fn assert_completes(mut self) {
+        self.drive().await;
+        let txid = self.net.mine_challenge().await;
+        let ledger = self.net.ledger().await;
+        assert_eq!(ledger.challenge(txid).unwrap().record.value, self.request);
+    }
 }
 
 #[tokio::test]
 async fn a_challenge_of_more_pieces_than_a_mempool_chains_goes_out_over_several_blocks() {
-    let (mut net, request) = begin_long_challenge(80).await;
-    until!(net.mempool().await.len() == 20);
-    net.mine(1).await;
-    assert_challenge_completes(&mut net, &request).await;
+    let mut challenge = LongChallenge::begin(80).await;
+    assert_eq!(challenge.drive().await.transactions, 20);
+    challenge.net.mine(1).await;
+    challenge.assert_completes().await;
 }
 
 #[tokio::test]
 async fn pieces_that_a_reorganisation_returns_to_the_mempool_are_raised_together() {
     // This makes 24 pieces: more than the poster sends at once, and within the 25 that every node
     // chains.
-    let (mut net, request) = begin_long_challenge(38).await;
-    until!(net.mempool().await.len() == 4);
+    let mut challenge = LongChallenge::begin(38).await;
+    assert_eq!(challenge.drive().await.transactions, 4);
+    let net = &challenge.net;
     net.undo_from(net.tip().await).await;
     net.mine_empty(10).await;
-    until!(Mempool::of(&net).await.holds(24, 2.0..));
-    assert_challenge_completes(&mut net, &request).await;
+    assert!(challenge.drive().await.holds(24, 2.0..));
+    challenge.assert_completes().await;
 }
 
 #[tokio::test]
 async fn a_signer_warns_of_a_low_reserve_while_it_can_still_answer() {
-    // The reserve is split into a coin for each open challenge, and 64 such coins are too small.
+    // The reserve is split into a coin for each open challenge and one for roll calls, and 65 such
+    // coins are too small.
     let net = Net::on(Bitcoin::any(&[]).await, 1, |options| {
         options.fallback.max_open_challenges = 64
     })
     .await;
-    let advice = "fee reserve: low; make 64 more payments of at least 28000 sat each to bcrt1p";
+    let advice = "fee reserve: low; make 65 more payments of at least 28000 sat each to bcrt1p";
     until!(net.read_log("signer-1").contains(advice));
     until!(
         net.status_text("signer-1")
             .await
-            .contains("1000000 sat (low")
+            .contains("999960 sat (low")
     );
 }
 
@@ -208,30 +248,25 @@ async fn crumbs_beside_the_stipend_are_not_spent_with_it() {
 }
 
 #[tokio::test]
-async fn a_request_too_dear_to_post_holds_up_no_other_and_a_stakers_budget_spans_its_challenges() {
+async fn a_request_too_dear_to_post_delays_no_verdict_and_a_stakers_budget_spans_its_challenges() {
     let mut net = Net::on(Bitcoin::any(&[]).await, 3, |options| {
         Net::eager(options);
         options.coordinator.daily_fee_budget_sat = 12_000;
     })
     .await;
-    let small = net.request("a").await;
-    let mut large = small.clone();
+    let mut large = net.request("a").await;
     large.funding.output[1].script_pubkey = vec![0; 9_000].into();
     net.pay_fee_key(Amount::ONE_BTC).await;
     net.mine(8).await;
     net.stop("signer-3").await.unwrap();
     net.submit_pending(&large).await;
-    until!({
-        let reason = net.request_status(&large).await.reason;
-        reason.is_some_and(|reason| reason.tag == Tag::CannotPay)
-    });
-    net.submit_pending(&small).await;
     let txid = net.mine_challenge().await;
-    assert_eq!(
+    assert_ne!(
         net.ledger().await.challenge(txid).unwrap().request_id,
-        small.id()
+        large.id()
     );
     net.mine_verdict(txid, &members([1, 2])).await;
+    net.package_for(&large).await;
 
     // The staker's first challenge is signed, and then ages beyond use. The budget does not cover a
     // second.
