@@ -56,6 +56,11 @@ impl InitArgs {
         Ok(self.keep_key || self.encrypt)
     }
 
+    /// Whether the folder has a seed although `init` was to make one.
+    pub(crate) fn finds_unexpected_seed(&self) -> bool {
+        !self.keep_key && self.dir.join("seed").exists()
+    }
+
     /// Only the card goes to standard output, so that it can be redirected.
     pub(crate) fn reply(&self, card: &Card, config: &Path, role: &str) -> Reply {
         let committee = self

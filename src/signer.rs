@@ -70,6 +70,11 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
             if standby {
                 return init_standby(&init.dir, name, &config).await;
             }
+            if init.finds_unexpected_seed() {
+                note(
+                    "If the seed is a copy of a running signer's, add --standby. To use it for the member's only primary, add --keep-key.",
+                );
+            }
             let has_seed = init.prepare_seed()?;
             let (card, path) = covenant_signer::init(&init.dir, name, &config, has_seed).await?;
             Ok(init.reply(&card, &path, "signer"))

@@ -41,6 +41,8 @@ pub(crate) enum Problem {
     LaggingMembers,
     /// Members' signers have so little room for secrets that the queue waits for them.
     SignerCapacity,
+    /// A member's live signers are all standbys.
+    NoPrimary,
     /// A member has more than one live primary.
     TwoPrimaries,
     /// A member's fourth live signer tried to connect.
@@ -72,6 +74,7 @@ impl fmt::Display for Problem {
             Self::RefusingMembers => "refusing members",
             Self::LaggingMembers => "lagging members",
             Self::SignerCapacity => "signer capacity",
+            Self::NoPrimary => "no primary",
             Self::TwoPrimaries => "two primaries",
             Self::TooManySigners => "too many signers",
             Self::TurnedAwaySigner => "turned away a signer",

@@ -85,6 +85,12 @@ pub(crate) fn problems(coordinator: &Coordinator) -> BTreeMap<String, String> {
             format!("requests wait for room at {names}; ask them to raise their `max_attempts`");
         problems.insert(Problem::SignerCapacity.to_string(), problem);
     }
+    if let Some(names) = list(scheduler.members_without_primary()) {
+        let problem = format!(
+            "only standbys are connected for {names}, and those do not answer on Bitcoin; ask them to start the primary or promote a standby"
+        );
+        problems.insert(Problem::NoPrimary.to_string(), problem);
+    }
     if let Some(names) = list(scheduler.members_with_two_primaries()) {
         let problem = format!(
             "more than one primary is connected for {names}; ask them to set `standby = true` on all but one"

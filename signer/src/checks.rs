@@ -18,6 +18,9 @@ use crate::state::SharedState;
 const CHECK_EVERY: Duration = Duration::from_secs(2);
 const READ_FEES_EVERY: Duration = Duration::from_secs(5);
 
+const NO_PRIMARY: &str = "no coordinator has a link to this member's primary, and a standby does not \
+    answer on Bitcoin; start the primary, or set `standby = false` here and restart";
+
 /// Finds out whether the log could be written, and whether its disk has room.
 pub(crate) async fn watch_log(log: Arc<Database>, config: SignerConfig, state: Arc<SharedState>) {
     loop {
@@ -45,6 +48,8 @@ pub(crate) async fn watch_surroundings(state: Arc<SharedState>) {
         let witness = state.witness_of_other_primary();
         let rivalry = witness.and_then(|address| state.acting().explain_other_primary(&address));
         state.report(ProblemKey::TwoPrimaries, rivalry);
+        let no_primary = state.lacks_primary().then_some(NO_PRIMARY);
+        state.report(ProblemKey::NoPrimary, no_primary);
         sleep(CHECK_EVERY).await;
     }
 }

@@ -38,6 +38,8 @@ pub(crate) enum ProblemKey {
     UselessReserve,
     /// `max_sat_per_vbyte` is below the market's rate.
     FeeCap,
+    /// This signer is a standby, and the coordinators claim that the member has no primary.
+    NoPrimary,
     /// A coordinator claims that the member has another primary.
     TwoPrimaries,
     /// The link to the coordinator at this address is down.
@@ -75,6 +77,7 @@ impl fmt::Display for ProblemKey {
             Self::RuntimeDir | Self::ExposedRuntimeDir => "runtime_dir",
             Self::UselessReserve | Self::LowReserve => "fee reserve",
             Self::FeeCap => "fee cap",
+            Self::NoPrimary => "no primary",
             Self::TwoPrimaries => "two primaries",
             Self::BehindNodesPeers | Self::BehindCoordinator => "behind peers",
             Self::ChainIndex => "chain index",
@@ -100,7 +103,8 @@ impl ProblemKey {
             Self::UncopiedSecret | Self::RuntimeDir => "it cannot keep secrets across a restart",
             Self::UselessReserve => "its fee reserve does not cover a challenge",
             Self::FeeCap => "its fee cap is below the market",
-            Self::TwoPrimaries
+            Self::NoPrimary
+            | Self::TwoPrimaries
             | Self::Coordinator(_)
             | Self::LowReserve
             | Self::ExposedRuntimeDir
@@ -211,6 +215,7 @@ mod tests {
     #[test]
     fn a_peers_claim_and_the_other_warnings_leave_a_signer_ready() {
         let warnings = [
+            NoPrimary,
             TwoPrimaries,
             BehindCoordinator,
             BehindNodesPeers,

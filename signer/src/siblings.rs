@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use covenant_protocol::wire::{InstanceId, Role, Siblings};
 
-/// How long one other primary must be listed before it counts. A coordinator lists a killed
-/// process for a few seconds, and that may be this signer's own predecessor.
+/// How long one other primary, or none, must be listed before that counts. A coordinator lists a
+/// killed process for a few seconds, and that may be this signer's own predecessor.
 const GRACE: Duration = Duration::from_secs(8);
 /// A coordinator that has sent no list for this long claims nothing.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
@@ -19,6 +19,8 @@ struct Claim {
     siblings: Siblings,
     /// Each other primary in the list, and since when every list has named it.
     other_primaries: BTreeMap<Option<InstanceId>, Duration>,
+    /// Since when no list has named another primary.
+    alone_since: Option<Duration>,
 }
 
 impl Claim {
@@ -51,7 +53,10 @@ impl SiblingClaims {
                 other_primaries.insert(instance, since.copied().unwrap_or(now));
             }
         }
+        let was_alone_since = earlier.and_then(|claim| claim.alone_since);
+        let is_alone = other_primaries.is_empty();
         let claim = Claim {
+            alone_since: is_alone.then_some(was_alone_since.unwrap_or(now)),
             heard_at: now,
             siblings,
             other_primaries,
@@ -85,6 +90,16 @@ impl SiblingClaims {
         };
         self.fresh(now)
             .find_map(|(coordinator, claim)| has_lasted(claim).then_some(coordinator))
+    }
+
+    /// Whether no coordinator lists another primary, and one has not for some time.
+    pub(crate) fn has_lacked_other_primary(&self, now: Duration) -> bool {
+        let has_lasted = |claim: &Claim| {
+            let since = claim.alone_since;
+            since.is_some_and(|since| claim.heard_at.saturating_sub(since) >= GRACE)
+        };
+        self.lists_other_primary(now) == Some(false)
+            && self.fresh(now).any(|(_, claim)| has_lasted(claim))
     }
 
     fn fresh(&self, now: Duration) -> impl Iterator<Item = (&str, &Claim)> {
@@ -157,6 +172,19 @@ mod tests {
 
         claims.handle_siblings(at(60), "other:7400", Siblings(vec![primary(3)]));
         assert_eq!(claims.lists_other_primary(at(60)), Some(true));
+    }
+
+    #[test]
+    fn a_primary_is_lacking_once_no_coordinator_has_listed_it_for_eight_seconds() {
+        let mut claims = claims();
+        assert!(!claims.has_lacked_other_primary(at(60)));
+        repeat(&mut claims, 0..=6, &[OWN]);
+        assert!(!claims.has_lacked_other_primary(at(9)));
+        repeat(&mut claims, 8..=8, &[OWN]);
+        assert!(claims.has_lacked_other_primary(at(9)));
+
+        claims.handle_siblings(at(9), "other:7400", Siblings(vec![primary(2)]));
+        assert!(!claims.has_lacked_other_primary(at(9)));
     }
 
     #[test]

@@ -47,7 +47,7 @@ pub enum StandbySetupError {
     },
     /// The folder has a primary's config, at this path.
     #[error(
-        "{}: this is a primary's config, and is never overwritten. Give the standby a folder that holds only the seed; to turn this signer into a standby, set `standby = true` in the file",
+        "{}: this is a primary's config, and is never overwritten. Give a new standby a folder that holds only the seed and the committee file. If this is the primary's own folder, and not a copy, `standby = true` in the file makes it a standby",
         shown(.0)
     )]
     PrimarysFolder(PathBuf),

@@ -148,6 +148,13 @@ impl SharedState {
         witness.map(str::to_owned)
     }
 
+    /// Whether this signer is a standby, and the coordinators have for some time listed no primary.
+    pub(crate) fn lacks_primary(&self) -> bool {
+        let claims = self.siblings.borrow();
+        self.acting() == ActingRole::Standby
+            && claims.has_lacked_other_primary(self.started.elapsed())
+    }
+
     /// The member's live signers, as each coordinator lists them.
     fn live_signers(&self) -> BTreeMap<String, Vec<LiveSigner>> {
         let claims = self.siblings.borrow();

@@ -69,6 +69,8 @@ async fn a_standby_is_set_up_only_around_the_named_members_seed() {
     assert_eq!(std::fs::read_dir(net.path("spare")).unwrap().count(), 2);
 
     copy("net/signer-1/seed", "spare/seed");
+    let forgetful = net.run("signer init --dir spare --name signer-1").await;
+    forgetful.fails(1, "add --standby");
     for flags in ["--keep-key", ""] {
         let ran = init(flags).await.notes("spare/signer.toml");
         assert_eq!(ran.out, net.read_text("net/signer-1/card.toml"));
@@ -148,6 +150,25 @@ async fn two_primaries_both_say_so_and_keep_their_links_and_sign() {
 
     net.promote(PRIMARY).await.unwrap();
     until!(!has_problem(&net, PRIMARY, TWO_PRIMARIES).await);
+}
+
+#[tokio::test]
+async fn a_member_with_only_a_standby_is_a_warning_on_both_ends_until_its_primary_runs() {
+    let mut net = Net::prepare(Bitcoin::any(&[]).await, 1, with_standbys).await;
+    let both_ends = ["coordinator", STANDBY];
+    for name in both_ends {
+        net.spawn(name).unwrap();
+    }
+    let warns =
+        async |net: &Net, name| net.status_json(name).await["problems"]["no primary"].is_string();
+    for name in both_ends {
+        until!(warns(&net, name).await);
+        until!(net.is_ready(name).await);
+    }
+    net.spawn(PRIMARY).unwrap();
+    for name in both_ends {
+        until!(!warns(&net, name).await);
+    }
 }
 
 #[tokio::test]

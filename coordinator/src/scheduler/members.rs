@@ -129,6 +129,16 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         members
     }
 
+    /// The members whose live signers are all standbys, none of which would answer on Bitcoin.
+    pub fn members_without_primary(&self) -> Vec<MemberIndex> {
+        let mut members: Vec<_> = self.connected.iter().copied().collect();
+        members.retain(|&member| {
+            let roles = self.live_signers(member).map(Signer::role);
+            roles.min() == Some(Role::Standby)
+        });
+        members
+    }
+
     /// The members whose lack of room has lately held up the queue.
     pub fn members_without_room(&self, now: Duration) -> Vec<MemberIndex> {
         let members = self.committee.indices();

@@ -60,6 +60,7 @@ pub(super) fn describe_suspension(
     if conduct == Conduct::Standby {
         text += ", but only a primary can rejoin, so run the primary or promote this standby";
     }
+    text += "; meanwhile the member still signs off chain";
     Some(text)
 }
 

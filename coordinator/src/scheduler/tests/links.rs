@@ -115,6 +115,21 @@ fn two_live_primaries_are_named_and_both_keep_their_links() {
 }
 
 #[test]
+fn a_member_that_has_only_a_standby_is_named_until_a_primary_is_back() {
+    let mut world = World::new(ROOMY);
+    world.start(C, Standby);
+    world.run_for(10 * SECOND);
+    assert_eq!(world.rig.scheduler.members_without_primary(), []);
+
+    world.kill(2);
+    world.run_for(5 * SECOND);
+    assert_eq!(world.rig.scheduler.members_without_primary(), [C]);
+    world.start(C, Primary);
+    world.run_for(SECOND);
+    assert_eq!(world.rig.scheduler.members_without_primary(), []);
+}
+
+#[test]
 fn a_killed_primarys_link_is_never_taken_for_a_second_primary() {
     let mut world = World::new(ROOMY);
     world.kill(2);
