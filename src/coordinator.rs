@@ -181,6 +181,15 @@ fn describe(status: &Status, config: &CoordinatorConfig) -> String {
     if let Some(names) = names(&health.members, |member| member.suspended) {
         rows.push(("Suspended", names));
     }
+    for call in &health.roll_calls {
+        let member = &call.member;
+        let end = call.until_height;
+        let sentence = match call.txid {
+            Some(txid) => format!("{member} must answer {txid} by block {end}"),
+            None => format!("{member} is being called, to answer by about block {end}"),
+        };
+        rows.push(("Roll call", sentence));
+    }
     for record in &health.records {
         rows.push(("Member", describe_record(record)));
         rows.extend(

@@ -92,11 +92,24 @@ impl FallbackTask {
         let changed_to = self.coordinator.scheduler.update(|scheduler, now| {
             let before = scheduler.roster().to_vec();
             event(scheduler, now, self.follower.ledger());
-            (scheduler.roster() != before).then(|| scheduler.roster().len())
+            (scheduler.roster() != before).then(|| scheduler.roster().to_vec())
         });
-        if let Some(size) = changed_to {
-            let members = self.coordinator.committee.members().len();
-            tracing::info!("the roster has {size} of {members} members");
+        let Some(roster) = changed_to else {
+            return;
+        };
+        let committee = &self.coordinator.committee;
+        let members = committee.members().len();
+        let suspended = committee.names(
+            committee
+                .indices()
+                .filter(|member| !roster.contains(member)),
+        );
+        if suspended.is_empty() {
+            tracing::info!("the roster has {members} of {members} members");
+        } else {
+            let size = roster.len();
+            let names = MemberName::list(&suspended);
+            tracing::info!("the roster has {size} of {members} members; suspended: {names}");
         }
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use bitcoin::Txid;
 use covenant_config::CoordinatorConfig;
 use covenant_protocol::api::MemberStatus;
 use covenant_protocol::wire::{InstanceId, Role};
@@ -23,6 +24,8 @@ pub struct Health {
     pub members: Vec<MemberStatus>,
     /// Each member's signers and off-chain record, in the order of `members`.
     pub records: Vec<MemberRecord>,
+    /// The roll calls that members of the roster have not answered, one entry for each member.
+    pub roll_calls: Vec<UnansweredRollCall>,
     /// Its node's height, unless that is down or behind.
     pub height: Option<Height>,
     /// The fee wallet's confirmed coins.
@@ -49,6 +52,19 @@ pub struct MemberRecord {
     pub suspected: Option<Suspicion>,
     /// Its signers that have a link, primaries first.
     pub signers: Vec<ConnectedSigner>,
+}
+
+/// A roll call that one member has not answered, and whose verdict is not deep.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UnansweredRollCall {
+    /// The member.
+    pub member: MemberName,
+    /// The roll call's txid, once it is in a block.
+    pub txid: Option<Txid>,
+    /// The last block in which an answer counts. Until the roll call is in a block, this assumes
+    /// that it will be in the next.
+    pub until_height: Height,
 }
 
 /// One signer that has a link to this coordinator.

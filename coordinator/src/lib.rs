@@ -66,7 +66,7 @@ pub use card::next_card;
 pub use error::CoordinatorError;
 #[doc(hidden)]
 pub use error::DatabaseUrlError;
-pub use health::{ConnectedSigner, Health, MemberRecord};
+pub use health::{ConnectedSigner, Health, MemberRecord, UnansweredRollCall};
 pub use run::run;
 pub use scheduler::Suspicion;
 pub use setup::init;

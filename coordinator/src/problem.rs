@@ -35,6 +35,8 @@ pub(crate) enum Problem {
     Committee,
     /// Members of the roster have no link.
     AbsentMembers,
+    /// Members of the roster have not answered a roll call.
+    CalledMembers,
     /// Connected members refuse attempts, or make them fail.
     RefusingMembers,
     /// Members say that their node is behind, or that they have none.
@@ -71,6 +73,7 @@ impl fmt::Display for Problem {
             Self::FeeCap => "fee cap",
             Self::Committee => "committee",
             Self::AbsentMembers => "absent members",
+            Self::CalledMembers => "called members",
             Self::RefusingMembers => "refusing members",
             Self::LaggingMembers => "lagging members",
             Self::SignerCapacity => "signer capacity",

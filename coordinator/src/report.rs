@@ -7,7 +7,7 @@ use covenant_daemon::StatusSocket;
 use covenant_protocol::wire::{VERSION, VERSION_2};
 use covenant_protocol::{MemberIndex, MemberName};
 
-use crate::health::{self, ConnectedSigner, Health, MemberRecord};
+use crate::health::{self, ConnectedSigner, Health, MemberRecord, UnansweredRollCall};
 use crate::problem::Problem;
 use crate::scheduler::SignerView;
 use crate::state::Coordinator;
@@ -23,16 +23,29 @@ fn describe(coordinator: &Coordinator) -> Health {
     let reserve_sat = coordinator.meters.chain.borrow().reserve_sat;
     let problems = problems(coordinator);
     let records = records(coordinator);
+    let roll_calls = roll_calls(coordinator);
     let scheduler = coordinator.scheduler.lock();
     let status = scheduler.committee_status();
     Health {
         leading: scheduler.is_leading(),
         members: status.members,
         records,
+        roll_calls,
         height: status.height,
         reserve_sat,
         problems,
     }
+}
+
+fn roll_calls(coordinator: &Coordinator) -> Vec<UnansweredRollCall> {
+    let scheduler = coordinator.scheduler.lock();
+    let calls = scheduler.open_calls();
+    let calls = calls.map(|(member, txid, until_height)| UnansweredRollCall {
+        member: coordinator.committee.member(member).name.clone(),
+        txid,
+        until_height,
+    });
+    calls.collect()
 }
 
 /// Each member's signers and off-chain record.
@@ -79,6 +92,15 @@ pub(crate) fn problems(coordinator: &Coordinator) -> BTreeMap<String, String> {
         let names = coordinator.committee.names(members);
         (!names.is_empty()).then(|| MemberName::list(&names))
     };
+    let called = scheduler.open_calls().map(|(member, ..)| member).collect();
+    let first_end = scheduler.open_calls().map(|(.., end)| end).min();
+    if let Some((names, end)) = list(called).zip(first_end) {
+        let problem = format!(
+            "no answer to a roll call from {names}, which means suspension after block {end}; \
+             ask them to start their primary, or to promote a standby"
+        );
+        problems.insert(Problem::CalledMembers.to_string(), problem);
+    }
     let now = coordinator.scheduler.now();
     if let Some(names) = list(scheduler.members_without_room(now)) {
         let problem =

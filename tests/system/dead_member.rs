@@ -70,6 +70,13 @@ async fn bonds_resume_within_32_blocks_of_a_death_for_one_small_transaction() {
     assert_eq!(net.metric("coordinator", "members_called").await, Some(1));
     let end = died.0 + 26;
     let resumes = died.0 + 31;
+    let status = net.status_json("coordinator").await;
+    let call = json!({"member": "signer-2", "txid": txid, "until_height": end});
+    assert_eq!(status["roll_calls"], json!([call]));
+    let warning = status["problems"]["called members"].as_str().unwrap();
+    assert!(warning.contains(&format!(
+        "signer-2, which means suspension after block {end}"
+    )));
     let told = format!(
         "signer-2 is not answering, and has been called on Bitcoin to answer by block {end}. \
          Failing that, signing goes on without it at block {resumes}, in about 5 hours. \

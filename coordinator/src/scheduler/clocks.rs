@@ -135,6 +135,18 @@ impl Failures {
         }
     }
 
+    /// Takes the news that a signer of `member` is alive.
+    pub(super) fn note_heard(&mut self, member: MemberIndex) {
+        if let Some(outage) = self.outages.get_mut(&member) {
+            outage.note_heard();
+        }
+    }
+
+    pub(super) fn may_have_dead_link(&self, member: MemberIndex) -> bool {
+        let outage = self.outages.get(&member);
+        outage.is_some_and(Outage::may_have_dead_link)
+    }
+
     pub(super) fn forget_request(&mut self, id: RequestId) {
         self.requests.remove(&id);
     }

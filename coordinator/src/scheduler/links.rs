@@ -61,6 +61,7 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             return;
         };
         let was_silent = signer.note_heard(now);
+        self.failures.note_heard(member);
         if was_silent || self.signers.newcomers.contains_key(&member) {
             self.review_links(now, member);
         }

@@ -7,6 +7,9 @@ use covenant_protocol::fallback::Ledger;
 
 use super::types::Limits;
 
+/// The link of a signer that was killed has ended after this long.
+const DEAD_LINK_LASTS: Duration = Duration::from_secs(30);
+
 /// Whether this coordinator's attempts can show how a member with a link behaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Work {
@@ -73,6 +76,8 @@ pub(super) struct Outage {
     on_trial_for: Duration,
     /// For how long it has been quiet or a bystander without a break.
     blameless_for: Duration,
+    /// Whether any of its signers has been heard, so that its link is not that of a dead process.
+    was_heard: bool,
     conduct: Conduct,
     blame: Blame,
 }
@@ -85,6 +90,7 @@ impl Outage {
             unlinked_for: Duration::ZERO,
             on_trial_for: Duration::ZERO,
             blameless_for: Duration::ZERO,
+            was_heard: false,
             conduct: if has_link {
                 Conduct::Untried
             } else {
@@ -106,6 +112,15 @@ impl Outage {
     /// Whether the member has failed for `time` in all, and still does.
     pub(super) fn has_failed_for(&self, time: Duration) -> bool {
         self.failed_for >= time && (!self.has_link() || self.blame != Blame::None)
+    }
+
+    pub(super) fn note_heard(&mut self) {
+        self.was_heard = true;
+    }
+
+    /// Whether the member's link may be that of a dead process, which has yet to time out.
+    pub(super) fn may_have_dead_link(&self) -> bool {
+        self.has_link() && !self.was_heard && self.failed_for < DEAD_LINK_LASTS
     }
 
     /// Runs the clock, and returns whether the outage goes on.
@@ -139,6 +154,10 @@ impl Outage {
         let has_new_link = !self.has_link() && has_link;
         if has_lost_link {
             self.fail_trial(limits);
+            // A link on which nothing was heard was as good as none.
+            if !self.was_heard {
+                self.unlinked_for = self.failed_for;
+            }
         }
         if work == Work::None || (has_new_link && self.blame == Blame::Failed) {
             self.acquit();

@@ -5,6 +5,7 @@
 
 use std::hash::Hash;
 
+use bitcoin::Txid;
 use covenant_protocol::api::{BondDetails, BondState, BondStatus, RollCallStatus};
 use covenant_protocol::fallback::{Challenge, Ledger, RollCall};
 use covenant_protocol::{Height, MemberIndex};
@@ -48,8 +49,14 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
         posts: &[CallPost],
         member: MemberIndex,
     ) -> bool {
+        // With a short `challenge_after`, a killed signer is overdue before its link has ended.
+        if self.connected.contains(&member) {
+            let calls_the_roll =
+                self.limits.roll_call_after.is_some() && self.committee.roll_call_rules().is_some();
+            return calls_the_roll && self.failures.may_have_dead_link(member);
+        }
         // A member that answers on Bitcoin could otherwise call itself for ever.
-        if self.connected.contains(&member) || self.has_answered_a_call(ledger, member) {
+        if self.has_answered_a_call(ledger, member) {
             return false;
         }
         if unanswered_call(ledger, member).is_some() {
@@ -146,6 +153,13 @@ impl<C: Copy + Eq + Hash> Scheduler<C> {
             details.roll_call = self.roll_call();
         }
         details
+    }
+
+    /// The roll calls that members of the roster have not answered, with or without a link: each
+    /// member, the txid once it is mined, and the last block for the answer.
+    pub fn open_calls(&self) -> impl Iterator<Item = (MemberIndex, Option<Txid>, Height)> {
+        let calls = self.fallback.unanswered_calls.iter();
+        calls.map(|call| (call.member, call.txid, call.end))
     }
 
     /// How many members of the roster have a roll call to answer, or have missed one whose verdict

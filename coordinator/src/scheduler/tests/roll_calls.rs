@@ -318,6 +318,32 @@ fn a_member_that_fails_with_a_link_is_challenged_although_a_roll_call_is_open() 
 }
 
 #[test]
+fn a_killed_member_whose_link_lingers_is_called_however_short_challenge_after_is() {
+    let overdue = || {
+        let challenge_after = ROLL_CALL_AFTER + Duration::from_secs(1);
+        let limits = Limits {
+            challenge_after,
+            ..CALLING
+        };
+        let mut rig = Rig::with(format_2(), limits);
+        rig.accept();
+        let [attempt] = rig.attempts();
+        rig.fail(&attempt, C);
+        rig.now += challenge_after;
+        assert_eq!(posted(&mut rig), []);
+        rig
+    };
+    let mut killed = overdue();
+    killed.disconnect(C);
+    assert_eq!(posted(&mut killed), [call_of_c()]);
+
+    let mut alive = overdue();
+    let link = alive.scheduler.signer_views(C)[0].link;
+    alive.scheduler.handle_heard(alive.now, link);
+    assert_eq!(posted(&mut alive), [Posted::Challenge]);
+}
+
+#[test]
 fn a_member_that_failed_once_before_another_died_brings_on_no_challenge() {
     let mut rig = Rig::with(format_2(), CALLING);
     rig.accept();
@@ -441,8 +467,10 @@ fn a_request_is_told_of_the_roll_call_from_its_posting_to_its_deep_verdict() {
 fn a_request_does_not_wait_for_the_roll_call_of_a_member_that_has_a_link() {
     let mut rig = Rig::with(format_2(), CALLING);
     let (id, _) = rig.accept();
-    mine_call(&mut rig, &[C]);
+    let txid = mine_call(&mut rig, &[C]);
     rig.look();
+    let for_operator = Vec::from_iter(rig.scheduler.open_calls());
+    assert_eq!(for_operator, [(C, Some(txid), Height(106))]);
     assert_eq!(rig.scheduler.detail(rig.status(id)).roll_call, None);
     assert_eq!(rig.status(id).reason, None);
 }
