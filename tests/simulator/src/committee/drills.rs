@@ -22,6 +22,9 @@ const FAILOVER: Duration = Duration::from_secs(2);
 /// The most that a roll call of one member may weigh.
 const ROLL_CALL_VBYTES: u64 = 300;
 
+/// The size of the largest answer, which also spends the pay of two earlier roll calls.
+const ANSWER_VBYTES: u64 = 312;
+
 const ROLL_CALLS_IN_A_STREAM: u32 = 3;
 
 /// The price of a block that takes no answer.
@@ -239,7 +242,7 @@ impl World<'_> {
     }
 
     /// One roll call follows another, each at the cheapest rate that counts, in a market that has
-    /// risen to as much as twice that rate. An answer may miss blocks, but is mined before the last
+    /// risen as far as their pay covers. An answer may miss blocks, but is mined before the last
     /// third of its window. The member stays on the roster, and no answer costs more than its pay.
     fn withstand_stream(&mut self, member: MemberIndex) {
         let Some(rules) = self.env.committee.roll_call_rules() else {
@@ -253,7 +256,12 @@ impl World<'_> {
         for _ in 0..fallback.max_fee_age + fallback.fee_blocks {
             self.env.mine();
         }
-        let risen = self.env.run.dice.u64(price..=2 * price);
+        let ledger = self.env.chain.ledger();
+        let pay = ledger
+            .roll_call_pay(ledger.height())
+            .expect("it is format 2");
+        let covered = Rate::per_vbyte(pay.to_sat() / ANSWER_VBYTES);
+        let risen = self.env.run.dice.u64(price..=covered.0);
         self.env.chain.market.hold_at(Rate(risen));
 
         let wallet = setup::identity(member).public().wallet_script();

@@ -134,7 +134,7 @@ impl Member {
         self.move_primary(env, primary);
         for machine in &mut self.machines {
             machine.turn_honest();
-            // The others fill their room meanwhile, so theirs and ours come free at different times.
+            // The others would fill their room meanwhile, if failed attempts kept their secrets.
             if setup.load == Load::Crowd && self.index == MemberIndex(0) {
                 machine.refuses_until = env.now + LIFETIME / 2;
             }

@@ -22,7 +22,7 @@ const BURST: usize = 8;
 impl World<'_> {
     pub(super) fn storm(&mut self) {
         let setup = self.setup;
-        // Where blocks are mined, an outage from the start soon leads to a challenge or a roll call.
+        // Where blocks are mined, an early outage soon leads to a challenge or a roll call.
         if setup.on_chain && self.env.run.chance(70) {
             let anyone = self.env.run.dice.usize(..self.members.len());
             let machines = self.members[anyone].machines.iter();

@@ -35,7 +35,7 @@ struct Row {
     charge: Option<Charge>,
     accepted_at: Duration,
     end: Option<RequestEnd>,
-    /// Whether all members have signed off chain since it ended, so that no failure is as old as it.
+    /// Whether an attempt has succeeded since it ended, so that no failure dates from its time.
     is_history: bool,
 }
 
