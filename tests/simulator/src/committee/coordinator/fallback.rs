@@ -121,6 +121,12 @@ impl Coordinator {
         })
     }
 
+    /// Whether a request waits, as far as the coordinator can know. A write that it saw fail may
+    /// have stored an end all the same.
+    fn may_have_work(&self) -> bool {
+        self.rows.iter().any(|row| !row.is_known_to_have_ended)
+    }
+
     /// For how long requests have waited, at most, since all members last signed one.
     fn longest_failure(&self, env: &Env<'_>) -> Duration {
         let recent = self.rows.iter().filter(|row| !row.is_history);
@@ -139,7 +145,7 @@ impl Coordinator {
         env.run.note("challenge", (request.id().0, budget));
         let is_due = self.longest_failure(env) >= self.limits.challenge_after;
         assert!(
-            self.is_leading && !self.is_idle() && is_due,
+            self.is_leading && self.may_have_work() && is_due,
             "the coordinator challenges too soon"
         );
         if self.row(request.id()).is_none() {
@@ -180,7 +186,7 @@ impl Coordinator {
             .roll_call_after
             .is_some_and(|after| waited >= after);
         assert!(
-            self.is_leading && !self.is_idle() && is_due,
+            self.is_leading && self.may_have_work() && is_due,
             "the coordinator calls the roll too soon"
         );
         assert!(

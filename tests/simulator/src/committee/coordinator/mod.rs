@@ -35,6 +35,8 @@ struct Row {
     charge: Option<Charge>,
     accepted_at: Duration,
     end: Option<RequestEnd>,
+    /// Whether the scheduler has been told of its end.
+    is_known_to_have_ended: bool,
     /// Whether an attempt has succeeded since it ended, so that no failure dates from its time.
     is_history: bool,
 }
@@ -185,6 +187,7 @@ impl Coordinator {
             charge: admission.charge(),
             accepted_at: env.now,
             end: None,
+            is_known_to_have_ended: false,
             is_history: false,
         };
         let written = env.write(|| self.rows.push(row));
@@ -211,8 +214,9 @@ impl Coordinator {
     /// Tells the scheduler of the rows from before a crash, and of writes that took effect
     /// although they were reported as failed.
     fn read_store(&mut self, env: &Env<'_>) {
-        for row in &self.rows {
+        for row in &mut self.rows {
             if row.end.is_some() {
+                row.is_known_to_have_ended = true;
                 self.scheduler.handle_ended(row.id);
             } else if !self.scheduler.is_waiting(row.id) {
                 let request = row.request.clone();
@@ -269,7 +273,7 @@ impl Coordinator {
             ),
             RequestEnd::Signed(package) if matches!(package.attempt, Attempt::OffChain { .. }) => {
                 for row in &mut self.rows {
-                    row.is_history |= row.end.is_some();
+                    row.is_history |= row.is_known_to_have_ended;
                 }
             }
             RequestEnd::Signed(_) => {}
@@ -280,7 +284,10 @@ impl Coordinator {
             row.end.get_or_insert(end);
         });
         match written {
-            Ok(()) => self.scheduler.handle_ended(id),
+            Ok(()) => {
+                row.is_known_to_have_ended = true;
+                self.scheduler.handle_ended(id);
+            }
             Err(Failure::Crash) => self.crash(env),
             Err(_) => self.scheduler.handle_end_not_stored(env.now, id),
         }
