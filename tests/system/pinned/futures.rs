@@ -74,6 +74,7 @@ fn devnet() {
     use covenant_devnet::*;
     send(BlockSource::start(any(), any()));
     send(Devnet::add_node(any(), any(), any()));
+    send(Devnet::add_standby(any(), any()));
     send(Devnet::add_twin(any(), any(), any(), any()));
     send(Devnet::add_validator(any(), any(), any(), any()));
     send(Devnet::bond(any(), any(), any()));
@@ -82,13 +83,17 @@ fn devnet() {
     send(Devnet::kill(any(), any()));
     send(Devnet::open_consumer(any(), any(), any()));
     send(Devnet::prepare(any(), any()));
+    send(Devnet::promote(any(), any()));
     send(Devnet::schedule(any(), any(), any()));
     send(Devnet::shut_down(any()));
     send(Devnet::start(any()));
     send(Devnet::stop(any(), any()));
     send(Devnet::wait_for_signers(any(), any()));
+    send(Devnet::wait_until_connected(any(), any()));
     send(Director::mine_challenge(any()));
     send(Director::mine_until(any(), any(), any(), |_, _| true));
+    send(Director::mine_roll_call(any()));
+    send(Director::mine_roll_call_verdict(any(), any(), any()));
     send(Director::mine_verdict(any(), any(), any()));
     send(Director::mine_when(any(), any(), |_| true));
     send(Director::new(any()));
@@ -132,6 +137,7 @@ fn service<Daemon: covenant_service::Probe>() {
 fn signer() {
     use covenant_signer::*;
     send(init(any(), any(), any(), any()));
+    send(init_standby(any(), any(), any()));
     send(rejoin(any()));
     send(report(any()));
     send(restore(any(), any()));
@@ -145,8 +151,10 @@ fn staker() {
     send(Challenger::run(any(), any(), any(), any(), |_| ()));
     send(Challenger::sync(any(), |_, _| ()));
     send(Coordinator::bond(any(), any()));
+    send(Coordinator::bond_details(any(), any()));
     send(Coordinator::bonds(any(), any(), any()));
     send(Coordinator::committee(any()));
+    send(Coordinator::committee_details(any()));
     send(Coordinator::request(any(), any(), any(), |_| ()));
     send(CoreWallet::draft(any(), any(), any()));
     send(CoreWallet::redraft(any(), any()));

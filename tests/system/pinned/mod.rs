@@ -6,6 +6,7 @@
 //! A reply's shape depends on the daemon's state. So the tests mine and produce every block
 //! themselves, and name the state that they wait for before they record a reply.
 
+mod availability;
 mod bonds;
 mod committee;
 mod consumer;
