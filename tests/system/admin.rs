@@ -176,11 +176,11 @@ async fn a_fee_wallet_is_topped_up_with_several_coins_and_swept_once_its_daemon_
     let sweep = net.operate("signer-1", &format!("sweep --to {to} --fee-rate 2"));
     net.run(&sweep).await.fails(1, "stop it first");
     net.stop("signer-1").await.unwrap();
-    assert_eq!(net.json(&sweep).await["coins"], 9);
+    assert_eq!(net.json(&sweep).await["coins"], 10);
     net.run(&sweep).await.fails(1, "no confirmed coins");
     net.mine(1).await;
-    // Nine key-path inputs and one Taproot output take 571 vB.
-    assert_eq!(net.balance_sat(&to).await, 1_500_000 - 2 * 571);
+    // Ten key-path inputs and one Taproot output take 629 vB.
+    assert_eq!(net.balance_sat(&to).await, 1_500_000 - 2 * 629);
 }
 
 #[tokio::test]
