@@ -12,6 +12,14 @@ fn is_filled(array: &Value) -> bool {
     array.as_array().is_some_and(|items| !items.is_empty())
 }
 
+/// Whether a signer's link is up, and the coordinator has listed the member's signers over it.
+fn is_connected(status: &Value) -> bool {
+    let links = status["health"]["coordinators"].as_object();
+    let lists = status["health"]["signers"].as_object();
+    links.is_some_and(|links| links.values().all(Value::is_null))
+        && lists.is_some_and(|lists| !lists.is_empty())
+}
+
 async fn reach(net: &Net, role: &'static str, name: &str) -> Server {
     Server::reach(role, &net.url(name)).await
 }
@@ -56,9 +64,7 @@ async fn a_working_committee_keeps_its_routes_and_statuses() {
     .await;
     let status = net.command(&net.operate("signer-1", "status"));
     seen.command_when("running", status, |status| {
-        let links = status["health"]["coordinators"].as_object();
-        let connected = links.is_some_and(|links| links.values().all(Value::is_null));
-        connected && status["health"]["chain"].is_object()
+        is_connected(status) && status["health"]["chain"].is_object()
     })
     .await;
     seen.assert_pinned_in("committee");
@@ -150,9 +156,7 @@ async fn pin_suspended_signer(seen: &mut Snapshot, net: &mut Net) {
     net.spawn("signer-3").unwrap();
     let status = net.command(&net.operate("signer-3", "status"));
     seen.command_when("suspended", status, |status| {
-        let links = status["health"]["coordinators"].as_object();
-        let connected = links.is_some_and(|links| links.values().all(Value::is_null));
-        connected && status["health"]["chain"]["suspension"].is_object()
+        is_connected(status) && status["health"]["chain"]["suspension"].is_object()
     })
     .await;
     let signer = reach(net, "signer", "signer-3").await;

@@ -9,7 +9,7 @@ use super::snapshot::Snapshot;
 use crate::rig::{Ran, until};
 
 /// The objects whose keys are data, such as addresses or public keys.
-const MAPS: [&str; 3] = ["coordinators", "exposed", "unexpected_spends"];
+const MAPS: [&str; 4] = ["coordinators", "exposed", "signers", "unexpected_spends"];
 
 /// The fields whose string is one of a few words, on which programs branch.
 const WORDS: [&str; 6] = ["kind", "rejoin", "role", "rule", "state", "verdict"];
