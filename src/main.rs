@@ -24,6 +24,7 @@ mod signer;
 mod status;
 mod validator;
 mod values;
+mod warnings;
 
 use std::process::ExitCode;
 

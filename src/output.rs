@@ -8,7 +8,7 @@ use covenant_protocol::{Refusal, printable};
 use covenant_staker::StakerError;
 use serde_json::{Value, json};
 
-use crate::{arguments, escape};
+use crate::{arguments, escape, warnings};
 
 /// A wrong call that the parser could not see.
 #[derive(Debug, thiserror::Error)]
@@ -111,7 +111,9 @@ impl Output {
     /// Prints a reply. One with nothing in it prints nothing.
     pub(crate) fn print(self, reply: &Reply) -> std::io::Result<()> {
         if self.json && !reply.json.is_null() {
-            let json = escape::json(&format!("{:#}", reply.json));
+            let mut json = reply.json.clone();
+            warnings::add_to(&mut json);
+            let json = escape::json(&format!("{json:#}"));
             writeln!(std::io::stdout(), "{json}")?;
         } else if !self.json && !reply.text.is_empty() {
             let text = escape::lines(reply.text.trim_end());

@@ -1,15 +1,16 @@
 //! Showing that a long step goes on: a live display on a terminal, and plain lines elsewhere.
 
+use std::fmt::Display;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use covenant_protocol::api::{BondStatus, time_of_blocks};
 use covenant_protocol::{Height, Tag};
-use covenant_staker::workflow::Observer;
+use covenant_staker::workflow::{Observer, Warning};
 use indicatif::{ProgressBar, ProgressFinish};
 
-use crate::escape;
-use crate::output::note;
+use crate::output::{confirm, note};
+use crate::{escape, warnings};
 
 /// A step that ends sooner shows nothing.
 const QUIET: Duration = Duration::from_millis(400);
@@ -106,6 +107,18 @@ impl Observer for Terminal {
     fn committee_wait(&self) -> impl FnMut(&BondStatus) {
         let mut progress = Progress::new();
         move |status| progress.say(waiting_line(status))
+    }
+
+    fn warn(&self, warning: &dyn Warning) {
+        warnings::give(warning);
+    }
+
+    fn wait_for(&self, what: &dyn Display) {
+        note(escape::line(&what.to_string()));
+    }
+
+    fn consents(&self, question: &dyn Display) -> bool {
+        std::io::stdin().is_terminal() && confirm(&question.to_string())
     }
 
     fn warn_of_separate_owner(&self) {

@@ -65,6 +65,7 @@ mod rig;
 mod runtime;
 mod signer_roles;
 mod sources;
+mod staker;
 mod strangers;
 mod swelling_input;
 mod timestamps;

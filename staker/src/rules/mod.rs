@@ -17,6 +17,7 @@ pub(crate) mod psbt;
 pub(crate) mod spend;
 pub(crate) mod status;
 pub(crate) mod verification;
+pub(crate) mod warning;
 pub(crate) mod withdrawal;
 
 pub use self::draft::Draft;

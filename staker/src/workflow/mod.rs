@@ -4,8 +4,7 @@
 //! [`BondRequest`] saves only a `VerifiedPackage`, and gives a [`SavedPackage`] for it. Only a
 //! `SavedPackage` writes a funding PSBT or sends a funding transaction.
 //!
-//! Nothing here prints or asks. Progress goes to an [`Observer`], and a question falls between two
-//! steps.
+//! Nothing here prints or reads an answer. Progress, warnings and questions go to an [`Observer`].
 
 mod error;
 mod fetch;
@@ -18,6 +17,8 @@ mod spend;
 mod stored;
 mod template;
 mod wallet;
+
+use std::fmt::Display;
 
 use covenant_protocol::Height;
 use covenant_protocol::api::BondStatus;
@@ -37,6 +38,7 @@ pub use self::stored::{Delegation, OwnerSigner, StoredBond};
 pub use self::template::{check_enforced, template};
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
 pub use crate::rules::status::Remedy;
+pub use crate::rules::warning::Warning;
 
 /// Shows a person what a step is doing. Each callback is made when its part of the work begins, and
 /// dropped when that ends.
@@ -50,6 +52,15 @@ pub trait Observer {
 
     /// Returns the callback for the wait for the committee. It gets the request's status.
     fn committee_wait(&self) -> impl FnMut(&BondStatus);
+
+    /// Tells of a risk that does not stop the command.
+    fn warn(&self, warning: &dyn Warning);
+
+    /// Says, in a sentence, that the command waits for a person or for another command.
+    fn wait_for(&self, what: &dyn Display);
+
+    /// Asks a question, and returns whether the answer was yes. It is no if nobody can be asked.
+    fn consents(&self, question: &dyn Display) -> bool;
 
     /// Warns that the bond to be requested has an owner who is not its validator, and is no
     /// delegation.

@@ -29,6 +29,14 @@ impl Observer for Silent {
         |_| ()
     }
 
+    fn warn(&self, _: &dyn Warning) {}
+
+    fn wait_for(&self, _: &dyn Display) {}
+
+    fn consents(&self, _: &dyn Display) -> bool {
+        false
+    }
+
     fn warn_of_separate_owner(&self) {}
 }
 

@@ -1,0 +1,2 @@
+//! A staker's ordinary mistakes, wallets and signers. None of them loses coins or leaves the staker
+//! stuck.
