@@ -6,6 +6,7 @@ use anyhow::Context;
 use bitcoin::FeeRate;
 use covenant_config::read_spending_key;
 use covenant_protocol::TxKind;
+use covenant_staker::workflow::Urgency;
 use covenant_staker::{
     Bumped, CoreWallet, FeeSource, Signed, Spend, waiting_transaction, workflow,
 };
@@ -13,6 +14,7 @@ use covenant_staker::{
 use super::PackageArg;
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::Reply;
+use crate::progress::Terminal;
 use crate::values;
 
 #[derive(clap::Args)]
@@ -69,7 +71,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         Some(path) => FeeSource::Key(read_spending_key(&path, network)?),
         None => FeeSource::Wallet(CoreWallet::new(&node, &args.wallet.unwrap_or_default())),
     };
-    let rate = workflow::bump_rate(args.fee_rate, &node).await?;
+    let rate = workflow::choose_rate(args.fee_rate, Urgency::NextBlocks, &node, &Terminal).await?;
     let bumped = covenant_staker::bump(&bond, &parent, &source, rate, &node).await?;
     Ok(describe(bumped))
 }

@@ -3,6 +3,7 @@
 mod bump;
 mod describe;
 mod exclusions;
+pub(crate) mod fee_limit;
 mod fetch;
 mod fund;
 mod inspect;
@@ -127,7 +128,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
 
 /// Turns the layers of `error` into contexts. `output` chooses the tag and the exit status by downcasting,
 /// which sees through a context and not through an enum.
-fn unwrap_layers(error: WorkflowError) -> anyhow::Error {
+pub(crate) fn unwrap_layers(error: WorkflowError) -> anyhow::Error {
     match error {
         WorkflowError::Staker(error) => error.into(),
         WorkflowError::During(step, cause) => unwrap_layers(*cause).context(step),

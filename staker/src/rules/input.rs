@@ -10,7 +10,7 @@ use covenant_protocol::Height;
 const MIN_FEE_RATE: FeeRate = FeeRate::from_sat_per_kwu(25);
 
 /// A higher rate is more likely a whole fee that was typed in the rate's place.
-const MAX_FEE_RATE: FeeRate = FeeRate::from_sat_per_vb_u32(5_000);
+pub(super) const MAX_FEE_RATE: FeeRate = FeeRate::from_sat_per_vb_u32(5_000);
 
 /// Why some text is not the value that was asked for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

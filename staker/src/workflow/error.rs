@@ -58,6 +58,9 @@ pub enum WorkflowError {
     /// The coordinator answered with another bond's package.
     #[error("it is not the one that was asked for")]
     UnaskedPackage,
+    /// A fee or its rate is above the limit.
+    #[error(transparent)]
+    Fee(#[from] super::FeeError),
     /// A template's fee is out of range.
     #[error("--fee is too high")]
     FeeTooHigh,

@@ -7,6 +7,7 @@
 //! Nothing here prints or reads an answer. Progress, warnings and questions go to an [`Observer`].
 
 mod error;
+mod fees;
 mod fetch;
 mod register;
 mod request;
@@ -24,6 +25,7 @@ use covenant_protocol::Height;
 use covenant_protocol::api::BondStatus;
 
 pub use self::error::{FailedStep, Misuse, WorkflowError};
+pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
 pub use self::register::Registration;
 pub use self::request::{BondRequest, Handover};
@@ -37,6 +39,7 @@ pub use self::spend::{
 pub use self::stored::{Delegation, OwnerSigner, StoredBond};
 pub use self::template::{check_enforced, template};
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
+pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
 pub use crate::rules::status::Remedy;
 pub use crate::rules::warning::Warning;
 
