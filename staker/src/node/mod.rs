@@ -8,5 +8,6 @@ pub(crate) mod core_wallet;
 pub(crate) mod fee_source;
 pub(crate) mod fee_wallet;
 pub(crate) mod fund;
+pub(crate) mod renewal;
 pub(crate) mod status;
 pub(crate) mod verifier;

@@ -15,6 +15,7 @@ mod order;
 mod origin;
 mod package;
 pub(crate) mod psbt;
+pub(crate) mod renewal;
 pub(crate) mod spend;
 pub(crate) mod status;
 pub(crate) mod verification;

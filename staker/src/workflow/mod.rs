@@ -39,7 +39,9 @@ pub use self::spend::{
 pub use self::stored::{Delegation, OwnerSigner, StoredBond};
 pub use self::template::{check_enforced, template};
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
+pub use crate::node::renewal::waiting_renewal;
 pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
+pub use crate::rules::renewal::is_renewal;
 pub use crate::rules::status::Remedy;
 pub use crate::rules::warning::Warning;
 
