@@ -4,8 +4,10 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use covenant_gadget::GadgetError;
+use covenant_protocol::api::BondStatus;
 use covenant_protocol::{Refusal, printable};
 use covenant_staker::StakerError;
+use covenant_staker::workflow::StillPending;
 use serde_json::{Value, json};
 
 use crate::{arguments, escape, warnings};
@@ -141,7 +143,7 @@ impl Output {
         let message = describe(error);
         note(format_args!("error: {message}"));
         let mut body = json!({"error": {"tag": tag(error), "message": message}});
-        if let Some(StakerError::Pending(status)) = error.downcast_ref() {
+        if let Some(status) = pending_status(error) {
             body["status"] = json!(status);
         }
         _ = self.print(&Reply::new(body, ""));
@@ -192,13 +194,21 @@ fn refusal(error: &anyhow::Error) -> Option<&Refusal> {
     error.downcast_ref()
 }
 
+/// The status of the request that `error` has given up waiting for.
+fn pending_status(error: &anyhow::Error) -> Option<&BondStatus> {
+    if let Some(StakerError::Pending(status)) = error.downcast_ref() {
+        return Some(status);
+    }
+    error.downcast_ref().map(StillPending::status)
+}
+
 /// The `tag` of an error in JSON: a refusal's own, or else the kind of failure.
 fn tag(error: &anyhow::Error) -> &'static str {
     if let Some(refusal) = refusal(error) {
         return refusal.tag.as_str();
     }
     match error.downcast_ref() {
-        Some(StakerError::Pending(_)) => "pending",
+        _ if pending_status(error).is_some() => "pending",
         Some(StakerError::TooEarly { .. }) => "too-early",
         _ if error.is::<Usage>() => "usage",
         _ => "failed",

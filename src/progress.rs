@@ -4,8 +4,7 @@ use std::fmt::Display;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
-use covenant_protocol::api::{BondStatus, time_of_blocks};
-use covenant_protocol::{Height, Tag};
+use covenant_protocol::Height;
 use covenant_staker::workflow::{Observer, Warning};
 use indicatif::{ProgressBar, ProgressFinish};
 
@@ -74,21 +73,6 @@ impl Progress {
     }
 }
 
-/// What a request waits for. A challenge takes hours, so its line also says how long, and that the
-/// coins are safe. The line about a roll call does that already.
-fn waiting_line(status: &BondStatus) -> String {
-    let line = status.describe();
-    let tag = status.reason.as_ref().map(|reason| reason.tag);
-    match status.fallback {
-        Some(challenge) if tag != Some(Tag::RollCall) => {
-            let end = challenge.until_height;
-            let time = time_of_blocks(end.since(challenge.height));
-            format!("{line}. Block {end} comes in {time}. Your coins have not moved")
-        }
-        _ => line,
-    }
-}
-
 /// Shows the steps of the `bond` commands on standard error.
 pub(crate) struct Terminal;
 
@@ -104,9 +88,9 @@ impl Observer for Terminal {
         }
     }
 
-    fn committee_wait(&self) -> impl FnMut(&BondStatus) {
+    fn committee_wait(&self) -> impl FnMut(String) {
         let mut progress = Progress::new();
-        move |status| progress.say(waiting_line(status))
+        move |news| progress.say(news)
     }
 
     fn warn(&self, warning: &dyn Warning) {
@@ -124,31 +108,6 @@ impl Observer for Terminal {
     fn warn_of_separate_owner(&self) {
         note(
             "Note: the validator key alone can burn this bond. Use a separate owner only if both keys are yours; otherwise give --delegate.",
-        );
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use covenant_protocol::RequestId;
-    use covenant_protocol::api::{BondState, FallbackStatus};
-    use covenant_protocol::fallback::Window;
-
-    use super::*;
-
-    #[test]
-    fn the_wait_for_a_challenge_is_told_in_hours() {
-        let mut status = BondStatus::new(RequestId([0; 32]), BondState::Pending);
-        assert_eq!(waiting_line(&status), "waiting for its turn");
-        status.fallback = Some(FallbackStatus {
-            challenge: None,
-            window: Window::Commit,
-            until_height: Height(440),
-            height: Height(404),
-        });
-        assert_eq!(
-            waiting_line(&status),
-            "on Bitcoin, the commit window is open until block 440 (now 404). Block 440 comes in about 6 hours. Your coins have not moved"
         );
     }
 }

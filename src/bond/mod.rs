@@ -131,6 +131,7 @@ pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
 pub(crate) fn unwrap_layers(error: WorkflowError) -> anyhow::Error {
     match error {
         WorkflowError::Staker(error) => error.into(),
+        WorkflowError::Pending(pending) => pending.into(),
         WorkflowError::During(step, cause) => unwrap_layers(*cause).context(step),
         WorkflowError::Misuse(misuse) => Usage(misuse.to_string()).into(),
         other => anyhow::Error::msg(other.to_string()),

@@ -14,6 +14,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::StakerError;
+use crate::rules::waiting::Wait;
 
 /// How long the coordinator holds each answer, and so how often progress is reported.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -93,6 +94,21 @@ impl Coordinator {
         wait: Duration,
         mut progress: impl FnMut(&BondStatus),
     ) -> Result<Package, StakerError> {
+        self.request_watching(request, wait, move |wait| {
+            if let Wait::Pending(status) = wait {
+                progress(status);
+            }
+        })
+        .await
+    }
+
+    /// Like [`Self::request`], and also reports the times at which the coordinator gives no status.
+    pub(crate) async fn request_watching(
+        &self,
+        request: &Request,
+        wait: Duration,
+        mut progress: impl FnMut(Wait<'_>),
+    ) -> Result<Package, StakerError> {
         let began = Instant::now();
         let mut reached = false;
         loop {
@@ -117,10 +133,13 @@ impl Coordinator {
                     return Err(reason.unwrap_or_else(unexplained).into());
                 }
                 Ok(status) => {
-                    progress(&status);
+                    progress(Wait::Pending(&status));
                     StakerError::Pending(Box::new(status))
                 }
-                Err(StakerError::Refused(refusal)) if is_temporary(refusal.tag) => refusal.into(),
+                Err(StakerError::Refused(refusal)) if is_temporary(refusal.tag) => {
+                    progress(Wait::NotTaken(&refusal));
+                    refusal.into()
+                }
                 // At first contact this is more likely a wrong URL, which waiting would only hide.
                 Err(StakerError::Coordinator(url, cause)) if reached => {
                     StakerError::Lost(url, cause)
@@ -129,6 +148,9 @@ impl Coordinator {
                 Err(error) => return Err(error),
             };
             reached = true;
+            if matches!(unfinished, StakerError::Lost(..)) {
+                progress(Wait::Unreachable);
+            }
             if began.elapsed() >= wait {
                 return Err(unfinished);
             }

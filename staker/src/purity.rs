@@ -11,6 +11,7 @@ const ALLOWED: &[&str] = &[
     "crate::rules",
     "std::collections",
     "std::convert",
+    "std::fmt",
     "std::mem",
     "std::slice",
     "std::str",

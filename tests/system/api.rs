@@ -155,7 +155,7 @@ async fn every_refusal_is_json_with_its_status_and_tag() {
     let line = Net::request_line("a");
     net.run(&format!("{line} --wait 1s"))
         .await
-        .fails(1, "still pending: waiting for signer-2");
+        .fails(1, "still pending. signer-2 is not answering");
     assert!(!net.path("a.json").exists());
     net.spawn("signer-2").unwrap();
     assert_eq!(net.json(&line).await["id"], json!(request.id()));

@@ -64,17 +64,19 @@ async fn sign_on_chain_without_signer_2(net: &mut Net) -> Txid {
     let staker = net.command(&line).spawn().unwrap();
     let txid = net.mine_challenge().await;
     let challenge = net.ledger().await.challenge(txid).unwrap().clone();
-    for (window, end) in [
-        (Window::Commit, challenge.commit_end),
-        (Window::Sign, challenge.sign_end),
+    for (window, duty, end) in [
+        (Window::Commit, "answer", challenge.commit_end),
+        (Window::Sign, "sign", challenge.sign_end),
     ] {
         until!({
             let fallback = net.request_status(&request).await.fallback;
             fallback.is_some_and(|status| status.window == window && status.until_height == end)
         });
-        net.run(&format!("{line} --wait 1s"))
-            .await
-            .fails(1, &format!("window is open until block {end}"));
+        let told = format!(
+            "signer-2 is not answering, so signing has moved onto Bitcoin. \
+             Members must {duty} by block {end}. Expect about"
+        );
+        net.run(&format!("{line} --wait 1s")).await.fails(1, &told);
         net.mine_to_sign_window(txid, &present).await;
     }
     net.mine_verdict(txid, &present).await;

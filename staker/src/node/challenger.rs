@@ -10,11 +10,14 @@ use covenant_chain::{ChainError, Follower, Node, Post, PostState, Poster};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::api::{BondState, BondStatus, FallbackStatus};
 use covenant_protocol::fallback::Ledger;
-use covenant_protocol::{Committee, Height, IdentityKey, Refusal, Request, Tag, VerifiedPackage};
+use covenant_protocol::{
+    Committee, Height, IdentityKey, MemberName, Refusal, Request, Tag, VerifiedPackage,
+};
 use tokio::time::{Instant, sleep};
 
 use super::verifier::verify_with_ledger;
 use crate::StakerError;
+use crate::rules::waiting::awaited_members;
 
 /// Pays for challenges from the address `tr(key)`.
 pub struct Challenger {
@@ -26,7 +29,9 @@ pub struct Challenger {
 /// How far a request has come on Bitcoin.
 enum RequestState {
     Signed(Box<VerifiedPackage>),
-    /// It has no package yet. The status is that of its challenge, if it has one.
+    /// A challenge for it is in the ledger, and waits for these members.
+    Challenged(FallbackStatus, Vec<MemberName>),
+    /// It has no challenge in the ledger. The status is that of one that is being posted.
     Pending(Option<FallbackStatus>),
 }
 
@@ -78,17 +83,20 @@ impl Challenger {
     ) -> Result<VerifiedPackage, StakerError> {
         let began = Instant::now();
         let outcome = loop {
+            let mut pending = |fallback, waiting_for| {
+                let status = BondStatus {
+                    fallback,
+                    waiting_for,
+                    ..BondStatus::new(request.id(), BondState::Pending)
+                };
+                progress(&status);
+                StakerError::Pending(Box::new(status))
+            };
             // This is the error to return if the time is up.
             let unfinished = match self.advance(request, budget).await {
                 Ok(RequestState::Signed(package)) => break Ok(*package),
-                Ok(RequestState::Pending(fallback)) => {
-                    let status = BondStatus {
-                        fallback,
-                        ..BondStatus::new(request.id(), BondState::Pending)
-                    };
-                    progress(&status);
-                    StakerError::Pending(Box::new(status))
-                }
+                Ok(RequestState::Challenged(status, members)) => pending(Some(status), members),
+                Ok(RequestState::Pending(posting)) => pending(posting, Vec::new()),
                 // A challenge takes hours, and a restart of the node must not end it.
                 Err(error) if is_node_outage(&error) => error,
                 Err(error) => break Err(error),
@@ -149,7 +157,8 @@ impl Challenger {
             .filter(|challenge| challenge.request_id == id)
         {
             if let Some(status) = challenge.status(committee, ledger.height()) {
-                return Ok(Some(RequestState::Pending(Some(status))));
+                let awaited = committee.names(awaited_members(challenge));
+                return Ok(Some(RequestState::Challenged(status, awaited)));
             }
             let Some(package) = challenge.package(committee) else {
                 continue;

@@ -19,6 +19,7 @@ pub(crate) mod renewal;
 pub(crate) mod spend;
 pub(crate) mod status;
 pub(crate) mod verification;
+pub(crate) mod waiting;
 pub(crate) mod warning;
 pub(crate) mod withdrawal;
 

@@ -23,6 +23,9 @@ pub enum WorkflowError {
     /// The node did not tell its height, so the request was not sent.
     #[error(transparent)]
     TipUnknown(covenant_chain::ChainError),
+    /// The time to wait for the committee is over.
+    #[error(transparent)]
+    Pending(#[from] super::StillPending),
     /// The command was called wrongly.
     #[error(transparent)]
     Misuse(#[from] Misuse),

@@ -17,12 +17,12 @@ mod source;
 mod spend;
 mod stored;
 mod template;
+mod waiting;
 mod wallet;
 
 use std::fmt::Display;
 
 use covenant_protocol::Height;
-use covenant_protocol::api::BondStatus;
 
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
@@ -38,6 +38,7 @@ pub use self::spend::{
 };
 pub use self::stored::{Delegation, OwnerSigner, StoredBond};
 pub use self::template::{check_enforced, template};
+pub use self::waiting::StillPending;
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
 pub use crate::node::renewal::waiting_renewal;
 pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
@@ -55,8 +56,8 @@ pub trait Observer {
     /// Returns the callback for the search for a bond's last transaction. It gets each height.
     fn ending_search(&self) -> impl FnMut(Height);
 
-    /// Returns the callback for the wait for the committee. It gets the request's status.
-    fn committee_wait(&self) -> impl FnMut(&BondStatus);
+    /// Returns the callback for the wait for the committee. It gets what there is to say of that.
+    fn committee_wait(&self) -> impl FnMut(String);
 
     /// Tells of a risk that does not stop the command.
     fn warn(&self, warning: &dyn Warning);

@@ -9,7 +9,9 @@ use covenant_chain::{ChainError, Node};
 use covenant_config::BitcoinConfig;
 use covenant_protocol::{Committee, Height, IdentityKey, Request, Tag, VerifiedPackage};
 
+use super::waiting::{self, StillPending};
 use super::{BlockCache, FailedStep, Misuse, Observer, WorkflowError};
+use crate::rules::waiting::Wait;
 use crate::{Challenger, Coordinator, StakerError, Verifier};
 
 /// How long the staker's node may lag behind the coordinator's.
@@ -58,9 +60,9 @@ async fn ask(
     verifier: &Verifier,
     observer: &impl Observer,
 ) -> Result<VerifiedPackage, WorkflowError> {
-    let package = coordinator
-        .request(request, wait, observer.committee_wait())
-        .await?;
+    let package =
+        waiting::for_coordinator(coordinator, request, wait, verifier.committee(), observer)
+            .await?;
     let began = Instant::now();
     loop {
         let error = match verifier.verify(&package, observer.ledger_scan()).await {
@@ -130,22 +132,24 @@ impl ChallengeSource {
         committee: &Arc<Committee>,
         observer: &impl Observer,
     ) -> Result<VerifiedPackage, WorkflowError> {
-        let committee = Arc::clone(committee);
         let mut challenger = Challenger::open(
             self.node,
-            committee,
+            Arc::clone(committee),
             &self.index,
             self.fee_key,
             &self.config,
         )
         .await?;
         challenger.sync(observer.ledger_scan()).await?;
-        match challenger
-            .run(request, self.budget, wait, observer.committee_wait())
-            .await
-        {
+        let mut say = observer.committee_wait();
+        let progress = |status: &_| say(Wait::Challenge(status).explain(committee));
+        match challenger.run(request, self.budget, wait, progress).await {
             Err(error @ StakerError::Chain(ChainError::Budget(..))) => {
                 Err(FailedStep::PayChallenge.because(error))
+            }
+            Err(StakerError::Pending(status)) => {
+                let news = Wait::Challenge(&status).explain(committee);
+                Err(StillPending { status, news }.into())
             }
             outcome => Ok(outcome?),
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bitcoin::{FeeRate, Network};
 use covenant_chain::ChainError;
-use covenant_protocol::api::BondState;
+use covenant_protocol::api::{BondState, BondStatus};
 use covenant_protocol::{Refusal, Stage, Tag};
 use tempfile::tempdir;
 
@@ -25,7 +25,7 @@ impl Observer for Silent {
         |_| ()
     }
 
-    fn committee_wait(&self) -> impl FnMut(&BondStatus) {
+    fn committee_wait(&self) -> impl FnMut(String) {
         |_| ()
     }
 

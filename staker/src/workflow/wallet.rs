@@ -216,6 +216,9 @@ impl<'a> LockedDraft<'a> {
 /// Whether the committee may sign a draft in spite of `error`, so that it must be kept for the next
 /// run.
 pub(super) fn may_still_be_signed(error: &WorkflowError, resumed: bool) -> bool {
+    if matches!(error, WorkflowError::Pending(_)) {
+        return true;
+    }
     if matches!(error, WorkflowError::TipUnknown(_)) {
         // This run has sent nothing, but an earlier run may have.
         return resumed;
