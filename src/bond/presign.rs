@@ -9,6 +9,7 @@ use serde_json::json;
 use super::PackageArg;
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, shown};
+use crate::progress::Terminal;
 use crate::values::{self, btc};
 
 #[derive(clap::Args)]
@@ -60,7 +61,11 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     } else {
         OwnerSigner::Outside(&args.signed)
     };
-    let burn = delegation.presign(signer).await?.contract().burn();
+    let burn = delegation
+        .presign(signer, &Terminal)
+        .await?
+        .contract()
+        .burn();
     let text = format!(
         "{} now holds the owner's signatures. With it, the validator's key can burn {}.",
         shown(path),

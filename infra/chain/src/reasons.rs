@@ -7,6 +7,7 @@ const WALLET_ERROR: i64 = -4;
 const INVALID_ADDRESS_OR_KEY: i64 = -5;
 const WALLET_INSUFFICIENT_FUNDS: i64 = -6;
 const INVALID_PARAMETER: i64 = -8;
+const WALLET_UNLOCK_NEEDED: i64 = -13;
 const VERIFY_ERROR: i64 = -25;
 const VERIFY_REJECTED: i64 = -26;
 const VERIFY_ALREADY_IN_UTXO_SET: i64 = -27;
@@ -91,6 +92,8 @@ pub enum RpcFailure {
     ScanInProgress,
     /// The node does not have the method.
     UnknownMethod,
+    /// The wallet is encrypted, and cannot sign until it is given its passphrase.
+    WalletLocked,
     /// Any other cause.
     Other,
 }
@@ -103,6 +106,7 @@ impl RpcFailure {
                 Self::ScanInProgress
             }
             INVALID_PARAMETER => Self::InvalidParameter,
+            WALLET_UNLOCK_NEEDED => Self::WalletLocked,
             IN_WARMUP => Self::WarmingUp,
             METHOD_NOT_FOUND => Self::UnknownMethod,
             VERIFY_ALREADY_IN_UTXO_SET => Self::AlreadyConfirmed,

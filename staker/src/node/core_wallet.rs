@@ -1,6 +1,5 @@
 //! A wallet in the staker's own Bitcoin Core, for those who ask to use one.
 
-use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{
     Address, Amount, Denomination, FeeRate, OutPoint, Psbt, Script, Transaction, Weight,
 };
@@ -9,15 +8,16 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use crate::rules::error::{CoinsError, DraftError, SignedError};
-use crate::rules::fee_wallet::{Unsigned, WalletCoin};
+use crate::rules::error::{CoinsError, DraftError};
+use crate::rules::fee_wallet::WalletCoin;
 use crate::rules::status::spent_by;
-use crate::{Draft, Signed, StakerError};
+use crate::{Draft, StakerError};
 
 /// A loaded wallet of a node.
 #[derive(Debug, Clone)]
 pub struct CoreWallet {
-    rpc: Node,
+    pub(super) rpc: Node,
+    pub(super) name: String,
 }
 
 /// The answer of the calls that make or sign a PSBT.
@@ -31,6 +31,7 @@ impl CoreWallet {
     pub fn new(node: &Node, name: &str) -> Self {
         Self {
             rpc: node.wallet(name),
+            name: name.to_owned(),
         }
     }
 
@@ -106,54 +107,6 @@ impl CoreWallet {
             }
         }
         Ok(())
-    }
-
-    /// Has the wallet sign the funding PSBT.
-    pub async fn sign(&self, funding: &Draft) -> Result<Signed, StakerError> {
-        self.sign_base64(funding.to_base64()).await
-    }
-
-    /// Has the wallet add what signatures it can.
-    pub async fn sign_psbt(&self, psbt: &Psbt) -> Result<Signed, StakerError> {
-        self.sign_base64(psbt.to_string()).await
-    }
-
-    async fn sign_base64(&self, psbt: String) -> Result<Signed, StakerError> {
-        const METHOD: &str = "walletprocesspsbt";
-        let answer: PsbtAnswer = self.rpc.call(METHOD, json!([psbt])).await?;
-        Signed::from_text(&answer.psbt)
-            .map_err(|cause| ChainError::Garbled(METHOD, cause.to_string()).into())
-    }
-
-    /// Signs the wallet's inputs of a transaction whose other inputs need no signature.
-    pub(super) async fn sign_transaction(
-        &self,
-        unsigned: &Unsigned,
-    ) -> Result<Transaction, StakerError> {
-        #[derive(Deserialize)]
-        struct Answer {
-            hex: String,
-            complete: bool,
-        }
-        // The node may not know an anchor, whose transaction has still to be sent.
-        let mut spent = Vec::new();
-        for (outpoint, coin) in spent_by(&unsigned.tx).zip(&unsigned.spent) {
-            spent.push(json!({
-                "txid": outpoint.txid,
-                "vout": outpoint.vout,
-                "scriptPubKey": coin.script_pubkey,
-                "amount": btc(coin.value),
-            }));
-        }
-        let params = json!([serialize_hex(&unsigned.tx), spent]);
-        let answer: Answer = self
-            .rpc
-            .call("signrawtransactionwithwallet", params)
-            .await?;
-        match Signed::from_text(&answer.hex) {
-            Ok(signed) if answer.complete => Ok(signed.transaction().clone()),
-            _ => Err(SignedError::WalletCannotSign.into()),
-        }
     }
 
     /// The confirmed coins that are not locked.

@@ -9,5 +9,8 @@ pub(crate) mod fee_source;
 pub(crate) mod fee_wallet;
 pub(crate) mod fund;
 pub(crate) mod renewal;
+pub(crate) mod sighting;
+pub(crate) mod signed_coins;
 pub(crate) mod status;
 pub(crate) mod verifier;
+pub(crate) mod wallet_signing;

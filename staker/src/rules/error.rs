@@ -76,8 +76,6 @@ pub(crate) enum SignedError {
         input: usize,
         cause: Box<miniscript::psbt::Error>,
     },
-    #[error("the wallet cannot sign for its coins")]
-    WalletCannotSign,
     #[error("a signature does not cover the whole transaction, so anyone could redirect the coins")]
     PartialSighash,
     #[error(

@@ -7,6 +7,7 @@
 pub(crate) mod bump;
 mod draft;
 pub(crate) mod error;
+pub(crate) mod export;
 pub(crate) mod fee_limit;
 pub(crate) mod fee_wallet;
 pub(crate) mod funding;

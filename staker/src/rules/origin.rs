@@ -113,7 +113,7 @@ impl KeyOrigins {
         self.0.is_empty()
     }
 
-    fn source_of(&self, key: XOnlyPublicKey) -> Option<KeySource> {
+    pub(super) fn source_of(&self, key: XOnlyPublicKey) -> Option<KeySource> {
         self.0.get(&PublicKey(key)).map(Origin::source)
     }
 

@@ -6,7 +6,7 @@ use covenant_protocol::{
 };
 
 use super::error::SignedError;
-use super::{KeyOrigins, Signed};
+use super::{KeyOrigins, Signed, export};
 use crate::StakerError;
 
 /// The transactions of a delegation that its owner signs ahead.
@@ -107,7 +107,7 @@ impl Spend {
         if self.encrypted.is_some() {
             return None;
         }
-        origins.apply(&mut self.psbt);
+        export::prepare(&mut self.psbt, origins);
         Some(self.psbt)
     }
 

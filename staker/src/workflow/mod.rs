@@ -41,6 +41,8 @@ pub use self::template::{check_enforced, template};
 pub use self::waiting::StillPending;
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
 pub use crate::node::renewal::waiting_renewal;
+pub use crate::node::sighting::{Sighting, sighting};
+pub use crate::node::wallet_signing::{KeyStore, Signable, Signing};
 pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
 pub use crate::rules::renewal::is_renewal;
 pub use crate::rules::status::Remedy;

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use covenant_config::{FileError, create_private_dir, read_spending_key};
 use covenant_protocol::{Bond, BondKind, Refusal, VerifiedPackage};
 
-use super::{FailedStep, Misuse, WorkflowError};
+use super::{FailedStep, Misuse, Observer, Signing, WorkflowError};
+use crate::rules::export;
 use crate::rules::spend::{BondKey, SLASHES};
 use crate::{
     CoreWallet, Key, KeyOrigins, PackageFile, Signed, Spend, StakerError, owner_signatures,
@@ -95,11 +96,21 @@ impl<'a> Delegation<'a> {
     }
 
     /// Gets the owner's signatures from `signer`, and writes them into the file if they are valid.
-    pub async fn presign(self, signer: OwnerSigner<'_>) -> Result<Bond, WorkflowError> {
+    pub async fn presign(
+        self,
+        signer: OwnerSigner<'_>,
+        observer: &impl Observer,
+    ) -> Result<Bond, WorkflowError> {
         let mut bond = self.stored.bond;
         match signer {
             OwnerSigner::KeyFile(path) => presign_with_key_file(&mut bond, path)?,
-            OwnerSigner::Wallet(wallet) => presign_with_wallet(&mut bond, &wallet).await?,
+            OwnerSigner::Wallet(wallet) => {
+                let origins = &self.stored.origins;
+                let presigning = presign_with_wallet(&mut bond, origins, &wallet, observer).await?;
+                if presigning == Presigning::NeedsSigner {
+                    return Err(wallet.cannot_sign().into());
+                }
+            }
             OwnerSigner::Outside(paths) => presign_with_psbt_files(&mut bond, paths)?,
         }
         PackageFile::save(self.path, &bond, self.stored.origins)?;
@@ -113,18 +124,35 @@ pub(super) fn presign_with_key_file(bond: &mut Bond, path: &Path) -> Result<(), 
     Ok(bond.presign(&key)?)
 }
 
+/// What came of asking a wallet for the signatures of a delegation's owner.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[must_use]
+pub(super) enum Presigning {
+    /// The bond holds them.
+    Done,
+    /// The wallet is watch-only, or lacks the owner's key. The bond is unchanged.
+    NeedsSigner,
+}
+
 pub(super) async fn presign_with_wallet(
     bond: &mut Bond,
+    origins: &KeyOrigins,
     wallet: &CoreWallet,
-) -> Result<(), WorkflowError> {
+    observer: &impl Observer,
+) -> Result<Presigning, WorkflowError> {
     let mut signed = Vec::new();
     for kind in SLASHES {
-        let slash = Spend::for_owner(bond, kind);
-        signed.push(wallet.sign_psbt(slash.psbt()).await?);
+        let mut psbt = Spend::for_owner(bond, kind).psbt().clone();
+        export::prepare(&mut psbt, origins);
+        match wallet.sign_for(&psbt, observer).await? {
+            Signing::Signed(slash) => signed.push(slash),
+            Signing::NeedsSigner(_) => return Ok(Presigning::NeedsSigner),
+        }
     }
     let signatures = owner_signatures(bond, &signed)
         .map_err(|error| FailedStep::FindOwnerSignatures.because(error))?;
-    Ok(bond.add_owner_signatures(signatures)?)
+    bond.add_owner_signatures(signatures)?;
+    Ok(Presigning::Done)
 }
 
 fn presign_with_psbt_files(bond: &mut Bond, paths: &[PathBuf]) -> Result<(), StakerError> {

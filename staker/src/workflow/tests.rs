@@ -176,7 +176,7 @@ async fn fetching_again_keeps_the_owners_signatures_and_the_origins() {
     .unwrap();
     let stored = Delegation::read(&first.path, &[with_origin(&owner())]).unwrap();
     stored
-        .presign(OwnerSigner::KeyFile(&key_file))
+        .presign(OwnerSigner::KeyFile(&key_file), &Silent)
         .await
         .unwrap();
 

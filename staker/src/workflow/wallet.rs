@@ -11,7 +11,7 @@ use covenant_chain::{ChainError, Node};
 use covenant_config::FileError;
 use covenant_protocol::{Height, Tag};
 
-use super::stored::{copy_owner_signatures, presign_with_wallet};
+use super::stored::{Presigning, copy_owner_signatures, presign_with_wallet};
 use super::{
     BondRequest, FailedStep, FundOutcome, Misuse, Observer, PackageSource, SavedPackage,
     WorkflowError,
@@ -197,9 +197,13 @@ impl<'a> LockedDraft<'a> {
         // The package was saved without these signatures, so that another signer can add them.
         if saved.bond().check_slashable().is_err() {
             let mut bond = saved.bond().clone();
-            presign_with_wallet(&mut bond, &context.wallet)
+            let origins = PackageFile::read(&request.package_path)?.key_origins;
+            let presigning = presign_with_wallet(&mut bond, &origins, &context.wallet, observer)
                 .await
                 .map_err(|error| FailedStep::PresignBeforeFunding.because(error))?;
+            if presigning == Presigning::NeedsSigner {
+                return Err(FailedStep::PresignBeforeFunding.because(context.wallet.cannot_sign()));
+            }
             let mut package = saved.package().clone();
             copy_owner_signatures(&bond, &mut package)?;
             saved = request.save(package)?;

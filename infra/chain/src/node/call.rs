@@ -141,6 +141,8 @@ impl Node {
         let mut request = self.client.post(url.clone()).json(call);
         if method == "scantxoutset" {
             request = request.timeout(SCAN_TIMEOUT);
+        } else if let Some(timeout) = self.timeout {
+            request = request.timeout(timeout);
         }
         self.authorize(request)
     }

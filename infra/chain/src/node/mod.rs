@@ -44,6 +44,8 @@ pub struct Node {
     working_url: Arc<OnceLock<Url>>,
     outages: Arc<AtomicUsize>,
     client: Client,
+    /// How long a call waits for its answer, if not the client's usual time.
+    timeout: Option<Duration>,
     cookie: Option<PathBuf>,
     network: Network,
     recent_rate: rates::RecentRateCache,
@@ -72,6 +74,7 @@ impl Node {
             working_url: Arc::default(),
             outages: Arc::default(),
             client,
+            timeout: None,
             cookie: cookie.map(Path::to_owned),
             network,
             recent_rate: rates::RecentRateCache::default(),
@@ -116,6 +119,15 @@ impl Node {
             // Core would take a final slash for a part of the wallet's name.
             working_url: Arc::new(url.clone().into()),
             url,
+            ..self.clone()
+        }
+    }
+
+    /// Returns a client of the same node or wallet, whose calls wait `timeout` for their answers.
+    #[doc(hidden)]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self {
+            timeout: Some(timeout),
             ..self.clone()
         }
     }

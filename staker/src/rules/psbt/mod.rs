@@ -16,6 +16,7 @@ pub(crate) use self::encoding::Encoding;
 pub(crate) use self::error::PsbtError;
 use self::fields::*;
 pub use self::signed::Signed;
+pub(crate) use self::signed::{is_anchor, is_final};
 
 const MAGIC: &[u8] = b"psbt\xff";
 
