@@ -75,7 +75,7 @@ impl PackageFile {
         Self::save(path, bond, origins)
     }
 
-    fn to_json(&self) -> Vec<u8> {
+    pub(crate) fn to_json(&self) -> Vec<u8> {
         let mut json = serde_json::to_vec_pretty(self).expect("a package is JSON");
         json.push(b'\n');
         json

@@ -35,6 +35,12 @@ pub enum WorkflowError {
     /// Only a delegation is pre-signed by its owner.
     #[error("this bond is no delegation, so its slashes need no signature of the owner")]
     NotDelegation,
+    /// Another command has had the turn for this package for too long.
+    #[error(
+        "another command is still working on {}; let it end, and run this again",
+        printable(&.0.to_string_lossy())
+    )]
+    PackageInUse(PathBuf),
     /// The saved package's funding can never confirm.
     #[error("this bond's funding was replaced; choose another --out for a new bond")]
     FundingReplaced,

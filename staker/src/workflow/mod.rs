@@ -17,6 +17,7 @@ mod source;
 mod spend;
 mod stored;
 mod template;
+mod turn;
 mod waiting;
 mod wallet;
 
@@ -38,6 +39,7 @@ pub use self::spend::{
 };
 pub use self::stored::{Delegation, OwnerSigner, StoredBond};
 pub use self::template::{check_enforced, template};
+pub use self::turn::Turn;
 pub use self::waiting::StillPending;
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
 pub use crate::node::renewal::waiting_renewal;

@@ -14,7 +14,7 @@ use super::*;
 use crate::testing::{self, committee, delegation, draft, order, owner, validator};
 use crate::{Draft, Key, Order, PackageFile, StakerError, Verifier};
 
-struct Silent;
+pub(super) struct Silent;
 
 impl Observer for Silent {
     fn ledger_scan(&self) -> impl FnMut(Height, Height) {
