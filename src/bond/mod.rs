@@ -7,6 +7,7 @@ pub(crate) mod fee_limit;
 mod fetch;
 mod fund;
 mod inspect;
+pub(crate) mod next_command;
 mod order;
 mod presign;
 mod register;

@@ -106,6 +106,8 @@ struct Spender {
     node: Option<Node>,
     key_file: Option<PathBuf>,
     psbt_out: Option<PathBuf>,
+    package: PathBuf,
+    bitcoin: BitcoinArgs,
 }
 
 impl Spender {
@@ -117,6 +119,8 @@ impl Spender {
             stored,
             key_file: args.key_file,
             psbt_out: args.psbt_out,
+            package: args.package.package,
+            bitcoin: args.bitcoin,
         })
     }
 
@@ -158,9 +162,15 @@ impl Spender {
             "psbt_file": path.to_string_lossy(),
             "sent": false,
         });
+        let signed = workflow::signed_path(path);
+        let next = workflow::NextCommand::new("bond broadcast")
+            .path(&self.package)
+            .path(&signed);
         let text = format!(
-            "Wrote {name} to {}. Sign it, and send it with `covenant bond broadcast`.",
-            shown(path)
+            "Wrote {name} to {}. Sign it, save the result as {}, and run:\n  {}",
+            shown(path),
+            shown(&signed),
+            super::next_command::with_node(next, &self.bitcoin)
         );
         Ok(Reply::new(json, text))
     }

@@ -123,10 +123,19 @@ impl Spend {
                 "not written: no wallet can decrypt the committee's signature on a delegation's slash; give --key-file",
             ));
         };
-        if holds_transaction(path, &psbt.unsigned_tx)? {
-            return Ok(());
-        }
-        create_file(path, psbt.to_string().as_bytes(), Access::Private)
+        save_psbt(&psbt, path)
+    }
+}
+
+/// Writes `psbt` in base64, unless `path` holds its transaction already.
+pub(crate) fn save_psbt(psbt: &bitcoin::Psbt, path: &Path) -> Result<(), FileError> {
+    if holds_transaction(path, &psbt.unsigned_tx)? {
+        return Ok(());
+    }
+    match create_file(path, psbt.to_string().as_bytes(), Access::Private) {
+        // Another run may have written the same transaction meanwhile.
+        Err(FileError::Exists(_)) if holds_transaction(path, &psbt.unsigned_tx)? => Ok(()),
+        outcome => outcome,
     }
 }
 

@@ -218,6 +218,12 @@ impl CoreWallet {
         self.sign_in(store, psbt).await
     }
 
+    /// Has the wallet add the coins and the key paths that it knows, and no signature.
+    #[doc(hidden)]
+    pub async fn fill_in(&self, psbt: &Psbt) -> Result<Psbt, StakerError> {
+        Psbt::from_wallet(&self.add_paths(psbt.to_string()).await?)
+    }
+
     /// Signs the wallet's inputs of a transaction whose other inputs need no signature.
     pub(super) async fn sign_transaction(
         &self,
@@ -243,8 +249,7 @@ impl CoreWallet {
         let mut text = psbt.for_wallet(store);
         // A wallet passes a PSBT to its device as it is, without the paths that the device needs.
         if matches!(store, KeyStore::Device | KeyStore::WatchOnly) {
-            let sign = false;
-            text = process(&self.rpc, json!([text, sign])).await?;
+            text = self.add_paths(text).await?;
         }
         if store != KeyStore::WatchOnly {
             text = tokio::time::timeout(PERSON_TIMEOUT, self.add_signatures(text))
@@ -257,6 +262,11 @@ impl CoreWallet {
             return Ok(Signing::Signed(answer));
         }
         Ok(Signing::NeedsSigner(P::from_wallet(&text)?))
+    }
+
+    async fn add_paths(&self, psbt: String) -> Result<String, ChainError> {
+        let sign = false;
+        process(&self.rpc, json!([psbt, sign])).await
     }
 
     /// The call is never repeated after the node has taken it, so a person is asked once.

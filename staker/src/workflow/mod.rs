@@ -9,6 +9,7 @@
 mod error;
 mod fees;
 mod fetch;
+mod next_command;
 mod register;
 mod request;
 mod saved;
@@ -28,6 +29,7 @@ use covenant_protocol::Height;
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
+pub use self::next_command::{NextCommand, signed_path};
 pub use self::register::Registration;
 pub use self::request::{BondRequest, Handover};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};

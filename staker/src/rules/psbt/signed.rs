@@ -106,12 +106,15 @@ impl Signed {
         let inputs = 0..self.transaction().input.len();
         let coins: Vec<_> = inputs.map(|index| self.spent(index).cloned()).collect();
         let anchors: Vec<_> = coins.iter().map(Option::as_ref).map(is_anchor).collect();
-        let tx = match self.form {
+        let mut tx = match self.form {
             Form::Whole(tx) => tx,
             Form::Psbt(psbt) => finalise(psbt, coins)?,
         };
-        for (index, input) in tx.input.iter().enumerate() {
-            if input.witness.is_empty() && input.script_sig.is_empty() && !anchors[index] {
+        for (index, input) in tx.input.iter_mut().enumerate() {
+            if anchors[index] {
+                // No node relays the spend of an anchor that has a witness.
+                input.witness.clear();
+            } else if input.witness.is_empty() && input.script_sig.is_empty() {
                 return Err(SignedError::Unsigned { input: index });
             }
         }
