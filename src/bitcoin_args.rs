@@ -1,6 +1,7 @@
 //! The flags that name a Bitcoin node, and the cache of its blocks.
 
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use bitcoin::Network;
 use covenant_chain::Node;
@@ -86,14 +87,30 @@ impl BitcoinArgs {
     }
 }
 
+/// The cache of this process's command. Any step of a `bond` command may look a bond up, and none
+/// should have to be handed the cache for that.
+static ADOPTED_CACHE: OnceLock<CacheArgs> = OnceLock::new();
+
+/// The cache that [`CacheArgs::adopt`] has named. Before that, it keeps nothing.
+pub(crate) fn adopted_cache() -> BlockCache<'static> {
+    ADOPTED_CACHE
+        .get()
+        .map_or_else(BlockCache::none, CacheArgs::cache)
+}
+
 #[derive(clap::Args)]
 pub(crate) struct CacheArgs {
-    /// Where blocks that have been read are indexed [default: ~/.cache/covenant]
-    #[arg(long, value_name = "DIR", env = "COVENANT_CACHE_DIR")]
+    /// Where what was learned from blocks is kept [default: ~/.cache/covenant]
+    #[arg(long, global = true, value_name = "DIR", env = "COVENANT_CACHE_DIR")]
     cache_dir: Option<PathBuf>,
 }
 
 impl CacheArgs {
+    /// Makes this the cache of the process, which runs one command.
+    pub(crate) fn adopt(self) {
+        _ = ADOPTED_CACHE.set(self);
+    }
+
     pub(crate) fn cache(&self) -> BlockCache<'_> {
         BlockCache::new(self.cache_dir.as_deref())
     }

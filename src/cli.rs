@@ -65,8 +65,7 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Committee(committee::Command),
     /// Request, check, fund and spend a bond
-    #[command(subcommand)]
-    Bond(Box<bond::Command>),
+    Bond(Box<bond::Args>),
     /// Read a committee's roster and verdicts from Bitcoin
     #[command(
         after_help = "Example:\n  covenant audit --committee committee.toml --bitcoin-rpc 127.0.0.1:8332 --bitcoin-cookie ~/.bitcoin/.cookie"

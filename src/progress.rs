@@ -88,6 +88,10 @@ impl Observer for Terminal {
         }
     }
 
+    fn block_cache(&self) -> covenant_staker::workflow::BlockCache<'_> {
+        crate::bitcoin_args::adopted_cache()
+    }
+
     fn committee_wait(&self) -> impl FnMut(String) {
         let mut progress = Progress::new();
         move |news| progress.say(news)

@@ -88,6 +88,9 @@ pub(super) async fn status(args: StatusArgs) -> anyhow::Result<Reply> {
 }
 
 async fn look_up(bond: &Bond, node: &Node, floor: Height) -> anyhow::Result<Reply> {
-    let status = covenant_staker::status(bond, node, floor, Terminal.ending_search()).await?;
+    let history = covenant_staker::workflow::History::new(node, Terminal.block_cache());
+    let status = history
+        .status(bond, floor, Terminal.ending_search())
+        .await?;
     Ok(describe::status(bond, &status))
 }

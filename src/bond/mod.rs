@@ -25,6 +25,14 @@ use covenant_staker::{Coordinator, Verifier};
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
 use crate::output::{Reply, Usage};
 
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    cache: CacheArgs,
+    #[command(subcommand)]
+    command: Command,
+}
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Get a bond pre-signed, verify it, and make its funding PSBT
@@ -103,8 +111,9 @@ pub(crate) enum Command {
     Template(template::Args),
 }
 
-pub(crate) async fn run(command: Command) -> anyhow::Result<Reply> {
-    let outcome = match command {
+pub(crate) async fn run(args: Args) -> anyhow::Result<Reply> {
+    args.cache.adopt();
+    let outcome = match args.command {
         Command::Request(args) => request::request(args).await,
         Command::Challenge(args) => request::challenge(args).await,
         Command::Presign(args) => presign::run(args).await,

@@ -42,6 +42,7 @@
 
 // `rules` decides, without I/O. `coordinator`, `files` and `node` observe, and carry out what it
 // decides. `workflow` joins them into the steps of the `bond` commands.
+mod cache;
 mod coordinator;
 mod error;
 mod files;

@@ -8,6 +8,7 @@ pub(crate) mod core_wallet;
 pub(crate) mod fee_source;
 pub(crate) mod fee_wallet;
 pub(crate) mod fund;
+pub(crate) mod history;
 pub(crate) mod renewal;
 pub(crate) mod sighting;
 pub(crate) mod signed_coins;

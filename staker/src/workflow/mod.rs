@@ -9,6 +9,7 @@
 mod error;
 mod fees;
 mod fetch;
+mod lookup;
 mod next_command;
 mod register;
 mod request;
@@ -29,11 +30,12 @@ use covenant_protocol::Height;
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
+pub use self::lookup::{status_of, watch};
 pub use self::next_command::{NextCommand, signed_path};
 pub use self::register::Registration;
 pub use self::request::{BondRequest, Handover};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};
-pub use self::setup::{BlockCache, open_coordinator, read_committee_of};
+pub use self::setup::{open_coordinator, read_committee_of};
 pub use self::source::{ChallengeSource, PackageSource};
 pub use self::spend::{
     SendOutcome, Withdrawal, WithdrawalOutcome, bump_rate, choose_slash, has_confirmed_coin,
@@ -44,12 +46,15 @@ pub use self::template::{check_enforced, template};
 pub use self::turn::Turn;
 pub use self::waiting::StillPending;
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
+pub use crate::cache::BlockCache;
+pub use crate::node::history::History;
 pub use crate::node::renewal::waiting_renewal;
 pub use crate::node::sighting::{Sighting, sighting};
 pub use crate::node::wallet_signing::{KeyStore, Signable, Signing};
 pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
 pub use crate::rules::renewal::is_renewal;
 pub use crate::rules::status::Remedy;
+pub use crate::rules::status::memory::BondMemory;
 pub use crate::rules::warning::Warning;
 
 /// Shows a person what a step is doing. Each callback is made when its part of the work begins, and
@@ -61,6 +66,11 @@ pub trait Observer {
 
     /// Returns the callback for the search for a bond's last transaction. It gets each height.
     fn ending_search(&self) -> impl FnMut(Height);
+
+    /// Where what is learned of a bond's past is kept for later commands.
+    fn block_cache(&self) -> BlockCache<'_> {
+        BlockCache::none()
+    }
 
     /// Returns the callback for the wait for the committee. It gets what there is to say of that.
     fn committee_wait(&self) -> impl FnMut(String);

@@ -9,7 +9,7 @@ use covenant_protocol::{Bond, Height, Refusal, Stage, VerifiedPackage};
 
 use super::Observer;
 use crate::node::fund::{FundAttempt, try_fund};
-use crate::{Draft, Funding, Key, PackageFile, Signed, StakerError, Status, Verifier, status};
+use crate::{Draft, Funding, Key, PackageFile, Signed, StakerError, Status, Verifier};
 
 /// A verified package that has been written to the staker's file, or read from it. Without that
 /// file the coins could not be found again, so nothing else leads to funding.
@@ -100,7 +100,7 @@ impl SavedPackage {
             FundAttempt::Done(funding) => funding,
             FundAttempt::CoinGone(_) => {
                 // The funding itself may have spent the coin, for a bond that has ended since.
-                let status = status(self.bond(), node, Height(0), observer.ending_search()).await?;
+                let status = super::status_of(self.bond(), node, observer).await?;
                 if !status.was_funded() {
                     return Ok(FundOutcome::CoinGone(status));
                 }

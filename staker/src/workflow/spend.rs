@@ -8,7 +8,7 @@ use covenant_protocol::{Bond, Height, Stage, TxKind};
 use super::{Misuse, Observer, Remedy, WorkflowError};
 use crate::node::coins::is_in_utxo_set;
 use crate::rules::withdrawal::StageCoin;
-use crate::{BondCoin, Spend, StakerError, Status, find_coins, status};
+use crate::{BondCoin, Spend, StakerError, Status, find_coins};
 
 /// A bump is for a transaction that is urgent, so it aims for the next blocks.
 const BUMP_TARGET_BLOCKS: u32 = 2;
@@ -18,6 +18,7 @@ const WITHDRAWAL_TARGET_BLOCKS: u32 = 6;
 
 /// What became of a transaction that was handed to the node.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "a command makes one")]
 pub enum SendOutcome {
     /// It waits for a block.
     InMempool,
@@ -45,7 +46,7 @@ pub async fn send(
         Err(error @ ChainError::Rejected(_)) => error,
         Err(error) => return Err(error.into()),
     };
-    let status = status(bond, node, Height(0), observer.ending_search()).await?;
+    let status = super::status_of(bond, node, observer).await?;
     let fee_too_low = error.rejection() == Some(Rejection::FeeTooLow);
     Ok(match status.remedy(bond.contract(), txid, fee_too_low) {
         Some(remedy) => SendOutcome::Rejected(error, remedy),
@@ -72,7 +73,7 @@ pub async fn choose_slash(
         (Some(Stage::Unbonding), _) => Ok(TxKind::SlashUnbonding),
         (Some(Stage::Bond), _) | (None, None) => Ok(TxKind::Slash),
         (None, Some(node)) => {
-            let status = status(bond, node, Height(0), observer.ending_search()).await?;
+            let status = super::status_of(bond, node, observer).await?;
             Ok(status.next_slash(bond.contract()))
         }
     }
@@ -167,7 +168,7 @@ pub async fn plan_withdrawal(
     let rate = given_or_estimated(rate, WITHDRAWAL_TARGET_BLOCKS, node).await?;
     let coins = find_coins(bond, node, from).await?;
     if coins.is_empty() {
-        let status = status(bond, node, Height(0), observer.ending_search()).await?;
+        let status = super::status_of(bond, node, observer).await?;
         return Ok(if status.is_paid_out(bond.contract()) {
             WithdrawalOutcome::PaidOut(status)
         } else {

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use bitcoin::{Amount, FeeRate};
 use covenant_chain::{ChainError, Node};
 use covenant_config::FileError;
-use covenant_protocol::{Height, Tag};
+use covenant_protocol::Tag;
 
 use super::stored::{Presigning, copy_owner_signatures, presign_with_wallet};
 use super::{
@@ -17,9 +17,7 @@ use super::{
     WorkflowError,
 };
 use crate::rules::status::spent_by;
-use crate::{
-    Coordinator, CoreWallet, Draft, PackageFile, Place, StakerError, Status, Verifier, status,
-};
+use crate::{Coordinator, CoreWallet, Draft, PackageFile, Place, StakerError, Status, Verifier};
 
 /// Where a request with a wallet stands at its start.
 #[derive(Debug)]
@@ -75,7 +73,7 @@ pub async fn start_with_wallet<'a>(
             let package = verifier
                 .verify(&file.package, observer.ledger_scan())
                 .await?;
-            let status = status(package.bond(), node, Height(0), |_| ()).await?;
+            let status = super::status_of(package.bond(), node, observer).await?;
             match status.state {
                 Place::Unfunded => context.draft_of(&file).await?,
                 Place::Voided => return Err(WorkflowError::FundingReplaced),

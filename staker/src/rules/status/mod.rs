@@ -1,11 +1,14 @@
 //! How a bond's status is read from what the chain shows, and what follows from a status.
 
-use std::collections::HashSet;
+mod heights;
+pub(crate) mod memory;
+pub(crate) mod search;
 
 use bitcoin::{OutPoint, Transaction, Txid};
 use covenant_protocol::{Contract, Height, Stage, TxKind};
 use serde::Serialize;
 
+use self::memory::{End, Ending};
 use super::withdrawal::StageCoin;
 
 /// Where the stake is.
@@ -78,6 +81,17 @@ pub struct Status {
     pub waiting: Option<Step>,
     /// That transaction.
     pub waiting_txid: Option<Txid>,
+    /// Whether the withdrawal, in a block or waiting for one, pays the stake into a new bond.
+    #[serde(skip_serializing_if = "is_false")]
+    pub renewed: bool,
+    /// A coin of the unsent funding that the node does not know, and that no block since the bond
+    /// was made has spent. Its transaction was replaced or never sent, or is another chain's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_coin: Option<OutPoint>,
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
 }
 
 /// What the chain and the mempool show of a bond.
@@ -98,7 +112,9 @@ pub(crate) enum Observation {
         spenders: Vec<Txid>,
     },
     /// A block has spent the stake, or a coin that the funding needed.
-    Ended { ending: Ending, height: Height },
+    Ended(Ending),
+    /// The funding needs this coin, which the node does not know.
+    CoinMissing(OutPoint),
 }
 
 impl Status {
@@ -115,6 +131,8 @@ impl Status {
             withdraw_height: None,
             waiting: None,
             waiting_txid: None,
+            renewed: false,
+            missing_coin: None,
         };
         match observation {
             Observation::Held {
@@ -148,11 +166,13 @@ impl Status {
                     status.waiting_txid = Some(rival);
                 }
             }
-            Observation::Ended { ending, height } => {
-                status.state = ending.state;
+            Observation::Ended(ending) => {
+                status.state = ending.how.place();
                 status.txid = Some(ending.txid);
-                status.since_height = Some(height);
+                status.since_height = Some(ending.block.height);
+                status.renewed = ending.how == End::Renewed;
             }
+            Observation::CoinMissing(coin) => status.missing_coin = Some(coin),
         }
         status
     }
@@ -219,55 +239,6 @@ pub enum Remedy {
     Bump,
     /// Neither would help. The status may show why.
     SeeStatus(Status),
-}
-
-/// The transaction with which a bond ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Ending {
-    state: Place,
-    txid: Txid,
-}
-
-/// Recognises the last transaction of a bond that has no coin left, in blocks that it is shown from
-/// the newest back.
-pub(crate) struct EndingSearch<'a> {
-    contract: &'a Contract,
-    stake: [OutPoint; 2],
-    funding_coins: HashSet<OutPoint>,
-}
-
-impl<'a> EndingSearch<'a> {
-    pub(crate) fn new(contract: &'a Contract) -> Self {
-        Self {
-            contract,
-            stake: [Stage::Bond, Stage::Unbonding].map(|stage| contract.outpoint(stage)),
-            funding_coins: spent_by(contract.funding()).collect(),
-        }
-    }
-
-    /// The last of a block's `transactions` that spends the stake, or a coin that the funding
-    /// needed.
-    pub(crate) fn find_in(&self, transactions: &[Transaction]) -> Option<Ending> {
-        transactions.iter().rev().find_map(|tx| self.ending(tx))
-    }
-
-    fn ending(&self, tx: &Transaction) -> Option<Ending> {
-        let state = if spent_by(tx).any(|coin| self.stake.contains(&coin)) {
-            match Step::of(self.contract, tx.compute_txid()) {
-                Step::Slash => Place::Slashed,
-                _ => Place::Withdrawn,
-            }
-        } else if spent_by(tx).any(|coin| self.funding_coins.contains(&coin)) {
-            // This is not the funding itself, or a later spend of the stake would have been found.
-            Place::Voided
-        } else {
-            return None;
-        };
-        Some(Ending {
-            state,
-            txid: tx.compute_txid(),
-        })
-    }
 }
 
 /// The coins that `tx` spends.

@@ -1,5 +1,9 @@
-use bitcoin::Amount;
+use bitcoin::hashes::Hash;
+use bitcoin::{Amount, BlockHash};
+use covenant_protocol::BlockRef;
 
+use super::memory::BondMemory;
+use super::search::{BlockContents, Goal, Limits, Search};
 use super::*;
 use crate::Order;
 use crate::testing::{self, delegation, order, outpoint};
@@ -24,16 +28,25 @@ fn held(contract: &Contract, stage: Stage, confirmations: u32, waiting: Option<T
     Status::read(contract, CONFIRMED.plus(confirmations - 1), observation)
 }
 
+fn ending_in(contract: &Contract, transactions: &[Transaction]) -> Option<Ending> {
+    let block = BlockRef {
+        height: CONFIRMED,
+        hash: BlockHash::all_zeros(),
+    };
+    let limits = Limits {
+        floor: Height(0),
+        ceiling: CONFIRMED,
+        committee_start: CONFIRMED,
+    };
+    let goal = Goal::End { gone: Vec::new() };
+    let mut search = Search::new(contract, goal, limits, block, BondMemory::of(contract));
+    search.see_block(&BlockContents::new(block, transactions));
+    search.ending().unwrap()
+}
+
 fn ended_in(contract: &Contract, block: &[Transaction]) -> Status {
-    let ending = EndingSearch::new(contract).find_in(block).unwrap();
-    Status::read(
-        contract,
-        CONFIRMED,
-        Observation::Ended {
-            ending,
-            height: CONFIRMED,
-        },
-    )
+    let ending = ending_in(contract, block).unwrap();
+    Status::read(contract, CONFIRMED, Observation::Ended(ending))
 }
 
 fn slashed_by(contract: &Contract, kind: TxKind) -> Status {
@@ -101,7 +114,7 @@ fn a_bond_ends_with_the_last_transaction_that_concerns_it() {
 
     let mut unrelated = funding;
     unrelated.input[0].previous_output = outpoint(9);
-    assert_eq!(EndingSearch::new(&contract).find_in(&[unrelated]), None);
+    assert_eq!(ending_in(&contract, &[unrelated]), None);
 }
 
 #[test]

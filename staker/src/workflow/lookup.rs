@@ -1,0 +1,24 @@
+//! Looking a bond up for a command, which remembers in that command's cache.
+
+use covenant_chain::Node;
+use covenant_protocol::{Bond, Height};
+
+use super::{History, Observer};
+use crate::{StakerError, Status};
+
+/// Where the bond's coins are.
+pub async fn status_of(
+    bond: &Bond,
+    node: &Node,
+    observer: &impl Observer,
+) -> Result<Status, StakerError> {
+    let history = History::new(node, observer.block_cache());
+    history
+        .status(bond, Height(0), observer.ending_search())
+        .await
+}
+
+/// Remembers that the bond has not ended yet, so that no later search reads an earlier block.
+pub async fn watch(bond: &Bond, node: &Node, observer: &impl Observer) {
+    History::new(node, observer.block_cache()).watch(bond).await;
+}
