@@ -9,14 +9,16 @@ mod relay;
 mod rpc;
 mod state;
 mod tips;
+mod wallet;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use axum::body::Bytes;
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{self, DefaultBodyLimit, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::routing::post;
 use axum::{Json, Router};
 use bitcoin::base64::Engine;
 use bitcoin::hex::DisplayHex;
@@ -25,6 +27,7 @@ use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
 use self::state::Chain;
+use self::wallet::Wallets;
 use crate::{DevnetError, RpcAccess, new_key};
 
 const MAX_BODY_BYTES: usize = 16 * 1024 * 1024;
@@ -66,7 +69,7 @@ pub struct EmbeddedChain {
 }
 
 struct Server {
-    chain: Mutex<Chain>,
+    state: Mutex<(Chain, Wallets)>,
     authorization: String,
 }
 
@@ -86,10 +89,11 @@ impl EmbeddedChain {
             bitcoin::base64::engine::general_purpose::STANDARD.encode(credentials)
         );
         let server = Arc::new(Server {
-            chain: Mutex::new(Chain::new(options)),
+            state: Mutex::new((Chain::new(options), Wallets::default())),
             authorization,
         });
         let router = Router::new()
+            .route("/wallet/{*name}", post(handle_wallet))
             .fallback(handle)
             .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
             .with_state(server);
@@ -116,24 +120,37 @@ impl Drop for EmbeddedChain {
 }
 
 async fn handle(State(server): State<Arc<Server>>, headers: HeaderMap, body: Bytes) -> Response {
+    answer(&server, None, &headers, &body)
+}
+
+async fn handle_wallet(
+    State(server): State<Arc<Server>>,
+    extract::Path(name): extract::Path<String>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Response {
+    answer(&server, Some(&name), &headers, &body)
+}
+
+fn answer(server: &Server, wallet: Option<&str>, headers: &HeaderMap, body: &[u8]) -> Response {
     if headers
         .get(header::AUTHORIZATION)
         .is_none_or(|given| *given != server.authorization)
     {
         return StatusCode::UNAUTHORIZED.into_response();
     }
-    let call: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let call: Value = serde_json::from_slice(body).unwrap_or_default();
     let outcome = match (call["method"].as_str(), &call["params"]) {
         (None, _) => Err(Failure(-32600, "Invalid Request".into())),
         (_, Value::Object(named)) if !named.is_empty() => Err(Failure(
             -32602,
             "the embedded chain takes parameters by position".into(),
         )),
-        (Some(method), params) => rpc::dispatch(
-            &mut server.chain.lock().unwrap_or_else(PoisonError::into_inner),
-            method,
-            params,
-        ),
+        (Some(method), params) => {
+            let mut state = server.state.lock().unwrap_or_else(PoisonError::into_inner);
+            let (chain, wallets) = &mut *state;
+            wallets.serve(chain, wallet, method, params)
+        }
     };
     let (result, error) = match outcome {
         Ok(result) => (result, Value::Null),

@@ -15,13 +15,13 @@ use super::state::Chain;
 
 const MAX_BLOCKS_PER_CALL: u32 = 100_000;
 
-type Reply = Result<Value, Failure>;
+pub(super) type Reply = Result<Value, Failure>;
 
-fn param<T: DeserializeOwned>(value: &Value) -> Result<T, Failure> {
+pub(super) fn param<T: DeserializeOwned>(value: &Value) -> Result<T, Failure> {
     T::deserialize(value).map_err(|error| Failure(-8, format!("Invalid parameter: {error}")))
 }
 
-fn transaction(value: &Value) -> Result<Transaction, Failure> {
+pub(super) fn transaction(value: &Value) -> Result<Transaction, Failure> {
     value
         .as_str()
         .and_then(|hex| deserialize_hex(hex).ok())
@@ -35,7 +35,7 @@ fn transactions(value: &Value) -> Result<Vec<Transaction>, Failure> {
         .collect()
 }
 
-fn script(value: &Value) -> Result<ScriptBuf, Failure> {
+pub(super) fn script(value: &Value) -> Result<ScriptBuf, Failure> {
     let address = param::<Address<NetworkUnchecked>>(value)
         .ok()
         .and_then(|address| address.require_network(Network::Regtest).ok());
@@ -44,7 +44,7 @@ fn script(value: &Value) -> Result<ScriptBuf, Failure> {
         .ok_or_else(|| Failure(-5, "Error: Invalid address".into()))
 }
 
-fn amount(value: &Value) -> Result<Amount, Failure> {
+pub(super) fn amount(value: &Value) -> Result<Amount, Failure> {
     let parsed = match value {
         Value::Null => Some(Amount::ZERO),
         Value::String(text) => Amount::from_str_in(text, Denomination::Bitcoin).ok(),

@@ -23,6 +23,7 @@ mod rpc_users;
 mod sql;
 mod staking;
 mod wait;
+mod wallet;
 
 pub(crate) use self::bitcoin::Bitcoin;
 pub(crate) use self::browser::{Browser, Screen};
@@ -48,3 +49,4 @@ pub(crate) use self::rpc_users::{rpc_login, rpc_user};
 pub(crate) use self::sql::run_sql;
 pub(crate) use self::staking::with_fee;
 pub(crate) use self::wait::{until, until_some};
+pub(crate) use self::wallet::TestWallet;
