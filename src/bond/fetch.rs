@@ -57,7 +57,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
                 "id": id,
                 "package_file": fetched.path.to_string_lossy(),
                 "owner": fetched.owner,
-                "verified": fetched.standing != Standing::Expired,
+                "verified": fetched.standing.is_verified(),
+                "fund_by_height": fetched.deadline.map(|deadline| deadline.height),
             }));
         }
         // The last failure becomes the command's error, and each one before it is a note.
@@ -75,7 +76,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         note(lines.trim_end());
         return Err(error);
     }
-    let warning = "Anyone can request a bond for any validator. Check that the owner is you before you fund one.";
+    let warning = "Anyone can request a bond for any validator. Fund one only if its owner is you, and `covenant bond status` says that it can be funded.";
     Ok(Reply::new(json!({"bonds": bonds}), lines + warning))
 }
 
@@ -86,8 +87,15 @@ fn describe(fetched: &Fetched) -> String {
             "verified; this copy lacks the owner's signatures, which `covenant bond presign` adds"
         }
         Standing::Expired => "NOT stake, as it was not funded in time",
+        Standing::Unchecked => "NOT verified, as the node lacks the blocks for that",
     };
+    let deadline = fetched.deadline.map_or(String::new(), |deadline| {
+        format!("; its deadline for funding is {deadline}")
+    });
     let path = shown(&fetched.path);
     let amount = btc(fetched.amount);
-    format!("{path}: {amount}, owner {}, {standing}\n", fetched.owner)
+    format!(
+        "{path}: {amount}, owner {}, {standing}{deadline}\n",
+        fetched.owner
+    )
 }

@@ -1,11 +1,13 @@
 //! `bond verify`, `bond show` and `bond status`.
 
 use covenant_chain::Node;
-use covenant_protocol::{Bond, Height};
-use covenant_staker::workflow::{Observer, StoredBond};
+use covenant_protocol::Height;
+use covenant_staker::workflow::{self, History, Observer, StoredBond};
 use covenant_staker::{Key, PackageFile};
 use serde_json::json;
 
+use super::committees::CommitteeArgs;
+use super::describe::Commands;
 use super::{PackageArg, VerifierArgs, describe};
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::Reply;
@@ -40,6 +42,8 @@ pub(crate) struct StatusArgs {
     #[arg(long, value_name = "HEIGHT", default_value = "0", value_parser = values::height)]
     from_height: Height,
     #[command(flatten)]
+    committees: CommitteeArgs,
+    #[command(flatten)]
     bitcoin: BitcoinArgs,
 }
 
@@ -48,7 +52,8 @@ pub(super) async fn verify(args: VerifyArgs) -> anyhow::Result<Reply> {
     let verifier = args.verifier.open(Some(package.request.committee)).await?;
     let verified = verifier.verify(&package, Terminal.ledger_scan()).await?;
     verified.bond().check_slashable()?;
-    Ok(describe::verified(&verified))
+    let countdown = describe::countdown(&verified, verifier.node()).await;
+    Ok(describe::verified(&verified).and(countdown))
 }
 
 pub(super) async fn show(args: ShowArgs) -> anyhow::Result<Reply> {
@@ -59,11 +64,8 @@ pub(super) async fn show(args: ShowArgs) -> anyhow::Result<Reply> {
     }
     let bond = &stored.bond;
     let status = match args.status.bitcoin.optional(bond.package().network).await? {
-        Some(node) => look_up(bond, &node, args.status.from_height).await?,
-        None => Reply::new(
-            json!({}),
-            "To see where the coins are, name a node with --bitcoin-rpc.",
-        ),
+        Some(node) => args.status.look_up(&stored, &node).await?,
+        None => args.status.without_node(&stored),
     };
     Ok(describe::terms(bond).and(status))
 }
@@ -82,15 +84,35 @@ fn descriptors(stored: &StoredBond) -> Reply {
 }
 
 pub(super) async fn status(args: StatusArgs) -> anyhow::Result<Reply> {
-    let bond = args.package.read()?.bond;
-    let node = args.bitcoin.required(bond.package().network).await?;
-    look_up(&bond, &node, args.from_height).await
+    let stored = args.package.read()?;
+    let node = args.bitcoin.required(stored.bond.package().network).await?;
+    args.look_up(&stored, &node).await
 }
 
-async fn look_up(bond: &Bond, node: &Node, floor: Height) -> anyhow::Result<Reply> {
-    let history = covenant_staker::workflow::History::new(node, Terminal.block_cache());
-    let status = history
-        .status(bond, floor, Terminal.ending_search())
-        .await?;
-    Ok(describe::status(bond, &status))
+impl StatusArgs {
+    async fn look_up(&self, stored: &StoredBond, node: &Node) -> anyhow::Result<Reply> {
+        let bond = &stored.bond;
+        let committees = self.committees.read();
+        let mut history = History::new(node, Terminal.block_cache());
+        if let Some(committee) = committees.of(bond.package()) {
+            history = history.knowing(committee);
+        }
+        let status = history
+            .status(bond, self.from_height, Terminal.ending_search())
+            .await?;
+        let outlook = workflow::outlook(stored, &status, &committees, node, &Terminal).await?;
+        let commands = Commands {
+            package: &self.package.package,
+            committees: committees.files(),
+            bitcoin: Some(&self.bitcoin),
+        };
+        Ok(describe::status_with(commands, bond, &status, &outlook))
+    }
+
+    fn without_node(&self, stored: &StoredBond) -> Reply {
+        let committees = self.committees.read();
+        let mut reply = describe::deadline_without_node(stored, &committees);
+        reply.text += "\nTo see where the coins are, name a node with --bitcoin-rpc.";
+        reply
+    }
 }

@@ -1,6 +1,7 @@
 //! `covenant bond`: the staker's commands. Each parses its flags, calls `covenant_staker`, and prints.
 
 mod bump;
+mod committees;
 mod describe;
 mod exclusions;
 pub(crate) mod fee_limit;

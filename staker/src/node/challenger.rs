@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep};
 
 use super::verifier::verify_with_ledger;
 use crate::StakerError;
+use crate::rules::deadline::check_challenge;
 use crate::rules::waiting::awaited_members;
 
 /// Pays for challenges from the address `tr(key)`.
@@ -128,6 +129,8 @@ impl Challenger {
         if self.follower.may_have_lost_a_post() {
             return Ok(RequestState::Pending(None));
         }
+        let ledger = self.follower.ledger();
+        check_challenge(request, ledger.committee(), ledger.height())?;
         let budget_left = budget.checked_sub(posted.spent).unwrap_or_default();
         match Post::challenge(self.follower.ledger(), request, budget_left) {
             Ok(post) => self.poster.add(post),

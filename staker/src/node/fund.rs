@@ -61,6 +61,7 @@ pub(crate) async fn try_fund(
             return Ok(FundAttempt::CoinGone(coin));
         }
     }
+    super::deadline::check_at_tip(package, node).await?;
     node.broadcast(&tx).await?;
     Ok(FundAttempt::Done(Funding::Sent))
 }

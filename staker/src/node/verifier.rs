@@ -1,4 +1,5 @@
-//! Verifying a package, with the staker's own node where members are missing.
+//! Verifying a package, with the staker's own node where members are missing or the committee
+//! is retired.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,8 +9,12 @@ use covenant_protocol::fallback::{Evidence, Ledger};
 use covenant_protocol::{Committee, Height, Package, Refusal, Stage, Tag, VerifiedPackage};
 
 use super::coins::is_in_utxo_set;
+use super::funding_block::FundingSearch;
+use super::history::History;
 use crate::StakerError;
-use crate::rules::verification;
+use crate::cache::BlockCache;
+use crate::rules::deadline::lacks_members;
+use crate::rules::verification::{self, FundingWindow};
 
 /// Judges packages by one committee file and, if it has one, one node.
 #[derive(Debug, Clone)]
@@ -51,17 +56,56 @@ impl Verifier {
 
     /// Verifies `package`. If blocks must be read, `progress` gets each height and the one aimed
     /// for.
+    ///
+    /// A package with a deadline verifies if it was funded in time, wherever its coins have gone
+    /// since, or if it still can be. A pruned node that cannot tell gives [`Tag::ChainUnknown`].
     pub async fn verify(
         &self,
         package: &Package,
+        mut progress: impl FnMut(Height, Height),
+    ) -> Result<VerifiedPackage, StakerError> {
+        let verdict = package.verify(&self.committee, None);
+        let Some(node) = self.node_to_settle(&verdict) else {
+            return Ok(verdict?);
+        };
+        let ledger = self.ledger_for(package, node, &mut progress).await?;
+        let cache = BlockCache::beside(self.index.as_deref());
+        verify_by_history(package, node, &ledger, cache, progress).await
+    }
+
+    /// Verifies `package` as if it met its deadline, which the result then names. `funded` is the
+    /// block of its funding, if it has one.
+    pub(crate) async fn verify_but_for_deadline(
+        &self,
+        package: &Package,
+        funded: Option<Height>,
         progress: impl FnMut(Height, Height),
     ) -> Result<VerifiedPackage, StakerError> {
         let verdict = package.verify(&self.committee, None);
         let Some(node) = self.node_to_settle(&verdict) else {
             return Ok(verdict?);
         };
-        let ledger = self.read_ledger(node, progress).await?;
-        verify_with_ledger(package, node, &ledger).await
+        let ledger = self.ledger_for(package, node, progress).await?;
+        let verdict = verification::verify_but_for_deadline(package, &ledger, funded);
+        Ok(verdict?)
+    }
+
+    /// Verifies a package for a finality node or watchtower, which has seen its bond on the chain.
+    ///
+    /// A spent bond is no stake whenever it was funded, and such a node must take it at once, pruned
+    /// or not, to slash it. So this does not search a retired committee's blocks for its funding.
+    #[doc(hidden)]
+    pub async fn verify_for_tracking(
+        &self,
+        package: &Package,
+    ) -> Result<VerifiedPackage, StakerError> {
+        let verdict = package.verify(&self.committee, None);
+        let Some(node) = self.node_to_settle(&verdict) else {
+            return Ok(verdict?);
+        };
+        let ledger = self.read_ledger(node, |_, _| ()).await?;
+        let evidence = evidence_for_tracking(package, node, &ledger).await?;
+        Ok(package.verify(&self.committee, Some(&evidence))?)
     }
 
     /// Verifies the package of a bond that block `funded` holds. Once that block is confirmed, the
@@ -87,6 +131,20 @@ impl Verifier {
         }
     }
 
+    /// The ledger that `package` needs. If every member signed, an empty one will do, which spares a
+    /// pruned node the committee's oldest blocks.
+    async fn ledger_for(
+        &self,
+        package: &Package,
+        node: &Node,
+        progress: impl FnMut(Height, Height),
+    ) -> Result<Arc<Ledger>, StakerError> {
+        if lacks_members(package, &self.committee) {
+            return self.read_ledger(node, progress).await;
+        }
+        Ok(Arc::new(Ledger::lean(Arc::clone(&self.committee))))
+    }
+
     async fn read_ledger(
         &self,
         node: &Node,
@@ -110,12 +168,41 @@ pub(super) async fn verify_with_ledger(
     node: &Node,
     ledger: &Ledger,
 ) -> Result<VerifiedPackage, StakerError> {
-    let evidence = gather_evidence(package, node, ledger).await?;
-    Ok(package.verify(ledger.committee(), Some(&evidence))?)
+    verify_by_history(package, node, ledger, BlockCache::none(), |_, _| ()).await
 }
 
-/// Finds the funding's block, and whether the bond is spent.
-async fn gather_evidence<'a>(
+async fn verify_by_history(
+    package: &Package,
+    node: &Node,
+    ledger: &Ledger,
+    cache: BlockCache<'_>,
+    mut progress: impl FnMut(Height, Height),
+) -> Result<VerifiedPackage, StakerError> {
+    let verified = verification::verify_but_for_deadline(package, ledger, None)?;
+    let Some(window) = FundingWindow::of(&verified, ledger)? else {
+        return Ok(verified);
+    };
+    // The tip comes first, so that a funding which the search misses is in no block up to that tip.
+    let tip = node.info().await?.tip.height;
+    if window.admits_any_funding(tip) {
+        return Ok(verified);
+    }
+    let committee = ledger.committee();
+    let history = History::new(node, cache).knowing(committee);
+    let search = FundingSearch {
+        history: &history,
+        bond: verified.bond(),
+        window,
+        start: committee.terms().start_height,
+        tip,
+    };
+    let funded = search.run(|height| progress(height, tip)).await?;
+    Ok(verification::verify_at(package, ledger, funded, tip)?)
+}
+
+/// Finds the funding's block where that is cheap, and whether a bond that has been on the chain is
+/// spent.
+async fn evidence_for_tracking<'a>(
     package: &Package,
     node: &Node,
     ledger: &'a Ledger,

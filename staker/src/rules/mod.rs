@@ -5,6 +5,7 @@
 //! browser. The test in `purity` holds them to that, and lists what they may import.
 
 pub(crate) mod bump;
+pub(crate) mod deadline;
 mod draft;
 pub(crate) mod error;
 pub(crate) mod export;
@@ -14,6 +15,7 @@ pub(crate) mod funding;
 pub mod input;
 mod order;
 mod origin;
+pub(crate) mod outlook;
 mod package;
 pub(crate) mod psbt;
 pub(crate) mod renewal;

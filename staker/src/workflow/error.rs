@@ -64,6 +64,9 @@ pub enum WorkflowError {
     /// The bond is pending, or was refused.
     #[error("bond {} has no package: {}", .0.id, .0.describe())]
     NoPackage(Box<BondStatus>),
+    /// The bond is pending, for the reason that the text gives.
+    #[error("bond {0} has no package yet. {1}")]
+    NoPackageYet(covenant_protocol::RequestId, String),
     /// The coordinator answered with another bond's package.
     #[error("it is not the one that was asked for")]
     UnaskedPackage,

@@ -3,11 +3,15 @@
 use std::path::PathBuf;
 
 use bitcoin::Amount;
+use covenant_chain::ChainError;
 use covenant_config::{FileError, create_private_dir};
-use covenant_protocol::{Package, PublicKey, RequestId, Stage, Tag};
+use covenant_protocol::api::{BondState, BondStatus};
+use covenant_protocol::{Committee, Package, PublicKey, RequestId, Stage, Tag};
 
 use super::{Observer, WorkflowError};
-use crate::{Coordinator, Key, PackageFile, Verifier};
+use crate::rules::deadline::Deadline;
+use crate::rules::waiting::Wait;
+use crate::{Coordinator, Key, PackageFile, StakerError, Verifier};
 
 /// Anyone can request bonds for any validator, so the list needs an end.
 const MAX_PAGES: usize = 500;
@@ -68,6 +72,28 @@ pub enum Standing {
     NeedsPresigning,
     /// It was not funded in time, and so is no stake. It may hold coins that were sent too late.
     Expired,
+    /// The node lacks the blocks that would show whether it counts. It is saved all the same, since
+    /// its coins cannot be found without it.
+    Unchecked,
+}
+
+impl Standing {
+    /// The standing of a package that has not verified, if it is still worth saving.
+    fn despite(error: &StakerError) -> Option<Self> {
+        if let StakerError::Chain(ChainError::Pruned(_) | ChainError::NotDownloaded(_)) = error {
+            return Some(Self::Unchecked);
+        }
+        match error.refusal_tag()? {
+            Tag::RosterTooOld | Tag::CommitteeRetired => Some(Self::Expired),
+            Tag::ChainUnknown => Some(Self::Unchecked),
+            _ => None,
+        }
+    }
+
+    /// Whether the package has verified.
+    pub fn is_verified(self) -> bool {
+        matches!(self, Self::Verified | Self::NeedsPresigning)
+    }
 }
 
 /// A package that has been saved.
@@ -81,6 +107,8 @@ pub struct Fetched {
     pub owner: PublicKey,
     /// What it is good for.
     pub standing: Standing,
+    /// Its deadline, as far as that is known.
+    pub deadline: Option<Deadline>,
 }
 
 /// The packages to get back, and where to save them.
@@ -119,7 +147,7 @@ impl Fetch {
             }
             for status in bonds {
                 let Some(package) = &status.package else {
-                    return Err(WorkflowError::NoPackage(Box::new(status)));
+                    return Err(no_package(status, verifier.committee()));
                 };
                 found_any = true;
                 report(package.id, self.save(package, verifier, observer).await);
@@ -144,40 +172,41 @@ impl Fetch {
         if !self.wanted.includes(package) {
             return Err(WorkflowError::UnaskedPackage);
         }
-        let verified = match verifier.verify(package, observer.ledger_scan()).await {
-            Ok(verified) => Some(verified),
-            Err(error)
-                if matches!(
-                    error.refusal_tag(),
-                    Some(Tag::RosterTooOld | Tag::CommitteeRetired)
-                ) =>
-            {
-                None
-            }
-            Err(error) => return Err(error.into()),
+        let (verified, mut standing) = match verifier.verify(package, observer.ledger_scan()).await
+        {
+            Ok(verified) => (Some(verified), Standing::Verified),
+            Err(error) => (None, Standing::despite(&error).ok_or(error)?),
         };
         let bond = match &verified {
             Some(verified) => verified.bond().clone(),
             None => package.open()?,
         };
+        let deadline = Deadline::earliest([
+            Deadline::offline(package, Some(verifier.committee()), None),
+            verified.as_ref().and_then(Deadline::of_verified),
+        ]);
         let path = self.destination.prepare(package.id)?;
         PackageFile::save_with_keys(&path, &bond, self.wanted.keys())?;
 
         // The file may have the owner's signatures from before, which the coordinator's copy never
         // has.
         let on_disk = PackageFile::read(&path)?.package.open()?;
-        let standing = if verified.is_none() {
-            Standing::Expired
-        } else if on_disk.check_slashable().is_err() {
-            Standing::NeedsPresigning
-        } else {
-            Standing::Verified
-        };
+        if standing == Standing::Verified && on_disk.check_slashable().is_err() {
+            standing = Standing::NeedsPresigning;
+        }
         Ok(Fetched {
             path,
             amount: bond.contract().amount(Stage::Bond),
             owner: package.request.owner,
             standing,
+            deadline,
         })
     }
+}
+
+fn no_package(status: BondStatus, committee: &Committee) -> WorkflowError {
+    if status.state != BondState::Pending {
+        return WorkflowError::NoPackage(Box::new(status));
+    }
+    WorkflowError::NoPackageYet(status.id, Wait::Pending(&status).explain(committee))
 }

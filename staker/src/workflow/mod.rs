@@ -6,11 +6,13 @@
 //!
 //! Nothing here prints or reads an answer. Progress, warnings and questions go to an [`Observer`].
 
+mod deadline;
 mod error;
 mod fees;
 mod fetch;
 mod lookup;
 mod next_command;
+mod outlook;
 mod register;
 mod request;
 mod saved;
@@ -27,11 +29,13 @@ use std::fmt::Display;
 
 use covenant_protocol::Height;
 
+pub use self::deadline::{Countdown, check_fundable, check_time_left};
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
 pub use self::lookup::{status_of, watch};
 pub use self::next_command::{NextCommand, signed_path};
+pub use self::outlook::{Committees, outlook};
 pub use self::register::Registration;
 pub use self::request::{BondRequest, Handover};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};
@@ -47,11 +51,14 @@ pub use self::turn::Turn;
 pub use self::waiting::StillPending;
 pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
 pub use crate::cache::BlockCache;
+pub use crate::node::deadline::FundingPlace;
 pub use crate::node::history::History;
 pub use crate::node::renewal::waiting_renewal;
 pub use crate::node::sighting::{Sighting, sighting};
 pub use crate::node::wallet_signing::{KeyStore, Signable, Signing};
+pub use crate::rules::deadline::{Deadline, DeadlineCause};
 pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
+pub use crate::rules::outlook::{Doubt, Outlook, Prospect};
 pub use crate::rules::renewal::is_renewal;
 pub use crate::rules::status::Remedy;
 pub use crate::rules::status::memory::BondMemory;

@@ -1,10 +1,12 @@
-//! When to offer a bond to a finality node again.
+//! When to offer a bond to a finality node again, and what to do if that node refuses it.
 //!
 //! The node's client lives in a crate that depends on this one, so the caller makes the offers.
 
 use std::time::{Duration, Instant};
 
-use covenant_protocol::{Bond, Refusal, Tag};
+use covenant_protocol::{Bond, Height, Refusal, Tag};
+
+use super::Deadline;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -34,5 +36,26 @@ impl Registration {
         );
         let has_time = self.began.elapsed() < self.wait;
         (may_pass && has_time).then_some(RETRY_INTERVAL)
+    }
+
+    /// The final refusal for a bond that a node calls unfunded although it had `read` the block of
+    /// the `deadline` before it was asked. No wait can help then.
+    pub fn too_late(
+        refusal: &Refusal,
+        deadline: Option<Deadline>,
+        read: Option<Height>,
+    ) -> Option<Refusal> {
+        if refusal.tag != Tag::BondUnfunded {
+            return None;
+        }
+        deadline?.check_funding(read?).err()
+    }
+
+    /// Whether the bond's status says what to do about `refusal`.
+    pub fn is_explained_by_status(refusal: &Refusal) -> bool {
+        matches!(
+            refusal.tag,
+            Tag::BondUnfunded | Tag::CommitteeRetired | Tag::RosterTooOld
+        )
     }
 }

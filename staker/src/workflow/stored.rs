@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use covenant_config::{FileError, create_private_dir, read_spending_key};
-use covenant_protocol::{Bond, BondKind, Refusal, VerifiedPackage};
+use covenant_protocol::{Bond, BondKind, Height, Refusal, VerifiedPackage};
 
 use super::{FailedStep, Misuse, Observer, Signing, WorkflowError};
 use crate::rules::export;
@@ -20,6 +20,8 @@ pub struct StoredBond {
     pub bond: Bond,
     /// Where its keys are in their wallets.
     pub origins: KeyOrigins,
+    /// The last block for its funding, if the file has a note of that. It is advice, not evidence.
+    pub fund_by: Option<Height>,
 }
 
 impl StoredBond {
@@ -29,6 +31,7 @@ impl StoredBond {
         match file.package.open() {
             Ok(bond) => Ok(Self {
                 bond,
+                fund_by: file.noted_deadline(),
                 origins: file.key_origins,
             }),
             Err(refusal) => Err(FailedStep::CheckFile(path.to_owned()).because(refusal)),

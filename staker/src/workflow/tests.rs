@@ -214,6 +214,7 @@ async fn a_fetched_package_that_is_invalid_or_was_not_asked_for_is_not_saved() {
 #[test]
 fn an_origin_is_taken_only_for_a_key_of_the_bond() {
     let mut stored = StoredBond {
+        fund_by: None,
         bond: testing::signed(&order()).bond().clone(),
         origins: Default::default(),
     };

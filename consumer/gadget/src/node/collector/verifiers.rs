@@ -68,7 +68,7 @@ impl Verifiers {
         } else {
             &self.offline
         };
-        let work = async move { verifier.verify(&package, |_, _| ()).await };
+        let work = async move { verifier.verify_for_tracking(&package).await };
         queue.run(work).await
     }
 
