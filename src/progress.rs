@@ -101,6 +101,10 @@ impl Observer for Terminal {
         warnings::give(warning);
     }
 
+    fn remark(&self, remark: &dyn Display) {
+        note(format_args!("Note: {}", escape::line(&remark.to_string())));
+    }
+
     fn wait_for(&self, what: &dyn Display) {
         note(escape::line(&what.to_string()));
     }

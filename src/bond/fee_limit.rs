@@ -5,7 +5,6 @@ use covenant_staker::workflow::FeeLimit;
 
 use crate::values;
 
-#[allow(dead_code)]
 #[derive(clap::Args)]
 pub(crate) struct FeeLimitArgs {
     /// Pay a fee of up to this much without asking, such as 20000sat [default: 5% of the amount]
@@ -13,7 +12,6 @@ pub(crate) struct FeeLimitArgs {
     max_fee: Option<Amount>,
 }
 
-#[allow(dead_code)]
 impl FeeLimitArgs {
     pub(crate) fn limit(&self) -> FeeLimit {
         FeeLimit::new(self.max_fee)

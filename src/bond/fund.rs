@@ -1,15 +1,24 @@
 //! `bond fund`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use covenant_chain::Node;
 use covenant_protocol::Bond;
-use covenant_staker::workflow::{FundOutcome, SavedPackage};
-use covenant_staker::{Funding, PackageFile, Signed};
+use covenant_staker::workflow::{
+    self, FundOutcome, FundingObstacle, NextCommand, SavedPackage, Sighting,
+};
+use covenant_staker::{Funding, PackageFile, Signed, StakerError};
 use serde_json::json;
 
+use super::fee_limit::FeeLimitArgs;
+use super::next_command::with_node;
 use super::{PackageArg, VerifierArgs, describe};
 use crate::output::{Advised, Reply};
 use crate::progress::Terminal;
+
+const NEVER_REPLACE: &str = "Never replace it: that voids the package.";
+
+const NEW_BOND: &str = "request a new bond with another --out";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -18,11 +27,14 @@ pub(crate) struct Args {
     /// The funding as your wallet signed it: a PSBT or a transaction; - for standard input
     signed: PathBuf,
     #[command(flatten)]
+    limit: FeeLimitArgs,
+    #[command(flatten)]
     verifier: VerifierArgs,
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let file = PackageFile::read(&args.package.package)?;
+    let path = &args.package.package;
+    let file = PackageFile::read(path)?;
     let signed = Signed::read(&args.signed)?;
     let verifier = args
         .verifier
@@ -31,12 +43,31 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     let network = verifier.committee().terms().network;
     let node = args.verifier.bitcoin.required(network).await?;
     let saved = SavedPackage::verify(&file, &verifier, &Terminal).await?;
-    let outcome = saved.fund(signed, &node, &Terminal).await?;
-    report(saved.bond(), outcome)
+    let origins = &file.key_origins;
+    let limit = args.limit.limit();
+    let owner_key =
+        workflow::review_funding(&saved, &signed, origins, limit, &node, &Terminal).await?;
+    let outcome = match saved.fund(signed, &node, &Terminal).await {
+        Ok(outcome) => outcome,
+        Err(error) => {
+            let signed = Some(args.signed.as_path());
+            return Err(advise(error, saved.bond(), &node, path, signed, &args.verifier).await);
+        }
+    };
+    let mut reply = report(saved.bond(), outcome, &node).await?;
+    if let Some(owner_key) = owner_key {
+        reply.json["owner_key"] = json!(owner_key);
+    }
+    Ok(reply)
 }
 
-/// The reply or the error for an attempt to fund `bond`.
-pub(super) fn report(bond: &Bond, outcome: FundOutcome) -> anyhow::Result<Reply> {
+/// The reply or the error for an attempt to fund `bond`. It calls the funding sent only if `node`
+/// shows it.
+pub(super) async fn report(
+    bond: &Bond,
+    outcome: FundOutcome,
+    node: &Node,
+) -> anyhow::Result<Reply> {
     let funded = match outcome {
         FundOutcome::Funded(funded) => funded,
         FundOutcome::CoinGone(status) => {
@@ -47,18 +78,98 @@ pub(super) fn report(bond: &Bond, outcome: FundOutcome) -> anyhow::Result<Reply>
         }
     };
     let txid = funded.txid;
-    let deadline = match funded.fund_by {
-        Some(height) => format!("\nIt counts as stake only if it is in a block by {height}."),
-        None => String::new(),
+    let mut json =
+        json!({"txid": txid, "funding": funded.funding, "fund_by_height": funded.fund_by});
+    if funded.funding == Funding::AlreadySent {
+        let text = format!("The funding transaction {txid} was sent already.");
+        return Ok(Reply::new(json, text));
+    }
+    // The node has the transaction, so a failure to look it up must not read as a failure to fund.
+    let sighting = workflow::sighting(bond.contract().funding(), node).await;
+    let handed = |doubt: &str| {
+        format!(
+            "Handed the funding transaction {txid} to the node.\n{doubt}\n\
+             `covenant bond status` shows when it has arrived."
+        )
     };
-    let text = match funded.funding {
-        Funding::Sent => {
-            format!(
-                "Sent the funding transaction {txid}.{deadline}\nNever replace it: that voids the package."
+    let outcome = match &sighting {
+        Ok(seen) if seen.is_shown() => format!("Sent the funding transaction {txid}."),
+        Ok(_) => handed(Sighting::NOT_SHOWN),
+        Err(error) => handed(&format!("Looking for it there failed: {error}.")),
+    };
+    json["seen"] = json!(sighting.unwrap_or(Sighting::NotShown));
+    Ok(Reply::new(json, format!("{outcome}\n{NEVER_REPLACE}")))
+}
+
+/// Adds the next step to the node's rejection of the funding of `bond`. Any other error passes
+/// through. `signed` is the file that holds the signed funding, if there is one.
+pub(super) async fn advise(
+    error: StakerError,
+    bond: &Bond,
+    node: &Node,
+    package: &Path,
+    signed: Option<&Path>,
+    verifier: &VerifierArgs,
+) -> anyhow::Error {
+    let Some(obstacle) = workflow::funding_obstacle(&error, bond, node).await else {
+        return error.into();
+    };
+    let advised = Advised {
+        cause: error.to_string(),
+        advice: next_step(obstacle, package, signed, verifier),
+    };
+    advised.into()
+}
+
+fn next_step(
+    obstacle: FundingObstacle,
+    package: &Path,
+    signed: Option<&Path>,
+    verifier: &VerifierArgs,
+) -> String {
+    const FIXED_FEE: &str =
+        "Nothing was sent. The funding's fee cannot be changed, since the package names its txid.";
+    match obstacle {
+        FundingObstacle::LowFee => format!(
+            "{FIXED_FEE} To send it with a child that pays for both (CPFP), run:\n  {}\n\
+             Or run this again once fees have fallen, or {NEW_BOND} and a higher rate.",
+            bump_command(package, signed, verifier)
+        ),
+        FundingObstacle::LowFeeWithoutChange => format!(
+            "{FIXED_FEE} It has no change output, so no child can pay for it.\n\
+             Run this again once fees have fallen, or {NEW_BOND} and a higher rate."
+        ),
+        FundingObstacle::Early(delay) => format!(
+            "Nothing was sent. The funding cannot be sent yet: {delay}.\nRun this again then."
+        ),
+        FundingObstacle::CoinGone => format!(
+            "A coin of the funding has just been spent. To see by what, run:\n  {}",
+            with_node(
+                NextCommand::new("bond status").path(package),
+                &verifier.bitcoin
             )
+        ),
+        FundingObstacle::UnconfirmedCoin => {
+            "Nothing was sent. The funding spends an unconfirmed coin, \
+             for which mempools have further rules.\nRun this again once that coin has confirmed."
+                .to_owned()
         }
-        Funding::AlreadySent => format!("The funding transaction {txid} was sent already."),
-    };
-    let json = json!({"txid": txid, "funding": funded.funding, "fund_by_height": funded.fund_by});
-    Ok(Reply::new(json, text))
+        _ => format!(
+            "Nothing was sent. If the node names a script or a signature, sign the original funding PSBT again.\n\
+             Otherwise this node does not relay the transaction that the package fixes: try another node, or {NEW_BOND} and another draft."
+        ),
+    }
+}
+
+fn bump_command(package: &Path, signed: Option<&Path>, verifier: &VerifierArgs) -> NextCommand {
+    // Standard input cannot be read a second time.
+    let signed = signed.filter(|path| *path != Path::new("-"));
+    let mut command = NextCommand::new("bond bump")
+        .path(package)
+        .word("--signed")
+        .path(signed.unwrap_or(Path::new("SIGNED_FUNDING")));
+    for committee in &verifier.committee {
+        command = command.word("--committee").path(committee);
+    }
+    with_node(command.word("--wallet").word("NAME"), &verifier.bitcoin)
 }

@@ -9,10 +9,10 @@ use crate::values;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("lock").required(true))]
 pub(super) struct OrderArgs {
-    /// The validator's public key, which can slash: hex, or [fingerprint/path]hex
+    /// The validator's public key, which can slash: hex, or [fingerprint/path]hex. Without --owner, its holder gets the stake
     #[arg(long, value_name = "KEY", value_parser = values::KEY)]
     validator: Key,
-    /// The key that withdraws: the validator's own cold key, or with --delegate yours [default: the validator key]
+    /// The key whose holder gets the stake: the validator's own cold key, or with --delegate yours [default: the validator key]
     #[arg(long, value_name = "KEY", value_parser = values::KEY)]
     owner: Option<Key>,
     /// The stake, such as 0.5btc or 50000000sat

@@ -129,7 +129,8 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
         }
         WalletStart::Drafted(draft) => {
             let unfunded = draft.obtain(&coordinator, &Terminal).await?;
-            confirm_and_fund(&request, unfunded, args.yes).await
+            let node = verifier.node().ok_or(workflow::Misuse::WalletWithoutNode)?;
+            confirm_and_fund(&request, unfunded, node, args.yes).await
         }
     }
 }
@@ -138,6 +139,7 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
 async fn confirm_and_fund(
     request: &BondRequest,
     unfunded: UnfundedBond<'_>,
+    node: &covenant_chain::Node,
     yes: bool,
 ) -> anyhow::Result<Reply> {
     let terms = describe_saved(request, unfunded.saved());
@@ -153,7 +155,7 @@ async fn confirm_and_fund(
         );
     }
     let outcome = unfunded.fund(&Terminal).await?;
-    let sent = fund::report(unfunded.saved().bond(), outcome)?;
+    let sent = fund::report(unfunded.saved().bond(), outcome, node).await?;
     // The person has seen the terms above, so only the JSON repeats them.
     let text = sent.text.clone();
     let fee = Reply::new(json!({"funding_fee_sat": fee_sat}), "");

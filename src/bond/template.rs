@@ -2,11 +2,12 @@
 
 use bitcoin::Network;
 use covenant_protocol::ctv::TemplateOutput;
-use covenant_staker::workflow;
+use covenant_staker::workflow::{self, OwnerEvidence};
 
 use super::order::OrderArgs;
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, facts, note};
+use crate::progress::Terminal;
 use crate::values;
 
 #[derive(clap::Args)]
@@ -31,7 +32,8 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
-    let template = workflow::template(&args.order.order(), args.network)?;
+    let order = args.order.order();
+    let template = workflow::template(&order, args.network)?;
     if args.print_only {
         note(
             "Do not fund this unless OP_CHECKTEMPLATEVERIFY is enforced: elsewhere the validator can take it at once.",
@@ -40,6 +42,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         let node = args.bitcoin.optional(args.network).await?;
         workflow::check_enforced(&template, node.as_ref()).await?;
     }
+    workflow::warn_of_owner(&order, &args.order.keys(), OwnerEvidence::None, &Terminal).await?;
     let text = format!(
         "{}\n{}\n--json adds the control blocks and transactions.",
         describe("Bond", &template.bond),

@@ -2,7 +2,7 @@
 //! from it.
 
 use bitcoin::transaction::{InputWeightPrediction, predict_weight};
-use bitcoin::{Amount, FeeRate, Transaction, Weight};
+use bitcoin::{Amount, FeeRate, Psbt, Transaction, TxOut, Weight};
 use covenant_protocol::{Refusal, Tag, VerifiedPackage};
 
 use super::error::DraftError;
@@ -13,7 +13,7 @@ use crate::StakerError;
 const LIGHTEST_INPUT: InputWeightPrediction = InputWeightPrediction::P2TR_KEY_DEFAULT_SIGHASH;
 
 /// The largest signed input that is allowed for: a 4-of-8 P2WSH multisig.
-const HEAVIEST_INPUT: InputWeightPrediction =
+pub(super) const HEAVIEST_INPUT: InputWeightPrediction =
     InputWeightPrediction::from_slice(0, &[0, 72, 72, 72, 72, 8 * 34 + 3]);
 
 /// A wallet adds change to the fee when it is too small to keep. This allows for that.
@@ -56,6 +56,20 @@ impl Draft {
     /// The unsigned transaction.
     pub fn transaction(&self) -> &Transaction {
         self.psbt.transaction()
+    }
+
+    /// The coin that each input spends, as the PSBT states it.
+    pub(super) fn coins(&self) -> Vec<TxOut> {
+        // Parsing has made sure that each input has its coin.
+        (0..self.transaction().input.len())
+            .filter_map(|index| self.psbt.spent(index).ok()?)
+            .collect()
+    }
+
+    /// The PSBT with its fields decoded. `None` if the `bitcoin` crate cannot read one of them,
+    /// which is the wallet's affair: no such field is needed to make the funding.
+    pub(super) fn to_psbt(&self) -> Option<Psbt> {
+        self.psbt.clone().into_version_0().ok()
     }
 
     /// What its inputs leave for the miner. `None` if they do not cover its outputs.

@@ -7,10 +7,10 @@ use bitcoin::{Amount, Denomination, FeeRate, PrivateKey};
 use covenant_protocol::Height;
 
 /// The lowest rate that any node relays by default: 0.1 sat/vB.
-const MIN_FEE_RATE: FeeRate = FeeRate::from_sat_per_kwu(25);
+pub(crate) const MIN_FEE_RATE: FeeRate = FeeRate::from_sat_per_kwu(25);
 
 /// A higher rate is more likely a whole fee that was typed in the rate's place.
-pub(super) const MAX_FEE_RATE: FeeRate = FeeRate::from_sat_per_vb_u32(5_000);
+pub(crate) const MAX_FEE_RATE: FeeRate = FeeRate::from_sat_per_vb_u32(5_000);
 
 /// Why some text is not the value that was asked for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

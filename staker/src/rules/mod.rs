@@ -7,6 +7,7 @@
 pub(crate) mod bump;
 pub(crate) mod deadline;
 mod draft;
+pub(crate) mod draft_check;
 pub(crate) mod error;
 pub(crate) mod export;
 pub(crate) mod fee_limit;
@@ -16,13 +17,16 @@ pub mod input;
 mod order;
 mod origin;
 pub(crate) mod outlook;
+pub(crate) mod ownership;
 mod package;
 pub(crate) mod psbt;
 pub(crate) mod renewal;
+mod sighash;
 pub(crate) mod spend;
 pub(crate) mod status;
 pub(crate) mod verification;
 pub(crate) mod waiting;
+pub(crate) mod wallet_keys;
 pub(crate) mod warning;
 pub(crate) mod withdrawal;
 

@@ -10,9 +10,11 @@ mod deadline;
 mod error;
 mod fees;
 mod fetch;
+mod funding;
 mod lookup;
 mod next_command;
 mod outlook;
+mod owner;
 mod register;
 mod request;
 mod saved;
@@ -33,9 +35,11 @@ pub use self::deadline::{Countdown, check_fundable, check_time_left};
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
+pub use self::funding::{check_draft, funding_obstacle, review_funding};
 pub use self::lookup::{status_of, watch};
 pub use self::next_command::{NextCommand, signed_path};
 pub use self::outlook::{Committees, outlook};
+pub use self::owner::{OwnerEvidence, warn_of_owner};
 pub use self::register::Registration;
 pub use self::request::{BondRequest, Handover};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};
@@ -57,8 +61,11 @@ pub use crate::node::renewal::waiting_renewal;
 pub use crate::node::sighting::{Sighting, sighting};
 pub use crate::node::wallet_signing::{KeyStore, Signable, Signing};
 pub use crate::rules::deadline::{Deadline, DeadlineCause};
+pub use crate::rules::draft_check::Delay;
 pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
+pub use crate::rules::funding::FundingObstacle;
 pub use crate::rules::outlook::{Doubt, Outlook, Prospect};
+pub use crate::rules::ownership::OwnerKey;
 pub use crate::rules::renewal::is_renewal;
 pub use crate::rules::status::Remedy;
 pub use crate::rules::status::memory::BondMemory;
@@ -85,6 +92,9 @@ pub trait Observer {
     /// Tells of a risk that does not stop the command.
     fn warn(&self, warning: &dyn Warning);
 
+    /// Tells of something that the command could not find out, and that is too common for a warning.
+    fn remark(&self, _remark: &dyn Display) {}
+
     /// Says, in a sentence, that the command waits for a person or for another command.
     fn wait_for(&self, what: &dyn Display);
 
@@ -93,7 +103,7 @@ pub trait Observer {
 
     /// Warns that the bond to be requested has an owner who is not its validator, and is no
     /// delegation.
-    fn warn_of_separate_owner(&self);
+    fn warn_of_separate_owner(&self) {}
 }
 
 #[cfg(test)]
