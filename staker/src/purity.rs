@@ -13,6 +13,7 @@ const ALLOWED: &[&str] = &[
     "std::convert",
     "std::fmt",
     "std::mem",
+    "std::ops",
     "std::slice",
     "std::str",
 ];
