@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use bitcoin::Network;
-use covenant_chain::Node;
+use covenant_chain::{ChainError, Node};
 use covenant_config::BitcoinConfig;
 use covenant_devnet::RpcAccess;
 use covenant_staker::workflow::BlockCache;
@@ -45,6 +45,18 @@ impl BitcoinArgs {
                 "this needs a Bitcoin node: give --bitcoin-rpc and --bitcoin-cookie".into()
             )),
         }
+    }
+
+    /// Like [`Self::required`], for a command that has no file to tell it the network.
+    pub(crate) async fn required_on_any_network(&self) -> anyhow::Result<Node> {
+        let outcome = self.required(Network::Bitcoin).await;
+        if let Err(error) = &outcome
+            && let Some(ChainError::WrongNetwork { found, .. }) = error.downcast_ref()
+            && let Ok(network) = Network::from_core_arg(found)
+        {
+            return self.required(network).await;
+        }
+        outcome
     }
 
     /// Refuses a cookie's content in place of its path, which an error about the file would repeat.

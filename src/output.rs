@@ -25,6 +25,12 @@ pub(crate) struct Advised {
     pub(crate) advice: String,
 }
 
+/// What else a person must know after a failure. As an error's outermost context, it is printed
+/// last.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Afterword(pub(crate) String);
+
 /// A command's result, for programs and for people.
 #[derive(Default)]
 pub(crate) struct Reply {
@@ -175,7 +181,14 @@ impl Output {
 
 /// An error and its causes, as they are safe to print.
 pub(crate) fn describe(error: &anyhow::Error) -> String {
-    let message = arguments::hide_secrets(&format!("{error:#}"));
+    let mut message = format!("{error:#}");
+    if let Some(Afterword(words)) = error.downcast_ref() {
+        let causes: Vec<_> = error.chain().skip(1).map(ToString::to_string).collect();
+        let separator = if error.is::<Advised>() { "\n" } else { ". " };
+        let causes = causes.join(": ");
+        message = format!("{}{separator}{words}", causes.trim_end_matches(['.', '\n']));
+    }
+    let message = arguments::hide_secrets(&message);
     if error.is::<Advised>() {
         escape::lines(&message)
     } else {

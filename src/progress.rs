@@ -112,10 +112,4 @@ impl Observer for Terminal {
     fn consents(&self, question: &dyn Display) -> bool {
         std::io::stdin().is_terminal() && confirm(&question.to_string())
     }
-
-    fn warn_of_separate_owner(&self) {
-        note(
-            "Note: the validator key alone can burn this bond. Use a separate owner only if both keys are yours; otherwise give --delegate.",
-        );
-    }
 }

@@ -34,6 +34,12 @@ pub(crate) struct Args {
 
 pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     let path = &args.package.package;
+    let outcome = send(&args).await;
+    outcome.map_err(|error| super::cancel::name_held_coins(error, path, &args.verifier.bitcoin))
+}
+
+async fn send(args: &Args) -> anyhow::Result<Reply> {
+    let path = &args.package.package;
     let file = PackageFile::read(path)?;
     let signed = Signed::read(&args.signed)?;
     let verifier = args
@@ -55,6 +61,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         }
     };
     let mut reply = report(saved.bond(), outcome, &node).await?;
+    workflow::forget_claim(path, saved.bond());
     if let Some(owner_key) = owner_key {
         reply.json["owner_key"] = json!(owner_key);
     }

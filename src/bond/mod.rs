@@ -1,6 +1,7 @@
 //! `covenant bond`: the staker's commands. Each parses its flags, calls `covenant_staker`, and prints.
 
 mod bump;
+mod cancel;
 mod committees;
 mod describe;
 mod exclusions;
@@ -15,6 +16,7 @@ mod register;
 mod request;
 mod spend;
 mod template;
+mod wallet_request;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -50,6 +52,9 @@ pub(crate) enum Command {
   covenant bond challenge --committee committee.toml --validator $KEY --amount 0.5btc --lock-blocks 10000 \\
       --funding draft.psbt --out package.json --funding-out funding.psbt --fee-key-file fee.key")]
     Challenge(request::ChallengeArgs),
+    /// Unlock the coins that an unfunded `bond request --wallet` has locked
+    #[command(after_help = "Example:\n  covenant bond cancel package.json --wallet savings")]
+    Cancel(cancel::Args),
     /// Sign a delegation's two slashes as its owner, which makes it stake
     #[command(after_help = "Examples:
   covenant bond presign package.json --key-file owner.key
@@ -117,6 +122,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<Reply> {
     let outcome = match args.command {
         Command::Request(args) => request::request(args).await,
         Command::Challenge(args) => request::challenge(args).await,
+        Command::Cancel(args) => cancel::run(args).await,
         Command::Presign(args) => presign::run(args).await,
         Command::Verify(args) => inspect::verify(args).await,
         Command::Fund(args) => fund::run(args).await,

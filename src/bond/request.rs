@@ -1,21 +1,23 @@
 //! `bond request` and `bond challenge`: two ways to a package, and one way to save it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bitcoin::{Amount, FeeRate};
 use covenant_config::read_spending_key;
 use covenant_protocol::{BondKind, Height};
-use covenant_staker::Draft;
 use covenant_staker::workflow::{
-    self, BondRequest, ChallengeSource, Handover, PackageSource, SavedPackage, UnfundedBond,
-    WalletStart,
+    BondRequest, ChallengeSource, Handover, NextCommand, PackageSource, SavedPackage,
+    WalletRequest, signed_path,
 };
+use covenant_staker::{Draft, Verifier};
 use serde_json::json;
 
+use super::fee_limit::FeeLimitArgs;
+use super::next_command::with_node;
 use super::order::OrderArgs;
-use super::{CoordinatorArgs, VerifierArgs, describe, fund};
-use crate::output::{Reply, confirm, note, shown};
+use super::{CoordinatorArgs, VerifierArgs, describe, wallet_request};
+use crate::output::{Reply, shown};
 use crate::progress::Terminal;
 use crate::values;
 
@@ -36,9 +38,11 @@ struct BondArgs {
     /// Where to save the package. Back it up: you need it to get the coins back
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// Where to save the funding PSBT for your wallet to sign [default: print it]
+    /// Where to save the funding PSBT for your wallet to sign [default: print it; beside the package if --wallet cannot sign]
     #[arg(long, value_name = "FILE")]
     funding_out: Option<PathBuf>,
+    #[command(flatten)]
+    limit: FeeLimitArgs,
 }
 
 #[derive(clap::Args)]
@@ -51,10 +55,15 @@ pub(crate) struct RequestArgs {
     /// Your wallet's unsigned PSBT that pays the stake to an address of its own; - for standard input
     #[arg(long, value_name = "FILE", group = "source")]
     funding: Option<PathBuf>,
-    /// Draft, sign and send with this wallet of your Bitcoin Core
-    #[arg(long, value_name = "NAME", group = "source", conflicts_with_all = ["funding_out", "stake_output"])]
+    /// Draft, sign and send with this wallet of your Bitcoin Core. A watch-only one gives a PSBT to sign
+    #[arg(
+        long,
+        value_name = "NAME",
+        group = "source",
+        conflicts_with = "stake_output"
+    )]
     wallet: Option<String>,
-    /// With --wallet: the funding's fee rate in sat/vB [default: the wallet's estimate]
+    /// With --wallet: the funding's fee rate in sat/vB [default: the node's estimate]
     #[arg(long, value_name = "RATE", conflicts_with = "funding", value_parser = values::fee_rate)]
     fee_rate: Option<FeeRate>,
     /// With --wallet: fund without asking
@@ -104,6 +113,7 @@ impl BondArgs {
             package_path: self.out.clone(),
             funding_path: self.funding_out.clone(),
             wait,
+            fee_limit: self.limit.limit(),
         }
     }
 }
@@ -118,48 +128,16 @@ pub(super) async fn request(args: RequestArgs) -> anyhow::Result<Reply> {
         let handover = request
             .prepare(&draft, source, &verifier, &Terminal)
             .await?;
-        return Ok(describe_handover(&request, &handover));
+        return Ok(describe_handover(&request, &handover, &verifier, &args.verifier).await);
     }
-    let wallet = args.wallet.unwrap_or_default();
-    match workflow::start_with_wallet(&request, &wallet, args.fee_rate, &verifier, &Terminal)
-        .await?
-    {
-        WalletStart::Funded(saved, status) => {
-            Ok(describe_saved(&request, &saved).and(describe::status(saved.bond(), &status)))
-        }
-        WalletStart::Drafted(draft) => {
-            let unfunded = draft.obtain(&coordinator, &Terminal).await?;
-            let node = verifier.node().ok_or(workflow::Misuse::WalletWithoutNode)?;
-            confirm_and_fund(&request, unfunded, node, args.yes).await
-        }
-    }
-}
-
-/// Shows the terms, asks unless `yes`, and funds the bond from its wallet.
-async fn confirm_and_fund(
-    request: &BondRequest,
-    unfunded: UnfundedBond<'_>,
-    node: &covenant_chain::Node,
-    yes: bool,
-) -> anyhow::Result<Reply> {
-    let terms = describe_saved(request, unfunded.saved());
-    let fee_sat = unfunded.fee().to_sat();
-    note(format_args!(
-        "{}\nThe funding transaction pays a fee of {fee_sat} sat.",
-        terms.text
-    ));
-    if !yes && !confirm("Lock these coins in the bond?") {
-        unfunded.decline().await?;
-        anyhow::bail!(
-            "not funded. Run the same command again to fund this bond, with --yes to skip the question"
-        );
-    }
-    let outcome = unfunded.fund(&Terminal).await?;
-    let sent = fund::report(unfunded.saved().bond(), outcome, node).await?;
-    // The person has seen the terms above, so only the JSON repeats them.
-    let text = sent.text.clone();
-    let fee = Reply::new(json!({"funding_fee_sat": fee_sat}), "");
-    Ok(Reply::new(terms.and(sent).and(fee).json, text))
+    let request = WalletRequest {
+        request,
+        wallet: args.wallet.as_deref().unwrap_or_default(),
+        rate: args.fee_rate,
+        verifier: &verifier,
+        coordinator: &coordinator,
+    };
+    wallet_request::run(request, args.yes, &args.verifier).await
 }
 
 pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
@@ -181,11 +159,11 @@ pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
     let handover = request
         .prepare(&draft, source, &verifier, &Terminal)
         .await?;
-    Ok(describe_handover(&request, &handover))
+    Ok(describe_handover(&request, &handover, &verifier, &args.verifier).await)
 }
 
-fn describe_saved(request: &BondRequest, saved: &SavedPackage) -> Reply {
-    let path = &request.package_path;
+/// The terms of a package, and where it has been saved.
+pub(super) fn describe_saved(path: &Path, saved: &SavedPackage) -> Reply {
     let text = format!(
         "Saved the package as {}. Back it up: you need it to get the coins back.",
         shown(path)
@@ -194,16 +172,53 @@ fn describe_saved(request: &BondRequest, saved: &SavedPackage) -> Reply {
     describe::verified(saved.package()).and(file)
 }
 
-fn describe_handover(request: &BondRequest, handover: &Handover) -> Reply {
-    let psbt = handover.funding.to_base64();
-    let sign = match &request.funding_path {
+async fn describe_handover(
+    request: &BondRequest,
+    handover: &Handover,
+    verifier: &Verifier,
+    args: &VerifierArgs,
+) -> Reply {
+    let path = &request.package_path;
+    let saved = &handover.saved;
+    let funding_path = request.funding_path.as_deref();
+    let mut next = describe_signing(path, &handover.funding, funding_path, args);
+    next.json["owner_key"] = json!(handover.owner_key);
+    let described = describe_saved(path, saved);
+    if let Some(status) = &handover.funded {
+        next.text.clear();
+        return described
+            .and(next)
+            .and(describe::status_at(path, saved.bond(), status));
+    }
+    described
+        .and(describe::countdown(saved.package(), verifier.node()).await)
+        .and(next)
+}
+
+/// How to get the `funding` of the package at `path` signed and sent. Without a file, the PSBT is
+/// printed.
+pub(super) fn describe_signing(
+    path: &Path,
+    funding: &Draft,
+    funding_path: Option<&Path>,
+    args: &VerifierArgs,
+) -> Reply {
+    let psbt = funding.to_base64();
+    let sign = match funding_path {
         Some(path) => format!("Sign {} in your wallet", shown(path)),
         None => format!("{psbt}\n\nSign this PSBT in your wallet"),
     };
+    let signed = funding_path.map_or_else(|| path.with_added_extension("signed.psbt"), signed_path);
+    let mut command = NextCommand::new("bond fund").path(path).path(&signed);
+    for committee in &args.committee {
+        command = command.word("--committee").path(committee);
+    }
+    let command = with_node(command, &args.bitcoin);
     let text = format!(
-        "{sign} without changing it, and send it with `covenant bond fund`.\n\
-         Never raise its fee by replacing it: that voids the package."
+        "{sign} without changing it, save it as {}, and send it with:\n  {command}\n\
+         Never raise its fee by replacing it: that voids the package.",
+        shown(&signed)
     );
-    let funding = Reply::new(json!({"funding_psbt": psbt}), text);
-    describe_saved(request, &handover.saved).and(funding)
+    let json = json!({"funding_psbt": psbt, "next_command": command.to_string()});
+    Reply::new(json, text)
 }

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use bitcoin::Transaction;
 use covenant_config::{Access, FileError, create_file, read_bytes, read_json, replace_file};
-use covenant_protocol::{Bond, RequestId};
+use covenant_protocol::{Bond, Height, RequestId};
 
 use crate::rules::psbt::Encoding;
+use crate::rules::status::spent_by;
 use crate::{Draft, Key, KeyOrigins, PackageFile, Signed, Spend};
 
 /// A package of the largest committee takes 1 MB.
@@ -16,6 +17,8 @@ const MAX_PACKAGE_BYTES: u64 = 8 * 1024 * 1024;
 /// A PSBT holds each input's whole previous transaction, and as hex in UTF-16 takes four times its
 /// size.
 const MAX_PSBT_BYTES: u64 = 32 * 1024 * 1024;
+
+const OTHER_TRANSACTION: &str = "holds something other than this transaction; choose another file";
 
 impl PackageFile {
     /// Reads a file, or standard input for `-`.
@@ -49,30 +52,44 @@ impl PackageFile {
     /// Writes a package, whole or not at all. If it is there already, only new origins and the
     /// owner's signatures are written.
     pub fn save(path: &Path, bond: &Bond, key_origins: KeyOrigins) -> Result<(), FileError> {
-        let Some(old) = Self::existing(path, bond.package().id)? else {
-            return create_file(
-                path,
-                &Self::new(bond, key_origins).to_json(),
-                Access::Private,
-            );
-        };
-        let updated = old
-            .updated(bond, key_origins)
-            .map_err(|cause| FileError::invalid(path, cause))?;
-        if updated == old {
-            return Ok(());
-        }
-        replace_file(path, &updated.to_json(), Access::Private)
+        Self::save_with_deadline(path, bond, key_origins, None)
     }
 
-    /// Like [`Self::save`], with the origins that the file has already and those of `keys`.
-    pub(crate) fn save_with_keys(path: &Path, bond: &Bond, keys: &[Key]) -> Result<(), FileError> {
+    /// Like [`Self::save`], with the origins that the file has already and those of `keys`. It also
+    /// notes `fund_by`, the last block for the funding.
+    pub(crate) fn save_with_keys(
+        path: &Path,
+        bond: &Bond,
+        keys: &[Key],
+        fund_by: Option<Height>,
+    ) -> Result<(), FileError> {
         let old = Self::existing(path, bond.package().id)?;
         let mut origins = old.map(|file| file.key_origins).unwrap_or_default();
         for key in keys {
             origins.add(key);
         }
-        Self::save(path, bond, origins)
+        Self::save_with_deadline(path, bond, origins, fund_by)
+    }
+
+    fn save_with_deadline(
+        path: &Path,
+        bond: &Bond,
+        key_origins: KeyOrigins,
+        fund_by: Option<Height>,
+    ) -> Result<(), FileError> {
+        let Some(old) = Self::existing(path, bond.package().id)? else {
+            let mut new = Self::new(bond, key_origins);
+            new.note_deadline(fund_by);
+            return create_file(path, &new.to_json(), Access::Private);
+        };
+        let mut updated = old
+            .updated(bond, key_origins)
+            .map_err(|cause| FileError::invalid(path, cause))?;
+        updated.note_deadline(fund_by);
+        if updated == old {
+            return Ok(());
+        }
+        replace_file(path, &updated.to_json(), Access::Private)
     }
 
     pub(crate) fn to_json(&self) -> Vec<u8> {
@@ -156,9 +173,22 @@ fn holds_transaction(path: &Path, tx: &Transaction) -> Result<bool, FileError> {
     }
     match Signed::read(path) {
         Ok(held) if held.transaction().compute_txid() == tx.compute_txid() => Ok(true),
-        _ => Err(FileError::invalid(
-            path,
-            "holds something other than this transaction; choose another file",
-        )),
+        _ => Err(FileError::invalid(path, OTHER_TRANSACTION)),
     }
+}
+
+/// Refuses a file at `path` unless it may be the funding of `draft`: another transaction from the
+/// same coins. Only the package can tell whether it is.
+pub(crate) fn check_may_hold_funding(path: &Path, draft: Option<&Draft>) -> Result<(), FileError> {
+    if !path.exists() {
+        return Ok(());
+    }
+    if let Some(draft) = draft.map(Draft::transaction)
+        && let Ok(held) = Signed::read(path)
+        && spent_by(held.transaction()).eq(spent_by(draft))
+        && held.transaction().output != draft.output
+    {
+        return Ok(());
+    }
+    Err(FileError::invalid(path, OTHER_TRANSACTION))
 }

@@ -17,5 +17,7 @@ pub(crate) mod sighting;
 pub(crate) mod signed_coins;
 pub(crate) mod status;
 pub(crate) mod verifier;
+mod wallet_draft;
 mod wallet_keys;
+mod wallet_locks;
 pub(crate) mod wallet_signing;

@@ -103,6 +103,11 @@ impl Draft {
         (least..=most).contains(&fee)
     }
 
+    /// The signed weight if every input is of the commonest kind, P2WPKH.
+    pub(crate) fn likely_weight(&self) -> Weight {
+        self.signed_weight(InputWeightPrediction::P2WPKH_MAX)
+    }
+
     /// The transaction's weight if every input is signed like `input`.
     fn signed_weight(&self, input: InputWeightPrediction) -> Weight {
         let tx = self.transaction();

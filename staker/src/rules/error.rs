@@ -112,12 +112,6 @@ impl From<SignedError> for StakerError {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum CoinsError {
     #[error(
-        "the wallet's confirmed native segwit coins do not cover {} sat and a fee; \
-         send any legacy or wrapped-segwit coins to a bech32 address first",
-        .0.to_sat()
-    )]
-    WalletTooSmall(Amount),
-    #[error(
         "coin {0} of the funding is spent or unknown, or the node is behind; see `covenant bond status`"
     )]
     FundingCoinGone(OutPoint),

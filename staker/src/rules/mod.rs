@@ -21,6 +21,8 @@ pub(crate) mod ownership;
 mod package;
 pub(crate) mod psbt;
 pub(crate) mod renewal;
+pub(crate) mod request;
+pub(crate) mod shell;
 mod sighash;
 pub(crate) mod spend;
 pub(crate) mod status;

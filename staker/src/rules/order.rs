@@ -74,11 +74,6 @@ impl Order {
             .is_ok_and(|ours| ours == *request)
     }
 
-    /// Whether the validator's key could burn all the coins of an owner who may be someone else.
-    pub(crate) fn exposes_separate_owner(&self) -> bool {
-        self.kind == BondKind::Validator && self.owner != self.validator
-    }
-
     /// The same terms for a bond without a committee, with the default policy's defaults. `None` if
     /// the fee is out of range.
     pub(crate) fn template_terms(&self, network: Network) -> Option<TemplateTerms> {
@@ -180,17 +175,6 @@ mod tests {
         };
         assert!(!longer.matches(&committee(), &request));
         assert!(!delegation().matches(&committee(), &request));
-    }
-
-    #[test]
-    fn a_second_key_is_exposed_only_outside_a_delegation() {
-        let own = Order {
-            owner: order().validator,
-            ..order()
-        };
-        assert!(order().exposes_separate_owner());
-        assert!(!own.exposes_separate_owner());
-        assert!(!delegation().exposes_separate_owner());
     }
 
     #[test]

@@ -44,6 +44,32 @@ pub enum WorkflowError {
     /// The saved package's funding can never confirm.
     #[error("this bond's funding was replaced; choose another --out for a new bond")]
     FundingReplaced,
+    /// This transaction in the mempool spends a coin of the saved package's funding.
+    #[error(
+        "transaction {0} in the mempool spends a coin of this bond's funding; choose another --out for a new bond"
+    )]
+    FundingContested(bitcoin::Txid),
+    /// A coin of the saved package's funding cannot be locked for it again.
+    #[error(
+        "a coin of the saved package's funding is locked in the wallet, so this bond was not funded. Run this again once the coin is free, or choose another --out for a new bond"
+    )]
+    CoinTaken,
+    /// Other requests have won the coins of every draft.
+    #[error(
+        "other requests keep taking the wallet's coins first; run this again when they have ended"
+    )]
+    Outrun,
+    /// This coin of an earlier run's draft is not the named wallet's.
+    #[error(
+        "this request was drafted from coin {0}, which is not this wallet's; give the --wallet that it was drafted with"
+    )]
+    OtherWallet(bitcoin::OutPoint),
+    /// There is nothing to cancel at this path.
+    #[error(
+        "there is no package or unfinished request at {}; give the request's --out file",
+        printable(&.0.to_string_lossy())
+    )]
+    NoRequest(PathBuf),
     /// The saved package's funding pays another rate than the one asked for.
     #[error(
         "the saved package fixes its funding at another fee rate; choose another --out for a new bond, or leave out --fee-rate"
@@ -123,9 +149,9 @@ pub enum FailedStep {
     /// Finding the owner's signatures in what the wallet returned.
     #[error("does the wallet hold the owner's key?")]
     FindOwnerSignatures,
-    /// Pre-signing a delegation that was to be funded next.
-    #[error("not funded. Run `covenant bond presign` on the saved package, and then this again")]
-    PresignBeforeFunding,
+    /// Funding a saved package after its deadline.
+    #[error("the saved package can no longer be funded, so choose another --out for a new bond")]
+    FundLate,
 }
 
 impl FailedStep {

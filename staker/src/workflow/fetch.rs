@@ -186,7 +186,7 @@ impl Fetch {
             verified.as_ref().and_then(Deadline::of_verified),
         ]);
         let path = self.destination.prepare(package.id)?;
-        PackageFile::save_with_keys(&path, &bond, self.wanted.keys())?;
+        PackageFile::save_with_keys(&path, &bond, self.wanted.keys(), None)?;
 
         // The file may have the owner's signatures from before, which the coordinator's copy never
         // has.

@@ -6,18 +6,22 @@
 //!
 //! Nothing here prints or reads an answer. Progress, warnings and questions go to an [`Observer`].
 
+mod claim;
 mod deadline;
 mod error;
 mod fees;
 mod fetch;
 mod funding;
 mod lookup;
+mod neighbours;
 mod next_command;
 mod outlook;
 mod owner;
 mod register;
 mod request;
+mod reservation;
 mod saved;
+mod setbacks;
 mod setup;
 mod source;
 mod spend;
@@ -26,11 +30,13 @@ mod template;
 mod turn;
 mod waiting;
 mod wallet;
+mod wallet_steps;
 
 use std::fmt::Display;
 
 use covenant_protocol::Height;
 
+pub use self::claim::{forget_claim, held_coins};
 pub use self::deadline::{Countdown, check_fundable, check_time_left};
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
@@ -42,6 +48,7 @@ pub use self::outlook::{Committees, outlook};
 pub use self::owner::{OwnerEvidence, warn_of_owner};
 pub use self::register::Registration;
 pub use self::request::{BondRequest, Handover};
+pub use self::reservation::{CoinLocks, WalletEnd, cancel};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};
 pub use self::setup::{open_coordinator, read_committee_of};
 pub use self::source::{ChallengeSource, PackageSource};
@@ -53,7 +60,7 @@ pub use self::stored::{Delegation, OwnerSigner, StoredBond};
 pub use self::template::{check_enforced, template};
 pub use self::turn::Turn;
 pub use self::waiting::StillPending;
-pub use self::wallet::{LockedDraft, UnfundedBond, WalletStart, start_with_wallet};
+pub use self::wallet::{Offer, Papers, Staker, WalletOutcome, WalletRequest};
 pub use crate::cache::BlockCache;
 pub use crate::node::deadline::FundingPlace;
 pub use crate::node::history::History;
@@ -67,6 +74,7 @@ pub use crate::rules::funding::FundingObstacle;
 pub use crate::rules::outlook::{Doubt, Outlook, Prospect};
 pub use crate::rules::ownership::OwnerKey;
 pub use crate::rules::renewal::is_renewal;
+pub use crate::rules::request::locks::{Coins, DoubtfulLocks};
 pub use crate::rules::status::Remedy;
 pub use crate::rules::status::memory::BondMemory;
 pub use crate::rules::warning::Warning;
@@ -100,10 +108,6 @@ pub trait Observer {
 
     /// Asks a question, and returns whether the answer was yes. It is no if nobody can be asked.
     fn consents(&self, question: &dyn Display) -> bool;
-
-    /// Warns that the bond to be requested has an owner who is not its validator, and is no
-    /// delegation.
-    fn warn_of_separate_owner(&self) {}
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use covenant_protocol::printable;
+use crate::rules::shell::quoted;
 
 /// A `covenant` command line with the staker's own file names.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,17 +44,6 @@ pub fn signed_path(unsigned: &Path) -> PathBuf {
         return unsigned.with_extension("signed.psbt");
     }
     unsigned.with_added_extension("signed")
-}
-
-/// `word` as a POSIX shell reads it back.
-fn quoted(word: &str) -> String {
-    // Whole, a long path would be cut short.
-    let word: String = word.split_inclusive('/').map(printable).collect();
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_./:,+@".contains(c);
-    if !word.is_empty() && word.chars().all(is_plain) {
-        return word;
-    }
-    format!("'{}'", word.replace('\'', r"'\''"))
 }
 
 #[cfg(test)]

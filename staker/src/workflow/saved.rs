@@ -45,7 +45,7 @@ impl SavedPackage {
         path: &Path,
         keys: &[Key],
     ) -> Result<Self, FileError> {
-        PackageFile::save_with_keys(path, package.bond(), keys)?;
+        PackageFile::save_with_keys(path, package.bond(), keys, package.fund_by())?;
         Ok(Self { package })
     }
 
@@ -96,6 +96,7 @@ impl SavedPackage {
         node: &Node,
         observer: &impl Observer,
     ) -> Result<FundOutcome, StakerError> {
+        super::check_fundable(&self.package, Some(node), observer).await?;
         let funding = match try_fund(&self.package, signed, node).await? {
             FundAttempt::Done(funding) => funding,
             FundAttempt::CoinGone(_) => {
@@ -107,6 +108,9 @@ impl SavedPackage {
                 Funding::AlreadySent
             }
         };
+        if funding == Funding::Sent {
+            super::watch(self.bond(), node, observer).await;
+        }
         Ok(FundOutcome::Funded(Funded {
             txid: self.bond().contract().outpoint(Stage::Bond).txid,
             funding,

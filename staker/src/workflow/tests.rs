@@ -9,7 +9,7 @@ use covenant_protocol::api::{BondState, BondStatus};
 use covenant_protocol::{Refusal, Stage, Tag};
 use tempfile::tempdir;
 
-use super::wallet::may_still_be_signed;
+use super::setbacks::may_still_be_signed;
 use super::*;
 use crate::testing::{self, committee, delegation, draft, order, owner, validator};
 use crate::{Draft, Key, Order, PackageFile, StakerError, Verifier};
@@ -36,8 +36,6 @@ impl Observer for Silent {
     fn consents(&self, _: &dyn Display) -> bool {
         false
     }
-
-    fn warn_of_separate_owner(&self) {}
 }
 
 fn request_in(folder: &Path, order: Order) -> BondRequest {
@@ -48,6 +46,7 @@ fn request_in(folder: &Path, order: Order) -> BondRequest {
         package_path: folder.join("package.json"),
         funding_path: Some(folder.join("funding.psbt")),
         wait: Duration::ZERO,
+        fee_limit: FeeLimit::default(),
     }
 }
 
@@ -91,6 +90,24 @@ fn a_funding_file_that_holds_something_else_stops_the_package_too() {
             .is_err()
     );
     assert!(!request.package_path.exists());
+}
+
+#[test]
+fn a_funding_file_that_cannot_be_this_bonds_is_refused_before_there_is_a_package() {
+    let folder = tempdir().unwrap();
+    let request = request_in(folder.path(), order());
+    let path = request.funding_path.as_ref().unwrap();
+    let accepts = |content: &Draft, ours: Option<&Draft>| {
+        std::fs::write(path, content.to_base64()).unwrap();
+        request.check_funding_path(ours).is_ok()
+    };
+    assert!(request.check_funding_path(None).is_ok());
+    let funding = draft().funding(&testing::signed(&order())).unwrap();
+    let other = testing::draft_with(|tx| tx.input[0].previous_output = testing::outpoint(8));
+    assert!(accepts(&funding, Some(&draft())));
+    assert!(!accepts(&draft(), Some(&draft())));
+    assert!(!accepts(&funding, Some(&other)));
+    assert!(!accepts(&funding, None));
 }
 
 #[test]

@@ -1,2 +1,4 @@
 //! A staker's ordinary mistakes, wallets and signers. None of them loses coins or leaves the staker
 //! stuck.
+
+mod wallet_requests;
