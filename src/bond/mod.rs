@@ -57,6 +57,7 @@ pub(crate) enum Command {
     Cancel(cancel::Args),
     /// Sign a delegation's two slashes as its owner, which makes it stake
     #[command(after_help = "Examples:
+  covenant bond presign package.json --wallet savings
   covenant bond presign package.json --key-file owner.key
   covenant bond presign package.json --psbt-out unsigned
   covenant bond presign package.json --signed slash.psbt slash_unbonding.psbt")]
@@ -86,7 +87,7 @@ pub(crate) enum Command {
     Status(inspect::StatusArgs),
     /// Leave the bond early, through the unbonding delay
     #[command(
-        after_help = "Examples:\n  covenant bond unbond package.json --key-file validator.key\n  covenant bond unbond package.json --psbt-out unbond.psbt"
+        after_help = "Examples:\n  covenant bond unbond package.json --wallet savings\n  covenant bond unbond package.json --key-file validator.key\n  covenant bond unbond package.json --psbt-out unbond.psbt"
     )]
     Unbond(spend::SpendArgs),
     /// Burn the stake with the validator's key
@@ -94,7 +95,7 @@ pub(crate) enum Command {
     Slash(spend::SlashArgs),
     /// Take back every coin at the bond's addresses whose lock has passed
     #[command(
-        after_help = "Example:\n  covenant bond withdraw package.json --to $ADDRESS --key-file owner.key"
+        after_help = "Examples:\n  covenant bond withdraw package.json --wallet savings\n  covenant bond withdraw package.json --to $ADDRESS --key-file owner.key"
     )]
     Withdraw(spend::WithdrawArgs),
     /// Send an unbond, slash or withdrawal that an outside signer has signed

@@ -134,7 +134,7 @@ impl Spend {
     /// Writes the PSBT in base64 for an outside signer, unless `path` holds this transaction
     /// already.
     pub fn save(self, path: &Path, origins: &KeyOrigins) -> Result<(), FileError> {
-        let Some(psbt) = self.into_wallet_psbt(origins) else {
+        let Some(psbt) = self.wallet_psbt(origins) else {
             return Err(FileError::invalid(
                 path,
                 "not written: no wallet can decrypt the committee's signature on a delegation's slash; give --key-file",

@@ -21,3 +21,4 @@ mod wallet_draft;
 mod wallet_keys;
 mod wallet_locks;
 pub(crate) mod wallet_signing;
+pub(crate) mod withdrawal;

@@ -21,7 +21,7 @@ impl Signed {
 }
 
 /// The coin at `outpoint`, also if it is unconfirmed, or if the mempool spends it.
-async fn look_up(outpoint: OutPoint, node: &Node) -> Result<Option<TxOut>, ChainError> {
+pub(crate) async fn look_up(outpoint: OutPoint, node: &Node) -> Result<Option<TxOut>, ChainError> {
     if let Some(confirmed) = node.utxo(outpoint, false).await? {
         return Ok(Some(confirmed.output));
     }

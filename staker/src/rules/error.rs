@@ -6,6 +6,7 @@
 use bitcoin::{Amount, OutPoint, Txid};
 use covenant_protocol::{Height, TxKind, printable};
 
+use super::leaf_spend::SignatureFault;
 use super::psbt::PsbtError;
 use crate::StakerError;
 
@@ -76,7 +77,9 @@ pub(crate) enum SignedError {
         input: usize,
         cause: Box<miniscript::psbt::Error>,
     },
-    #[error("a signature does not cover the whole transaction, so anyone could redirect the coins")]
+    #[error(
+        "a signature does not cover the whole transaction, so anyone could redirect the coins. Show it to nobody, and sign again with SIGHASH_DEFAULT or SIGHASH_ALL"
+    )]
     PartialSighash,
     #[error(
         "this transaction is {found}, and the package is for {expected}: it is the draft. Sign the funding PSBT exactly as it is"
@@ -100,6 +103,22 @@ pub(crate) enum SignedError {
     SlashUnsigned(TxKind),
     #[error("{0} must be signed with SIGHASH_DEFAULT")]
     SlashSighash(TxKind),
+    #[error("{0} {1}")]
+    SlashSignature(TxKind, SignatureFault),
+    #[error("input {input} {fault}")]
+    Signature { input: usize, fault: SignatureFault },
+    #[error(
+        "this transaction is {found}, and the one to sign is {expected}. Sign the PSBT exactly as it is"
+    )]
+    OtherTransaction { found: Txid, expected: Txid },
+    #[error(
+        "coin {0} is spent or unknown, and the signer does not name it; see `covenant bond status`"
+    )]
+    UnknownCoin(OutPoint),
+    #[error(
+        "no wallet can finish a delegation's slash; the validator does that with `covenant bond slash --key-file`. The owner's signatures go to `covenant bond presign --signed`"
+    )]
+    EncryptedSlash,
 }
 
 impl From<SignedError> for StakerError {

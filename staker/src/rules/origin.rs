@@ -117,6 +117,11 @@ impl KeyOrigins {
         self.0.get(&PublicKey(key)).map(Origin::source)
     }
 
+    /// Whether the origin of `key` is known.
+    pub(crate) fn knows(&self, key: PublicKey) -> bool {
+        self.0.contains_key(&key)
+    }
+
     /// Tells an outside signer which of its keys each input needs.
     pub(super) fn apply(&self, psbt: &mut Psbt) {
         for input in &mut psbt.inputs {

@@ -13,7 +13,7 @@ use super::error::CoinsError;
 use crate::StakerError;
 
 /// This is far below the standard size limit. A second run takes the rest.
-const MAX_INPUTS: usize = 500;
+pub(crate) const MAX_INPUTS: usize = 500;
 
 /// An outside signer may append the sighash type to the 64 bytes of a signature.
 const MAX_SIGNATURE_BYTES: usize = 65;
@@ -95,13 +95,7 @@ impl Spend {
         rate: FeeRate,
     ) -> Result<Self, StakerError> {
         let contract = bond.contract();
-        if contract
-            .stages()
-            .iter()
-            .any(|&stage| contract.address(stage) == *to)
-        {
-            return Err(CoinsError::OwnAddress.into());
-        }
+        check_destination(contract, to)?;
         let mut coins = coins.to_vec();
         // Coins of equal value keep this order, so that a second run makes the same transaction.
         coins.sort_by_key(|coin| coin.outpoint);
@@ -127,6 +121,15 @@ impl Spend {
             None => CoinsError::BelowFee.into(),
         })
     }
+}
+
+/// Refuses the bond's own addresses, at which the coins would be locked again.
+pub(crate) fn check_destination(contract: &Contract, to: &Address) -> Result<(), CoinsError> {
+    let mut stages = contract.stages().iter();
+    if stages.any(|&stage| contract.address(stage) == *to) {
+        return Err(CoinsError::OwnAddress);
+    }
+    Ok(())
 }
 
 /// The most that one more coin adds to the weight of a withdrawal.

@@ -25,12 +25,14 @@ mod setbacks;
 mod setup;
 mod source;
 mod spend;
+mod spend_signing;
 mod stored;
 mod template;
 mod turn;
 mod waiting;
 mod wallet;
 mod wallet_steps;
+mod withdraw;
 
 use std::fmt::Display;
 
@@ -52,15 +54,16 @@ pub use self::reservation::{CoinLocks, WalletEnd, cancel};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};
 pub use self::setup::{open_coordinator, read_committee_of};
 pub use self::source::{ChallengeSource, PackageSource};
-pub use self::spend::{
-    SendOutcome, Withdrawal, WithdrawalOutcome, bump_rate, choose_slash, has_confirmed_coin,
-    plan_withdrawal, send,
+pub use self::spend::{Need, SendOutcome, check_broadcast, choose_slash, name_of, need_of, send};
+pub use self::spend_signing::{
+    beside, default_path, find_origin, save_signed, sign_with_wallet, write_spend,
 };
-pub use self::stored::{Delegation, OwnerSigner, StoredBond};
+pub use self::stored::{Delegation, OwnerSigner, Presigning, StoredBond};
 pub use self::template::{check_enforced, template};
 pub use self::turn::Turn;
 pub use self::waiting::StillPending;
 pub use self::wallet::{Offer, Papers, Staker, WalletOutcome, WalletRequest};
+pub use self::withdraw::{Withdrawal, WithdrawalOrder, WithdrawalOutcome, plan_withdrawal};
 pub use crate::cache::BlockCache;
 pub use crate::node::deadline::FundingPlace;
 pub use crate::node::history::History;
@@ -77,6 +80,7 @@ pub use crate::rules::renewal::is_renewal;
 pub use crate::rules::request::locks::{Coins, DoubtfulLocks};
 pub use crate::rules::status::Remedy;
 pub use crate::rules::status::memory::BondMemory;
+pub use crate::rules::waiting_spend::WaitingSpend;
 pub use crate::rules::warning::Warning;
 
 /// Shows a person what a step is doing. Each callback is made when its part of the work begins, and

@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use covenant_chain::ChainError;
 use covenant_config::{FileError, create_private_dir, read_spending_key};
-use covenant_protocol::{Bond, BondKind, Height, Refusal, VerifiedPackage};
+use covenant_protocol::{Bond, BondKind, Height, Refusal, TxKind, VerifiedPackage};
 
-use super::{FailedStep, Misuse, Observer, Signing, WorkflowError};
-use crate::rules::export;
+use super::spend_signing::{WalletAnswer, ask_wallet, key_not_in_wallet, save_psbt};
+use super::{FailedStep, KeyStore, Misuse, Observer, WorkflowError, find_origin};
 use crate::rules::spend::{BondKey, SLASHES};
 use crate::{
     CoreWallet, Key, KeyOrigins, PackageFile, Signed, Spend, StakerError, owner_signatures,
@@ -88,36 +89,53 @@ impl<'a> Delegation<'a> {
         &self.stored.bond
     }
 
+    /// Notes where `wallet` keeps the owner's key, for the PSBTs that are written next.
+    pub async fn find_origin(
+        &mut self,
+        wallet: &CoreWallet,
+        observer: &impl Observer,
+    ) -> Result<(), ChainError> {
+        let slash = Spend::for_owner(self.bond(), TxKind::Slash);
+        find_origin(&slash, &mut self.stored.origins, wallet, observer).await
+    }
+
     /// Writes the two slashes into `folder` for an outside signer, and returns their paths.
-    pub fn write_psbts(&self, folder: &Path) -> Result<[PathBuf; 2], FileError> {
+    pub fn write_psbts(
+        &self,
+        folder: &Path,
+        observer: &impl Observer,
+    ) -> Result<[PathBuf; 2], FileError> {
         create_private_dir(folder)?;
         let paths = SLASHES.map(|kind| folder.join(format!("{kind}.psbt")));
         for (kind, path) in SLASHES.into_iter().zip(&paths) {
-            Spend::for_owner(self.bond(), kind).save(path, &self.stored.origins)?;
+            let slash = Spend::for_owner(self.bond(), kind);
+            save_psbt(slash, path, &self.stored.origins, observer)?;
         }
         Ok(paths)
     }
 
     /// Gets the owner's signatures from `signer`, and writes them into the file if they are valid.
     pub async fn presign(
-        self,
+        &mut self,
         signer: OwnerSigner<'_>,
         observer: &impl Observer,
-    ) -> Result<Bond, WorkflowError> {
-        let mut bond = self.stored.bond;
+    ) -> Result<Presigning, WorkflowError> {
+        let StoredBond { bond, origins, .. } = &mut self.stored;
         match signer {
-            OwnerSigner::KeyFile(path) => presign_with_key_file(&mut bond, path)?,
-            OwnerSigner::Wallet(wallet) => {
-                let origins = &self.stored.origins;
-                let presigning = presign_with_wallet(&mut bond, origins, &wallet, observer).await?;
-                if presigning == Presigning::NeedsSigner {
-                    return Err(wallet.cannot_sign().into());
+            OwnerSigner::KeyFile(path) => presign_with_key_file(bond, path)?,
+            OwnerSigner::Outside(paths) => presign_with_psbt_files(bond, paths)?,
+            OwnerSigner::Wallet(wallet) => match ask_owner(bond, origins, &wallet, observer).await?
+            {
+                OwnerAnswer::Signed => {}
+                OwnerAnswer::WatchesKey => return Ok(Presigning::NeedsSigner),
+                OwnerAnswer::LacksKey => {
+                    let owner = BondKey::Owner(bond.package().request.owner);
+                    return Err(key_not_in_wallet(owner, &wallet));
                 }
-            }
-            OwnerSigner::Outside(paths) => presign_with_psbt_files(&mut bond, paths)?,
+            },
         }
-        PackageFile::save(self.path, &bond, self.stored.origins)?;
-        Ok(bond)
+        PackageFile::save(self.path, bond, origins.clone())?;
+        Ok(Presigning::Done)
     }
 }
 
@@ -130,7 +148,7 @@ pub(super) fn presign_with_key_file(bond: &mut Bond, path: &Path) -> Result<(), 
 /// What came of asking a wallet for the signatures of a delegation's owner.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
-pub(super) enum Presigning {
+pub enum Presigning {
     /// The bond holds them.
     Done,
     /// The wallet is watch-only, or lacks the owner's key. The bond is unchanged.
@@ -143,19 +161,47 @@ pub(super) async fn presign_with_wallet(
     wallet: &CoreWallet,
     observer: &impl Observer,
 ) -> Result<Presigning, WorkflowError> {
+    let answer = ask_owner(bond, &mut origins.clone(), wallet, observer).await?;
+    Ok(match answer {
+        OwnerAnswer::Signed => Presigning::Done,
+        OwnerAnswer::WatchesKey | OwnerAnswer::LacksKey => Presigning::NeedsSigner,
+    })
+}
+
+/// A wallet's answer to both slashes.
+enum OwnerAnswer {
+    Signed,
+    WatchesKey,
+    LacksKey,
+}
+
+/// Has `wallet` sign both slashes, and adds the signatures to `bond` unless that has them already.
+async fn ask_owner(
+    bond: &mut Bond,
+    origins: &mut KeyOrigins,
+    wallet: &CoreWallet,
+    observer: &impl Observer,
+) -> Result<OwnerAnswer, WorkflowError> {
+    if bond.owner_signatures().is_some() {
+        return Ok(OwnerAnswer::Signed);
+    }
+    if wallet.key_store().await? == KeyStore::Device {
+        // Core asks once for each of the wallet's descriptors, until a PSBT is finished. The owner
+        // cannot finish these.
+        observer.wait_for(&"The device may ask for each of the two slashes several times.");
+    }
     let mut signed = Vec::new();
     for kind in SLASHES {
-        let mut psbt = Spend::for_owner(bond, kind).psbt().clone();
-        export::prepare(&mut psbt, origins);
-        match wallet.sign_for(&psbt, observer).await? {
-            Signing::Signed(slash) => signed.push(slash),
-            Signing::NeedsSigner(_) => return Ok(Presigning::NeedsSigner),
+        match ask_wallet(&Spend::for_owner(bond, kind), origins, wallet, observer).await? {
+            WalletAnswer::Signed(slash) => signed.push(*slash),
+            WalletAnswer::WatchesKey => return Ok(OwnerAnswer::WatchesKey),
+            WalletAnswer::LacksKey => return Ok(OwnerAnswer::LacksKey),
         }
     }
     let signatures = owner_signatures(bond, &signed)
         .map_err(|error| FailedStep::FindOwnerSignatures.because(error))?;
     bond.add_owner_signatures(signatures)?;
-    Ok(Presigning::Done)
+    Ok(OwnerAnswer::Signed)
 }
 
 fn presign_with_psbt_files(bond: &mut Bond, paths: &[PathBuf]) -> Result<(), StakerError> {

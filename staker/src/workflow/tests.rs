@@ -191,11 +191,12 @@ async fn fetching_again_keeps_the_owners_signatures_and_the_origins() {
         covenant_config::Access::Private,
     )
     .unwrap();
-    let stored = Delegation::read(&first.path, &[with_origin(&owner())]).unwrap();
-    stored
+    let mut stored = Delegation::read(&first.path, &[with_origin(&owner())]).unwrap();
+    let presigning = stored
         .presign(OwnerSigner::KeyFile(&key_file), &Silent)
         .await
         .unwrap();
+    assert_eq!(presigning, Presigning::Done);
 
     let second = fetch.save(package, &verifier, &Silent).await.unwrap();
     assert_eq!(second.standing, Standing::Verified);
@@ -251,7 +252,16 @@ async fn a_withdrawal_without_a_node_needs_a_rate_and_an_output_whose_coin_is_kn
     let rate = Some(FeeRate::from_sat_per_vb_u32(2));
     let plan = async |network, from, rate| {
         let to = owner().public().wallet_address(network).into_unchecked();
-        plan_withdrawal(bond, to, from, rate, None, &Silent).await
+        let order = WithdrawalOrder {
+            to: Some(to),
+            from,
+            rate,
+            limit: FeeLimit::default(),
+            wallet: None,
+            psbt_path: Path::new("withdraw.psbt"),
+            only_writes: false,
+        };
+        plan_withdrawal(bond, &order, None, &Silent).await
     };
     let mistakes = [
         (None, rate, Misuse::WithdrawalWithoutNode),

@@ -80,7 +80,7 @@ impl<'a> Steps<'a> {
             }
             Step::Sign => return self.sign(observer).await,
             Step::Send => return self.send(observer).await,
-            Step::HandOver => self.hand_over().await?,
+            Step::HandOver => self.hand_over(observer).await?,
             _ => {
                 let fits = |draft: &Draft| self.wish.fits(draft);
                 return self.reservation.perform(step, fits, observer).await;
@@ -252,7 +252,7 @@ impl<'a> Steps<'a> {
         Ok(report)
     }
 
-    async fn hand_over(&mut self) -> Result<(), WorkflowError> {
+    async fn hand_over(&mut self, observer: &impl Observer) -> Result<(), WorkflowError> {
         let offer = self.offer.take().expect(IN_ORDER);
         let request = &self.wish.request;
         let package_path = &request.package_path;
@@ -262,7 +262,9 @@ impl<'a> Steps<'a> {
         };
         if offer.saved.bond().check_slashable().is_err() {
             let folder = package_path.with_added_extension("slashes");
-            papers.slashes = Some(Delegation::read(package_path, &[])?.write_psbts(&folder)?);
+            let mut delegation = Delegation::read(package_path, &[])?;
+            delegation.find_origin(self.wallet, observer).await?;
+            papers.slashes = Some(delegation.write_psbts(&folder, observer)?);
             if self.wallet.key_store().await? == KeyStore::WatchOnly {
                 self.unsigned = Some(offer.saved.funding(self.reservation.draft().await?)?);
             }
