@@ -2,3 +2,4 @@
 //! stuck.
 
 mod wallet_requests;
+mod deadlines;
