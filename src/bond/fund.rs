@@ -49,6 +49,7 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
     let network = verifier.committee().terms().network;
     let node = args.verifier.bitcoin.required(network).await?;
     let saved = SavedPackage::verify(&file, &verifier, &Terminal).await?;
+    workflow::check_note(&file, saved.package(), &node).await?;
     let origins = &file.key_origins;
     let limit = args.limit.limit();
     let owner_key =
@@ -65,7 +66,7 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
     if let Some(owner_key) = owner_key {
         reply.json["owner_key"] = json!(owner_key);
     }
-    Ok(reply)
+    Ok(reply.and(describe::countdown(saved.package(), Some(&node)).await))
 }
 
 /// The reply or the error for an attempt to fund `bond`. It calls the funding sent only if `node`

@@ -65,7 +65,10 @@ impl Advice<'_> {
         match &self.outlook.prospect {
             Prospect::Fundable => {
                 let fund = commands.fund();
-                let mut lines = vec![format!("Sign it in your wallet, and send it with {fund}.")];
+                let mut lines = vec![format!(
+                    "Sign it in your wallet, and send it with {fund}. \
+                     If it was requested with --wallet, run that request again instead."
+                )];
                 if self.is_near() {
                     lines.push(format!(
                         "Time is short: coins that confirm later are locked, and never count. \

@@ -8,6 +8,5 @@ mod terms;
 
 pub(super) use self::commands::Commands;
 pub(super) use self::deadline::{countdown, deadline_without_node};
-#[allow(unused_imports)]
 pub(super) use self::status::{status, status_at, status_with};
 pub(super) use self::terms::{terms, verified};

@@ -6,7 +6,7 @@ use covenant_protocol::{Height, Refusal, Tag, VerifiedPackage};
 use super::{Observer, WorkflowError};
 use crate::node::deadline::{FundingPlace, locate_funding};
 use crate::rules::deadline::{Deadline, lock_warning};
-use crate::{Order, StakerError, Verifier};
+use crate::{Order, PackageFile, StakerError, Verifier};
 
 /// Refuses an order that could not be funded in time, and warns if that would be close. It is called
 /// before any coin is locked and before the committee is asked.
@@ -61,6 +61,24 @@ pub async fn check_fundable(
     countdown.deadline.check_funding(countdown.tip)?;
     if let Some(warning) = countdown.deadline.warning(countdown.tip) {
         observer.warn(&warning);
+    }
+    Ok(())
+}
+
+/// Refuses a package that verifies only because the committee file is older than the one with which
+/// its `file` was saved. A note can stop a funding, and can never make a package verify.
+pub async fn check_note(
+    file: &PackageFile,
+    package: &VerifiedPackage,
+    node: &Node,
+) -> Result<(), StakerError> {
+    let is_news = |noted: &Height| package.fund_by().is_none_or(|last| *noted < last);
+    let Some(noted) = file.noted_deadline().filter(is_news) else {
+        return Ok(());
+    };
+    let tip = node.info().await?.tip.height;
+    if locate_funding(package.bond().contract(), node).await? == FundingPlace::Unmined {
+        Deadline::check_note(noted, tip)?;
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use bitcoin::Amount;
 use covenant_chain::ChainError;
 use covenant_config::{FileError, create_private_dir};
 use covenant_protocol::api::{BondState, BondStatus};
-use covenant_protocol::{Committee, Package, PublicKey, RequestId, Stage, Tag};
+use covenant_protocol::{Committee, Package, PublicKey, RequestId, Stage, Tag, VerifiedPackage};
 
 use super::{Observer, WorkflowError};
 use crate::rules::deadline::Deadline;
@@ -186,7 +186,8 @@ impl Fetch {
             verified.as_ref().and_then(Deadline::of_verified),
         ]);
         let path = self.destination.prepare(package.id)?;
-        PackageFile::save_with_keys(&path, &bond, self.wanted.keys(), None)?;
+        let fund_by = verified.as_ref().and_then(VerifiedPackage::fund_by);
+        PackageFile::save_with_keys(&path, &bond, self.wanted.keys(), fund_by)?;
 
         // The file may have the owner's signatures from before, which the coordinator's copy never
         // has.

@@ -39,7 +39,7 @@ use std::fmt::Display;
 use covenant_protocol::Height;
 
 pub use self::claim::{forget_claim, held_coins};
-pub use self::deadline::{Countdown, check_fundable, check_time_left};
+pub use self::deadline::{Countdown, check_fundable, check_note, check_time_left};
 pub use self::error::{FailedStep, Misuse, WorkflowError};
 pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};

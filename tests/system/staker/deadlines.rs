@@ -118,6 +118,10 @@ async fn after_a_committees_end_no_unfunded_package_verifies_or_is_funded_whatev
     }
     let end = retire_in(&net, 2).await;
 
+    // Running a request again with the retired committee's file leaves a note of the end.
+    let noting = format!("{} {RETIRED}", Net::request_line("later"));
+    net.run(&noting).await.prints("2 blocks are left");
+
     // While there is time, each command says how much.
     let time =
         format!("by block {end} (the committee is retired): 2 blocks are left, about 20 min");
@@ -172,6 +176,8 @@ async fn after_a_committees_end_no_unfunded_package_verifies_or_is_funded_whatev
         matches!(&outcome, Err(StakerError::Refused(it)) if it.tag == Tag::CommitteeRetired),
         "{outcome:?}"
     );
+    let with_old_file = net.run("bond fund later.json later.signed").await;
+    with_old_file.fails(1, "the package file notes");
     assert_eq!(net.mempool().await.len(), mempool);
     let only = format!("only.json {RETIRED}");
     assert_outlook(&net, &only, "expired", "destroy every copy").await;
@@ -310,7 +316,12 @@ async fn a_package_that_lacks_a_member_notes_its_deadline_and_the_earlier_of_two
 
 #[tokio::test]
 async fn a_lock_to_a_height_is_funded_only_while_a_finality_node_would_count_it() {
-    let (mut net, _) = Net::with_consumer().await;
+    let mut net = Net::running(1).await;
+    let mut consumer = net.consumer_terms();
+    consumer.tree_depth = 4;
+    // No consumer counts a bond sooner than this one does.
+    consumer.confirmations = 1;
+    let _chain = net.open_consumer(&consumer, None).await.unwrap();
     let node = net.gadget("finality", Some(Side::Main), &[]).await;
     let lock = net.tip().await.plus(25u32);
     for name in ["timely", "late", "idle"] {
@@ -329,10 +340,9 @@ async fn a_lock_to_a_height_is_funded_only_while_a_finality_node_would_count_it(
 
     // Each bond is offered in the first block in which the node could count it.
     let register = |name| format!("bond register {name}.json --node {} --wait 1h", node.url());
-    send_unchecked(&net, "late").await;
-    net.mine(u32::from(net.consumer().confirmations) - 1).await;
     net.wait_for_tip(&node).await;
     assert_eq!(net.json(&register("timely")).await["counts"], true);
+    send_unchecked(&net, "late").await;
     net.mine(1).await;
     net.wait_for_tip(&node).await;
     assert_eq!(net.json(&register("late")).await["counts"], false);

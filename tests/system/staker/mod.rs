@@ -1,5 +1,5 @@
 //! A staker's ordinary mistakes, wallets and signers. None of them loses coins or leaves the staker
 //! stuck.
 
-mod wallet_requests;
 mod deadlines;
+mod wallet_requests;

@@ -7,7 +7,7 @@ use std::fmt;
 
 use covenant_protocol::api::time_of_blocks;
 use covenant_protocol::{
-    Attempt, Committee, Height, Lock, Package, Refusal, Request, Tag, VerifiedPackage,
+    Attempt, Committee, Height, Lock, Package, Refusal, Request, Tag, VerifiedPackage, require,
 };
 use serde::Serialize;
 
@@ -50,7 +50,7 @@ impl fmt::Display for DeadlineCause {
         f.write_str(match self {
             Self::CommitteeEnd => "the committee is retired",
             Self::RosterAge => "the package lacks members",
-            Self::LockEnd => "the lock must outlast the unbonding delay",
+            Self::LockEnd => "it stops counting there, one unbonding delay before its lock ends",
             Self::Noted => "noted in the package file",
         })
     }
@@ -186,6 +186,20 @@ impl Deadline {
         Err(self.refusal(format_args!(
             "it could not be funded before block {first}; {remedy}"
         )))
+    }
+
+    /// Refuses a funding that is in no block up to `tip`, if its file has `noted` a deadline that has
+    /// passed although the package verifies. The committee file is then an older one than the file
+    /// that the note came from.
+    pub(crate) fn check_note(noted: Height, tip: Height) -> Result<(), Refusal> {
+        require!(
+            tip < noted,
+            CommitteeRetired,
+            "the package file notes that the bond had to be funded by block {noted}, and the chain \
+             is at block {tip}; your committee file may predate its committee's retirement. Do not \
+             send the funding. Only if the note is wrong, delete `fund_by_height` from the file"
+        );
+        Ok(())
     }
 
     fn refusal(self, rest: fmt::Arguments<'_>) -> Refusal {
