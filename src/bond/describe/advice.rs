@@ -15,6 +15,8 @@ pub(super) struct Advice<'a> {
     pub(super) status: &'a Status,
     pub(super) outlook: &'a Outlook,
     pub(super) commands: Commands<'a>,
+    /// Whether the status is only a part of another command's reply.
+    pub(super) is_aside: bool,
 }
 
 impl Advice<'_> {
@@ -122,6 +124,8 @@ impl Advice<'_> {
             Prospect::Invalid(refusal) => {
                 return self.stop_the_funding(&format!("The package does not verify: {refusal}."));
             }
+            // The command may have the committee's file, and have checked the deadline itself.
+            Prospect::Unknown(Doubt::NoCommittee) if self.is_aside => Vec::new(),
             Prospect::Unknown(doubt) => vec![self.doubt(doubt)],
             _ => Vec::new(),
         };
@@ -160,8 +164,7 @@ impl Advice<'_> {
                 let verdict = format!("No stake: the package does not verify: {refusal}.");
                 return vec![verdict, self.way_back()];
             }
-            // Most bonds have no deadline, and a funded one's can no longer be met or missed.
-            Prospect::Unknown(Doubt::NoCommittee) if self.outlook.deadline.is_none() => Vec::new(),
+            Prospect::Unknown(Doubt::NoCommittee) if self.is_aside => Vec::new(),
             Prospect::Unknown(doubt) => vec![self.doubt(doubt)],
             _ => Vec::new(),
         };

@@ -23,7 +23,14 @@ pub(in crate::bond) fn status(bond: &Bond, status: &Status) -> Reply {
 /// nobody to fund the bond.
 pub(in crate::bond) fn status_at(package: &Path, bond: &Bond, status: &Status) -> Reply {
     let outlook = Outlook::unchecked(bond, status);
-    Reply::new(status, text(Commands::of(package), bond, status, &outlook))
+    let advice = Advice {
+        bond,
+        status,
+        outlook: &outlook,
+        commands: Commands::of(package),
+        is_aside: true,
+    };
+    Reply::new(status, text(&advice))
 }
 
 /// The status, the deadline, and what to do.
@@ -42,18 +49,20 @@ pub(in crate::bond) fn status_with(
     let keys = Reply::new(status, "")
         .and(Reply::new(deadline, ""))
         .and(Reply::new(prospect, ""));
-    Reply::new(keys.json, text(commands, bond, status, outlook))
-}
-
-fn text(commands: Commands<'_>, bond: &Bond, status: &Status, outlook: &Outlook) -> String {
     let advice = Advice {
         bond,
         status,
         outlook,
         commands,
+        is_aside: false,
     };
-    let mut lines = vec![state(commands, bond, status)];
-    lines.extend(waiting(commands, status));
+    Reply::new(keys.json, text(&advice))
+}
+
+fn text(advice: &Advice<'_>) -> String {
+    let status = advice.status;
+    let mut lines = vec![state(advice.commands, advice.bond, status)];
+    lines.extend(waiting(advice.commands, status));
     lines.extend(advice.lines());
     lines.push(format!("The chain is at block {}.", status.height));
     lines.join("\n")
