@@ -3,24 +3,21 @@
 use std::path::{Path, PathBuf};
 
 use bitcoin::address::NetworkUnchecked;
-use bitcoin::{Address, Amount, FeeRate, Network, TxOut};
+use bitcoin::{Address, Network};
 use covenant_chain::Node;
 use covenant_config::{
     BitcoinConfig, CoordinatorConfig, SignerConfig, read_committee, read_public_key, read_seed,
-    read_spending_key,
 };
 use covenant_gadget::{NodeConfig, ValidatorConfig, read_consumer};
 use covenant_signer::SignerError;
-use covenant_staker::{CoreWallet, FeeSource};
+use covenant_staker::workflow::NextCommand;
 use covenant_store::backup_as;
 use serde_json::json;
 
 use crate::bitcoin_args::BitcoinArgs;
+use crate::bond::next_command::with_node;
+use crate::fee_wallet::{self, FeeArgs, TopUpArgs};
 use crate::output::{Reply, Usage, shown};
-use crate::values::{self, btc};
-
-/// Without `--fee-rate`, a payment aims to confirm within this many blocks.
-const DEFAULT_TARGET_BLOCKS: u32 = 6;
 
 /// How the command line speaks of one kind of daemon.
 struct Role {
@@ -113,6 +110,19 @@ impl<const ROLE: usize> ConfigArgs<ROLE> {
         Ok(config)
     }
 
+    /// The command `name` for the same daemon and node.
+    fn command(&self, name: &str) -> NextCommand {
+        let command = NextCommand::new(ROLES[ROLE].name)
+            .word(name)
+            .word("--config")
+            .path(&self.config);
+        match self.bitcoin.access() {
+            Some(_) => with_node(command, &self.bitcoin),
+            // The config names the node.
+            None => command,
+        }
+    }
+
     fn read(&self) -> anyhow::Result<Daemon> {
         Ok(match ROLE {
             SIGNER => Daemon::Signer(self.signer()?),
@@ -144,23 +154,11 @@ pub(crate) enum Command<const ROLE: usize> {
     },
     /// Pay coins into the fee wallet
     #[command(after_help = example(ROLE, "top-up", "--amount 0.01btc --coins 8 --wallet savings"))]
-    #[command(group = clap::ArgGroup::new("source").required(true))]
     TopUp {
-        /// The value of each coin
-        #[arg(long, value_parser = values::amount)]
-        amount: Amount,
-        /// How many. A coin pays for one record at a time. A signer needs one for each of
-        /// max_open_challenges, and in a committee of format 2 one more for roll calls
-        #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=500))]
-        coins: u16,
-        /// Pay from this wallet of your Bitcoin Core
-        #[arg(long, value_name = "NAME", group = "source")]
-        wallet: Option<String>,
-        /// Or from the Taproot address of the private key in this file
-        #[arg(long, value_name = "FILE", group = "source", value_parser = values::KEY_FILE)]
-        key_file: Option<PathBuf>,
         #[command(flatten)]
-        payment: PaymentArgs<ROLE>,
+        payment: TopUpArgs,
+        #[command(flatten)]
+        config: ConfigArgs<ROLE>,
     },
     /// Send all of a stopped daemon's fee wallet to an address
     #[command(after_help = example(ROLE, "sweep", "--to $ADDRESS"), visible_alias = "empty")]
@@ -169,17 +167,10 @@ pub(crate) enum Command<const ROLE: usize> {
         #[arg(long, value_name = "ADDRESS")]
         to: Address<NetworkUnchecked>,
         #[command(flatten)]
-        payment: PaymentArgs<ROLE>,
+        fee: FeeArgs,
+        #[command(flatten)]
+        config: ConfigArgs<ROLE>,
     },
-}
-
-#[derive(clap::Args)]
-pub(crate) struct PaymentArgs<const ROLE: usize> {
-    /// In sat/vB [default: the node's estimate]
-    #[arg(long, value_name = "RATE", value_parser = values::fee_rate)]
-    fee_rate: Option<FeeRate>,
-    #[command(flatten)]
-    config: ConfigArgs<ROLE>,
 }
 
 /// The config of any daemon that has a database and a fee wallet.
@@ -249,45 +240,28 @@ impl Daemon {
     }
 }
 
-impl<const ROLE: usize> PaymentArgs<ROLE> {
-    /// The rate that was given, or else the node's estimate.
-    async fn rate(&self, node: &Node) -> anyhow::Result<FeeRate> {
-        match self.fee_rate {
-            Some(rate) => Ok(rate),
-            None => Ok(node.fee_rates(DEFAULT_TARGET_BLOCKS).await?.market()),
-        }
-    }
-}
-
 pub(crate) async fn run<const ROLE: usize>(command: Command<ROLE>) -> anyhow::Result<Reply> {
     match command {
         Command::Backup { out, config } => backup(&config.read()?, &out).await,
         Command::Restore { backup, config } => restore(&config.read()?, &backup).await,
-        Command::TopUp {
-            amount,
-            coins,
-            wallet,
-            key_file,
-            payment,
-        } => {
-            let daemon = payment.config.read()?;
+        Command::TopUp { payment, config } => {
+            let daemon = config.read()?;
             let node = daemon.connect().await?;
-            let rate = payment.rate(&node).await?;
-            // The parser has made sure that exactly one of the two is given.
-            let source = match key_file {
-                Some(path) => FeeSource::Key(read_spending_key(&path, node.network())?),
-                None => FeeSource::Wallet(CoreWallet::new(&node, &wallet.unwrap_or_default())),
-            };
-            top_up(&daemon, &source, amount, coins, rate, &node).await
+            let key = read_public_key(daemon.seed())?;
+            fee_wallet::top_up(payment, key, &node, config.command("top-up")).await
         }
-        Command::Sweep { to, payment } => {
-            let daemon = payment.config.read()?;
+        Command::Sweep { to, fee, config } => {
+            let daemon = config.read()?;
             daemon.check_owns_wallet()?;
             // A running daemon may be about to spend the same coins.
             daemon.check_stopped()?;
             let node = daemon.connect().await?;
-            let rate = payment.rate(&node).await?;
-            sweep(&daemon, to, rate, &node).await
+            let network = node.network();
+            let to = to
+                .require_network(network)
+                .map_err(|_| Usage(format!("--to is not an address on {network}")))?;
+            let key = read_seed(daemon.seed())?.identity();
+            fee_wallet::sweep(&key, &to, fee, &node).await
         }
     }
 }
@@ -327,48 +301,4 @@ async fn restore(daemon: &Daemon, backup: &Path) -> anyhow::Result<Reply> {
         json!({"restored": true, "previous": previous}),
         text,
     ))
-}
-
-async fn top_up(
-    daemon: &Daemon,
-    source: &FeeSource,
-    amount: Amount,
-    coins: u16,
-    rate: FeeRate,
-    node: &Node,
-) -> anyhow::Result<Reply> {
-    let key = read_public_key(daemon.seed())?;
-    let coin = TxOut {
-        value: amount,
-        script_pubkey: key.wallet_script(),
-    };
-    let paid = covenant_staker::top_up(source, coin, coins, rate, node).await?;
-    let text = format!(
-        "Sent {coins} × {} to {} in {}. They count once they confirm.",
-        btc(amount),
-        key.wallet_address(node.network()),
-        paid.txid
-    );
-    Ok(Reply::new(paid, text))
-}
-
-async fn sweep(
-    daemon: &Daemon,
-    to: Address<NetworkUnchecked>,
-    rate: FeeRate,
-    node: &Node,
-) -> anyhow::Result<Reply> {
-    let network = node.network();
-    let to = to
-        .require_network(network)
-        .map_err(|_| Usage(format!("--to is not an address on {network}")))?;
-    let wallet = read_seed(daemon.seed())?.identity();
-    let paid = covenant_staker::sweep(&wallet, to.script_pubkey(), rate, node).await?;
-    let text = format!(
-        "Sent {} from {} coins to {to} in {}.",
-        btc(Amount::from_sat(paid.amount_sat)),
-        paid.coins,
-        paid.txid
-    );
-    Ok(Reply::new(paid, text))
 }

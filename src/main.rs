@@ -12,6 +12,7 @@ mod coordinator;
 mod demo;
 mod devnet;
 mod escape;
+mod fee_wallet;
 mod key;
 mod logging;
 mod manual;

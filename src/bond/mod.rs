@@ -101,10 +101,11 @@ pub(crate) enum Command {
     /// Send an unbond, slash or withdrawal that an outside signer has signed
     #[command(after_help = "Example:\n  covenant bond broadcast package.json signed.psbt")]
     Broadcast(spend::BroadcastArgs),
-    /// Raise a pre-signed transaction's fee through its anchor
+    /// Raise the fee of a funding or a pre-signed transaction with a child (CPFP)
     #[command(after_help = "Examples:
   covenant bond bump package.json --fee-rate 40 --wallet savings
-  covenant bond bump package.json --tx unbond --key-file validator.key --fee-key-file fee.key")]
+  covenant bond bump package.json --tx unbond --key-file validator.key --fee-key-file fee.key
+  covenant bond bump package.json --signed signed.psbt --committee committee.toml --wallet savings")]
     Bump(bump::Args),
     /// Get a lost package back from the coordinator
     #[command(after_help = "Examples:

@@ -86,9 +86,9 @@ pub(crate) struct ChallengeArgs {
     /// A private key whose Taproot address pays the stipends and fees. If it is empty, the error names it
     #[arg(long, value_name = "FILE", value_parser = values::KEY_FILE)]
     fee_key_file: PathBuf,
-    /// The most to spend on challenges for this bond in any two weeks
-    #[arg(long, value_name = "AMOUNT", default_value = "0.01btc", value_parser = values::amount)]
-    budget: Amount,
+    /// The most to spend on challenges for this bond in any two weeks [default: 0.01btc, but no more than --max-fee]
+    #[arg(long, value_name = "AMOUNT", value_parser = values::amount)]
+    budget: Option<Amount>,
     /// Where to look for that key's coins, if it was paid before the committee's start
     #[arg(long, value_name = "HEIGHT", value_parser = values::height)]
     scan_from_height: Option<Height>,
@@ -146,16 +146,17 @@ pub(super) async fn challenge(args: ChallengeArgs) -> anyhow::Result<Reply> {
     let network = verifier.committee().terms().network;
     let node = args.verifier.bitcoin.required(network).await?;
     let fee_key = read_spending_key(&args.fee_key_file, network)?;
+    let request = args.bond.request(args.wait);
+    let stake = request.order.amount;
     let challenge = ChallengeSource::new(
         verifier.committee(),
         node,
         args.verifier.cache.cache(),
         fee_key,
-        args.budget,
+        request.fee_limit.challenge_budget(args.budget, stake),
         args.scan_from_height,
     )?;
     let source = PackageSource::Challenge(Box::new(challenge));
-    let request = args.bond.request(args.wait);
     let handover = request
         .prepare(&draft, source, &verifier, &Terminal)
         .await?;

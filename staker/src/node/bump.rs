@@ -1,4 +1,4 @@
-//! Sending a pre-signed transaction with a child that pays for it.
+//! Drafting a child that pays for its parent, and sending a pre-signed transaction with one.
 
 use std::collections::BTreeSet;
 
@@ -8,9 +8,12 @@ use covenant_chain::{ChainError, Node};
 use covenant_protocol::{Bond, TxKind};
 
 use super::coins::is_in_utxo_set;
-use crate::rules::bump::{Child, ChildPlan, EarlierChild, MAX_COINS, Parent};
+use super::family::find_unconfirmed;
+use super::fee_source::lacks_funds;
+use crate::rules::bump::{ChildPlan, EarlierChild, Hook, MAX_COINS, NoChild, Parent, Unconfirmed};
 use crate::rules::error::{CoinGone, CoinsError};
-use crate::rules::fee_wallet::WalletCoin;
+use crate::rules::fee_coin::FeeCoin;
+use crate::rules::fee_wallet::Unsigned;
 use crate::rules::status::spent_by;
 use crate::{Bid, Bumped, FeeSource, StakerError};
 
@@ -90,7 +93,18 @@ pub async fn try_bump(
         }
     }
 
-    let child = make_child(parent, earlier.as_ref(), source, bid, node).await?;
+    let draft = ChildDraft {
+        hook: &parent.hook(earlier),
+        lifted: parent.paid(),
+        contender: Some(parent),
+        bid,
+        change: source.change_address(node).await?,
+    };
+    let unsigned = draft.pay_from(source, node).await?;
+    let child = Unconfirmed {
+        fee: unsigned.fee(),
+        tx: source.sign(unsigned).await?,
+    };
     let Err(error) = node.broadcast_package(parent.tx, &child.tx).await else {
         return Ok(sent(Some(&child)));
     };
@@ -102,12 +116,14 @@ pub async fn try_bump(
 }
 
 /// The transaction in the mempool that spends the parent's anchor.
-async fn find_child(parent: Parent<'_>, node: &Node) -> Result<Option<Child>, ChainError> {
-    let Some(txid) = node.spender(parent.anchor()).await? else {
-        return Ok(None);
-    };
-    let found = node.mempool_transaction(txid).await?;
-    Ok(found.map(|(tx, fee)| Child { tx, fee }))
+pub(super) async fn find_child(
+    parent: Parent<'_>,
+    node: &Node,
+) -> Result<Option<Unconfirmed>, ChainError> {
+    match node.spender(parent.anchor()).await? {
+        Some(txid) => find_unconfirmed(txid, node).await,
+        None => Ok(None),
+    }
 }
 
 /// Another spend of the parent's coin in the mempool, with its children.
@@ -140,92 +156,92 @@ async fn find_rival(parent: Parent<'_>, node: &Node) -> Result<Option<Rival>, Ch
     ))
 }
 
-/// Gathers what a new child must outbid and what can pay for it, and signs it.
-async fn make_child(
-    parent: Parent<'_>,
-    earlier: Option<&Child>,
-    source: &FeeSource,
-    bid: Bid,
-    node: &Node,
-) -> Result<Child, StakerError> {
-    let reused = match earlier {
-        Some(child) => own_coins_of(child, source, node).await?,
-        None => Vec::new(),
-    };
-    let earlier = earlier.map(|child| EarlierChild {
-        paid: Paid::new(&child.tx, child.fee),
-        is_ours: !reused.is_empty(),
-    });
-    // The earlier child's coins come first: they look spent, and may be all that the wallet has.
-    let selection = Selection::new(source.coins(node).await?)
-        .prefer(reused)
-        .at_most(MAX_COINS);
-    let change = source.change_address(node).await?;
-    let mut plan = ChildPlan {
-        parent,
-        bid,
-        earlier,
-        rival: find_rival(parent, node).await?,
-        incremental_rate: node.incremental_rate().await?,
-        change: change.script_pubkey(),
-    };
-    match sign_child(&plan, selection.clone(), source, change.clone()).await {
-        // A replacement must pay a higher rate for each of its bytes, so a smaller one costs less.
-        Err(StakerError::Chain(ChainError::Budget(..) | ChainError::Funds { .. }))
-            if plan.bid.change_outputs > 1 =>
-        {
-            plan.bid.change_outputs = 1;
-            sign_child(&plan, selection, source, change).await
+/// A child whose coins have still to be chosen.
+pub(crate) struct ChildDraft<'a> {
+    pub(crate) hook: &'a Hook,
+    /// The transactions that it pays for.
+    pub(crate) lifted: Paid,
+    /// Its pre-signed parent, which must outbid any other spend of the bond's coin.
+    pub(crate) contender: Option<Parent<'a>>,
+    pub(crate) bid: Bid,
+    pub(crate) change: Address,
+}
+
+impl ChildDraft<'_> {
+    /// Gathers what the child must outbid, and the coins of `source` that pay for it.
+    pub(crate) async fn pay_from(
+        &self,
+        source: &FeeSource,
+        node: &Node,
+    ) -> Result<Unsigned, ChainError> {
+        let reused = match &self.hook.earlier {
+            Some(child) => own_coins_of(child, source, node).await?,
+            None => Vec::new(),
+        };
+        // Change usually pays alone, and the search for a key's coins takes minutes on mainnet.
+        if !self.hook.coin.is_anchor() {
+            match self.choose(&reused, Vec::new(), node).await {
+                Err(ChainError::Funds { .. }) => {}
+                outcome => return outcome,
+            }
         }
-        outcome => outcome,
+        self.choose(&reused, source.coins(node).await?, node).await
+    }
+
+    /// The child from the fewest coins. Those that are `reused` from the earlier child come first:
+    /// they look spent, and may be all that the wallet has.
+    async fn choose(
+        &self,
+        reused: &[FeeCoin],
+        mut free: Vec<FeeCoin>,
+        node: &Node,
+    ) -> Result<Unsigned, ChainError> {
+        // The coins of a funding that has not been sent look free.
+        let mut taken: BTreeSet<_> = spent_by(&self.hook.carrier).collect();
+        taken.insert(self.hook.coin.outpoint);
+        taken.extend(reused.iter().map(|coin| coin.outpoint));
+        free.retain(|coin| !taken.contains(&coin.outpoint));
+
+        let earlier = self.hook.earlier.as_ref().map(|child| EarlierChild {
+            paid: Paid::new(&child.tx, child.fee),
+            is_ours: !reused.is_empty() || !self.hook.coin.is_anchor(),
+        });
+        let rival = match self.contender {
+            Some(parent) => find_rival(parent, node).await?,
+            None => None,
+        };
+        let plan = ChildPlan {
+            hook: self.hook,
+            lifted: self.lifted,
+            bid: self.bid,
+            earlier,
+            rival,
+            incremental_rate: node.incremental_rate().await?,
+            change: self.change.script_pubkey(),
+        };
+        let selection = Selection::new(free)
+            .prefer(reused.iter().cloned())
+            .at_most(MAX_COINS);
+        plan.child(selection).map_err(|cause| match cause {
+            NoChild::OverBudget(fee) => ChainError::Budget(fee, self.bid.max_fee),
+            NoChild::Coins(shortfall) => lacks_funds(shortfall, self.change.clone()),
+        })
     }
 }
 
 /// The confirmed coins of `source` that `child` spends.
 async fn own_coins_of(
-    child: &Child,
+    child: &Unconfirmed,
     source: &FeeSource,
     node: &Node,
-) -> Result<Vec<WalletCoin>, ChainError> {
+) -> Result<Vec<FeeCoin>, ChainError> {
     let mut coins = Vec::new();
     for outpoint in spent_by(&child.tx) {
         if let Some(utxo) = node.utxo(outpoint, false).await?
-            && source.owns(&utxo.output.script_pubkey).await?
+            && let Some(claim) = source.claim(outpoint, utxo.output).await?
         {
-            coins.push((outpoint, utxo.output));
+            coins.push(claim.coin);
         }
     }
     Ok(coins)
-}
-
-/// Signs the child with the fewest coins of `selection` that pay its fee.
-async fn sign_child(
-    plan: &ChildPlan<'_>,
-    mut selection: Selection<WalletCoin>,
-    source: &FeeSource,
-    address: Address,
-) -> Result<Child, StakerError> {
-    while selection.add_largest() {
-        // Only signing tells the size of a wallet's inputs. The trial pays no fee, so it is of no
-        // use to anyone.
-        let Some(trial) = plan.transaction(selection.chosen(), Amount::ZERO) else {
-            continue;
-        };
-        let trial = source.sign(trial).await?;
-        let fee = plan
-            .fee_for(&trial)
-            .map_err(|over| ChainError::Budget(over.fee, over.max_fee))?;
-        if let Some(child) = plan.transaction(selection.chosen(), fee) {
-            let tx = source.sign(child).await?;
-            return Ok(Child { tx, fee });
-        }
-    }
-    // Whoever makes up the difference adds one more coin.
-    let needed = plan.needed(MAX_COINS.min(selection.chosen().len() + 1));
-    Err(ChainError::Funds {
-        needed,
-        free: selection.total(),
-        address,
-    }
-    .into())
 }

@@ -1,12 +1,12 @@
 //! Filling and emptying a daemon's fee wallet.
 
-use bitcoin::{Amount, FeeRate, ScriptBuf, TxOut};
+use bitcoin::{Address, Amount, FeeRate, ScriptBuf, Transaction, TxOut};
 use covenant_chain::fees::{KEY_SPEND_INPUT, Selection};
-use covenant_chain::{ChainError, Node};
+use covenant_chain::{ChainError, Coin, Node};
 use covenant_protocol::IdentityKey;
 
-use super::fee_source::{first_unspent, scan_key};
-use crate::rules::fee_wallet::{MAX_INPUTS, TopUp, sweep_output, total};
+use super::fee_source::{first_unspent, lacks_funds, scan_key};
+use crate::rules::fee_wallet::{MAX_INPUTS, TopUp, Unsigned, sweep_output, total};
 use crate::{FeeSource, Payment, StakerError};
 
 /// Pays `count` copies of `coin`, which most wallets cannot: they refuse to name an address twice.
@@ -17,36 +17,26 @@ pub async fn top_up(
     rate: FeeRate,
     node: &Node,
 ) -> Result<Payment, StakerError> {
-    let top_up = TopUp::new(coin, count, rate)?;
-    let mut selection = Selection::new(source.coins(node).await?).at_most(MAX_INPUTS);
-    let address = source.change_address(node).await?;
-    let change = address.script_pubkey();
-    while selection.add_largest() {
-        // Only signing tells the size of a wallet's inputs. The trial pays no fee, so no node takes
-        // it.
-        let Some(trial) = top_up.transaction(selection.chosen(), &change, Amount::ZERO) else {
-            continue;
-        };
-        let fee = top_up.fee_for(&source.sign(trial).await?);
-        let Some(payment) = top_up.transaction(selection.chosen(), &change, fee) else {
-            continue;
-        };
-        let txid = node.broadcast(&source.sign(payment).await?).await?;
-        return Ok(Payment {
-            txid,
-            amount_sat: top_up.amount().to_sat(),
-            fee_sat: fee.to_sat(),
-            coins: count.into(),
-        });
-    }
-    // Whoever makes up the difference adds one more coin.
-    let needed = top_up.needed(selection.chosen().len() + 1, &change);
-    Err(ChainError::Funds {
-        needed,
-        free: selection.total(),
-        address,
-    }
-    .into())
+    let top_up = TopUp::new(coin, count)?;
+    let change = source.change_address(node).await?;
+    let unsigned = draft_top_up(&top_up, source, change, rate, node).await?;
+    let fee = unsigned.fee();
+    let txid = node.broadcast(&source.sign(unsigned).await?).await?;
+    Ok(top_up.payment(txid, fee))
+}
+
+/// Chooses the coins of `source` that pay for `top_up`.
+pub(crate) async fn draft_top_up(
+    top_up: &TopUp,
+    source: &FeeSource,
+    change: Address,
+    rate: FeeRate,
+    node: &Node,
+) -> Result<Unsigned, ChainError> {
+    let coins = source.coins(node).await?;
+    top_up
+        .paid_from(coins, &change.script_pubkey(), rate)
+        .map_err(|shortfall| lacks_funds(shortfall, change))
 }
 
 /// Sends the largest thousand confirmed coins of `tr(key)` to `to`, but none that costs more than
@@ -57,17 +47,49 @@ pub async fn sweep(
     rate: FeeRate,
     node: &Node,
 ) -> Result<Payment, StakerError> {
-    let worthwhile = Selection::new(scan_key(key, node).await?)
-        .worth_spending(rate, KEY_SPEND_INPUT)
-        .all();
-    let coins = first_unspent(worthwhile, MAX_INPUTS, node).await?;
-    let output = sweep_output(&coins, to, rate)?;
-    let amount = output.value;
-    let tx = covenant_chain::spend(key, &coins, vec![output]);
-    Ok(Payment {
-        txid: node.broadcast(&tx).await?,
-        amount_sat: amount.to_sat(),
-        fee_sat: (total(&coins) - amount).to_sat(),
-        coins: coins.len(),
-    })
+    let (tx, payment) = Sweep::find(key, to, rate, node).await?.sign(key);
+    node.broadcast(&tx).await?;
+    Ok(payment)
+}
+
+/// The coins and the output of a [`sweep`] that is not signed yet.
+pub(crate) struct Sweep {
+    coins: Vec<Coin>,
+    output: TxOut,
+}
+
+impl Sweep {
+    pub(crate) async fn find(
+        key: &IdentityKey,
+        to: ScriptBuf,
+        rate: FeeRate,
+        node: &Node,
+    ) -> Result<Self, StakerError> {
+        let worthwhile = Selection::new(scan_key(key, node).await?)
+            .worth_spending(rate, KEY_SPEND_INPUT)
+            .all();
+        let coins = first_unspent(worthwhile, MAX_INPUTS, node).await?;
+        let output = sweep_output(&coins, to, rate)?;
+        Ok(Self { coins, output })
+    }
+
+    /// What its coins hold.
+    pub(crate) fn held(&self) -> Amount {
+        total(&self.coins)
+    }
+
+    pub(crate) fn fee(&self) -> Amount {
+        self.held() - self.output.value
+    }
+
+    pub(crate) fn sign(&self, key: &IdentityKey) -> (Transaction, Payment) {
+        let tx = covenant_chain::spend(key, &self.coins, vec![self.output.clone()]);
+        let payment = Payment {
+            txid: tx.compute_txid(),
+            amount_sat: self.output.value.to_sat(),
+            fee_sat: self.fee().to_sat(),
+            coins: self.coins.len(),
+        };
+        (tx, payment)
+    }
 }

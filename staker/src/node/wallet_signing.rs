@@ -191,12 +191,6 @@ impl CoreWallet {
     }
 
     /// Tells the person to look at the wallet's device, if it has one.
-    #[doc(hidden)]
-    pub async fn announce_device(&self, observer: &impl Observer) -> Result<(), ChainError> {
-        self.announce(self.key_store().await?, observer);
-        Ok(())
-    }
-
     fn announce(&self, store: KeyStore, observer: &impl Observer) {
         if store == KeyStore::Device {
             observer.wait_for(&format_args!(

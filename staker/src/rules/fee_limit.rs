@@ -3,10 +3,10 @@
 use std::fmt;
 
 use bitcoin::{Amount, FeeRate, Weight};
-use covenant_chain::fees::{self, FeeRates, Paid};
+use covenant_chain::fees::{self, Paid};
 
+use super::fee_rate::RateSource;
 use super::input::MAX_FEE_RATE;
-use super::warning::Warning;
 
 /// A fee above this share of the amount needs consent.
 const MAX_SHARE_PERCENT: u64 = 5;
@@ -15,25 +15,8 @@ const MAX_SHARE_PERCENT: u64 = 5;
 /// may therefore exceed it by this much.
 const RATE_TOLERANCE_PERCENT: u64 = 2;
 
-/// How soon a transaction should confirm.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Urgency {
-    /// In the next two blocks.
-    NextBlocks,
-    /// Within six blocks.
-    WithinHour,
-}
-
-impl Urgency {
-    /// The confirmation target of the fee estimate.
-    pub(crate) fn target_blocks(self) -> u32 {
-        match self {
-            Self::NextBlocks => 2,
-            Self::WithinHour => 6,
-        }
-    }
-}
+/// However large the stake, a challenge spends no more than this without `--budget`.
+const MAX_DEFAULT_BUDGET: Amount = Amount::from_sat(1_000_000);
 
 /// Displays a fee rate in sat/vB, with the two decimals that `--fee-rate` takes, if it has any.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,84 +32,6 @@ impl fmt::Display for ShownRate {
     }
 }
 
-/// What decided a rate that nobody typed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RateSource {
-    /// The node's fee estimate.
-    Estimate,
-    /// The least that the node's mempool accepts.
-    MempoolMinimum,
-    /// What the latest blocks paid.
-    RecentBlocks,
-    /// The rate that every node relays, for want of anything better.
-    Floor,
-}
-
-impl fmt::Display for RateSource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Estimate => "the node's fee estimate",
-            Self::MempoolMinimum => "the least that the node's mempool accepts",
-            Self::RecentBlocks => "what recent blocks paid",
-            Self::Floor => "the usual minimum",
-        })
-    }
-}
-
-/// The rate that a node's view of the market gives, within the limit of typed rates.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct MarketRate {
-    pub(crate) rate: FeeRate,
-    pub(crate) warning: Option<NoEstimate>,
-}
-
-impl MarketRate {
-    pub(crate) fn new(rates: &FeeRates) -> Result<Self, FeeError> {
-        let rate = rates.market();
-        let origin = if rates.estimate == Some(rate) {
-            RateSource::Estimate
-        } else if rates.recent == Some(rate) {
-            RateSource::RecentBlocks
-        } else if rates.mempool_minimum == rate {
-            RateSource::MempoolMinimum
-        } else {
-            RateSource::Floor
-        };
-        if rate > MAX_FEE_RATE {
-            return Err(FeeError::WildRate { rate, origin });
-        }
-        let is_missing = rates.estimate.is_none();
-        let warning = is_missing.then_some(NoEstimate { rate, origin });
-        Ok(Self { rate, warning })
-    }
-}
-
-/// The node has no fee estimate, so another rate stands in.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct NoEstimate {
-    rate: FeeRate,
-    origin: RateSource,
-}
-
-impl fmt::Display for NoEstimate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "The node has no fee estimate, so this uses {}, which is {}. \
-             That may be too little to confirm soon; choose a rate with --fee-rate.",
-            ShownRate(self.rate),
-            self.origin
-        )
-    }
-}
-
-impl Warning for NoEstimate {
-    fn tag(&self) -> &'static str {
-        "no-fee-estimate"
-    }
-}
-
 /// The most that a person pays in one fee without being asked.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct FeeLimit {
@@ -137,6 +42,13 @@ impl FeeLimit {
     /// The limit that `--max-fee` states. Without one, it is 5% of the amount and 5,000 sat/vB.
     pub fn new(max_fee: Option<Amount>) -> Self {
         Self { max_fee }
+    }
+
+    /// The most to spend on the challenges for a bond of `stake`. A budget that was `given` is
+    /// consent to that much.
+    pub fn challenge_budget(&self, given: Option<Amount>, stake: Amount) -> Amount {
+        let limit = self.max_fee.unwrap_or(share_of(stake));
+        given.unwrap_or(limit.min(MAX_DEFAULT_BUDGET))
     }
 
     /// How `fee` exceeds the limit, if it does. `amount` is what the transaction moves, and
@@ -166,9 +78,12 @@ fn rate_excess(fee: Amount, weight: Option<Weight>) -> Option<Excess> {
     (fee > tolerated).then(|| Excess::Rate(Paid { fee, weight }.rate()))
 }
 
+fn share_of(amount: Amount) -> Amount {
+    amount.min(Amount::MAX_MONEY) * MAX_SHARE_PERCENT / 100
+}
+
 fn share_excess(fee: Amount, amount: Amount) -> Option<Excess> {
-    let share = amount.min(Amount::MAX_MONEY) * MAX_SHARE_PERCENT / 100;
-    (fee > share).then_some(Excess::Share(amount))
+    (fee > share_of(amount)).then_some(Excess::Share(amount))
 }
 
 /// The limit that a fee is above.
@@ -248,57 +163,11 @@ mod tests {
     use super::*;
     use crate::rules::input;
 
-    fn rate(sat_per_vbyte: u32) -> FeeRate {
-        FeeRate::from_sat_per_vb_u32(sat_per_vbyte)
-    }
-
-    /// A node without an estimate, whose mempool is empty and takes 0.1 sat/vB.
-    fn quiet_node() -> FeeRates {
-        FeeRates {
-            estimate: None,
-            mempool_minimum: FeeRate::from_sat_per_kwu(25),
-            mempool_vbytes: 0,
-            incremental: rate(1),
-            recent: None,
-        }
-    }
-
     fn objection(max_fee: Option<u64>, fee: u64, vbytes: u64, amount: u64) -> Option<String> {
         let limit = FeeLimit::new(max_fee.map(Amount::from_sat));
         let weight = Weight::from_vb(vbytes);
         let high = limit.excess(Amount::from_sat(fee), weight, Amount::from_sat(amount))?;
         Some(FeeError::NoConsent(high).to_string())
-    }
-
-    #[test]
-    fn a_rate_that_could_not_be_typed_is_refused_whatever_its_source() {
-        let with_each_source = |rate| {
-            let mut nodes = [quiet_node(); 3];
-            nodes[0].estimate = Some(rate);
-            nodes[1].mempool_minimum = rate;
-            nodes[2].recent = Some(rate);
-            nodes.map(|node| MarketRate::new(&node))
-        };
-        for market in with_each_source(rate(5_000)) {
-            assert_eq!(market.unwrap().rate, rate(5_000));
-        }
-        let sources = ["fee estimate", "mempool accepts", "recent blocks paid"];
-        for (market, source) in with_each_source(rate(5_001)).into_iter().zip(sources) {
-            let refusal = market.unwrap_err().to_string();
-            assert!(refusal.contains(&format!("{source} is 5001 sat/vB")));
-            assert!(refusal.contains("--fee-rate"));
-        }
-    }
-
-    #[test]
-    fn only_a_missing_estimate_is_warned_of_and_the_warning_names_the_rate_used() {
-        let warning = |node| Some(MarketRate::new(&node).unwrap().warning?.to_string());
-        let mut node = quiet_node();
-        assert!(warning(node).unwrap().contains("uses 1 sat/vB"));
-        node.recent = Some(rate(12));
-        assert!(warning(node).unwrap().contains("uses 12 sat/vB"));
-        node.estimate = Some(rate(3));
-        assert_eq!(warning(node), None);
     }
 
     #[test]
@@ -321,6 +190,21 @@ mod tests {
         assert_eq!(objection(Some(1_800_000), 1_800_000, 200, 100_000), None);
         let refusal = objection(Some(999), 1_000, 200, 100_000_000).unwrap();
         assert!(refusal.contains("your --max-fee of 999 sat"));
+    }
+
+    #[test]
+    fn a_challenge_spends_no_more_than_the_limit_unless_a_budget_is_given() {
+        let budget = |max_fee: Option<u64>, given: Option<u64>, stake| {
+            let limit = FeeLimit::new(max_fee.map(Amount::from_sat));
+            let given = given.map(Amount::from_sat);
+            limit
+                .challenge_budget(given, Amount::from_sat(stake))
+                .to_sat()
+        };
+        assert_eq!(budget(None, None, 1_000_000), 50_000);
+        assert_eq!(budget(None, None, 100_000_000), 1_000_000);
+        assert_eq!(budget(Some(80_000), None, 1_000_000), 80_000);
+        assert_eq!(budget(None, Some(2_000_000), 1_000_000), 2_000_000);
     }
 
     #[test]

@@ -5,12 +5,16 @@
 //! browser. The test in `purity` holds them to that, and lists what they may import.
 
 pub(crate) mod bump;
+pub(crate) mod bump_error;
 pub(crate) mod deadline;
 mod draft;
 pub(crate) mod draft_check;
 pub(crate) mod error;
 pub(crate) mod export;
+pub(crate) mod family;
+pub(crate) mod fee_coin;
 pub(crate) mod fee_limit;
+pub(crate) mod fee_rate;
 pub(crate) mod fee_wallet;
 pub(crate) mod funding;
 pub mod input;
@@ -24,7 +28,7 @@ pub(crate) mod psbt;
 pub(crate) mod renewal;
 pub(crate) mod request;
 pub(crate) mod shell;
-mod sighash;
+pub(crate) mod sighash;
 pub(crate) mod spend;
 pub(crate) mod spend_warning;
 pub(crate) mod status;

@@ -99,6 +99,12 @@ pub enum WorkflowError {
     /// A fee or its rate is above the limit.
     #[error(transparent)]
     Fee(#[from] super::FeeError),
+    /// No child can lift the bond's transaction.
+    #[error(transparent)]
+    Bump(#[from] super::BumpError),
+    /// A signed child or top-up is not sent.
+    #[error(transparent)]
+    Payment(#[from] super::PaymentError),
     /// A template's fee is out of range.
     #[error("--fee is too high")]
     FeeTooHigh,
@@ -146,6 +152,12 @@ pub enum FailedStep {
     /// Paying for a challenge within the budget.
     #[error("--budget does not cover a challenge")]
     PayChallenge,
+    /// Sending a child, of which nothing came.
+    #[error("the child was not sent; see `covenant bond status`, or try a higher --fee-rate")]
+    SendChild,
+    /// Sending a child with its parent, of which the node took only the parent.
+    #[error("the parent was sent, but not its child; run `covenant bond bump` again")]
+    SendChildOfSent,
     /// Finding the owner's signatures in what the wallet returned.
     #[error("does the wallet hold the owner's key?")]
     FindOwnerSignatures,

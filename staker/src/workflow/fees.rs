@@ -2,10 +2,12 @@
 
 use bitcoin::{Amount, FeeRate, Weight};
 use covenant_chain::Node;
+use covenant_config::BitcoinConfig;
 
 use super::{FeeError, FeeLimit, Observer, Urgency, WorkflowError};
 use crate::Order;
-use crate::rules::fee_limit::{HighFee, MarketRate};
+use crate::rules::fee_limit::HighFee;
+use crate::rules::fee_rate::{MarketRate, NoEstimate};
 
 /// The rate that was `given`, or else the one that the node suggests.
 ///
@@ -26,6 +28,21 @@ pub async fn choose_rate(
         observer.warn(warning);
     }
     Ok(market.rate)
+}
+
+/// Warns if a challenge must choose its first fee without an estimate. The challenge itself keeps
+/// to the cap of `config`, and outlasts a node that does not answer.
+pub(super) async fn warn_of_challenge_rate(
+    node: &Node,
+    config: &BitcoinConfig,
+    observer: &impl Observer,
+) {
+    let cap = FeeRate::from_sat_per_vb_u32(config.max_sat_per_vbyte);
+    if let Ok(rates) = node.fee_rates(Urgency::WithinHour.target_blocks()).await
+        && let Some(warning) = NoEstimate::for_challenge(&rates, cap)
+    {
+        observer.warn(&warning);
+    }
 }
 
 impl FeeLimit {

@@ -6,9 +6,12 @@
 //!
 //! Nothing here prints or reads an answer. Progress, warnings and questions go to an [`Observer`].
 
+mod bump;
+mod bump_target;
 mod claim;
 mod deadline;
 mod error;
+mod fee_payer;
 mod fees;
 mod fetch;
 mod funding;
@@ -28,6 +31,7 @@ mod spend;
 mod spend_signing;
 mod stored;
 mod template;
+mod top_up;
 mod turn;
 mod waiting;
 mod wallet;
@@ -38,9 +42,12 @@ use std::fmt::Display;
 
 use covenant_protocol::Height;
 
+pub use self::bump::{Lifted, Lifting};
+pub use self::bump_target::{BumpTarget, BumpedBond};
 pub use self::claim::{forget_claim, held_coins};
 pub use self::deadline::{Countdown, check_fundable, check_note, check_time_left};
 pub use self::error::{FailedStep, Misuse, WorkflowError};
+pub use self::fee_payer::{FeePayer, WrittenPsbt};
 pub use self::fees::choose_rate;
 pub use self::fetch::{Destination, Fetch, Fetched, Standing, Wanted};
 pub use self::funding::{check_draft, funding_obstacle, review_funding};
@@ -60,6 +67,7 @@ pub use self::spend_signing::{
 };
 pub use self::stored::{Delegation, OwnerSigner, Presigning, StoredBond};
 pub use self::template::{check_enforced, template};
+pub use self::top_up::{SeenPayment, TopUpOutcome, sweep_fee_wallet};
 pub use self::turn::Turn;
 pub use self::waiting::StillPending;
 pub use self::wallet::{Offer, Papers, Staker, WalletOutcome, WalletRequest};
@@ -70,9 +78,11 @@ pub use crate::node::history::History;
 pub use crate::node::renewal::waiting_renewal;
 pub use crate::node::sighting::{Sighting, sighting};
 pub use crate::node::wallet_signing::{KeyStore, Signable, Signing};
+pub use crate::rules::bump_error::{BumpError, PaymentError};
 pub use crate::rules::deadline::{Deadline, DeadlineCause};
 pub use crate::rules::draft_check::Delay;
-pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate, Urgency};
+pub use crate::rules::fee_limit::{FeeError, FeeLimit, ShownRate};
+pub use crate::rules::fee_rate::Urgency;
 pub use crate::rules::funding::FundingObstacle;
 pub use crate::rules::outlook::{Doubt, Outlook, Prospect};
 pub use crate::rules::ownership::OwnerKey;

@@ -132,6 +132,7 @@ impl ChallengeSource {
         committee: &Arc<Committee>,
         observer: &impl Observer,
     ) -> Result<VerifiedPackage, WorkflowError> {
+        super::fees::warn_of_challenge_rate(&self.node, &self.config, observer).await;
         let mut challenger = Challenger::open(
             self.node,
             Arc::clone(committee),

@@ -28,7 +28,11 @@ pub struct StoredBond {
 impl StoredBond {
     /// Reads a file, or standard input for `-`.
     pub fn read(path: &Path) -> Result<Self, WorkflowError> {
-        let file = PackageFile::read(path)?;
+        Self::open(PackageFile::read(path)?, path)
+    }
+
+    /// Opens the `file` that was read from `path`.
+    pub fn open(file: PackageFile, path: &Path) -> Result<Self, WorkflowError> {
         match file.package.open() {
             Ok(bond) => Ok(Self {
                 bond,

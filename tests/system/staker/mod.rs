@@ -2,4 +2,7 @@
 //! stuck.
 
 mod deadlines;
+mod fee_limits;
+mod fee_signers;
+mod stuck_funding;
 mod wallet_requests;

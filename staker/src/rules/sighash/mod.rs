@@ -75,7 +75,7 @@ impl From<CoverageError> for StakerError {
 
 /// Refuses any signature that does not cover the whole transaction, whether or not the wallet has
 /// put it into a witness, and whether or not the other inputs are signed.
-pub(super) fn check_signatures(signed: &Signed) -> Result<(), CoverageError> {
+pub(crate) fn check_signatures(signed: &Signed) -> Result<(), CoverageError> {
     if let Some(psbt) = signed.psbt() {
         for (index, input) in psbt.inputs.iter().enumerate() {
             check_types(index, &in_psbt_input(input))?;
