@@ -33,7 +33,7 @@ fn files(net: &Net) -> BTreeMap<PathBuf, Vec<u8>> {
     files
 }
 
-/// Saves four flawed variants of a good draft.
+/// Saves three flawed variants of a good draft.
 fn write_flawed_drafts(net: &Net, draft: &Psbt) {
     let write = |name: &str, change: &dyn Fn(&mut Psbt)| {
         let mut psbt = draft.clone();
@@ -50,9 +50,18 @@ fn write_flawed_drafts(net: &Net, draft: &Psbt) {
         spend(psbt, ScriptBuf::new_p2a().to_p2sh())
     });
     write("bare.draft", &|psbt| psbt.inputs[0].witness_utxo = None);
-    write("twice.draft", &|psbt| {
-        psbt.unsigned_tx.output[1].value = Amount::from_sat(10_000_000)
-    });
+}
+
+/// Saves a draft that is sound, but for paying the stake's amount twice.
+async fn write_ambiguous_draft(net: &mut Net) {
+    let stake = Amount::from_sat(10_000_000);
+    let draft = net.faucet().draft(stake * 2).await.unwrap();
+    net.mine(1).await;
+    let mut psbt: Psbt = draft.to_base64().parse().unwrap();
+    for output in &mut psbt.unsigned_tx.output {
+        output.value = stake;
+    }
+    net.write_file("twice.draft", psbt.to_string());
 }
 
 /// Returns a good `bond request` with one part replaced.
@@ -126,6 +135,7 @@ async fn each_mistake_is_named_and_nothing_is_written_or_sent() {
     net.fund("old").await;
     let draft: Psbt = net.draft("a").await.to_base64().parse().unwrap();
     write_flawed_drafts(&net, &draft);
+    write_ambiguous_draft(&mut net).await;
     let before = files(&net);
 
     for (line, code, cause) in [mistakes_in_a_request(), mistakes_with_a_funded_bond()].concat() {

@@ -2,7 +2,10 @@
 //! stuck.
 
 mod deadlines;
+mod drafts;
 mod fee_limits;
 mod fee_signers;
+mod funding_signatures;
+mod owners;
 mod stuck_funding;
 mod wallet_requests;
