@@ -1,6 +1,7 @@
 //! The flags that name a Bitcoin node, and the cache of its blocks.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use bitcoin::Network;
@@ -113,8 +114,9 @@ pub(crate) fn adopted_cache() -> BlockCache<'static> {
 #[derive(clap::Args)]
 pub(crate) struct CacheArgs {
     /// Where what was learned from blocks is kept [default: ~/.cache/covenant]
+    // The parser refuses an empty path, and an empty variable must not stop a command.
     #[arg(long, global = true, value_name = "DIR", env = "COVENANT_CACHE_DIR")]
-    cache_dir: Option<PathBuf>,
+    cache_dir: Option<OsString>,
 }
 
 impl CacheArgs {
@@ -124,7 +126,8 @@ impl CacheArgs {
     }
 
     pub(crate) fn cache(&self) -> BlockCache<'_> {
-        BlockCache::new(self.cache_dir.as_deref())
+        let named = self.cache_dir.as_ref().filter(|name| !name.is_empty());
+        BlockCache::new(named.map(Path::new))
     }
 
     /// The index called `name`. `None` if no folder is named and the default cannot be made.

@@ -131,8 +131,13 @@ pub(crate) fn signed(order: &Order) -> VerifiedPackage {
 
 /// Like [`signed`]. Each `attempt` gives another package.
 pub(crate) fn signed_in_attempt(order: &Order, attempt: u8) -> VerifiedPackage {
+    signed_from(&draft(), order, attempt)
+}
+
+/// Like [`signed_in_attempt`], for any draft.
+pub(crate) fn signed_from(draft: &Draft, order: &Order, attempt: u8) -> VerifiedPackage {
     let committee = committee();
-    let request = order.request(&committee, &draft()).unwrap();
+    let request = order.request(&committee, draft).unwrap();
     let roster: Vec<_> = committee.indices().collect();
     let id = AttemptId([attempt; 16]);
     let mut coordination = Coordination::new(Arc::clone(&committee), request, id, None, &roster);

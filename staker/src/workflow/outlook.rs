@@ -95,7 +95,7 @@ pub async fn outlook(
     if let Some(committee) = committees.of(package)
         && Outlook::needs_review(status)
     {
-        let index = observer.block_cache().index(committee.id())?;
+        let index = observer.block_cache().index(committee.id()).ok().flatten();
         let verifier = Verifier::with_node(Arc::clone(committee), node.clone(), index);
         let verdict = verifier
             .verify_but_for_deadline(package, status.since_height, observer.ledger_scan())

@@ -77,7 +77,9 @@ impl BondRequest {
         let mut status = None;
         if is_rerun && let Some(node) = verifier.node() {
             // A request needs no node, so one that cannot tell is no reason to stop.
-            status = super::status_of(package.bond(), node, observer).await.ok();
+            let committee = Some(&**verifier.committee());
+            let found = super::lookup::status_under(committee, package.bond(), node, observer);
+            status = found.await.ok();
         }
         if let Some(error) = status.as_ref().and_then(lost_coin) {
             return Err(error);

@@ -1,13 +1,15 @@
 //! A verified package of which the staker has a file, and funding it.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use bitcoin::Txid;
 use covenant_chain::Node;
 use covenant_config::FileError;
-use covenant_protocol::{Bond, Height, Refusal, Stage, VerifiedPackage};
+use covenant_protocol::{Bond, Committee, Height, Refusal, Stage, VerifiedPackage};
 
 use super::Observer;
+use super::lookup::status_under;
 use crate::node::fund::{FundAttempt, try_fund};
 use crate::{Draft, Funding, Key, PackageFile, Signed, StakerError, Status, Verifier};
 
@@ -16,6 +18,8 @@ use crate::{Draft, Funding, Key, PackageFile, Signed, StakerError, Status, Verif
 #[derive(Debug)]
 pub struct SavedPackage {
     package: VerifiedPackage,
+    /// The committee, if the package was verified after it was saved.
+    committee: Option<Arc<Committee>>,
 }
 
 /// What an attempt to fund a bond came to.
@@ -46,7 +50,10 @@ impl SavedPackage {
         keys: &[Key],
     ) -> Result<Self, FileError> {
         PackageFile::save_with_keys(path, package.bond(), keys, package.fund_by())?;
-        Ok(Self { package })
+        Ok(Self {
+            package,
+            committee: None,
+        })
     }
 
     /// Verifies the package of a file that has been read.
@@ -58,7 +65,8 @@ impl SavedPackage {
         let package = verifier
             .verify(&file.package, observer.ledger_scan())
             .await?;
-        Ok(Self { package })
+        let committee = Some(Arc::clone(verifier.committee()));
+        Ok(Self { package, committee })
     }
 
     /// Verifies the package at the present tip. One that lacks members stops counting as its roster
@@ -71,7 +79,8 @@ impl SavedPackage {
         let package = verifier
             .verify(self.bond().package(), observer.ledger_scan())
             .await?;
-        Ok(Self { package })
+        let committee = Some(Arc::clone(verifier.committee()));
+        Ok(Self { package, committee })
     }
 
     /// The package.
@@ -101,7 +110,8 @@ impl SavedPackage {
             FundAttempt::Done(funding) => funding,
             FundAttempt::CoinGone(_) => {
                 // The funding itself may have spent the coin, for a bond that has ended since.
-                let status = super::status_of(self.bond(), node, observer).await?;
+                let committee = self.committee.as_deref();
+                let status = status_under(committee, self.bond(), node, observer).await?;
                 if !status.was_funded() {
                     return Ok(FundOutcome::CoinGone(status));
                 }

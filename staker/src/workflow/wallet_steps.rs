@@ -4,13 +4,14 @@ use bitcoin::FeeRate;
 use covenant_chain::Node;
 use covenant_protocol::{Request, VerifiedPackage};
 
+use super::lookup::status_under;
 use super::neighbours::Neighbours;
 use super::reservation::Reservation;
 use super::setbacks::{is_past_deadline, lost_coin};
 use super::{
     Delegation, FailedStep, FundOutcome, KeyStore, Observer, Offer, OwnerEvidence, OwnerKey,
     PackageSource, Papers, Signing, Staker, Urgency, WalletOutcome, WalletRequest, WorkflowError,
-    check_fundable, choose_rate, status_of,
+    check_fundable, choose_rate,
 };
 use crate::rules::request::{PackageState, Report, Step};
 use crate::{CoreWallet, Draft, PackageFile, Place, Signed, StakerError};
@@ -105,7 +106,7 @@ impl<'a> Steps<'a> {
         };
         let bond = file.package.open()?;
         self.reservation.set_package(&bond);
-        let status = status_of(&bond, self.node, observer).await?;
+        let status = status_under(Some(verifier.committee()), &bond, self.node, observer).await?;
         if let Some(error) = lost_coin(&status) {
             self.outcome = Some(Err(error));
             return Ok(PackageState::Dead);

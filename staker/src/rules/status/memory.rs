@@ -178,3 +178,51 @@ impl BondMemory {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIXTURE: &[u8] = include_bytes!("memory-1.json");
+
+    #[test]
+    fn format_1_is_read_and_written_as_it_was_pinned() {
+        let memory = BondMemory::parse(FIXTURE).unwrap();
+        let ending = memory.ended.unwrap();
+        assert_eq!(ending.how, End::Withdrawn);
+        assert_eq!(ending.block.height, Height(901_510));
+        assert_eq!(memory.funded.unwrap().height, Height(900_010));
+        assert_eq!(memory.to_bytes(), FIXTURE);
+
+        let ends = [End::Withdrawn, End::Renewed, End::Slashed, End::Voided];
+        let names = serde_json::to_string(&ends).unwrap();
+        assert_eq!(names, r#"["withdrawn","renewed","slashed","voided"]"#);
+    }
+
+    #[test]
+    fn no_flipped_bit_or_lost_tail_reads_as_another_memory() {
+        let whole = BondMemory::parse(FIXTURE).unwrap();
+        for position in 0..FIXTURE.len() {
+            let mut flipped = FIXTURE.to_vec();
+            flipped[position] ^= 1;
+            for damaged in [&flipped, &FIXTURE[..position]] {
+                let read = BondMemory::parse(damaged);
+                assert!(read.is_none_or(|read| read == whole), "byte {position}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_reorg_voids_only_the_facts_that_rest_on_its_blocks() {
+        let mut memory = BondMemory::parse(FIXTURE).unwrap();
+        for block in memory.blocks() {
+            if block.height > Height(901_000) {
+                memory.forget(block);
+            }
+        }
+        assert_eq!(memory.ended, None);
+        assert_eq!(memory.without_end, Heights::default());
+        assert_eq!(memory.without_funding, Heights::default());
+        assert!(memory.funded.is_some() && memory.unbonded.is_some());
+    }
+}

@@ -303,3 +303,6 @@ impl<'a> Search<'a> {
         self.has_learned.then_some(memory)
     }
 }
+
+#[cfg(test)]
+mod tests;
