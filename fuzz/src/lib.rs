@@ -4,6 +4,7 @@ mod chain;
 mod files;
 mod fixtures;
 mod forwarded;
+mod history;
 mod packing;
 mod postgres;
 mod sizes;
@@ -25,7 +26,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 13] = [
+pub static TARGETS: [Target; 15] = [
     Target {
         name: "wire",
         parse: wire::parse,
@@ -65,6 +66,16 @@ pub static TARGETS: [Target; 13] = [
         name: "psbt",
         parse: files::psbt,
         examples: files::psbts,
+    },
+    Target {
+        name: "memory",
+        parse: history::memory,
+        examples: history::memories,
+    },
+    Target {
+        name: "file_kind",
+        parse: history::file_kind,
+        examples: history::damaged_packages,
     },
     Target {
         name: "url",

@@ -9,6 +9,7 @@ pub(crate) mod fee_limit;
 mod fetch;
 mod fund;
 mod inspect;
+mod list;
 pub(crate) mod next_command;
 mod order;
 mod presign;
@@ -85,6 +86,11 @@ pub(crate) enum Command {
     /// Say where a bond's coins are, and what can happen next
     #[command(after_help = "Example:\n  covenant bond status package.json")]
     Status(inspect::StatusArgs),
+    /// List a folder's bonds, with their states and when each can be withdrawn
+    #[command(
+        after_help = "Examples:\n  covenant bond list\n  covenant bond list bonds --csv\n\nThe exit status is 1 if a package is damaged or could not be looked up."
+    )]
+    List(list::Args),
     /// Leave the bond early, through the unbonding delay
     #[command(
         after_help = "Examples:\n  covenant bond unbond package.json --wallet savings\n  covenant bond unbond package.json --key-file validator.key\n  covenant bond unbond package.json --psbt-out unbond.psbt"
@@ -131,6 +137,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<Reply> {
         Command::Register(args) => register::run(args).await,
         Command::Show(args) => inspect::show(args).await,
         Command::Status(args) => inspect::status(args).await,
+        Command::List(args) => list::run(args).await,
         Command::Unbond(args) => spend::unbond(args).await,
         Command::Slash(args) => spend::slash(args).await,
         Command::Withdraw(args) => spend::withdraw(args).await,

@@ -12,7 +12,7 @@ use crate::rules::status::spent_by;
 use crate::{Draft, Key, KeyOrigins, PackageFile, Signed, Spend};
 
 /// A package of the largest committee takes 1 MB.
-const MAX_PACKAGE_BYTES: u64 = 8 * 1024 * 1024;
+pub(crate) const MAX_PACKAGE_BYTES: u64 = 8 * 1024 * 1024;
 
 /// A PSBT holds each input's whole previous transaction, and as hex in UTF-16 takes four times its
 /// size.

@@ -9,6 +9,7 @@ const ALLOWED: &[&str] = &[
     "covenant_config::decode_text",
     "crate::StakerError",
     "crate::rules",
+    "std::cmp",
     "std::collections",
     "std::convert",
     "std::fmt",

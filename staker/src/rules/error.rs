@@ -139,9 +139,9 @@ pub(crate) enum CoinsError {
     #[error("no block from {0} on spends this bond or the coins of its funding")]
     EndedBelow(Height),
     #[error(
-        "the stake is in none of the bond's outputs, and its funding cannot be sent. Whether it was \
-         withdrawn, slashed or never funded is not known, since the Bitcoin node has pruned block {0} \
-         and those before it; ask once with a node that has them, and the answer is remembered"
+        "the bond holds no stake, and its funding's coins are gone. How it ended is not known, since \
+         the Bitcoin node has pruned block {0} and those before it; ask once with a node that has \
+         them, and the answer is remembered"
     )]
     EndPruned(Height),
     #[error("the chain changed while the bond was looked up; run this again")]

@@ -19,6 +19,7 @@ pub(crate) mod fee_wallet;
 pub(crate) mod funding;
 pub mod input;
 pub(crate) mod leaf_spend;
+pub(crate) mod listing;
 mod order;
 mod origin;
 pub(crate) mod outlook;

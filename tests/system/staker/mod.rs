@@ -6,6 +6,8 @@ mod drafts;
 mod fee_limits;
 mod fee_signers;
 mod funding_signatures;
+mod history;
+mod list;
 mod owners;
 mod stuck_funding;
 mod wallet_requests;
