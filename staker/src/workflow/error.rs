@@ -64,6 +64,9 @@ pub enum WorkflowError {
         "this request was drafted from coin {0}, which is not this wallet's; give the --wallet that it was drafted with"
     )]
     OtherWallet(bitcoin::OutPoint),
+    /// The wallet that pays could never withdraw the bond, and neither could anyone else.
+    #[error(transparent)]
+    TweakedOwner(#[from] crate::rules::ownership::TweakedOwner),
     /// There is nothing to cancel at this path.
     #[error(
         "there is no package or unfinished request at {}; give the request's --out file",

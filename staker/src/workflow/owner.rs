@@ -4,7 +4,7 @@ use covenant_chain::ChainError;
 use covenant_protocol::PublicKey;
 
 use super::{Observer, WorkflowError};
-use crate::rules::ownership::{Clues, Holding, OwnerKey, Parties, UnknownOwner};
+use crate::rules::ownership::{Clues, Holding, OwnerKey, Parties, TweakedOwner, UnknownOwner};
 use crate::{CoreWallet, Draft, Key, KeyOrigins, Order};
 
 /// What can show whether the wallet that pays holds a key.
@@ -22,7 +22,8 @@ pub enum OwnerEvidence<'a> {
 /// Warns if the bond of `order` will not be the paying wallet's, and says so if that cannot be told.
 /// `keys` are the order's keys as they were given, with their origins.
 ///
-/// It refuses no key, since one that the wallet lacks may be the staker's cold key.
+/// A key that the wallet lacks may be the staker's cold key, and is not refused. The tweaked key of
+/// one of the wallet's own addresses is, since nobody else has it and the wallet cannot use it.
 pub async fn warn_of_owner(
     order: &Order,
     keys: &[Key],
@@ -36,7 +37,7 @@ pub async fn warn_of_owner(
     };
     let clues = match evidence {
         OwnerEvidence::Wallet(wallet) => {
-            return Ok(warn_by_wallet(parties, wallet, observer).await?);
+            return warn_by_wallet(parties, wallet, observer).await;
         }
         OwnerEvidence::Draft(draft) => Clues::of_draft(draft),
         OwnerEvidence::None => Clues::default(),
@@ -52,8 +53,12 @@ async fn warn_by_wallet(
     parties: Parties,
     wallet: &CoreWallet,
     observer: &impl Observer,
-) -> Result<OwnerKey, ChainError> {
+) -> Result<OwnerKey, WorkflowError> {
     let owner = ask(wallet, parties.owner).await?;
+    if let Holding::OutputKey { internal } = owner {
+        let key = parties.owner;
+        return Err(TweakedOwner { key, internal }.into());
+    }
     let validator = if parties.validator == parties.owner {
         owner.clone()
     } else {

@@ -77,9 +77,14 @@ async fn a_request_from_a_wallet_says_whose_the_stake_will_be() {
 
     let said = said_before_funding(&net, "own", &format!("--validator {bare}")).await;
     assert!(is_silent_on_keys(&said), "{said}");
+    let line = format!(
+        "bond request --wallet savings --yes --validator {tweaked} --amount 0.1btc --lock-blocks 30 --out t.json"
+    );
+    net.run(&line).await.fails(1, &internal);
+    assert!(!net.path("t.json").exists());
+
     let mistakes = [
         (format!("--validator {stranger}"), "--delegate --owner"),
-        (format!("--validator {tweaked}"), &internal),
         (
             format!("--validator {stranger} --owner {own}"),
             "alone can burn",

@@ -1,6 +1,6 @@
 //! Whose the stake will be: what a PSBT shows of a bond's keys, and what the staker is told.
 //!
-//! Nothing here refuses, since a key that the paying wallet lacks may be the staker's cold key.
+//! A key that the paying wallet lacks gets only a warning, since it may be the staker's cold key.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -168,10 +168,12 @@ impl Parties {
         let mut warnings = Vec::new();
         match owner {
             Holding::Held => {}
-            Holding::OutputKey { internal } => warnings.push(OwnerWarning::OutputKey {
-                key: self.owner,
-                internal: internal.clone(),
-            }),
+            Holding::OutputKey { internal } => {
+                warnings.push(OwnerWarning::OutputKey(TweakedOwner {
+                    key: self.owner,
+                    internal: internal.clone(),
+                }))
+            }
             // A delegator who holds the validator's key has most likely mixed the two up.
             Holding::NotHeld | Holding::Unknown if is_delegation && *validator == Holding::Held => {
                 warnings.push(OwnerWarning::Swapped(self.owner));
@@ -202,10 +204,7 @@ pub(crate) enum OwnerWarning {
     /// The wallet holds a delegation's validator key, and is not seen to hold this owner key.
     Swapped(PublicKey),
     /// The owner key is the tweaked key of a Taproot address.
-    OutputKey {
-        key: PublicKey,
-        internal: Option<String>,
-    },
+    OutputKey(TweakedOwner),
     /// This validator key can burn the whole stake of another owner, and may be a stranger's.
     ForeignValidator(PublicKey),
 }
@@ -229,20 +228,7 @@ impl fmt::Display for OwnerWarning {
                  the owner key {key}. Whoever holds the owner key gets the stake, and without it this wallet can \
                  never withdraw. With --delegate, --owner is your key and --validator is the other party's."
             ),
-            Self::OutputKey { key, internal } => {
-                write!(
-                    f,
-                    "The owner key {key} is the tweaked key inside a Taproot address. A wallet spends from that \
-                     address, but cannot sign a bond's script with that key, so it could never withdraw the stake: \
-                     the coins would be lost. Do not fund this bond. Request one with "
-                )?;
-                match internal {
-                    Some(internal) => write!(f, "the address's own key, {internal}."),
-                    None => {
-                        f.write_str("the key in the address's descriptor (Core: getaddressinfo).")
-                    }
-                }
-            }
+            Self::OutputKey(tweaked) => tweaked.fmt(f),
             Self::ForeignValidator(key) => write!(
                 f,
                 "The validator key {key} alone can burn this whole bond, and only it can unbond early. \
@@ -257,10 +243,27 @@ impl Warning for OwnerWarning {
         match self {
             Self::ForeignOwner(_) | Self::ForeignDelegator(_) => "foreign-owner",
             Self::Swapped(_) => "swapped-keys",
-            Self::OutputKey { .. } => "tweaked-owner-key",
+            Self::OutputKey(_) => "tweaked-owner-key",
             Self::ForeignValidator(_) => "foreign-validator",
         }
     }
+}
+
+/// An owner key that is the tweaked key of a Taproot address.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "The owner key {key} is the tweaked key inside a Taproot address. A wallet spends from that \
+     address, but cannot sign a bond's script with that key, so it could never withdraw the stake: \
+     the coins would be lost. Do not fund this bond. Request one with {}.",
+    match internal {
+        Some(internal) => format!("the address's own key, {internal}"),
+        None => "the key in the address's descriptor (Core: getaddressinfo)".to_owned(),
+    }
+)]
+pub struct TweakedOwner {
+    pub(crate) key: PublicKey,
+    /// The key to give in its place, if that is known.
+    pub(crate) internal: Option<String>,
 }
 
 /// Says that nothing tells whose an owner key is.
