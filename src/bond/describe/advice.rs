@@ -109,7 +109,7 @@ impl Advice<'_> {
              send one of its coins to yourself."
                 .to_owned(),
             format!(
-                "  2. Free the coins, if your wallet has them locked: {}.",
+                "  2. Unlock the coins in your wallet. After a request with --wallet, run {}.",
                 self.commands.cancel()
             ),
             "  3. Run `covenant bond request` with a new draft and another --out, and with the \

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bitcoin::Network;
+use covenant_chain::Node;
 use covenant_protocol::{Committee, Tag};
 use covenant_staker::{StakerError, Verifier};
 use serde_json::json;
@@ -89,6 +91,10 @@ async fn after_a_committees_end_no_unfunded_package_verifies_or_is_funded_whatev
     let rival = send_rival(&mut net, "rivalled").await;
     let rivalled = format!("rivalled.json {RETIRED}");
     assert_outlook(&net, &rivalled, "contested", "another --out").await;
+
+    // A challenge would end too late, so none is paid for.
+    let challenge = format!("{} {RETIRED}", Net::challenge_line("spare"));
+    net.run(&challenge).await.fails(1, "[committee-retired]");
 
     // A node that has the headers of the last blocks, and not yet the blocks, does not fund.
     let proxy = Proxy::start(&net.bitcoin.access).await;
@@ -205,6 +211,19 @@ async fn a_bond_that_was_funded_in_time_verifies_for_ever_and_a_late_one_never()
     for name in ["timely", "late"] {
         let ran = verify_retired(&net, name, &blind).await;
         ran.fails(1, "cannot tell whether the bond was funded");
+    }
+
+    // A watchtower or finality node takes a spent bond whenever it was funded, pruned or not.
+    let committee = Committee::clone(net.committee()).retired(Some(end));
+    let access = proxy.access();
+    let pruned = Node::new(&access.url, access.cookie.as_deref(), Network::Regtest).unwrap();
+    let index = Some(net.path("tracking.sqlite"));
+    let tracker = |node| Verifier::with_node(Arc::new(committee.clone()), node, index.clone());
+    let spent = net.read_bond("late");
+    // The full node comes first, and fills the index with the committee's blocks.
+    for node in [net.node().clone(), pruned] {
+        let verdict = tracker(node).verify_for_tracking(spent.package()).await;
+        assert_eq!(verdict.unwrap().fund_by(), Some(end));
     }
 
     // A lost package comes back whatever the verdict, since its coins need it.

@@ -47,6 +47,17 @@ async fn a_package_that_lacks_a_member_notes_its_deadline_and_the_earlier_of_two
     assert_outlook(&net, "a.json", "expired", "Do not fund it").await;
     let ran = net.run("bond fund a.json a.signed").await;
     ran.fails(1, "[roster-too-old]");
+
+    // Funding it all the same makes no stake, and spending the bond does not hide that.
+    send_unchecked(&net, "a").await;
+    net.mine(1).await;
+    assert_outlook(&net, "a.json", "late", "No stake").await;
+    net.run("bond slash a.json --key-file validator.key")
+        .await
+        .ok();
+    net.mine(1).await;
+    let ran = net.run("bond verify a.json --cache-dir empty").await;
+    ran.fails(1, "[roster-too-old]");
 }
 
 #[tokio::test]
