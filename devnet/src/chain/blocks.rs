@@ -1,7 +1,5 @@
 //! Mining blocks, and taking them back.
 
-use std::time::SystemTime;
-
 use bitcoin::hashes::Hash;
 use bitcoin::{
     Amount, Block, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxMerkleNode, TxOut, Weight,
@@ -119,11 +117,7 @@ impl Chain {
                 script_pubkey,
             }],
         };
-        let now = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .ok()
-            .and_then(|since| since.as_secs().try_into().ok())
-            .unwrap_or(0);
+        let now = self.clock.now().try_into().unwrap_or(0);
         let header = block::Header {
             version: block::Version::NO_SOFT_FORK_SIGNALLING,
             prev_blockhash: self.tip().hash,

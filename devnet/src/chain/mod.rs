@@ -2,6 +2,7 @@
 //! uses.
 
 mod blocks;
+mod clock;
 mod consensus;
 mod mempool;
 mod policy;

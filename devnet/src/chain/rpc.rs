@@ -113,13 +113,22 @@ pub(super) fn dispatch(chain: &mut Chain, method: &str, params: &Value) -> Reply
             let tx = transaction(&params[0])?;
             check_burn(&tx, amount(&params[2])?)?;
             chain.mempool = chain.admit(std::slice::from_ref(&tx))?;
+            chain.expire_mempool();
             json!(tx.compute_txid())
         }
         "testmempoolaccept" => transactions(&params[0])?
             .into_iter()
             .map(|tx| chain.test(tx))
             .collect(),
-        "submitpackage" => chain.submit(&transactions(&params[0])?, amount(&params[2])?)?,
+        "submitpackage" => {
+            let outcome = chain.submit(&transactions(&params[0])?, amount(&params[2])?)?;
+            chain.expire_mempool();
+            outcome
+        }
+        "setmocktime" => {
+            chain.clock.mock_time = param(&params[0])?;
+            Value::Null
+        }
         "generatetoaddress" => {
             let count = param::<u32>(&params[0])?;
             let to = script(&params[1])?;

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use bitcoin::{Amount, Block, BlockHash, Network, OutPoint, TxOut};
 
 use super::ChainOptions;
+use super::clock::Clock;
 use super::mempool::Mempool;
 use super::tips::Invalid;
 
@@ -30,6 +31,7 @@ pub(super) struct Chain {
     pub(super) invalid: Vec<Invalid>,
     pub(super) coins: HashMap<OutPoint, Entry>,
     pub(super) mempool: Mempool,
+    pub(super) clock: Clock,
     /// Makes every coinbase, and so every block, unlike any earlier one.
     pub(super) mined: i64,
 }
@@ -48,6 +50,7 @@ impl Chain {
             invalid: Vec::new(),
             coins: HashMap::new(),
             mempool: Mempool::default(),
+            clock: Clock::default(),
             mined: 0,
         }
     }

@@ -1,7 +1,7 @@
 //! Bitcoin Core's wallet, and Core as an outside judge of descriptors and PSBTs.
 
 use bitcoin::consensus::encode::deserialize_hex;
-use bitcoin::{Amount, Network, PrivateKey, Transaction};
+use bitcoin::{Network, PrivateKey, Transaction};
 use serde_json::{Value, json};
 
 use super::with_wallet;
@@ -170,29 +170,4 @@ async fn core_and_the_descriptor_alone_recover_the_coins() {
     net.rpc("sendrawtransaction", json!([signed["hex"]])).await;
     net.mine(1).await;
     assert_eq!(wallet.call("getbalance", json!([])).await, 0.0999);
-}
-
-#[tokio::test]
-#[ignore = "needs Bitcoin Core"]
-async fn a_wallet_with_one_coin_bumps_again_after_the_mempool_has_dropped_its_child() {
-    let (mut net, _) = core_with_wallet(&["bech32"]).await;
-    net.presign("a", "--lock-blocks 30").await;
-    net.fund("a").await;
-    let bump = "bond bump a.json --tx unbond --key-file validator.key --wallet savings --fee-rate";
-    net.run(&format!("{bump} 10")).await.ok();
-    net.run(&format!("{bump} 20")).await.ok();
-
-    // The mempool expires what is two weeks old whenever it takes a transaction.
-    let in_15_days = covenant_store::unix_time() + 15 * 86_400;
-    net.rpc("setmocktime", json!([in_15_days])).await;
-    let other = net
-        .faucet()
-        .pay_to(address(7).script_pubkey(), Amount::ONE_BTC)
-        .await
-        .unwrap();
-    assert_eq!(net.mempool().await, [other.outpoint.txid]);
-
-    net.run(&format!("{bump} 30")).await.ok();
-    net.mine(1).await;
-    assert_eq!(net.state("a").await, "unbonding");
 }

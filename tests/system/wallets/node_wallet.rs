@@ -1,5 +1,6 @@
 //! A bond's life with `--wallet`, and with the node's wallet as the signer of its PSBTs.
 
+use bitcoin::Amount;
 use serde_json::json;
 
 use super::with_wallet;
@@ -127,4 +128,28 @@ async fn a_wallet_delegates_presigns_and_unbonds() {
         .ok();
     net.mine(1).await;
     assert_eq!(net.state("a").await, "slashed");
+}
+
+#[tokio::test]
+async fn a_wallet_with_one_coin_bumps_again_after_the_mempool_has_dropped_its_child() {
+    let (mut net, _) = with_wallet(Bitcoin::any(&[]).await, &["bech32"]).await;
+    net.presign("a", "--lock-blocks 30").await;
+    net.fund("a").await;
+    let bump = "bond bump a.json --tx unbond --key-file validator.key --wallet savings --fee-rate";
+    net.run(&format!("{bump} 10")).await.ok();
+    net.run(&format!("{bump} 20")).await.ok();
+
+    // The mempool expires what is two weeks old whenever it takes a transaction.
+    let in_15_days = covenant_store::unix_time() + 15 * 86_400;
+    net.rpc("setmocktime", json!([in_15_days])).await;
+    let other = net
+        .faucet()
+        .pay_to(address(7).script_pubkey(), Amount::ONE_BTC)
+        .await
+        .unwrap();
+    assert_eq!(net.mempool().await, [other.outpoint.txid]);
+
+    net.run(&format!("{bump} 30")).await.ok();
+    net.mine(1).await;
+    assert_eq!(net.state("a").await, "unbonding");
 }
