@@ -3,6 +3,7 @@
 //! Most tests start a [`Net`]. Its methods are spread over the files here by subject.
 
 mod bitcoin;
+mod breakpoint;
 mod browser;
 mod command;
 mod daemons;
@@ -26,6 +27,7 @@ mod wait;
 mod wallet;
 
 pub(crate) use self::bitcoin::Bitcoin;
+pub(crate) use self::breakpoint::{BreakpointProxy, Moment, Resumption};
 pub(crate) use self::browser::{Browser, Screen};
 pub(crate) use self::command::{
     PROGRAM, Ran, covenant, read_devnet_manifest, read_serving_url, run_in, signal,

@@ -7,6 +7,7 @@ mod fee_limits;
 mod fee_signers;
 mod funding_signatures;
 mod history;
+mod interruptions;
 mod list;
 mod owners;
 mod stuck_funding;
