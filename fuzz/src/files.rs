@@ -35,6 +35,8 @@ pub(crate) fn package(data: &[u8]) -> bool {
                 .descriptor(bond.contract(), Stage::Bond)
                 .is_empty()
         );
+        // This parses the old bond's leaf, if the file has one.
+        _ = file.finish_renewal(bond.contract().funding().clone().into());
     }
     if let Err(refusal) = file.package.verify(&COMMITTEE, None) {
         assert!(
@@ -49,8 +51,17 @@ pub(crate) fn packages() -> Vec<Vec<u8>> {
     PACKAGE_FILES
         .into_iter()
         .map(Vec::from)
-        .chain([utf16(PACKAGE_FILES[0])])
+        .chain([utf16(PACKAGE_FILES[0]), with_renewed_leaf(PACKAGE_FILES[0])])
         .collect()
+}
+
+/// `package` with what a renewed bond's file keeps of the old bond.
+fn with_renewed_leaf(package: &str) -> Vec<u8> {
+    const RENEWED: &str = include_str!("../../staker/src/rules/renewal/renewed-package-1.json");
+    let parse = |text| serde_json::from_str::<serde_json::Value>(text).expect("a fixture");
+    let mut file = parse(package);
+    file["renews"] = parse(RENEWED)["renews"].take();
+    file.to_string().into_bytes()
 }
 
 /// What is read can be written, and reads the same again.

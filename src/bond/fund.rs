@@ -41,7 +41,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
 async fn send(args: &Args) -> anyhow::Result<Reply> {
     let path = &args.package.package;
     let file = PackageFile::read(path)?;
-    let signed = Signed::read(&args.signed)?;
+    let signed = file.finish_renewal(Signed::read(&args.signed)?)?;
     let verifier = args
         .verifier
         .open(Some(file.package.request.committee))

@@ -14,6 +14,7 @@ pub(crate) mod next_command;
 mod order;
 mod presign;
 mod register;
+mod renew;
 mod request;
 mod spend;
 mod template;
@@ -104,6 +105,12 @@ pub(crate) enum Command {
         after_help = "Examples:\n  covenant bond withdraw package.json --wallet savings\n  covenant bond withdraw package.json --to $ADDRESS --key-file owner.key"
     )]
     Withdraw(spend::WithdrawArgs),
+    /// Turn a withdrawable bond into a new one, in one transaction
+    #[command(after_help = "Examples:
+  covenant bond renew old.json --out new.json --key-file owner.key
+  covenant bond renew old.json --out new.json --wallet savings --lock-blocks 20000
+  covenant bond renew old.json --out new.json --psbt-out renewal.psbt")]
+    Renew(renew::Args),
     /// Send an unbond, slash or withdrawal that an outside signer has signed
     #[command(after_help = "Example:\n  covenant bond broadcast package.json signed.psbt")]
     Broadcast(spend::BroadcastArgs),
@@ -141,6 +148,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<Reply> {
         Command::Unbond(args) => spend::unbond(args).await,
         Command::Slash(args) => spend::slash(args).await,
         Command::Withdraw(args) => spend::withdraw(args).await,
+        Command::Renew(args) => renew::run(args).await,
         Command::Broadcast(args) => spend::broadcast(args).await,
         Command::Bump(args) => bump::run(args).await,
         Command::Fetch(args) => fetch::run(args).await,

@@ -151,7 +151,9 @@ impl Dialogue<'_> {
 
     async fn describe_papers(&self, offer: &Offer, papers: Papers) -> anyhow::Result<Reply> {
         let wallet = printable(self.wallet);
-        let presigning = papers.slashes.map(|files| self.describe_presigning(&files));
+        let presigning = papers
+            .slashes
+            .map(|files| describe_presigning(self.package, &files));
         let Some((funding, funding_path)) = papers.funding else {
             let presigning = presigning.unwrap_or_default().text;
             anyhow::bail!(Advised {
@@ -177,22 +179,22 @@ impl Dialogue<'_> {
         reply.text = reply.text.trim_start().to_owned();
         Ok(reply)
     }
+}
 
-    /// How to get the owner's signatures on the slashes in `files` into the package.
-    fn describe_presigning(&self, files: &[PathBuf; 2]) -> Reply {
-        let signed = files.each_ref().map(|file| signed_path(file));
-        let command = NextCommand::new("bond presign")
-            .path(self.package)
-            .word("--signed")
-            .path(&signed[0])
-            .path(&signed[1]);
-        let text = format!(
-            "First sign {} and {} with the owner's key, save them under the names below, and run:\n  {command}",
-            shown(&files[0]),
-            shown(&files[1])
-        );
-        let files = files.each_ref().map(|file| file.to_string_lossy());
-        let json = json!({"psbt_files": files, "presign_command": command.to_string()});
-        Reply::new(json, text)
-    }
+/// How to get the owner's signatures on the slashes in `files` into the package at `path`.
+pub(super) fn describe_presigning(path: &Path, files: &[PathBuf; 2]) -> Reply {
+    let signed = files.each_ref().map(|file| signed_path(file));
+    let command = NextCommand::new("bond presign")
+        .path(path)
+        .word("--signed")
+        .path(&signed[0])
+        .path(&signed[1]);
+    let text = format!(
+        "First sign {} and {} with the owner's key, save them under the names below, and run:\n  {command}",
+        shown(&files[0]),
+        shown(&files[1])
+    );
+    let files = files.each_ref().map(|file| file.to_string_lossy());
+    let json = json!({"psbt_files": files, "presign_command": command.to_string()});
+    Reply::new(json, text)
 }

@@ -100,6 +100,11 @@ fn state(commands: Commands<'_>, bond: &Bond, status: &Status) -> String {
             "Unbonding: {amount}, since block {since}.\n{withdraw}\n\
              Until it is withdrawn, the validator key can still burn {share}."
         ),
+        // A withdrawal would replace the renewal, and so void the new bond.
+        Place::Withdrawable if status.renewed => format!(
+            "Withdrawable: {amount}, since block {free}, and on its way into a new bond.\n\
+             Until the renewal confirms, the validator key can still burn {share}."
+        ),
         Place::Withdrawable => format!(
             "Withdrawable: {amount}, since block {free}.\n\
              Take it with {}, or stake it again with `covenant bond renew`.\n\

@@ -109,6 +109,12 @@ impl KeyOrigins {
         }
     }
 
+    /// `public`, with its origin if that is known.
+    pub(crate) fn key(&self, public: PublicKey) -> Key {
+        let origin = self.0.get(&public).cloned();
+        Key { public, origin }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -5,6 +5,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::KeyOrigins;
+use super::renewal::RenewedLeaf;
 
 /// A package, and what the staker knows beside it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +22,9 @@ pub struct PackageFile {
     /// Where the validator's and owner's keys are in their wallets.
     #[serde(default, skip_serializing_if = "KeyOrigins::is_empty")]
     pub key_origins: KeyOrigins,
+    /// The old bond's stake, if a renewal funds this bond.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) renews: Option<RenewedLeaf>,
 }
 
 /// One request can have several packages. Each has its own address, so none may replace another.
@@ -34,6 +38,7 @@ impl PackageFile {
             package: bond.package().clone(),
             noted_deadline: None,
             key_origins,
+            renews: None,
         }
     }
 
@@ -57,6 +62,7 @@ impl PackageFile {
         }
         let mut updated = Self::new(&bond, key_origins);
         updated.note_deadline(self.noted_deadline);
+        updated.renews = self.renews.clone();
         Ok(updated)
     }
 

@@ -63,6 +63,7 @@ impl<'a> BumpedBond<'a> {
         if signed.transaction().compute_txid() != self.contract().outpoint(Stage::Bond).txid {
             return Ok(self.presigned(Spend::complete(&self.stored.bond, signed)?));
         }
+        let signed = self.file.finish_renewal(signed)?;
         let committee = self.committees.of(&self.file.package);
         let committee = committee.ok_or(BumpError::Unverified)?;
         let index = observer.block_cache().index(committee.id())?;

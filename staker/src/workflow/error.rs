@@ -29,6 +29,9 @@ pub enum WorkflowError {
     /// The command was called wrongly.
     #[error(transparent)]
     Misuse(#[from] Misuse),
+    /// A bond cannot be renewed as asked.
+    #[error(transparent)]
+    Renewal(#[from] super::RenewalError),
     /// An origin was given for a key that the bond does not have.
     #[error("--origin names neither the validator nor the owner key")]
     ForeignOrigin,
@@ -146,6 +149,9 @@ pub enum FailedStep {
     /// Checking the package in this file.
     #[error("{}", printable(&.0.to_string_lossy()))]
     CheckFile(PathBuf),
+    /// Renewing a bond that is locked for so many more blocks.
+    #[error("this bond is still locked, and can be renewed in {}", covenant_protocol::api::time_of_blocks(*.0))]
+    RenewLocked(u32),
     /// Verifying the coordinator's package.
     #[error("the coordinator's package does not verify, so nothing was saved")]
     Verify,
@@ -188,6 +194,12 @@ pub enum Misuse {
     /// A package that is to be changed comes from standard input.
     #[error("the package must be a file, since it is written too")]
     PackageNotFile,
+    /// A renewal's package and PSBT have no files of their own.
+    #[error("--out and --psbt-out must name two different files")]
+    RenewalOutputs,
+    /// A renewal's package would take the old one's place.
+    #[error("--out names the old package, which must be kept; give the new bond a file of its own")]
+    RenewalOverOld,
     /// No coordinator is known.
     #[error("give --coordinator: the committee file names no URL")]
     NoCoordinator,

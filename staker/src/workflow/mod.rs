@@ -22,6 +22,7 @@ mod next_command;
 mod outlook;
 mod owner;
 mod register;
+mod renew;
 mod request;
 mod reservation;
 mod saved;
@@ -58,6 +59,9 @@ pub use self::next_command::{NextCommand, signed_path};
 pub use self::outlook::{Committees, outlook};
 pub use self::owner::{OwnerEvidence, warn_of_owner};
 pub use self::register::Registration;
+pub use self::renew::{
+    BondRenewal, RenewalEnd, RenewalPapers, RenewalSigner, RenewalStart, UnfundedRenewal,
+};
 pub use self::request::{BondRequest, Handover};
 pub use self::reservation::{CoinLocks, WalletEnd, cancel};
 pub use self::saved::{FundOutcome, Funded, SavedPackage};
@@ -90,7 +94,7 @@ pub use crate::rules::listing::file_kind::FileKind;
 pub use crate::rules::listing::{Rank, Totals};
 pub use crate::rules::outlook::{Doubt, Outlook, Prospect};
 pub use crate::rules::ownership::OwnerKey;
-pub use crate::rules::renewal::is_renewal;
+pub use crate::rules::renewal::{Obstacle, RenewalError, TermChanges, is_renewal};
 pub use crate::rules::request::locks::{Coins, DoubtfulLocks};
 pub use crate::rules::status::Remedy;
 pub use crate::rules::status::memory::BondMemory;

@@ -280,7 +280,7 @@ impl BondRequest {
 }
 
 /// The absolute form of `path`, if that names a file in a folder that exists.
-fn checked_output(path: &Path) -> Result<PathBuf, WorkflowError> {
+pub(super) fn checked_output(path: &Path) -> Result<PathBuf, WorkflowError> {
     if path == Path::new("-") {
         return Err(Misuse::OutputNotFile.into());
     }

@@ -10,5 +10,6 @@ mod history;
 mod interruptions;
 mod list;
 mod owners;
+mod renewal;
 mod stuck_funding;
 mod wallet_requests;
