@@ -1,6 +1,6 @@
 //! `bond bump`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bitcoin::{Amount, FeeRate};
 use covenant_chain::Node;
@@ -99,7 +99,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
             Lifting::Done(payer.send_child(&target, child, &Terminal).await?)
         }
         None => {
-            let stem = psbt_stem(path);
+            let stem = workflow::beside(path, "bump");
             payer.bump(&target, args.fee_rate, &stem, &Terminal).await?
         }
     };
@@ -175,14 +175,6 @@ impl Args {
         }
         with_node(command, &self.bitcoin)
     }
-}
-
-/// How the name of a child's PSBT begins, unless `--psbt-out` gives one.
-fn psbt_stem(package: &Path) -> PathBuf {
-    if package == Path::new("-") {
-        return "bump".into();
-    }
-    package.with_added_extension("bump")
 }
 
 fn name_of(target: &BumpTarget<'_>) -> String {

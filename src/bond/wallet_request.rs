@@ -140,7 +140,8 @@ impl Dialogue<'_> {
             }
             WalletOutcome::Signed(offer, Err(error)) => {
                 let bond = offer.saved.bond();
-                Err(fund::advise(error, bond, self.node, path, None, self.args).await)
+                let signed = offer.refused_funding.as_deref();
+                Err(fund::advise(error, bond, self.node, path, signed, self.args).await)
             }
             WalletOutcome::HandedOver(offer, papers) => self.describe_papers(&offer, papers).await,
             WalletOutcome::Declined => anyhow::bail!(

@@ -1,14 +1,15 @@
 //! Which of a bond's transactions a bump is for, and whether that one may be lifted at present.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bitcoin::{Amount, Transaction, Txid};
-use covenant_chain::Node;
-use covenant_protocol::{Contract, Stage, TxKind};
+use covenant_chain::{Node, Rejection};
+use covenant_protocol::{Bond, Contract, Stage, TxKind};
 
 use super::{
     BumpError, Committees, FeeLimit, Observer, Prospect, SavedPackage, StoredBond, WorkflowError,
-    check_fundable, check_note, outlook, review_funding, status_of,
+    check_fundable, check_note, outlook, review_funding, save_signed, status_of,
 };
 use crate::node::family::{find_family, find_unconfirmed};
 use crate::node::fund::{Checked, check_funding};
@@ -17,7 +18,7 @@ use crate::rules::bump::{Parent, Unconfirmed};
 use crate::rules::error::CoinsError;
 use crate::rules::renewal::is_renewal;
 use crate::rules::withdrawal::StageCoin;
-use crate::{PackageFile, Signed, Spend, Verifier, waiting_transaction};
+use crate::{PackageFile, Signed, Spend, StakerError, Verifier, waiting_transaction};
 
 /// The bond whose transaction is to be lifted.
 #[derive(Debug, Clone, Copy)]
@@ -205,4 +206,21 @@ impl BumpTarget<'_> {
         let reviewed = review_funding(&saved, signed, origins, limit, node, observer).await?;
         Ok(reviewed.is_some())
     }
+}
+
+/// Saves the `signed` funding beside `package` for `bond bump --signed`, if `error` is the node's
+/// refusal of its fee. A failure gives `None`, since that refusal is the error to report.
+pub(super) fn save_for_child(
+    error: &StakerError,
+    package: &Path,
+    bond: &Bond,
+    signed: Signed,
+) -> Option<PathBuf> {
+    let StakerError::Chain(error) = error else {
+        return None;
+    };
+    if error.rejection() != Some(Rejection::FeeTooLow) {
+        return None;
+    }
+    save_signed(package, bond, &signed.finish().ok()?).ok()
 }

@@ -15,10 +15,11 @@ use crate::rules::spend_warning::SpendWarning;
 use crate::rules::status::spent_by;
 use crate::{Spend, StakerError, Status};
 
-/// What people and programs call `tx`, which spends from `bond`.
+/// What people and programs call `tx`, which funds `bond` or spends from it.
 pub fn name_of(bond: &Bond, tx: &Transaction) -> String {
     match bond.contract().kind_of(tx.compute_txid()) {
         Some(kind) => kind.to_string(),
+        None if tx.compute_txid() == bond.package().bond.outpoint.txid => "funding".to_owned(),
         None => "withdraw".to_owned(),
     }
 }

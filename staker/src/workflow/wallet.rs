@@ -34,6 +34,8 @@ pub struct Offer {
     pub fee: Amount,
     /// Whether the wallet can get the stake back.
     pub owner_key: OwnerKey,
+    /// The file with the signed funding, if the node has refused that for its fee.
+    pub refused_funding: Option<PathBuf>,
 }
 
 /// The PSBTs that a wallet could not sign.

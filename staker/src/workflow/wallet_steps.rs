@@ -4,6 +4,7 @@ use bitcoin::FeeRate;
 use covenant_chain::Node;
 use covenant_protocol::{Request, VerifiedPackage};
 
+use super::bump_target::save_for_child;
 use super::lookup::status_under;
 use super::neighbours::Neighbours;
 use super::reservation::Reservation;
@@ -209,6 +210,7 @@ impl<'a> Steps<'a> {
             saved,
             fee: self.reservation.draft().await?.fee().unwrap_or_default(),
             owner_key: self.owner_key,
+            refused_funding: None,
         });
         Ok(())
     }
@@ -240,9 +242,13 @@ impl<'a> Steps<'a> {
     }
 
     async fn send(&mut self, observer: &impl Observer) -> Result<Report, WorkflowError> {
-        let offer = self.offer.take().expect(IN_ORDER);
+        let mut offer = self.offer.take().expect(IN_ORDER);
         let signed = self.signed.take().expect(IN_ORDER);
-        let attempt = offer.saved.fund(signed, self.node, observer).await;
+        let attempt = offer.saved.fund(signed.clone(), self.node, observer).await;
+        if let Err(error) = &attempt {
+            let package = &self.wish.request.package_path;
+            offer.refused_funding = save_for_child(error, package, offer.saved.bond(), signed);
+        }
         let report = match &attempt {
             Ok(FundOutcome::Funded(_)) => Report::Done,
             Ok(FundOutcome::CoinGone(status)) if lost_coin(status).is_some() => Report::Refused,

@@ -1,18 +1,21 @@
 //! `bond bump` lifts a funding with a child, and disturbs neither the funding nor any other payment.
 
-use bitcoin::{OutPoint, Txid};
+use bitcoin::{OutPoint, Psbt, Txid};
 use serde_json::{Value, json};
 
 use crate::rig::*;
 
 const BUMP: &str = "bond bump a.json --wallet savings --fee-rate";
 
-/// Sends the funding of `a.json` from the wallet `savings` at 1 sat/vB, and returns its txid.
+/// The command that funds `a.json` from the wallet `savings` at 1 sat/vB.
+fn request_line(flags: &str) -> String {
+    format!(
+        "bond request --wallet savings --fee-rate 1 --validator {VALIDATOR} --amount 0.1btc {flags} --out a.json --yes"
+    )
+}
+
 async fn send_cheap_funding(net: &Net, lock: &str) -> Txid {
-    let line = format!(
-        "bond request --wallet savings --fee-rate 1 --validator {VALIDATOR} --amount 0.1btc {lock} --out a.json --yes"
-    );
-    txid(&net.json(&line).await["txid"])
+    txid(&net.json(&request_line(lock)).await["txid"])
 }
 
 fn txid(value: &Value) -> Txid {
@@ -124,13 +127,6 @@ async fn small_change_is_joined_by_a_coin_that_is_not_locked_and_no_late_funding
 async fn a_funding_that_the_node_refuses_alone_is_verified_and_sent_with_a_child() {
     let mut net = Net::running(1).await;
     let wallet = net.wallet("savings", &[10_003_000]).await;
-    let draft = wallet.draft(10_000_000, json!({"fee_rate": 1})).await;
-    net.write_file("a.draft", draft["psbt"].as_str().unwrap());
-    net.run(&Net::request_line("a")).await.ok();
-    let signed = wallet.sign(&net.read_text("a.funding")).await;
-    net.write_file("a.signed", signed.to_string());
-    net.pay_wallet(&wallet, "bech32m", 100_000).await;
-    net.mine(1).await;
 
     // This node's mempool is full, so that it takes the funding only in a package.
     let proxy = Proxy::start(&net.bitcoin.access).await;
@@ -139,16 +135,20 @@ async fn a_funding_that_the_node_refuses_alone_is_verified_and_sent_with_a_child
         is_alone.then(|| Reply::error(-26, "mempool min fee not met"))
     });
     let node = format!("--bitcoin-rpc {}", proxy.access().url);
-    net.run(&format!("bond fund a.json a.signed {node}"))
+    net.run(&request_line(&format!("--lock-blocks 30 {node}")))
         .await
-        .fails(1, "covenant bond bump a.json --signed a.signed");
+        .fails(1, "covenant bond bump a.json --signed a.json.funding.txn");
+    net.pay_wallet(&wallet, "bech32m", 100_000).await;
+    net.mine(1).await;
 
     let bump = format!("{BUMP} 30 {node} --signed");
-    let mut unverified = net.command(&format!("{bump} a.signed"));
+    let mut unverified = net.command(&format!("{bump} a.json.funding.txn"));
     Ran::of(unverified.env_remove("COVENANT_COMMITTEE"))
         .await
         .fails(1, "give --committee");
-    let partial = json!([net.read_text("a.funding").trim(), true, "ALL|ANYONECANPAY"]);
+    let funding = net.read_bond("a").contract().funding().clone();
+    let funding = Psbt::from_unsigned_tx(funding).unwrap();
+    let partial = json!([funding.to_string(), true, "ALL|ANYONECANPAY"]);
     let partial = wallet.call("walletprocesspsbt", partial).await;
     net.write_file("partial", partial.to_string());
     net.run(&format!("{bump} partial"))
@@ -156,7 +156,8 @@ async fn a_funding_that_the_node_refuses_alone_is_verified_and_sent_with_a_child
         .fails(1, "does not cover the whole transaction");
     assert_eq!(net.mempool().await, []);
 
-    // The wallet's largest coin is the funding's own, which the child must leave alone.
-    let sent = net.json(&format!("{bump} a.signed")).await;
+    // Once it is unlocked, the wallet's largest coin is the funding's own. The child must leave it.
+    wallet.call("lockunspent", json!([true])).await;
+    let sent = net.json(&format!("{bump} a.json.funding.txn")).await;
     assert_mempool(&net, &[txid(&sent["txid"]), txid(&sent["child"])], 30).await;
 }
