@@ -10,7 +10,11 @@ use crate::rig::*;
 async fn with_every_payer() -> Net {
     let mut net = Net::running(1).await;
     net.presign("a", "--lock-blocks 30").await;
-    net.wallet("savings", &[50_000_000]).await;
+    net.wallet("savings", &[50_000_000; 2]).await;
+    // A sweep takes only coins that are worth their fee, even at the highest rate.
+    let fee_wallet = net.seed("signer-1").identity().public().wallet_script();
+    let coin = Amount::from_sat(2_000_000);
+    net.faucet().pay_to(fee_wallet, coin).await.unwrap();
     net.pay_fee_key(Amount::ONE_BTC).await;
     net.fund("a").await;
     net.mine(30).await;
@@ -19,7 +23,7 @@ async fn with_every_payer() -> Net {
     net
 }
 
-/// Each command that chooses a rate. The last two cannot end, since the signer is stopped.
+/// Each command that chooses a rate. The request gets no package, since the signer is stopped.
 fn paying_commands(net: &Net) -> [String; 5] {
     let to = address(9);
     [
