@@ -1,6 +1,6 @@
 //! `top-up` and `sweep`, which fill and empty any daemon's fee wallet.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bitcoin::{Address, Amount, FeeRate, TxOut};
 use covenant_chain::Node;
@@ -68,6 +68,8 @@ pub(crate) async fn top_up(
         source: &source,
         limit: args.fee.limit.limit(),
         psbt_out: args.psbt_out.as_deref(),
+        // A top-up has no package, so it spares those in the current folder.
+        package: Path::new("top-up.json"),
         node,
     };
     let coin = TxOut {

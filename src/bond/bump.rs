@@ -91,6 +91,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
         source: &source,
         limit: args.limit.limit(),
         psbt_out: args.psbt_out.as_deref(),
+        package: path,
         node: &node,
     };
     let lifting = match &args.child {

@@ -97,6 +97,7 @@ pub async fn try_bump(
         hook: &parent.hook(earlier),
         lifted: parent.paid(),
         contender: Some(parent),
+        reserved: &BTreeSet::new(),
         bid,
         change: source.change_address(node).await?,
     };
@@ -163,6 +164,8 @@ pub(crate) struct ChildDraft<'a> {
     pub(crate) lifted: Paid,
     /// Its pre-signed parent, which must outbid any other spend of the bond's coin.
     pub(crate) contender: Option<Parent<'a>>,
+    /// The coins that it must not add.
+    pub(crate) reserved: &'a BTreeSet<OutPoint>,
     pub(crate) bid: Bid,
     pub(crate) change: Address,
 }
@@ -198,6 +201,7 @@ impl ChildDraft<'_> {
     ) -> Result<Unsigned, ChainError> {
         // The coins of a funding that has not been sent look free.
         let mut taken: BTreeSet<_> = spent_by(&self.hook.carrier).collect();
+        taken.extend(self.reserved);
         taken.insert(self.hook.coin.outpoint);
         taken.extend(reused.iter().map(|coin| coin.outpoint));
         free.retain(|coin| !taken.contains(&coin.outpoint));

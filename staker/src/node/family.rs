@@ -75,13 +75,13 @@ async fn add_relatives(
 pub(crate) async fn find_owned(
     family: &Family,
     source: &FeeSource,
+    reserved: &BTreeSet<OutPoint>,
 ) -> Result<Vec<Owned>, ChainError> {
-    let locked = source.locked_coins().await?;
     let mut owned = Vec::new();
     for output in family.outputs() {
         if let Some(claim) = source.claim(output.outpoint, output.output).await? {
             owned.push(Owned {
-                is_locked: locked.contains(&claim.coin.outpoint),
+                is_locked: reserved.contains(&claim.coin.outpoint),
                 is_bump_change: claim.is_bump_change,
                 coin: claim.coin,
             });

@@ -1,6 +1,8 @@
 //! Filling and emptying a daemon's fee wallet.
 
-use bitcoin::{Address, Amount, FeeRate, ScriptBuf, Transaction, TxOut};
+use std::collections::BTreeSet;
+
+use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction, TxOut};
 use covenant_chain::fees::{KEY_SPEND_INPUT, Selection};
 use covenant_chain::{ChainError, Coin, Node};
 use covenant_protocol::IdentityKey;
@@ -19,21 +21,23 @@ pub async fn top_up(
 ) -> Result<Payment, StakerError> {
     let top_up = TopUp::new(coin, count)?;
     let change = source.change_address(node).await?;
-    let unsigned = draft_top_up(&top_up, source, change, rate, node).await?;
+    let unsigned = draft_top_up(&top_up, source, &BTreeSet::new(), change, rate, node).await?;
     let fee = unsigned.fee();
     let txid = node.broadcast(&source.sign(unsigned).await?).await?;
     Ok(top_up.payment(txid, fee))
 }
 
-/// Chooses the coins of `source` that pay for `top_up`.
+/// Chooses the coins of `source` that pay for `top_up`, but none that is `reserved`.
 pub(crate) async fn draft_top_up(
     top_up: &TopUp,
     source: &FeeSource,
+    reserved: &BTreeSet<OutPoint>,
     change: Address,
     rate: FeeRate,
     node: &Node,
 ) -> Result<Unsigned, ChainError> {
-    let coins = source.coins(node).await?;
+    let mut coins = source.coins(node).await?;
+    coins.retain(|coin| !reserved.contains(&coin.outpoint));
     top_up
         .paid_from(coins, &change.script_pubkey(), rate)
         .map_err(|shortfall| lacks_funds(shortfall, change))

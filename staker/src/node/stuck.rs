@@ -1,6 +1,8 @@
 //! A bond's transaction whose fee is to be raised, as the node shows it at one moment.
 
-use bitcoin::{FeeRate, Transaction, Txid};
+use std::collections::BTreeSet;
+
+use bitcoin::{FeeRate, OutPoint, Transaction, Txid};
 use covenant_chain::Node;
 use covenant_chain::fees::Paid;
 
@@ -70,15 +72,19 @@ impl<'a> Stuck<'a> {
         }
     }
 
-    /// The output that a child of `source` spends.
-    pub(crate) async fn hook(&self, source: &FeeSource) -> Result<Hook, WorkflowError> {
+    /// The output that a child of `source` spends. It is none that is `reserved`.
+    pub(crate) async fn hook(
+        &self,
+        source: &FeeSource,
+        reserved: &BTreeSet<OutPoint>,
+    ) -> Result<Hook, WorkflowError> {
         let family = match self {
             Self::Presigned(parent, child) => return Ok(parent.hook(child.clone())),
             Self::Funding(family) => family,
         };
         let hook = match family.anchor_hook() {
             Some(hook) => hook,
-            None => family.change_hook(&find_owned(family, source).await?)?,
+            None => family.change_hook(&find_owned(family, source, reserved).await?)?,
         };
         family.check_room(&hook)?;
         Ok(hook)

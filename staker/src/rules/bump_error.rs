@@ -1,7 +1,13 @@
-//! Why a fee cannot be raised, or a signed child or top-up is not sent.
+//! Why a fee cannot be raised, or a signed child or top-up is not sent, and the warnings
+//! that go with those.
+
+use std::fmt;
 
 use bitcoin::{OutPoint, Txid};
 use covenant_protocol::Height;
+
+use super::outlook::Doubt;
+use super::warning::Warning;
 
 const NEVER_REPLACE: &str = "Never replace the funding: that voids the package";
 
@@ -61,8 +67,8 @@ pub enum BumpError {
     ForeignChange(OutPoint),
     /// The payer's coin that a child would spend is locked.
     #[error(
-        "a child would spend the change {0}, which the wallet has locked for another request or payment. \
-         Finish or cancel that one, or unlock the coin with `lockunspent`. {NEVER_REPLACE}"
+        "a child would spend the change {0}, which the wallet has locked or another package in this folder spends. \
+         Finish or cancel that request, or unlock the coin with `lockunspent`. {NEVER_REPLACE}"
     )]
     ChangeLocked(OutPoint),
     /// A payment has spent the change, and left none.
@@ -117,6 +123,45 @@ pub enum PaymentError {
     #[error("the coin {0} has since been spent by {1}, {START_OVER}")]
     CoinTaken(OutPoint, Txid),
     /// The wallet has locked a coin.
-    #[error("the coin {0} has since been locked for another request or payment, {START_OVER}")]
+    #[error("the coin {0} has since been locked, or taken by another package, {START_OVER}")]
     CoinLocked(OutPoint),
+}
+
+/// What a person should know about a child or a top-up.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum BumpWarning {
+    /// The coins fell short, and this one was left for another package.
+    CoinSpared(OutPoint),
+    /// A funding is lifted, although it may be past its deadline.
+    DeadlineUnchecked(Doubt),
+}
+
+impl fmt::Display for BumpWarning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const RISK: &str = "A funding that confirms too late locks the coins, and is no stake.";
+        match self {
+            Self::CoinSpared(coin) => write!(
+                f,
+                "The coin {coin} was not used, since an unfunded package in this folder spends it. \
+                 If you have given up that bond, move its files to another folder."
+            ),
+            Self::DeadlineUnchecked(Doubt::NoCommittee) => write!(
+                f,
+                "The funding's deadline could not be checked without its committee's file; give --committee. {RISK}"
+            ),
+            Self::DeadlineUnchecked(_) => write!(
+                f,
+                "The funding's deadline could not be checked; `covenant bond status` with --committee says why. {RISK}"
+            ),
+        }
+    }
+}
+
+impl Warning for BumpWarning {
+    fn tag(&self) -> &'static str {
+        match self {
+            Self::CoinSpared(_) => "coin-spared",
+            Self::DeadlineUnchecked(_) => "deadline-unchecked",
+        }
+    }
 }

@@ -95,6 +95,7 @@ pub(crate) struct SeenCoin {
     pub(crate) value: Option<Amount>,
     /// The transaction in the mempool that spends it.
     pub(crate) spender: Option<Txid>,
+    /// Whether a wallet or another package has set it aside.
     pub(crate) is_locked: bool,
 }
 
@@ -112,7 +113,8 @@ pub(crate) fn value_if_free(
         if let Some(spender) = coin.spender.filter(|&txid| Some(txid) != replaced) {
             return Err(PaymentError::CoinTaken(coin.outpoint, spender));
         }
-        if coin.is_locked {
+        // A coin that the replaced transaction spends is lost to any other package already.
+        if coin.is_locked && coin.spender.is_none() {
             return Err(PaymentError::CoinLocked(coin.outpoint));
         }
         total = total.checked_add(value).unwrap_or(Amount::MAX);
@@ -173,8 +175,13 @@ mod tests {
             judge(&|coin| coin.spender = Some(funding)),
             Err(PaymentError::CoinTaken(outpoint(1), funding))
         );
+        assert_eq!(judge(&|coin| coin.is_locked = true), Ok(Amount::ONE_BTC));
+        let lock_unspent = |coin: &mut SeenCoin| {
+            coin.spender = None;
+            coin.is_locked = true;
+        };
         assert_eq!(
-            judge(&|coin| coin.is_locked = true),
+            judge(&lock_unspent),
             Err(PaymentError::CoinLocked(outpoint(1)))
         );
         assert_eq!(

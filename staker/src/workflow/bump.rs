@@ -79,16 +79,19 @@ impl FeePayer<'_> {
             return Ok(Lifting::Done(lifted));
         }
 
-        let hook = stuck.hook(self.source).await?;
+        let reserved = self.reserved_coins().await?;
+        let hook = stuck.hook(self.source, &reserved).await?;
         let lifted = stuck.unpaid(&hook, rate);
         let draft = ChildDraft {
             hook: &hook,
             lifted,
             contender: stuck.contender(),
+            reserved: &reserved,
             bid: rate.into(),
             change: self.change_address().await?,
         };
-        let unsigned = draft.pay_from(self.source, self.node).await?;
+        let drafted = draft.pay_from(self.source, self.node).await;
+        let unsigned = self.explain_shortfall(drafted, observer).await?;
         let weight = lifted.weight + unsigned.signed_weight;
         self.limit
             .check_sized(unsigned.fee(), weight, target.stake(), observer)?;
@@ -107,7 +110,9 @@ impl FeePayer<'_> {
             }
         };
         let stuck = target.observe(self.node, observer).await?;
-        let hook = stuck.hook(self.source).await?;
+        let hook = stuck
+            .hook(self.source, &self.reserved_coins().await?)
+            .await?;
         let child = self.check_child(&hook, tx).await?;
         Ok(Lifting::Done(self.send(&stuck, &hook, child).await?))
     }
@@ -123,7 +128,9 @@ impl FeePayer<'_> {
         if stuck.has_descendant(signed.transaction().compute_txid()) {
             return Ok(Lifted::new(&stuck, false, Sighting::InMempool));
         }
-        let hook = stuck.hook(self.source).await?;
+        let hook = stuck
+            .hook(self.source, &self.reserved_coins().await?)
+            .await?;
         // This bounds the inputs, for each of which the node is asked.
         hook.other_coins_of(signed.transaction())?;
         let tx = self.finish(signed, Some(&hook.carrier)).await?;

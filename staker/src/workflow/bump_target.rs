@@ -15,6 +15,7 @@ use crate::node::family::{find_family, find_unconfirmed};
 use crate::node::fund::{Checked, check_funding};
 use crate::node::stuck::Stuck;
 use crate::rules::bump::{Parent, Unconfirmed};
+use crate::rules::bump_error::BumpWarning;
 use crate::rules::error::CoinsError;
 use crate::rules::renewal::is_renewal;
 use crate::rules::withdrawal::StageCoin;
@@ -121,6 +122,10 @@ impl<'a> BumpedBond<'a> {
                 Err(BumpError::PastDeadline(deadline.height).into())
             }
             (Prospect::Invalid(refusal), _) => Err(refusal.into()),
+            (Prospect::Unknown(doubt), _) => {
+                observer.warn(&BumpWarning::DeadlineUnchecked(doubt));
+                Ok(funding)
+            }
             _ => Ok(funding),
         }
     }

@@ -1,14 +1,16 @@
 //! Getting a child or a top-up signed: at once, or by a signer that takes and returns files.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use bitcoin::{Address, Amount, OutPoint, Transaction, Txid};
 use covenant_chain::{ChainError, Node};
 
+use super::neighbours::Neighbours;
 use super::{FeeLimit, Observer, Signing, WorkflowError};
 use crate::files::save_psbt;
 use crate::node::wallet_signing::psbt_of;
-use crate::rules::bump_error::PaymentError;
+use crate::rules::bump_error::{BumpWarning, PaymentError};
 use crate::rules::fee_coin::{SeenCoin, value_if_free};
 use crate::rules::fee_wallet::Unsigned;
 use crate::rules::sighash::check_signatures;
@@ -23,6 +25,9 @@ pub struct FeePayer<'a> {
     pub limit: FeeLimit,
     /// If this is given, a wallet's PSBT is written here, and nothing is signed.
     pub psbt_out: Option<&'a Path>,
+    /// The coins that the other packages in this file's folder spend are left alone. A wallet has no
+    /// lock for a draft that was given with `--funding`.
+    pub package: &'a Path,
     /// The node that sends.
     pub node: &'a Node,
 }
@@ -45,6 +50,34 @@ pub(super) enum SignedOrWritten {
 }
 
 impl FeePayer<'_> {
+    /// The coins that the wallet has locked, or that another package's funding spends.
+    pub(super) async fn reserved_coins(&self) -> Result<BTreeSet<OutPoint>, ChainError> {
+        let mut reserved = self.source.locked_coins().await?;
+        reserved.extend(Neighbours::of(self.package).wanted_coins());
+        Ok(reserved)
+    }
+
+    /// Passes on the outcome of choosing coins. If they fell short, it warns of a coin that was left
+    /// for another package.
+    pub(super) async fn explain_shortfall(
+        &self,
+        drafted: Result<Unsigned, ChainError>,
+        observer: &impl Observer,
+    ) -> Result<Unsigned, ChainError> {
+        if !matches!(drafted, Err(ChainError::Funds { .. })) {
+            return drafted;
+        }
+        for coin in Neighbours::of(self.package).wanted_coins() {
+            if let Some(utxo) = self.node.utxo(coin, true).await?
+                && self.source.owns(&utxo.output.script_pubkey).await?
+            {
+                observer.warn(&BumpWarning::CoinSpared(coin));
+                break;
+            }
+        }
+        drafted
+    }
+
     /// The address for the change. If an earlier run has written `psbt_out`, this is the address in
     /// that file, so that a second run arrives at the same transaction.
     pub(super) async fn change_address(&self) -> Result<Address, ChainError> {
@@ -134,7 +167,7 @@ impl FeePayer<'_> {
         if !self.source.owns(&change.script_pubkey).await? {
             return Err(PaymentError::ForeignChange.into());
         }
-        let locked = self.source.locked_coins().await?;
+        let reserved = self.reserved_coins().await?;
         let mut seen = Vec::new();
         for &outpoint in coins {
             let utxo = self.node.utxo(outpoint, false).await?;
@@ -142,7 +175,7 @@ impl FeePayer<'_> {
                 outpoint,
                 value: utxo.map(|utxo| utxo.output.value),
                 spender: self.node.spender(outpoint).await?,
-                is_locked: locked.contains(&outpoint),
+                is_locked: reserved.contains(&outpoint),
             });
         }
         Ok(value_if_free(&seen, replaced)?)

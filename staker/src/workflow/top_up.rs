@@ -50,7 +50,9 @@ impl FeePayer<'_> {
         let top_up = TopUp::new(coin, count)?;
         let rate = choose_rate(rate, Urgency::WithinHour, self.node, observer).await?;
         let change = self.change_address().await?;
-        let unsigned = draft_top_up(&top_up, self.source, change, rate, self.node).await?;
+        let reserved = self.reserved_coins().await?;
+        let drafted = draft_top_up(&top_up, self.source, &reserved, change, rate, self.node).await;
+        let unsigned = self.explain_shortfall(drafted, observer).await?;
         self.limit
             .check(unsigned.fee(), top_up.amount(), observer)?;
         let stem = Path::new(PSBT_STEM);

@@ -1,6 +1,6 @@
 //! `bond bump` lifts a funding with a child, and disturbs neither the funding nor any other payment.
 
-use bitcoin::{OutPoint, Psbt, Txid};
+use bitcoin::{Amount, OutPoint, Psbt, Txid};
 use serde_json::{Value, json};
 
 use crate::rig::*;
@@ -64,6 +64,10 @@ async fn a_child_lifts_the_funding_is_replaced_and_gives_way_to_a_payment_from_i
         .await
         .prints("already pays")
         .prints("Never replace the funding");
+    let mut unchecked = net.command(&format!("{BUMP} 30"));
+    Ran::of(unchecked.env_remove("COVENANT_COMMITTEE"))
+        .await
+        .notes("deadline could not be checked");
     let child = txid(&net.json(&format!("{BUMP} 50")).await["child"]);
     assert_mempool(&net, &[funding, child], 50).await;
 
@@ -160,4 +164,51 @@ async fn a_funding_that_the_node_refuses_alone_is_verified_and_sent_with_a_child
     wallet.call("lockunspent", json!([true])).await;
     let sent = net.json(&format!("{bump} a.json.funding.txn")).await;
     assert_mempool(&net, &[txid(&sent["txid"]), txid(&sent["child"])], 30).await;
+}
+
+#[tokio::test]
+async fn a_renewal_is_lifted_through_its_anchor_and_not_through_the_old_package() {
+    let mut net = Net::running(1).await;
+    net.presign("a", "--lock-blocks 30").await;
+    net.pay_fee_key(Amount::from_sat(100_000)).await;
+    net.fund("a").await;
+    net.mine(30).await;
+    net.run("bond renew a.json --key-file validator.key --lock-blocks 30 --fee-rate 1 --out b.json --yes")
+        .await
+        .ok();
+    let payer = "--fee-key-file fee.key --fee-rate";
+    net.run(&format!("bond bump a.json {payer} 30"))
+        .await
+        .fails(1, "on the new package");
+    for rate in [30, 50] {
+        let sent = net.json(&format!("bond bump b.json {payer} {rate}")).await;
+        assert_mempool(&net, &[txid(&sent["txid"]), txid(&sent["child"])], rate).await;
+    }
+}
+
+#[tokio::test]
+async fn no_child_or_top_up_takes_the_unlocked_coin_of_a_package_that_is_out_for_signing() {
+    let mut net = Net::running(1).await;
+    net.presign("a", "--lock-blocks 30").await;
+    net.fund("a").await;
+    let wallet = net.wallet("savings", &[20_000_000]).await;
+    let bump = format!("{BUMP} 30 --tx unbond --key-file validator.key");
+    net.run(&format!("{bump} --psbt-out child.psbt")).await.ok();
+    let child = wallet.sign(&net.read_text("child.psbt")).await;
+    net.write_file("child.signed", child.to_string());
+
+    let draft = wallet.draft(10_000_000, json!({})).await;
+    net.write_file("b.draft", draft["psbt"].as_str().unwrap());
+    net.run(&Net::request_line("b")).await.ok();
+    assert_eq!(wallet.locked_coins().await, []);
+    net.run(&bump.replace("--fee-rate 30", "--child child.signed"))
+        .await
+        .fails(1, "taken by another package");
+    let top_up = "top-up --amount 0.001btc --wallet savings --fee-rate 2";
+    for command in [bump, net.operate("signer-1", top_up)] {
+        net.run(&command)
+            .await
+            .fails(1, "an unfunded package in this folder spends it");
+    }
+    assert_eq!(net.mempool().await, []);
 }

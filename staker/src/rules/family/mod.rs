@@ -27,7 +27,7 @@ pub(crate) struct Family {
 #[derive(Debug, Clone)]
 pub(crate) struct Owned {
     pub(crate) coin: FeeCoin,
-    /// Whether the wallet has set it aside, as it does for a request.
+    /// Whether a wallet or another package has set it aside.
     pub(crate) is_locked: bool,
     /// Whether it pays an address that takes the change of the payer's children.
     pub(crate) is_bump_change: bool,
