@@ -1,9 +1,9 @@
 //! The files that people hand over: packages, committee files and cards, and PSBTs.
 
 use bitcoin::hex::DisplayHex;
-use bitcoin::{Amount, Psbt, TxOut};
+use bitcoin::{Amount, Psbt, TxOut, Witness};
 use covenant_config::{Card, read_committee, render_committee};
-use covenant_protocol::{Lock, Stage, TxKind};
+use covenant_protocol::{Bond, Lock, Stage, TxKind};
 use covenant_staker::{Draft, Order, PackageFile, Signed, Spend, owner_signatures};
 
 use crate::fixtures::{
@@ -127,9 +127,43 @@ pub(crate) fn psbt(data: &[u8]) -> bool {
     for bond in BONDS.iter() {
         if let Ok(tx) = Spend::complete(bond, signed.clone()) {
             assert!(tx.input.iter().all(|input| !input.witness.is_empty()));
+            // A pre-signed transaction gets the package's leaf, whatever the signer put there.
+            if let Some(kind) = bond.contract().kind_of(tx.compute_txid()) {
+                let ours = bond.psbt(kind).inputs.remove(0).tap_scripts;
+                let control = ours.keys().next().expect("one leaf").serialize();
+                assert_eq!(tx.input[0].witness.last(), Some(&control[..]));
+            }
         }
     }
     true
+}
+
+/// An unbond and a withdrawal of `bond`, each signed, wrongly finalised, and as a transaction.
+fn signed_spends(bond: &Bond) -> Vec<Vec<u8>> {
+    let contract = bond.contract();
+    let mut withdrawal = bond.psbt(TxKind::Unbond);
+    withdrawal.unsigned_tx.output.truncate(1);
+    withdrawal.inputs[0] = contract.withdrawal_input(Stage::Bond, contract.amount(Stage::Bond));
+    withdrawal.outputs.truncate(1);
+    let mut examples = Vec::new();
+    for mut psbt in [bond.psbt(TxKind::Unbond), withdrawal] {
+        let input = &mut psbt.inputs[0];
+        let (leaves, _) = input.tap_key_origins.values().next().expect("one key");
+        let leaf = leaves[0];
+        let signature = KEY
+            .sign_leaf(&psbt.unsigned_tx, 0, input.witness_utxo.as_slice(), leaf)
+            .expect("one coin");
+        input
+            .tap_script_sigs
+            .insert((KEY.public().0, leaf), signature);
+        examples.push(psbt.serialize());
+        psbt.inputs[0].final_script_witness = Some(Witness::from_slice(&[signature.to_vec()]));
+        examples.push(psbt.serialize());
+        examples.push(bitcoin::consensus::serialize(
+            &psbt.extract_tx_unchecked_fee_rate(),
+        ));
+    }
+    examples
 }
 
 pub(crate) fn psbts() -> Vec<Vec<u8>> {
@@ -163,6 +197,7 @@ pub(crate) fn psbts() -> Vec<Vec<u8>> {
         .iter()
         .flat_map(|bond| TxKind::ALL.map(|kind| bond.psbt(kind).serialize()));
     presigned
+        .chain(BONDS.iter().flat_map(signed_spends))
         .chain(texts)
         .chain([
             draft.serialize(),

@@ -2,6 +2,7 @@
 //! stuck.
 
 mod deadlines;
+mod devices;
 mod drafts;
 mod fee_limits;
 mod fee_signers;
@@ -11,5 +12,7 @@ mod interruptions;
 mod list;
 mod owners;
 mod renewal;
+mod returned_psbts;
+mod spending_wallets;
 mod stuck_funding;
 mod wallet_requests;
