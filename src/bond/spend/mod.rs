@@ -27,7 +27,8 @@ use crate::progress::Terminal;
 use crate::values::{self, btc};
 
 /// Why a PSBT was written although a wallet was named. More text follows it.
-pub(super) const WATCHES_KEY: &str = "The wallet only watches the key, so nothing was signed. ";
+pub(super) const WATCHES_KEY: &str =
+    "The wallet knows the key, but has not signed: it may be watch-only.\n";
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Source {

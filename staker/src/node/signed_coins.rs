@@ -6,11 +6,14 @@ use covenant_chain::{ChainError, Node};
 use crate::Signed;
 use crate::rules::status::spent_by;
 
+/// An input takes at least 41 vB, and no node relays more than 100,000 vB.
+const MAX_COINS: usize = 2_500;
+
 impl Signed {
     /// Fills in the coins that the inputs spend, as `node` knows them. A coin that a block has
     /// spent stays as the signer gave it.
     pub async fn restore(mut self, node: &Node) -> Result<Self, ChainError> {
-        let outpoints: Vec<_> = spent_by(self.transaction()).collect();
+        let outpoints: Vec<_> = spent_by(self.transaction()).take(MAX_COINS).collect();
         for (index, outpoint) in outpoints.into_iter().enumerate() {
             if let Some(coin) = look_up(outpoint, node).await? {
                 self.set_spent(index, coin);

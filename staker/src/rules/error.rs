@@ -72,7 +72,7 @@ impl From<DraftError> for StakerError {
 pub(crate) enum SignedError {
     #[error("input {input} is not signed; sign it in the wallet first")]
     Unsigned { input: usize },
-    #[error("input {input} is not signed ({}); sign it in the wallet first", printable(&.cause.to_string()))]
+    #[error("input {input} is not signed in full ({}); sign it in the wallet first. If the signer returned only signatures, merge them into the unsigned PSBT (Core: combinepsbt)", printable(&.cause.to_string()))]
     Unfinalised {
         input: usize,
         cause: Box<miniscript::psbt::Error>,

@@ -339,7 +339,7 @@ fn a_transaction_that_the_signer_has_changed_is_refused() {
 }
 
 /// OKX's library tweaks its key if there is a Merkle root. If there is no internal key, it puts its
-/// own there, and signs the key path too.
+/// own there.
 #[test]
 fn an_exported_psbt_has_one_leaf_and_the_internal_key_but_no_merkle_root() {
     let own = testing::signed(&order()).bond().clone();

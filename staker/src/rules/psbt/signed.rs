@@ -145,6 +145,11 @@ fn finalise(mut psbt: Psbt, coins: Vec<Option<TxOut>>) -> Result<Transaction, Si
     for (input, coin) in psbt.inputs.iter_mut().zip(coins) {
         input.non_witness_utxo = None;
         input.witness_utxo = coin;
+        // A wallet whose finaliser has failed may leave these empty, beside its signatures.
+        input
+            .final_script_witness
+            .take_if(|witness| witness.is_empty());
+        input.final_script_sig.take_if(|script| script.is_empty());
     }
     for index in 0..psbt.inputs.len() {
         let input = &psbt.inputs[index];

@@ -222,3 +222,15 @@ fn a_psbt_that_would_swell_in_memory_is_refused() {
     assert_eq!(with_input(previous), Err(PsbtError::DamagedField));
     assert!(Signed::from_bytes(beyond_any_block).is_err());
 }
+
+#[test]
+fn an_empty_final_witness_does_not_hide_the_signature_beside_it() {
+    let mut psbt = crate::testing::draft_psbt();
+    let signed = crate::testing::signed_by_wallet(&psbt.unsigned_tx);
+    let signature = &signed.transaction().input[0].witness[0];
+    let input = &mut psbt.inputs[0];
+    input.tap_key_sig = bitcoin::taproot::Signature::from_slice(signature).ok();
+    input.final_script_witness = Some(bitcoin::Witness::new());
+    input.final_script_sig = Some(bitcoin::ScriptBuf::new());
+    assert_eq!(Signed::from(psbt).finish().unwrap(), *signed.transaction());
+}
