@@ -47,7 +47,7 @@ async fn cut_off_at_each_call_while_the_estimate_and_the_tip_move_it_asks_for_on
     renew_through(&net, "--wait 0s", 3, MAX_CALLS)
         .await
         .fails(1, "have not moved");
-    net.restart("signer-2").await;
+    net.spawn("signer-2").unwrap();
     until!(signed_bonds(&net).await == 2);
 
     let mut calls = 0;
