@@ -38,7 +38,7 @@ struct BondArgs {
     /// Where to save the package. Back it up: you need it to get the coins back
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// Where to save the funding PSBT for your wallet to sign [default: print it; beside the package if --wallet cannot sign]
+    /// Where to save the funding PSBT for your wallet to sign [default: print it]. With --wallet, nothing is then signed or sent
     #[arg(long, value_name = "FILE")]
     funding_out: Option<PathBuf>,
     #[command(flatten)]

@@ -1,5 +1,6 @@
 //! `bond request --wallet`: the question before funding, and the reply for each way that it ends.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io::IsTerminal;
 use std::os::fd::AsFd;
@@ -43,6 +44,7 @@ struct Dialogue<'a> {
     node: &'a Node,
     args: &'a VerifierArgs,
     advice: LockAdvice,
+    has_shown_terms: Cell<bool>,
 }
 
 pub(super) async fn run(
@@ -59,6 +61,7 @@ pub(super) async fn run(
         node: request.verifier.node().ok_or(without_node)?,
         args,
         advice: LockAdvice::new(&package, request.wallet, &args.bitcoin),
+        has_shown_terms: Cell::new(false),
     };
     let end = request.run(&dialogue, &Terminal).await?;
     let reply = match end.outcome {
@@ -85,6 +88,9 @@ impl Staker for Dialogue<'_> {
             "{} If this command is interrupted, run it again to go on.",
             self.advice.held(coins)
         ));
+    }
+
+    fn expect_question(&self) {
         if !self.yes && is_stdin_mute() {
             warnings::give(&NoAnswer);
         }
@@ -92,6 +98,7 @@ impl Staker for Dialogue<'_> {
 
     async fn agrees_to(&self, offer: &Offer) -> bool {
         note(self.terms(offer).await.text);
+        self.has_shown_terms.set(true);
         let mut question = "Lock these coins in the bond?".to_owned();
         if offer.owner_key == OwnerKey::NotHeld {
             question = format!(
@@ -164,20 +171,18 @@ impl Dialogue<'_> {
         };
         let mut next = Reply::new(
             json!({"funding_file": funding_path.to_string_lossy()}),
-            format!("Not funded yet: the wallet {wallet} cannot sign, so nothing was sent."),
+            format!("Not funded yet: the wallet {wallet} has not signed, and nothing was sent."),
         );
         let signing = describe_signing(self.package, &funding, Some(&funding_path), self.args);
-        let mut terms = self.terms(offer).await;
-        match presigning {
-            Some(presigning) => next = next.and(presigning).and(signing),
-            None => {
-                // The person has seen the terms with the question.
-                terms.text.clear();
-                next = next.and(signing);
-            }
+        if let Some(presigning) = presigning {
+            next = next.and(presigning);
         }
-        let mut reply = terms.and(next);
-        reply.text = reply.text.trim_start().to_owned();
+        next = next.and(signing);
+        let next_text = next.text.clone();
+        let mut reply = self.terms(offer).await.and(next);
+        if self.has_shown_terms.get() {
+            reply.text = next_text;
+        }
         Ok(reply)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use bitcoin::{Amount, Denomination, FeeRate, OutPoint, Psbt, Transaction, Weight};
+use bitcoin::{Address, Amount, Denomination, FeeRate, OutPoint, Psbt, Transaction, Weight};
 use covenant_chain::{ChainError, RpcFailure};
 use covenant_protocol::Height;
 use serde::Deserialize;
@@ -17,6 +17,9 @@ use crate::{CoreWallet, Draft, StakerError};
 
 /// Core's code for a payment that the wallet cannot make, whatever the cause.
 const WALLET_ERROR: i64 = -4;
+
+/// The label of the address that a draft pays in the bond's place.
+const DRAFT_LABEL: &str = "covenant draft";
 
 /// The answer of the calls that make or fill in a PSBT.
 #[derive(Deserialize)]
@@ -57,7 +60,7 @@ impl CoreWallet {
         wanted: &HashSet<OutPoint>,
     ) -> Result<Draft, StakerError> {
         let payment = Payment {
-            address: self.new_address("covenant draft").await?,
+            address: self.new_address(DRAFT_LABEL).await?,
             amount,
             rate,
             // The wallet's own payments have this lock time too, against fee sniping.
@@ -157,6 +160,22 @@ impl CoreWallet {
             found.extend(utxo.map(|utxo| (coin, utxo.output)));
         }
         Ok(found)
+    }
+
+    /// Whether `tx` has come from [`Self::draft`] with this wallet.
+    pub(crate) async fn has_drafted(&self, tx: &Transaction) -> Result<bool, ChainError> {
+        #[derive(Deserialize)]
+        struct Info {
+            #[serde(default)]
+            labels: Vec<String>,
+        }
+        let script = tx.output.first().map(|stake| &stake.script_pubkey);
+        let address = script.map(|script| Address::from_script(script, self.rpc.network()));
+        let Some(Ok(address)) = address else {
+            return Ok(false);
+        };
+        let info: Info = self.rpc.call("getaddressinfo", json!([address])).await?;
+        Ok(info.labels.iter().any(|label| label == DRAFT_LABEL))
     }
 
     /// The draft for a transaction that this wallet drafted earlier.

@@ -210,6 +210,13 @@ impl<'a> Reservation<'a> {
             let theirs = Neighbours::of(self.package_path).held_coins();
             self.locked.retain(|coin| !theirs.contains(coin));
         }
+        // Nothing has locked coins for a draft that was given with `--funding`.
+        if self.claim.is_none()
+            && let Some(saved) = &self.saved
+            && !self.wallet.has_drafted(&saved.draft).await?
+        {
+            self.locked.clear();
+        }
         let is_stale = self.draft.as_ref().is_some_and(|draft| match &self.saved {
             Some(saved) => saved.draft != *draft.transaction(),
             None => unspent.len() < coins.len() || !fits(draft),

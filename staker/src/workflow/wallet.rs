@@ -21,6 +21,9 @@ pub trait Staker {
     /// command may be killed at any moment.
     fn note_locks(&self, coins: &[OutPoint]);
 
+    /// Learns, before the committee is asked, that the run will end in [`Self::agrees_to`].
+    fn expect_question(&self);
+
     /// Shows the terms, and returns whether to fund the bond.
     fn agrees_to(&self, offer: &Offer) -> impl Future<Output = bool>;
 }
@@ -38,7 +41,7 @@ pub struct Offer {
     pub refused_funding: Option<PathBuf>,
 }
 
-/// The PSBTs that a wallet could not sign.
+/// The PSBTs that are left to an outside signer.
 #[derive(Debug)]
 pub struct Papers {
     /// The files with a delegation's two slashes, if its owner has still to sign them.
@@ -64,7 +67,7 @@ pub enum WalletOutcome {
 /// A bond to be drafted, signed and sent by a wallet of the verifier's node.
 #[derive(Debug)]
 pub struct WalletRequest<'a> {
-    /// The bond. Its funding PSBT is written only if the wallet cannot sign it.
+    /// The bond. If it names a file for the funding PSBT, the wallet only drafts.
     pub request: BondRequest,
     /// The wallet's name.
     pub wallet: &'a str,

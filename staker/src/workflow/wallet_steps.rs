@@ -24,6 +24,8 @@ pub(super) struct Steps<'a> {
     wallet: &'a CoreWallet,
     pub(super) reservation: Reservation<'a>,
     chosen_rate: Option<FeeRate>,
+    /// False if the wallet is watch-only, or the staker has asked for the funding's PSBT.
+    is_to_sign: bool,
     owner_key: OwnerKey,
     package: Option<VerifiedPackage>,
     offer: Option<Offer>,
@@ -48,6 +50,7 @@ impl<'a> Steps<'a> {
             wallet,
             reservation,
             chosen_rate: None,
+            is_to_sign: false,
             owner_key: OwnerKey::Unknown,
             package: None,
             offer: None,
@@ -69,6 +72,9 @@ impl<'a> Steps<'a> {
             Step::Draft => self.draft(observer).await?,
             Step::CheckDraft => {
                 staker.note_locks(&self.reservation.coins());
+                if self.is_to_sign {
+                    staker.expect_question();
+                }
                 self.check_draft(observer).await?;
             }
             Step::Ask => self.ask(observer).await?,
@@ -148,7 +154,11 @@ impl<'a> Steps<'a> {
             request.check_funding_path(None)?;
             request.check_terms(self.wish.verifier, observer).await?;
         }
-        self.wallet.check_unlocked().await?;
+        self.is_to_sign =
+            request.funding_path.is_none() && self.wallet.key_store().await? != KeyStore::WatchOnly;
+        if self.is_to_sign {
+            self.wallet.check_unlocked().await?;
+        }
         let evidence = OwnerEvidence::Wallet(self.wallet);
         self.owner_key = request.warn_of_owner(evidence, observer).await?;
 
@@ -217,6 +227,10 @@ impl<'a> Steps<'a> {
 
     async fn presign(&mut self, observer: &impl Observer) -> Result<Report, WorkflowError> {
         let saved = &mut self.offer.as_mut().expect(IN_ORDER).saved;
+        if !self.is_to_sign {
+            self.unsigned = Some(saved.funding(self.reservation.draft().await?)?);
+            return Ok(Report::NeedsSigner);
+        }
         let request = &self.wish.request;
         request.presign_saved(saved, self.wallet, observer).await?;
         Ok(match saved.bond().check_slashable() {
@@ -272,9 +286,6 @@ impl<'a> Steps<'a> {
             let mut delegation = Delegation::read(package_path, &[])?;
             delegation.find_origin(self.wallet, observer).await?;
             papers.slashes = Some(delegation.write_psbts(&folder, observer)?);
-            if self.wallet.key_store().await? == KeyStore::WatchOnly {
-                self.unsigned = Some(offer.saved.funding(self.reservation.draft().await?)?);
-            }
         }
         if let Some(funding) = self.unsigned.take() {
             let beside = package_path.with_added_extension("funding.psbt");

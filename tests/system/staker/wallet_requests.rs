@@ -214,7 +214,7 @@ async fn a_watch_only_wallet_gets_its_psbts_and_the_commands_that_finish_the_bon
     let cold = net.wallet("cold", &[9_000_000; 2]).await;
     let watch = net.watch_only("watch", &cold).await;
 
-    let reply = net.json(&line("watch", "a")).await;
+    let reply = net.json(&asking_line("watch", "a")).await;
     assert_eq!(reply["owner_key"], "not_held");
     assert_eq!(reply["funding_file"], "a.json.funding.psbt");
     assert_eq!(reply["locked_coins"], json!(watch.locked_coins().await));
@@ -223,10 +223,11 @@ async fn a_watch_only_wallet_gets_its_psbts_and_the_commands_that_finish_the_bon
     run_printed(&net, &reply["next_command"]).await.ok();
     assert!(!net.path("a.json.draft.psbt").exists());
 
-    // The owner's key is typed without its origin, which the wallet adds for the signer.
+    // A wallet that could sign does not, if it is asked for the PSBT. The owner's key is typed
+    // without its origin, which the wallet adds for the signer.
     let with_origin = cold.new_key().await;
     let (origin, owner) = with_origin.split_once(']').unwrap();
-    let request = line("watch", "b");
+    let request = line("cold", "b");
     let reply = net
         .json(&format!(
             "{request} --delegate --owner {owner} --funding-out b.psbt"
@@ -247,6 +248,7 @@ async fn a_watch_only_wallet_gets_its_psbts_and_the_commands_that_finish_the_bon
     assert_eq!(net.state("a").await, "bonded");
     assert_eq!(net.state("b").await, "bonded");
     assert_eq!(watch.locked_coins().await, []);
+    assert_eq!(cold.locked_coins().await, []);
 }
 
 #[tokio::test]
@@ -288,13 +290,23 @@ async fn a_draft_has_change_and_native_coins_that_no_other_package_spends() {
 #[tokio::test]
 async fn the_locks_of_the_first_release_are_used_and_those_of_a_dead_package_are_freed() {
     let mut net = Net::running(2).await;
-    let wallet = net.wallet("savings", &[6_000_000; 3]).await;
+    let wallet = net.wallet("savings", &[11_000_000; 4]).await;
     let lock = async |coins: Vec<OutPoint>| {
         let coins = json!([{"txid": coins[0].txid, "vout": coins[0].vout}]);
         wallet
             .call("lockunspent", json!([false, coins, true]))
             .await;
     };
+
+    // A lock on the coin of a given draft is the staker's own.
+    let given = wallet.draft(10_000_000, json!({})).await;
+    net.write_file("given.draft", given.to_string());
+    net.run(&Net::request_line("given")).await.ok();
+    let given_coin = coins_of(&net, "given")[0];
+    lock(vec![given_coin]).await;
+    net.run("bond cancel given.json --wallet savings")
+        .await
+        .prints("holds no coins");
 
     // Release 0.1.0 leaves a draft and its locks while it waits for the committee.
     let options = json!({"fee_rate": 2, "changePosition": 1});
@@ -321,5 +333,5 @@ async fn the_locks_of_the_first_release_are_used_and_those_of_a_dead_package_are
         .await
         .fails(1, "can no longer be funded")
         .fails(1, "has unlocked coin");
-    assert_eq!(wallet.locked_coins().await, []);
+    assert_eq!(wallet.locked_coins().await, [given_coin]);
 }

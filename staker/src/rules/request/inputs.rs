@@ -1,6 +1,5 @@
 //! Choosing a draft's coins where the wallet's own choice will not do, and saying why none will.
 
-use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::fmt;
 
@@ -48,7 +47,8 @@ impl Merit {
 /// further one adds twice as many coins as the one before. There are at most 12.
 pub(crate) fn input_sets(coins: &[WalletCoin], amount: Amount) -> Vec<Vec<OutPoint>> {
     let mut usable: Vec<_> = coins.iter().filter(|coin| is_native(coin)).collect();
-    usable.sort_by_key(|(outpoint, output)| (Reverse(output.value), *outpoint));
+    usable.sort_by_key(|(outpoint, output)| (output.value, *outpoint));
+    usable.reverse();
     usable.truncate(MAX_INPUTS);
 
     let mut total = Amount::ZERO;
@@ -163,7 +163,7 @@ mod tests {
     use bitcoin::{ScriptBuf, TxOut};
 
     use super::*;
-    use crate::testing::{draft, draft_with, outpoint, wallet_output};
+    use crate::testing::{draft, outpoint, wallet_output};
 
     fn native(number: u8, sat: u64) -> WalletCoin {
         (outpoint(number), wallet_output(Amount::from_sat(sat)))
@@ -194,14 +194,15 @@ mod tests {
 
     #[test]
     fn sparing_another_package_counts_for_more_than_change() {
-        let with_change = draft();
-        let without = draft_with(|tx| tx.output.truncate(1));
+        let with_change = draft().transaction().clone();
+        let mut without = with_change.clone();
+        without.output.truncate(1);
         let free = HashSet::new();
-        let wanted = spent_by(with_change.transaction()).collect();
-        let changeless = Merit::of(without.transaction(), &free);
-        assert!(Merit::of(with_change.transaction(), &free).is_full());
+        let wanted = spent_by(&with_change).collect();
+        let changeless = Merit::of(&without, &free);
+        assert!(Merit::of(&with_change, &free).is_full());
         assert!(!changeless.is_full());
-        assert!(changeless > Merit::of(with_change.transaction(), &wanted));
+        assert!(changeless > Merit::of(&with_change, &wanted));
     }
 
     #[test]

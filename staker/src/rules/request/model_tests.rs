@@ -3,7 +3,7 @@
 //! A seed decides how runs interleave, which are killed, and which steps fail before or after their
 //! effect. Then the faults stop, and every request has to end with one bond.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
@@ -74,7 +74,7 @@ struct World {
     bonds: [BTreeSet<u32>; OUTS],
     drafts: u32,
     /// The steps and endings that any run has reached.
-    reached: HashSet<String>,
+    reached: Vec<Step>,
 }
 
 impl World {
@@ -157,7 +157,7 @@ impl World {
     fn advance(&mut self, out: usize, fault: Fault) -> Option<Ending> {
         let mut process = self.processes[out].take()?;
         let step = process.run.step();
-        self.reached.insert(format!("{step:?}"));
+        self.reached.push(step);
         if let Step::End(ending) = step {
             self.check_ending(out, &process);
             return Some(ending);
@@ -356,7 +356,7 @@ impl World {
 }
 
 /// Runs one seed, and returns the steps that it reached.
-fn simulate(seed: u64) -> HashSet<String> {
+fn simulate(seed: u64) -> Vec<Step> {
     let mut bytes = [0; 32];
     bytes[..8].copy_from_slice(&seed.to_le_bytes());
     let mut rng = TestRng::from_seed(RngAlgorithm::ChaCha, &bytes);
@@ -374,21 +374,19 @@ fn simulate(seed: u64) -> HashSet<String> {
 
 #[test]
 fn whatever_is_interrupted_or_runs_at_once_each_request_gets_one_bond_and_no_lock_is_unnamed() {
-    let mut reached = HashSet::new();
+    let mut unreached = vec![
+        Step::Adopt,
+        Step::NameDoubt,
+        Step::End(Ending::CoinTaken),
+        Step::End(Ending::Dead),
+        Step::End(Ending::Declined),
+        Step::End(Ending::HandedOver),
+    ];
     for seed in 0..SEEDS {
-        let Ok(steps) = std::panic::catch_unwind(|| simulate(seed)) else {
+        let Ok(reached) = std::panic::catch_unwind(|| simulate(seed)) else {
             panic!("seed {seed} fails");
         };
-        reached.extend(steps);
+        unreached.retain(|rare| !reached.contains(rare));
     }
-    for rare in [
-        "Adopt",
-        "NameDoubt",
-        "End(CoinTaken)",
-        "End(Dead)",
-        "End(Declined)",
-        "End(HandedOver)",
-    ] {
-        assert!(reached.contains(rare), "no run reached {rare}");
-    }
+    assert_eq!(unreached, []);
 }

@@ -79,7 +79,8 @@ pub(crate) enum Step {
     Ask,
     /// Write the package.
     Save,
-    /// Have the wallet sign a delegation's slashes, or give [`Report::NeedsSigner`].
+    /// Have the wallet sign a delegation's slashes. Give [`Report::NeedsSigner`] if it lacks the
+    /// key, or is to sign nothing at all.
     Presign,
     /// Show the terms and ask the staker, who may give [`Report::Declined`].
     Confirm,
