@@ -52,7 +52,7 @@ fn check_folder(folder: &Path, depth: usize) -> usize {
         let path = entry.unwrap().path();
         if path.is_dir() {
             checked += check_folder(&path, depth + 1);
-        } else if !path.ends_with("tests.rs") {
+        } else if !path.to_string_lossy().ends_with("tests.rs") {
             let depth = if path.ends_with("mod.rs") {
                 depth
             } else {
