@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bitcoin::{Amount, FeeRate};
+use covenant_chain::Node;
 use covenant_config::read_spending_key;
 use covenant_protocol::{BondKind, Height};
 use covenant_staker::workflow::{
-    BondRequest, ChallengeSource, Handover, NextCommand, PackageSource, SavedPackage,
-    WalletRequest, signed_path,
+    self, BondRequest, ChallengeSource, Committees, Handover, NextCommand, PackageSource,
+    SavedPackage, StoredBond, WalletRequest, signed_path,
 };
-use covenant_staker::{Draft, Verifier};
+use covenant_staker::{Draft, Status, Verifier};
 use serde_json::json;
 
 use super::fee_limit::FeeLimitArgs;
@@ -185,15 +186,42 @@ async fn describe_handover(
     let mut next = describe_signing(path, &handover.funding, funding_path, args);
     next.json["owner_key"] = json!(handover.owner_key);
     let described = describe_saved(path, saved);
-    if let Some(status) = &handover.funded {
+    if let Some(status) = &handover.funded
+        && let Some(node) = verifier.node()
+    {
         next.text.clear();
-        return described
-            .and(next)
-            .and(describe::status_at(path, saved.bond(), status));
+        let status = describe_funded(path, saved, status, node, args).await;
+        return described.and(next).and(status);
     }
     described
         .and(describe::countdown(saved.package(), verifier.node()).await)
         .and(next)
+}
+
+/// How a bond stands that an earlier run has funded.
+pub(super) async fn describe_funded(
+    path: &Path,
+    saved: &SavedPackage,
+    status: &Status,
+    node: &Node,
+    args: &VerifierArgs,
+) -> Reply {
+    let committees = Committees::read(args.committee.clone(), &Terminal);
+    let outlook = async {
+        let stored = StoredBond::read(path).ok()?;
+        let outlook = workflow::outlook(&stored, status, &committees, node, &Terminal);
+        outlook.await.ok()
+    };
+    // The bond is funded, so a failure to say more must not read as a failure of the request.
+    let Some(outlook) = outlook.await else {
+        return describe::status_at(path, saved.bond(), status);
+    };
+    let commands = describe::Commands {
+        package: path,
+        committees: committees.files(),
+        bitcoin: Some(&args.bitcoin),
+    };
+    describe::status_with(commands, saved.bond(), status, &outlook)
 }
 
 /// How to get the `funding` of the package at `path` signed and sent. Without a file, the PSBT is

@@ -17,7 +17,7 @@ use covenant_staker::workflow::{
 use serde_json::json;
 
 use super::cancel::LockAdvice;
-use super::request::{describe_saved, describe_signing};
+use super::request::{describe_funded, describe_saved, describe_signing};
 use super::{VerifierArgs, describe, fund, unwrap_layers};
 use crate::output::{Advised, Reply, confirm, note, shown};
 use crate::progress::Terminal;
@@ -134,7 +134,7 @@ impl Dialogue<'_> {
         let path = self.package;
         match outcome {
             WalletOutcome::FundedEarlier(saved, status) => {
-                let status = describe::status_at(path, saved.bond(), &status);
+                let status = describe_funded(path, &saved, &status, self.node, self.args).await;
                 Ok(describe_saved(path, &saved).and(status))
             }
             WalletOutcome::Signed(offer, Ok(outcome)) => {
