@@ -7,7 +7,7 @@ use covenant_gadget::GadgetError;
 use covenant_protocol::api::BondStatus;
 use covenant_protocol::{Refusal, printable};
 use covenant_staker::StakerError;
-use covenant_staker::workflow::StillPending;
+use covenant_staker::workflow::{StillPending, WorkflowError};
 use serde_json::{Value, json};
 
 use crate::{arguments, escape, warnings};
@@ -222,6 +222,7 @@ fn tag(error: &anyhow::Error) -> &'static str {
     }
     match error.downcast_ref() {
         _ if pending_status(error).is_some() => "pending",
+        _ if matches!(error.downcast_ref(), Some(WorkflowError::PackageInUse(_))) => "pending",
         Some(StakerError::TooEarly { .. }) => "too-early",
         _ if error.is::<Usage>() => "usage",
         _ => "failed",

@@ -65,7 +65,12 @@ pub(super) fn name_held_coins(
         return error;
     };
     let error = error.downcast().map_or_else(|other| other, unwrap_layers);
-    LockAdvice::new(path, "NAME", bitcoin).add_to(error, &CoinLocks::Held(coins))
+    // The failure may be that one of them has been spent.
+    error.context(Afterword(format!(
+        "This bond's request has locked {}. To give the bond up and unlock what is unspent, run `{}`.",
+        Coins(&coins),
+        LockAdvice::new(path, "NAME", bitcoin).cancel
+    )))
 }
 
 /// Tells a staker which coins a request has locked, and how to free them.

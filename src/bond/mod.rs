@@ -166,6 +166,7 @@ pub(crate) fn unwrap_layers(error: WorkflowError) -> anyhow::Error {
     match error {
         WorkflowError::Staker(error) => error.into(),
         WorkflowError::Pending(pending) => pending.into(),
+        in_use @ WorkflowError::PackageInUse(_) => in_use.into(),
         WorkflowError::During(step, cause) => unwrap_layers(*cause).context(step),
         WorkflowError::Misuse(misuse) => Usage(misuse.to_string()).into(),
         other => anyhow::Error::msg(other.to_string()),

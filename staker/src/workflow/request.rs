@@ -13,14 +13,14 @@ use super::stored::{
 };
 use super::{
     FailedStep, FeeLimit, Misuse, Observer, OwnerEvidence, OwnerKey, PackageSource, SavedPackage,
-    Turn, WorkflowError, check_draft, check_fundable, check_time_left,
+    Turn, WorkflowError, check_draft, check_fundable, check_note, check_time_left,
 };
 use crate::files::check_may_hold_funding;
 use crate::rules::spend::BondKey;
 use crate::{CoreWallet, Draft, Key, Order, PackageFile, StakerError, Status, Verifier};
 
-/// How much longer than for the committee a request waits for another command on its package.
-const EXTRA_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a request that has its package waits at least for the turn to save it.
+const WRITING_PATIENCE: Duration = Duration::from_secs(60);
 
 /// A bond that a staker asks for, and where its files go.
 #[derive(Debug, Clone)]
@@ -63,7 +63,12 @@ impl BondRequest {
         verifier: &Verifier,
         observer: &impl Observer,
     ) -> Result<Handover, WorkflowError> {
-        let _turn = self.take_turn(observer).await?;
+        self.check_paths()?;
+        // This shows a folder that cannot be written, before the committee is asked.
+        match Turn::take(&self.package_path, Duration::ZERO, observer).await {
+            Ok(_) | Err(WorkflowError::PackageInUse(_)) => {}
+            Err(error) => return Err(error),
+        }
         let request = self.order.request(verifier.committee(), draft)?;
         self.check_funding_path(Some(draft))?;
         let warn_of_rivals =
@@ -84,6 +89,13 @@ impl BondRequest {
         if let Some(error) = status.as_ref().and_then(lost_coin) {
             return Err(error);
         }
+        // Runs with one draft ask for one bond, so they wait for it together, and only write in turn.
+        let _turn = Turn::take(
+            &self.package_path,
+            self.wait.max(WRITING_PATIENCE),
+            observer,
+        )
+        .await?;
         let handover = self.hand_over(package, draft)?;
         // A request that ran at the same time has shown its coins only by saving its package.
         warn_of_rivals();
@@ -100,8 +112,7 @@ impl BondRequest {
     /// Checks the paths, and waits until no other command works on the package.
     pub(super) async fn take_turn(&self, observer: &impl Observer) -> Result<Turn, WorkflowError> {
         self.check_paths()?;
-        let patience = self.wait.saturating_add(EXTRA_PATIENCE);
-        Turn::take(&self.package_path, patience, observer).await
+        Turn::take(&self.package_path, self.wait, observer).await
     }
 
     pub(super) fn hand_over(
@@ -232,10 +243,13 @@ impl BondRequest {
             return Ok(None);
         };
         file.package.check_answers(request)?;
-        match verifier.verify(&file.package, observer.ledger_scan()).await {
-            Ok(package) => Ok(Some(package)),
-            Err(error) => Err(FailedStep::CheckFile(self.package_path.clone()).because(error)),
+        let verdict = verifier.verify(&file.package, observer.ledger_scan()).await;
+        let package = verdict
+            .map_err(|error| FailedStep::CheckFile(self.package_path.clone()).because(error))?;
+        if let Some(node) = verifier.node() {
+            check_note(&file, &package, node).await?;
         }
+        Ok(Some(package))
     }
 
     /// Checks the terms of a bond that has no package yet. Those that depend on the chain's height

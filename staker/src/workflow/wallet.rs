@@ -4,15 +4,18 @@
 use std::path::PathBuf;
 
 use bitcoin::{Amount, FeeRate, OutPoint};
+use covenant_protocol::api::BondState;
 
+use super::claim::ClaimFile;
 use super::reservation::Reservation;
 use super::setbacks::{is_past_deadline, may_still_be_signed};
 use super::wallet_steps::Steps;
 use super::{
-    BondRequest, CoinLocks, FundOutcome, Misuse, Observer, OwnerKey, SavedPackage, WalletEnd,
-    WorkflowError,
+    BondRequest, CoinLocks, FundOutcome, Misuse, Observer, OwnerKey, SavedPackage, StillPending,
+    WalletEnd, WorkflowError,
 };
 use crate::rules::request::{Ending, Goal, Report, Step, WalletRun};
+use crate::rules::waiting::Wait;
 use crate::{Coordinator, CoreWallet, Draft, StakerError, Status, Verifier};
 
 /// The person for whom a wallet funds a bond.
@@ -88,7 +91,13 @@ impl WalletRequest<'_> {
         observer: &impl Observer,
     ) -> Result<WalletEnd<WalletOutcome>, WorkflowError> {
         let node = self.verifier.node().ok_or(Misuse::WalletWithoutNode)?;
-        let _turn = self.request.take_turn(observer).await?;
+        let _turn = match self.request.take_turn(observer).await {
+            Ok(turn) => turn,
+            Err(error @ WorkflowError::PackageInUse(_)) => {
+                return Err(self.pending_elsewhere().await.map_or(error, Into::into));
+            }
+            Err(error) => return Err(error),
+        };
         let wallet = CoreWallet::new(node, self.wallet);
         let package_path = self.request.package_path.clone();
         let reservation = Reservation::new(node, &wallet, &package_path);
@@ -120,6 +129,16 @@ impl WalletRequest<'_> {
             _ => steps.reservation.locks(&run),
         };
         Ok(WalletEnd { outcome, locks })
+    }
+
+    /// How the request stands for which the command that has the turn is waiting, if it is.
+    async fn pending_elsewhere(&self) -> Option<StillPending> {
+        let claim = ClaimFile::beside(&self.request.package_path);
+        let (_, draft) = claim.read().ok()??;
+        let id = self.committee_request(&draft).ok()?.id();
+        let status = Box::new(self.coordinator.bond(id).await.ok()?);
+        let news = Wait::Pending(&status).explain(self.verifier.committee());
+        (status.state == BondState::Pending).then_some(StillPending { status, news })
     }
 }
 

@@ -12,7 +12,7 @@ use super::setbacks::{is_past_deadline, lost_coin};
 use super::{
     Delegation, FailedStep, FundOutcome, KeyStore, Observer, Offer, OwnerEvidence, OwnerKey,
     PackageSource, Papers, Signing, Staker, Urgency, WalletOutcome, WalletRequest, WorkflowError,
-    check_fundable, choose_rate,
+    check_fundable, check_note, choose_rate,
 };
 use crate::rules::request::{PackageState, Report, Step};
 use crate::{CoreWallet, Draft, PackageFile, Place, Signed, StakerError};
@@ -126,6 +126,7 @@ impl<'a> Steps<'a> {
         }
         let fundable = async {
             let package = verdict?;
+            check_note(&file, &package, self.node).await?;
             check_fundable(&package, Some(self.node), observer).await?;
             Ok(package)
         };
@@ -299,7 +300,7 @@ impl<'a> Steps<'a> {
 }
 
 impl WalletRequest<'_> {
-    fn committee_request(&self, draft: &Draft) -> Result<Request, StakerError> {
+    pub(super) fn committee_request(&self, draft: &Draft) -> Result<Request, StakerError> {
         self.request.order.request(self.verifier.committee(), draft)
     }
 

@@ -8,7 +8,7 @@ use bitcoin::OutPoint;
 use covenant_staker::Draft;
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::rig::*;
 
@@ -124,6 +124,23 @@ async fn a_failure_frees_the_coins_or_names_them_with_the_command_that_frees_the
     assert_eq!(reply["error"]["tag"], "pending");
     assert!(message.contains(&coins[0].to_string()));
     assert!(message.ends_with("`covenant bond cancel a.json --wallet safe`."));
+
+    // A run beside a waiting one is told the same. That one has named its coin before it is ended.
+    let mut interrupted = net.command(&request).spawn().unwrap();
+    let mut lines = BufReader::new(interrupted.stderr.take().unwrap()).lines();
+    while !lines
+        .next_line()
+        .await
+        .unwrap()
+        .unwrap()
+        .contains("bond cancel a.json")
+    {}
+    let beside = net.run(&format!("{request} --wait 1s --json")).await;
+    let beside: Value = serde_json::from_str(&beside.out).unwrap();
+    assert_eq!(beside["error"]["tag"], "pending");
+    assert_eq!(beside["status"]["id"], reply["status"]["id"]);
+    signal(interrupted.id().unwrap(), Signal::TERM);
+    interrupted.wait().await.unwrap();
     wallet.reload().await;
     wallet.unlock().await;
     net.run(&line("safe", "b"))
