@@ -40,14 +40,16 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
     if let CoinLocks::InDoubt(doubt) = &end.locks {
         crate::warnings::give(doubt);
     }
-    let CoinLocks::Freed(coins) = &end.locks else {
-        let text = format!("The request for {} holds no coins.", shown(path));
-        return Ok(Reply::new(json!({"unlocked_coins": []}), text));
+    let (coins, mut text) = match &end.locks {
+        CoinLocks::Freed(coins) => (&coins[..], format!("Unlocked {}.", Coins(coins))),
+        _ => (
+            &[][..],
+            format!("The request for {} has no coins locked.", shown(path)),
+        ),
     };
-    let mut text = format!("Unlocked {}.", Coins(coins));
     if path.exists() {
         text += &format!(
-            "\nKeep {} if its funding has been signed: until one of its coins is spent otherwise, that can still be sent.",
+            "\nKeep {}. If its funding has been signed, that can be sent until one of its coins is spent otherwise.",
             shown(path)
         );
     }

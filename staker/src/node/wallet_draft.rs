@@ -143,12 +143,16 @@ impl CoreWallet {
         let params = json!([min_confirmations, max_confirmations]);
         let unconfirmed: Vec<Listed> = self.rpc.call("listunspent", params).await?;
         let unconfirmed = unconfirmed.iter().map(Listed::outpoint).collect();
+        let locked = match self.locked_coins().await {
+            Err(error) if error.is_method_unavailable() => Vec::new(),
+            answer => answer?,
+        };
         Ok(Shortage {
             wallet: self.name.clone(),
             stake,
             confirmed: self.coins().await?,
             unconfirmed: self.look_up(unconfirmed).await?,
-            locked: self.look_up(self.locked_coins().await?).await?,
+            locked: self.look_up(locked).await?,
         })
     }
 

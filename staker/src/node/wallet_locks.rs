@@ -87,12 +87,46 @@ impl CoreWallet {
         Ok(locked.iter().map(Listed::outpoint).collect())
     }
 
+    /// Those of `coins` that are locked. If the node does not let this user list the locks, it is
+    /// those that the wallet does not offer, which takes in any that are spent.
+    pub(crate) async fn locked_among(
+        &self,
+        mut coins: Vec<OutPoint>,
+    ) -> Result<Vec<OutPoint>, ChainError> {
+        match self.locked_coins().await {
+            Ok(locked) => coins.retain(|coin| locked.contains(coin)),
+            Err(error) if error.is_method_unavailable() => {
+                let free = self.coins().await?;
+                coins.retain(|coin| free.iter().all(|(other, _)| other != coin));
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(coins)
+    }
+
+    /// Has the wallet give up a transaction that is in no mempool or block, which it would otherwise
+    /// send again. Returns false if it has no such transaction.
+    pub(crate) async fn give_up(&self, txid: Txid) -> Result<bool, ChainError> {
+        let params = json!([txid]);
+        match self
+            .rpc
+            .call::<IgnoredAny>("abandontransaction", params)
+            .await
+        {
+            Ok(_) => Ok(true),
+            Err(error) if error.rpc_failure() == Some(RpcFailure::NotFound) => Ok(false),
+            Err(error) if error.is_method_unavailable() => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Whether the wallet has seen this transaction, even if no mempool or block has it.
     pub(crate) async fn has_seen(&self, txid: Txid) -> Result<bool, ChainError> {
         let params = json!([txid]);
         match self.rpc.call::<IgnoredAny>("gettransaction", params).await {
             Ok(_) => Ok(true),
             Err(error) if error.rpc_failure() == Some(RpcFailure::NotFound) => Ok(false),
+            Err(error) if error.is_method_unavailable() => Ok(false),
             Err(error) => Err(error),
         }
     }

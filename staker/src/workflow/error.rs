@@ -70,6 +70,12 @@ pub enum WorkflowError {
     /// The wallet that pays could never withdraw the bond, and neither could anyone else.
     #[error(transparent)]
     TweakedOwner(#[from] crate::rules::ownership::TweakedOwner),
+    /// The bond of this package cannot be cancelled, since its funding has been sent.
+    #[error(
+        "this bond has been funded, so it cannot be cancelled. Keep {}: you need it to get the coins back. `covenant bond status` says where they are",
+        printable(&.0.to_string_lossy())
+    )]
+    FundedAlready(PathBuf),
     /// There is nothing to cancel at this path.
     #[error(
         "there is no package or unfinished request at {}; give the request's --out file",

@@ -11,7 +11,7 @@ use covenant_protocol::{Bond, Stage};
 use super::claim::ClaimFile;
 use super::neighbours::Neighbours;
 use super::{Misuse, Observer, StoredBond, Turn, WorkflowError};
-use crate::rules::request::locks::DoubtfulLocks;
+use crate::rules::request::locks::{DoubtfulLocks, FundingWasSent};
 use crate::rules::request::{
     Claim, Goal, Locked, LocksLeft, PackageState, Report, Step, WalletRun,
 };
@@ -108,6 +108,20 @@ impl<'a> Reservation<'a> {
         tx.into_iter().flat_map(spent_by).collect()
     }
 
+    /// Keeps the wallet from sending again a funding that was sent once and has left the mempool.
+    /// This is for a bond that the staker has given up, or that can no longer work.
+    pub(super) async fn give_up_funding(&self, observer: &impl Observer) -> Result<(), ChainError> {
+        if let Some(saved) = &self.saved
+            && self.wallet.give_up(saved.funding).await?
+        {
+            observer.warn(&FundingWasSent {
+                txid: saved.funding,
+                coins: spent_by(&saved.draft).collect(),
+            });
+        }
+        Ok(())
+    }
+
     /// Refuses a wallet whose coins these are not.
     pub(super) async fn check_wallet(&self) -> Result<(), WorkflowError> {
         self.unspent_of_wallet(&self.coins()).await.map(drop)
@@ -192,12 +206,10 @@ impl<'a> Reservation<'a> {
 
     /// Those of the request's coins that the wallet has locked, for whomever.
     async fn locked_coins(&self) -> Result<Vec<OutPoint>, ChainError> {
-        let mut coins = self.coins();
-        if !coins.is_empty() {
-            let locked = self.wallet.locked_coins().await?;
-            coins.retain(|coin| locked.contains(coin));
+        match self.coins() {
+            coins if coins.is_empty() => Ok(coins),
+            coins => self.wallet.locked_among(coins).await,
         }
-        Ok(coins)
     }
 
     async fn read_coins(&mut self, fits: impl Fn(&Draft) -> bool) -> Result<Report, WorkflowError> {
@@ -278,7 +290,12 @@ pub async fn cancel(
     loop {
         let result = match run.step() {
             Step::End(_) => break,
-            Step::ReadPackage => read_package(&mut reservation),
+            Step::ReadPackage => read_package(&mut reservation, observer).await.map(|state| {
+                if state == PackageState::Funded {
+                    outcome = Err(WorkflowError::FundedAlready(path.to_owned()));
+                }
+                Report::Package(state)
+            }),
             step => reservation.perform(step, |_| true, observer).await,
         };
         run.handle(result.unwrap_or_else(|error| {
@@ -286,20 +303,36 @@ pub async fn cancel(
             Report::Failed
         }));
     }
+    if outcome.is_ok() {
+        outcome = reservation
+            .give_up_funding(observer)
+            .await
+            .map_err(Into::into);
+    }
     let locks = reservation.locks(&run);
     Ok(WalletEnd { outcome, locks })
 }
 
-/// Reads the package for `bond cancel`. It needs no look at the chain: a package that has been
-/// funded or voided just has fewer coins to unlock.
-fn read_package(reservation: &mut Reservation<'_>) -> Result<Report, WorkflowError> {
+/// Reads the package for `bond cancel`, to which a dead one is like any that is not funded.
+async fn read_package(
+    reservation: &mut Reservation<'_>,
+    observer: &impl Observer,
+) -> Result<PackageState, WorkflowError> {
     let path = reservation.package_path;
-    if path.exists() {
-        reservation.set_package(&StoredBond::read(path)?.bond);
-        return Ok(Report::Package(PackageState::Fundable));
+    if !path.exists() {
+        return match reservation.claim {
+            Some(_) => Ok(PackageState::Absent),
+            None => Err(WorkflowError::NoRequest(path.to_owned())),
+        };
     }
-    if reservation.claim.is_none() {
-        return Err(WorkflowError::NoRequest(path.to_owned()));
+    let bond = StoredBond::read(path)?.bond;
+    reservation.set_package(&bond);
+    match super::status_of(&bond, reservation.node, observer).await {
+        Ok(status) if status.was_funded() => Ok(PackageState::Funded),
+        // A bond whose end is in a block that the node lacks is not live, and may have locks left.
+        Ok(_) | Err(StakerError::Chain(ChainError::Pruned { .. }) | StakerError::Coins(_)) => {
+            Ok(PackageState::Fundable)
+        }
+        Err(error) => Err(error.into()),
     }
-    Ok(Report::Package(PackageState::Absent))
 }

@@ -119,6 +119,12 @@ impl WalletRequest<'_> {
             };
             run.handle(report);
         };
+        if matches!(ending, Ending::Dead | Ending::Declined)
+            && let Err(error) = steps.reservation.give_up_funding(observer).await
+        {
+            // The wallet may still send the funding, so the run must not say that it has stopped.
+            steps.outcome = Some(Err(error.into()));
+        }
         let outcome = steps.outcome.unwrap_or(Err(match ending {
             Ending::CoinTaken => WorkflowError::CoinTaken,
             _ => WorkflowError::Outrun,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
-use bitcoin::OutPoint;
+use bitcoin::{Amount, OutPoint};
 use covenant_staker::Draft;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -168,7 +168,7 @@ async fn a_failure_frees_the_coins_or_names_them_with_the_command_that_frees_the
     net.run(&request).await.fails(1, "locked in the wallet");
     net.run("bond cancel a.json --wallet safe")
         .await
-        .prints("holds no coins");
+        .prints("has no coins locked");
     assert_eq!(wallet.locked_coins().await, coins);
 
     let mut answer = waiting.stdin.take().unwrap();
@@ -323,7 +323,7 @@ async fn the_locks_of_the_first_release_are_used_and_those_of_a_dead_package_are
     lock(vec![given_coin]).await;
     net.run("bond cancel given.json --wallet savings")
         .await
-        .prints("holds no coins");
+        .prints("has no coins locked");
 
     // Release 0.1.0 leaves a draft and its locks while it waits for the committee.
     let options = json!({"fee_rate": 2, "changePosition": 1});
@@ -351,4 +351,42 @@ async fn the_locks_of_the_first_release_are_used_and_those_of_a_dead_package_are
         .fails(1, "can no longer be funded")
         .fails(1, "has unlocked coin");
     assert_eq!(wallet.locked_coins().await, [given_coin]);
+}
+
+#[tokio::test]
+async fn cancel_refuses_a_funded_bond_gives_up_a_dropped_one_and_needs_no_list_of_locks() {
+    let mut net = Net::running(2).await;
+    let wallet = net.wallet("savings", &[6_000_000]).await;
+    let coins = wallet.free_coins().await;
+
+    // The whitelist for release 0.1.0 lacks these calls.
+    let proxy = Proxy::start(&net.bitcoin.access).await;
+    proxy.intercept(|call| {
+        let is_new = ["listlockunspent", "gettransaction"].contains(&call.method.as_str());
+        is_new.then(|| Reply::status(403, ""))
+    });
+    let restricted = |line: String| format!("{line} --bitcoin-rpc {}", proxy.access().url);
+    net.run(&restricted(asking_line("savings", "a")))
+        .await
+        .fails(1, "has unlocked coin");
+    assert_eq!(wallet.locked_coins().await, []);
+    net.run(&restricted(line("savings", "a"))).await.ok();
+
+    let cancel = "bond cancel a.json --wallet savings";
+    net.run(cancel).await.fails(1, "has been funded");
+
+    // The mempool expires what is two weeks old whenever it takes a transaction.
+    for days in [15, 30] {
+        let later = covenant_store::unix_time() + days * 86_400;
+        net.rpc("setmocktime", json!([later])).await;
+        let other = address(7).script_pubkey();
+        net.faucet().pay_to(other, Amount::ONE_BTC).await.unwrap();
+        assert_eq!(net.state("a").await, "unfunded");
+        if days == 15 {
+            net.run(&line("savings", "a")).await.prints("Sent");
+        }
+    }
+    let cancelled = net.json(cancel).await;
+    assert_eq!(warning_tags(&cancelled), ["funding-was-sent"]);
+    assert_eq!(wallet.free_coins().await, coins);
 }

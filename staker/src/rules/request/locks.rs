@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use bitcoin::OutPoint;
+use bitcoin::{OutPoint, Txid};
 
 use crate::rules::shell::quoted;
 use crate::rules::warning::Warning;
@@ -60,6 +60,30 @@ impl fmt::Display for DoubtfulLocks {
 impl Warning for DoubtfulLocks {
     fn tag(&self) -> &'static str {
         "lock-in-doubt"
+    }
+}
+
+/// The funding of a bond that is given up has been in a mempool.
+#[derive(Debug)]
+pub(crate) struct FundingWasSent {
+    pub(crate) txid: Txid,
+    pub(crate) coins: Vec<OutPoint>,
+}
+
+impl fmt::Display for FundingWasSent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "The funding {} was sent once. The wallet has abandoned it, but anyone who saw it can still get it mined. To rule that out, send {} to an address of your own, and keep the package until that has confirmed.",
+            self.txid,
+            Coins(&self.coins)
+        )
+    }
+}
+
+impl Warning for FundingWasSent {
+    fn tag(&self) -> &'static str {
+        "funding-was-sent"
     }
 }
 
