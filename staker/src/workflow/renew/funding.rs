@@ -2,19 +2,17 @@
 
 use std::path::PathBuf;
 
-use bitcoin::consensus::encode::serialize_hex;
-use bitcoin::{Amount, Transaction};
-use covenant_chain::Rejection;
-use covenant_config::{Access, create_file};
+use bitcoin::Amount;
 
 use super::BondRenewal;
 use super::signer::ReadySigner;
 use crate::rules::renewal::Renewal;
+use crate::workflow::bump_target::save_for_child;
 use crate::workflow::spend_signing::{save_psbt, sign_with_wallet};
 use crate::workflow::{
     Delegation, FundOutcome, Observer, SavedPackage, Turn, WorkflowError, check_fundable,
 };
-use crate::{Draft, KeyOrigins, Signed, StakerError};
+use crate::{Draft, KeyOrigins, StakerError};
 
 /// A renewal whose package is saved. It waits for the staker's consent.
 #[derive(Debug)]
@@ -104,8 +102,9 @@ impl UnfundedRenewal<'_> {
             {
                 Ok(outcome) => RenewalEnd::Signed(outcome),
                 Err(error) => {
-                    let file = pays_too_little(&error).then(|| self.save_signed(&tx));
-                    RenewalEnd::NotSent(error, file.flatten())
+                    let package = &self.wish.package_path;
+                    let file = save_for_child(&error, package, saved.bond(), tx.into());
+                    RenewalEnd::NotSent(error, file)
                 }
             },
         )
@@ -141,18 +140,4 @@ impl UnfundedRenewal<'_> {
         let folder = package_path.with_added_extension("slashes");
         Ok(Delegation::read(package_path, &[])?.write_psbts(&folder, observer)?)
     }
-
-    /// Saves `tx` beside the package. `None` if that fails, since the node's refusal is the error to
-    /// report.
-    fn save_signed(&self, tx: &Transaction) -> Option<PathBuf> {
-        let path = self.wish.package_path.with_added_extension("funding.txn");
-        let holds_tx = |held: Signed| held.transaction().compute_txid() == tx.compute_txid();
-        let is_saved = Signed::read(&path).is_ok_and(holds_tx)
-            || create_file(&path, serialize_hex(tx).as_bytes(), Access::Private).is_ok();
-        is_saved.then_some(path)
-    }
-}
-
-fn pays_too_little(error: &StakerError) -> bool {
-    matches!(error, StakerError::Chain(error) if error.rejection() == Some(Rejection::FeeTooLow))
 }
