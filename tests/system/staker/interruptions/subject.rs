@@ -32,7 +32,7 @@ pub(super) enum Subject {
 }
 
 impl Subject {
-    pub(super) const ALL: [Self; 9] = [
+    pub(super) const ALL: [Self; 10] = [
         Self::RequestWithWallet,
         Self::DelegateWithWallet,
         Self::RequestWithDraft,
@@ -42,6 +42,7 @@ impl Subject {
         Self::BumpUnbonding,
         Self::BumpFunding,
         Self::Withdraw,
+        Self::Renew,
     ];
 
     /// Whether the command makes and funds the bond that its `--out` names.
@@ -119,10 +120,10 @@ impl Trial<'_> {
                 format!("bond withdraw a.json {wallet} --fee-rate 2 --to {to}")
             }
             Subject::Renew => {
-                self.run_beforehand(&request.replace("a.json", "old.bond"))
+                self.run_beforehand(&request.replace("a.json", "old.json"))
                     .await;
                 self.net.mine(LOCK_BLOCKS).await;
-                format!("bond renew old.bond --out a.json {paid}")
+                format!("bond renew old.json --out a.json {paid}")
             }
         }
     }
