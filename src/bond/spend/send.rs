@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use bitcoin::Transaction;
 use bitcoin::consensus::encode::serialize_hex;
-use bitcoin::{Address, Transaction};
 use covenant_chain::Node;
 use covenant_protocol::Bond;
 use covenant_staker::workflow::{
@@ -124,12 +124,18 @@ impl Sender<'_> {
     }
 }
 
-/// The address that `waiting` pays, or its script if it has none.
-pub(super) fn destination(bond: &Bond, waiting: &WaitingSpend) -> String {
-    match Address::from_script(waiting.destination(), bond.package().network) {
-        Ok(address) => address.to_string(),
-        Err(_) => waiting.destination().to_hex_string(),
+/// Says what replacing `waiting` takes.
+pub(super) fn how_to_replace(waiting: &WaitingSpend) -> String {
+    let rate = waiting.replacing_sat_per_vbyte();
+    let how = format!(
+        "To replace it (RBF), run `covenant bond withdraw` with --fee-rate {rate} or more."
+    );
+    if waiting.descendants == 0 {
+        return how;
     }
+    format!(
+        "{how} That evicts the transactions that spend from it, and voids any bond that they fund."
+    )
 }
 
 /// Says what keeps a withdrawal out of the mempool, and what would replace that.
@@ -141,11 +147,10 @@ pub(super) fn advise_on_rival(bond: &Bond, rival: &WaitingSpend) -> String {
         );
     }
     format!(
-        "The withdrawal {txid} waits in the mempool, and pays {} to {}.\n\
-         To replace it (RBF), run `covenant bond withdraw` with --fee-rate {} or more.",
+        "The withdrawal {txid} waits in the mempool, and pays {} to {}.\n{}",
         btc(rival.amount()),
-        destination(bond, rival),
-        rival.replacing_sat_per_vbyte()
+        rival.address(bond.package().network),
+        how_to_replace(rival)
     )
 }
 

@@ -95,13 +95,13 @@ fn terms(amount: Amount, fee: Amount, to: String) -> Reply {
 }
 
 fn describe_waiting(bond: &Bond, waiting: &WaitingSpend) -> Reply {
-    let to = send::destination(bond, waiting);
+    let to = waiting.address(bond.package().network);
     let mut reply = send::describe_waiting(bond, &waiting.tx);
     reply.text += &format!(
-        "\nIt pays {} to {to}, for a fee of {} sat. To replace it (RBF), give --fee-rate {} or more.",
+        "\nIt pays {} to {to}, for a fee of {} sat.\n{}",
         btc(waiting.amount()),
         waiting.fee.to_sat(),
-        waiting.replacing_sat_per_vbyte()
+        send::how_to_replace(waiting)
     );
     reply.and(terms(waiting.amount(), waiting.fee, to))
 }

@@ -21,8 +21,14 @@ pub(crate) async fn waiting_spends(
         if let Some(txid) = node.spender(coin).await?
             && contract.kind_of(txid).is_none()
             && let Some((tx, fee)) = node.mempool_transaction(txid).await?
+            && let Some(descendants) = node.descendants(txid).await?
         {
-            found.push(WaitingSpend { tx, fee });
+            found.push(WaitingSpend {
+                tx,
+                fee,
+                descendants: descendants.count,
+                descendant_fee: descendants.fee,
+            });
         }
     }
     Ok(found)

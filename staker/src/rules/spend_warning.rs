@@ -31,6 +31,10 @@ pub(crate) enum SpendWarning {
     VoidsRenewal(Txid),
     #[error("The stake is left to the renewal {0}, which waits in the mempool.")]
     RenewalSpared(Txid),
+    #[error(
+        "Other transactions spend from the withdrawal {0}, and replacing it evicts them. If one of them funds a bond, that bond is void."
+    )]
+    EvictsDescendants(Txid),
 }
 
 impl Warning for SpendWarning {
@@ -43,6 +47,7 @@ impl Warning for SpendWarning {
             Self::PsbtKept(_) => "psbt-kept",
             Self::VoidsRenewal(_) => "voids-renewal",
             Self::RenewalSpared(_) => "renewal-spared",
+            Self::EvictsDescendants(_) => "evicts-descendants",
         }
     }
 }

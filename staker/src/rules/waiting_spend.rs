@@ -1,6 +1,6 @@
 //! What a withdrawal does about transactions in the mempool that spend its coins already.
 
-use bitcoin::{Amount, FeeRate, OutPoint, Script, ScriptBuf, Transaction};
+use bitcoin::{Address, Amount, FeeRate, Network, OutPoint, Script, ScriptBuf, Transaction};
 use covenant_chain::fees::fee;
 
 use super::renewal::is_renewal;
@@ -18,6 +18,11 @@ pub struct WaitingSpend {
     pub tx: Transaction,
     /// Its fee.
     pub fee: Amount,
+    /// How many transactions in the mempool descend from it. Replacing it evicts them, and one may
+    /// be the funding of another bond.
+    pub descendants: usize,
+    /// Their fees, which a replacement must pay too (BIP-125, rule 3).
+    pub descendant_fee: Amount,
 }
 
 impl WaitingSpend {
@@ -27,6 +32,14 @@ impl WaitingSpend {
         first.map_or(Script::new(), |output| &output.script_pubkey)
     }
 
+    /// The address that it pays, or that script in hex if it has none.
+    pub fn address(&self, network: Network) -> String {
+        match Address::from_script(self.destination(), network) {
+            Ok(address) => address.to_string(),
+            Err(_) => self.destination().to_hex_string(),
+        }
+    }
+
     /// What it pays out.
     pub fn amount(&self) -> Amount {
         self.tx.output.iter().map(|output| output.value).sum()
@@ -34,7 +47,8 @@ impl WaitingSpend {
 
     /// The least whole rate, in sat/vB, at which a node replaces it.
     pub fn replacing_sat_per_vbyte(&self) -> u64 {
-        let rate = self.fee.to_sat().div_ceil(self.tx.vsize() as u64);
+        let evicted = self.fee + self.descendant_fee;
+        let rate = evicted.to_sat().div_ceil(self.tx.vsize() as u64);
         rate + INCREMENT.to_sat_per_vb_ceil()
     }
 
@@ -62,7 +76,7 @@ pub(crate) enum Choice {
     Keep,
     /// The new withdrawal pays more, and replaces it (RBF).
     Replace,
-    /// It pays another address, and the new withdrawal is too cheap to replace it.
+    /// It is not the withdrawal that was asked for, and the new one is too cheap to replace it.
     Outbid,
     /// It is a renewal, which is the funding of another bond. Its coin is left to it.
     SpareRenewal,
@@ -85,13 +99,17 @@ impl Wish {
         } else {
             fee(INCREMENT, weight)
         };
-        if fee(self.rate, weight) >= waiting.fee + margin {
-            Choice::Replace
-        } else if self
+        let offered = fee(self.rate, weight);
+        // An estimate is no reason to evict what has been built on a withdrawal.
+        let may_raise = self.is_rate_typed || waiting.descendants == 0;
+        let wants_more = may_raise && offered >= waiting.fee + margin;
+        let accepts_address = self
             .to
             .as_deref()
-            .is_none_or(|to| to == waiting.destination())
-        {
+            .is_none_or(|to| to == waiting.destination());
+        if wants_more && offered >= waiting.fee + waiting.descendant_fee + margin {
+            Choice::Replace
+        } else if accepts_address && !wants_more {
             Choice::Keep
         } else {
             Choice::Outbid
@@ -119,8 +137,8 @@ impl Wish {
 
 #[cfg(test)]
 mod tests {
+    use bitcoin::TxOut;
     use bitcoin::transaction::Version;
-    use bitcoin::{Network, TxOut};
     use covenant_protocol::{ANCHOR_VALUE, Height, Stage};
 
     use super::*;
@@ -151,6 +169,8 @@ mod tests {
         WaitingSpend {
             fee: spend.psbt().fee().unwrap(),
             tx: spend.sign(&owner()).unwrap(),
+            descendants: 0,
+            descendant_fee: Amount::ZERO,
         }
     }
 
@@ -189,6 +209,21 @@ mod tests {
         assert_eq!(wish.choose(&waiting), Choice::Outbid);
         wish.rate = tenths(10 * waiting.replacing_sat_per_vbyte());
         assert_eq!(wish.choose(&waiting), Choice::Replace);
+    }
+
+    #[test]
+    fn a_withdrawal_with_descendants_yields_only_to_a_typed_rate_that_pays_for_them() {
+        let mut waiting = waiting();
+        waiting.descendants = 1;
+        waiting.descendant_fee = waiting.fee * 2;
+        assert_eq!(waiting.replacing_sat_per_vbyte(), 31);
+        assert_eq!(typed(tenths(100)).choose(&waiting), Choice::Keep);
+        assert_eq!(typed(tenths(290)).choose(&waiting), Choice::Outbid);
+        let mut wish = typed(tenths(310));
+        assert_eq!(wish.choose(&waiting), Choice::Replace);
+        wish.is_rate_typed = false;
+        wish.rate = tenths(10_000);
+        assert_eq!(wish.choose(&waiting), Choice::Keep);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Choosing and sending the transactions that spend from a bond.
 
-use bitcoin::{Amount, Transaction};
+use bitcoin::{Amount, Transaction, Txid};
 use covenant_chain::{ChainError, Node, Rejection};
 use covenant_protocol::{Bond, Stage, TxKind};
 
@@ -103,7 +103,20 @@ pub async fn need_of(
     })
 }
 
-/// Holds a withdrawal that was signed elsewhere to `limit`, and warns if it would void a renewal.
+/// A signed withdrawal would replace this renewal.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "nothing was sent: the renewal {0} waits in the mempool, and this withdrawal would void its new bond. To do that on purpose, use `covenant bond withdraw` with --from, or run this on a terminal and answer yes"
+)]
+struct RenewalWaits(Txid);
+
+impl From<RenewalWaits> for StakerError {
+    fn from(error: RenewalWaits) -> Self {
+        Self::Coins(error.to_string())
+    }
+}
+
+/// Holds a withdrawal that was signed elsewhere to `limit`, and asks before it voids a renewal.
 /// Any other `tx` passes, and so does one that was sent already.
 pub async fn check_broadcast(
     bond: &Bond,
@@ -125,8 +138,15 @@ pub async fn check_broadcast(
         total = total.checked_add(coin.value).unwrap_or(Amount::MAX);
     }
     for rival in waiting_spends(bond.contract(), spent_by(tx).collect(), node).await? {
+        let rival_txid = rival.tx.compute_txid();
         if is_renewal(&rival.tx) {
-            observer.warn(&SpendWarning::VoidsRenewal(rival.tx.compute_txid()));
+            // The file may be older than the renewal, so it shows no wish to void that.
+            let question = format!("{} Send it?", SpendWarning::VoidsRenewal(rival_txid));
+            if !observer.consents(&question) {
+                return Err(RenewalWaits(rival_txid).into());
+            }
+        } else if rival.descendants > 0 {
+            observer.warn(&SpendWarning::EvictsDescendants(rival_txid));
         }
     }
     let mut outputs = tx.output.iter();

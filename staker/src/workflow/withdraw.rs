@@ -34,6 +34,10 @@ enum WithdrawalError {
     NoAddress(ChainError),
     #[error("give --to, or --wallet for an address of that wallet")]
     NoDestination,
+    #[error(
+        "the withdrawal {txid} waits in the mempool, and pays {address}, which is not this wallet's. To raise its fee, add --to {address}; to redirect it, name another address with --to"
+    )]
+    WouldRedirect { txid: Txid, address: String },
 }
 
 impl From<WithdrawalError> for StakerError {
@@ -68,7 +72,7 @@ pub enum WithdrawalOutcome {
     Ready(Box<Withdrawal>),
     /// This withdrawal waits in the mempool, and does what was asked.
     Waiting(WaitingSpend),
-    /// This withdrawal waits, and pays another address. The rate is too low to replace it.
+    /// This withdrawal waits, and is not the one asked for. The rate is too low to replace it.
     Outbid(WaitingSpend),
     /// The owner has withdrawn everything already.
     PaidOut(Status),
@@ -234,7 +238,15 @@ impl WithdrawalOrder<'_> {
         let tip = node.info().await?.tip.height;
         let rate = choose_rate(self.rate, Urgency::WithinHour, node, observer).await?;
         let wish = self.wish(to.as_ref(), rate);
-        let waiting = self.find_waiting(bond, &mut coins, tip, node).await?;
+        let mut waiting = find_waiting(bond, &mut coins, tip, node).await?;
+        for rival in &waiting {
+            if wish.choose(rival) == Choice::Replace {
+                self.check_replacing(rival, node, observer).await?;
+            }
+        }
+        if self.only_writes {
+            waiting.retain(|spend| is_renewal(&spend.tx));
+        }
         if let Some(rival) = wish.first(Choice::Outbid, &waiting) {
             return Ok(WithdrawalOutcome::Outbid(rival.clone()));
         }
@@ -275,32 +287,26 @@ impl WithdrawalOrder<'_> {
         Ok(WithdrawalOutcome::Ready(Box::new(withdrawal)))
     }
 
-    /// The transactions in the mempool that matter to a withdrawal of `coins`. Free coins that the
-    /// node is not asked about are removed, and left to a later run.
-    async fn find_waiting(
+    /// Refuses to move the coins of `rival` to the wallet unasked, since it may pay colder storage.
+    /// Warns of what else replacing it undoes.
+    async fn check_replacing(
         &self,
-        bond: &Bond,
-        coins: &mut Vec<BondCoin>,
-        tip: Height,
+        rival: &WaitingSpend,
         node: &Node,
-    ) -> Result<Vec<WaitingSpend>, ChainError> {
-        coins.sort_by_key(|coin| (Reverse(coin.value), coin.outpoint));
-        let mut free = Vec::new();
-        coins.retain(|coin| {
-            if coin.free_at > tip {
-                return true;
-            }
-            let has_room = free.len() < MAX_FREE_COINS;
-            if has_room {
-                free.push(coin.outpoint);
-            }
-            has_room
-        });
-        let mut waiting = waiting_spends(bond.contract(), free, node).await?;
-        if self.only_writes {
-            waiting.retain(|spend| is_renewal(&spend.tx));
+        observer: &impl Observer,
+    ) -> Result<(), WorkflowError> {
+        let txid = rival.tx.compute_txid();
+        if self.to.is_none()
+            && let Some(wallet) = self.wallet
+            && !wallet.owns(rival.destination()).await?
+        {
+            let address = rival.address(node.network());
+            return Err(WithdrawalError::WouldRedirect { txid, address }.into());
         }
-        Ok(waiting)
+        if rival.descendants > 0 {
+            observer.warn(&SpendWarning::EvictsDescendants(txid));
+        }
+        Ok(())
     }
 
     /// An address of the wallet. That of an earlier withdrawal of these coins is used again, so
@@ -337,6 +343,29 @@ impl WithdrawalOrder<'_> {
             address => Ok(address?),
         }
     }
+}
+
+/// The transactions in the mempool that matter to a withdrawal of `coins`. Free coins that the
+/// node is not asked about are removed, and left to a later run.
+async fn find_waiting(
+    bond: &Bond,
+    coins: &mut Vec<BondCoin>,
+    tip: Height,
+    node: &Node,
+) -> Result<Vec<WaitingSpend>, ChainError> {
+    coins.sort_by_key(|coin| (Reverse(coin.value), coin.outpoint));
+    let mut free = Vec::new();
+    coins.retain(|coin| {
+        if coin.free_at > tip {
+            return true;
+        }
+        let has_room = free.len() < MAX_FREE_COINS;
+        if has_room {
+            free.push(coin.outpoint);
+        }
+        has_room
+    });
+    waiting_spends(bond.contract(), free, node).await
 }
 
 /// The script that `written` pays, if it is a withdrawal of any of `coins`.

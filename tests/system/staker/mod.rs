@@ -12,6 +12,7 @@ mod interruptions;
 mod list;
 mod owners;
 mod renewal;
+mod replaced_withdrawals;
 mod returned_psbts;
 mod spending_wallets;
 mod stuck_funding;

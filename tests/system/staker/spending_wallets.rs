@@ -111,9 +111,19 @@ async fn a_wallet_unbonds_and_withdraws_once_however_often_it_is_run() {
     let raised = net.json(&format!("{withdraw} --fee-rate 3")).await;
     assert_ne!(raised["txid"], first["txid"]);
     assert_eq!(raised["to"], first["to"]);
+
+    // A withdrawal to cold storage is redirected only by name.
+    let cold = address(9);
+    net.run(&format!("{withdraw} --fee-rate 5 --to {cold}"))
+        .await
+        .ok();
+    let dearer = format!("{withdraw} --fee-rate 7");
+    net.run(&dearer).await.fails(1, &format!("add --to {cold}"));
+    let home = first["to"].as_str().unwrap();
+    let last = net.json(&format!("{dearer} --to {home}")).await;
     net.mine(1).await;
     assert_eq!(net.json(&withdraw).await["state"], "withdrawn");
-    assert_eq!(raised["amount_sat"], safe.balance().await.to_sat());
+    assert_eq!(last["amount_sat"], safe.balance().await.to_sat());
 }
 
 #[tokio::test]
