@@ -109,7 +109,8 @@ impl<'a> Reservation<'a> {
     }
 
     /// Keeps the wallet from sending again a funding that was sent once and has left the mempool.
-    /// This is for a bond that the staker has given up, or that can no longer work.
+    /// This is for a bond that the staker has given up, or that can no longer work. Until then
+    /// the wallet counts the coins as spent, and refuses to unlock them.
     pub(super) async fn give_up_funding(&self, observer: &impl Observer) -> Result<(), ChainError> {
         if let Some(saved) = &self.saved
             && self.wallet.give_up(saved.funding).await?
@@ -303,12 +304,6 @@ pub async fn cancel(
             Report::Failed
         }));
     }
-    if outcome.is_ok() {
-        outcome = reservation
-            .give_up_funding(observer)
-            .await
-            .map_err(Into::into);
-    }
     let locks = reservation.locks(&run);
     Ok(WalletEnd { outcome, locks })
 }
@@ -331,6 +326,7 @@ async fn read_package(
         Ok(status) if status.was_funded() => Ok(PackageState::Funded),
         // A bond whose end is in a block that the node lacks is not live, and may have locks left.
         Ok(_) | Err(StakerError::Chain(ChainError::Pruned { .. }) | StakerError::Coins(_)) => {
+            reservation.give_up_funding(observer).await?;
             Ok(PackageState::Fundable)
         }
         Err(error) => Err(error.into()),

@@ -119,7 +119,7 @@ impl WalletRequest<'_> {
             };
             run.handle(report);
         };
-        if matches!(ending, Ending::Dead | Ending::Declined)
+        if ending == Ending::Declined
             && let Err(error) = steps.reservation.give_up_funding(observer).await
         {
             // The wallet may still send the funding, so the run must not say that it has stopped.

@@ -133,6 +133,7 @@ impl<'a> Steps<'a> {
         match fundable.await {
             Ok(package) => self.package = Some(package),
             Err(error) if is_past_deadline(&error) => {
+                self.reservation.give_up_funding(observer).await?;
                 self.outcome = Some(Err(FailedStep::FundLate.because(error)));
                 return Ok(PackageState::Dead);
             }

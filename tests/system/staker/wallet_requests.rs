@@ -382,6 +382,7 @@ async fn cancel_refuses_a_funded_bond_gives_up_a_dropped_one_and_needs_no_list_o
         let other = address(7).script_pubkey();
         net.faucet().pay_to(other, Amount::ONE_BTC).await.unwrap();
         assert_eq!(net.state("a").await, "unfunded");
+        net.mine(1).await;
         if days == 15 {
             net.run(&line("savings", "a")).await.prints("Sent");
         }
