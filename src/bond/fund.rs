@@ -1,11 +1,12 @@
 //! `bond fund`.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use covenant_chain::Node;
 use covenant_protocol::Bond;
 use covenant_staker::workflow::{
-    self, FundOutcome, FundingObstacle, NextCommand, SavedPackage, Sighting,
+    self, FundOutcome, FundingObstacle, NextCommand, OwnerKey, SavedPackage, Sighting,
 };
 use covenant_staker::{Funding, PackageFile, Signed, StakerError};
 use serde_json::json;
@@ -13,7 +14,7 @@ use serde_json::json;
 use super::fee_limit::FeeLimitArgs;
 use super::next_command::with_node;
 use super::{PackageArg, VerifierArgs, describe};
-use crate::output::{Advised, Reply};
+use crate::output::{Advised, Reply, confirm};
 use crate::progress::Terminal;
 
 const NEVER_REPLACE: &str = "Never replace it: that voids the package.";
@@ -26,6 +27,9 @@ pub(crate) struct Args {
     package: PackageArg,
     /// The funding as your wallet signed it: a PSBT or a transaction; - for standard input
     signed: PathBuf,
+    /// Do not ask if the wallet is seen to lack the owner's key. Only a terminal is ever asked
+    #[arg(long, short)]
+    yes: bool,
     #[command(flatten)]
     limit: FeeLimitArgs,
     #[command(flatten)]
@@ -54,6 +58,11 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
     let limit = args.limit.limit();
     let owner_key =
         workflow::review_funding(&saved, &signed, origins, limit, &node, &Terminal).await?;
+    let must_ask = !args.yes && std::io::stdin().is_terminal();
+    if must_ask && owner_key == Some(OwnerKey::NotHeld) {
+        let question = "Fund a bond that the paying wallet cannot withdraw?";
+        anyhow::ensure!(confirm(question), "nothing was sent");
+    }
     let outcome = match saved.fund(signed, &node, &Terminal).await {
         Ok(outcome) => outcome,
         Err(error) => {
