@@ -34,10 +34,7 @@ impl Advice<'_> {
 
     fn deadline(&self) -> Option<String> {
         let Some(deadline) = self.outlook.deadline else {
-            let is_certain = matches!(
-                self.outlook.prospect,
-                Prospect::Fundable | Prospect::NeedsPresigning
-            );
+            let is_certain = self.outlook.prospect == Prospect::Fundable;
             let matters = self.status.state == Place::Unfunded;
             return (is_certain && matters).then(|| NO_DEADLINE.to_owned());
         };

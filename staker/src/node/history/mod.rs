@@ -277,6 +277,9 @@ impl<'a> History<'a> {
             return Ok(());
         }
         let mut memory = self.cache.recall(contract);
+        if memory.ends_after(tip.height) {
+            return Ok(());
+        }
         if let Observation::Held {
             coin, confirmed_at, ..
         } = *observation

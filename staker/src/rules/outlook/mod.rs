@@ -209,8 +209,9 @@ fn bonded(bond: &Bond, status: &Status, findings: Findings) -> Prospect {
 fn reviewed(bond: &Bond, review: Review, hoped: Prospect) -> Prospect {
     match review {
         Review::Failed(refusal) => Prospect::Invalid(refusal),
+        // This is known without the committee's file.
+        _ if bond.check_slashable().is_err() => Prospect::NeedsPresigning,
         Review::Open(doubt) => Prospect::Unknown(doubt),
-        Review::Passed if bond.check_slashable().is_err() => Prospect::NeedsPresigning,
         Review::Passed => hoped,
     }
 }

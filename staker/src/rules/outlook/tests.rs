@@ -46,6 +46,15 @@ fn a_funding_that_is_in_no_block_is_late_once_the_deadlines_block_is_mined() {
 }
 
 #[test]
+fn a_delegation_without_its_owners_signatures_is_told_without_a_committee_file() {
+    let bond = bond(&testing::delegation());
+    for state in [Place::Unfunded, Place::InMempool, Place::Bonded] {
+        let outlook = Outlook::unchecked(&bond, &status(&bond, state, 150));
+        assert_eq!(outlook.prospect, Prospect::NeedsPresigning);
+    }
+}
+
+#[test]
 fn a_bond_is_judged_by_the_block_of_its_funding_however_long_ago_that_was() {
     let bond = bond(&testing::order());
     let funded_in = |height| {

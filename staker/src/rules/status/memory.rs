@@ -123,6 +123,12 @@ impl BondMemory {
         blocks
     }
 
+    /// Whether it knows of an end that a node at `tip` has yet to reach. What such a node shows must
+    /// not replace it, since a pruned node may never find that end again.
+    pub(crate) fn ends_after(&self, tip: Height) -> bool {
+        self.ended.is_some_and(|ending| ending.block.height > tip)
+    }
+
     /// Drops the facts that rest on `block`, which the node's chain lacks.
     pub(crate) fn forget(&mut self, block: BlockRef) {
         self.funded.take_if(|funded| *funded == block);
@@ -210,6 +216,13 @@ mod tests {
                 assert!(read.is_none_or(|read| read == whole), "byte {position}");
             }
         }
+    }
+
+    #[test]
+    fn an_end_is_ahead_of_a_node_until_the_node_has_its_block() {
+        let memory = BondMemory::parse(FIXTURE).unwrap();
+        assert!(memory.ends_after(Height(901_509)));
+        assert!(!memory.ends_after(Height(901_510)));
     }
 
     #[test]
