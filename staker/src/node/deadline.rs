@@ -52,17 +52,17 @@ pub(crate) async fn check_at_tip(
     };
     let tip = node.info().await?.tip.height;
     deadline.check_funding(tip)?;
-    // A node may lack the last few blocks without being called behind.
-    let headers = read_progress(node).await?.headers;
-    if deadline.has_passed(headers) {
-        return Err(ChainError::Behind(tip, headers).into());
+    // A node that lacks blocks would relay the funding once it has caught up, which is too late.
+    let likely = likely_tip(node).await?;
+    if deadline.has_passed(likely) {
+        return Err(ChainError::Behind(tip, likely).into());
     }
     Ok(())
 }
 
 /// Where the chain probably is, which is further than the node's tip if the node is behind.
 pub(crate) async fn likely_tip(node: &Node) -> Result<Height, ChainError> {
-    let progress = read_progress(node).await?;
+    let progress: Progress = node.call("getblockchaininfo", json!([])).await?;
     let now = SystemTime::now().duration_since(UNIX_EPOCH);
     let now = now.unwrap_or_default().as_secs();
     // On regtest a block comes whenever someone asks for one.
@@ -82,8 +82,4 @@ struct Progress {
     headers: Height,
     /// The time of the last block, in seconds since 1970.
     time: Option<u64>,
-}
-
-async fn read_progress(node: &Node) -> Result<Progress, ChainError> {
-    node.call("getblockchaininfo", json!([])).await
 }
