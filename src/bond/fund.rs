@@ -70,7 +70,7 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
             return Err(advise(error, saved.bond(), &node, path, signed, &args.verifier).await);
         }
     };
-    let mut reply = report(saved.bond(), outcome, &node).await?;
+    let mut reply = report(path, saved.bond(), outcome, &node).await?;
     workflow::forget_claim(path, saved.bond());
     if let Some(owner_key) = owner_key {
         reply.json["owner_key"] = json!(owner_key);
@@ -81,6 +81,7 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
 /// The reply or the error for an attempt to fund `bond`. It calls the funding sent only if `node`
 /// shows it.
 pub(super) async fn report(
+    package: &Path,
     bond: &Bond,
     outcome: FundOutcome,
     node: &Node,
@@ -90,7 +91,7 @@ pub(super) async fn report(
         FundOutcome::CoinGone(status) => {
             anyhow::bail!(Advised {
                 cause: "a coin of the funding is spent or unknown, or the node is behind.".into(),
-                advice: describe::status(bond, &status).text,
+                advice: describe::status_at(package, bond, &status).text,
             });
         }
     };

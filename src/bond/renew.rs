@@ -176,7 +176,7 @@ impl Dialogue<'_> {
         }
         let outcome = match unfunded.finish(&Terminal).await? {
             RenewalEnd::Signed(outcome) => {
-                let mut sent = fund::report(saved.bond(), outcome, self.node).await?;
+                let mut sent = fund::report(&args.out, saved.bond(), outcome, self.node).await?;
                 sent.text += &format!(" To raise its fee: {}", self.bump_command());
                 sent.and(describe::countdown(saved.package(), Some(self.node)).await)
             }

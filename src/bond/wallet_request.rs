@@ -138,7 +138,7 @@ impl Dialogue<'_> {
                 Ok(describe_saved(path, &saved).and(status))
             }
             WalletOutcome::Signed(offer, Ok(outcome)) => {
-                let sent = fund::report(offer.saved.bond(), outcome, self.node).await?;
+                let sent = fund::report(path, offer.saved.bond(), outcome, self.node).await?;
                 let countdown = describe::countdown(offer.saved.package(), Some(self.node)).await;
                 let sent = sent.and(countdown);
                 // The person has seen the terms above, so only the JSON repeats them.

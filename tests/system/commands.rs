@@ -1,5 +1,6 @@
 //! The demo, the devnet, forming a committee by hand, and the manual.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use covenant_devnet::free_port;
@@ -222,6 +223,36 @@ async fn completions_and_man_pages_cover_the_commands() {
     run_in(dir.path(), "manual --dir man").await.ok();
     let page = std::fs::read_to_string(dir.path().join("man/covenant-bond-request.1")).unwrap();
     assert!(page.contains("lock\\-blocks"));
+}
+
+/// Adds the tags that the implementations of `Warning` under `path` return.
+fn collect_warning_tags(path: &Path, tags: &mut BTreeSet<String>) {
+    if let Ok(entries) = path.read_dir() {
+        for entry in entries {
+            collect_warning_tags(&entry.unwrap().path(), tags);
+        }
+        return;
+    }
+    let source = std::fs::read_to_string(path).unwrap();
+    for rest in source.split("\nimpl Warning for ").skip(1) {
+        let (body, _) = rest.split_once("\n}").unwrap();
+        tags.extend(body.split('"').skip(1).step_by(2).map(str::to_owned));
+    }
+}
+
+#[test]
+fn the_manual_lists_every_warning_and_no_other() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut given = BTreeSet::new();
+    for folder in ["src", "staker/src"] {
+        collect_warning_tags(&root.join(folder), &mut given);
+    }
+    let page = std::fs::read_to_string(root.join("docs/staker-reference.md")).unwrap();
+    let (_, section) = page.split_once("## Warnings").unwrap();
+    let (table, _) = section.split_once("\n## ").unwrap();
+    let first_cells = table.lines().filter_map(|row| row.split('|').nth(1));
+    let listed = first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+    assert_eq!(given, listed.map(str::to_owned).collect());
 }
 
 #[test]

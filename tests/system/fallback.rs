@@ -225,7 +225,7 @@ impl OwnChallenge {
             .fails(1, "--budget does not cover a challenge");
         net.run(&format!("{line} --wait 0s"))
             .await
-            .fails(1, "the challenge waits for a block");
+            .fails(1, "The challenge waits for a block");
         let staker = net.command(&line).spawn().unwrap();
         let txid = net.mine_challenge().await;
         net.mine_to_commit_end(txid, &members([1, 2])).await;

@@ -3,7 +3,7 @@
 //! Only [`Prospect::Fundable`] leads to words that tell anyone to fund a bond.
 
 use covenant_protocol::{Bond, printable};
-use covenant_staker::workflow::{Doubt, Outlook, Prospect};
+use covenant_staker::workflow::{Doubt, Outlook, Prospect, is_renewal};
 use covenant_staker::{Place, Status};
 
 use super::Commands;
@@ -99,11 +99,20 @@ impl Advice<'_> {
 
     /// The way out of a package that must not be funded, after `verdict`.
     fn start_again(&self, verdict: String) -> Vec<String> {
+        if self.is_renewal() {
+            return vec![
+                verdict,
+                "It is a renewal. To keep the stake, run `covenant bond renew` on the old package \
+                 with another --out, or else `covenant bond withdraw` on it. Keep this package \
+                 until one of those has confirmed."
+                    .to_owned(),
+            ];
+        }
         vec![
             verdict,
             "To stake these coins:".to_owned(),
-            "  1. If you have signed its funding, destroy every copy. If anyone else may have one, \
-             send one of its coins to yourself."
+            "  1. If you have signed its funding, destroy every copy. If it was ever sent, wallets \
+             and nodes may send it again: keep this package, and send one of its coins to yourself."
                 .to_owned(),
             format!(
                 "  2. Unlock the coins in your wallet. After a request with --wallet, run {}.",
@@ -113,6 +122,11 @@ impl Advice<'_> {
              successor's file if the committee has ended."
                 .to_owned(),
         ]
+    }
+
+    /// A renewal spends an old bond, and no coin of any wallet.
+    fn is_renewal(&self) -> bool {
+        is_renewal(self.bond.contract().funding())
     }
 
     fn in_mempool(&self) -> Vec<String> {
@@ -142,11 +156,14 @@ impl Advice<'_> {
 
     /// The one case in which replacing a funding is right.
     fn stop_the_funding(&self, verdict: &str) -> Vec<String> {
+        let rival = if self.is_renewal() {
+            "run `covenant bond withdraw` on the old package, with --from and a higher --fee-rate"
+        } else {
+            "send one of its coins to yourself at a higher fee"
+        };
         vec![
             format!("{verdict} Do not raise its fee."),
-            "To keep the coins free, replace it (RBF): send one of its coins to yourself at a \
-             higher fee."
-                .to_owned(),
+            format!("To keep the coins free, replace it (RBF): {rival}."),
             format!(
                 "If it confirms first, keep this package. {}",
                 self.way_back()

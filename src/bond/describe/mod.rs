@@ -8,5 +8,5 @@ mod terms;
 
 pub(super) use self::commands::Commands;
 pub(super) use self::deadline::{countdown, deadline_without_node};
-pub(super) use self::status::{status, status_at, status_with};
+pub(super) use self::status::{status_at, status_with};
 pub(super) use self::terms::{terms, verified};

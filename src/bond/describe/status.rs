@@ -14,11 +14,6 @@ use super::{Commands, deadline};
 use crate::output::Reply;
 use crate::values::{btc, roughly};
 
-/// Like [`status_at`], for a caller that does not know the package's file.
-pub(in crate::bond) fn status(bond: &Bond, status: &Status) -> Reply {
-    status_at(Path::new("PACKAGE"), bond, status)
-}
-
 /// The status within another command's reply. That has no committee file to go by, so it tells
 /// nobody to fund the bond.
 pub(in crate::bond) fn status_at(package: &Path, bond: &Bond, status: &Status) -> Reply {

@@ -143,7 +143,8 @@ pub(super) fn advise_on_rival(bond: &Bond, rival: &WaitingSpend) -> String {
     let txid = rival.tx.compute_txid();
     if is_renewal(&rival.tx) {
         return format!(
-            "The renewal {txid} waits in the mempool, and takes the stake into a new bond. Replacing it would void that bond."
+            "The renewal {txid} waits in the mempool, and takes the stake into a new bond. Replacing it would void that bond.\n{}",
+            how_to_replace(rival)
         );
     }
     format!(

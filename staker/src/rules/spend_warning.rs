@@ -29,7 +29,9 @@ pub(crate) enum SpendWarning {
         "The renewal {0} waits in the mempool, and spends the same coin. If this withdrawal replaces it, the new bond is void."
     )]
     VoidsRenewal(Txid),
-    #[error("The stake is left to the renewal {0}, which waits in the mempool.")]
+    #[error(
+        "The stake is left to the renewal {0}, which waits in the mempool. To replace that and void the new bond, give --from and a higher --fee-rate."
+    )]
     RenewalSpared(Txid),
     #[error(
         "Other transactions spend from the withdrawal {0}, and replacing it evicts them. If one of them funds a bond, that bond is void."
@@ -40,7 +42,7 @@ pub(crate) enum SpendWarning {
 impl Warning for SpendWarning {
     fn tag(&self) -> &'static str {
         match self {
-            Self::CoinUnconfirmed(_) => "coin-unconfirmed",
+            Self::CoinUnconfirmed(_) => "stake-unavailable",
             Self::KeyRevealed => "key-revealed",
             Self::ForeignAddress { .. } => "foreign-address",
             Self::KeyNotInWallet { .. } => "key-not-in-wallet",

@@ -11,18 +11,18 @@ use crate::node::node_view::observe;
 use crate::rules::draft_check;
 use crate::rules::funding::FundingObstacle;
 use crate::rules::ownership::{Clues, OwnerKey, Parties};
-use crate::{Draft, KeyOrigins, Order, Signed, StakerError};
+use crate::{Draft, KeyOrigins, Order, Signed, StakerError, Verifier};
 
 /// Refuses a draft for `order` that can never confirm or is surely a mistake, and warns of one that
 /// may not confirm. Without a node it checks what the PSBT shows, and says what it has left out.
 pub async fn check_draft(
     draft: &Draft,
     order: &Order,
-    node: Option<&Node>,
+    verifier: &Verifier,
     observer: &impl Observer,
 ) -> Result<(), WorkflowError> {
     let mut view = None;
-    if let Some(node) = node {
+    if let Some(node) = verifier.node() {
         match observe(draft.transaction(), node).await {
             Ok(observed) => view = Some(observed),
             // A request needs no node at all, so a restricted one is no reason to stop.
@@ -30,7 +30,7 @@ pub async fn check_draft(
             Err(error) => return Err(error.into()),
         }
     }
-    for warning in draft_check::check(draft, order, view.as_ref())? {
+    for warning in draft_check::check(draft, order, verifier.committee(), view.as_ref())? {
         observer.warn(&warning);
     }
     Ok(())

@@ -155,7 +155,7 @@ impl BondRequest {
             Some(package) => package,
             None => {
                 self.check_terms(verifier, observer).await?;
-                check_draft(draft, &self.order, verifier.node(), observer).await?;
+                check_draft(draft, &self.order, verifier, observer).await?;
                 self.check_fee(draft, observer)?;
                 source
                     .obtain(&request, self.wait, verifier, observer)

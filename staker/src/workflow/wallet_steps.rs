@@ -196,7 +196,7 @@ impl<'a> Steps<'a> {
         let asked = self.wish.committee_request(draft)?;
         Neighbours::of(&request.package_path).warn_of_shared_coins(&asked, observer);
         if self.package.is_none() {
-            super::check_draft(draft, &request.order, Some(self.node), observer).await?;
+            super::check_draft(draft, &request.order, self.wish.verifier, observer).await?;
         }
         request.check_fee(draft, observer)
     }

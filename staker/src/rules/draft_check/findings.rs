@@ -64,7 +64,7 @@ pub(crate) enum DraftFault {
     )]
     TooLarge { weight: Weight, limit: Weight },
     #[error(
-        "the draft's lock time holds it back until block {from}, and the bond's lock ends at block {end}; {REDRAFT} without a lock time"
+        "the draft's lock time holds it back until after block {from}, and the bond must be funded by block {end}; {REDRAFT} without a lock time"
     )]
     LockedPastBond { from: Height, end: Height },
     #[error("output {0} of the draft has a script that nodes do not relay; {REDRAFT} without it")]

@@ -13,12 +13,13 @@ use bitcoin::{
     Amount, OutPoint, Script, ScriptBuf, Transaction, TxOut, WitnessVersion, absolute, psbt,
 };
 use covenant_chain::fees::{self, Paid};
-use covenant_protocol::{Height, Lock};
+use covenant_protocol::{Committee, Height};
 
 pub use self::findings::Delay;
 pub(crate) use self::findings::{DraftFault, DraftWarning};
 pub(crate) use self::node_view::{CoinState, Minimums, NodeView, UnspentCoin};
 use self::size::SignedSize;
+use super::deadline::Deadline;
 use super::input::{MAX_FEE_RATE, MIN_FEE_RATE};
 use super::sighash::{Sighash, checks_signature};
 use super::{Draft, Order};
@@ -36,11 +37,13 @@ const MAX_BARE_MULTISIG_KEYS: usize = 3;
 pub(crate) fn check(
     draft: &Draft,
     order: &Order,
+    committee: &Committee,
     view: Option<&NodeView>,
 ) -> Result<Vec<DraftWarning>, StakerError> {
     let stake_output = draft.stake_output(order.amount, order.stake_output)?;
     let review = Review::new(draft, stake_output.into());
-    Ok(review.judge(order.lock, view)?)
+    let deadline = Deadline::of_order(order, committee).map(|deadline| deadline.height);
+    Ok(review.judge(deadline, view)?)
 }
 
 /// A draft, taken apart.
@@ -77,7 +80,11 @@ impl<'a> Review<'a> {
         }
     }
 
-    fn judge(&self, lock: Lock, view: Option<&NodeView>) -> Result<Vec<DraftWarning>, DraftFault> {
+    fn judge(
+        &self,
+        deadline: Option<Height>,
+        view: Option<&NodeView>,
+    ) -> Result<Vec<DraftWarning>, DraftFault> {
         self.check_inputs()?;
         // The coins come before the fee, which is wrong if one of them is.
         if let Some(view) = view {
@@ -85,7 +92,7 @@ impl<'a> Review<'a> {
         }
         let size = SignedSize::new(self.tx, &self.inputs, self.stake_output);
         size.check(self.tx.version)?;
-        self.check_lock_time(lock)?;
+        self.check_lock_time(deadline)?;
         let mut warnings = self.check_outputs()?;
         let minimums = view.and_then(|view| view.minimums);
         warnings.extend(self.check_fee(size, minimums)?);
@@ -136,9 +143,9 @@ impl<'a> Review<'a> {
         Ok(())
     }
 
-    /// Refuses a lock time that holds the funding back until the bond's own lock has ended.
-    fn check_lock_time(&self, lock: Lock) -> Result<(), DraftFault> {
-        if let Lock::Until(end) = lock
+    /// Refuses a lock time that holds the funding back past the bond's `deadline`.
+    fn check_lock_time(&self, deadline: Option<Height>) -> Result<(), DraftFault> {
+        if let Some(end) = deadline
             && let absolute::LockTime::Blocks(height) = self.tx.lock_time
             && self.tx.is_lock_time_enabled()
         {

@@ -5,7 +5,7 @@ use bitcoin::transaction::Version;
 use bitcoin::{FeeRate, Psbt, Sequence, TxIn};
 
 use super::*;
-use crate::testing::{STAKE, draft_psbt, order, outpoint, wallet_key, wallet_output};
+use crate::testing::{STAKE, draft_psbt, outpoint, wallet_key, wallet_output};
 
 const TIP: Height = Height(500);
 const NOW: u32 = 1_800_000_000;
@@ -94,22 +94,22 @@ impl Case {
         self.view.coins.push(CoinState::Unspent(coin));
     }
 
-    fn judge(&self, lock: Lock, view: Option<&NodeView>) -> Verdict {
+    fn judge(&self, deadline: Option<Height>, view: Option<&NodeView>) -> Verdict {
         let draft = Draft::parse(&self.psbt.serialize()).unwrap();
-        Review::new(&draft, 0).judge(lock, view)
+        Review::new(&draft, 0).judge(deadline, view)
     }
 }
 
 fn online(change: impl FnOnce(&mut Case)) -> Verdict {
     let mut case = Case::new();
     change(&mut case);
-    case.judge(order().lock, Some(&case.view))
+    case.judge(None, Some(&case.view))
 }
 
 fn offline(change: impl FnOnce(&mut Case)) -> Verdict {
     let mut case = Case::new();
     change(&mut case);
-    case.judge(order().lock, None)
+    case.judge(None, None)
 }
 
 fn waits(delay: Delay) -> Verdict {
@@ -404,10 +404,10 @@ fn a_sequence_is_warned_of_until_its_coin_is_old_enough() {
 }
 
 #[test]
-fn a_lock_time_that_outlasts_the_bonds_lock_is_refused() {
+fn a_lock_time_that_reaches_the_bonds_deadline_is_refused() {
     let mut case = Case::new();
     with_locks(&mut case, 900, Sequence::ZERO);
-    let until = |end| case.judge(Lock::Until(Height(end)), None);
+    let until = |end| case.judge(Some(Height(end)), None);
     assert!(matches!(until(900), Err(DraftFault::LockedPastBond { .. })));
     assert!(until(901).is_ok());
 }

@@ -29,6 +29,33 @@ async fn signed_bonds(net: &Net) -> usize {
 }
 
 #[tokio::test]
+async fn a_renewal_that_is_late_is_told_how_to_get_the_stake_back_and_that_works() {
+    let mut net = Net::running(2).await;
+    withdrawable(&mut net, "").await;
+    let end = net.tip().await.0 + 25;
+    net.run(&format!("{RENEW} --lock-until {end} --fee-rate 2"))
+        .await
+        .ok();
+    net.mine_empty(20).await;
+    net.run("bond status new.json")
+        .await
+        .prints("on the old package, with --from and a higher --fee-rate");
+
+    let to = key(1).public().wallet_address(bitcoin::Network::Regtest);
+    let withdraw = format!("bond withdraw old.json --key-file validator.key --to {to}");
+    net.run(&withdraw).await.notes("give --from");
+    net.run(&format!("{withdraw} --from bond --fee-rate 2"))
+        .await
+        .fails(1, "--fee-rate");
+    net.run(&format!("{withdraw} --from bond --fee-rate 9"))
+        .await
+        .ok();
+    net.mine(1).await;
+    assert_eq!(net.state("old").await, "withdrawn");
+    assert_eq!(net.state("new").await, "voided");
+}
+
+#[tokio::test]
 async fn a_renewed_bond_keeps_its_terms_counts_as_stake_and_can_be_slashed() {
     let (mut net, _) = Net::with_consumer().await;
     let node = net.gadget("finality", Some(Side::Main), &[]).await;
