@@ -7,6 +7,7 @@ use covenant_chain::Node;
 use covenant_protocol::Bond;
 use covenant_staker::workflow::{
     self, FundOutcome, FundingObstacle, NextCommand, OwnerKey, SavedPackage, Sighting,
+    WorkflowError,
 };
 use covenant_staker::{Funding, PackageFile, Signed, StakerError};
 use serde_json::json;
@@ -14,7 +15,7 @@ use serde_json::json;
 use super::fee_limit::FeeLimitArgs;
 use super::next_command::with_node;
 use super::{PackageArg, VerifierArgs, describe};
-use crate::output::{Advised, Reply, confirm};
+use crate::output::{Advised, Afterword, Reply, confirm};
 use crate::progress::Terminal;
 
 const NEVER_REPLACE: &str = "Never replace it: that voids the package.";
@@ -27,7 +28,7 @@ pub(crate) struct Args {
     package: PackageArg,
     /// The funding as your wallet signed it: a PSBT or a transaction; - for standard input
     signed: PathBuf,
-    /// Do not ask if the wallet is seen to lack the owner's key. Only a terminal is ever asked
+    /// Do not ask whether the owner's key is yours. Only a terminal is ever asked
     #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
@@ -44,7 +45,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<Reply> {
 
 async fn send(args: &Args) -> anyhow::Result<Reply> {
     let path = &args.package.package;
-    let file = PackageFile::read(path)?;
+    let file = PackageFile::read(path).map_err(|error| args.package.explain(error.into()))?;
     let signed = file.finish_renewal(Signed::read(&args.signed)?)?;
     let verifier = args
         .verifier
@@ -56,11 +57,11 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
     workflow::check_note(&file, saved.package(), &node).await?;
     let origins = &file.key_origins;
     let limit = args.limit.limit();
-    let owner_key =
-        workflow::review_funding(&saved, &signed, origins, limit, &node, &Terminal).await?;
+    let owner_key = workflow::review_funding(&saved, &signed, origins, limit, &node, &Terminal)
+        .await
+        .map_err(explain_fixed_fee)?;
     let must_ask = !args.yes && std::io::stdin().is_terminal();
-    if must_ask && owner_key == Some(OwnerKey::NotHeld) {
-        let question = "Fund a bond that the paying wallet cannot withdraw?";
+    if must_ask && let Some(question) = owner_key.and_then(question_about) {
         anyhow::ensure!(confirm(question), "nothing was sent");
     }
     let outcome = match saved.fund(signed, &node, &Terminal).await {
@@ -76,6 +77,27 @@ async fn send(args: &Args) -> anyhow::Result<Reply> {
         reply.json["owner_key"] = json!(owner_key);
     }
     Ok(reply.and(describe::countdown(saved.package(), Some(&node)).await))
+}
+
+/// What to ask a person who has just been told of the owner's key.
+fn question_about(owner_key: OwnerKey) -> Option<&'static str> {
+    match owner_key {
+        OwnerKey::Held => None,
+        OwnerKey::NotHeld => Some("Fund a bond that the paying wallet cannot withdraw?"),
+        _ => Some("Is the owner key yours?"),
+    }
+}
+
+/// A fee that is refused is too high, and the usual advice is to choose a lower one.
+fn explain_fixed_fee(error: WorkflowError) -> anyhow::Error {
+    let is_about_fee = matches!(error, WorkflowError::Fee(_));
+    let error = super::unwrap_layers(error);
+    if !is_about_fee {
+        return error;
+    }
+    error.context(Afterword(format!(
+        "The package fixes this fee. For a lower one, {NEW_BOND} and a new draft."
+    )))
 }
 
 /// The reply or the error for an attempt to fund `bond`. It calls the funding sent only if `node`

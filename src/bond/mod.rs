@@ -25,10 +25,10 @@ use std::sync::Arc;
 
 use covenant_protocol::{Committee, CommitteeId};
 use covenant_staker::workflow::{self, StoredBond, WorkflowError};
-use covenant_staker::{Coordinator, Verifier};
+use covenant_staker::{Coordinator, Signed, Verifier};
 
 use crate::bitcoin_args::{BitcoinArgs, CacheArgs};
-use crate::output::{Reply, Usage};
+use crate::output::{Afterword, Reply, Usage};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -180,8 +180,23 @@ struct PackageArg {
 }
 
 impl PackageArg {
-    fn read(&self) -> Result<StoredBond, WorkflowError> {
-        StoredBond::read(&self.package)
+    fn read(&self) -> anyhow::Result<StoredBond> {
+        StoredBond::read(&self.package).map_err(|error| self.explain(error))
+    }
+
+    /// Adds to a failure to read the package what the staker has probably done.
+    fn explain(&self, error: WorkflowError) -> anyhow::Error {
+        let path = &self.package;
+        let error = unwrap_layers(error);
+        let words = if !path.exists() && workflow::held_coins(path).is_some() {
+            "Its request has no package yet, and has locked coins. \
+             Run that request again, or give it up with `covenant bond cancel`."
+        } else if path.is_file() && Signed::read(path).is_ok() {
+            "That file is a PSBT or a transaction. The package comes first."
+        } else {
+            return error;
+        };
+        error.context(Afterword(words.to_owned()))
     }
 }
 

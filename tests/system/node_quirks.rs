@@ -143,7 +143,9 @@ async fn a_transaction_that_is_broadcast_privately_is_not_said_to_be_in_a_block(
     proxy.intercept(move |call| (call.method == "sendrawtransaction").then(accepted));
     let private = run_through(&net, &proxy, unbond).await.ok();
     assert!(net.mempool().await.is_empty());
-    assert_eq!(private.out, net.run(unbond).await.ok().out);
+    let private = private.prints("Handed unbond to the node");
+    assert!(!private.out.contains("Sent") && !private.out.contains("in a block already"));
+    net.run(unbond).await.prints("Sent unbond");
 }
 
 mod needs_core {

@@ -45,7 +45,7 @@ impl WaitingSpend {
         self.tx.output.iter().map(|output| output.value).sum()
     }
 
-    /// The least whole rate, in sat/vB, at which a node replaces it.
+    /// A whole rate, in sat/vB, at which a node replaces it. It is rounded up.
     pub fn replacing_sat_per_vbyte(&self) -> u64 {
         let evicted = self.fee + self.descendant_fee;
         let rate = evicted.to_sat().div_ceil(self.tx.vsize() as u64);
@@ -216,7 +216,9 @@ mod tests {
         let mut waiting = waiting();
         waiting.descendants = 1;
         waiting.descendant_fee = waiting.fee * 2;
-        assert_eq!(waiting.replacing_sat_per_vbyte(), 31);
+        // Its fee is for a signature of 65 bytes and it has one of 64, so the three pay a little
+        // over 30 sat/vB. Rounding and the increment make that 32.
+        assert_eq!(waiting.replacing_sat_per_vbyte(), 32);
         assert_eq!(typed(tenths(100)).choose(&waiting), Choice::Keep);
         assert_eq!(typed(tenths(290)).choose(&waiting), Choice::Outbid);
         let mut wish = typed(tenths(310));

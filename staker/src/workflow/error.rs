@@ -64,7 +64,7 @@ pub enum WorkflowError {
     Outrun,
     /// This coin of an earlier run's draft is not the named wallet's.
     #[error(
-        "this request was drafted from coin {0}, which is not this wallet's; give the --wallet that it was drafted with"
+        "another wallet drafted this request, from coin {0}; give the --wallet that it was drafted with. If that wallet is gone, delete the request's .draft.psbt file"
     )]
     OtherWallet(bitcoin::OutPoint),
     /// The wallet that pays could never withdraw the bond, and neither could anyone else.
@@ -76,6 +76,11 @@ pub enum WorkflowError {
         printable(&.0.to_string_lossy())
     )]
     FundedAlready(PathBuf),
+    /// `bond cancel` was given a renewal.
+    #[error(
+        "this bond is a renewal, which locks no coins, so there is nothing to cancel. Until it is sent the stake stays in the old bond, which you can withdraw or renew"
+    )]
+    RenewalHasNoLocks,
     /// There is nothing to cancel at this path.
     #[error(
         "there is no package or unfinished request at {}; give the request's --out file",

@@ -10,7 +10,7 @@ use covenant_protocol::{Bond, Stage};
 
 use super::claim::ClaimFile;
 use super::neighbours::Neighbours;
-use super::{Misuse, Observer, StoredBond, Turn, WorkflowError};
+use super::{Misuse, Observer, StoredBond, Turn, WorkflowError, is_renewal};
 use crate::rules::request::locks::{DoubtfulLocks, FundingWasSent};
 use crate::rules::request::{
     Claim, Goal, Locked, LocksLeft, PackageState, Report, Step, WalletRun,
@@ -218,6 +218,15 @@ impl<'a> Reservation<'a> {
         let unspent = self.unspent_of_wallet(&coins).await?;
         self.locked = self.locked_coins().await?;
         self.locked.retain(|coin| unspent.contains(coin));
+        // A watch-only wallet has the same coins as the wallet that it watches, and other locks.
+        if self.claim == Some(Claim::Held)
+            && self.locked.is_empty()
+            && let Some(&coin) = unspent.first()
+            && let Some(draft) = &self.draft
+            && !self.wallet.has_drafted(draft.transaction()).await?
+        {
+            return Err(WorkflowError::OtherWallet(coin));
+        }
         if self.claim != Some(Claim::Held) && !self.locked.is_empty() {
             // A lock that another request has marked as its own is certainly not this one's.
             let theirs = Neighbours::of(self.package_path).held_coins();
@@ -284,6 +293,8 @@ pub async fn cancel(
     if path == Path::new("-") {
         return Err(Misuse::PackageNotFile.into());
     }
+    // A mistyped name must fail here, or the advice on the locks would repeat it.
+    wallet.key_store().await?;
     let _turn = Turn::take(path, CANCEL_PATIENCE, observer).await?;
     let mut reservation = Reservation::new(node, wallet, path);
     let mut run = WalletRun::new(Goal::Cancel);
@@ -321,6 +332,9 @@ async fn read_package(
         };
     }
     let bond = StoredBond::read(path)?.bond;
+    if is_renewal(bond.contract().funding()) {
+        return Err(WorkflowError::RenewalHasNoLocks);
+    }
     reservation.set_package(&bond);
     match super::status_of(&bond, reservation.node, observer).await {
         Ok(status) if status.was_funded() => Ok(PackageState::Funded),

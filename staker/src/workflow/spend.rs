@@ -46,6 +46,9 @@ pub async fn send(
     let contract = bond.contract();
     let txid = tx.compute_txid();
     let error = match node.broadcast(tx).await {
+        Ok(_) if was_mined_earlier(bond, tx, node, observer).await? => {
+            return Ok(SendOutcome::Taken(Sighting::InBlock));
+        }
         Ok(_) => return Ok(SendOutcome::Taken(sighting(tx, node).await?)),
         Err(error @ ChainError::Rejected(_)) => error,
         Err(error) => return Err(error.into()),
@@ -62,6 +65,21 @@ pub async fn send(
         Some(remedy) => SendOutcome::Rejected(error, remedy),
         None => SendOutcome::Taken(Sighting::InBlock),
     })
+}
+
+/// Whether the bond's history has `tx`. A node also accepts a transaction that was mined long ago.
+async fn was_mined_earlier(
+    bond: &Bond,
+    tx: &Transaction,
+    node: &Node,
+    observer: &impl Observer,
+) -> Result<bool, ChainError> {
+    if is_in_utxo_set(node, tx.input[0].previous_output).await? {
+        return Ok(false);
+    }
+    // The node has the transaction, so a failed lookup must not read as a failure to send it.
+    let status = status_of(bond, node, observer).await;
+    Ok(status.is_ok_and(|status| status.txid == Some(tx.compute_txid())))
 }
 
 /// Whether a spend still needs its signature.

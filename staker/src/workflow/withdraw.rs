@@ -27,7 +27,7 @@ const MAX_FREE_COINS: usize = 2 * MAX_INPUTS;
 #[derive(Debug, thiserror::Error)]
 enum WithdrawalError {
     #[error(
-        "there is nothing to withdraw: the renewal {0} waits in the mempool, and takes the stake into a new bond"
+        "there is nothing to withdraw: the renewal {0} waits in the mempool, and takes the stake into a new bond. To replace it and void that bond, give --from and a higher --fee-rate"
     )]
     Renewing(Txid),
     #[error("the wallet gives no address, so name one with --to: {0}")]

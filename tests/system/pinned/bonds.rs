@@ -98,32 +98,28 @@ async fn a_delegation_keeps_its_json_from_request_to_slash() {
     seen.assert_pinned_in("delegation");
 }
 
-mod needs_core {
-    use serde_json::{Value, json};
+#[tokio::test]
+async fn the_commands_with_a_wallet_keep_their_json() {
+    let mut net = Net::on(Bitcoin::embedded(&[]).await, 2, |_| ()).await;
+    let seen = &mut Snapshot::default();
+    let savings = net.wallet("savings", &[100_000_000; 2]).await;
+    net.watch_only("watch", &savings).await;
+    let terms = "--amount 0.5btc --lock-blocks 30 --fee-rate 3 --yes";
 
-    use super::*;
+    let key = savings.new_key().await;
+    let watched = format!("bond request --validator {key} {terms} --wallet watch --out b.json");
+    pin(seen, &net, "watch-only wallet", &watched).await;
+    pin(seen, &net, "", "bond cancel b.json --wallet watch").await;
 
-    #[tokio::test]
-    #[ignore = "needs Bitcoin Core"]
-    async fn a_request_from_a_wallet_keeps_its_json() {
-        let mut net = Net::running(2).await;
-        let seen = &mut Snapshot::default();
-        let created = net.node().call("createwallet", json!(["savings"])).await;
-        let _: Value = created.expect("this test needs Bitcoin Core");
-        let wallet = net.node().wallet("savings");
-        let address: bitcoin::Address<_> = wallet.call("getnewaddress", json!([])).await.unwrap();
-        let script = address
-            .require_network(Network::Regtest)
-            .unwrap()
-            .script_pubkey();
-        net.faucet().pay_to(script, Amount::ONE_BTC).await.unwrap();
-        net.mine(1).await;
-        until!(wallet.call::<f64>("getbalance", json!([])).await.unwrap() > 0.0);
-
-        let terms = format!("--validator {VALIDATOR} --amount 0.5btc --lock-blocks 30");
-        let request =
-            format!("bond request {terms} --wallet savings --fee-rate 3 --yes --out a.json");
-        pin(seen, &net, "wallet", &request).await;
-        seen.assert_pinned_in("wallet");
-    }
+    let request =
+        format!("bond request --validator {VALIDATOR} {terms} --wallet savings --out a.json");
+    pin(seen, &net, "wallet", &request).await;
+    let bump = "bond bump a.json --wallet savings --fee-rate 30";
+    pin(seen, &net, "funding", bump).await;
+    net.mine(30).await;
+    pin(seen, &net, "", "bond list").await;
+    let renew = "bond renew a.json --out c.json --key-file validator.key --fee-rate 2 --yes";
+    pin(seen, &net, "", renew).await;
+    pin(seen, &net, "renewal waits", "bond status a.json").await;
+    seen.assert_pinned_in("wallet");
 }

@@ -150,7 +150,7 @@ async fn a_failure_frees_the_coins_or_names_them_with_the_command_that_frees_the
     net.wallet("other", &[]).await;
     net.run("bond cancel a.json --wallet other")
         .await
-        .fails(1, "not this wallet's");
+        .fails(1, "another wallet drafted this request");
     let cancelled = net.json("bond cancel a.json --wallet safe").await;
     assert_eq!(cancelled["unlocked_coins"], json!(coins));
     assert!(files_beside(&net, "a").is_empty());
@@ -351,6 +351,31 @@ async fn the_locks_of_the_first_release_are_used_and_those_of_a_dead_package_are
         .fails(1, "can no longer be funded")
         .fails(1, "has unlocked coin");
     assert_eq!(wallet.locked_coins().await, [given_coin]);
+}
+
+#[tokio::test]
+async fn the_wrong_wallet_or_file_is_named_and_costs_a_request_none_of_its_locks() {
+    let mut net = Net::running(2).await;
+    let savings = net.wallet("savings", &[20_000_000]).await;
+    let watch = net.watch_only("watch", &savings).await;
+    net.run(&line("watch", "a")).await.ok();
+
+    let twin = net.run("bond cancel a.json --wallet savings").await;
+    twin.fails(1, "another wallet drafted this request");
+    let typo = net.run("bond cancel a.json --wallet wacth").await;
+    let typo = typo.fails(1, "wallet");
+    assert!(!typo.err.contains("bond cancel"), "{typo:?}");
+    net.run("bond fund a.json.funding.psbt a.json")
+        .await
+        .fails(1, "The package comes first");
+    std::fs::rename(net.path("a.json"), net.path("away")).unwrap();
+    net.run("bond status a.json")
+        .await
+        .fails(1, "has no package yet");
+    assert_eq!(watch.locked_coins().await.len(), 1);
+
+    net.run("bond cancel a.json --wallet watch").await.ok();
+    assert_eq!(watch.locked_coins().await, []);
 }
 
 #[tokio::test]

@@ -6,10 +6,11 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use bitcoin::bip32::Fingerprint;
-use bitcoin::{Psbt, ScriptBuf, Transaction, TxOut, XOnlyPublicKey};
+use bitcoin::{Psbt, ScriptBuf, Transaction, TxOut, Witness, XOnlyPublicKey};
 use covenant_protocol::{BondKind, PublicKey};
 use serde::Serialize;
 
+use super::renewal::is_renewal;
 use super::wallet_keys::{scripts_of, untweaked_script};
 use super::warning::Warning;
 use super::{Draft, KeyOrigins};
@@ -84,6 +85,13 @@ impl Clues {
             paid_scripts: tx.output.iter().map(script).collect(),
             ..Self::default()
         };
+        // A renewal is signed by the old bond's owner, whose key opens the leaf in its witness.
+        if is_renewal(tx) {
+            clues
+                .own
+                .keys
+                .extend(first_key_of_leaf(&tx.input[0].witness));
+        }
         let Some(psbt) = psbt else {
             return clues;
         };
@@ -146,6 +154,12 @@ impl KeySet {
             self.fingerprints.insert(fingerprint);
         }
     }
+}
+
+fn first_key_of_leaf(witness: &Witness) -> Option<XOnlyPublicKey> {
+    let leaf = witness.taproot_leaf_script()?;
+    let first = leaf.script.instructions().next()?.ok()?;
+    XOnlyPublicKey::from_slice(first.push_bytes()?.as_bytes()).ok()
 }
 
 /// Wallets write zeros for a fingerprint that they do not know.

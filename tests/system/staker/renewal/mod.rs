@@ -31,6 +31,7 @@ async fn signed_bonds(net: &Net) -> usize {
 #[tokio::test]
 async fn a_renewal_that_is_late_is_told_how_to_get_the_stake_back_and_that_works() {
     let mut net = Net::running(2).await;
+    net.wallet("savings", &[]).await;
     withdrawable(&mut net, "").await;
     let end = net.tip().await.0 + 25;
     net.run(&format!("{RENEW} --lock-until {end} --fee-rate 2"))
@@ -43,7 +44,10 @@ async fn a_renewal_that_is_late_is_told_how_to_get_the_stake_back_and_that_works
 
     let to = key(1).public().wallet_address(bitcoin::Network::Regtest);
     let withdraw = format!("bond withdraw old.json --key-file validator.key --to {to}");
-    net.run(&withdraw).await.notes("give --from");
+    net.run(&withdraw).await.fails(1, "give --from");
+    net.run("bond cancel new.json --wallet savings")
+        .await
+        .fails(1, "is a renewal");
     net.run(&format!("{withdraw} --from bond --fee-rate 2"))
         .await
         .fails(1, "--fee-rate");
