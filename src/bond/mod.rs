@@ -107,9 +107,9 @@ pub(crate) enum Command {
     Withdraw(spend::WithdrawArgs),
     /// Turn a withdrawable bond into a new one, in one transaction
     #[command(after_help = "Examples:
-  covenant bond renew old.json --out new.json --key-file owner.key
-  covenant bond renew old.json --out new.json --wallet savings --lock-blocks 20000
-  covenant bond renew old.json --out new.json --psbt-out renewal.psbt")]
+  covenant bond renew old.json --out new.json --committee committee.toml --key-file owner.key
+  covenant bond renew old.json --out new.json --committee committee.toml --wallet savings --lock-blocks 20000
+  covenant bond renew old.json --out new.json --committee committee.toml --psbt-out renewal.psbt")]
     Renew(renew::Args),
     /// Send an unbond, slash or withdrawal that an outside signer has signed
     #[command(after_help = "Example:\n  covenant bond broadcast package.json signed.psbt")]
