@@ -12,6 +12,7 @@ const MAX_COINS: usize = 2_500;
 impl Signed {
     /// Fills in the coins that the inputs spend, as `node` knows them. A coin that a block has
     /// spent stays as the signer gave it.
+    #[doc(hidden)]
     pub async fn restore(mut self, node: &Node) -> Result<Self, ChainError> {
         let outpoints: Vec<_> = spent_by(self.transaction()).take(MAX_COINS).collect();
         for (index, outpoint) in outpoints.into_iter().enumerate() {

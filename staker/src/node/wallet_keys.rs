@@ -42,6 +42,7 @@ enum Location {
 impl CoreWallet {
     /// Finds `key` in the wallet, and returns it with its origin. The tweaked key of a Taproot
     /// address is not found, since the wallet signs no script with it.
+    #[doc(hidden)]
     pub async fn find_key(&self, key: PublicKey) -> Result<Option<Key>, ChainError> {
         Ok(match self.locate(key).await? {
             Location::Address(key) | Location::Script(ScriptKey { key, .. }) => Some(key),
