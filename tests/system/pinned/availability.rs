@@ -47,6 +47,8 @@ async fn a_roll_call_keeps_its_json_and_pages() {
     let line = format!("bond request {}", Net::flags("a", "--lock-blocks 30"));
     let staker = net.command(&format!("{line} --json")).spawn().unwrap();
 
+    // This metric is certain to have a value only while the roll call waits for a block.
+    seen.metrics(&coordinator, &["deadline_blocks"]).await;
     let call = net.mine_roll_call().await;
     let bond = format!("/v1/bonds/{}", request.id());
     seen.get_when("called", &coordinator, &bond, |status| {
