@@ -1,9 +1,20 @@
-//! Carrying this command's node over to the command that it suggests.
+//! The parts of a suggested next command that several commands share.
+
+use std::path::{Path, PathBuf};
 
 use covenant_chain::shown_url;
-use covenant_staker::workflow::NextCommand;
+use covenant_staker::workflow::{NextCommand, signed_path};
 
 use crate::bitcoin_args::BitcoinArgs;
+
+/// The command that takes a delegation's two `slashes` back into `package`, once they are signed.
+pub(super) fn presign_signed(package: &Path, slashes: &[PathBuf; 2]) -> NextCommand {
+    NextCommand::new("bond presign")
+        .path(package)
+        .word("--signed")
+        .path(&signed_path(&slashes[0]))
+        .path(&signed_path(&slashes[1]))
+}
 
 /// Adds the flags that name the node, except those which the environment gives anyway.
 pub(crate) fn with_node(mut command: NextCommand, bitcoin: &BitcoinArgs) -> NextCommand {

@@ -7,7 +7,7 @@ use covenant_staker::{CoreWallet, Key};
 use serde_json::json;
 
 use super::PackageArg;
-use super::next_command::with_node;
+use super::next_command::{presign_signed, with_node};
 use crate::bitcoin_args::BitcoinArgs;
 use crate::output::{Reply, shown};
 use crate::progress::Terminal;
@@ -88,12 +88,7 @@ fn write_psbts(
 ) -> anyhow::Result<Reply> {
     let paths = delegation.write_psbts(folder, &Terminal)?;
     let files = paths.each_ref().map(|path| shown(path));
-    let signed = paths.each_ref().map(|path| workflow::signed_path(path));
-    let next = NextCommand::new("bond presign")
-        .path(package)
-        .word("--signed")
-        .path(&signed[0])
-        .path(&signed[1]);
+    let next = presign_signed(package, &paths);
     let text = format!(
         "{reason}Wrote {} and {}. Sign both with the owner's key, save the results under the names below, and run:\n  {next}",
         files[0], files[1]

@@ -11,12 +11,13 @@ use bitcoin::OutPoint;
 use covenant_chain::Node;
 use covenant_protocol::printable;
 use covenant_staker::workflow::{
-    CoinLocks, Misuse, NextCommand, Offer, OwnerKey, Papers, Staker, WalletOutcome, WalletRequest,
-    Warning, WorkflowError, signed_path,
+    CoinLocks, Misuse, Offer, OwnerKey, Papers, Staker, WalletOutcome, WalletRequest, Warning,
+    WorkflowError,
 };
 use serde_json::json;
 
 use super::cancel::LockAdvice;
+use super::next_command::presign_signed;
 use super::request::{describe_funded, describe_saved, describe_signing};
 use super::{VerifierArgs, describe, fund, unwrap_layers};
 use crate::output::{Advised, Reply, confirm, note, shown};
@@ -189,12 +190,7 @@ impl Dialogue<'_> {
 
 /// How to get the owner's signatures on the slashes in `files` into the package at `path`.
 pub(super) fn describe_presigning(path: &Path, files: &[PathBuf; 2]) -> Reply {
-    let signed = files.each_ref().map(|file| signed_path(file));
-    let command = NextCommand::new("bond presign")
-        .path(path)
-        .word("--signed")
-        .path(&signed[0])
-        .path(&signed[1]);
+    let command = presign_signed(path, files);
     let text = format!(
         "First sign {} and {} with the owner's key, save them under the names below, and run:\n  {command}",
         shown(&files[0]),

@@ -32,6 +32,11 @@ pub(super) fn may_still_be_signed(error: &WorkflowError, resumed: bool) -> bool 
     }
 }
 
+/// Like [`is_past_deadline`], for the error of a step.
+pub(super) fn is_late(error: &WorkflowError) -> bool {
+    error.staker_error().is_some_and(is_past_deadline)
+}
+
 /// Whether `error` says that a package can no longer be funded in time.
 pub(super) fn is_past_deadline(error: &StakerError) -> bool {
     matches!(

@@ -8,7 +8,7 @@ use covenant_protocol::api::BondState;
 
 use super::claim::ClaimFile;
 use super::reservation::Reservation;
-use super::setbacks::{is_past_deadline, may_still_be_signed};
+use super::setbacks::{is_late, may_still_be_signed};
 use super::wallet_steps::Steps;
 use super::{
     BondRequest, CoinLocks, FundOutcome, Misuse, Observer, OwnerKey, SavedPackage, StillPending,
@@ -152,7 +152,7 @@ impl WalletRequest<'_> {
 fn judge(step: Step, error: &WorkflowError, is_resumed: bool) -> Report {
     let is_final = match step {
         Step::CheckDraft | Step::Ask => !may_still_be_signed(error, is_resumed),
-        _ => error.staker_error().is_some_and(is_past_deadline),
+        _ => is_late(error),
     };
     if is_final {
         Report::Refused

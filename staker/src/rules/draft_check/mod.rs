@@ -9,9 +9,7 @@ mod size;
 
 use std::collections::BTreeSet;
 
-use bitcoin::{
-    Amount, OutPoint, Script, ScriptBuf, Transaction, TxOut, WitnessVersion, absolute, psbt,
-};
+use bitcoin::{Amount, OutPoint, Script, ScriptBuf, Transaction, TxOut, WitnessVersion, psbt};
 use covenant_chain::fees::{self, Paid};
 use covenant_protocol::{Committee, Height};
 
@@ -21,6 +19,7 @@ pub(crate) use self::node_view::{CoinState, Minimums, NodeView, UnspentCoin};
 use self::size::SignedSize;
 use super::deadline::Deadline;
 use super::input::{MAX_FEE_RATE, MIN_FEE_RATE};
+use super::outlook::lock_height;
 use super::sighash::{Sighash, checks_signature};
 use super::{Draft, Order};
 use crate::StakerError;
@@ -146,13 +145,10 @@ impl<'a> Review<'a> {
     /// Refuses a lock time that holds the funding back past the bond's `deadline`.
     fn check_lock_time(&self, deadline: Option<Height>) -> Result<(), DraftFault> {
         if let Some(end) = deadline
-            && let absolute::LockTime::Blocks(height) = self.tx.lock_time
-            && self.tx.is_lock_time_enabled()
+            && let Some(from) = lock_height(self.tx)
+            && from >= end
         {
-            let from = Height(height.to_consensus_u32());
-            if from >= end {
-                return Err(DraftFault::LockedPastBond { from, end });
-            }
+            return Err(DraftFault::LockedPastBond { from, end });
         }
         Ok(())
     }

@@ -2,7 +2,7 @@ use bitcoin::hashes::Hash;
 use bitcoin::opcodes::all::{OP_CHECKMULTISIG, OP_CHECKSIG};
 use bitcoin::psbt::PsbtSighashType;
 use bitcoin::transaction::Version;
-use bitcoin::{FeeRate, Psbt, Sequence, TxIn};
+use bitcoin::{FeeRate, Psbt, Sequence, TxIn, absolute};
 
 use super::*;
 use crate::testing::{STAKE, draft_psbt, outpoint, wallet_key, wallet_output};

@@ -217,7 +217,7 @@ fn reviewed(bond: &Bond, review: Review, hoped: Prospect) -> Prospect {
 }
 
 /// The height that the chain must have before a mempool takes `tx`.
-fn lock_height(tx: &Transaction) -> Option<Height> {
+pub(super) fn lock_height(tx: &Transaction) -> Option<Height> {
     match tx.lock_time {
         LockTime::Blocks(height) if tx.is_lock_time_enabled() => {
             Some(Height(height.to_consensus_u32()))

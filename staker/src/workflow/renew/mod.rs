@@ -19,7 +19,7 @@ use self::files::DraftFile;
 pub use self::funding::{RenewalEnd, RenewalPapers, UnfundedRenewal};
 use self::signer::ReadySigner;
 pub use self::signer::RenewalSigner;
-use super::setbacks::{is_past_deadline, may_still_be_signed};
+use super::setbacks::{is_late, may_still_be_signed};
 use super::{
     BondRequest, FailedStep, FeeLimit, NextCommand, Observer, OwnerKey, PackageSource,
     SavedPackage, StoredBond, Turn, Urgency, WorkflowError, choose_rate, status_of,
@@ -328,8 +328,4 @@ impl<'a> BondRenewal<'a> {
         }
         Ok(())
     }
-}
-
-fn is_late(error: &WorkflowError) -> bool {
-    error.staker_error().is_some_and(is_past_deadline)
 }

@@ -1,9 +1,10 @@
 //! Which blocks a search reads, and in what order.
 
-use bitcoin::{Network, absolute};
+use bitcoin::Network;
 use covenant_protocol::{BlockRef, Height, Lock, Stage};
 
 use super::{Goal, Search};
+use crate::rules::outlook::lock_height;
 use crate::rules::status::heights::Heights;
 
 impl Search<'_> {
@@ -17,13 +18,7 @@ impl Search<'_> {
     /// The tip at which the wallet made the draft, if it says so. Most wallets put it into
     /// `nLockTime`, against fee sniping.
     fn drafted_at(&self) -> Option<Height> {
-        let funding = self.contract.funding();
-        match funding.lock_time {
-            absolute::LockTime::Blocks(height) if funding.is_lock_time_enabled() => {
-                Some(Height(height.to_consensus_u32())).filter(|height| height.0 > 0)
-            }
-            _ => None,
-        }
+        lock_height(self.contract.funding()).filter(|height| height.0 > 0)
     }
 
     /// The height before which the bond did not exist.
